@@ -1,0 +1,1 @@
+"""Functions of arrays. Nothing here knows of PyMC, pandas or files."""

@@ -1,0 +1,137 @@
+"""The Kalman filter that integrates the momentum out.
+
+``last`` (site,) is the last row of each site that counts. Any subset of sites follows the same
+model, so later rows are dropped exactly, whatever finite numbers they hold.
+"""
+
+import threading
+
+import numpy as np
+
+from hamst_pymc.numerics import dense
+from hamst_pymc.numerics.compiled import Array, kernel
+from hamst_pymc.numerics.force import fill_forces
+from hamst_pymc.numerics.potential import add_momentum_noise, fill_covariance
+from hamst_pymc.numerics.simd import LANES, load, store
+from hamst_pymc.numerics.system import System
+
+_scratch = threading.local()
+
+
+@kernel
+def tape_length(n_steps: int, n_sites: int) -> int:
+    """Count the floats that record three matrices a step for a backward pass."""
+    return 3 * n_steps * dense.padded_size(n_sites) ** 2 + LANES
+
+
+def reusable_tape(values: Array) -> Array:
+    """Return this thread's tape, grown to suit ``values`` (time, site), to spare page faults."""
+    length = tape_length(len(values) - 1, values.shape[1])
+    if len(getattr(_scratch, "tape", ())) < length:
+        _scratch.tape = np.empty(length)
+    return _scratch.tape
+
+
+@kernel
+def shape_tape(buffer: Array, n_steps: int, size: int) -> Array:
+    """View a flat buffer as (step, 3, size, size)."""
+    return dense.align(buffer, 3 * n_steps * size * size).reshape((n_steps, 3, size, size))
+
+
+@kernel
+def known_parts(system: System, values: Array) -> tuple[Array, Array, Array, Array]:
+    """Return, padded: the values, their forces, ``load x + e`` and the drift of the momentum."""
+    n_times, n_sites = values.shape
+    size = dense.padded_size(n_sites)
+    forces = dense.zeros(n_times, size)
+    seen, drift = dense.zeros(n_times - 1, size), dense.zeros(n_times - 1, size)
+    for t in range(n_times):
+        fill_forces(forces, values, t, system.force_weights, system.force_range)
+    for t in range(n_times - 1):
+        gap, carry = system.gap[t], system.carry[t]
+        for i in range(n_sites):
+            seen[t, i] = system.mass[i] * (values[t + 1, i] - carry * values[t, i]) + gap**2 / 2 * forces[t, i]
+            drift[t, i] = -gap / 2 * (system.alpha * forces[t, i] + forces[t + 1, i])
+    return dense.pad(values, n_times, size), forces, seen, drift
+
+
+@kernel
+def gaussian_term(covariance: Array, used: Array, errors: Array, weighted: Array, row: int) -> float:
+    """Return the log density of the ``used`` entries of ``errors[row]``, or NaN.
+
+    Inverts ``covariance`` in place and sets ``weighted[row]`` to the inverse times the errors.
+    """
+    exponent = dense.invert(covariance, used)
+    dense.apply_transposed(weighted, row, covariance, errors, row)
+    for i in range(len(covariance)):
+        if used[i]:
+            exponent += dense.LOG_TWO_PI + errors[row, i] * weighted[row, i]
+    return -exponent / 2
+
+
+@kernel
+def whole_term(covariance: Array, errors: Array, n_sites: int) -> tuple[float, Array, Array]:
+    """Return the log density of ``errors[0, :n_sites]``, the padded precision and their product."""
+    size = dense.padded_size(n_sites)
+    precision, weighted = dense.pad(covariance, size, size), dense.zeros(1, size)
+    return gaussian_term(precision, np.arange(size) < n_sites, errors, weighted, 0), precision, weighted
+
+
+@kernel
+def run_filter(
+    system: System, values: Array, last: Array, seen: Array, drift: Array, means: Array, tape: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Filter padded inputs, starting from the mean in ``means[0]``.
+
+    Fills ``means`` (time, size) with predicted means and ``tape`` with each step's precision, gain
+    and filtered covariance; a tape of one step is overwritten. Returns the log density of each row
+    after the first, the precision-weighted errors, the filtered means and the final covariance.
+    """
+    n_sites, (n_times, size) = len(last), values.shape
+    noise_y, noise_x = dense.pad(system.noise_y, size, size), dense.pad(system.noise_x, size, size)
+    covariance = dense.pad(system.start_x, size, size)
+    before, after = dense.zeros(size, size), dense.zeros(size, size)
+    between, scratch = dense.zeros(size, size), dense.zeros(size, size)
+    errors, weighted = dense.zeros(n_times, size), dense.zeros(n_times, size)
+    filtered, terms = dense.zeros(n_times, size), np.zeros(n_times)
+    used, log_mass = np.zeros(size, np.bool_), np.log(system.mass)
+    fill_covariance(before, values, 0, 0, system)
+    for t in range(n_times - 1):
+        slot = t % len(tape)
+        precision, gain, updated = tape[slot, 0], tape[slot, 1], tape[slot, 2]
+        loading, decay, weight = system.load[t], system.decay[t], system.strength * system.gap[t] ** 4
+        for i in range(size):
+            for j in range(0, size, LANES):
+                noise = weight * load(before, i, j) + load(noise_y, i, j)
+                store(precision, i, j, loading * loading * load(covariance, i, j) + noise)
+        for i in range(n_sites):
+            used[i] = last[i] > t
+            errors[t, i] = seen[t, i] - loading * means[t, i]
+            terms[t + 1] += log_mass[i] * used[i]
+        terms[t + 1] += gaussian_term(precision, used, errors, weighted, t)
+        dense.multiply(gain, loading, covariance, precision, False)
+        dense.multiply(scratch, loading, gain, covariance, True)
+        dense.combine(updated, 1.0, covariance, -1.0, scratch)
+        dense.apply_transposed(filtered, t, covariance, weighted, t)
+        for i in range(n_sites):
+            filtered[t, i] = means[t, i] + loading * filtered[t, i]
+            means[t + 1, i] = decay * filtered[t, i] + drift[t, i]
+        fill_covariance(after, values, t + 1, t + 1, system)
+        fill_covariance(between, values, t, t + 1, system)
+        add_momentum_noise(covariance, decay**2, updated, system, t, noise_x, (before, after, between, scratch))
+        before, after = after, before
+    return terms, weighted, filtered, covariance
+
+
+@kernel
+def log_terms(system: System, values: Array, last: Array) -> Array:
+    """Return log p(row | earlier rows) for each row of ``values`` (time, site).
+
+    A covariance that is not positive definite gives NaN.
+    """
+    padded, _, seen, drift = known_parts(system, values)
+    size = padded.shape[1]
+    tape = shape_tape(np.empty(tape_length(1, size)), 1, size)
+    terms = run_filter(system, padded, last, seen, drift, dense.zeros(len(values), size), tape)[0]
+    terms[0] = whole_term(system.start_y, padded, len(last))[0]
+    return terms
