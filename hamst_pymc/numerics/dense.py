@@ -5,12 +5,15 @@ Vectors are rows of two-dimensional arrays, so that passing one makes no view.
 """
 
 import numpy as np
+from numba.core.codegen import get_host_cpu_features
 
 from hamst_pymc.numerics.compiled import Array, kernel
 from hamst_pymc.numerics.simd import LANES, entry, load, splat, store, total, transpose_tile
 
 LAPACK_SIZE = 256
 LOG_TWO_PI = float(np.log(2 * np.pi))
+# Eight rows of sums fit in the registers only with AVX-512.
+_TILE_ROWS = 8 if "+avx512f" in get_host_cpu_features() else 4
 _ALL_BUT_ONE = 1.0 - np.eye(LANES)
 
 
@@ -99,7 +102,7 @@ def multiply(out: Array, scale: float, left: Array, right: Array, symmetric: boo
         combine(out, scale, out, 0.0, out)
         return
     for j in range(0, size, LANES):
-        for i in range(j if symmetric else 0, size, LANES):
+        for i in range(j if symmetric else 0, size, _TILE_ROWS):
             c0 = c1 = c2 = c3 = c4 = c5 = c6 = c7 = splat(0.0)
             for k in range(size):
                 row = load(right, k, j)
@@ -107,18 +110,20 @@ def multiply(out: Array, scale: float, left: Array, right: Array, symmetric: boo
                 c1 += entry(left, i + 1, k) * row
                 c2 += entry(left, i + 2, k) * row
                 c3 += entry(left, i + 3, k) * row
-                c4 += entry(left, i + 4, k) * row
-                c5 += entry(left, i + 5, k) * row
-                c6 += entry(left, i + 6, k) * row
-                c7 += entry(left, i + 7, k) * row
+                if _TILE_ROWS == 8:
+                    c4 += entry(left, i + 4, k) * row
+                    c5 += entry(left, i + 5, k) * row
+                    c6 += entry(left, i + 6, k) * row
+                    c7 += entry(left, i + 7, k) * row
             store(out, i, j, scale * c0)
             store(out, i + 1, j, scale * c1)
             store(out, i + 2, j, scale * c2)
             store(out, i + 3, j, scale * c3)
-            store(out, i + 4, j, scale * c4)
-            store(out, i + 5, j, scale * c5)
-            store(out, i + 6, j, scale * c6)
-            store(out, i + 7, j, scale * c7)
+            if _TILE_ROWS == 8:
+                store(out, i + 4, j, scale * c4)
+                store(out, i + 5, j, scale * c5)
+                store(out, i + 6, j, scale * c6)
+                store(out, i + 7, j, scale * c7)
     if symmetric:
         mirror(out)
 

@@ -31,7 +31,7 @@ def run_forward(
 ) -> Array:
     """Draw, in place, every value and momentum that is not known, exactly and forward in time.
 
-    ``values`` and ``momentum`` are (time, site). ``known`` (time, 2) counts the leading sites whose
+    ``values`` and ``momentum`` are (time, site). ``known`` (time,) counts the leading sites whose
     value and momentum are known; ``normals`` is (time, 2, site). If ``measure``, returns the log
     determinant and squared Mahalanobis length (time, 2, 2) of each equation, which are its log
     density's parts when every site is known; otherwise rows that are all known cost nothing.
@@ -44,14 +44,13 @@ def run_forward(
     covariance, work = dense.zeros(size, size), dense.zeros(2, size)
     forces, scaled = dense.zeros(n_times, size), np.empty((1, n_sites))
     parts = np.zeros((n_times, 2, 2))
-    if measure or known[0, 0] < n_sites:
-        parts[0, 0] = _settle(dense.pad(system.start_y, size, size), values, 0, work, known[0, 0], normals[0, 0])
-    if measure or known[0, 1] < n_sites:
+    if measure or known[0] < n_sites:
+        parts[0, 0] = _settle(dense.pad(system.start_y, size, size), values, 0, work, known[0], normals[0, 0])
         start = dense.pad(system.start_x, size, size)
-        parts[0, 1] = _settle(start, momentum, 0, work, known[0, 1], normals[0, 1])
+        parts[0, 1] = _settle(start, momentum, 0, work, known[0], normals[0, 1])
     padded, log_mass, ready = dense.pad(values, n_times, size), np.log(system.mass).sum(), False
     for t in range(n_times - 1):
-        if not measure and min(known[t + 1, 0], known[t + 1, 1]) == n_sites:
+        if not measure and known[t + 1] == n_sites:
             ready = False
             continue
         if not ready:
@@ -63,9 +62,9 @@ def run_forward(
             push = system.load[t] * momentum[t, i] - gap**2 / 2 * forces[t, i]
             work[0, i] = system.mass[i] * system.carry[t] * values[t, i] + push
             scaled[0, i] = system.mass[i] * values[t + 1, i]
-        parts[t + 1, 0] = _settle(covariance, scaled, 0, work, known[t + 1, 0], normals[t + 1, 0])
+        parts[t + 1, 0] = _settle(covariance, scaled, 0, work, known[t + 1], normals[t + 1, 0])
         parts[t + 1, 0, 0] -= 2 * log_mass
-        for i in range(known[t + 1, 0], n_sites):
+        for i in range(known[t + 1], n_sites):
             padded[t + 1, i] = values[t + 1, i] = scaled[0, i] / system.mass[i]
 
         fill_covariance(after, padded, t + 1, t + 1, system)
@@ -75,7 +74,7 @@ def run_forward(
         for i in range(n_sites):
             kick = gap / 2 * (system.alpha * forces[t, i] + forces[t + 1, i])
             work[0, i] = system.decay[t] * momentum[t, i] - kick
-        parts[t + 1, 1] = _settle(covariance, momentum, t + 1, work, known[t + 1, 1], normals[t + 1, 1])
+        parts[t + 1, 1] = _settle(covariance, momentum, t + 1, work, known[t + 1], normals[t + 1, 1])
         before, after, ready = after, before, True
     return parts
 
@@ -83,7 +82,7 @@ def run_forward(
 def measure_noises(system: System, values: Array, momentum: Array) -> Array:
     """Return the log determinant and squared length (time, equation, 2) of every noise vector."""
     n_times, n_sites = values.shape
-    known = np.full((n_times, 2), n_sites)
+    known = np.full(n_times, n_sites)
     return run_forward(system, values, momentum, known, np.zeros((n_times, 2, n_sites)), True)
 
 
@@ -100,18 +99,14 @@ def select_sites(system: System, sites: Array) -> System:
 
 
 def complete(
-    system: System, values: Array, momentum: Array, last: Array, rng: np.random.Generator, x_rows: int
+    system: System, values: Array, momentum: Array, last: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Draw each site's values and momentum (time, site) after its ``last`` known row, -1 if none.
-
-    No momentum is known from row ``x_rows`` on.
-    """
+    """Draw each site's values and momentum (time, site) after its ``last`` known row, -1 if none."""
     order = np.argsort(-last, kind="stable")
     counts = (last >= np.arange(len(values))[:, None]).sum(1)
-    known = np.column_stack([counts, np.where(np.arange(len(values)) < x_rows, counts, 0)])
     values, momentum = values.take(order, axis=1), momentum.take(order, axis=1)
     normals = rng.standard_normal((len(values), 2, len(last)))
-    run_forward(select_sites(system, order), values, momentum, known, normals, False)
+    run_forward(select_sites(system, order), values, momentum, counts, normals, False)
     restore = np.argsort(order)
     return values.take(restore, axis=1), momentum.take(restore, axis=1)
 
@@ -119,4 +114,4 @@ def complete(
 def draw_process(system: System, rng: np.random.Generator) -> tuple[Array, Array]:
     """Draw values and momentum (time, site) from the process."""
     empty = np.zeros((len(system.gap) + 1, len(system.mass)))
-    return complete(system, empty, empty, np.full(len(system.mass), -1), rng, 0)
+    return complete(system, empty, empty, np.full(len(system.mass), -1), rng)

@@ -1,0 +1,1 @@
+"""Panels and their readers. Nothing here imports the rest of the package."""

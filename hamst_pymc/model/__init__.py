@@ -1,0 +1,1 @@
+"""The models: their options, priors, matrices and PyMC graphs."""

@@ -1,0 +1,61 @@
+"""Reasons why a panel or a parameter cannot be used, each with its remedy."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hamst_pymc.data.panel import Panel
+from hamst_pymc.numerics.compiled import Array
+
+MIN_TIMES = 4
+_STUCK_READINGS = 8
+_MEMORIES = ("alpha", "beta", "rho")
+_UNBOUNDED = ("intercept", "trend", "season", "coefficient")
+_MAY_BE_ZERO = ("sigma2", "field_y", "field_x", "nugget_x", "ridge")
+
+
+def check_panel(panel: Panel) -> None:
+    """Raise unless there is enough varying data to fit."""
+    if not isinstance(panel, Panel):
+        raise TypeError(f"Expected a panel, not a {type(panel).__name__}. Call hamst.read_panel on it first.")
+    seen = ~np.isnan(panel.values)
+    if not seen.any():
+        raise ValueError("The panel has no values: everything is missing. Check the data.")
+    if np.isinf(panel.values).any():
+        raise ValueError("The panel holds an infinite value. Correct it or set it to NaN.")
+    if seen.any(axis=0).sum() < 2:
+        raise ValueError("Only one site has data, and the model needs at least 2. Add sites, or use a time series model.")
+    if (n_times := seen.any(axis=1).sum()) < MIN_TIMES:
+        raise ValueError(f"Only {n_times} times have data, and the dynamics need at least {MIN_TIMES}. Add times.")
+    flat = np.fmax.reduce(panel.values) == np.fmin.reduce(panel.values)
+    if (stuck := flat & (seen.sum(axis=0) >= min(_STUCK_READINGS, n_times))).any():
+        name = panel.sites[stuck].tolist()[0]
+        raise ValueError(
+            f"Site {name!r} is constant, like a stuck sensor, and would pull the noise to zero. "
+            f"Leave its values out with panel.hide([{name!r}])."
+        )
+
+
+def check_range(name: str, values: Any, regular: bool = True) -> None:
+    """Raise unless ``values`` are possible for the parameter ``name``."""
+    values = np.asarray(values, dtype=float)
+    if name in _MEMORIES:
+        valid = (np.abs(values) <= 1) & (regular | (values > 0))
+        allowed = "between -1 and 1" if regular else "between 0 and 1 when times are irregular"
+    elif name in _UNBOUNDED or name == "force_weights":
+        valid, allowed = np.isfinite(values), "finite"
+    else:
+        valid, allowed = np.isfinite(values) & (values >= 0 if name in _MAY_BE_ZERO else values > 0), "positive"
+    if not valid.all():
+        raise ValueError(f"{name} must be {allowed}, but can be {values[~valid].flat[0]:g}. Change its value or prior.")
+
+
+def given_masses(mass: Any, sites: pd.Index) -> Array:
+    """Return a user's masses (site,): a number, a sequence in the panel's order, or a mapping from names."""
+    if isinstance(mass, dict | pd.Series):
+        mass = pd.Series(mass).reindex(sites)
+    masses = np.asarray(mass, dtype=float)
+    if masses.shape not in ((), (len(sites),)) or not np.all((masses > 0) & (masses < np.inf)):
+        raise ValueError(f"mass needs one positive value for each of the {len(sites)} sites. Check names and length.")
+    return np.broadcast_to(masses, len(sites)).copy()

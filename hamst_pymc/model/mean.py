@@ -1,0 +1,139 @@
+"""The mean: an intercept, a trend, a season, covariates, and each site's departures from them."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hamst_pymc.data.panel import Panel
+from hamst_pymc.model.equations import Values
+from hamst_pymc.model.options import Options
+from hamst_pymc.numerics.compiled import Array
+
+_COLLINEAR = 1e-6  # the share of a column's sd that other columns leave unexplained
+
+
+class Regressors(NamedTuple):
+    """What multiplies each of the mean's parameters at some times and sites."""
+
+    columns: dict[str, Array]  # (time, site or 1, coefficient)
+    loadings: dict[str, Array]  # (time,), for a parameter with a value at each site
+
+    def evaluate(self, p: Values, xp: Any = np) -> Any:
+        """Return the mean, which broadcasts to (time, site)."""
+        mean = sum(
+            xp.dot(column, p[name]) if np.ndim(p[name]) else column[..., 0] * p[name]
+            for name, column in self.columns.items()
+        )
+        if self.loadings:
+            mean = mean + xp.dot(np.column_stack(list(self.loadings.values())), xp.stack([p[name] for name in self.loadings]))
+        return mean
+
+    def pull(self, d_mean: Array) -> dict[str, Array]:
+        """Turn a gradient in the mean (time, site) into a gradient in its parameters."""
+        by_time = d_mean.sum(axis=1)
+        pulled = {name: loading @ d_mean for name, loading in self.loadings.items()}
+        for name, column in self.columns.items():
+            pulled[name] = by_time @ column[:, 0] if column.shape[1] == 1 else np.tensordot(d_mean, column)
+        return pulled
+
+
+def require_covariates(panel_like: Panel, names: tuple[str, ...]) -> dict[str, Array]:
+    """Return the named covariates (time, site), or raise if one is absent or incomplete."""
+    for name in names:
+        if name not in panel_like.covariates:
+            raise ValueError(f"The panel has no numeric covariate {name!r}. It has {list(panel_like.covariates)}.")
+        if (bad := ~np.isfinite(panel_like.covariates[name])).any():
+            row, column = np.argwhere(bad)[0]
+            raise ValueError(
+                f"Covariate {name!r} is missing or infinite at site {panel_like.sites[column]}, "
+                f"{panel_like.times[row]} ({bad.sum()} cells). Fill it in, also where the value is missing, or drop it."
+            )
+    return {name: panel_like.covariates[name] for name in names}
+
+
+class Mean:
+    """Builds regressors with the scaling of the fitted panel, and fits them by least squares."""
+
+    def __init__(self, panel: Panel, options: Options) -> None:
+        self.options = options
+        positions, seen = panel.calendar.positions(panel.times), ~np.isnan(panel.values)
+        used = positions[seen.any(axis=1)]
+        self.middle, self.span = (used[0] + used[-1]) / 2, used[-1] - used[0]
+        self.period = self._period(panel)
+        self.waves = [
+            f"{wave}{order}"
+            for order in range(1, options.harmonics + 1 if self.period else 0)
+            for wave in ("cos", "sin")
+            if 2 * order < self.period or (2 * order == self.period and wave == "cos")
+        ]
+        covariates = require_covariates(panel, options.covariates)
+        self.moments = {name: (values[seen].mean(), values[seen].std()) for name, values in covariates.items()}
+        for name, (centre, sd) in self.moments.items():
+            if sd <= 1e-12 * abs(centre):
+                raise ValueError(f"Covariate {name!r} is constant, so the intercept covers it. Drop it.")
+        self.fitted = self.regressors(positions, covariates)
+        self._refuse_collinear(seen)
+
+    def _period(self, panel: Panel) -> float:
+        season = self.options.season
+        if season is None or season is False:
+            return 0.0
+        period = panel.calendar.steps_in(season) if isinstance(season, str) else float(season)
+        if not 2 <= period < np.inf:
+            raise ValueError(f"season={season!r} must span 2 or more time steps. Give a period, such as 12 or 'year'.")
+        if period > 2 * (self.span + 1):
+            raise ValueError(f"The data cover less than half of season={season!r}. Leave it out, or use trend=True.")
+        return period
+
+    def labels(self) -> dict[str, list[str]]:
+        """Name the entries of each vector of coefficients."""
+        return {"season": self.waves, "coefficient": list(self.moments)}
+
+    def regressors(self, positions: Array, covariates: Mapping[str, Array]) -> Regressors:
+        """Return the regressors at ``positions`` (time,) on the calendar, for covariates (time, site)."""
+        ones = np.ones(len(positions))
+        columns, loadings = {"intercept": ones[:, None, None]}, {"site_effect": ones}
+        if self.options.trend:
+            columns["trend"] = ((positions - self.middle) / self.span)[:, None, None]
+        if self.waves:
+            angle = 2 * np.pi * positions / self.period
+            waves = {name: getattr(np, name[:3])(int(name[3:]) * angle) for name in self.waves}
+            columns["season"] = np.column_stack(list(waves.values()))[:, None]
+            loadings |= {f"site_{name}": wave for name, wave in waves.items()}
+        if self.moments:
+            scaled = [(covariates[name] - centre) / sd for name, (centre, sd) in self.moments.items()]
+            columns["coefficient"] = np.stack(scaled, axis=-1)
+        return Regressors(columns, loadings if self.options.site_effects else {})
+
+    def _matrix(self, seen: Array) -> Array:
+        columns = self.fitted.columns.values()
+        return np.hstack([np.broadcast_to(column, (*seen.shape, column.shape[-1]))[seen] for column in columns])
+
+    def _refuse_collinear(self, seen: Array) -> None:
+        matrix = self._matrix(seen)
+        names = [label for name in self.fitted.columns for label in self.labels().get(name, [name])]
+        if len(matrix) <= len(names) + seen.shape[1]:
+            raise ValueError(f"{len(matrix)} values are too few for this mean. Add data, or simplify the mean.")
+        left = np.abs(np.diag(np.linalg.qr(matrix, mode="r"))) / np.sqrt(len(matrix))
+        if (left < _COLLINEAR).any():
+            index = int((left < _COLLINEAR).argmax())
+            raise ValueError(f"{names[index]!r} is collinear with {', '.join(names[:index])}. Drop one of them.")
+
+    def least_squares(self, values: Array) -> dict[str, Array]:
+        """Estimate the coefficients and the site effects from ``values`` (time, site)."""
+        seen = ~np.isnan(values)
+        matrix, target, site = self._matrix(seen), values[seen], np.nonzero(seen)[1]
+        coefficients, effects = np.linalg.lstsq(matrix, target)[0], np.zeros(seen.shape[1])
+        if self.options.site_effects:
+            both = np.column_stack([matrix, target - matrix @ coefficients])
+            means = np.column_stack([np.bincount(site, column) for column in both.T]) / seen.sum(axis=0)[:, None]
+            within = both - means[site]
+            varies = within[:, :-1].std(axis=0) > _COLLINEAR
+            coefficients[varies] += np.linalg.lstsq(within[:, :-1][:, varies], within[:, -1])[0]
+            effects = np.bincount(site, target - matrix @ coefficients) / seen.sum(axis=0)
+            coefficients[0] += effects.mean()
+        ends = np.cumsum([column.shape[-1] for column in self.fitted.columns.values()])
+        estimates = dict(zip(self.fitted.columns, np.split(coefficients, ends[:-1]), strict=True))
+        estimates |= {name: np.zeros_like(effects) for name in self.fitted.loadings}
+        return estimates | ({"site_effect": effects - effects.mean()} if self.options.site_effects else {})

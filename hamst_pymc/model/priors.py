@@ -1,0 +1,152 @@
+"""Priors that are both a PyMC variable and a fast NumPy density on PyMC's unconstrained scale."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.transforms import Interval
+from scipy.special import expit, gammaln
+
+from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.numerics.dense import LOG_TWO_PI
+
+
+class Prior:
+    """A prior over ``z``, the unconstrained value that PyMC's default transform gives."""
+
+    def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> Any:
+        """Add the variable to the current model."""
+        raise NotImplementedError
+
+    def evaluate(self, z: Any) -> tuple[Any, float, Any, Any]:
+        """Return the value, the log density of ``z``, that density's gradient, and the value's Jacobian."""
+        raise NotImplementedError
+
+    def centre(self, shape: tuple[int, ...]) -> Array:
+        """Return a typical ``z`` for a value of this ``shape``."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Normal(Prior):
+    """``z`` is normal, and is the value."""
+
+    mu: float
+    sigma: float
+
+    def _link(self, z: Any) -> tuple[Any, Any]:
+        return z, 1.0
+
+    def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> Any:
+        """Add the variable to the current model."""
+        return getattr(pm, type(self).__name__)(name, mu=self.mu, sigma=self.sigma, dims=dims)
+
+    def evaluate(self, z: Any) -> tuple[Any, float, Any, Any]:
+        """Return the value, the log density of ``z``, that density's gradient, and the value's Jacobian."""
+        white, (value, slope) = (z - self.mu) / self.sigma, self._link(z)
+        density = -(white * white + LOG_TWO_PI) / 2 - np.log(self.sigma)
+        return value, density.sum(), -white / self.sigma, slope
+
+    def centre(self, shape: tuple[int, ...]) -> Array:
+        """Return a typical ``z`` for a value of this ``shape``."""
+        return np.full(shape, float(self.mu))
+
+
+class LogNormal(Normal):
+    """``z`` is normal, and the value is exp(z)."""
+
+    def _link(self, z: Any) -> tuple[Any, Any]:
+        value = np.exp(z)
+        return value, value
+
+
+class LogitNormal(Normal):
+    """``z`` is normal, and the value is its logistic function, in (0, 1)."""
+
+    def _link(self, z: Any) -> tuple[Any, Any]:
+        value = expit(z)
+        return value, value * (1 - value)
+
+
+def _tanh_normal(mu: Any, sigma: Any, size: Any) -> Any:
+    return pt.tanh(pm.Normal.dist(mu, sigma, size=size) / 2)
+
+
+def _tanh_normal_logp(value: Any, mu: Any, sigma: Any) -> Any:
+    white = (2 * pt.arctanh(value) - mu) / sigma
+    density = -(white**2 + LOG_TWO_PI) / 2 - pt.log(sigma * (1 - value**2) / 2)
+    return pt.switch(pt.abs(value) < 1, density, -np.inf)
+
+
+def _tanh_normal_centre(rv: Any, size: Any, mu: Any, sigma: Any) -> Any:
+    return pt.tanh(mu / 2)
+
+
+class TanhNormal(Normal):
+    """``z`` is normal, and the value is tanh(z / 2), in (-1, 1)."""
+
+    def _link(self, z: Any) -> tuple[Any, Any]:
+        value = np.tanh(z / 2)
+        return value, (1 - value * value) / 2
+
+    def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> Any:
+        """Add the variable to the current model."""
+        return pm.CustomDist(
+            name,
+            np.float64(self.mu),
+            np.float64(self.sigma),
+            dist=_tanh_normal,
+            logp=_tanh_normal_logp,
+            support_point=_tanh_normal_centre,
+            class_name="TanhNormal",
+            default_transform=Interval(-1.0, 1.0),
+        )
+
+
+@dataclass(frozen=True)
+class InverseGamma(Prior):
+    """An inverse gamma with a shape and a scale; ``z`` is its log."""
+
+    shape: float
+    scale: float
+
+    def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> Any:
+        """Add the variable to the current model."""
+        return pm.InverseGamma(name, alpha=np.float64(self.shape), beta=np.float64(self.scale), dims=dims)
+
+    def evaluate(self, z: Any) -> tuple[Any, float, Any, Any]:
+        """Return the value, the log density of ``z``, that density's gradient, and the value's Jacobian."""
+        value = np.exp(z)
+        density = self.shape * (np.log(self.scale) - z) - gammaln(self.shape) - self.scale / value
+        return value, density.sum(), self.scale / value - self.shape, value
+
+    def centre(self, shape: tuple[int, ...]) -> Array:
+        """Return a typical ``z`` for a value of this ``shape``."""
+        return np.full(shape, np.log(self.scale / self.shape))
+
+
+@dataclass(frozen=True)
+class Dirichlet(Prior):
+    """Shares that sum to one; ``z`` holds all but the last of their centred logs."""
+
+    concentration: tuple[float, ...]
+
+    def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> Any:
+        """Add the variable to the current model."""
+        return pm.Dirichlet(name, a=np.array(self.concentration, dtype=float), dims=dims)
+
+    def evaluate(self, z: Any) -> tuple[Any, float, Any, Any]:
+        """Return the value, the log density of ``z``, that density's gradient, and the value's Jacobian."""
+        weights, logs = np.array(self.concentration), np.append(z, -z.sum())
+        logs -= np.logaddexp.reduce(logs)
+        value, total = np.exp(logs), weights.sum()
+        density = weights @ logs + gammaln(total) - gammaln(weights).sum() + np.log(len(value))
+        score, jacobian = weights - total * value, np.diag(value) - value[:, None] * value
+        return value, density, score[:-1] - score[-1], jacobian[:, :-1] - jacobian[:, -1:]
+
+    def centre(self, shape: tuple[int, ...]) -> Array:
+        """Return a typical ``z`` for a value of this ``shape``."""
+        logs = np.log(self.concentration)
+        return (logs - logs.mean())[:-1]

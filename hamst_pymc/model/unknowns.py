@@ -1,0 +1,102 @@
+"""A model's named parameters: their priors, what is derived from them, and the chain rule back."""
+
+import difflib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from hamst_pymc.model.checks import check_range
+from hamst_pymc.model.equations import Values
+from hamst_pymc.model.fields import Field
+from hamst_pymc.model.priors import Dirichlet, InverseGamma, Prior
+from hamst_pymc.model.user_priors import UnsavedPrior, as_prior
+from hamst_pymc.numerics.compiled import Array
+
+_DIMS = {"shares": "part", "season": "wave", "coefficient": "covariate"}
+_FAR = 15.0  # on the unconstrained scale, to find the ends of a prior's support
+
+
+class Unknowns:
+    """Priors, fixed values and fields.
+
+    The variances in ``shares`` are one ``noise`` times a Dirichlet vector, which keeps the scale
+    conjugate. One that has an entry in ``given`` leaves that group.
+    """
+
+    def __init__(
+        self,
+        defaults: Mapping[str, Prior],
+        shares: Mapping[str, float],
+        fields: list[Field],
+        labels: Mapping[str, list[str]],
+        given: Mapping[str, Any],
+        regular: bool,
+    ) -> None:
+        self.fields = fields
+        self.parts = [name for name in shares if name not in given]
+        known: dict[str, Prior | Array] = dict(defaults)
+        if len(self.parts) > 1:
+            known["shares"] = Dirichlet(tuple(shares[name] for name in self.parts))
+        elif not self.parts:
+            known.pop("noise", None)
+        for name, entry in given.items():
+            if name not in known and name not in shares:
+                names = [*known, *shares]
+                hint = "".join(f" Did you mean {near!r}?" for near in difflib.get_close_matches(name, names, 1))
+                raise ValueError(f"This model has no parameter {name!r}.{hint} Its priors are: {', '.join(names)}.")
+            known[name] = as_prior(name, entry)
+        labels = {**labels, "shares": ["potential" if name == "sigma2" else name for name in self.parts]}
+        self.dims = {name: dim for name, dim in _DIMS.items() if name in known}
+        self.coords = {dim: labels[name] for name, dim in self.dims.items()}
+        self.priors = {name: entry for name, entry in known.items() if isinstance(entry, Prior)}
+        self.fixed = {name: self._sized(name, entry) for name, entry in known.items() if not isinstance(entry, Prior)}
+        for name in given:
+            self._check(name, regular)
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        """Return the shape of a parameter that has a prior or is fixed."""
+        return (len(self.coords[self.dims[name]]),) if name in self.dims else ()
+
+    def _sized(self, name: str, value: Array) -> Array:
+        if value.shape not in ((), self.shape(name)):
+            raise ValueError(f"priors[{name!r}] has shape {value.shape}. Give it shape {self.shape(name)}.")
+        return np.broadcast_to(value, self.shape(name)).copy()[()]
+
+    def _check(self, name: str, regular: bool) -> None:
+        prior = self.priors.get(name)
+        if isinstance(prior, UnsavedPrior):
+            return
+        if prior is None:
+            values = [self.fixed[name]]
+        else:
+            centre = prior.centre(self.shape(name))
+            values = [prior.evaluate(centre + shift)[0] for shift in (-_FAR, _FAR)]
+        check_range(name, values, regular)
+        if name == "shares" and (np.shape(values[0]) != self.shape(name) or not np.allclose(np.sum(values, 1), 1)):
+            raise ValueError(f"shares must sum to 1 over {self.coords['part']}. Use pm.Dirichlet.dist or such numbers.")
+
+    def derived(self, raw: Values, xp: Any = np) -> dict[str, Any]:
+        """Return what follows from ``raw``, which holds every variable and fixed value."""
+        derived = {}
+        for index, name in enumerate(self.parts):
+            variance = raw["noise"] * raw["shares"][index] if len(self.parts) > 1 else raw["noise"] * 1.0
+            # The potential adds σ² η / 2 to the variance of each value.
+            derived[name] = 2 * variance / raw["eta"] if name == "sigma2" else variance
+        return derived | {field.name: field.value(raw[field.modes], xp) for field in self.fields}
+
+    def pull(self, p: Values, d: dict[str, Any]) -> None:
+        """Extend ``d``, a gradient in the derived parameters, to the variables behind them."""
+        for field in self.fields:
+            d[field.modes] = (d[field.name] * p[field.name] if field.positive else d[field.name]) @ field.basis
+        if self.parts:
+            elasticities = np.array([d[name] * p[name] for name in self.parts])
+            d["noise"], d["shares"] = elasticities.sum() / p["noise"], elasticities / p.get("shares", 1.0)
+        if "sigma2" in self.parts:
+            d["eta"] -= d["sigma2"] * p["sigma2"] / p["eta"]
+
+    def conjugate(self, shares: Mapping[str, float]) -> dict[str, InverseGamma]:
+        """Return the inverse-gamma variances that scale whole covariance matrices."""
+        apart = [name for name in shares if name not in self.parts and self.fixed.get(name) != 0]
+        names = ["sigma2_y0", "sigma2_x0", *(["sigma2"] if not shares else [] if apart else ["noise"])]
+        return {name: prior for name, prior in self.priors.items() if name in names and isinstance(prior, InverseGamma)}

@@ -1,0 +1,130 @@
+"""Priors that a user gives as PyMC distributions, and the JSON form of every prior."""
+
+from dataclasses import astuple, dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.pytensorf import rvs_in_graph
+
+from hamst_pymc.model.interpreter import INTERPRETED, interpreted
+from hamst_pymc.model.priors import Dirichlet, InverseGamma, LogitNormal, LogNormal, Normal, Prior, TanhNormal
+from hamst_pymc.numerics.compiled import Array
+
+_BUILT_IN: dict[str, Any] = {
+    kind.__name__: kind for kind in (Normal, LogNormal, LogitNormal, TanhNormal, InverseGamma, Dirichlet)
+}
+
+
+class UserPrior(Prior):
+    """Any continuous PyMC distribution, evaluated through its own graph."""
+
+    def __init__(self, distribution: Any) -> None:
+        self.distribution = distribution
+        self._compiled: dict[tuple[int, ...], Any] = {}
+
+    def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> Any:
+        """Add the variable to the current model."""
+        batch = shape[: len(shape) - self.distribution.owner.op.ndim_supp]
+        return pm.modelcontext(None).register_rv(change_dist_size(self.distribution, batch), name, dims=dims)
+
+    def centre(self, shape: tuple[int, ...]) -> Array:
+        """Return a typical ``z`` for a value of this ``shape``."""
+        with interpreted(), pm.Model(model=None) as model:
+            variable = self.register("value", shape, None)
+            z, (value,) = model.rvs_to_values[variable], model.replace_rvs_by_values([variable])
+            density = model.logp()
+            slope = pt.grad(value.sum(), z) if variable.owner.op.ndim_supp == 0 else pt.jacobian(value, z)
+            centre = np.asarray(model.initial_point(0)[z.name], dtype=float)
+            graph = [value, density, pt.grad(density, z), slope]
+            self._compiled[centre.shape] = pm.compile([z], graph, mode=INTERPRETED)
+        return centre
+
+    def evaluate(self, z: Any) -> tuple[Any, float, Any, Any]:
+        """Return the value, the log density of ``z``, that density's gradient, and the value's Jacobian."""
+        value, density, score, slope = self._compiled[np.shape(z)](z)
+        return value[()], float(density), score, slope
+
+
+@dataclass(frozen=True)
+class UnsavedPrior(Prior):
+    """Stands, in a loaded fit, for a prior that was Python code. Predictions do not need it."""
+
+    description: str
+
+    def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> Any:
+        """Refuse."""
+        return self.centre(shape)
+
+    def centre(self, shape: tuple[int, ...]) -> Array:
+        """Refuse."""
+        raise ValueError(
+            f"The prior {self.description} is code, which a saved fit does not hold. "
+            "Pass it again: hamst.build_model(fit.panel, priors=...)."
+        )
+
+
+def _named_form(distribution: Any) -> tuple[str, list[Array]] | None:
+    """Return the name in PyMC and the constant parameters that rebuild ``distribution``, if any do."""
+    op = distribution.owner.op
+    for name in pm.distributions.continuous.__all__ + ["Dirichlet", "MvNormal"]:
+        if getattr(getattr(pm, name), "rv_type", None) is type(op):
+            constants = pytensor.function([], list(op.dist_params(distribution.owner)), mode=INTERPRETED)()
+            return name, [np.asarray(constant, dtype=float) for constant in constants]
+    return None
+
+
+def as_prior(name: str, given: Any) -> Prior | Array:
+    """Convert one entry of ``priors=`` to a prior, or to an array if it fixes the parameter."""
+    if isinstance(given, Prior):
+        return given
+    remedy = f"Give a number to fix {name}, or an unnamed distribution such as pm.LogNormal.dist(0, 1)."
+    if not isinstance(given, pt.TensorVariable):
+        try:
+            fixed = np.array(given, dtype=float)
+        except (TypeError, ValueError):
+            raise TypeError(f"priors[{name!r}] is {given!r}. {remedy}") from None
+        if not np.isfinite(fixed).all():
+            raise ValueError(f"priors[{name!r}] is not finite. {remedy}")
+        return fixed
+    op = given.owner.op if given.owner else None
+    if not hasattr(op, "dist_params") or given.name or not given.dtype.startswith("float"):
+        raise TypeError(f"priors[{name!r}] is not a free-standing continuous distribution. {remedy}")
+    form = _named_form(given)
+    if form is None:
+        return UserPrior(given)
+    if rvs_in_graph(list(given.owner.op.dist_params(given.owner))):
+        raise TypeError(f"priors[{name!r}] has random parameters. For a hierarchy, use HamiltonianProcess.")
+    kind, constants = form
+    if kind == "Dirichlet":
+        return Dirichlet(tuple(constants[0].tolist()))
+    if kind in _BUILT_IN and all(constant.size == 1 for constant in constants):
+        return _BUILT_IN[kind](*(constant.item() for constant in constants))
+    return UserPrior(given)
+
+
+def to_json(prior: Prior | Array) -> dict[str, Any]:
+    """Describe a prior or a fixed value by names and numbers alone."""
+    if not isinstance(prior, Prior):
+        return {"kind": "fixed", "arguments": np.asarray(prior).tolist()}
+    if isinstance(prior, UserPrior):
+        form = _named_form(prior.distribution)
+        if form is None:
+            return to_json(UnsavedPrior(str(prior.distribution.owner.op)))
+        return {"kind": "pymc", "name": form[0], "arguments": [constant.tolist() for constant in form[1]]}
+    return {"kind": type(prior).__name__, "arguments": astuple(prior)}  # type: ignore[call-overload]
+
+
+def from_json(described: dict[str, Any]) -> Prior | Array:
+    """Undo ``to_json``."""
+    kind, arguments = described["kind"], described["arguments"]
+    if kind == "fixed":
+        return np.array(arguments, dtype=float)
+    if kind == "pymc":
+        return UserPrior(getattr(pm, described["name"]).rv_op(*map(np.array, arguments)))
+    if kind == "UnsavedPrior":
+        return UnsavedPrior(*arguments)
+    return Dirichlet(tuple(arguments[0])) if kind == "Dirichlet" else _BUILT_IN[kind](*arguments)

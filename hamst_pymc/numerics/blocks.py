@@ -1,0 +1,66 @@
+"""Blocks of sites for the approximation p(y) ≈ Π p(block and its neighbours) / p(neighbours)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.numerics.geometry import distances
+
+FAR_SHARE = 0.25  # K links sites by value, not by place, so some neighbours are far away
+
+
+class Block(NamedTuple):
+    """Indices of some sites, and of the sites in earlier blocks that they are conditioned on."""
+
+    own: Array
+    neighbours: Array
+
+    @property
+    def sites(self) -> Array:
+        """The neighbours, then the block's own sites."""
+        return np.concatenate([self.neighbours, self.own])
+
+
+def compact_groups(points: Array, size: int) -> list[Array]:
+    """Split ``points`` (site, axis) into groups of ``size`` nearby sites; one group may be smaller."""
+
+    def split(members: Array) -> list[Array]:
+        if len(members) <= size:
+            return [np.sort(members)]
+        widest = np.ptp(points[members], axis=0).argmax()
+        ordered = members[np.argsort(points[members, widest], kind="stable")]
+        cut = -(-len(members) // size) // 2 * size
+        return split(ordered[:cut]) + split(ordered[cut:])
+
+    return split(np.arange(len(points)))
+
+
+def choose_neighbours(group: Array, candidates: Array, count: int) -> Array:
+    """Pick ``count`` of ``candidates`` (site, axis) for the points ``group``: most near, a few spread out."""
+    if len(candidates) <= count:
+        return np.arange(len(candidates))
+    separation = distances(candidates, group).min(axis=1)
+    chosen = list(np.argsort(separation, kind="stable")[: count - int(FAR_SHARE * count)])
+    while len(chosen) < count:
+        clearance = np.minimum(separation, distances(candidates, candidates[chosen]).min(axis=1))
+        clearance[chosen] = -1.0
+        # The upper quartile, since the farthest site of all is the least like the rest.
+        free = np.argsort(clearance, kind="stable")[len(chosen) :]
+        chosen.append(free[3 * len(free) // 4])
+    return np.sort(chosen)
+
+
+def ordered_blocks(points: Array, size: int) -> list[Block]:
+    """Divide ``points`` (site, axis) into blocks of ``size`` sites with up to as many neighbours."""
+    blocks, earlier = [], np.zeros(0, dtype=int)
+    for group in compact_groups(points, size):
+        blocks.append(Block(group, earlier[choose_neighbours(points[group], points[earlier], size)]))
+        earlier = np.concatenate([earlier, group])
+    return blocks
+
+
+def signed_factors(blocks: list[Block]) -> list[tuple[float, Array]]:
+    """List the sets of sites whose log likelihoods are added (+1) or subtracted (-1)."""
+    added = [(1.0, block.sites) for block in blocks]
+    return added + [(-1.0, block.neighbours) for block in blocks if len(block.neighbours)]

@@ -1,0 +1,103 @@
+"""A fixed linear map from standard normal coordinates to the gaps.
+
+A vector autoregression that mimics the model gives the gaps a Gaussian law with a banded precision.
+Sampling in its coordinates removes their correlation in time, in space and with the mean. The map
+only changes how fast a sampler mixes, never what it converges to.
+"""
+
+import numpy as np
+from scipy import linalg
+
+from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.numerics.potential import force_covariance
+from hamst_pymc.numerics.system import System
+
+N_LAGS = 3
+_RICCATI_STEPS = 30
+_ROWS_AVERAGED = 40
+
+
+def autoregression(system: System, values: Array) -> tuple[Array, Array]:
+    """Return the steady filter as lag matrices (lag, site, site) that give errors, and their precision."""
+    t = int(np.argsort(system.gap)[len(system.gap) // 2])
+    carry, load, decay, alpha = system.carry[t], system.load[t], system.decay[t], system.alpha
+    rows = np.unique(np.linspace(0, len(values) - 2, _ROWS_AVERAGED).astype(int))
+    within = force_covariance(values[rows], values[rows], system.eta).mean(axis=0)
+    between = force_covariance(values[rows], values[rows + 1], system.eta).mean(axis=0)
+    noise_y = system.noise_y + system.strength * within
+    omega = (1 + alpha**2) * within + alpha * (between + between.T)
+    covariance = noise_x = system.spread[t] * system.noise_x + system.strength * omega
+    for _ in range(_RICCATI_STEPS):
+        precision = np.linalg.inv(load**2 * covariance + noise_y)
+        gain = load * covariance @ precision
+        covariance = decay**2 * (covariance - load * gain @ covariance) + noise_x
+        covariance = (covariance + covariance.T) / 2
+    mass = np.diag(system.mass)
+    lags, mean = [mass], np.zeros_like(mass)
+    for lag in range(1, N_LAGS + 1):
+        mean = decay * (mean + gain @ lags[-1])
+        lags.append(-load * mean - (carry * mass if lag == 1 else 0.0))
+    return np.array(lags), precision
+
+
+class GapMap:
+    """The map for one set of sites.
+
+    ``gaps`` and ``unseen`` are (time, site) masks; ``unseen`` also holds the cells after a site's last
+    observation. ``first`` is the covariance of the first row.
+    """
+
+    def __init__(self, lags: Array, precision: Array, first: Array, gaps: Array, unseen: Array) -> None:
+        self.lags, self.precision, self.gaps, self.unseen = lags, precision, gaps, unseen
+        self.first_precision = np.linalg.inv(lags[0] @ first @ lags[0])
+        self.unseen_factor, self.gap_factor = self._factorise(unseen), self._factorise(gaps)
+
+    def _factorise(self, mask: Array) -> Array:
+        rows, sites = np.nonzero(mask)
+        width = int((np.searchsorted(rows, rows + N_LAGS, side="right") - np.arange(len(rows))).max())
+        pairs = (self.lags.transpose(0, 2, 1) @ self.precision)[:, None] @ self.lags
+        opening = self.lags[0] @ self.first_precision @ self.lags[0] - pairs[0, 0]
+        band = np.zeros((width, len(rows)))
+        for offset in range(width):
+            early, late = slice(0, len(rows) - offset), slice(offset, None)
+            lag, i, j = rows[late] - rows[early], sites[early], sites[late]
+            band[-1 - offset, late] = np.where(rows[late] == 0, opening[i, j], 0.0)
+            for ahead in range(N_LAGS + 1):
+                counts = (lag + ahead <= N_LAGS) & (rows[late] + ahead < len(mask))
+                band[-1 - offset, late] += counts * pairs[np.minimum(lag + ahead, N_LAGS), ahead, i, j]
+        return linalg.cholesky_banded(band)
+
+    def _apply_precision(self, values: Array) -> Array:
+        errors, result = np.zeros_like(values), np.zeros_like(values)
+        lags = list(enumerate(self.lags[: len(values)]))
+        for lag, matrix in lags:
+            errors[lag:] += values[: len(values) - lag] @ matrix.T
+        weighted = errors @ self.precision
+        weighted[0] = errors[0] @ self.first_precision
+        for lag, matrix in lags:
+            result[: len(values) - lag] += weighted[lag:] @ matrix
+        return result
+
+    def _solve_unseen(self, right: Array) -> Array:
+        result = np.zeros_like(right)
+        factor = (self.unseen_factor, False)
+        result[self.unseen] = linalg.cho_solve_banded(factor, right[self.unseen], check_finite=False)
+        return result
+
+    def _mean(self, values: Array) -> Array:
+        return -self._solve_unseen(self._apply_precision(np.where(self.unseen, 0.0, values)))[self.gaps]
+
+    def fill(self, values: Array, normals: Array) -> None:
+        """Set the gaps of ``values`` (time, site) in place, from ``normals`` (gap,)."""
+        values[self.gaps] = self._mean(values) + linalg.lapack.dtbtrs(self.gap_factor, normals)[0]
+
+    def normals(self, values: Array) -> Array:
+        """Undo ``fill``."""
+        return linalg.blas.dtbmv(len(self.gap_factor) - 1, self.gap_factor, values[self.gaps] - self._mean(values))
+
+    def pull(self, d_values: Array) -> Array:
+        """Move a gradient (time, site) from the gaps to the other cells, in place; return that in the normals."""
+        d_normals = linalg.lapack.dtbtrs(self.gap_factor, d_values[self.gaps], trans="T")[0]
+        d_values -= self._apply_precision(self._solve_unseen(np.where(self.gaps, d_values, 0.0)))
+        d_values[self.unseen] = 0.0
+        return d_normals

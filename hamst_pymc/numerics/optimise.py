@@ -1,0 +1,42 @@
+"""Climbing a log density, and measuring its curvature from gradients."""
+
+import numpy as np
+from scipy import optimize
+
+from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.numerics.hmc import Density, State
+from hamst_pymc.numerics.metric import Metric
+
+_NUDGE = 1e-5
+
+
+def climb(density: Density, start: State, metric: Metric, max_evaluations: int, tolerance: float) -> State:
+    """Run L-BFGS in whitened coordinates, until no entry of the gradient there exceeds ``tolerance``."""
+    best = start
+
+    def objective(white: Array) -> tuple[float, Array]:
+        nonlocal best
+        position = start.position + metric.push(white)
+        state = State(position, *density(position)) if white.any() else start
+        if not np.isfinite(state.log_density):
+            # A finite wall lets the line search step back.
+            return 1e3 + abs(start.log_density), np.zeros_like(white)
+        if state.log_density > best.log_density:
+            best = state
+        return start.log_density - state.log_density, -metric.pull(state.gradient)
+
+    options = {"maxfun": max_evaluations, "gtol": tolerance, "ftol": 1e-12, "maxcor": 30}
+    optimize.minimize(objective, np.zeros(len(start.position)), jac=True, method="L-BFGS-B", options=options)
+    return best
+
+
+def curvature_along(density: Density, state: State, direction: Array) -> Array:
+    """Return minus the Hessian times ``direction``; the direction itself if the density fails there."""
+    value, gradient = density(state.position + _NUDGE * direction)
+    return (state.gradient - gradient) / _NUDGE if np.isfinite(value) else direction
+
+
+def curvature(density: Density, state: State, size: int) -> Array:
+    """Return minus the Hessian (size, size) in the leading coordinates."""
+    rows = [curvature_along(density, state, unit)[:size] for unit in np.eye(size, len(state.position))]
+    return np.reshape(rows, (size, size))

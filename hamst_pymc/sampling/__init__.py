@@ -1,0 +1,1 @@
+"""The step methods, and the fast density and warm start that they share."""

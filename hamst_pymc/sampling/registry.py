@@ -1,0 +1,25 @@
+"""Making PyMC aware of the step methods."""
+
+from typing import Any
+
+import pymc as pm
+
+from hamst_pymc.model.build import design_of
+from hamst_pymc.sampling.base import step_name_for
+from hamst_pymc.sampling.collapsed_step import CollapsedStep
+from hamst_pymc.sampling.momentum_step import MomentumStep
+from hamst_pymc.sampling.variance_step import VarianceStep
+
+STEPS = (VarianceStep, CollapsedStep, MomentumStep)  # in the order of a sweep
+
+
+def register_steps() -> None:
+    """Offer the steps to ``pm.sample``. Each claims only variables of this library's models."""
+    pm.step_methods.STEP_METHODS.extend(step for step in STEPS if step not in pm.step_methods.STEP_METHODS)
+
+
+def default_steps(model: pm.Model, **collapsed: Any) -> list[Any]:
+    """Return the steps that ``pm.sample`` would pick, sparing it the gradient graph that it builds to pick them."""
+    design = design_of(model)
+    needed = {step_name_for(design, variable.name) for variable in model.free_RVs} if design else set()
+    return [step(model=model, **collapsed if step is CollapsedStep else {}) for step in STEPS if step.name in needed]

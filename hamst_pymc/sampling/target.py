@@ -1,0 +1,81 @@
+"""The posterior density of the parameters and the gaps, with the momentum integrated out."""
+
+from typing import Any
+
+import numpy as np
+
+from hamst_pymc.model.design import Design
+from hamst_pymc.model.equations import Values
+from hamst_pymc.model.likelihood import Mapper, log_likelihood_and_gradient, system_of
+from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.numerics.gap_map import GapMap, autoregression
+from hamst_pymc.numerics.hmc import State
+from hamst_pymc.sampling.coordinates import Coordinates
+
+
+class Target:
+    """A log density, up to a constant, over positions: `Coordinates`, then a normal for each gap."""
+
+    def __init__(self, design: Design) -> None:
+        self.design, self.coordinates = design, Coordinates(design)
+        self.factors = design.factors
+        self.mapper: Mapper = map
+        self.size = self.coordinates.size + int(design.gaps.sum())
+        self._stages: list[tuple[Array, slice, GapMap]] = []
+
+    def tune_gaps(self, p: Values, anomalies: Array) -> None:
+        """Choose the map from normals to gaps that suits parameters ``p``."""
+        design, start, self._stages = self.design, self.coordinates.size, []
+        for block, (_, sites, layout) in zip(design.blocks, design.factors, strict=False):
+            own = np.arange(len(sites)) >= len(block.neighbours)
+            gaps, unseen = design.gaps[:, sites] & own, design.missing[:, sites] & own
+            if gaps.any():
+                system = system_of(design, p, sites, layout)
+                first = system.start_x + system.noise_y if design.equations.lead else system.start_y
+                gap_map = GapMap(*autoregression(system, anomalies[:, sites]), first, gaps, unseen)
+                self._stages.append((sites, slice(start, start + gaps.sum()), gap_map))
+                start += gaps.sum()
+
+    def observed_anomalies(self, p: Values) -> Array:
+        """Return the anomalies (time, site), with zero in the missing cells."""
+        return np.where(self.design.missing, 0.0, self.design.anomalies(self.design.values, p))
+
+    def _anomalies(self, p: Values, position: Array) -> Array:
+        anomalies = self.observed_anomalies(p)
+        for sites, where, gap_map in self._stages:
+            local = anomalies[:, sites]
+            gap_map.fill(local, position[where])
+            anomalies[:, sites] = local
+        return anomalies
+
+    def unpack(self, position: Array) -> tuple[dict[str, Any], Array]:
+        """Return every parameter, and the anomalies (time, site) with their gaps filled."""
+        p = self.design.parameters(self.coordinates.unpack(position)[0])
+        return p, self._anomalies(p, position)
+
+    def gap_normals(self, anomalies: Array) -> Array:
+        """Return the part of a position that gives the gaps of ``anomalies``."""
+        anomalies = np.where(self.design.missing & ~self.design.gaps, 0.0, anomalies)
+        return np.concatenate([[], *(gap_map.normals(anomalies[:, sites]) for sites, _, gap_map in self._stages)])
+
+    def __call__(self, position: Array) -> tuple[float, Array]:
+        """Return the log density, NaN if a factorisation fails, and its gradient."""
+        design, gradient = self.design, np.zeros(self.size)
+        with np.errstate(all="ignore"):
+            variables, log_prior, d_prior, jacobians = self.coordinates.unpack(position)
+            p = design.parameters(variables)
+            anomalies = self._anomalies(p, position)
+            value, d, d_anomalies = log_likelihood_and_gradient(design, p, anomalies, self.factors, self.mapper)
+            for sites, where, gap_map in reversed(self._stages):
+                local = d_anomalies[:, sites]
+                gradient[where] = gap_map.pull(local)
+                d_anomalies[:, sites] = local
+            d.update(design.mean.fitted.pull(np.where(design.missing, 0.0, -d_anomalies)))
+            design.unknowns.pull(p, d)
+            gradient[: len(d_prior)] = d_prior + self.coordinates.pull(position, p, d, jacobians)
+            total = float(value + log_prior)
+            return total if np.isfinite(total + gradient.sum()) else np.nan, gradient
+
+    def state(self, position: Array) -> State:
+        """Evaluate at ``position``."""
+        return State(position, *self(position))

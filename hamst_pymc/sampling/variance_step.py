@@ -1,0 +1,43 @@
+"""The conjugate inverse-gamma block."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from hamst_pymc.model.likelihood import whole_system
+from hamst_pymc.numerics.compiled import as_floats
+from hamst_pymc.numerics.innovations import measure_noises
+from hamst_pymc.sampling.base import DesignStep, Point
+
+# The (time, equation) entries whose covariance a variance scales; the others scale every later time.
+_SCALED: dict[str, Any] = {"sigma2_y0": (0, 0), "sigma2_x0": (0, 1)}
+
+
+class VarianceStep(DesignStep):
+    """Draw each variance that scales whole covariance matrices, given the momentum.
+
+    Parameters
+    ----------
+    vars : list, optional
+        Those of ``sigma2_y0``, ``sigma2_x0`` and ``noise`` (or the paper's ``sigma2``) with
+        inverse-gamma priors.
+    model : pymc.Model, optional
+        From `build_model`.
+    """
+
+    name = "variance"
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"variance_failed": (bool, [])}
+
+    def update(self, point: Point) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Return the logs of the new variances, and the statistics."""
+        p, anomalies = self.read(point)
+        lengths = measure_noises(whole_system(self.design, p), anomalies, as_floats(point["x"]))[..., 1]
+        if not np.isfinite(lengths.sum()):
+            return {}, {"variance_failed": True}
+        changes, assigned = {}, {variable.name for variable in self.vars}
+        for name, prior in self.design.conjugate.items():
+            if self.keys[name] in assigned:
+                own = lengths[_SCALED.get(name, slice(1, None))]
+                shape, scale = prior.shape + own.size * anomalies.shape[1] / 2, prior.scale + own.sum() * p[name] / 2
+                changes[name] = np.log(scale / self.rng.gamma(shape))
+        return changes, {"variance_failed": False}

@@ -1,0 +1,118 @@
+"""Finding the posterior's mode and shape, where chains start and on which the Laplace method rests.
+
+The gaps are not optimised, since their joint mode with the variances is biased toward small
+variances. They are held at one draw from their approximate conditional law, which is refreshed as
+the parameters improve: a stochastic EM.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hamst_pymc.model.priors import Normal
+from hamst_pymc.numerics.blocks import signed_factors
+from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.numerics.hmc import State
+from hamst_pymc.numerics.metric import Metric, from_curvature
+from hamst_pymc.numerics.optimise import climb, curvature, curvature_along
+from hamst_pymc.sampling.target import Target
+
+MAX_DENSE = 600  # parameters whose whole Hessian is measured
+_WIDEST = 1.5  # posterior sd on the unconstrained scale; the priors are no wider
+_MAX_ROUNDS = 6
+_PROBES = 4
+_SCOUTED_BLOCKS = 8
+# Unconstrained starts: β and α² can swap roles, so one start gives the memory to each.
+_STARTS = ({"alpha": 1.8, "beta": 0.0, "rho": 1.0}, {"alpha": -0.3, "beta": 1.8})
+
+
+class WarmStart(NamedTuple):
+    """The mode, with the gaps at one typical draw, and the whitening there."""
+
+    state: State
+    metric: Metric
+    distance: float  # from the exact mode, in posterior sds, by a Newton step
+
+
+def warm_start(target: Target) -> WarmStart:
+    """Optimise from several points, and tune the ``target``'s coordinates on the way. Deterministic."""
+    rng, coordinates = np.random.default_rng(0), target.coordinates
+    normals = rng.standard_normal(target.size - coordinates.size)
+    state = _scout(target, normals)
+    for attempt in range(_MAX_ROUNDS):
+        state = _retune(target, state, rng)
+        head = curvature(target, state, coordinates.n_global)
+        state, before = _climb(target, state, from_curvature(head, np.zeros(0), _WIDEST).head, 40), state
+        if state.log_density - before.log_density < 2.0 + 0.01 * coordinates.size and attempt:
+            break
+    if coordinates.size <= MAX_DENSE:
+        head = curvature(target, state, coordinates.size)
+    metric = from_curvature(head, np.ones(target.size - len(head)), _WIDEST)
+    white = metric.pull(state.gradient)[: coordinates.size]
+    return WarmStart(state, metric, float(np.abs(white).max(initial=0.0)))
+
+
+def _climb(target: Target, state: State, head: Array, max_evaluations: int) -> State:
+    free = np.arange(len(head), target.size) < target.coordinates.size
+    return climb(target, state, Metric(head, free.astype(float)), max_evaluations, 0.1) if free.any() or len(head) else state
+
+
+def _first_guesses(target: Target) -> list[Array]:
+    design, coordinates = target.design, target.coordinates
+    unconstrained = dict(coordinates.centres)
+    for name, guess in design.guess.items():
+        if type(design.unknowns.priors.get(name)) is Normal:
+            unconstrained[name] = guess
+    for field in design.unknowns.fields:
+        unconstrained[field.modes] = modes = design.guess.get(field.name, np.zeros(len(field.basis))) @ field.basis
+        coordinates.shifts[field.name] = coordinates.precisions[field.name] * modes
+        if field.positive or field.name == "force_weights":
+            coordinates.precisions[field.name] *= 6.0
+    starts = [{name: z for name, z in start.items() if name in unconstrained} for start in _STARTS]
+    return [coordinates.pack(unconstrained | start) for start in starts[:1] + [start for start in starts[1:] if start]]
+
+
+def _scout(target: Target, normals: Array) -> State:
+    """Climb a short way from each first guess, on a sample of the blocks if there are many."""
+    design, n_global = target.design, target.coordinates.n_global
+    guesses = [np.concatenate([guess, normals]) for guess in _first_guesses(target)]
+    p = design.parameters(target.coordinates.unpack(guesses[0])[0])
+    target.tune_gaps(p, target.observed_anomalies(p))
+    head, fields_free = np.eye(n_global) * min(1.0, 5 / np.sqrt(design.values.size)), 1.0
+    if len(design.blocks) > 2 * _SCOUTED_BLOCKS:
+        sample = design.blocks[:: len(design.blocks) // _SCOUTED_BLOCKS]
+        weight, fields_free = len(design.blocks) / len(sample), 0.0
+        target.factors = [(sign * weight, s, design.layout(design.points[s])) for sign, s in signed_factors(sample)]
+    metric = Metric(head, fields_free * (np.arange(n_global, target.size) < target.coordinates.size))
+    starts = [state for state in map(target.state, guesses) if np.isfinite(state.log_density)]
+    if not starts:
+        raise ValueError(
+            "The model's density is zero at every starting point: a covariance is not positive definite. "
+            "Raise any fixed ridge or nugget, and check that the priors suit the scale of the data."
+        )
+    best = max((climb(target, start, metric, 30, 0.1) for start in starts), key=lambda state: state.log_density)
+    target.factors = design.factors
+    return best if fields_free else target.state(best.position)
+
+
+def _retune(target: Target, state: State, rng: np.random.Generator) -> State:
+    """Fit the gaps' map and the fields' non-centring to ``state``, keeping the parameters as they are."""
+    coordinates, fields = target.coordinates, target.design.unknowns.fields
+    p, anomalies = target.unpack(state.position)
+    unconstrained = coordinates.unconstrained(state.position)
+    diagonal = np.zeros(target.size)
+    for _ in range(_PROBES if fields else 0):
+        probe = np.zeros(target.size)
+        probe[coordinates.n_global : coordinates.size] = rng.choice([-1.0, 1.0], coordinates.size - coordinates.n_global)
+        diagonal += probe * curvature_along(target, state, probe) / _PROBES
+    for field in fields:
+        where, modes = coordinates.slices[field.modes], p[field.modes]
+        sds, prior = coordinates.conditional_sds(field, p), 1 / field.variances(p)
+        # The probes are noisy, and curvature changes slowly along the spectrum: pool neighbouring modes.
+        pool = np.floor(1.5 * np.log2(np.arange(len(modes)) + 2)).astype(int) - 1
+        excess = np.bincount(pool, diagonal[where] - prior * sds**2)[pool] / np.bincount(pool, sds**2)[pool]
+        precision = np.maximum(excess, coordinates.precisions[field.name] / 30)
+        coordinates.precisions[field.name] = precision
+        coordinates.shifts[field.name] = (precision + prior) * modes + state.gradient[where] / sds
+    target.tune_gaps(p, anomalies)
+    return target.state(np.concatenate([coordinates.pack(unconstrained), state.position[coordinates.size :]]))
