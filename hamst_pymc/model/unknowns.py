@@ -76,6 +76,10 @@ class Unknowns:
         if name == "shares" and (np.shape(values[0]) != self.shape(name) or not np.allclose(np.sum(values, 1), 1)):
             raise ValueError(f"shares must sum to 1 over {self.coords['part']}. Use pm.Dirichlet.dist or such numbers.")
 
+    def derived_names(self) -> list[str]:
+        """Name what ``derived`` returns."""
+        return [*self.parts, *(field.name for field in self.fields)]
+
     def derived(self, raw: Values, xp: Any = np) -> dict[str, Any]:
         """Return what follows from ``raw``, which holds every variable and fixed value."""
         derived = {}

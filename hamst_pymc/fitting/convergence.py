@@ -1,0 +1,67 @@
+"""Whether a fit can be trusted, and what to do if not."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from arviz_stats.base import array_stats
+
+from hamst_pymc.model.build import MISSING
+
+MAX_RHAT = 1.01
+MAX_GAP_RHAT = 1.05
+MIN_ESS = 400
+MAX_PARETO_K = 0.7
+_MAX_DIVERGING = 0.01
+_FEWEST_DRAWS = 8
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit may not represent its posterior. The message says why, and what to do."""
+
+
+def _rhat(values: np.ndarray) -> np.ndarray:
+    if len(values) == 1:  # one chain is judged by its halves
+        values = values[0, : values.shape[1] // 2 * 2].reshape(2, -1, *values.shape[2:])
+    return array_stats.rhat(values, chain_axis=0, draw_axis=1)
+
+
+def diagnostics(posterior: xr.Dataset) -> pd.DataFrame:
+    """Return the largest R-hat and the smallest bulk ESS of each variable but the momentum."""
+    rows = {}
+    for name, variable in posterior.data_vars.items():
+        values = variable.to_numpy().reshape(*variable.shape[:2], -1)
+        values = values[..., np.ptp(values, axis=(0, 1)) > 0] if name != "x" else values[..., :0]
+        if values.size:
+            ess = np.nan if name == MISSING else array_stats.ess(values, chain_axis=0, draw_axis=1).min()
+            rows[name] = _rhat(values).max(), ess
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["r_hat", "ess_bulk"], dtype=float)
+
+
+def mixing_problems(posterior: xr.Dataset) -> list[str]:
+    """List what more draws may cure."""
+    if posterior.sizes["draw"] < _FEWEST_DRAWS:
+        return [f"{posterior.sizes['draw']} draws a chain are too few to check"]
+    table, problems = diagnostics(posterior), []
+    gaps, table = table["r_hat"].get(MISSING, 1.0), table.drop(MISSING, errors="ignore")
+    if table.empty and not gaps > 1.0:
+        return ["the chains never moved"]
+    if not (table["r_hat"] <= MAX_RHAT).all():
+        problems.append(f"R-hat is {table['r_hat'].max():.3f} for {table['r_hat'].idxmax()} (above {MAX_RHAT})")
+    if not (table["ess_bulk"] >= MIN_ESS).all():
+        problems.append(f"bulk ESS is {table['ess_bulk'].min():.0f} for {table['ess_bulk'].idxmin()} (below {MIN_ESS})")
+    if not gaps <= MAX_GAP_RHAT:
+        problems.append(f"R-hat is {gaps:.3f} for a gap (above {MAX_GAP_RHAT})")
+    return problems
+
+
+def sampling_problems(stats: xr.Dataset, mixing: list[str]) -> list[str]:
+    """Return a sentence, with its remedy, for each problem of a sampled fit."""
+    problems = []
+    if mixing:
+        more = max(2000, 2 * stats.sizes["draw"])
+        problems.append(f"The fit has not converged: {'; '.join(mixing)}. Fit again with draws={more}, tune=1000.")
+    if "diverging" in stats and (share := float(stats["diverging"].mean())) > _MAX_DIVERGING:
+        problems.append(f"{share:.1%} of the paths diverged. Fit again with target_accept=0.95.")
+    if "cholesky_failed" in stats and (share := float(stats["cholesky_failed"].mean())) > _MAX_DIVERGING:
+        problems.append(f"{share:.1%} of the paths met a singular covariance. Keep the ridge and nuggets off zero.")
+    return problems

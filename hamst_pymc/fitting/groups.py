@@ -1,0 +1,57 @@
+"""The groups of a fit's DataTree, beyond those that the sampler returns."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hamst_pymc.data.panel import labels
+from hamst_pymc.fitting.draws import as_points, completed_anomalies, in_threads, variable_names
+from hamst_pymc.model.build import MISSING
+from hamst_pymc.model.design import Design
+from hamst_pymc.model.likelihood import log_jacobians, one_step_laws
+from hamst_pymc.model.process import require_finite
+from hamst_pymc.numerics.compiled import Array
+
+
+def _sample_coords(posterior: xr.Dataset) -> dict[str, Any]:
+    return {name: posterior[name].to_numpy() for name in ("chain", "draw")}
+
+
+def observed_data(design: Design) -> xr.Dataset:
+    """Return the user's values, with NaN where they are missing."""
+    panel = design.panel
+    coords = labels(panel.times, panel.sites, panel.coords, panel.geographic)
+    return xr.Dataset({"y": (("time", "site"), panel.values, {"long_name": panel.name, "units": panel.units})}, coords)
+
+
+def log_likelihood(design: Design, posterior: xr.Dataset, cores: int | None = None) -> xr.Dataset:
+    """Return log p(a time's observed cells | earlier observed cells), in the user's units, for times with data."""
+
+    def terms(variables: dict[str, Array]) -> Array:
+        p = design.parameters(variables)
+        return one_step_laws(design, p, design.anomalies(design.values, p), design.positions)[0][0]
+
+    values = np.array(in_threads(terms, as_points(posterior, variable_names(design)), cores))
+    values += log_jacobians(design, design.data.values).sum(axis=1)
+    require_finite(values)
+    seen = ~design.missing.all(axis=1)
+    values = values[:, seen].reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
+    coords = _sample_coords(posterior) | {"time": design.data.times[seen].to_numpy()}
+    return xr.Dataset({"y": (("chain", "draw", "time"), values)}, coords)
+
+
+def momentum(design: Design, posterior: xr.Dataset, rng: np.random.Generator, cores: int | None) -> xr.Dataset:
+    """Draw the momentum for each draw of ``posterior``."""
+    points = as_points(posterior, variable_names(design) + [MISSING] * (MISSING in posterior))
+    last, gaps = np.full(len(design.fitted), len(design.values) - 1), np.diff(design.positions)
+
+    def draw(job: tuple[dict[str, Array], np.random.Generator]) -> Array:
+        p = design.parameters(job[0])
+        return design.process.draw(p, completed_anomalies(design, p), last, gaps, job[1])[1]
+
+    values = np.array(in_threads(draw, zip(points, rng.spawn(len(points)), strict=True), cores))
+    require_finite(values)
+    values = values.reshape(posterior.sizes["chain"], posterior.sizes["draw"], *design.values.shape)
+    coords = _sample_coords(posterior) | {"time": design.data.times.to_numpy(), "site": design.data.sites.to_numpy()}
+    return xr.Dataset({"x": (("chain", "draw", "time", "site"), values)}, coords)

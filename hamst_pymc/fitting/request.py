@@ -1,0 +1,205 @@
+"""Where and when to predict, checked against the fit."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hamst_pymc.data.cells import as_names, as_numbers, as_times
+from hamst_pymc.data.panel import Panel
+from hamst_pymc.data.places import read_places
+from hamst_pymc.data.read import read_times
+from hamst_pymc.data.tables import find_column, read_table
+from hamst_pymc.model.checks import given_masses
+from hamst_pymc.model.design import Design
+from hamst_pymc.model.mean import require_covariates
+from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.numerics.geometry import distances
+
+_FARTHEST = 5.0  # typical distances from the nearest fitted site
+_FARTHEST_IF_SWAPPED = 1.5
+_SHRUNK = 0.01  # new sites in a larger unit collapse to this share of the domain
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """Cells to draw: the times and sites of ``cells``, whose covariates are complete."""
+
+    cells: Panel
+    positions: Array  # (row,) on the calendar: the fitted times, then every future step that is passed
+    rows: Array  # (time,) among the positions
+    columns: Array  # (site,) among the fitted sites, or -1 for a site without data
+    masses: Array | None  # (site,), unless they are learned
+    replicate: bool = False
+
+
+def future_times(design: Design, steps: Any) -> pd.Index:
+    """Return the next ``steps`` times, or check the times given instead."""
+    panel = design.panel
+    if isinstance(steps, int | np.integer):
+        if steps < 1:
+            raise ValueError(f"steps={steps} must be at least 1.")
+        if steps > 100 * len(panel.times) or (steps > 1000 and panel.times.dtype.kind != "M" and steps > panel.times[-1] > 1000):
+            raise ValueError(f"steps={steps} is very far ahead. For a time, and not a count, pass a list: [{steps}].")
+        return panel.calendar.times(design.positions[-1] + np.arange(1, steps + 1))
+    if isinstance(steps, float):
+        raise TypeError(f"steps={steps} must be a whole number of steps, or a list of times such as [{steps}].")
+    times = _like_panel(panel, as_times(pd.Series(steps if np.ndim(steps) else [steps], name="steps"))).unique().sort_values()
+    positions = panel.calendar.positions(times)
+    if not len(times) or positions[0] <= design.positions[-1]:
+        raise ValueError(f"Forecast times must come after the last fitted one, {panel.times[-1]}. For those, use impute.")
+    if panel.calendar.regular and np.any(positions != np.round(positions)):
+        raise ValueError(
+            f"{times[positions != np.round(positions)][0]} falls between the panel's steps ({panel.calendar.describe()}). "
+            "Choose times on that grid, or read the panel with irregular=True and fit again."
+        )
+    return times
+
+
+def _like_panel(panel: Panel, times: pd.Index) -> pd.Index:
+    if len(times) and (times.dtype.kind == "M") != (panel.times.dtype.kind == "M"):
+        raise ValueError(f"The time {times[0]} is not like the panel's. Write it as {panel.times[-1]} is written.")
+    return times
+
+
+def _request(design: Design, cells: Panel, columns: Array, masses: Array | None) -> Request:
+    wanted, end = design.panel.calendar.positions(cells.times), design.positions[-1]
+    future = np.arange(end + 1, wanted[-1] + 1) if cells.calendar.regular else wanted[wanted > end]
+    positions = np.concatenate([design.positions, future])
+    cells = replace(cells, covariates=require_covariates(cells, design.options.covariates))
+    return Request(cells, positions, np.searchsorted(positions, wanted), columns, masses)
+
+
+def _cells(panel: Panel, times: pd.Index, **changes: Any) -> Panel:
+    shape = len(times), len(changes.get("sites", panel.sites))
+    return replace(panel, values=np.broadcast_to(np.nan, shape), times=times, **changes)
+
+
+def _lay_out(table: pd.DataFrame, name: str, cells: Panel, columns: Array | None) -> Array:
+    """Spread a column over (time, site); without times or without sites it holds for all."""
+    found = read_times(table, None, None)
+    numbers, grid = as_numbers(table[find_column(table.columns, "covariate", name)]), np.full(cells.values.shape, np.nan)
+    rows = None
+    if found is not None:
+        positions = cells.calendar.positions
+        rows = pd.Index(positions(cells.times)).get_indexer(positions(_like_panel(cells, found[0])))
+    keys = pd.DataFrame({"row": 0 if rows is None else rows, "column": 0 if columns is None else columns, "v": numbers})
+    keys = keys[(keys["row"] >= 0) & (keys["column"] >= 0)].drop_duplicates()
+    if keys.duplicated(["row", "column"]).any():
+        raise ValueError(f"Covariate {name!r} has two values for one site and time. Give each row its site and time.")
+    where = tuple(slice(None) if given is None else keys[key] for key, given in (("row", rows), ("column", columns)))
+    grid[where] = keys["v"].to_numpy()[:, None] if columns is None else keys["v"].to_numpy()
+    return grid
+
+
+def _future_covariates(design: Design, cells: Panel, given: Any) -> dict[str, Array]:
+    if isinstance(given, Panel):
+        given = given.to_xarray()
+    if isinstance(given, xr.Dataset):
+        given = given.to_dataframe().reset_index()
+    table = read_table(given) if isinstance(given, pd.DataFrame | str | PathLike) else None
+    covariates = {}
+    for name in design.options.covariates:
+        fitted = design.panel.covariates[name]
+        if table is not None and name in table:
+            site = find_column(table.columns, "site")
+            columns = None if site is None else cells.sites.astype(str).get_indexer(as_names(table[site]).astype(str))
+            covariates[name] = _lay_out(table, name, cells, columns)
+        elif isinstance(given, Mapping) and name in given:
+            values = np.asarray(given[name], dtype=float)
+            values = values[:, None] if values.ndim == 1 else values
+            if values.shape not in ((), (len(cells.times), 1), cells.values.shape):
+                raise ValueError(f"Covariate {name!r} has shape {values.shape}. Give (time,) or {cells.values.shape}.")
+            covariates[name] = np.broadcast_to(values, cells.values.shape)
+        elif np.all(fitted == fitted[0]):
+            covariates[name] = np.broadcast_to(fitted[0], cells.values.shape)
+        else:
+            raise ValueError(
+                f"Covariate {name!r} changes over time and has no future values. Pass covariates= as a table "
+                f"with columns site, time and {name}, or as a dict of arrays (time, site)."
+            )
+    return covariates
+
+
+def panel_request(design: Design, steps: Any = None, covariates: Any = None) -> Request:
+    """Ask for the panel's own sites: at the fitted times, or at future ``steps``."""
+    cells = design.panel
+    if steps is not None:
+        cells = _cells(cells, future_times(design, steps))
+        cells = replace(cells, covariates=_future_covariates(design, cells, covariates))
+    columns = np.full(len(cells.sites), -1)
+    columns[design.fitted] = np.arange(len(design.fitted))
+    return _request(design, cells, columns, design.known_masses(cells.coords, np.arange(len(columns))).get("mass"))
+
+
+def _check_nearby(design: Design, coords: Array) -> None:
+    space = design.space
+    fitted = space.relative(design.data.coords)
+
+    def reach(points: Array) -> float:
+        sample = space.relative(points[:: max(1, len(points) // 500)])
+        return float(np.median(distances(sample, fitted).min(axis=1)))
+
+    low, high = design.data.coords.min(axis=0), design.data.coords.max(axis=0)
+    swappable = not space.geographic or np.abs(coords[:, 0]).max() <= 90
+    outermost = np.linalg.norm(space.relative(coords) - fitted.mean(axis=0), axis=1).max()
+    tiny = _SHRUNK * space.side
+    if swappable and reach(coords) > _FARTHEST_IF_SWAPPED and reach(coords[:, ::-1]) < reach(coords) / 3:
+        cause = "their two coordinates look swapped"
+    elif outermost > _FARTHEST + np.linalg.norm(fitted - fitted.mean(axis=0), axis=1).max():
+        cause = "they lie far outside the fitted sites, as if in other units or with the coordinates swapped"
+    elif not space.geographic and len(coords) > 1 and np.abs(coords).max() < tiny and np.ptp(coords, axis=0).max() < tiny:
+        cause = "they huddle at the origin, as if in larger units"
+    else:
+        return
+    raise ValueError(
+        f"Check the new sites: {cause}. The fitted sites run from {low.tolist()} to {high.tolist()}. "
+        "If the positions are right, pass extrapolate=True."
+    )
+
+
+def sites_request(design: Design, new_sites: Any, steps: Any, times: Any, extrapolate: bool) -> Request:
+    """Ask for new places, at the given ``times`` or else at the fitted ones and any future ``steps``."""
+    panel, table = design.panel, read_table(new_sites)
+    table = table.rename(columns={"easting": "x", "northing": "y"} if not {"x", "y"} & set(table.columns) else {})
+    named = find_column(table.columns, "site") is not None
+    found = read_times(table, None, None)
+    if not named and found is None:
+        table = table.assign(site=np.arange(len(table)))
+    planar = not panel.geographic and {"x", "y"} <= set(table.columns)
+    places = read_places(table, {"x": "x", "y": "y"} if planar else {})
+    if places.geographic != panel.geographic:
+        wanted = "lon and lat, in degrees" if panel.geographic else "x and y, in the same units"
+        raise ValueError(f"The new sites are in other units than the fitted ones. Give them columns {wanted}.")
+    if not extrapolate:
+        _check_nearby(design, places.coords)
+    if times is not None:
+        when = as_times(pd.Series(times if np.ndim(times) else [times], name="times"))
+    else:
+        when = panel.times if found is None else found[0]
+    when = _like_panel(panel, when).unique().sort_values()
+    positions = panel.calendar.positions(when)
+    past = positions <= design.positions[-1]
+    rows = pd.Index(design.positions).get_indexer(positions[past])
+    if (rows < 0).any():
+        raise ValueError(f"{when[past][rows < 0][0]} is neither a fitted time nor later. Choose from fit.panel.times.")
+    when = panel.times[np.unique(rows)].append([future_times(design, when[~past])] if not past.all() else [])
+    if steps is not None and not (isinstance(steps, int) and steps == 0):
+        when = when.union(future_times(design, steps))
+    cells = _cells(panel, when, sites=places.names, coords=places.coords)
+    for name in design.options.covariates:
+        if name not in table:
+            raise ValueError(f"The fit uses the covariate {name!r}. Add that column, with a time column if it varies.")
+        if found is None and not np.all(panel.covariates[name] == panel.covariates[name][0]):
+            raise ValueError(f"Covariate {name!r} changes over time. Give the new sites a row for each time.")
+    covariates = {name: _lay_out(table, name, cells, places.of_row) for name in design.options.covariates}
+    if design.options.mass_rule == "given" and "mass" in table:
+        by_site = pd.Series(as_numbers(table["mass"])).groupby(places.of_row).first()
+        masses: Array | None = given_masses(by_site.to_numpy(), places.names)
+    else:
+        masses = design.known_masses(places.coords, None).get("mass")
+    return _request(design, replace(cells, covariates=covariates), np.full(len(places.names), -1), masses)
