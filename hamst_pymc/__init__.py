@@ -1,12 +1,50 @@
 """The Hamiltonian spatio-temporal model in PyMC: forecasts, filled gaps and maps."""
 
+from importlib.metadata import version as _version
+
+from hamst_pymc import plots
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.data.read import read_panel
 from hamst_pymc.data.sample import load_sea_temperatures
+from hamst_pymc.evaluation.backtest import backtest
+from hamst_pymc.evaluation.compare import compare
+from hamst_pymc.evaluation.data_checks import lagged_correlation, stationarity
+from hamst_pymc.evaluation.lfo import LFOWrapper
 from hamst_pymc.fitting.convergence import ConvergenceWarning
 from hamst_pymc.fitting.fit import Fit, load
 from hamst_pymc.fitting.run import fit, fit_gp
 from hamst_pymc.model.build import build_model
-from hamst_pymc.sampling.registry import register_steps
+from hamst_pymc.model.distribution import HamiltonianProcess
+from hamst_pymc.model.parameters import Parameters, log_density, simulate
+from hamst_pymc.sampling.collapsed_step import CollapsedStep
+from hamst_pymc.sampling.momentum_step import MomentumStep
+from hamst_pymc.sampling.registry import register_steps as _register_steps
+from hamst_pymc.sampling.variance_step import VarianceStep
 
-register_steps()
+__version__ = _version("hamst_pymc")
+__all__ = [
+    "CollapsedStep",
+    "ConvergenceWarning",
+    "Fit",
+    "HamiltonianProcess",
+    "LFOWrapper",
+    "MomentumStep",
+    "Panel",
+    "Parameters",
+    "VarianceStep",
+    "backtest",
+    "build_model",
+    "compare",
+    "fit",
+    "fit_gp",
+    "lagged_correlation",
+    "load",
+    "load_sea_temperatures",
+    "log_density",
+    "plots",
+    "read_panel",
+    "simulate",
+    "stationarity",
+]
+
+_register_steps()

@@ -33,7 +33,8 @@ class _Cells(RandomVariable):
     def __init__(self, predictor: Predictor, shapes: dict[str, tuple[int, ...]]) -> None:
         self.predictor, self.names = predictor, list(shapes)
         cores = [",".join(f"k{i}_{axis}" for axis in range(len(shape))) for i, shape in enumerate(shapes.values())]
-        super().__init__(signature=",".join(f"({core})" for core in cores) + "->(v,t,n)")
+        # In place from the start, or PyMC would rebuild the op without its predictor.
+        super().__init__(signature=",".join(f"({core})" for core in cores) + "->(v,t,n)", inplace=True)
 
     def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> tuple[int, ...]:
         return (2, *self.predictor.request.cells.values.shape)

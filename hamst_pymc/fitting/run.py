@@ -68,7 +68,7 @@ def fit(
     ConvergenceWarning
         If the fit fails a check.
     """
-    fitted = _fit(panel, method, store_momentum, executor, random_seed, keywords)
+    fitted = fit_quietly(panel, method, store_momentum, executor, random_seed, **keywords)
     warn_of_problems(fitted, 2)
     return fitted
 
@@ -100,7 +100,7 @@ def fit_gp(
     if "variant" in keywords:
         raise TypeError("fit_gp takes no variant=. Use hamst.fit for the Hamiltonian variants.")
     keywords |= {"variant": "gp", "stationary": stationary}
-    fitted = _fit(panel, method, store_momentum, executor, random_seed, keywords)
+    fitted = fit_quietly(panel, method, store_momentum, executor, random_seed, **keywords)
     warn_of_problems(fitted, 2)
     return fitted
 
@@ -116,9 +116,16 @@ def _check_keywords(keywords: dict[str, Any]) -> None:
             raise ValueError(f"{name}={keywords[name]} must be at least 1.")
 
 
-def _fit(
-    panel: Panel, method: str, store: bool | int | None, executor: Executor | None, seed: Any, keywords: dict[str, Any]
+def fit_quietly(
+    panel: Panel,
+    method: str = "auto",
+    store_momentum: bool | int | None = None,
+    executor: Executor | None = None,
+    random_seed: Any = None,
+    **keywords: Any,
 ) -> Fit:
+    """Do the work of `fit`, for callers that report ``Fit.problems`` themselves."""
+    store = store_momentum
     options, keywords = split_keywords(keywords)
     keywords = {name: value for name, value in keywords.items() if value is not None and name != "compute_convergence_checks"}
     _check_keywords(keywords)
@@ -137,7 +144,7 @@ def _fit(
     if not design.exact and options.block_size == "auto" and not keywords.get("quiet"):
         _log.info(f"{len(design.fitted)} sites: the likelihood is {likelihood}; method={method!r}.")
 
-    rng, cores = np.random.default_rng(seed), keywords.get("cores", default_cores())
+    rng, cores = np.random.default_rng(random_seed), keywords.get("cores", default_cores())
     if method == "laplace":
         n_draws = keywords.get("draws", laplace.DRAWS_FOR_MANY_SITES if large else laplace.DRAWS)
         require_fit_fits(design, n_draws, cores, store == 1)

@@ -26,7 +26,7 @@ class Term(NamedTuple):
 
     matrix: str
     factors: tuple[str, ...]
-    shape: str = "white"  # or "flat", "gaussian", "matern", "local_matern"
+    shape: str = "white"  # or "gaussian", "matern", "local_matern"
     reach: str = ""  # the parameter that sets the correlation's range
     scales: tuple[str, ...] = ()  # site-valued parameters that multiply rows and columns
     constant: float = 1.0
@@ -67,7 +67,7 @@ class Equations:
             return matern(distance, p[term.reach], self.smoothness, xp)
         if term.shape == "local_matern":
             return local_matern(distance, p[term.reach] * p["site_length"], self.smoothness, layout.n_axes, xp)
-        return np.eye(len(distance)) if term.shape == "white" else np.ones_like(distance)
+        return np.eye(len(distance))
 
     def summands(self, p: Values, layout: Layout, xp: Any = np) -> list[Any]:
         """Return each term's matrix (site, site)."""

@@ -36,7 +36,7 @@ class Options:
     c: float = 1.0
     smoothness: float = 0.5
     potential: str = "transient"
-    stationary: bool = True
+    stationary: bool | None = None
     block_size: int | str | None = "auto"
     priors: Mapping[str, Any] = field(default_factory=dict)
 
@@ -46,6 +46,8 @@ class Options:
         object.__setattr__(self, "priors", dict(self.priors or {}))
         if self.mass is None:
             object.__setattr__(self, "mass", {"spatial": "learned", "paper": "paper"}.get(self.variant, "constant"))
+        if self.stationary is None:
+            object.__setattr__(self, "stationary", self.variant != "spatial")
         for name, choices in _CHOICES.items():
             if getattr(self, name) not in choices:
                 raise ValueError(f"{name}={getattr(self, name)!r} is unknown. Choose from {choices}.")
@@ -59,8 +61,8 @@ class Options:
             raise ValueError(f"c={self.c!r} must be a finite number.")
         if self.variant == "gp" and (self.mass_rule != "constant" or self.potential != "transient"):
             raise ValueError("The Gaussian process has no mass and no potential. Leave out mass= and potential=.")
-        if self.variant != "gp" and not self.stationary:
-            raise ValueError("stationary= belongs to fit_gp. Here, mass='learned' lets the variance vary over space.")
+        if self.variant == "paper" and not self.stationary:
+            raise ValueError("The paper's equations have no range or nugget to vary. Use variant='spatial'.")
         if self.variant == "paper" and self.potential == "none":
             raise ValueError("The paper's equations have no noise without the potential. Use variant='spatial'.")
 

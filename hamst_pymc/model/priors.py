@@ -1,7 +1,7 @@
 """Priors that are both a PyMC variable and a fast NumPy density on PyMC's unconstrained scale."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
@@ -65,44 +65,37 @@ class LogNormal(Normal):
 class LogitNormal(Normal):
     """``z`` is normal, and the value is its logistic function, in (0, 1)."""
 
-    def _link(self, z: Any) -> tuple[Any, Any]:
-        value = expit(z)
-        return value, value * (1 - value)
-
-
-def _tanh_normal(mu: Any, sigma: Any, size: Any) -> Any:
-    return pt.tanh(pm.Normal.dist(mu, sigma, size=size) / 2)
-
-
-def _tanh_normal_logp(value: Any, mu: Any, sigma: Any) -> Any:
-    white = (2 * pt.arctanh(value) - mu) / sigma
-    density = -(white**2 + LOG_TWO_PI) / 2 - pt.log(sigma * (1 - value**2) / 2)
-    return pt.switch(pt.abs(value) < 1, density, -np.inf)
-
-
-def _tanh_normal_centre(rv: Any, size: Any, mu: Any, sigma: Any) -> Any:
-    return pt.tanh(mu / 2)
-
-
-class TanhNormal(Normal):
-    """``z`` is normal, and the value is tanh(z / 2), in (-1, 1)."""
+    low: ClassVar[float] = 0.0
 
     def _link(self, z: Any) -> tuple[Any, Any]:
-        value = np.tanh(z / 2)
-        return value, (1 - value * value) / 2
+        share = expit(z)
+        return self.low + (1 - self.low) * share, (1 - self.low) * share * (1 - share)
 
     def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> Any:
-        """Add the variable to the current model."""
+        """Add the variable to the current model. PyMC's own logit-normal has no transform."""
+        low, width = self.low, 1 - self.low
+
+        def logp(value: Any, mu: Any, sigma: Any) -> Any:
+            white = (pt.log(value - low) - pt.log(1 - value) - mu) / sigma
+            density = -(white**2 + LOG_TWO_PI) / 2 - pt.log(sigma * (value - low) * (1 - value) / width)
+            return pt.switch((low < value) & (value < 1), density, -np.inf)
+
         return pm.CustomDist(
             name,
             np.float64(self.mu),
             np.float64(self.sigma),
-            dist=_tanh_normal,
-            logp=_tanh_normal_logp,
-            support_point=_tanh_normal_centre,
-            class_name="TanhNormal",
-            default_transform=Interval(-1.0, 1.0),
+            dist=lambda mu, sigma, size: low + width * pt.sigmoid(pm.Normal.dist(mu, sigma, size=size)),
+            logp=logp,
+            support_point=lambda rv, size, mu, sigma: low + width * pt.sigmoid(mu),
+            class_name=type(self).__name__,
+            default_transform=Interval(low, 1.0),
         )
+
+
+class TanhNormal(LogitNormal):
+    """``z`` is normal, and the value is tanh(z / 2), in (-1, 1)."""
+
+    low = -1.0
 
 
 @dataclass(frozen=True)

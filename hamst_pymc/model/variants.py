@@ -15,32 +15,35 @@ PAPER_TERMS = (
     Term("noise_x", ("sigma2", "ridge"), constant=0.25),
     *START_TERMS,
 )
-SPATIAL_TERMS = (
-    Term("noise_y", ("field_y",), "matern", "length_y"),
-    Term("noise_y", ("nugget_y",), scales=("mass",)),
-    Term("noise_x", ("field_x",), "matern", "length_x"),
-    Term("noise_x", ("nugget_x",)),
-    *START_TERMS,
-)
 # The spatial variant's variances, with the Dirichlet weight of each one's share of the noise.
 SHARES = {"sigma2": 1.5, "field_y": 3.0, "nugget_y": 1.5, "field_x": 2.0, "nugget_x": 1.5}
 # The sd of each site-valued parameter's log has this prior, for its smooth part and for its nugget.
 SITE_SPREAD = LogNormal(-2.0, 0.75)
 
 
-def noise_terms(options: Options) -> tuple[Term, ...]:
+def noise_terms(variant: str, stationary: bool) -> tuple[Term, ...]:
     """Return the terms of the covariance matrices."""
-    if options.variant != "gp":
-        return PAPER_TERMS if options.variant == "paper" else SPATIAL_TERMS
-    shape, scales = ("matern", ()) if options.stationary else ("local_matern", ("site_sd",))
-    return Term("noise_x", ("variance",), shape, "length", scales), Term("noise_y", ("nugget",), scales=scales)
+    shape, nugget = ("matern", ()) if stationary else ("local_matern", ("site_nugget",))
+    if variant == "gp":
+        field = Term("noise_x", ("variance",), shape, "length", () if stationary else ("site_sd",))
+        return field, Term("noise_y", ("nugget",), scales=nugget)
+    if variant == "paper":
+        return PAPER_TERMS
+    return (
+        Term("noise_y", ("field_y",), shape, "length_y"),
+        Term("noise_y", ("nugget_y",), scales=("mass", *nugget)),
+        Term("noise_x", ("field_x",), shape, "length_x"),
+        Term("noise_x", ("nugget_x",), scales=nugget),
+        *START_TERMS,
+    )
 
 
 def site_parameters(options: Options) -> tuple[str, ...]:
     """Name the positive parameters that are learned for each site."""
-    if options.variant == "gp":
-        return () if options.stationary else ("site_sd", "site_length")
-    return ("mass",) if options.mass_rule == "learned" else ()
+    learned = ("mass",) if options.mass_rule == "learned" else ()
+    if options.stationary:
+        return learned
+    return (*(("site_sd",) if options.variant == "gp" else learned), "site_length", "site_nugget")
 
 
 def default_priors(options: Options, regular: bool) -> dict[str, Prior]:

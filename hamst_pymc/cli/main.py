@@ -1,0 +1,33 @@
+"""Running a command, and turning its outcome into one line and an exit code."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from hamst_pymc.cli.parser import as_flags, build_parser
+
+BAD_INPUT, INTERRUPTED = 1, 130  # argparse exits with 2
+
+
+def _say(kind: str, message: Any) -> None:
+    print(f"hamst: {kind}: {as_flags(' '.join(str(message).split()))}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line and return its exit code."""
+    options = build_parser().parse_args(arguments)
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        try:
+            return options.run(options) or 0
+        except BrokenPipeError:  # the reader, such as head, has seen enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 0
+        except (ValueError, TypeError, OSError, MemoryError, ImportError) as error:
+            _say("error", error)
+            return BAD_INPUT
+        except KeyboardInterrupt:
+            _say("error", "interrupted")
+            return INTERRUPTED

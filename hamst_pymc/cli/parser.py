@@ -1,0 +1,128 @@
+"""The commands' arguments."""
+
+import argparse
+import re
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NoReturn
+
+from hamst_pymc.cli import commands, demo, study
+from hamst_pymc.studies.real import SPLITS
+
+_AS_FLAGS = {
+    r"dayfirst=True or dayfirst=False": "--dayfirst or --no-dayfirst",
+    r"na_values=\[\]": "--na-values alone",
+    r"na_values=\[([^\]]+)\]": r"--na-values \1",
+    r"irregular=True": "--irregular",
+    r"extrapolate=True": "--extrapolate",
+    r"\b(decimal|draws|tune|method|transform|mass|steps|train)=": r"--\1 ",
+    r"\b(site|time|value|lon|lat|x|y|sites|covariates)=(?=[ .,)]|$)": r"--\1",
+}
+
+
+def as_flags(message: str) -> str:
+    """Rewrite the keywords that a message names as this command's flags."""
+    for keyword, flag in _AS_FLAGS.items():
+        message = re.sub(keyword, flag, message)
+    return message
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"hamst: error: {message}. See {self.prog} --help.\n")
+
+
+def _season(text: str) -> float | str:
+    return text if text.isalpha() else float(text)
+
+
+def _add_reading(parser: Any) -> None:
+    parser.add_argument("data", type=Path, help="CSV, TSV, Excel or NetCDF")
+    group = parser.add_argument_group("reading")
+    for name in ("site", "time", "value", "lon", "lat", "x", "y"):
+        group.add_argument(f"--{name}", metavar="COLUMN", help=f"the column that holds the {name}")
+    group.add_argument("--sites", type=Path, metavar="FILE", help="a table of sites, for a wide file")
+    group.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02 is in February")
+    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark")
+    group.add_argument("--na-values", nargs="*", metavar="CODE", help="codes for a missing value")
+    group.add_argument("--irregular", action=argparse.BooleanOptionalAction, help="whether times are irregular")
+    group = parser.add_argument_group("mean and scale")
+    group.add_argument("--transform", choices=["sqrt", "log"])
+    group.add_argument("--covariates", nargs="+", metavar="COLUMN")
+    group.add_argument("--trend", action="store_true", help="add a linear trend")
+    group.add_argument("--season", type=_season, help="a period in time steps, or year, week or day")
+
+
+def _add_sampling(parser: Any) -> None:
+    group = parser.add_argument_group("sampling")
+    group.add_argument("--method", choices=["auto", "sample", "laplace"])
+    for name in ("draws", "tune", "chains", "cores"):
+        group.add_argument(f"--{name}", type=int, metavar="N")
+
+
+def _add_common(parser: Any, output: str, required: bool = False) -> None:
+    parser.add_argument("-o", "--output", type=Path, metavar="FILE", help=output, required=required)
+    parser.add_argument("--seed", type=int, metavar="N", help="makes the result reproducible")
+    parser.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Return the parser of all commands."""
+    parser = _Parser(prog="hamst", description="The Hamiltonian spatio-temporal model.")
+    parser.add_argument("--version", action="version", version=version("hamst_pymc"))
+    subparsers = parser.add_subparsers(required=True, metavar="command")
+
+    def command(name: str, run: Any, summary: str) -> Any:
+        sub = subparsers.add_parser(name, help=summary, description=summary.capitalize() + ".")
+        sub.set_defaults(run=run)
+        return sub
+
+    sub = command("demo", demo.run, "fit real sea temperatures, score held-out data and draw a figure")
+    _add_common(sub, "the figure; hamst_demo.png by default")
+    _add_sampling(sub)
+
+    sub = command("fit", commands.fit, "fit a panel and save the fit")
+    _add_reading(sub)
+    _add_common(sub, "the NetCDF file to write", required=True)
+    sub.add_argument("--variant", choices=["spatial", "paper", "gp"])
+    sub.add_argument("--mass", choices=["learned", "constant", "paper"])
+    sub.add_argument("--potential", choices=["transient", "persistent", "none"])
+    sub.add_argument("--smoothness", type=float, choices=[0.5, 1.5, 2.5])
+    sub.add_argument("--stationary", action=argparse.BooleanOptionalAction, help="whether range and noise are constant")
+    sub.add_argument("--strict", action="store_true", help="exit with 3 if the saved fit failed a check")
+    _add_sampling(sub)
+
+    summaries = {"forecast": "forecast from a saved fit", "impute": "fill a saved fit's gaps", "predict": "predict at new places"}
+    for name, summary in summaries.items():
+        sub = command(name, getattr(commands, name), summary)
+        sub.add_argument("fit", type=Path, help="a file from hamst fit")
+        if name == "predict":
+            sub.add_argument("new_sites", type=Path, help="a table of places, with any covariates")
+            sub.add_argument("--extrapolate", action="store_true", help="allow places far from the fitted ones")
+        if name == "forecast":
+            sub.add_argument("--covariates", type=Path, metavar="FILE", help="a table of their future values")
+        if name != "impute":
+            when = sub.add_mutually_exclusive_group()
+            when.add_argument("--steps", type=int, metavar="N", help="the number of future steps")
+            when.add_argument("--times", nargs="+", metavar="TIME", help="the times to predict")
+        sub.add_argument("--draws", type=int, metavar="N", help="use only this many of the posterior's draws")
+        sub.add_argument("--level", type=float, default=0.95, help="of the interval; 0.95 by default")
+        _add_common(sub, "the CSV file to write; standard output by default")
+
+    sub = command("compare", commands.compare, "backtest this model against Gaussian processes")
+    _add_reading(sub)
+    sub.add_argument("--models", nargs="+", choices=list(commands.MODELS), default=["hamst", "gp"])
+    sub.add_argument("--train", type=float, metavar="N", help="the number or share of training times; 0.75 by default")
+    sub.add_argument("--horizons", type=int, nargs="*", default=[1], metavar="N")
+    sub.add_argument("--held-out-sites", nargs="+", default=[], metavar="SITE")
+    _add_common(sub, "a CSV file for the whole table")
+    _add_sampling(sub)
+
+    sub = command("study", study.run, "rerun one of the paper's studies, or a table of the manual")
+    sub.add_argument("name", choices=["mixture", "gqn", "alaska", "sea", "correlation", "panels", "sites"])
+    sub.add_argument("--data", type=Path, metavar="FOLDER", help="the real panels; $HAMST_DATA by default")
+    sub.add_argument("--panels", nargs="+", choices=list(SPLITS), default=list(SPLITS))
+    sub.add_argument("--seeds", type=int, default=10, metavar="N", help="simulated data sets; 10 by default")
+    sub.add_argument("-o", "--output", type=Path, metavar="FILE", help="a CSV file, or the correlation figure")
+    _add_sampling(sub)
+    return parser

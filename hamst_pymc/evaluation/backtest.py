@@ -1,0 +1,196 @@
+"""Scoring models on times and sites that their fits never saw."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+from scipy.stats import norm
+
+from hamst_pymc.data.panel import Panel
+from hamst_pymc.evaluation.references import FORECAST_REFERENCES, reference_laws, site_reference
+from hamst_pymc.evaluation.rolling import Laws, rolling_laws
+from hamst_pymc.evaluation.scores import differences, mean_scores, mixture_draws, summed_scores
+from hamst_pymc.fitting import run
+from hamst_pymc.fitting.convergence import ConvergenceWarning
+from hamst_pymc.fitting.fit import Fit, design_of_fit
+from hamst_pymc.model.checks import MIN_TIMES, check_panel
+from hamst_pymc.model.design import Design
+from hamst_pymc.model.options import Options, split_keywords
+from hamst_pymc.model.scale import log_slopes
+from hamst_pymc.numerics.compiled import Array
+
+Model = Mapping[str, Any] | Callable[..., Fit]
+
+SITE_REFERENCES = ("climatology", "mean of other sites")
+_DEFAULT_MODELS: dict[str, Model] = {"hamst": {}, "gp": {"variant": "gp"}}
+_MEAN_OPTIONS = ("transform", "covariates", "trend", "season", "harmonics")
+_FORECAST_DRAWS, _SITE_DRAWS = 200, 1000
+
+
+class _Fold(NamedTuple):
+    panel: Panel  # the training rows, then the test rows
+    first: int  # the first test row
+    n_origins: int
+    horizons: tuple[int, ...]
+    held_out: tuple[Any, ...] = ()
+
+    @property
+    def training(self) -> Panel:
+        return self.panel.isel(time=slice(self.first)).hide(self.held_out)
+
+
+def backtest(
+    panel: Panel,
+    models: Mapping[str, Model] | None = None,
+    *,
+    train: int | float | None = None,
+    horizons: Sequence[int] = (1,),
+    refit_every: int | None = None,
+    held_out_sites: Sequence[Any] = (),
+    baseline: str | None = None,
+    executor: Executor | None = None,
+    random_seed: Any = None,
+    **keywords: Any,
+) -> pd.DataFrame:
+    """Score models on rolling-origin forecasts and on held-out sites, beside simple references.
+
+    Parameters, scaling and mean come from the training part alone. Each forecast then conditions on
+    the observations up to its origin.
+
+    Parameters
+    ----------
+    panel : Panel
+    models : dict, optional
+        For each name, keywords of `fit` (``{"variant": "gp"}`` is `fit_gp`), or a function called like
+        `fit`. By default, this library's default model and the stationary Gaussian process.
+    train : int or float, default 0.75
+        The number of training times, or their share.
+    horizons : sequence of int
+        Steps ahead; ``()`` skips the forecasts.
+    refit_every : int, optional
+        Refit after this many origins. By default each model is fitted once.
+    held_out_sites : sequence, optional
+        Sites to predict over all times, from a separate fit without their values.
+    baseline : str, optional
+        The row from which differences are taken; by default the first model.
+    executor : concurrent.futures.Executor, optional
+        Runs each fit and its scoring. A seed gives the same table with or without one.
+    random_seed : int, optional
+    **keywords
+        Keywords of `fit` that all models share. The references use the transform and the mean among them.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each ``task``, ``horizon`` and ``model``: ``n`` values scored, the ``log_score`` per value
+        (higher is better), ``crps``, ``rmse``, ``mae``, and the 95% intervals' ``coverage``, ``width`` and
+        ``interval_score``; ``*_diff`` and ``*_diff_se`` against the baseline; and the fits' ``problems``.
+    """
+    check_panel(panel)
+    models = dict(_DEFAULT_MODELS if models is None else models)
+    if not models or models.keys() & {*FORECAST_REFERENCES, *SITE_REFERENCES}:
+        raise ValueError("Give one or more models, under names that differ from those of the reference rows.")
+    baseline = next(iter(models)) if baseline is None else baseline
+    if baseline not in (*models, *(() if len(held_out_sites) else FORECAST_REFERENCES)):
+        raise ValueError(f"baseline={baseline!r} is not one of the models {list(models)}.")
+    folds = _folds(panel, train, tuple(sorted(set(horizons))), refit_every, held_out_sites)
+    shared = Options(**{name: keywords[name] for name in _MEAN_OPTIONS if name in keywords}, mass="constant")
+    references = [table for fold in folds for table in _score_references(fold, shared)]
+    keywords = {"progressbar": False, "store_momentum": False} | ({"cores": 1} if executor else {}) | keywords
+    jobs = []
+    for fold, seed in zip(folds, np.random.default_rng(random_seed).integers(2**63, size=len(folds)), strict=True):
+        for name, model in models.items():
+            function, own = (model, {}) if callable(model) else (run.fit_quietly, dict(model))
+            split_keywords(keywords | own if function is run.fit_quietly else {})  # fails before any fit starts
+            jobs.append((fold, name, function, keywords | own | {"random_seed": int(seed)}))
+    if executor is None:
+        results = [_score_model(*job) for job in jobs]
+    else:
+        results = [future.result() for future in [executor.submit(_score_model, *job) for job in jobs]]
+    problems = {name: "" for name in models} | {job[1]: found for job, (_, found) in zip(jobs, results, strict=True) if found}
+    if flawed := [name for name, found in problems.items() if found]:
+        message = f"The fits of {flawed} did not pass every check; see the column 'problems'. {problems[flawed[0]]}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return _tabulate(pd.concat([table for table, _ in results] + references), baseline, problems)
+
+
+def _folds(panel: Panel, train: Any, horizons: tuple[int, ...], refit_every: int | None, held_out: Sequence[Any]) -> list[_Fold]:
+    n_times, folds = len(panel.times), []
+    train = 0.75 if train is None else train
+    first = int(train * n_times) if 0 < train < 1 else int(train)
+    if horizons:
+        if horizons[0] < 1 or (refit_every is not None and refit_every < 1):
+            raise ValueError("horizons and refit_every must be 1 or more.")
+        if not MIN_TIMES <= first <= n_times - horizons[-1]:
+            raise ValueError(f"train={train} must leave {MIN_TIMES} or more of the {n_times} times to fit and {horizons[-1]} to test.")
+        stride = refit_every or n_times
+        for start in range(first, n_times, stride):
+            folds.append(_Fold(panel.isel(time=slice(start + stride + horizons[-1] - 1)), start, stride, horizons))
+    if len(held_out):
+        folds.append(_Fold(panel, n_times, 0, (), (held_out,) if isinstance(held_out, str) else tuple(held_out)))
+    if not folds:
+        raise ValueError("There is nothing to test. Give horizons= or held_out_sites=.")
+    return folds
+
+
+def _score_forecasts(fold: _Fold, name: str, laws: Laws) -> pd.DataFrame:
+    truth = fold.panel.values[fold.first :, ~np.isnan(fold.training.values).all(axis=0)]
+    rows = []
+    for horizon in fold.horizons:
+        for row in range(horizon - 1, min(len(truth), fold.n_origins + horizon - 1)):
+            if np.isfinite(truth[row]).any():
+                where = (slice(None), horizon - 1, row)
+                draws = mixture_draws(laws.mean[where], laws.variance[where], laws.transform)
+                log_score = logsumexp(laws.log_density[where]) - np.log(len(laws.log_density))
+                labels = {"task": "forecast", "horizon": horizon, "model": name, "row": fold.first + row}
+                rows.append(labels | {"log_score": log_score} | summed_scores(draws, truth[row]))
+    return pd.DataFrame(rows)
+
+
+def _score_sites(fold: _Fold, name: str, draws: Array, transform: str | None) -> pd.DataFrame:
+    """Score ``draws`` (draw, time, site). The log score is each cell's, of a Gaussian on the transformed scale."""
+    truth = fold.panel.values[:, fold.panel.sites.isin(fold.held_out)]
+    forward: Any = {None: np.asarray, "sqrt": np.sqrt, "log": np.log}[transform]
+    density = norm.logpdf(forward(truth), forward(draws).mean(axis=0), forward(draws).std(axis=0)) + log_slopes(truth, transform)
+    return pd.DataFrame(
+        {"task": "sites", "horizon": 0, "model": name, "row": row, "log_score": np.nansum(density[row])}
+        | summed_scores(draws[:, row], truth[row])
+        for row in np.flatnonzero(np.isfinite(truth).any(axis=1))
+    )
+
+
+def _score_references(fold: _Fold, options: Options) -> list[pd.DataFrame]:
+    design = Design(fold.training, options)
+    if not fold.held_out:
+        laws = {name: reference_laws(name, design, fold.panel, fold.first, fold.horizons[-1]) for name in FORECAST_REFERENCES}
+        return [_score_forecasts(fold, name, law) for name, law in laws.items()]
+    moments = {name: site_reference(name, design, len(set(fold.held_out))) for name in SITE_REFERENCES}
+    draws = {name: mixture_draws(mean[None], variance[None], options.transform) for name, (mean, variance) in moments.items()}
+    return [_score_sites(fold, name, drawn, options.transform) for name, drawn in draws.items()]
+
+
+def _score_model(fold: _Fold, name: str, function: Callable[..., Fit], keywords: dict[str, Any]) -> tuple[pd.DataFrame, str]:
+    fit = function(fold.training, **keywords)
+    if fold.held_out:
+        filled = fit.impute(random_seed=keywords["random_seed"], draws=_SITE_DRAWS, progressbar=False)["y"]
+        draws = filled.isel(site=fold.panel.sites.isin(fold.held_out)).to_numpy()
+        table = _score_sites(fold, name, draws.reshape(-1, *draws.shape[2:]), design_of_fit(fit).options.transform)
+    else:
+        table = _score_forecasts(fold, name, rolling_laws(fit, fold.panel, fold.first, fold.horizons[-1], _FORECAST_DRAWS))
+    return table, " ".join(fit.problems)
+
+
+def _tabulate(sums: pd.DataFrame, baseline: str, problems: dict[str, str]) -> pd.DataFrame:
+    if sums.empty:
+        raise ValueError("The test part has no values at sites with training data. Lower train=, or choose other sites.")
+    rows = []
+    for (task, horizon), group in sums.groupby(["task", "horizon"]):
+        tables = {name: table.set_index("row").iloc[:, 3:] for name, table in group.groupby("model", sort=False)}
+        for name, table in tables.items():
+            scores = mean_scores(table).to_dict() | differences(table, tables[baseline], horizon)
+            rows.append({"task": task, "horizon": horizon, "model": name, "n": int(scores.pop("n")), **scores, "problems": problems.get(name, "")})
+    return pd.DataFrame(rows)

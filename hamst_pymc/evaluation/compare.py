@@ -1,0 +1,43 @@
+"""Comparing fits with ArviZ."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import arviz_stats
+import numpy as np
+import pandas as pd
+
+from hamst_pymc.data.panel import Panel
+from hamst_pymc.fitting.fit import Fit, design_of_fit
+
+
+def _difference(first: Panel, second: Panel) -> str | None:
+    if not first.times.equals(second.times):
+        return "times"
+    if not first.sites.equals(second.sites):
+        return "sites"
+    return None if np.array_equal(first.values, second.values, equal_nan=True) else "values or gaps"
+
+
+def compare(fits: Mapping[str, Fit], **keywords: Any) -> pd.DataFrame:
+    """Rank fits of one panel by the expected log density of each time given the times before it.
+
+    Parameters
+    ----------
+    fits : dict of Fit
+        They may differ in model, mean and transform.
+    **keywords
+        For ``az.compare``.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ArviZ's table, with the best fit first.
+    """
+    if not isinstance(fits, Mapping) or len(fits) < 2:
+        raise ValueError("Give two or more fits by name, such as {'hamst': fit, 'gp': gp}.")
+    (first, panel), *others = ((name, design_of_fit(fit).panel) for name, fit in fits.items())
+    for name, other in others:
+        if what := _difference(panel, other):
+            raise ValueError(f"{first!r} and {name!r} were fitted to different data: their {what} differ. Fit one panel.")
+    return arviz_stats.compare({name: fit.idata for name, fit in fits.items()}, **keywords)

@@ -1,0 +1,67 @@
+"""Refitting for ArviZ's leave-future-out cross-validation."""
+
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from arviz_stats import SamplingWrapper
+
+from hamst_pymc.data.panel import Panel
+from hamst_pymc.evaluation.rolling import rolling_laws
+from hamst_pymc.fitting import run
+from hamst_pymc.fitting.fit import Fit, design_of_fit
+from hamst_pymc.model.options import Options
+
+
+class LFOWrapper(SamplingWrapper):
+    """The wrapper that ``az.lfo_cv(fit.idata, wrapper, ...)`` needs.
+
+    Parameters
+    ----------
+    fit : Fit
+        Its options and method are used for each refit.
+    random_seed : int, optional
+    **keywords
+        For each refit, such as ``draws`` or ``method``.
+    """
+
+    def __init__(self, fit: Fit, random_seed: Any = None, **keywords: Any) -> None:
+        design = design_of_fit(fit)
+        super().__init__(model=None, idata_orig=fit.idata)
+        options = {option.name: getattr(design.options, option.name) for option in fields(Options)}
+        self._keywords = options | {"method": fit.idata.attrs["method"], "progressbar": False} | keywords
+        self._keywords |= {"store_momentum": False, "random_seed": np.random.default_rng(random_seed)}
+        self._panel, self._rows = design.panel, np.flatnonzero(~design.missing.all(axis=1))
+        self._fits: dict[int, Fit] = {id(fit.idata): fit}
+        self._original = dict(self._fits)
+
+    def sel_observations(self, idx: Any) -> tuple[Panel, Any]:
+        """Return the panel before the left-out times, and their rows."""
+        rows = self._rows[np.atleast_1d(idx)]
+        return self._panel.isel(time=slice(rows.min())), rows
+
+    def sample(self, modified_observed_data: Panel) -> Fit:
+        """Refit."""
+        return run.fit(modified_observed_data, **self._keywords)
+
+    def get_inference_data(self, fitted_model: Fit) -> xr.DataTree:
+        """Return the refit's DataTree."""
+        self._fits = self._original | {id(fitted_model.idata): fitted_model}
+        return fitted_model.idata
+
+    def log_likelihood__i(self, excluded_obs: Any, idata__i: xr.DataTree) -> xr.DataArray:
+        """Return the one-step log densities (chain, draw, time) of the left-out rows."""
+        fit, first = self._fits[id(idata__i)], int(excluded_obs.min())
+        panel = self._panel.isel(time=slice(excluded_obs.max() + 1))
+        unseen = np.isnan(fit.panel.values).all(axis=0) & ~np.isnan(panel.values).all(axis=0)
+        if unseen.any():
+            raise ValueError(
+                f"Site {panel.sites[unseen][0]!r} starts after the training times, so it cannot be scored. "
+                "Raise min_observations, or leave the site out."
+            )
+        density = rolling_laws(fit, panel, first, 1, None).log_density[:, 0, excluded_obs - first]
+        sizes = idata__i["posterior"].sizes
+        coords = {name: idata__i["posterior"][name].to_numpy() for name in ("chain", "draw")}
+        coords["time"] = panel.times[excluded_obs].to_numpy()
+        return xr.DataArray(density.reshape(sizes["chain"], sizes["draw"], -1), coords, list(coords))

@@ -1,0 +1,68 @@
+"""Simple forecasts that any model should beat. Each site has its own variance, and sites are independent."""
+
+import numpy as np
+from scipy.stats import norm
+
+from hamst_pymc.data.panel import Panel
+from hamst_pymc.evaluation.rolling import Laws
+from hamst_pymc.model.design import Design
+from hamst_pymc.model.mean import require_covariates
+from hamst_pymc.model.scale import log_slopes, transformed
+from hamst_pymc.numerics.compiled import Array
+
+FORECAST_REFERENCES = ("persistence", "climatology", "pooled AR(1)")
+_PRIOR_COUNT = 3  # values' worth of the pooled variance in each site's, for sites with few data
+
+
+def _site_variances(errors: Array) -> Array:
+    squares, counts = np.nansum(errors**2, axis=0), np.isfinite(errors).sum(axis=0)
+    return (squares + _PRIOR_COUNT * squares.sum() / counts.sum()) / (counts + _PRIOR_COUNT)
+
+
+def _least_squares_mean(design: Design, data: Panel) -> Array:
+    covariates = require_covariates(data, design.options.covariates)
+    return design.centre + design.scale * design.mean.regressors(data.calendar.positions(data.times), covariates).evaluate(design.guess)
+
+
+def reference_laws(name: str, design: Design, panel: Panel, first: int, horizon: int) -> Laws:
+    """Forecast as `rolling_laws` does, around the least-squares mean of the training ``design``."""
+    data, transform = panel.isel(site=design.fitted), design.options.transform
+    values, mean, positions = transformed(data, transform), _least_squares_mean(design, data), data.calendar.positions(data.times)
+    anomalies = values - mean
+    seen, rows = np.isfinite(anomalies), np.arange(len(anomalies))[:, None]
+    latest = np.maximum.accumulate(np.where(seen, rows, -1))
+    previous = np.where(latest >= 0, np.take_along_axis(anomalies, latest, axis=0), np.nan)
+    before, after = previous[: first - 1], anomalies[1:first]
+    lags = positions[1:first, None] - positions[latest[: first - 1]]
+    pairs = np.isfinite(before * after) & (latest[: first - 1] == rows[: first - 1])
+    rho = float(np.clip((before * after)[pairs].sum() / max((before**2)[pairs].sum(), 1e-300), -0.999, 0.999))
+    rho = rho if data.calendar.regular else max(rho, 0.0)
+
+    def law(lag: Array) -> tuple[Array, Array]:
+        """Return the weight of the last value seen, and the variance up to each site's factor."""
+        if name == "pooled AR(1)":
+            return rho**lag, 1 - (rho**2) ** lag
+        return (np.ones_like(lag), lag) if name == "persistence" else (np.zeros_like(lag), np.ones_like(lag))
+
+    weight, growth = law(np.where(lags > 0, lags, 1.0))
+    variances = _site_variances((after - weight * before) / np.sqrt(growth))
+    centres, spreads = np.full((2, horizon, *anomalies[first:].shape), np.nan)
+    for ahead in range(min(horizon, len(anomalies) - first)):
+        origins = slice(first - 1, len(anomalies) - ahead - 1)
+        weight, growth = law(positions[first + ahead :, None] - positions[latest[origins]])
+        centres[ahead, ahead:], spreads[ahead, ahead:] = mean[first + ahead :] + weight * previous[origins], growth * variances
+    density = norm.logpdf(values[first:], centres, np.sqrt(spreads)) + log_slopes(data.values, transform)[first:]
+    return Laws(np.where(seen[first:], density, 0.0).sum(axis=-1)[None], centres[None], spreads[None], transform)
+
+
+def site_reference(name: str, design: Design, n_held_out: int) -> tuple[Array, Array]:
+    """Return the mean and variance (time, site) at a site without data: over all values, or those at each time."""
+    values = design.values
+    mean = np.full(len(values), np.nanmean(values))
+    variance = np.full(len(values), np.nanvar(values))
+    if name == "mean of other sites":
+        several = (~design.missing).sum(axis=1) > 1
+        mean[several] = np.nanmean(values[several], axis=1)
+        n_sites = values.shape[1]
+        variance[several] = np.nanvar(values[several], axis=1, ddof=1).mean() * (1 + 1 / n_sites)
+    return np.repeat(mean[:, None], n_held_out, axis=1), np.repeat(variance[:, None], n_held_out, axis=1)

@@ -1,0 +1,75 @@
+"""Scores of predictions, and the standard errors of their differences."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import ndtri
+
+from hamst_pymc.model.scale import restored
+from hamst_pymc.numerics.compiled import Array
+
+LEVEL = 0.95
+COMPARED = ("log_score", "crps", "rmse", "interval_score")
+_ENSEMBLE = 1000
+
+
+def mixture_draws(mean: Array, variance: Array, transform: str | None) -> Array:
+    """Represent a mixture of Gaussians (component, ...) by stratified draws (draw, ...) in the user's units."""
+    normals = ndtri((np.random.default_rng(0).permutation(_ENSEMBLE) + 0.5) / _ENSEMBLE)
+    component = np.arange(_ENSEMBLE) % len(mean)
+    return restored(mean[component] + np.sqrt(variance[component]) * normals.reshape(-1, *[1] * (mean.ndim - 1)), transform)
+
+
+def summed_scores(draws: Array, truth: Array) -> dict[str, float]:
+    """Sum each score over the finite cells of ``truth`` (...), for ``draws`` (draw, ...)."""
+    import scoringrules  # here, since importing it compiles for seconds
+
+    seen = np.isfinite(truth)
+    draws, truth = draws[:, seen], truth[seen]
+    low, high = np.quantile(draws, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=0)
+    errors = draws.mean(axis=0) - truth
+    scores = {
+        "crps": scoringrules.crps_ensemble(truth, draws.T, backend="numpy"),
+        "rmse": errors**2,
+        "mae": np.abs(errors),
+        "coverage": (low <= truth) & (truth <= high),
+        "width": high - low,
+        "interval_score": scoringrules.interval_score(truth, low, high, 1 - LEVEL, backend="numpy"),
+    }
+    return {"n": int(seen.sum())} | {name: float(np.sum(score)) for name, score in scores.items()}
+
+
+def mean_scores(sums: pd.DataFrame) -> pd.Series:
+    """Turn rows of `summed_scores` into scores per value."""
+    means = sums.sum() / sums["n"].sum()
+    means["n"], means["rmse"] = sums["n"].sum(), np.sqrt(means["rmse"])
+    return means
+
+
+def score_draws(draws: xr.DataArray, truth: Array) -> pd.Series:
+    """Return the scores per value of ``draws`` (chain, draw, ...) for ``truth`` (...)."""
+    return mean_scores(pd.DataFrame([summed_scores(draws.to_numpy().reshape(-1, *truth.shape), truth)]))
+
+
+def _standard_error(influence: Array, least_lag: int) -> float:
+    """Return Newey and West's standard error of a sum of serially correlated terms with mean zero."""
+    count = len(influence)
+    if count < 2:
+        return np.nan
+    lags = min(max(least_lag, int(count ** (1 / 3))), count - 1)
+    products = [(1 - lag / (lags + 1)) * influence[lag:] @ influence[: count - lag] for lag in range(lags + 1)]
+    return float(np.sqrt(max(2 * sum(products) - products[0], 0.0) * count / (count - 1)))
+
+
+def differences(sums: pd.DataFrame, baseline: pd.DataFrame, horizon: int) -> dict[str, float]:
+    """Compare two tables of `summed_scores`, a row for each time, in the scores per value."""
+    share, ours, theirs = sums["n"].to_numpy() / sums["n"].sum(), mean_scores(sums), mean_scores(baseline)
+    compared = {}
+    for name in COMPARED:
+        parts = [table[name].to_numpy() / table["n"].sum() for table in (sums, baseline)]
+        if name == "rmse":
+            parts = [part / (2 * means[name]) for part, means in zip(parts, (ours, theirs), strict=True)]
+        gaps = parts[0] - parts[1]
+        compared[f"{name}_diff"] = ours[name] - theirs[name]
+        compared[f"{name}_diff_se"] = _standard_error(gaps - share * gaps.sum(), horizon - 1)
+    return compared

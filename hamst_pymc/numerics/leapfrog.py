@@ -1,0 +1,39 @@
+"""The modified leapfrog step in one potential for all time."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.numerics.system import System
+
+Slope = Callable[[Array], Array]
+
+_N_WAVES = 200
+
+
+def random_slope(variance: float, eta: float, rng: np.random.Generator) -> Slope:
+    """Draw V' for a V with covariance ``variance × exp(-eta (a - b)²)``, from random Fourier features."""
+    rates = np.sqrt(2 * eta) * rng.standard_normal(_N_WAVES)
+    phases = rng.uniform(0, 2 * np.pi, _N_WAVES)
+    weights = np.sqrt(2 * variance / _N_WAVES) * rng.standard_normal(_N_WAVES) * rates
+    return lambda values: np.cos(values[..., None] * rates + phases) @ weights
+
+
+def leapfrog_paths(system: System, slope: Slope, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Return values and momentum (time, site), with ``slope`` as the only force and the system's other noises."""
+    n_steps, origin = len(system.gap), np.zeros(len(system.mass))
+
+    def noise(covariance: Array, count: int | None = None) -> Array:
+        return rng.multivariate_normal(origin, covariance, count, method="eigh", check_valid="ignore")
+
+    values, momentum = [noise(system.start_y)], [noise(system.start_x)]
+    shocks_y, shocks_x = noise(system.noise_y, n_steps), noise(system.noise_x, n_steps)
+    with np.errstate(all="ignore"):
+        for t, gap in enumerate(system.gap):
+            before = slope(values[t])
+            push = system.load[t] * momentum[t] - gap**2 / 2 * before + shocks_y[t]
+            values.append(system.carry[t] * values[t] + push / system.mass)
+            kick = gap / 2 * (system.alpha * before + slope(values[t + 1]))
+            momentum.append(system.decay[t] * momentum[t] - kick + shocks_x[t])
+    return np.array(values), np.array(momentum)

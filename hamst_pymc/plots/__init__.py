@@ -1,0 +1,21 @@
+"""Matplotlib plots. Each takes ``ax=``, returns the axes, and carries the data's own labels."""
+
+from hamst_pymc.plots.data import gaps, lagged_correlation, quantiles, stationarity
+from hamst_pymc.plots.dynamics import phase, potential, shares
+from hamst_pymc.plots.maps import prediction_map, sites
+from hamst_pymc.plots.predictive import density, fan, pit
+
+__all__ = [
+    "density",
+    "fan",
+    "gaps",
+    "lagged_correlation",
+    "phase",
+    "pit",
+    "potential",
+    "prediction_map",
+    "quantiles",
+    "shares",
+    "sites",
+    "stationarity",
+]

@@ -1,0 +1,94 @@
+"""Creating and labelling axes, and picking a site or a time by its label."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hamst_pymc.data.panel import Panel
+
+_MOST_TICKS = 40
+
+
+def axes_or_new(ax: Any, size: tuple[float, float] = (7.0, 3.6)) -> Any:
+    """Return ``ax``, or the axes of a new figure."""
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt  # here, so that importing the package stays quick
+
+    return plt.subplots(figsize=size, layout="constrained")[1]
+
+
+def plain(text: Any) -> str:
+    """Keep a dollar sign in a user's label from starting mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def label_of(variable: xr.DataArray) -> str:
+    """Return a variable's name with its units."""
+    name, units = variable.attrs.get("long_name", variable.name), variable.attrs.get("units")
+    return plain(f"{name} ({units})" if units else name)
+
+
+def time_text(time: Any) -> str:
+    """Write a time without a needless midnight."""
+    return str(pd.Index([np.asarray(time)[()]]).astype(str)[0])
+
+
+def label_times(ax: Any, times: Any) -> None:
+    """Give the x axis short dates, or whole numbers if the times are whole."""
+    from matplotlib import dates, ticker
+
+    kind = np.asarray(times).dtype.kind
+    if kind == "M":
+        locator = dates.AutoDateLocator(minticks=3, maxticks=8)
+        ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+    elif kind in "iu":
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+    ax.set_xlabel("time")
+
+
+def label_sites(axis: Any, names: Any, **style: Any) -> None:
+    """Put site names on an axis that counts the sites, skipping some if there are many."""
+    shown = np.arange(0, len(names), -(-len(names) // _MOST_TICKS))
+    axis.set_ticks(shown, [plain(name) for name in np.asarray(names)[shown]], fontsize="x-small", **style)
+
+
+def pick(variable: xr.DataArray, dim: str, label: Any) -> xr.DataArray:
+    """Select one site or time; by default the first site, or the last time."""
+    if dim not in variable.dims:
+        return variable
+    if label is None:
+        return variable.isel({dim: 0 if dim == "site" else -1})
+    try:
+        chosen = variable.sel({dim: label})
+        return chosen.squeeze(dim) if dim in chosen.dims else chosen
+    except (KeyError, ValueError, TypeError):
+        labels = variable.indexes[dim].astype(str)
+        raise ValueError(f"{label!r} is not one {dim} of these. Choose from {labels[0]} to {labels[-1]}.") from None
+
+
+def pooled(variable: xr.DataArray) -> np.ndarray:
+    """Return the values with chains and draws joined on the first axis."""
+    if not {"chain", "draw"} <= set(variable.dims):
+        raise ValueError("Expected draws over (chain, draw, time, site), as forecast, impute and predict return.")
+    values = variable.transpose("chain", "draw", ...).to_numpy()
+    return values.reshape(-1, *values.shape[2:])
+
+
+def true_values(truth: Any, like: xr.DataArray) -> xr.DataArray:
+    """Align a panel, a simulation or an array (time, site) with the cells of ``like``."""
+    cells = {dim: like[dim].to_numpy() for dim in ("time", "site")}
+    if isinstance(truth, Panel):
+        if like.name == "x":
+            raise ValueError("A panel holds no momentum. Give the true momentum as an array (time, site).")
+        truth = truth.to_xarray()["value"]
+    elif isinstance(truth, xr.Dataset):
+        truth = truth[like.name]
+    elif not isinstance(truth, xr.DataArray):
+        truth = xr.DataArray(np.asarray(truth, dtype=float), cells, list(cells))
+    aligned = truth.reindex(cells).transpose("time", "site")
+    if aligned.isnull().all():
+        raise ValueError("The true values share no time and site with the draws. Pass the panel that holds those cells.")
+    return aligned

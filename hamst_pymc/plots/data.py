@@ -1,0 +1,57 @@
+"""Looking at a panel before fitting it."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from hamst_pymc.data.panel import Panel
+from hamst_pymc.evaluation import data_checks
+from hamst_pymc.plots.axes import axes_or_new, label_sites, label_times, plain
+
+_MOST_POINTS = 2000
+
+
+def gaps(panel: Panel, *, ax: Any = None) -> Any:
+    """Show which cells (site, time) of ``panel`` are missing, and return the axes."""
+    ax, missing = axes_or_new(ax), np.isnan(panel.values)
+    ax.pcolormesh(panel.times, np.arange(len(panel.sites)), missing.T, shading="nearest", cmap="Greys", vmin=-0.08, vmax=1.2)
+    label_times(ax, panel.times)
+    label_sites(ax.yaxis, panel.sites)
+    ax.set(title=f"{plain(panel.name)}: {missing.mean():.1%} missing (dark)", ylim=(len(panel.sites) - 0.5, -0.5))
+    return ax
+
+
+def lagged_correlation(panel: Panel, max_lag: int = 10, n_bins: int = 4, *, ax: Any = None) -> Any:
+    """Plot `hamst_pymc.lagged_correlation` against the lag, a line for each distance, and return the axes."""
+    table, ax = data_checks.lagged_correlation(panel, max_lag, n_bins), axes_or_new(ax, (5.0, 3.6))
+    for index, row in enumerate(table):
+        apart = f"{float(f'{float(row.distance):.2g}'):g} {table['distance'].attrs['units']}"
+        ax.plot(table["lag"], row, ".-", label=apart if index else "same site")
+    ax.axhline(0.0, color="grey", linewidth=0.5)
+    ax.set(xlabel=f"lag ({panel.calendar.describe()})", ylabel=f"correlation of {plain(panel.name)}")
+    ax.legend(title="distance", fontsize="small")
+    return ax
+
+
+def stationarity(panel: Panel, *, ax: Any = None) -> Any:
+    """Plot each site's distribution function against that of all values, and return the axes."""
+    ax, seen = axes_or_new(ax, (5.0, 3.6)), np.isfinite(panel.values)
+    for index, column in enumerate(np.flatnonzero(seen.any(axis=0))):
+        ax.ecdf(panel.values[seen[:, column], column], color="C0", alpha=0.35, linewidth=0.8, label=None if index else "one site")
+    ax.ecdf(panel.values[seen], color="black", label="all sites")
+    ax.set(xlabel=plain(panel.label), ylabel="share of values below")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def quantiles(panel: Panel, *, by_site: bool = True, ax: Any = None) -> Any:
+    """Plot the values, less each site's mean if ``by_site``, against normal quantiles, and return the axes."""
+    values = panel.values[:, np.isfinite(panel.values).any(axis=0)]
+    values = np.sort((values - by_site * np.nanmean(values, axis=0))[np.isfinite(values)])
+    ranks = np.unique(np.linspace(0, len(values) - 1, _MOST_POINTS).round().astype(int))
+    ax = axes_or_new(ax, (4.2, 3.6))
+    ax.plot(ndtri((ranks + 0.5) / len(values)), values[ranks], ".", markersize=3)
+    ax.axline((0.0, values.mean()), slope=values.std(), color="black", linewidth=0.8)
+    ax.set(xlabel="normal quantile", ylabel=plain(panel.label) + (", less site mean" if by_site else ""))
+    return ax

@@ -1,0 +1,133 @@
+"""Predictive distributions against true values."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import stats
+
+from hamst_pymc.plots.axes import (
+    axes_or_new,
+    label_of,
+    label_sites,
+    label_times,
+    pick,
+    plain,
+    pooled,
+    time_text,
+    true_values,
+)
+
+_SHADES = 16
+_BANDS = (0.95, 0.8, 0.5)
+
+
+def density(draws: xr.Dataset, *, time: Any = None, site: Any = None, var: str = "y", truth: Any = None, ax: Any = None) -> Any:
+    """Shade each predictive distribution by its density, across the sites or over time.
+
+    Parameters
+    ----------
+    draws : xarray.Dataset (chain, draw, time, site)
+    time, site : label, optional
+        Give a site to plot over time; otherwise one time, by default the last, across the sites.
+    var : {"y", "x"}
+    truth : Panel, Dataset or array (time, site), optional
+        Drawn on top.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if time is not None and site is not None:
+        raise ValueError("Give time= to plot across the sites, or site= to plot over time, but not both.")
+    dim, label = ("time", time) if site is None else ("site", site)
+    chosen, ax = pick(draws[var], dim, label), axes_or_new(ax)
+    edges = np.quantile(pooled(chosen), np.linspace(0.025, 0.975, _SHADES + 1), axis=0)
+    heights = np.diff(edges, axis=0)
+    darkness = (heights.min(axis=0) + 1e-300) / (heights + 1e-300)
+    where = np.arange(edges.shape[1]) if site is None else chosen["time"].to_numpy()
+    width = 0.8 if site is None or len(where) < 2 else 0.9 * np.diff(where).min()
+    for bottom, height, dark in zip(edges, heights, darkness, strict=False):
+        ax.bar(where, height, width, bottom, color=[(0.12, 0.35, 0.65, 0.1 + 0.8 * d) for d in dark], linewidth=0)
+    ax.use_sticky_edges = False
+    if truth is not None:
+        ax.plot(where, pick(true_values(truth, draws[var]), dim, label), "o", color="C3", markersize=3.5, label="true")
+        ax.legend(loc="best")
+    if site is None:
+        label_sites(ax.xaxis, chosen["site"].to_numpy(), rotation=90)
+    else:
+        label_times(ax, where)
+    name = time_text(chosen["time"]) if site is None else plain(chosen["site"].item())
+    ax.set(ylabel=label_of(chosen), title=f"{name}: central 95%, shaded by density")
+    return ax
+
+
+def fan(draws: xr.Dataset, site: Any = None, *, truth: Any = None, history: int = 36, var: str = "y", ax: Any = None) -> Any:
+    """Plot the median and the 50%, 80% and 95% bands at one site.
+
+    Parameters
+    ----------
+    draws : xarray.Dataset (chain, draw, time, site)
+    site : label, optional
+        By default the first.
+    truth : Panel, optional
+        Its values are drawn too, from ``history`` times before the first of ``draws``.
+    history : int
+    var : {"y", "x"}
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    chosen, ax = pick(draws[var], "site", site), axes_or_new(ax)
+    values, times = pooled(chosen), chosen["time"].to_numpy()
+    for level in _BANDS:
+        low, high = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        style = {"color": "C0", "alpha": 0.22, "label": "50%, 80%, 95%" if level == _BANDS[0] else None}
+        if len(times) > 1:
+            ax.fill_between(times, low, high, linewidth=0, **style)
+        else:
+            ax.vlines(times, low, high, linewidth=8, **style)
+    ax.plot(times, np.median(values, axis=0), color="C0", marker="_" if len(times) == 1 else None, label="median")
+    if truth is not None:
+        seen = pick(truth.to_xarray()["value"], "site", chosen["site"].item())
+        start, end = np.searchsorted(seen["time"], times[0]), np.searchsorted(seen["time"], times[-1], side="right")
+        seen = seen[max(0, start - history) : end]
+        ax.plot(seen["time"], seen, ".-", color="black", linewidth=0.6, markersize=4, label="observed")
+    label_times(ax, times)
+    ax.set(ylabel=label_of(chosen), title=plain(chosen["site"].item()))
+    ax.legend(loc="best", fontsize="small")
+    return ax
+
+
+def pit(draws: xr.Dataset, truth: Any, *, bins: int = 10, ax: Any = None) -> Any:
+    """Plot where the true values fall in their predictive distributions; calibrated ones give a flat histogram.
+
+    Parameters
+    ----------
+    draws : xarray.Dataset (chain, draw, time, site)
+        Cells that were observed in the fit, and so never vary, are left out.
+    truth : Panel, Dataset or array (time, site)
+    bins : int
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    values, true = pooled(draws["y"]), true_values(truth, draws["y"]).to_numpy()
+    usable = np.isfinite(true) & (np.ptp(values, axis=0) > 0)
+    if not usable.any():
+        raise ValueError("No predicted cell has a true value. Hold some values out of the fit, and pass the whole panel.")
+    values, true = values[:, usable], true[usable]
+    ties = np.random.default_rng(0).random(len(true)) * ((values == true).sum(axis=0) + 1)
+    ax = axes_or_new(ax, (4.5, 3.4))
+    ax.hist(((values < true).sum(axis=0) + ties) / (len(values) + 1), np.linspace(0, 1, bins + 1), density=True, rwidth=0.94)
+    low, high = np.array(stats.binom.interval(0.95, len(true), 1 / bins)) * bins / len(true)
+    ax.axhspan(low, high, color="black", alpha=0.12, linewidth=0, label="95% range, if independent")
+    ax.axhline(1.0, color="black", linewidth=0.8)
+    ax.set(xlabel="probability below the true value (PIT)", ylabel="density", xlim=(0, 1))
+    ax.legend(loc="best", fontsize="small")
+    return ax

@@ -1,0 +1,1 @@
+"""The paper's studies and the comparison on real panels, each rerun by ``hamst study``."""

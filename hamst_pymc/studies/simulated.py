@@ -1,0 +1,61 @@
+"""The paper's tables 1 and 2: forecasts of the last time of simulated data, over several seeds."""
+
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from hamst_pymc.evaluation.rolling import rolling_laws
+from hamst_pymc.evaluation.scores import score_draws
+from hamst_pymc.fitting.run import fit_quietly
+from hamst_pymc.studies.generators import three_gps, two_gqns
+from hamst_pymc.studies.published import STUDIES
+
+_GENERATORS = {"mixture": three_gps, "gqn": two_gqns}
+
+
+def study_models(name: str) -> dict[str, dict[str, Any]]:
+    """Return the models that every study compares."""
+    return {
+        "paper, published priors": STUDIES[name].options(),
+        "paper, estimated ridge": {"variant": "paper", "c": STUDIES[name].c},
+        "default": {},
+        "persistent": {"potential": "persistent"},
+        "GP": {"variant": "gp", "stationary": False},
+    }
+
+
+def _score(name: str, seed: int, options: dict[str, Any]) -> dict[str, float]:
+    panel, latent = _GENERATORS[name](np.random.default_rng(seed))
+    fit = fit_quietly(panel.isel(time=slice(-1)), random_seed=seed, **options)
+    drawn = fit.forecast(1, random_seed=seed, progressbar=False)
+    y, x = score_draws(drawn["y"], panel.values[-1]), score_draws(drawn["x"] * fit.idata.attrs["scale"], latent[-1])
+    density = rolling_laws(fit, panel, len(panel.times) - 1, 1, None).log_density.ravel()
+    log_score = (logsumexp(density) - np.log(len(density))) / len(panel.sites)
+    scores = {"log_score": log_score, **y[["crps", "width", "coverage"]]}
+    return scores | {"x_width": x["width"], "x_coverage": x["coverage"], "flagged": float(bool(fit.problems))}
+
+
+def simulation_study(name: str, n_seeds: int, executor: Executor, **keywords: Any) -> pd.DataFrame:
+    """Return a row for each model: means over the seeds, or medians for the heavy-tailed GQN data.
+
+    ``flagged`` is the share of fits that failed a convergence check.
+    """
+    models = study_models(name)
+    if name == "mixture":
+        # Site effects absorb the three regimes; with one common mean, the dynamics must explain them.
+        models |= {f"{key}, common mean": models[key] | {"site_effects": False} for key in ("default", "persistent", "GP")}
+    jobs = {
+        (label, seed): executor.submit(_score, name, seed, keywords | options)
+        for label, options in models.items()
+        for seed in range(n_seeds)
+    }
+    scores = pd.DataFrame.from_dict({key: job.result() for key, job in jobs.items()}, orient="index")
+    groups = scores.groupby(level=0, sort=False)
+    table = groups.median().assign(flagged=groups["flagged"].mean()) if name == "gqn" else groups.mean()
+    if name == "mixture":
+        gaps = scores["log_score"].unstack(0).rsub(scores["log_score"]["persistent, common mean"], axis=0)
+        table.insert(1, "se_vs_persistent_common", gaps.sem())
+    return pd.concat([table, pd.DataFrame(STUDIES[name].results).T]).rename_axis("model").reset_index()
