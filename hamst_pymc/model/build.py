@@ -56,6 +56,8 @@ def build_model(panel: Panel, **options: Any) -> pm.Model:
         The constant in the paper's masses.
     smoothness : {0.5, 1.5, 2.5}
         Of the Matérn correlation.
+    stationary : bool, default True
+        If False, the range and the nugget vary over space too. That can fit better, and mixes worse.
     potential : {"transient", "persistent", "none"}
         "persistent" adds one potential for all time; "none" switches the potential off.
     block_size : "auto", None or int

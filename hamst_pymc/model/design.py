@@ -44,7 +44,7 @@ class Design:
         self.mean = Mean(data, options)
         self._standardize()
         self.equations = Equations(
-            variants.noise_terms(options.variant, bool(options.stationary)), options.smoothness, int(options.variant == "gp"), self._force_range()
+            variants.noise_terms(options.variant, options.stationary), options.smoothness, int(options.variant == "gp"), self._force_range()
         )
         self.shares = dict(variants.SHARES) if options.variant == "spatial" else {}
         if options.potential == "none":

@@ -36,7 +36,7 @@ class Options:
     c: float = 1.0
     smoothness: float = 0.5
     potential: str = "transient"
-    stationary: bool | None = None
+    stationary: bool = True
     block_size: int | str | None = "auto"
     priors: Mapping[str, Any] = field(default_factory=dict)
 
@@ -46,8 +46,6 @@ class Options:
         object.__setattr__(self, "priors", dict(self.priors or {}))
         if self.mass is None:
             object.__setattr__(self, "mass", {"spatial": "learned", "paper": "paper"}.get(self.variant, "constant"))
-        if self.stationary is None:
-            object.__setattr__(self, "stationary", self.variant != "spatial")
         for name, choices in _CHOICES.items():
             if getattr(self, name) not in choices:
                 raise ValueError(f"{name}={getattr(self, name)!r} is unknown. Choose from {choices}.")

@@ -16,7 +16,7 @@ PAPER_TERMS = (
     *START_TERMS,
 )
 # The spatial variant's variances, with the Dirichlet weight of each one's share of the noise.
-SHARES = {"sigma2": 1.5, "field_y": 3.0, "nugget_y": 1.5, "field_x": 2.0, "nugget_x": 1.5}
+SHARES = {"sigma2": 2.0, "field_y": 3.0, "nugget_y": 2.0, "field_x": 3.0, "nugget_x": 2.0}
 # The sd of each site-valued parameter's log has this prior, for its smooth part and for its nugget.
 SITE_SPREAD = LogNormal(-2.0, 0.75)
 
@@ -57,7 +57,7 @@ def default_priors(options: Options, regular: bool) -> dict[str, Prior]:
         "eta_y0": LogNormal(0.0, 1.0),
         "eta_x0": LogNormal(0.0, 1.0),
     }
-    dynamics = {"alpha": LogitNormal(0.5, 1.25), "beta": memory, "eta": LogNormal(-1.0, 1.0)}
+    dynamics = {"alpha": LogitNormal(1.0, 1.0), "beta": memory, "eta": LogNormal(-1.0, 1.0)}
     if options.variant == "paper":
         return {"sigma2": InverseGamma(2.0, 1.0), **start, **dynamics, "ridge": LogNormal(-1.0, 1.5)}
     if options.potential == "none":

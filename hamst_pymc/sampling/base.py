@@ -38,7 +38,7 @@ class DesignStep(BlockedStep):
 
     name: ClassVar[str]
     default_blocked = True
-    default_tune_steps = 300
+    default_tune_steps = 250
     _state_class = StepMethodState
 
     def __init__(self, vars: Any = None, *, model: Any = None, rng: Any = None, **_: Any) -> None:

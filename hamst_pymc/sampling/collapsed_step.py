@@ -42,7 +42,7 @@ class CollapsedStep(DesignStep):
         The variables that PyMC counts as this step's. It moves the conjugate variances as well.
     model : pymc.Model, optional
         From `build_model`.
-    target_accept : float, default 0.8
+    target_accept : float, default 0.87
         The mean acceptance probability that tuning aims at.
     path_length : float, default 2.0
         The mean length of a path, in posterior sds.
@@ -62,7 +62,7 @@ class CollapsedStep(DesignStep):
         "gap_jumps": (np.int64, []),
     }
 
-    def __init__(self, vars: Any = None, *, target_accept: float = 0.8, path_length: float = 2.0, **keywords: Any) -> None:
+    def __init__(self, vars: Any = None, *, target_accept: float = 0.87, path_length: float = 2.0, **keywords: Any) -> None:
         super().__init__(vars, **keywords)
         if not (0 < target_accept < 1 and path_length > 0):
             raise ValueError("target_accept must lie between 0 and 1, and path_length must be positive.")

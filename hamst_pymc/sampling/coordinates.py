@@ -5,16 +5,27 @@ conditional sds, given the field's own sds. That avoids a funnel whether the dat
 a mode or much.
 """
 
-from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.equations import Values
 from hamst_pymc.model.fields import Field
 from hamst_pymc.numerics.compiled import Array
 from hamst_pymc.numerics.dense import LOG_TWO_PI
+from hamst_pymc.sampling.straightening import Straightening
+
+_LEAST_SPACING = 0.01
+
+
+class Tape(NamedTuple):
+    """The derivatives met on the way from a vector to the global variables."""
+
+    scores: Array  # of the priors, in the unconstrained values
+    jacobians: dict[str, Any]  # of each variable in its unconstrained value
+    straightening: Array  # of the unconstrained values in the vector
 
 
 class Coordinates:
@@ -28,7 +39,11 @@ class Coordinates:
         sizes |= {field.modes: field.basis.shape[1] for field in unknowns.fields}
         ends = np.cumsum([0, *sizes.values()])
         self.slices = {name: slice(ends[i], ends[i + 1]) for i, name in enumerate(sizes)}
-        self.size = int(ends[-1])
+        self.size, self.straightening = int(ends[-1]), None
+        if {"noise", "shares"} <= self.centres.keys():
+            nearest = KDTree(design.points).query(design.points, [2])[0]
+            spacing = max(float(np.median(nearest)), _LEAST_SPACING)
+            self.straightening = Straightening(self.slices, unknowns.parts, spacing)
         # The likelihood of each mode is taken to be exp(shift × mode - precision × mode² / 2).
         guess = len(design.values) / 4
         self.precisions = {field.name: np.full(sizes[field.modes], guess) for field in unknowns.fields}
@@ -38,23 +53,28 @@ class Coordinates:
         """Return the approximate sds (mode,) of a field's modes given everything else."""
         return (self.precisions[field.name] + 1 / field.variances(p)) ** -0.5
 
-    def unpack(self, vector: Array) -> tuple[dict[str, Any], float, Array, dict[str, Any]]:
-        """Return the variables, the log prior of ``vector``, its gradient in the priors alone, and Jacobians."""
-        variables, jacobians, total, gradient = {}, {}, 0.0, np.zeros(self.size)
+    def _to_pymc(self, vector: Array) -> tuple[dict[str, Any], Array]:
+        """Return the unconstrained value of each global variable, and their Jacobian in ``vector``."""
+        head = vector[: self.n_global].copy()
+        head, jacobian = self.straightening.to_pymc(head) if self.straightening else (head, np.eye(len(head)))
+        return {name: head[self.slices[name]].reshape(centre.shape) for name, centre in self.centres.items()}, jacobian
+
+    def unpack(self, vector: Array) -> tuple[dict[str, Any], float, Tape]:
+        """Return the variables, the log prior of ``vector``, and what ``pull`` needs."""
+        unconstrained, straightening = self._to_pymc(vector)
+        variables, jacobians, total, scores = {}, {}, 0.0, np.zeros(self.n_global)
         for name, prior in self.design.unknowns.priors.items():
-            where = self.slices[name]
-            z = vector[where] if self.centres[name].ndim else vector[where.start]
-            variables[name], density, gradient[where], jacobians[name] = prior.evaluate(z)
+            variables[name], density, scores[self.slices[name]], jacobians[name] = prior.evaluate(unconstrained[name][()])
             total += density
         p = {**self.design.constants, **variables}
         for field in self.design.unknowns.fields:
             sds, variances = self.conditional_sds(field, p), field.variances(p)
             variables[field.modes] = modes = sds * (sds * self.shifts[field.name] + vector[self.slices[field.modes]])
             total -= (modes * modes / variances + np.log(variances / sds**2) + LOG_TWO_PI).sum() / 2
-        return variables, total, gradient, jacobians
+        return variables, total, Tape(scores, jacobians, straightening)
 
-    def pull(self, vector: Array, p: Values, d: dict[str, Any], jacobians: Mapping[str, Any]) -> Array:
-        """Turn ``d``, the likelihood's gradient in the variables, into one in ``vector``, with the fields' priors."""
+    def pull(self, vector: Array, p: Values, d: dict[str, Any], tape: Tape) -> Array:
+        """Turn ``d``, the likelihood's gradient in the variables, into the posterior's in ``vector``."""
         gradient = np.zeros(self.size)
         for field in self.design.unknowns.fields:
             where, modes = self.slices[field.modes], p[field.modes]
@@ -65,8 +85,9 @@ class Coordinates:
             d_variances = (modes * modes - variances + d_sds * sds**3) / (2 * variances**2)
             for name, slope in zip(field.sds, field.spectra @ d_variances, strict=True):
                 d[name] += 2 * p[name] * slope
-        for name, jacobian in jacobians.items():
+        for name, jacobian in tape.jacobians.items():
             gradient[self.slices[name]] = d[name] @ jacobian if np.ndim(jacobian) == 2 else d[name] * jacobian
+        gradient[: self.n_global] = (gradient[: self.n_global] + tape.scores) @ tape.straightening
         return gradient
 
     def pack(self, unconstrained: Values) -> Array:
@@ -74,6 +95,8 @@ class Coordinates:
         vector = np.zeros(self.size)
         for name in self.centres:
             vector[self.slices[name]] = unconstrained[name]
+        if self.straightening:
+            vector[: self.n_global] = self.straightening.from_pymc(vector[: self.n_global])
         p = {**self.design.constants, **self.unpack(vector)[0]}
         for field in self.design.unknowns.fields:
             sds = self.conditional_sds(field, p)
@@ -83,5 +106,5 @@ class Coordinates:
     def unconstrained(self, vector: Array) -> dict[str, Array]:
         """Undo ``pack``."""
         variables = self.unpack(vector)[0]
-        named = {name: vector[self.slices[name]].reshape(centre.shape).copy() for name, centre in self.centres.items()}
+        named = self._to_pymc(vector)[0]
         return named | {field.modes: variables[field.modes] for field in self.design.unknowns.fields}

@@ -62,7 +62,7 @@ class Target:
         """Return the log density, NaN if a factorisation fails, and its gradient."""
         design, gradient = self.design, np.zeros(self.size)
         with np.errstate(all="ignore"):
-            variables, log_prior, d_prior, jacobians = self.coordinates.unpack(position)
+            variables, log_prior, tape = self.coordinates.unpack(position)
             p = design.parameters(variables)
             anomalies = self._anomalies(p, position)
             value, d, d_anomalies = log_likelihood_and_gradient(design, p, anomalies, self.factors, self.mapper)
@@ -72,7 +72,7 @@ class Target:
                 d_anomalies[:, sites] = local
             d.update(design.mean.fitted.pull(np.where(design.missing, 0.0, -d_anomalies)))
             design.unknowns.pull(p, d)
-            gradient[: len(d_prior)] = d_prior + self.coordinates.pull(position, p, d, jacobians)
+            gradient[: self.coordinates.size] = self.coordinates.pull(position, p, d, tape)
             total = float(value + log_prior)
             return total if np.isfinite(total + gradient.sum()) else np.nan, gradient
 
