@@ -81,7 +81,9 @@ def _read_cells(path: Path) -> pd.DataFrame:
     try:
         if path.suffix.lower() in (".xlsx", ".xlsm", ".xls", ".ods"):
             return pd.read_excel(path, header=None, dtype=object, keep_default_na=False)
-        return pd.DataFrame(_split_text(_decode(path.read_bytes())), dtype=object)
+        rows = _split_text(_decode(path.read_bytes()))
+        width = max(map(len, rows), default=0)
+        return pd.DataFrame([row + [""] * (width - len(row)) for row in rows], dtype=object)
     except (ValueError, ImportError, KeyError, csv.Error, zipfile.BadZipFile) as error:
         raise ValueError(f"{path} cannot be read as a table ({error}). Save it as CSV, .xlsx or NetCDF.") from error
 

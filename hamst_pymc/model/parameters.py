@@ -96,7 +96,8 @@ def lay_out(given: dict[str, Any], coords: ArrayLike, n_times: int, times: Any) 
     return equations, Layout(distances(points), gaps, points.shape[1]), equations.select(p)
 
 
-def _system(params: Parameters, coords: ArrayLike, n_times: int, times: Any) -> System:
+def system_for(params: Parameters, coords: ArrayLike, n_times: int, times: Any) -> System:
+    """Return the system of ``params``, ready for the kernels."""
     equations, layout, p = lay_out(_given(params), coords, n_times, times)
     return for_kernels(equations.system(p, layout))
 
@@ -128,7 +129,7 @@ def log_density(
         raise ValueError(f"y has shape {values.shape}. Give y and x a row for each time and a column for each row of coords.")
     if not np.isfinite([values, momentum]).all():
         raise ValueError("y and x must be finite. For data with gaps, use hamst.fit or HamiltonianProcess.")
-    system, last = _system(params, coords, len(values), times), np.full(values.shape[1], len(values) - 1)
+    system, last = system_for(params, coords, len(values), times), np.full(values.shape[1], len(values) - 1)
     density = float(log_terms(system, values, last).sum()) if x is None else log_joint(system, values, momentum)
     require_finite(np.array(density))
     return density
@@ -164,7 +165,7 @@ def simulate(
     xarray.Dataset
         ``y`` and ``x`` (time, site); unless the potential is transient, also the ``force`` -V'(y).
     """
-    rng, system = np.random.default_rng(random_seed), _system(params, coords, n_times, times)
+    rng, system = np.random.default_rng(random_seed), system_for(params, coords, n_times, times)
     if isinstance(potential, str) and potential not in ("transient", "persistent"):
         raise ValueError(f"potential={potential!r} is unknown. Use 'transient', 'persistent' or a function V(values).")
     if potential == "transient":

@@ -1,0 +1,69 @@
+"""Small data sets and shortcuts that several test files share."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+import hamst_pymc as hamst
+
+SPATIAL = hamst.Parameters(
+    alpha=0.7, beta=0.3, sigma2=0.3, eta=0.5, field_y=0.4, nugget_y=0.08, field_x=0.2, nugget_x=0.05, ridge=0.2
+)
+
+
+def long_table(values, coords, times=None, axes=("x", "y")):
+    n_times, n_sites = values.shape
+    return pd.DataFrame(
+        {
+            "site": np.tile([f"s{i:02}" for i in range(n_sites)], n_times),
+            axes[0]: np.tile(coords[:, 0], n_times),
+            axes[1]: np.tile(coords[:, 1], n_times),
+            "time": np.repeat(np.arange(n_times) if times is None else times, n_sites),
+            "value": values.ravel(),
+        }
+    )
+
+
+def simulated_panel(n_sites=6, n_times=30, seed=0, params=SPATIAL, times=None, level=10.0):
+    rng = np.random.default_rng(seed)
+    coords = rng.random((n_sites, 2))
+    values = level + hamst.simulate(coords, n_times, params, rng, times=times)["y"].to_numpy()
+    return hamst.read_panel(long_table(values, coords, times).assign(wind=rng.normal(size=values.size)))
+
+
+def with_every_kind_of_gap(panel):
+    """A cell, a run, a late start, an early end, two whole times (one the first) and a whole site."""
+    values = panel.values.copy()
+    values[5, 0] = values[8:11, 1] = values[:3, 2] = values[-3:, 3] = values[[0, 14]] = values[:, -1] = np.nan
+    return replace(panel, values=values)
+
+
+def small_panel():
+    return with_every_kind_of_gap(simulated_panel())
+
+
+def quick_fit(panel, **keywords):
+    """A fit that is too short to pass its checks, and is not expected to."""
+    defaults = {"draws": 40, "tune": 40, "cores": 1, "progressbar": False, "random_seed": 1}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", hamst.ConvergenceWarning)
+        return hamst.fit(panel, **defaults | keywords)
+
+
+def pooled(variable):
+    return variable.to_numpy().reshape(-1, *variable.shape[2:])
+
+
+def assert_mean(draws, expected, limit=4.5):
+    """Independent ``draws`` (draw, ...) have this mean, within Monte Carlo error."""
+    z = (draws.mean(axis=0) - expected) / (draws.std(axis=0, ddof=1) / np.sqrt(len(draws)) + 1e-12)
+    assert np.abs(z).max() < limit
+
+
+def assert_same_moments(first, second):
+    """Two sets of independent draws share their first two moments, within Monte Carlo error."""
+    centre = first.mean(axis=0)
+    for power in (1, 2):
+        assert_mean((first - centre) ** power - (second - centre) ** power, 0.0)

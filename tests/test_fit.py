@@ -1,0 +1,192 @@
+from dataclasses import replace
+
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+from support import SPATIAL, long_table, quick_fit, simulated_panel
+
+import hamst_pymc as hamst
+from hamst_pymc.fitting import chains, memory
+from hamst_pymc.model import design
+
+
+def test_a_default_fit_converges_and_recovers_parameters_at_irregular_times():
+    times = np.cumsum(np.random.default_rng(0).uniform(0.4, 1.8, 120))
+    panel = simulated_panel(8, 120, params=SPATIAL, times=times / np.median(np.diff(times)))
+    fit = hamst.fit(panel, random_seed=1, cores=1, progressbar=False)
+    table = fit.summary()
+    assert not panel.calendar.regular and not fit.problems and "All checks passed" in repr(fit)
+    for name in ("alpha", "beta"):
+        assert abs(table.loc[name, "mean"] - getattr(SPATIAL, name)) < 3 * table.loc[name, "sd"] < 0.3
+    later = panel.times[-1] + np.array([0.3, 2.5])
+    forecast = fit.forecast(later, draws=200, random_seed=1)
+    np.testing.assert_allclose(forecast["time"], later)
+    assert np.all(np.diff(forecast["y"].std(["chain", "draw"]).mean("site")) > 0)
+
+
+def test_a_short_fit_warns_and_says_what_to_do(panel):
+    with pytest.warns(hamst.ConvergenceWarning, match="ESS.*Fit again with draws="):
+        hamst.fit_gp(panel, draws=30, tune=30, cores=1, progressbar=False, random_seed=1)
+
+
+def test_default_chains_go_on_while_they_have_not_converged(panel, monkeypatch):
+    monkeypatch.setattr(chains, "DRAWS", 20)
+    fit = quick_fit(panel, draws=None)
+    assert fit.idata["posterior"].sizes["draw"] == fit.idata["log_likelihood"].sizes["draw"] == 60
+    assert len(np.unique(fit.idata["posterior"]["noise"])) == 120
+
+
+def test_an_interrupted_fit_keeps_its_draws(panel):
+    def interrupt(trace, draw):
+        if draw.draw_idx == 64:
+            raise KeyboardInterrupt
+
+    fit = quick_fit(panel, chains=1, draws=500, callback=interrupt)
+    assert fit.idata["posterior"].sizes["draw"] == 25
+    assert "interrupted" in fit.problems[0]
+    assert np.isfinite(fit.forecast(1)["y"]).all()
+
+
+def test_priors_replace_and_fix(panel):
+    fit = quick_fit(panel, priors={"eta": 2.0, "alpha": pm.Uniform.dist(0.2, 0.25), "nugget_y": pm.LogNormal.dist(-3, 0.01)})
+    posterior = fit.idata["posterior"]
+    assert "eta" not in posterior and list(posterior["part"]) == ["potential", "field_y", "field_x", "nugget_x"]
+    assert 0.2 < posterior["alpha"].min() < posterior["alpha"].max() < 0.25
+    assert np.abs(np.log(posterior["nugget_y"]) + 3).max() < 0.06
+
+
+@pytest.mark.parametrize(("factor", "shift"), [(1e6, 0.0), (1e-6, 0.0), (1.0, 1e6)])
+@pytest.mark.parametrize("variant", ["spatial", "paper"])
+def test_results_do_not_depend_on_units(panel, variant, factor, shift):
+    utm = replace(panel, values=panel.values * factor + shift, coords=panel.coords * 8e4 + [5e5, 4.6e6])
+    first, second = (
+        quick_fit(data, variant=variant, method="laplace").forecast(2, random_seed=1, draws=20)["y"].to_numpy() for data in (panel, utm)
+    )
+    np.testing.assert_allclose((second - shift) / factor, first, atol=0.05)
+
+
+@pytest.mark.parametrize("layout", ["same place", "1e-9 apart", "cluster"])
+@pytest.mark.parametrize("variant", ["spatial", "paper", "gp"])
+def test_crowded_sites_give_a_sound_answer(layout, variant):
+    rng = np.random.default_rng(0)
+    coords = rng.random((32 if layout == "cluster" else 5, 2))
+    coords[2:] = coords[2] + {"same place": 0.0, "1e-9 apart": 1e-9, "cluster": 1e-5}[layout] * coords[2:]
+    values = hamst.simulate(coords, 21, SPATIAL, rng)["y"].to_numpy()
+    fit = quick_fit(hamst.read_panel(long_table(values[:-1], coords)), variant=variant, method="laplace", draws=100)
+    y = fit.forecast(1, random_seed=1)["y"]
+    assert np.abs((y.mean(["chain", "draw"]) - values[-1]) / y.std(["chain", "draw"])).max() < 4
+    assert y.std(["chain", "draw"]).max() < 3 * values.std()
+
+
+def test_the_mean_is_recovered():
+    panel, t = simulated_panel(8, 96), np.arange(96)[:, None]
+    amplitude = np.linspace(2, 6, 8)
+    values = panel.values + 1.5 * panel.covariates["wind"] + 5 * t / 95 + amplitude * np.cos(2 * np.pi * t / 12)
+    fit = quick_fit(replace(panel, values=values), covariates=["wind"], trend=True, season=12, method="laplace", draws=200)
+    p = fit.idata["posterior"].to_dataset() * fit.idata.attrs["scale"]
+    cycle = p["season"].sel(wave="cos1") + p["site_cos1"]
+    for draws, truth in ((p["coefficient"], 1.5 * panel.covariates["wind"].std()), (p["trend"], 5.0), (cycle, amplitude)):
+        error, sd = draws.mean(["chain", "draw"]) - truth, draws.std(["chain", "draw"])
+        assert (np.abs(error) < 3.5 * sd).all() and (sd < 0.2 * np.mean(truth)).all()
+
+
+def test_learned_masses_follow_the_true_ones():
+    mass = np.geomspace(0.5, 2, 8)
+    fit = quick_fit(simulated_panel(8, 200, params=replace(SPATIAL, mass=mass)), method="laplace")
+    assert np.abs(np.log(fit.idata["posterior"]["mass"].mean(["chain", "draw"]) / mass)).max() < 0.25
+
+
+def test_a_double_well_is_recovered():
+    coords = np.random.default_rng(0).random((12, 2))
+    params = hamst.Parameters(alpha=0.5, beta=0.95, nugget_y=0.04, field_y=0.01, nugget_x=0.02, field_x=0.01, ridge=1.0, sigma2_y0=0.3, sigma2_x0=0.05)
+    values = hamst.simulate(coords, 150, params, 1, potential=lambda y: 0.08 * (y**2 - 1) ** 2)["y"].to_numpy()
+    fit = quick_fit(hamst.read_panel(long_table(values, coords)), potential="persistent", site_effects=False, mass="constant", priors={"beta": 0.95}, draws=200, tune=150)
+    curves = fit.potential()
+    low, high = curves["force"].quantile([0.025, 0.975], ["chain", "draw"])
+    y = curves["anomaly"] + fit.idata.attrs["centre"] + fit.idata.attrs["scale"] * fit.idata["posterior"]["intercept"].mean()
+    true = -0.32 * y * (y**2 - 1)
+    assert ((low <= true) & (true <= high)).mean() >= 0.9
+    assert ((low > 0) | (high < 0)).mean() > 0.4, "the band must be narrow enough to show the wells"
+    slope = curves["potential"].differentiate("anomaly")[..., 1:-1]
+    np.testing.assert_allclose(-slope, curves["force"][..., 1:-1], atol=0.01)
+
+
+def test_laplace_does_not_shrink_the_variances_when_gaps_are_many():
+    whole = simulated_panel(8, 150)
+    gappy = replace(whole, values=np.where(np.random.default_rng(0).random((150, 8)) < 0.35, np.nan, whole.values))
+    quick, exact = (quick_fit(gappy, method=method, draws=150, tune=100) for method in ("laplace", "sample"))
+    for fit in (quick, exact):
+        assert np.isfinite(fit.impute(draws=10)["y"]).all()
+    variances = [np.log(fit.idata["posterior"]["field_y"] + fit.idata["posterior"]["nugget_y"]) for fit in (quick, exact)]
+    assert abs(variances[0].mean() - variances[1].mean()) < variances[1].std()
+
+
+def test_laplace_passes_on_a_gaussian_posterior_and_warns_on_a_skewed_one():
+    known = {"rho": 0.5, "variance": 1.0, "nugget": 0.2, "length": 1.0}
+    fit = hamst.fit_gp(simulated_panel(), method="laplace", site_effects=False, trend=True, priors=known, random_seed=1)
+    assert np.ptp(fit.idata["sample_stats"]["log_weight"].to_numpy()) < 0.2 and not fit.problems
+    with pytest.warns(hamst.ConvergenceWarning, match="Pareto k"):
+        hamst.fit(simulated_panel(12, 8), method="laplace", stationary=False, random_seed=1)
+
+
+def test_many_sites_are_approximated_automatically_and_the_fit_says_so(panel, monkeypatch):
+    monkeypatch.setattr(design, "MAX_EXACT_SITES", 4)
+    monkeypatch.setattr(design, "BLOCK_SIZE", 2)
+    assert "approximated in blocks of 2 sites" in repr(quick_fit(panel))
+
+
+def test_the_momentum_can_be_thinned_or_dropped(panel):
+    kept, thinned, dropped = (quick_fit(panel, store_momentum=store).idata for store in (True, 10, False))
+    assert "x" in kept["posterior"] and "x" not in thinned["posterior"] and "momentum" not in dropped.children
+    assert list(thinned["momentum"]["draw"]) == [0, 10, 20, 30]
+    xr.testing.assert_equal(kept["posterior"]["alpha"], dropped["posterior"]["alpha"])
+
+
+def edited(panel, where, value):
+    values = panel.values.copy()
+    values[where] = value
+    return replace(panel, values=values)
+
+
+def with_covariate(panel, values):
+    return replace(panel, covariates={**panel.covariates, "other": values})
+
+
+BAD_FITS = {
+    "s01' is constant": lambda p: (edited(p, np.s_[:, 1], 3.0), {}),
+    "Only one site": lambda p: (p.isel(site=[0]), {}),
+    "Only 2 times": lambda p: (p.isel(time=slice(2)), {}),
+    "everything is missing": lambda p: (edited(p, np.s_[:], np.nan), {}),
+    "infinite": lambda p: (edited(p, (1, 1), np.inf), {}),
+    "value 0 of site s01.*sqrt": lambda p: (edited(p, (1, 1), 0.0), {"transform": "log"}),
+    "value -1 of site s01": lambda p: (edited(p, (1, 1), -1.0), {"transform": "sqrt"}),
+    "same place": lambda p: (replace(p, coords=0 * p.coords + 1), {}),
+    "no numeric covariate 'rain'": lambda p: (p, {"covariates": ["rain"]}),
+    "'other' is missing": lambda p: (with_covariate(p, edited(p, (1, 1), np.nan).values), {"covariates": "other"}),
+    "'other' is constant": lambda p: (with_covariate(p, 0 * p.values + 2), {"covariates": "other"}),
+    "'other' is collinear": lambda p: (with_covariate(p, 2 * p.covariates["wind"] + 1), {"covariates": ["wind", "other"]}),
+    "explains the values exactly": lambda p: (with_covariate(p, p.values), {"covariates": "other"}),
+    "Did you mean 'alpha'": lambda p: (p, {"priors": {"alpah": 0.5}}),
+    "eta must be positive": lambda p: (p, {"priors": {"eta": pm.Normal.dist(1, 1)}}),
+    "Did you mean season=": lambda p: (p, {"seasonal": 12}),
+    "variant='other' is unknown": lambda p: (p, {"variant": "other"}),
+    "needs times that are dates": lambda p: (p, {"season": "year"}),
+    "one positive value for each": lambda p: (p, {"mass": [1, 2]}),
+    "read_panel": lambda p: (p.values, {}),
+}
+
+
+@pytest.mark.parametrize("message", BAD_FITS)
+def test_bad_input_is_named(message):
+    data, options = BAD_FITS[message](simulated_panel())
+    with pytest.raises((ValueError, TypeError), match=message):
+        hamst.fit(data, **options)
+
+
+def test_a_panel_too_large_for_memory_is_refused(monkeypatch):
+    monkeypatch.setattr(memory, "memory_limit", lambda: 2e9)
+    rng = np.random.default_rng(0)
+    large = hamst.read_panel(long_table(rng.normal(size=(400, 400)), rng.random((400, 2))))
+    with pytest.raises(MemoryError, match=r"limit is 2\.0 GB.*block_size=16"):
+        hamst.fit(large, block_size=None)

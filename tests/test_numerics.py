@@ -1,0 +1,109 @@
+import dense_reference
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import SPATIAL, assert_mean
+
+from hamst_pymc.model.parameters import system_for
+from hamst_pymc.numerics import dense, geometry
+from hamst_pymc.numerics.blocks import ordered_blocks
+from hamst_pymc.numerics.correlation import local_matern
+from hamst_pymc.numerics.force import expanded_force
+from hamst_pymc.numerics.gap_map import GapMap, autoregression
+from hamst_pymc.numerics.hmc import State, transition
+from hamst_pymc.numerics.metric import Metric, refine
+from hamst_pymc.numerics.potential import force_covariance
+
+
+@given(st.integers(1, 40), st.integers(0, 100))
+def test_inverse_of_a_subset_equals_numpy(size, seed):
+    rng, padded = np.random.default_rng(seed), dense.padded_size(size)
+    root = rng.normal(size=(size, size + 3))
+    matrix, used = dense.pad(root @ root.T, padded, padded), (np.arange(padded) < size) & (rng.random(padded) < 0.8)
+    block = matrix[np.ix_(used, used)]
+    assert dense.invert(matrix, used) == pytest.approx(np.linalg.slogdet(block)[1], abs=1e-8)
+    np.testing.assert_allclose(matrix[np.ix_(used, used)] @ block, np.eye(used.sum()), atol=1e-8)
+
+
+def test_force_covariance_is_that_of_a_derivative():
+    a, b, h = np.array([0.3]), np.array([-0.5]), 1e-4
+    corners = [s * t * np.exp(-0.7 * (a + s * h - b - t * h) ** 2) for s in (1, -1) for t in (1, -1)]
+    assert force_covariance(a, b, 0.7).item() == pytest.approx(np.sum(corners) / (4 * h * h), rel=1e-6)
+
+
+@given(st.integers(0, 100))
+def test_paper_masses_are_the_maximum_over_the_box(seed):
+    rng = np.random.default_rng(seed)
+    points = rng.uniform(-1, 1, (4, 2))
+    low, high = points.min(axis=0), points.max(axis=0)
+    grid = np.stack(np.meshgrid(*np.linspace(low, high, 201).T), axis=-1).reshape(-1, 2)
+    largest = ((points[:, None] ** 2 - grid**2) ** 2).sum(axis=-1).max(axis=1)
+    np.testing.assert_allclose(np.log(geometry.paper_masses(points, low, high, 0.5)), 0.5 * largest, atol=1e-4)
+
+
+def test_lambert_projection_keeps_areas():
+    corner, east, north = geometry.lambert(np.array([[30, 50], [30.001, 50], [30, 50.001]]))
+    area = abs(np.linalg.det([east - corner, north - corner]))
+    assert area == pytest.approx(np.cos(np.radians(50)) * np.radians(0.001) ** 2, rel=1e-4)
+
+
+def test_chordal_distance_crosses_the_date_line():
+    assert geometry.distances(geometry.on_sphere(np.array([[179.5, 0], [-179.5, 0]])))[0, 1] == pytest.approx(111.19, abs=0.01)
+
+
+@given(st.integers(0, 100), st.sampled_from([0.5, 1.5, 2.5]))
+def test_local_matern_is_a_correlation_that_extends_matern(seed, nu):
+    rng = np.random.default_rng(seed)
+    distance = geometry.distances(rng.random((15, 3)))
+    assert np.linalg.eigvalsh(local_matern(distance, rng.lognormal(size=15), nu, 3)).min() > -1e-10
+    np.testing.assert_allclose(local_matern(distance, np.full(15, 0.4), nu, 3), dense_reference.matern(distance, 0.4, nu))
+
+
+@given(st.integers(2, 120), st.integers(1, 20))
+def test_blocks_cover_each_site_once_and_look_only_back(n_sites, size):
+    earlier = []
+    for block in ordered_blocks(np.random.default_rng(n_sites).random((n_sites, 2)), size):
+        assert len(set(block.neighbours) & set(earlier)) == min(size, len(earlier))
+        earlier += list(block.own)
+    assert sorted(earlier) == list(range(n_sites))
+
+
+def test_the_persistent_force_fades_and_does_not_repeat():
+    assert np.abs(expanded_force(np.array([-50, -2.0, 2.0, 4.0, 9.0]), np.ones(20), 2.0)).max() < 1e-20
+
+
+def test_gap_map_whitens_a_linear_model():
+    rng, n_times = np.random.default_rng(0), 12
+    system = system_for(SPATIAL, rng.random((3, 2)), n_times, None)
+    values, gaps = rng.normal(size=(n_times, 3)), rng.random((n_times, 3)) < 0.4
+    gap_map = GapMap(*autoregression(system, values), system.start_y, gaps, gaps)
+    shifts = sum(np.kron(np.eye(n_times, k=-lag), matrix) for lag, matrix in enumerate(gap_map.lags))
+    weights = np.kron(np.eye(n_times), gap_map.precision)
+    weights[:3, :3] = np.linalg.inv(system.start_y)
+    normals = rng.normal(size=gaps.sum())
+    energies = []
+    for scale in (0.0, 1.0):
+        gap_map.fill(values, scale * normals)
+        energies.append(values.ravel() @ shifts.T @ weights @ shifts @ values.ravel())
+    assert energies[1] - energies[0] == pytest.approx(normals @ normals)
+    np.testing.assert_allclose(gap_map.normals(values), normals)
+
+
+def test_hmc_leaves_a_skewed_density_unchanged():
+    def log_gamma(z):
+        return float(np.sum(2 * z - np.exp(z))), 2 - np.exp(z)
+
+    rng, metric, ends = np.random.default_rng(0), Metric(np.array([[0.8, 0.0], [0.3, 0.7]]), np.ones(1)), []
+    for start in np.log(rng.gamma(2, size=(4000, 3))):
+        ends.append(transition(log_gamma, State(start, *log_gamma(start)), metric, 0.9, 2.0, rng)[0].position)
+    assert_mean(np.exp(ends), 2.0)
+    assert_mean((np.exp(ends) - 2) ** 2, 2.0)
+
+
+def test_refined_metric_whitens_a_gaussian():
+    covariance = np.array([[4.0, 1.8, 0], [1.8, 1.0, 0], [0, 0, 0.25]])
+    draws = np.random.default_rng(0).multivariate_normal(np.zeros(3), covariance, 20000)
+    metric = refine(Metric(np.eye(2), np.ones(1)), draws, -draws @ np.linalg.inv(covariance))
+    np.testing.assert_allclose(metric.head @ metric.head.T, covariance[:2, :2], rtol=0.02)
+    assert metric.tail == pytest.approx(0.5, rel=0.02)

@@ -1,0 +1,72 @@
+"""The manual, the notebooks and the package's structure."""
+
+import ast
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import nbclient
+import nbformat
+import pytest
+
+import hamst_pymc as hamst
+from hamst_pymc.fitting import chains
+from hamst_pymc.sampling.base import DesignStep
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = ["numerics", "data", "model", "sampling", "fitting", "evaluation", "studies", "plots", "cli"]
+
+
+def examples(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.filterwarnings("ignore::hamst_pymc.ConvergenceWarning", "ignore:Estimated shape parameter", "ignore:LFO-CV")
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+def test_the_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(chains, "DRAWS", 40)
+    monkeypatch.setattr(chains, "_MAX_ROUNDS", 1)
+    monkeypatch.setattr(DesignStep, "default_tune_steps", 20)
+    namespace = {}
+    for example in examples(page):
+        exec(example, namespace)
+    plt.close("all")
+    assert namespace["hamst"] is hamst
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_the_notebooks_run_and_are_stored_with_figures(path, tmp_path):
+    def has_figure(notebook):
+        return any("image/png" in out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", []))
+
+    notebook = nbformat.read(path, as_version=4)
+    assert has_figure(notebook)
+    for cell in notebook.cells:
+        cell.source = re.sub(r"^SAMPLING = .*", 'SAMPLING = {"draws": 40, "tune": 30, "progressbar": False}', cell.source, flags=re.M)
+    nbclient.execute(notebook, cwd=str(tmp_path), timeout=600, extra_arguments=["--matplotlib=inline"])
+    assert has_figure(notebook)
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_the_reference_lists_every_public_name():
+    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    methods = [name for name in vars(hamst.Fit) if not name.startswith("_")]
+    assert [name for name in [*hamst.__all__, *hamst.plots.__all__, *methods] if not re.search(rf"[`.]{name}\b", reference)] == []
+
+
+def test_imports_point_one_way():
+    for path in Path(hamst.__file__).parent.glob("*/*.py"):
+        layer, nodes = path.parent.name, list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+        modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
+        modules += [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
+        allowed = [layer] if layer == "data" else LAYERS[: LAYERS.index(layer) + 1]
+        assert {name.split(".")[1] for name in modules if name.startswith("hamst_pymc.")} <= set(allowed), path
+        if layer == "numerics":
+            assert not {name.split(".")[0] for name in modules} & {"pymc", "pytensor", "pandas", "xarray"}, path

@@ -1,0 +1,97 @@
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+from pymc.sampling.mcmc import assign_step_methods
+from support import quick_fit
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import hamst_pymc as hamst
+from hamst_pymc.model.interpreter import interpreted
+from hamst_pymc.sampling.registry import default_steps
+from hamst_pymc.sampling.target import Target
+
+
+@pytest.fixture(scope="module")
+def model(panel):
+    return hamst.build_model(panel)
+
+
+def assigned(model):
+    return {step.__name__: [var.name for var in variables] for step, variables in assign_step_methods(model)[1].items()}
+
+
+def test_bare_sample_picks_the_steps_in_a_valid_order(model):
+    steps = assigned(model)
+    assert list(steps) == ["VarianceStep", "CollapsedStep", "MomentumStep"]
+    assert steps["MomentumStep"] == ["x"]
+    with model:
+        idata = pm.sample(20, tune=20, chains=1, random_seed=1, compute_convergence_checks=False)
+        replicates = pm.sample_posterior_predictive(idata, freeze_vars=["x"], random_seed=1, progressbar=False)
+    assert idata["posterior"]["x"].dims == ("chain", "draw", "time", "site")
+    assert {"n_steps", "cholesky_failed", "gap_jumps", "momentum_failed"} <= set(idata["sample_stats"].data_vars)
+    assert abs(replicates["posterior_predictive"]["y_observed"].mean() - 10) < 1
+
+
+def test_other_models_are_left_alone(panel):
+    with pm.Model() as other:
+        pm.Normal("x", pm.InverseGamma("noise", 2, 1))
+    with hamst.build_model(panel) as extended:
+        pm.Potential("extra", -extended["alpha"])
+    assert list(assigned(other)) == list(assigned(extended)) == ["NUTS"]
+    with pytest.raises(ValueError, match="unchanged model"):
+        hamst.CollapsedStep(model=extended)
+
+
+@pytest.mark.parametrize("context", ["fork", "spawn"])
+def test_one_seed_gives_the_same_draws_on_one_core_and_two(panel, context):
+    priors = {"beta": pm.Beta.dist(2, 2)}
+    one, two = (quick_fit(panel, cores=cores, mp_ctx=context, priors=priors).idata for cores in (1, 2))
+    xr.testing.assert_equal(one["posterior"].to_dataset(), two["posterior"].to_dataset())
+    assert not np.array_equal(*one["posterior"]["alpha"])
+
+
+def test_a_restored_state_gives_the_same_next_point(model):
+    sweep = pm.step_methods.CompoundStep(default_steps(model))
+    sweep.setup_chain(np.random.default_rng(1), 100, 10)
+    with interpreted():
+        point = model.initial_point()
+    for _ in range(11):
+        point = sweep.step(point)[0]
+    state, first = sweep.sampling_state, sweep.step(sweep.step(point)[0])[0]
+    sweep.sampling_state = state
+    np.testing.assert_equal(sweep.step(sweep.step(point)[0])[0], first)
+
+
+def test_adaptation_is_frozen_after_tuning(fitted):
+    step_size = fitted.idata["sample_stats"]["step_size"].to_numpy()
+    assert np.all(step_size == step_size[:, :1])
+    assert step_size[0, 0] != step_size[1, 0]
+
+
+def test_a_failed_factorisation_is_rejected_and_counted(panel, monkeypatch):
+    parameters = hamst.model.design.Design.parameters
+
+    def singular_above(self, variables, *arguments):
+        p = parameters(self, variables, *arguments)
+        return p | {"nugget_y": -9.0} if p["beta"] > limit else p
+
+    limit = float(quick_fit(panel).idata["posterior"]["beta"].quantile(0.8))
+    monkeypatch.setattr(hamst.model.design.Design, "parameters", singular_above)
+    fit = quick_fit(panel, draws=100)
+    assert fit.idata["sample_stats"]["cholesky_failed"].sum() > 2
+    assert fit.idata["posterior"]["beta"].max() <= limit
+    assert any("singular" in problem for problem in fit.problems)
+
+
+def test_a_step_holds_blas_to_one_thread(model, monkeypatch):
+    step, seen, call = hamst.CollapsedStep(model=model), set(), Target.__call__
+
+    def spy(self, position):
+        seen.update(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas")
+        return call(self, position)
+
+    monkeypatch.setattr(Target, "__call__", spy)
+    with interpreted(), threadpool_limits(2):
+        step.step(model.initial_point())
+    assert seen == {1}

@@ -1,0 +1,89 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import arviz as az
+import h5netcdf
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import xarray as xr
+from support import long_table, quick_fit, small_panel
+
+import hamst_pymc as hamst
+
+pytestmark = pytest.mark.filterwarnings("ignore::hamst_pymc.ConvergenceWarning")
+PLACE = pd.DataFrame({"x": [0.5], "y": [0.5], "mass": 1.0})
+RELEASED = Path(__file__).parent / "saved"
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"potential": "persistent", "season": "year", "transform": "log", "store_momentum": 4},
+        {"variant": "paper", "mass": np.linspace(1, 2, 6), "priors": {"eta": 2, "beta": pm.Beta.dist(2, 3), "ridge": pm.Gamma.dist(2, 5)}},
+        {"variant": "gp", "stationary": False, "method": "laplace", "block_size": 2},
+    ],
+    ids=["persistent", "paper", "gp"],
+)
+def test_a_saved_fit_opens_whole(options, tmp_path):
+    months = pd.date_range("2000-01-31", periods=30, freq="ME")
+    table = long_table(small_panel().values, small_panel().coords, months).assign(**{"a/b": 1.0})
+    fit = quick_fit(hamst.read_panel(table.replace({"s00": "007", "s01": "=1+1", "s02": "Köln"}), units="°C"), **options)
+    fit.save(tmp_path / "fit.nc")
+    loaded = hamst.load(tmp_path / "fit.nc")
+    xr.testing.assert_equal(loaded.idata, fit.idata)
+    assert (repr(loaded), repr(loaded.panel)) == (repr(fit), repr(fit.panel))
+    for call in (lambda f: f.forecast(2, random_seed=1), lambda f: f.predict(PLACE, random_seed=1, draws=10)):
+        xr.testing.assert_identical(call(loaded), call(fit))
+    with hamst.model.interpreter.interpreted():
+        assert loaded.model.point_logps() == fit.model.point_logps()
+    xr.testing.assert_equal(az.from_netcdf(tmp_path / "fit.nc")["posterior"].to_dataset(), fit.idata["posterior"].to_dataset())
+
+
+def test_a_new_process_predicts_identically(fitted, tmp_path):
+    fitted.save(tmp_path / "fit.nc")
+    code = "import hamst_pymc as h, numpy as np; np.save('y', h.load('fit.nc').forecast(2, random_seed=1)['y'])"
+    subprocess.run([sys.executable, "-W", "ignore", "-c", code], cwd=tmp_path, check=True)
+    np.testing.assert_array_equal(np.load(tmp_path / "y.npy"), fitted.forecast(2, random_seed=1)["y"])
+
+
+def test_a_prior_that_is_code_does_not_stop_predictions(panel, tmp_path):
+    fit = quick_fit(panel, method="laplace", priors={"beta": pm.Truncated.dist(pm.Laplace.dist(0, 1), -1, 1)})
+    fit.save(tmp_path / "fit.nc")
+    loaded = hamst.load(tmp_path / "fit.nc")
+    xr.testing.assert_equal(loaded.forecast(random_seed=1), fit.forecast(random_seed=1))
+    with pytest.raises(ValueError, match="Pass it again"):
+        _ = loaded.model
+
+
+def test_a_failed_save_keeps_the_old_file(fitted, tmp_path, monkeypatch):
+    def fail(tree, path, **_):
+        Path(path).write_text("half")
+        raise OSError("disk full")
+
+    (tmp_path / "fit.nc").write_text("old")
+    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail)
+    with pytest.raises(OSError, match="disk full"):
+        fitted.save(tmp_path / "fit.nc")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_truncated_newer_and_foreign_files_are_named(fitted, tmp_path):
+    fitted.save(tmp_path / "newer.nc")
+    (tmp_path / "truncated.nc").write_bytes((tmp_path / "newer.nc").read_bytes()[:20_000])
+    with h5netcdf.File(tmp_path / "newer.nc", "a") as file:
+        file.attrs["hamst_format_version"] = 99
+    fitted.panel.to_xarray().to_netcdf(tmp_path / "not a saved fit.nc")
+    for message in ("newer", "truncated", "not a saved fit"):
+        with pytest.raises(ValueError, match=rf"\.nc .*{message}"):
+            hamst.load(tmp_path / f"{message}.nc")
+
+
+@pytest.mark.parametrize("name", ["spatial", "paper", "gp"])
+def test_files_of_format_1_still_mean_the_same(name):
+    fit = hamst.load(RELEASED / f"format1_{name}.nc")
+    recomputed = hamst.fitting.groups.log_likelihood(hamst.fitting.fit.design_of_fit(fit), fit.idata["posterior"].to_dataset())
+    np.testing.assert_allclose(recomputed["y"], fit.idata["log_likelihood"]["y"], rtol=1e-7)
+    assert np.isfinite(fit.forecast(2)["y"]).all() and np.isfinite(fit.predict(PLACE)["y"]).all()
