@@ -9,7 +9,15 @@ import pandas as pd
 import hamst_pymc as hamst
 
 SPATIAL = hamst.Parameters(
-    alpha=0.7, beta=0.3, sigma2=0.3, eta=0.5, field_y=0.4, nugget_y=0.08, field_x=0.2, nugget_x=0.05, ridge=0.2
+    alpha=0.7,
+    beta=0.3,
+    sigma2=0.3,
+    eta=0.5,
+    field_y=0.4,
+    nugget_y=0.08,
+    field_x=0.2,
+    nugget_x=0.05,
+    ridge=0.2,
 )
 
 

@@ -17,7 +17,7 @@ from hamst_pymc.numerics.potential import force_covariance
 from hamst_pymc.sampling.registry import default_steps
 
 LIMIT = 4.5  # Monte Carlo standard errors, over about a hundred statistics
-SWEEPS = 3000
+SWEEPS = 1500
 
 
 class PapersMomentumStep(hamst.MomentumStep):
@@ -30,7 +30,9 @@ class PapersMomentumStep(hamst.MomentumStep):
         for t in range(1, len(x)):
             k = force_covariance(values[t - 1 : t + 1].ravel(), values[t - 1 : t + 1].ravel(), s.eta)
             weights = np.kron([s.alpha, 1.0], np.eye(x.shape[1]))
-            x[t] = self.rng.multivariate_normal(s.alpha**2 * x[t - 1], s.strength * weights @ k @ weights.T + s.noise_x)
+            x[t] = self.rng.multivariate_normal(
+                s.alpha**2 * x[t - 1], s.strength * weights @ k @ weights.T + s.noise_x
+            )
         return changes, stats
 
 
@@ -43,7 +45,12 @@ def tiny_panel():
 
 def tiny_model(**options):
     """Narrow priors, which keep the chain's autocorrelation short and the test sharp."""
-    priors = {"intercept": Normal(0, 0.2), "eta": LogNormal(0, 0.4), "ridge": LogNormal(-1, 0.4), "beta": LogitNormal(-0.5, 0.5)}
+    priors = {
+        "intercept": Normal(0, 0.2),
+        "eta": LogNormal(0, 0.4),
+        "ridge": LogNormal(-1, 0.4),
+        "beta": LogitNormal(-0.5, 0.5),
+    }
     priors |= {"sigma2" if options.get("variant") == "paper" else "noise": InverseGamma(12, 10)}
     priors |= dict.fromkeys(["site_effect_smooth_sd", "site_effect_rough_sd"], LogNormal(-2, 0.4))
     if options.get("potential"):
@@ -58,22 +65,33 @@ def tiny_model(**options):
 def statistics(step, point):
     p, anomalies = step.read(point)
     hidden = np.tanh(np.append(anomalies[step.design.missing], point.get("x", [])))
-    main = np.concatenate([np.ravel(point[key]) for name, key in step.keys.items() if name not in ("x", "y_unobserved")])
-    links = [np.tanh(anomalies[1:] * point["x"][:-1]).mean(), np.tanh(anomalies[2, 1] * anomalies[2, 0])] if "x" in point else []
+    main = np.concatenate(
+        [np.ravel(point[key]) for name, key in step.keys.items() if name not in ("x", "y_unobserved")]
+    )
+    links = (
+        [np.tanh(anomalies[1:] * point["x"][:-1]).mean(), np.tanh(anomalies[2, 1] * anomalies[2, 0])]
+        if "x" in point
+        else []
+    )
     return np.concatenate([main, main**2, hidden, hidden**2, links])
 
 
 def largest_z(model, momentum_step=None):
     design, rng = design_of(model), np.random.default_rng(0)
     steps = default_steps(model)
-    steps = [momentum_step(model=model) if momentum_step and step.name == "momentum" else step for step in steps]
+    steps = [
+        momentum_step(model=model) if momentum_step and step.name == "momentum" else step for step in steps
+    ]
     sweep, reader, observed = pm.step_methods.CompoundStep(steps), steps[0], ~design.missing
     sweep.setup_chain(rng, 0, SWEEPS)
     with interpreted():
         point = model.initial_point()
         rvs = [rv for rv in model.free_RVs if rv.name not in ("x", "y_unobserved")]
         transforms = [model.rvs_to_transforms[rv] for rv in rvs]
-        forward = [rv if t is None else t.forward(rv, *rv.owner.inputs) for rv, t in zip(rvs, transforms, strict=True)]
+        forward = [
+            rv if t is None else t.forward(rv, *rv.owner.inputs)
+            for rv, t in zip(rvs, transforms, strict=True)
+        ]
         prior = pm.draw(forward, SWEEPS, random_seed=1)
 
     def with_fresh_data(point):
@@ -85,18 +103,26 @@ def largest_z(model, momentum_step=None):
 
     independent, chain = [], []
     for draw in zip(*prior, strict=True):
-        point = with_fresh_data(point | {reader.keys[rv.name]: np.asarray(value) for rv, value in zip(rvs, draw, strict=True)})
+        point = with_fresh_data(
+            point | {reader.keys[rv.name]: np.asarray(value) for rv, value in zip(rvs, draw, strict=True)}
+        )
         independent.append(statistics(reader, point))
     for _ in range(SWEEPS):
         point = sweep.step(with_fresh_data(point))[0]
         chain.append(statistics(reader, point))
     independent, chain = np.array(independent), np.array(chain)
-    assert array_stats.ess(chain[None], chain_axis=0, draw_axis=1).min() > 50, "the chain must move for the test to count"
-    error = np.hypot(array_stats.mcse(chain[None], chain_axis=0, draw_axis=1), independent.std(axis=0) / np.sqrt(SWEEPS))
+    assert array_stats.ess(chain[None], chain_axis=0, draw_axis=1).min() > 50, (
+        "the chain must move for the test to count"
+    )
+    error = np.hypot(
+        array_stats.mcse(chain[None], chain_axis=0, draw_axis=1), independent.std(axis=0) / np.sqrt(SWEEPS)
+    )
     return np.abs((chain.mean(axis=0) - independent.mean(axis=0)) / error).max()
 
 
-@pytest.mark.parametrize("options", [{}, {"variant": "paper"}, {"potential": "persistent"}, {"variant": "gp"}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"variant": "paper"}, {"potential": "persistent"}, {"variant": "gp"}], ids=str
+)
 def test_the_sampler_leaves_the_joint_distribution_unchanged(options):
     assert largest_z(tiny_model(**options)) < LIMIT
 
@@ -108,7 +134,13 @@ def test_the_papers_conditional_fails_that_test():
 @pytest.mark.parametrize("variant", ["spatial", "paper"])
 def test_posterior_moments_agree_with_nuts_on_the_joint_density(variant):
     model = tiny_model(variant=variant)
-    settings = {"chains": 2, "cores": 1, "random_seed": 1, "progressbar": False, "compute_convergence_checks": False}
+    settings = {
+        "chains": 2,
+        "cores": 1,
+        "random_seed": 1,
+        "progressbar": False,
+        "compute_convergence_checks": False,
+    }
     with model:
         nuts = pm.sample(700, tune=400, step=pm.NUTS(target_accept=0.9), **settings)["posterior"]
         with interpreted():

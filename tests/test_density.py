@@ -41,7 +41,9 @@ def exact_momentum_moments(system, y):
 def test_reference_file(case):
     params, y, coords = hamst.Parameters(**case["parameters"]), np.array(case["y"]), case["coords"]
     assert hamst.log_density(y, coords, params) == pytest.approx(case["log_marginal"], abs=1e-8, rel=0)
-    assert hamst.log_density(y, coords, params, case["x"]) == pytest.approx(case["log_joint"], abs=1e-8, rel=0)
+    assert hamst.log_density(y, coords, params, case["x"]) == pytest.approx(
+        case["log_joint"], abs=1e-8, rel=0
+    )
     mean, covariance = exact_momentum_moments(system_for(params, coords, len(y), None), y)
     np.testing.assert_allclose(mean, case["x_mean"], atol=1e-8, rtol=0)
     np.testing.assert_allclose(np.diag(covariance).reshape(y.shape), case["x_variance"], atol=1e-8, rtol=0)
@@ -60,34 +62,54 @@ def test_density_equals_dense_gaussian(n_times, n_sites, params, smoothness, irr
     rng = np.random.default_rng(seed)
     params = replace(params, mass=rng.uniform(0.5, 2, n_sites), smoothness=smoothness, length_x=0.4)
     times = np.cumsum(rng.uniform(0.3, 2, n_times)) if irregular else None
-    expected = dense_reference.log_joint(y, x, coords, params, times), dense_reference.log_marginal(y, coords, params, times)
-    assert (hamst.log_density(y, coords, params, x, times=times), hamst.log_density(y, coords, params, times=times)) == pytest.approx(expected, rel=1e-9)
+    expected = (
+        dense_reference.log_joint(y, x, coords, params, times),
+        dense_reference.log_marginal(y, coords, params, times),
+    )
+    assert (
+        hamst.log_density(y, coords, params, x, times=times),
+        hamst.log_density(y, coords, params, times=times),
+    ) == pytest.approx(expected, rel=1e-9)
 
 
 def test_large_matrices_go_through_lapack_correctly():
     y, _, coords = arrays(3, 260)
-    assert hamst.log_density(y, coords, SPATIAL) == pytest.approx(dense_reference.log_marginal(y, coords, SPATIAL), rel=1e-9)
+    assert hamst.log_density(y, coords, SPATIAL) == pytest.approx(
+        dense_reference.log_marginal(y, coords, SPATIAL), rel=1e-9
+    )
 
 
 def test_tiny_ridge_keeps_its_accuracy():
     params, coords = replace(PAPER, ridge=1e-6), arrays(1, 12)[2]
     y = hamst.simulate(coords, 6, params, 1)["y"].to_numpy()
-    assert hamst.log_density(y, coords, params) == pytest.approx(dense_reference.log_marginal(y, coords, params), abs=1e-3)
+    assert hamst.log_density(y, coords, params) == pytest.approx(
+        dense_reference.log_marginal(y, coords, params), abs=1e-3
+    )
 
 
 def test_equal_gaps_reproduce_the_regular_density():
     y, _, coords = arrays(7, 4)
     nearly_regular = np.arange(7) * (1 + 1e-13)  # not exactly 1, so the irregular formulas run
-    assert hamst.log_density(y, coords, SPATIAL, times=nearly_regular) == pytest.approx(hamst.log_density(y, coords, SPATIAL), rel=1e-10)
+    assert hamst.log_density(y, coords, SPATIAL, times=nearly_regular) == pytest.approx(
+        hamst.log_density(y, coords, SPATIAL), rel=1e-10
+    )
 
 
 def test_persistent_force_equals_dense_gaussian():
     (y, x, coords), weights, times = arrays(5, 3), np.array([0.5, -1.0, 0.3]), np.array([0, 1, 1.5, 3, 4])
     system = system_for(SPATIAL, coords, 5, times)._replace(force_weights=weights, force_range=2.0)
     reference = {"times": times, "slope": lambda values: expanded_force(values, weights, 2.0)}
-    assert log_joint(system, y, x) == pytest.approx(dense_reference.log_joint(y, x, coords, SPATIAL, **reference))
-    assert log_terms(system, y, np.full(3, 4)).sum() == pytest.approx(dense_reference.log_marginal(y, coords, SPATIAL, **reference))
-    for ours, expected in zip(exact_momentum_moments(system, y), dense_reference.momentum_moments(y, coords, SPATIAL, **reference), strict=True):
+    assert log_joint(system, y, x) == pytest.approx(
+        dense_reference.log_joint(y, x, coords, SPATIAL, **reference)
+    )
+    assert log_terms(system, y, np.full(3, 4)).sum() == pytest.approx(
+        dense_reference.log_marginal(y, coords, SPATIAL, **reference)
+    )
+    for ours, expected in zip(
+        exact_momentum_moments(system, y),
+        dense_reference.momentum_moments(y, coords, SPATIAL, **reference),
+        strict=True,
+    ):
         np.testing.assert_allclose(ours, expected, atol=1e-10)
 
 
@@ -105,14 +127,19 @@ def test_simulated_noises_are_white(params):
     for _ in range(600):
         y, x = (values.to_numpy() for values in hamst.simulate(coords, 3, params, rng).values())
         terms = dense_reference.equations(y, coords, params)
-        white.append(np.concatenate([np.linalg.solve(np.linalg.cholesky(c), a @ x.ravel() + b) for a, b, c in terms]))
+        white.append(
+            np.concatenate([np.linalg.solve(np.linalg.cholesky(c), a @ x.ravel() + b) for a, b, c in terms])
+        )
     white = np.array(white)
     assert_mean(white, 0.0)
     assert_mean(white[:, :, None] * white[:, None], np.eye(white.shape[1]))
 
 
 def test_redrawing_the_unseen_cells_leaves_the_process_unchanged():
-    system, rng = system_for(replace(SPATIAL, sigma2=2.0, mass=[0.6, 1, 1.5]), arrays(1, 3)[2], 4, None), np.random.default_rng(2)
+    system, rng = (
+        system_for(replace(SPATIAL, sigma2=2.0, mass=[0.6, 1, 1.5]), arrays(1, 3)[2], 4, None),
+        np.random.default_rng(2),
+    )
     original, redrawn = [], []
     for _ in range(3000):
         y, x = draw_unseen(system, np.zeros((4, 3)), np.full(3, -1), rng)
@@ -134,7 +161,10 @@ def test_a_supplied_potential_follows_the_leapfrog_step():
 def test_a_random_persistent_force_has_the_covariance_k():
     rng, coords = np.random.default_rng(3), [[0, 0], [3, 3]]
     paths = [hamst.simulate(coords, 2, PAPER, rng, potential="persistent").isel(time=0) for _ in range(1500)]
-    excess = [np.outer(p["force"], p["force"]) - 1.3 * dense_reference.k(p["y"].values, p["y"].values, 0.7) for p in paths]
+    excess = [
+        np.outer(p["force"], p["force"]) - 1.3 * dense_reference.k(p["y"].values, p["y"].values, 0.7)
+        for p in paths
+    ]
     assert_mean(np.array(excess), 0.0)
 
 
@@ -145,8 +175,14 @@ def test_a_random_persistent_force_has_the_covariance_k():
         (lambda y, coords: hamst.Parameters(mass=[1, -1]), "mass must be positive"),
         (lambda y, coords: hamst.log_density(y.T, coords, PAPER), "a row for each time"),
         (lambda y, coords: hamst.log_density(y * np.nan, coords, PAPER), "finite"),
-        (lambda y, coords: hamst.log_density(0 * y, 0 * coords, replace(PAPER, ridge=0.0)), "not positive definite"),
-        (lambda y, coords: hamst.simulate(coords, 4, replace(PAPER, beta=-0.5), times=[0, 1, 3, 4]), "irregular"),
+        (
+            lambda y, coords: hamst.log_density(0 * y, 0 * coords, replace(PAPER, ridge=0.0)),
+            "not positive definite",
+        ),
+        (
+            lambda y, coords: hamst.simulate(coords, 4, replace(PAPER, beta=-0.5), times=[0, 1, 3, 4]),
+            "irregular",
+        ),
         (lambda y, coords: hamst.simulate(coords, 40, PAPER, 1, potential=lambda v: 50 * v**4), "too steep"),
     ],
 )

@@ -16,7 +16,9 @@ from hamst_pymc.model.parameters import system_for
 from hamst_pymc.numerics.filter import log_terms
 from hamst_pymc.numerics.one_step import predictive_laws
 
-pytestmark = pytest.mark.filterwarnings("ignore::hamst_pymc.ConvergenceWarning", "ignore:Estimated shape parameter")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::hamst_pymc.ConvergenceWarning", "ignore:Estimated shape parameter"
+)
 QUICK = {"method": "laplace", "draws": 60, "cores": 1, "random_seed": 1}
 
 
@@ -37,7 +39,11 @@ def test_log_likelihood_is_on_the_users_scale():
     panel = simulated_panel()
     plain, logged, scaled = (
         quick_fit(replace(panel, values=values), transform=transform, **QUICK).idata["log_likelihood"]["y"]
-        for values, transform in ((panel.values, None), (np.exp(panel.values), "log"), (10 * panel.values, None))
+        for values, transform in (
+            (panel.values, None),
+            (np.exp(panel.values), "log"),
+            (10 * panel.values, None),
+        )
     )
     np.testing.assert_allclose(logged, plain - panel.values.sum(axis=1), atol=0.05)
     np.testing.assert_allclose(scaled, plain - 6 * np.log(10), atol=0.05)
@@ -55,7 +61,9 @@ def test_compare_uses_arviz_and_refuses_different_data(fitted, fitted_gp, panel)
 def test_approximate_leave_future_out_agrees_with_real_refits():
     fit = quick_fit(simulated_panel(4, 36), variant="gp", draws=300, tune=100)
     wrapper = hamst.LFOWrapper(fit, random_seed=1, draws=300, tune=100, cores=1)
-    exact, approximate = (az.lfo_cv(fit.idata, wrapper, 30, 1, method=method, pointwise=True) for method in ("exact", "approx"))
+    exact, approximate = (
+        az.lfo_cv(fit.idata, wrapper, 30, 1, method=method, pointwise=True) for method in ("exact", "approx")
+    )
     assert approximate.n_refits < exact.n_refits
     # Each term has a Monte Carlo error of about 0.05, and LOO also learns from later times.
     np.testing.assert_allclose(approximate.elpd_i, exact.elpd_i, atol=0.3)
@@ -82,10 +90,16 @@ def test_nothing_from_the_test_part_reaches_a_fit_or_its_first_forecast():
     spoiled = panel.values.copy()
     spoiled[29:] += 50
     options = QUICK | {"trend": True, "season": 6}
-    tables = [hamst.backtest(replace(panel, values=values), {"a": spy}, train=29, **options) for values in (panel.values, spoiled)]
+    tables = [
+        hamst.backtest(replace(panel, values=values), {"a": spy}, train=29, **options)
+        for values in (panel.values, spoiled)
+    ]
     spoiled = panel.values.copy()
     spoiled[:, 2] += 50
-    tables += [hamst.backtest(replace(panel, values=v), {"a": spy}, horizons=(), held_out_sites=["s02"], **options) for v in (panel.values, spoiled)]
+    tables += [
+        hamst.backtest(replace(panel, values=v), {"a": spy}, horizons=(), held_out_sites=["s02"], **options)
+        for v in (panel.values, spoiled)
+    ]
     for index in (0, 2):
         assert fits[index].idata.attrs == fits[index + 1].idata.attrs
         assert fits[index].idata["posterior"].equals(fits[index + 1].idata["posterior"])
@@ -94,12 +108,22 @@ def test_nothing_from_the_test_part_reaches_a_fit_or_its_first_forecast():
 
 
 def test_the_backtest_table(panel):
-    table = hamst.backtest(panel, train=20, horizons=[1, 3], refit_every=4, held_out_sites=["s04"], **QUICK).set_index(["task", "horizon", "model"])
-    assert list(table.loc["forecast", 1].index) == ["hamst", "gp", "persistence", "climatology", "pooled AR(1)"]
+    table = hamst.backtest(
+        panel, train=20, horizons=[1, 3], refit_every=4, held_out_sites=["s04"], **QUICK
+    ).set_index(["task", "horizon", "model"])
+    assert list(table.loc["forecast", 1].index) == [
+        "hamst",
+        "gp",
+        "persistence",
+        "climatology",
+        "pooled AR(1)",
+    ]
     assert set(table.loc["forecast", 1]["n"]) == {47} and set(table.loc["forecast", 3]["n"]) == {37}
     assert np.isfinite(table.drop(columns="problems")).all(axis=None)
     assert table.loc[("sites", 0, "hamst"), "rmse"] < table.loc[("sites", 0, "climatology"), "rmse"]
-    np.testing.assert_allclose(table["crps_diff"], table["crps"] - table["crps"].groupby(["task", "horizon"]).transform("first"))
+    np.testing.assert_allclose(
+        table["crps_diff"], table["crps"] - table["crps"].groupby(["task", "horizon"]).transform("first")
+    )
 
 
 def test_the_pooled_ar1_row_scores_what_theory_says_on_ar1_data():
@@ -107,10 +131,19 @@ def test_the_pooled_ar1_row_scores_what_theory_says_on_ar1_data():
     for t in range(1, 1200):
         values[t] = 0.7 * values[t - 1] + rng.normal(size=5)
     panel = hamst.read_panel(long_table(values, rng.random((5, 2))))
-    table = hamst.backtest(panel, {"gp": {"variant": "gp"}}, train=0.5, horizons=[1, 2], **QUICK).set_index(["model", "horizon"])
-    for key, variance in {("pooled AR(1)", 1): 1, ("pooled AR(1)", 2): 1.49, ("persistence", 1): 2 / 1.7, ("climatology", 1): 1 / 0.51}.items():
+    table = hamst.backtest(panel, {"gp": {"variant": "gp"}}, train=0.5, horizons=[1, 2], **QUICK).set_index(
+        ["model", "horizon"]
+    )
+    for key, variance in {
+        ("pooled AR(1)", 1): 1,
+        ("pooled AR(1)", 2): 1.49,
+        ("persistence", 1): 2 / 1.7,
+        ("climatology", 1): 1 / 0.51,
+    }.items():
         tolerance = 4 * np.sqrt(3 / (2 * 3000))  # of a log sd, from 3,000 correlated errors
-        assert table.loc[key, "log_score"] == pytest.approx(-stats.norm(scale=np.sqrt(variance)).entropy(), abs=tolerance)
+        assert table.loc[key, "log_score"] == pytest.approx(
+            -stats.norm(scale=np.sqrt(variance)).entropy(), abs=tolerance
+        )
         assert table.loc[key, "crps"] == pytest.approx(np.sqrt(variance / np.pi), rel=tolerance)
 
 
@@ -118,13 +151,19 @@ def test_scores_equal_their_closed_forms():
     truth, mean, variance = np.array([0.3, np.nan, -4.0]), np.zeros((1, 3)), np.full((1, 3), 2.25)
     summed = scores.summed_scores(scores.mixture_draws(mean, variance, None), truth)
     assert summed["crps"] == pytest.approx(scoringrules.crps_normal(truth[::2], 0.0, 1.5).sum(), rel=2e-3)
-    assert (summed["n"], summed["coverage"], summed["width"]) == (2, 1, pytest.approx(2 * 2 * 1.96 * 1.5, rel=0.01))
+    assert (summed["n"], summed["coverage"], summed["width"]) == (
+        2,
+        1,
+        pytest.approx(2 * 2 * 1.96 * 1.5, rel=0.01),
+    )
 
 
 def test_the_standard_error_of_a_difference_matches_its_spread():
     rng, z = np.random.default_rng(0), []
     for _ in range(200):
-        first, second = (pd.DataFrame({"n": 3} | dict.fromkeys(scores.COMPARED, rng.chisquare(3, 100))) for _ in range(2))
+        first, second = (
+            pd.DataFrame({"n": 3} | dict.fromkeys(scores.COMPARED, rng.chisquare(3, 100))) for _ in range(2)
+        )
         found = scores.differences(first, second, 1)
         z.append([found[f"{name}_diff"] / found[f"{name}_diff_se"] for name in ("crps", "rmse")])
     assert_mean(np.array(z) ** 2, 1.0, limit=3.5)

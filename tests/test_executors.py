@@ -1,3 +1,4 @@
+import os
 from concurrent.futures import ThreadPoolExecutor
 
 import pandas as pd
@@ -14,7 +15,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::hamst_pymc.ConvergenceWarning",
 @pytest.fixture(scope="module")
 def client():
     settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with distributed.LocalCluster(**settings, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}) as cluster, distributed.Client(cluster) as client:
+    with (
+        distributed.LocalCluster(
+            **settings, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}
+        ) as cluster,
+        distributed.Client(cluster) as client,
+    ):
         yield client
 
 
@@ -30,7 +36,9 @@ def test_threads_give_the_local_result(panel):
 
 def test_a_backtest_on_dask_gives_the_local_table(panel, client):
     options = {"train": 22, "refit_every": 4, "method": "laplace", "draws": 40, "random_seed": 1}
-    pd.testing.assert_frame_equal(hamst.backtest(panel, executor=client.get_executor(), **options), hamst.backtest(panel, **options))
+    pd.testing.assert_frame_equal(
+        hamst.backtest(panel, executor=client.get_executor(), **options), hamst.backtest(panel, **options)
+    )
 
 
 def test_killing_a_worker_loses_nothing(panel, client, tmp_path):

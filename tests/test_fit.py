@@ -49,9 +49,17 @@ def test_an_interrupted_fit_keeps_its_draws(panel):
 
 
 def test_priors_replace_and_fix(panel):
-    fit = quick_fit(panel, priors={"eta": 2.0, "alpha": pm.Uniform.dist(0.2, 0.25), "nugget_y": pm.LogNormal.dist(-3, 0.01)})
+    fit = quick_fit(
+        panel,
+        priors={"eta": 2.0, "alpha": pm.Uniform.dist(0.2, 0.25), "nugget_y": pm.LogNormal.dist(-3, 0.01)},
+    )
     posterior = fit.idata["posterior"]
-    assert "eta" not in posterior and list(posterior["part"]) == ["potential", "field_y", "field_x", "nugget_x"]
+    assert "eta" not in posterior and list(posterior["part"]) == [
+        "potential",
+        "field_y",
+        "field_x",
+        "nugget_x",
+    ]
     assert 0.2 < posterior["alpha"].min() < posterior["alpha"].max() < 0.25
     assert np.abs(np.log(posterior["nugget_y"]) + 3).max() < 0.06
 
@@ -61,7 +69,10 @@ def test_priors_replace_and_fix(panel):
 def test_results_do_not_depend_on_units(panel, variant, factor, shift):
     utm = replace(panel, values=panel.values * factor + shift, coords=panel.coords * 8e4 + [5e5, 4.6e6])
     first, second = (
-        quick_fit(data, variant=variant, method="laplace").forecast(2, random_seed=1, draws=20)["y"].to_numpy() for data in (panel, utm)
+        quick_fit(data, variant=variant, method="laplace")
+        .forecast(2, random_seed=1, draws=20)["y"]
+        .to_numpy()
+        for data in (panel, utm)
     )
     np.testing.assert_allclose((second - shift) / factor, first, atol=0.05)
 
@@ -73,7 +84,9 @@ def test_crowded_sites_give_a_sound_answer(layout, variant):
     coords = rng.random((32 if layout == "cluster" else 5, 2))
     coords[2:] = coords[2] + {"same place": 0.0, "1e-9 apart": 1e-9, "cluster": 1e-5}[layout] * coords[2:]
     values = hamst.simulate(coords, 21, SPATIAL, rng)["y"].to_numpy()
-    fit = quick_fit(hamst.read_panel(long_table(values[:-1], coords)), variant=variant, method="laplace", draws=100)
+    fit = quick_fit(
+        hamst.read_panel(long_table(values[:-1], coords)), variant=variant, method="laplace", draws=100
+    )
     y = fit.forecast(1, random_seed=1)["y"]
     assert np.abs((y.mean(["chain", "draw"]) - values[-1]) / y.std(["chain", "draw"])).max() < 4
     assert y.std(["chain", "draw"]).max() < 3 * values.std()
@@ -82,11 +95,19 @@ def test_crowded_sites_give_a_sound_answer(layout, variant):
 def test_the_mean_is_recovered():
     panel, t = simulated_panel(8, 96), np.arange(96)[:, None]
     amplitude = np.linspace(2, 6, 8)
-    values = panel.values + 1.5 * panel.covariates["wind"] + 5 * t / 95 + amplitude * np.cos(2 * np.pi * t / 12)
-    fit = quick_fit(replace(panel, values=values), covariates=["wind"], trend=True, season=12, method="laplace", draws=200)
+    values = (
+        panel.values + 1.5 * panel.covariates["wind"] + 5 * t / 95 + amplitude * np.cos(2 * np.pi * t / 12)
+    )
+    fit = quick_fit(
+        replace(panel, values=values), covariates=["wind"], trend=True, season=12, method="laplace", draws=200
+    )
     p = fit.idata["posterior"].to_dataset() * fit.idata.attrs["scale"]
     cycle = p["season"].sel(wave="cos1") + p["site_cos1"]
-    for draws, truth in ((p["coefficient"], 1.5 * panel.covariates["wind"].std()), (p["trend"], 5.0), (cycle, amplitude)):
+    for draws, truth in (
+        (p["coefficient"], 1.5 * panel.covariates["wind"].std()),
+        (p["trend"], 5.0),
+        (cycle, amplitude),
+    ):
         error, sd = draws.mean(["chain", "draw"]) - truth, draws.std(["chain", "draw"])
         assert (np.abs(error) < 3.5 * sd).all() and (sd < 0.2 * np.mean(truth)).all()
 
@@ -99,12 +120,36 @@ def test_learned_masses_follow_the_true_ones():
 
 def test_a_double_well_is_recovered():
     coords = np.random.default_rng(0).random((12, 2))
-    params = hamst.Parameters(alpha=0.5, beta=0.95, nugget_y=0.04, field_y=0.01, nugget_x=0.02, field_x=0.01, ridge=1.0, sigma2_y0=0.3, sigma2_x0=0.05)
-    values = hamst.simulate(coords, 150, params, 1, potential=lambda y: 0.08 * (y**2 - 1) ** 2)["y"].to_numpy()
-    fit = quick_fit(hamst.read_panel(long_table(values, coords)), potential="persistent", site_effects=False, mass="constant", priors={"beta": 0.95}, draws=200, tune=150)
+    params = hamst.Parameters(
+        alpha=0.5,
+        beta=0.95,
+        nugget_y=0.04,
+        field_y=0.01,
+        nugget_x=0.02,
+        field_x=0.01,
+        ridge=1.0,
+        sigma2_y0=0.3,
+        sigma2_x0=0.05,
+    )
+    values = hamst.simulate(coords, 150, params, 1, potential=lambda y: 0.08 * (y**2 - 1) ** 2)[
+        "y"
+    ].to_numpy()
+    fit = quick_fit(
+        hamst.read_panel(long_table(values, coords)),
+        potential="persistent",
+        site_effects=False,
+        mass="constant",
+        priors={"beta": 0.95},
+        draws=200,
+        tune=150,
+    )
     curves = fit.potential()
     low, high = curves["force"].quantile([0.025, 0.975], ["chain", "draw"])
-    y = curves["anomaly"] + fit.idata.attrs["centre"] + fit.idata.attrs["scale"] * fit.idata["posterior"]["intercept"].mean()
+    y = (
+        curves["anomaly"]
+        + fit.idata.attrs["centre"]
+        + fit.idata.attrs["scale"] * fit.idata["posterior"]["intercept"].mean()
+    )
     true = -0.32 * y * (y**2 - 1)
     assert ((low <= true) & (true <= high)).mean() >= 0.9
     assert ((low > 0) | (high < 0)).mean() > 0.4, "the band must be narrow enough to show the wells"
@@ -114,20 +159,27 @@ def test_a_double_well_is_recovered():
 
 def test_laplace_does_not_shrink_the_variances_when_gaps_are_many():
     whole = simulated_panel(8, 150)
-    gappy = replace(whole, values=np.where(np.random.default_rng(0).random((150, 8)) < 0.35, np.nan, whole.values))
+    gappy = replace(
+        whole, values=np.where(np.random.default_rng(0).random((150, 8)) < 0.35, np.nan, whole.values)
+    )
     quick, exact = (quick_fit(gappy, method=method, draws=150, tune=100) for method in ("laplace", "sample"))
     for fit in (quick, exact):
         assert np.isfinite(fit.impute(draws=10)["y"]).all()
-    variances = [np.log(fit.idata["posterior"]["field_y"] + fit.idata["posterior"]["nugget_y"]) for fit in (quick, exact)]
+    variances = [
+        np.log(fit.idata["posterior"]["field_y"] + fit.idata["posterior"]["nugget_y"])
+        for fit in (quick, exact)
+    ]
     assert abs(variances[0].mean() - variances[1].mean()) < variances[1].std()
 
 
 def test_laplace_passes_on_a_gaussian_posterior_and_warns_on_a_skewed_one():
     known = {"rho": 0.5, "variance": 1.0, "nugget": 0.2, "length": 1.0}
-    fit = hamst.fit_gp(simulated_panel(), method="laplace", site_effects=False, trend=True, priors=known, random_seed=1)
+    fit = hamst.fit_gp(
+        simulated_panel(), method="laplace", site_effects=False, trend=True, priors=known, random_seed=1
+    )
     assert np.ptp(fit.idata["sample_stats"]["log_weight"].to_numpy()) < 0.2 and not fit.problems
     with pytest.warns(hamst.ConvergenceWarning, match="Pareto k"):
-        hamst.fit(simulated_panel(12, 8), method="laplace", stationary=False, random_seed=1)
+        hamst.fit(simulated_panel(30, 8), method="laplace", stationary=False, draws=1000, random_seed=1)
 
 
 def test_many_sites_are_approximated_automatically_and_the_fit_says_so(panel, monkeypatch):
@@ -163,9 +215,15 @@ BAD_FITS = {
     "value -1 of site s01": lambda p: (edited(p, (1, 1), -1.0), {"transform": "sqrt"}),
     "same place": lambda p: (replace(p, coords=0 * p.coords + 1), {}),
     "no numeric covariate 'rain'": lambda p: (p, {"covariates": ["rain"]}),
-    "'other' is missing": lambda p: (with_covariate(p, edited(p, (1, 1), np.nan).values), {"covariates": "other"}),
+    "'other' is missing": lambda p: (
+        with_covariate(p, edited(p, (1, 1), np.nan).values),
+        {"covariates": "other"},
+    ),
     "'other' is constant": lambda p: (with_covariate(p, 0 * p.values + 2), {"covariates": "other"}),
-    "'other' is collinear": lambda p: (with_covariate(p, 2 * p.covariates["wind"] + 1), {"covariates": ["wind", "other"]}),
+    "'other' is collinear": lambda p: (
+        with_covariate(p, 2 * p.covariates["wind"] + 1),
+        {"covariates": ["wind", "other"]},
+    ),
     "explains the values exactly": lambda p: (with_covariate(p, p.values), {"covariates": "other"}),
     "Did you mean 'alpha'": lambda p: (p, {"priors": {"alpah": 0.5}}),
     "eta must be positive": lambda p: (p, {"priors": {"eta": pm.Normal.dist(1, 1)}}),

@@ -9,7 +9,9 @@ from hypothesis import strategies as st
 
 import hamst_pymc as hamst
 
-SITES = pd.DataFrame({"site": ["007", "012", "Köln"], "lon": [-156.8, 179.5, -170.25], "lat": [71.3, -5.5, 60.0]})
+SITES = pd.DataFrame(
+    {"site": ["007", "012", "Köln"], "lon": [-156.8, 179.5, -170.25], "lat": [71.3, -5.5, 60.0]}
+)
 DATES = pd.date_range("2006-07-10", periods=6)
 
 
@@ -57,7 +59,10 @@ FILES = {
     "absent row": csv(clean_table().dropna()).encode(),
     "compass letters": csv(clean_table().assign(lon=compass("lon", "EW"), lat=compass("lat", "NS"))).encode(),
     "0 to 360": csv(clean_table().assign(lon=lambda table: table["lon"] % 360)).encode(),
-    **{f"missing as {spelling}": csv(na_rep=spelling).encode() for spelling in ("NA", "n/a", "NaN", "-", "#N/A", "null")},
+    **{
+        f"missing as {spelling}": csv(na_rep=spelling).encode()
+        for spelling in ("NA", "n/a", "NaN", "-", "#N/A", "null")
+    },
 }
 
 
@@ -88,7 +93,9 @@ def test_station_arrays_and_netcdf(tmp_path):
 
 
 def test_land_is_left_out_of_a_grid():
-    grid = xr.DataArray(np.arange(36.0).reshape(6, 2, 3), {"time": DATES, "lat": [0, 5], "lon": [170, 180, 190]})
+    grid = xr.DataArray(
+        np.arange(36.0).reshape(6, 2, 3), {"time": DATES, "lat": [0, 5], "lon": [170, 180, 190]}
+    )
     panel = hamst.read_panel(grid.where((grid["lat"] > 0) | (grid["lon"] < 190)))
     assert len(panel.sites) == 5
     for (lon, lat), column in zip(panel.coords, panel.values.T, strict=True):
@@ -96,10 +103,15 @@ def test_land_is_left_out_of_a_grid():
 
 
 def at_times(times):
-    return hamst.read_panel(pd.DataFrame({"site": "a", "x": 0, "y": 0, "time": times, "value": np.arange(len(times))}))
+    return hamst.read_panel(
+        pd.DataFrame({"site": "a", "x": 0, "y": 0, "time": times, "value": np.arange(len(times))})
+    )
 
 
-@given(st.sampled_from(["YS", "YE", "QS", "MS", "ME", "W", "D", "h", "15min", "30D"]), st.sets(st.integers(2, 12), max_size=6))
+@given(
+    st.sampled_from(["YS", "YE", "QS", "MS", "ME", "W", "D", "h", "15min", "30D"]),
+    st.sets(st.integers(2, 12), max_size=6),
+)
 def test_an_absent_period_is_a_missing_row(frequency, absent):
     full = pd.date_range("1999-12-01", periods=14, freq=frequency)
     panel = at_times(full.delete(list(absent)))
@@ -110,7 +122,9 @@ def test_an_absent_period_is_a_missing_row(frequency, absent):
 def test_numbers_and_irregular_times():
     assert list(at_times([1990, 1991, 1994]).times) == [1990, 1991, 1992, 1993, 1994]
     assert at_times(np.round(1990 + np.arange(30) / 12, 3)).calendar.regular
-    assert at_times(pd.date_range("2000-01-01", periods=9, freq="MS") + pd.to_timedelta([15, 14, 15] * 3, "D")).calendar.regular
+    assert at_times(
+        pd.date_range("2000-01-01", periods=9, freq="MS") + pd.to_timedelta([15, 14, 15] * 3, "D")
+    ).calendar.regular
     irregular = at_times([0.0, 1.0, 1.7, 3.1, 4.1])
     assert len(irregular.times) == 5 and "irregular, usual step 1" in repr(irregular)
 
@@ -151,7 +165,10 @@ def test_bad_or_ambiguous_input_is_named(table, message):
 
 def test_options_settle_what_is_ambiguous():
     table = changed("value", [1, 2], -999).assign(time=np.tile([f"0{d}/07/2006" for d in range(1, 7)], 3))
-    days, months = (hamst.read_panel(table, dayfirst=first, na_values=codes) for first, codes in ((True, [-999]), (False, [])))
+    days, months = (
+        hamst.read_panel(table, dayfirst=first, na_values=codes)
+        for first, codes in ((True, [-999]), (False, []))
+    )
     assert (days.times[-1], months.times[-1]) == (pd.Timestamp("2006-07-06"), pd.Timestamp("2006-06-07"))
     assert np.isnan(days.values[1, 0]) and months.values[1, 0] == -999
 

@@ -22,7 +22,11 @@ RELEASED = Path(__file__).parent / "saved"
     "options",
     [
         {"potential": "persistent", "season": "year", "transform": "log", "store_momentum": 4},
-        {"variant": "paper", "mass": np.linspace(1, 2, 6), "priors": {"eta": 2, "beta": pm.Beta.dist(2, 3), "ridge": pm.Gamma.dist(2, 5)}},
+        {
+            "variant": "paper",
+            "mass": np.linspace(1, 2, 6),
+            "priors": {"eta": 2, "beta": pm.Beta.dist(2, 3), "ridge": pm.Gamma.dist(2, 5)},
+        },
         {"variant": "gp", "stationary": False, "method": "laplace", "block_size": 2},
     ],
     ids=["persistent", "paper", "gp"],
@@ -30,7 +34,9 @@ RELEASED = Path(__file__).parent / "saved"
 def test_a_saved_fit_opens_whole(options, tmp_path):
     months = pd.date_range("2000-01-31", periods=30, freq="ME")
     table = long_table(small_panel().values, small_panel().coords, months).assign(**{"a/b": 1.0})
-    fit = quick_fit(hamst.read_panel(table.replace({"s00": "007", "s01": "=1+1", "s02": "Köln"}), units="°C"), **options)
+    fit = quick_fit(
+        hamst.read_panel(table.replace({"s00": "007", "s01": "=1+1", "s02": "Köln"}), units="°C"), **options
+    )
     fit.save(tmp_path / "fit.nc")
     loaded = hamst.load(tmp_path / "fit.nc")
     xr.testing.assert_equal(loaded.idata, fit.idata)
@@ -39,12 +45,16 @@ def test_a_saved_fit_opens_whole(options, tmp_path):
         xr.testing.assert_identical(call(loaded), call(fit))
     with hamst.model.interpreter.interpreted():
         assert loaded.model.point_logps() == fit.model.point_logps()
-    xr.testing.assert_equal(az.from_netcdf(tmp_path / "fit.nc")["posterior"].to_dataset(), fit.idata["posterior"].to_dataset())
+    xr.testing.assert_equal(
+        az.from_netcdf(tmp_path / "fit.nc")["posterior"].to_dataset(), fit.idata["posterior"].to_dataset()
+    )
 
 
 def test_a_new_process_predicts_identically(fitted, tmp_path):
     fitted.save(tmp_path / "fit.nc")
-    code = "import hamst_pymc as h, numpy as np; np.save('y', h.load('fit.nc').forecast(2, random_seed=1)['y'])"
+    code = (
+        "import hamst_pymc as h, numpy as np; np.save('y', h.load('fit.nc').forecast(2, random_seed=1)['y'])"
+    )
     subprocess.run([sys.executable, "-W", "ignore", "-c", code], cwd=tmp_path, check=True)
     np.testing.assert_array_equal(np.load(tmp_path / "y.npy"), fitted.forecast(2, random_seed=1)["y"])
 
@@ -84,6 +94,8 @@ def test_truncated_newer_and_foreign_files_are_named(fitted, tmp_path):
 @pytest.mark.parametrize("name", ["spatial", "paper", "gp"])
 def test_files_of_format_1_still_mean_the_same(name):
     fit = hamst.load(RELEASED / f"format1_{name}.nc")
-    recomputed = hamst.fitting.groups.log_likelihood(hamst.fitting.fit.design_of_fit(fit), fit.idata["posterior"].to_dataset())
+    recomputed = hamst.fitting.groups.log_likelihood(
+        hamst.fitting.fit.design_of_fit(fit), fit.idata["posterior"].to_dataset()
+    )
     np.testing.assert_allclose(recomputed["y"], fit.idata["log_likelihood"]["y"], rtol=1e-7)
     assert np.isfinite(fit.forecast(2)["y"]).all() and np.isfinite(fit.predict(PLACE)["y"]).all()

@@ -25,7 +25,20 @@ MODELS: dict[str, dict[str, Any]] = {
     "nonstationary-gp": {"variant": "gp", "stationary": False},
 }
 SAMPLING = ("method", "draws", "tune", "chains", "cores")
-_READING = ("site", "time", "value", "lon", "lat", "x", "y", "sites", "dayfirst", "decimal", "na_values", "irregular")
+_READING = (
+    "site",
+    "time",
+    "value",
+    "lon",
+    "lat",
+    "x",
+    "y",
+    "sites",
+    "dayfirst",
+    "decimal",
+    "na_values",
+    "irregular",
+)
 _MEAN = ("transform", "covariates", "trend", "season")
 _MODEL = ("variant", "mass", "potential", "smoothness", "stationary")
 
@@ -51,7 +64,9 @@ def _read(options: Namespace) -> Panel:
 def fit(options: Namespace) -> int:
     """Fit and save."""
     keywords = given(options, *_MEAN, *_MODEL, *SAMPLING)
-    fitted = run.fit(_read(options), random_seed=options.seed, progressbar=shows_progress(options), **keywords)
+    fitted = run.fit(
+        _read(options), random_seed=options.seed, progressbar=shows_progress(options), **keywords
+    )
     fitted.save(options.output)
     if not options.quiet:
         print(f"{fitted.summary().to_string()}\nSaved {options.output}")
@@ -60,12 +75,19 @@ def fit(options: Namespace) -> int:
     return FAILED_CHECK if options.strict and fitted.problems else 0
 
 
-def _write(options: Namespace, method: Callable[..., xr.Dataset], other_input: Any = None, **keywords: Any) -> None:
+def _write(
+    options: Namespace, method: Callable[..., xr.Dataset], other_input: Any = None, **keywords: Any
+) -> None:
     if not 0 < options.level < 1:
         raise ValueError(f"--level {options.level:g} must lie between 0 and 1, such as 0.95.")
     check_output(options.output, options.fit, other_input)
     fitted = load(options.fit)
-    table = tidy(method(fitted, random_seed=options.seed, draws=options.draws, progressbar=not options.quiet, **keywords), options.level)
+    table = tidy(
+        method(
+            fitted, random_seed=options.seed, draws=options.draws, progressbar=not options.quiet, **keywords
+        ),
+        options.level,
+    )
     if method is Fit.impute:
         table["observed"] = ~np.isnan(fitted.panel.values.T.ravel())
     write_csv(table, options.output)
@@ -84,7 +106,12 @@ def impute(options: Namespace) -> None:
 
 def predict(options: Namespace) -> None:
     """Write predictions at new places."""
-    _write(options, Fit.predict, options.new_sites, **given(options, "new_sites", "steps", "times", "extrapolate"))
+    _write(
+        options,
+        Fit.predict,
+        options.new_sites,
+        **given(options, "new_sites", "steps", "times", "extrapolate"),
+    )
 
 
 def compare(options: Namespace) -> None:
@@ -99,6 +126,21 @@ def compare(options: Namespace) -> None:
         progressbar=shows_progress(options),
         **given(options, "train", "horizons", *_MEAN, *SAMPLING),
     )
-    show(table[["task", "horizon", "model", "log_score", "log_score_diff", "log_score_diff_se", "crps", "rmse", "coverage", "width"]])
+    show(
+        table[
+            [
+                "task",
+                "horizon",
+                "model",
+                "log_score",
+                "log_score_diff",
+                "log_score_diff_se",
+                "crps",
+                "rmse",
+                "coverage",
+                "width",
+            ]
+        ]
+    )
     if options.output:
         write_csv(table, options.output)

@@ -36,7 +36,9 @@ def _value_name(data: xr.Dataset, time: Any, given: Any) -> Any:
         if time in variable.dims and variable.ndim > 1 and not str(name).endswith(("bnds", "bounds"))
     ]
     if len(candidates) != 1:
-        raise ValueError(f"Say which variable to model with value=, one of {', '.join(map(str, data.data_vars))}.")
+        raise ValueError(
+            f"Say which variable to model with value=, one of {', '.join(map(str, data.data_vars))}."
+        )
     return candidates[0]
 
 
@@ -63,7 +65,9 @@ def long_table(source: xr.DataArray | xr.Dataset, given: Mapping[str, Any]) -> t
         data = data.isel({extra: 0}, drop=True)
     values = data[name].transpose(*dims)
     n_times = values.shape[0]
-    kept = np.ones(values[0].size, bool) if len(space) == 1 else values.notnull().any(dims[0]).to_numpy().ravel()
+    kept = (
+        np.ones(values[0].size, bool) if len(space) == 1 else values.notnull().any(dims[0]).to_numpy().ravel()
+    )
 
     def column(variable: xr.DataArray) -> Any:
         spread = variable.variable.set_dims(dict(values.sizes)).transpose(*dims)
@@ -74,7 +78,13 @@ def long_table(source: xr.DataArray | xr.Dataset, given: Mapping[str, Any]) -> t
         site = space[0]
     names = np.tile(np.flatnonzero(kept), n_times) if site is None else column(data[site])
     table = {"site": np.char.decode(names) if names.dtype.kind == "S" else names, "time": column(data[time])}
-    table |= dict(zip(("lon", "lat") if geographic else ("x", "y"), map(column, (data[first], data[second])), strict=True))
+    table |= dict(
+        zip(
+            ("lon", "lat") if geographic else ("x", "y"),
+            map(column, (data[first], data[second])),
+            strict=True,
+        )
+    )
     table["value"] = column(values)
     for other in data.variables:
         variable = data[other]

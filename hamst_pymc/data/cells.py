@@ -7,11 +7,41 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-_MISSING = {"", "na", "n/a", "n.a.", "nan", "nat", "null", "none", "#n/a", "#na", "<na>", "missing", "nd", "n.d."}
+_MISSING = {
+    "",
+    "na",
+    "n/a",
+    "n.a.",
+    "nan",
+    "nat",
+    "null",
+    "none",
+    "#n/a",
+    "#na",
+    "<na>",
+    "missing",
+    "nd",
+    "n.d.",
+}
 _MISSING |= {"-", "--", "---", "–", "—", ".", "?"}
-_SENTINELS = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0, -32768.0, 9999.0, 99999.0)
+_SENTINELS = (
+    -99.0,
+    -99.9,
+    -99.99,
+    -999.0,
+    -999.9,
+    -999.99,
+    -9999.0,
+    -9999.9,
+    -99999.0,
+    -32768.0,
+    9999.0,
+    99999.0,
+)
 _FILL_VALUE = 1e20  # NetCDF's fill values start here
-_DEGREES = re.compile(r"^([NSEW])?\s*([-+\d.,]+)\s*°?\s*(?:([\d.,]+)\s*['′]\s*)?(?:([\d.,]+)\s*[\"″]\s*)?([NSEW])?$")
+_DEGREES = re.compile(
+    r"^([NSEW])?\s*([-+\d.,]+)\s*°?\s*(?:([\d.,]+)\s*['′]\s*)?(?:([\d.,]+)\s*[\"″]\s*)?([NSEW])?$"
+)
 _DAY_AND_MONTH = re.compile(r"^(\d{1,2})[/.\- ](\d{1,2})[/.\- ](\d{4}|\d{2})(?!\d)(.*)$")
 
 
@@ -41,16 +71,24 @@ def _decimal_mark(text: pd.Series, name: str) -> str:
     )
 
 
-def as_numbers(column: pd.Series, decimal: str | None = None, na_values: tuple[Any, ...] = ()) -> NDArray[np.float64]:
+def as_numbers(
+    column: pd.Series, decimal: str | None = None, na_values: tuple[Any, ...] = ()
+) -> NDArray[np.float64]:
     """Parse numbers, with NaN for blanks and for ``na_values``."""
     if column.dtype.kind in "iufb":
         numbers = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
     else:
         raw = as_text(column)
         blank = is_blank(column) | raw.isin([str(value) for value in na_values]).to_numpy()
-        text = raw.where(~blank, "").str.replace("−", "-").str.replace("(?:\\s|[\u00a0\u202f'’])(\\d{3})", r"\1", regex=True)
+        text = (
+            raw.where(~blank, "")
+            .str.replace("−", "-")
+            .str.replace("(?:\\s|[\u00a0\u202f'’])(\\d{3})", r"\1", regex=True)
+        )
         if (decimal or _decimal_mark(text, str(column.name))) == ",":
-            grouped = text.str.contains(",", regex=False) | (decimal == ",") & text.str.fullmatch(r"[-+]?[1-9]\d{0,2}(\.\d{3})+")
+            grouped = text.str.contains(",", regex=False) | (decimal == ",") & text.str.fullmatch(
+                r"[-+]?[1-9]\d{0,2}(\.\d{3})+"
+            )
             text = text.where(~grouped, text.str.replace(".", "", regex=False)).str.replace(",", ".")
         else:
             text = text.str.replace(",", "")
@@ -129,7 +167,9 @@ def _reorder_dates(text: pd.Series, dayfirst: bool | None) -> pd.Series:
     year = parts[2].astype(int)
     year = year.where(year >= 100, year + np.where(year < 69, 2000, 1900))
     day, month = (parts[0], parts[1]) if dayfirst else (parts[1], parts[0])
-    return (year.astype(str) + "-" + month.str.zfill(2) + "-" + day.str.zfill(2) + parts[3]).combine_first(text)
+    return (year.astype(str) + "-" + month.str.zfill(2) + "-" + day.str.zfill(2) + parts[3]).combine_first(
+        text
+    )
 
 
 def _numbers_as_times(numbers: NDArray[np.float64]) -> pd.Index:

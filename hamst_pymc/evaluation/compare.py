@@ -39,5 +39,7 @@ def compare(fits: Mapping[str, Fit], **keywords: Any) -> pd.DataFrame:
     (first, panel), *others = ((name, design_of_fit(fit).panel) for name, fit in fits.items())
     for name, other in others:
         if what := _difference(panel, other):
-            raise ValueError(f"{first!r} and {name!r} were fitted to different data: their {what} differ. Fit one panel.")
+            raise ValueError(
+                f"{first!r} and {name!r} were fitted to different data: their {what} differ. Fit one panel."
+            )
     return arviz_stats.compare({name: fit.idata for name, fit in fits.items()}, **keywords)

@@ -21,13 +21,19 @@ def _site_variances(errors: Array) -> Array:
 
 def _least_squares_mean(design: Design, data: Panel) -> Array:
     covariates = require_covariates(data, design.options.covariates)
-    return design.centre + design.scale * design.mean.regressors(data.calendar.positions(data.times), covariates).evaluate(design.guess)
+    return design.centre + design.scale * design.mean.regressors(
+        data.calendar.positions(data.times), covariates
+    ).evaluate(design.guess)
 
 
 def reference_laws(name: str, design: Design, panel: Panel, first: int, horizon: int) -> Laws:
     """Forecast as `rolling_laws` does, around the least-squares mean of the training ``design``."""
     data, transform = panel.isel(site=design.fitted), design.options.transform
-    values, mean, positions = transformed(data, transform), _least_squares_mean(design, data), data.calendar.positions(data.times)
+    values, mean, positions = (
+        transformed(data, transform),
+        _least_squares_mean(design, data),
+        data.calendar.positions(data.times),
+    )
     anomalies = values - mean
     seen, rows = np.isfinite(anomalies), np.arange(len(anomalies))[:, None]
     latest = np.maximum.accumulate(np.where(seen, rows, -1))
@@ -50,9 +56,16 @@ def reference_laws(name: str, design: Design, panel: Panel, first: int, horizon:
     for ahead in range(min(horizon, len(anomalies) - first)):
         origins = slice(first - 1, len(anomalies) - ahead - 1)
         weight, growth = law(positions[first + ahead :, None] - positions[latest[origins]])
-        centres[ahead, ahead:], spreads[ahead, ahead:] = mean[first + ahead :] + weight * previous[origins], growth * variances
-    density = norm.logpdf(values[first:], centres, np.sqrt(spreads)) + log_slopes(data.values, transform)[first:]
-    return Laws(np.where(seen[first:], density, 0.0).sum(axis=-1)[None], centres[None], spreads[None], transform)
+        centres[ahead, ahead:], spreads[ahead, ahead:] = (
+            mean[first + ahead :] + weight * previous[origins],
+            growth * variances,
+        )
+    density = (
+        norm.logpdf(values[first:], centres, np.sqrt(spreads)) + log_slopes(data.values, transform)[first:]
+    )
+    return Laws(
+        np.where(seen[first:], density, 0.0).sum(axis=-1)[None], centres[None], spreads[None], transform
+    )
 
 
 def site_reference(name: str, design: Design, n_held_out: int) -> tuple[Array, Array]:

@@ -17,7 +17,10 @@ def mixture_draws(mean: Array, variance: Array, transform: str | None) -> Array:
     """Represent a mixture of Gaussians (component, ...) by stratified draws (draw, ...) in the user's units."""
     normals = ndtri((np.random.default_rng(0).permutation(_ENSEMBLE) + 0.5) / _ENSEMBLE)
     component = np.arange(_ENSEMBLE) % len(mean)
-    return restored(mean[component] + np.sqrt(variance[component]) * normals.reshape(-1, *[1] * (mean.ndim - 1)), transform)
+    return restored(
+        mean[component] + np.sqrt(variance[component]) * normals.reshape(-1, *[1] * (mean.ndim - 1)),
+        transform,
+    )
 
 
 def summed_scores(draws: Array, truth: Array) -> dict[str, float]:
@@ -57,7 +60,9 @@ def _standard_error(influence: Array, least_lag: int) -> float:
     if count < 2:
         return np.nan
     lags = min(max(least_lag, int(count ** (1 / 3))), count - 1)
-    products = [(1 - lag / (lags + 1)) * influence[lag:] @ influence[: count - lag] for lag in range(lags + 1)]
+    products = [
+        (1 - lag / (lags + 1)) * influence[lag:] @ influence[: count - lag] for lag in range(lags + 1)
+    ]
     return float(np.sqrt(max(2 * sum(products) - products[0], 0.0) * count / (count - 1)))
 
 

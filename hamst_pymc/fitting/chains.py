@@ -22,7 +22,8 @@ from hamst_pymc.sampling.registry import default_steps
 
 DRAWS = 1000
 CHAINS = 2  # whatever the machine, so that a seed gives the same draws everywhere
-_MAX_ROUNDS = 3
+_MAX_ROUNDS = 5
+_TUNE_AGAIN = 150  # a chain that goes on starts from its last draw, so it needs less
 
 
 @contextmanager
@@ -42,6 +43,7 @@ def _sample(design: Design, with_momentum: bool, keywords: dict[str, Any]) -> xr
     collapsed = dict(keywords.pop("collapsed", {}))
     if "target_accept" in keywords:
         collapsed["target_accept"] = keywords.pop("target_accept")
+    keywords.setdefault("quiet", not keywords.get("progressbar", True))
     with interpreted(), quiet_pymc(), one_blas_thread():
         model = model_of(design)
         names = [v.name for v in model.unobserved_RVs if v.name != "y" and (with_momentum or v.name != "x")]
@@ -50,14 +52,20 @@ def _sample(design: Design, with_momentum: bool, keywords: dict[str, Any]) -> xr
         return pm.sample(model=model, var_names=names, compute_convergence_checks=False, **keywords)
 
 
-def _remote_chain(panel: Panel, options: Options, with_momentum: bool, keywords: dict[str, Any]) -> dict[str, xr.Dataset]:
+def _remote_chain(
+    panel: Panel, options: Options, with_momentum: bool, keywords: dict[str, Any]
+) -> dict[str, xr.Dataset]:
     with one_blas_thread():
         idata = _sample(Design(panel, options), with_momentum, keywords)
     return {name: group.to_dataset() for name, group in idata.children.items() if "chain" in group.dims}
 
 
 def _round(
-    design: Design, with_momentum: bool, entropy: list[int], executor: Executor | None, keywords: dict[str, Any]
+    design: Design,
+    with_momentum: bool,
+    entropy: list[int],
+    executor: Executor | None,
+    keywords: dict[str, Any],
 ) -> dict[str, xr.Dataset]:
     def seed(first_chain: int) -> np.random.Generator:
         # PyMC spawns a child for each chain, so skipping children gives a lone chain its usual stream.
@@ -82,11 +90,15 @@ def _join(parts: list[xr.Dataset], dim: str) -> xr.Dataset:
 
 
 def run_chains(
-    design: Design, with_momentum: bool, rng: np.random.Generator, executor: Executor | None, keywords: dict[str, Any]
+    design: Design,
+    with_momentum: bool,
+    rng: np.random.Generator,
+    executor: Executor | None,
+    keywords: dict[str, Any],
 ) -> tuple[dict[str, xr.Dataset], list[str]]:
     """Return the sampler's groups, and the fit's problems.
 
-    Unless the user chose ``draws``, chains that have not mixed go on for up to two more rounds.
+    Unless the user chose ``draws``, chains that have not mixed go on for up to four more rounds, each half as long.
     """
     rounds = 1 if "draws" in keywords or "step" in keywords else _MAX_ROUNDS
     keywords = {"draws": DRAWS, "chains": CHAINS} | keywords
@@ -106,7 +118,9 @@ def run_chains(
         if not groups:
             groups = new
         elif sizes["chain"] == keywords["chains"]:
-            groups |= {name: _join([groups[name], new[name]], "draw") for name in ("posterior", "sample_stats")}
+            groups |= {
+                name: _join([groups[name], new[name]], "draw") for name in ("posterior", "sample_stats")
+            }
         mixing = mixing_problems(groups["posterior"])
         if not whole:
             kept = groups["posterior"].sizes
@@ -115,7 +129,9 @@ def run_chains(
         if not mixing:
             break
         final = groups["posterior"].isel(draw=-1).drop_vars(design.unknowns.derived_names())
+        keywords |= {"draws": DRAWS // 2, "tune": min(keywords.get("tune", _TUNE_AGAIN), _TUNE_AGAIN)}
         keywords["initvals"] = [
-            {name: values.to_numpy()[chain] for name, values in final.data_vars.items()} for chain in range(sizes["chain"])
+            {name: values.to_numpy()[chain] for name, values in final.data_vars.items()}
+            for chain in range(sizes["chain"])
         ]
     return groups, sampling_problems(groups["sample_stats"], mixing)

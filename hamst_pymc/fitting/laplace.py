@@ -28,7 +28,9 @@ def approximate(
 ) -> tuple[dict[str, xr.Dataset], list[str]]:
     """Return the groups of a Laplace fit, with one chain, and its problems."""
     if draws < _FEWEST_TO_CHECK:
-        raise ValueError(f"draws={draws} is too few to check the approximation. Ask for {_FEWEST_TO_CHECK} or more.")
+        raise ValueError(
+            f"draws={draws} is too few to check the approximation. Ask for {_FEWEST_TO_CHECK} or more."
+        )
     target = Target(design)
     with one_blas_thread(), ThreadPoolExecutor(cores) as pool:
         target.mapper = map if design.exact else pool.map
@@ -71,7 +73,10 @@ def _as_dataset(design: Design, points: tuple[dict[str, Array], ...]) -> xr.Data
     coords, dims = dimensions(design)
     dims[MISSING] = (f"{MISSING}_dim_0",)
     variables = {
-        name: (("chain", "draw", *dims.get(name, ())), np.array([[point[name] for point in points]])) for name in points[0]
+        name: (("chain", "draw", *dims.get(name, ())), np.array([[point[name] for point in points]]))
+        for name in points[0]
     }
     posterior = xr.Dataset(variables, {"chain": [0], "draw": np.arange(len(points))})
-    return posterior.assign_coords({dim: np.asarray(values) for dim, values in coords.items() if dim in posterior.dims})
+    return posterior.assign_coords(
+        {dim: np.asarray(values) for dim, values in coords.items() if dim in posterior.dims}
+    )

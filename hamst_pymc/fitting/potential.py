@@ -30,7 +30,11 @@ def potential_draws(design: Design, posterior: xr.Dataset, values: Any) -> xr.Da
     heights = np.array([np.interp(values / scale, fine, row - row[len(fine) // 2]) for row in integrals])
     slopes = np.array([expanded_force(values / scale, unit, reach) for unit in each])
     dims, units = ("chain", "draw", "anomaly"), design.panel.units
-    name = design.panel.name if design.options.transform is None else f"{design.options.transform} of {design.panel.name}"
+    name = (
+        design.panel.name
+        if design.options.transform is None
+        else f"{design.options.transform} of {design.panel.name}"
+    )
     label = {"long_name": f"anomaly in {name}", "units": units if design.options.transform is None else ""}
     return xr.Dataset(
         {"potential": (dims, scale**2 * weights @ heights), "force": (dims, -scale * weights @ slopes)},

@@ -32,7 +32,9 @@ class _Cells(RandomVariable):
 
     def __init__(self, predictor: Predictor, shapes: dict[str, tuple[int, ...]]) -> None:
         self.predictor, self.names = predictor, list(shapes)
-        cores = [",".join(f"k{i}_{axis}" for axis in range(len(shape))) for i, shape in enumerate(shapes.values())]
+        cores = [
+            ",".join(f"k{i}_{axis}" for axis in range(len(shape))) for i, shape in enumerate(shapes.values())
+        ]
         # In place from the start, or PyMC would rebuild the op without its predictor.
         super().__init__(signature=",".join(f"({core})" for core in cores) + "->(v,t,n)", inplace=True)
 
@@ -43,7 +45,9 @@ class _Cells(RandomVariable):
         return self.predictor(dict(zip(self.names, arguments[:-1], strict=True)), rng)
 
 
-def draw_cells(design: Design, posterior: xr.Dataset, request: Request, random_seed: Any, progressbar: bool) -> xr.Dataset:
+def draw_cells(
+    design: Design, posterior: xr.Dataset, request: Request, random_seed: Any, progressbar: bool
+) -> xr.Dataset:
     """Return y and x (chain, draw, time, site), with one draw for each of ``posterior``."""
     cells, sample_shape = request.cells, (posterior.sizes["chain"], posterior.sizes["draw"])
     n_draws = int(np.prod(sample_shape))
@@ -59,11 +63,15 @@ def draw_cells(design: Design, posterior: xr.Dataset, request: Request, random_s
     with one_blas_thread(), quiet_pymc(), pm.Model(model=None) as model:
         # A flat variable cannot be drawn from, so nothing can come from a prior by accident.
         inputs = [pm.Flat(name, shape=shape) for name, shape in shapes.items()]
-        _, variable = _Cells(Predictor(design, request), shapes)(*inputs, rng=pt.random.shared_rng(seed=0), return_next_rng=True)
+        _, variable = _Cells(Predictor(design, request), shapes)(
+            *inputs, rng=pt.random.shared_rng(seed=0), return_next_rng=True
+        )
         model.register_rv(variable, "cells")
         size = max(1, _BATCH_FLOATS // cells.values.size)
         starts, console = range(0, n_draws, size), Console(stderr=True)
-        for start in track(starts, "Predicting", console=console, transient=True, disable=not progressbar or len(starts) < 2):
+        for start in track(
+            starts, "Predicting", console=console, transient=True, disable=not progressbar or len(starts) < 2
+        ):
             batch = points[start : start + size]
             drawn = pm.sample_posterior_predictive(
                 batch,

@@ -34,14 +34,23 @@ def _describe(design: Design) -> str:
     calendar = asdict(panel.calendar)
     if isinstance(calendar["origin"], pd.Timestamp):
         calendar["origin"] = calendar["origin"].isoformat()
-    about = {"geographic": panel.geographic, "name": panel.name, "units": panel.units, "covariates": list(panel.covariates)}
-    return json.dumps({"options": options, "calendar": calendar, **about}, default=lambda value: value.tolist())
+    about = {
+        "geographic": panel.geographic,
+        "name": panel.name,
+        "units": panel.units,
+        "covariates": list(panel.covariates),
+    }
+    return json.dumps(
+        {"options": options, "calendar": calendar, **about}, default=lambda value: value.tolist()
+    )
 
 
 def _panel_group(design: Design) -> xr.Dataset:
     panel = design.panel
     # Covariates are numbered, since a user's name need not be valid in NetCDF.
-    variables: dict[str, Any] = {f"covariate_{i}": (("time", "site"), v) for i, v in enumerate(panel.covariates.values())}
+    variables: dict[str, Any] = {
+        f"covariate_{i}": (("time", "site"), v) for i, v in enumerate(panel.covariates.values())
+    }
     variables |= {"value": (("time", "site"), panel.values), "position": (("site", "axis"), panel.coords)}
     coords = {"time": panel.times.to_numpy(), "site": panel.sites.to_numpy()}
     return xr.Dataset(variables, coords, {"description": _describe(design)})
@@ -73,12 +82,18 @@ def read(path: str | PathLike[str]) -> tuple[Design, xr.DataTree]:
         with xr.open_datatree(path, engine="h5netcdf") as opened:
             tree = opened.load()
     except (OSError, ValueError, KeyError, RuntimeError) as error:
-        raise ValueError(f"{path} is truncated, damaged or not NetCDF. Copy it again, or fit and save again.") from error
+        raise ValueError(
+            f"{path} is truncated, damaged or not NetCDF. Copy it again, or fit and save again."
+        ) from error
     version = tree.attrs.pop(_VERSION_KEY, None)
     if version is not None and version > FORMAT_VERSION:
-        raise ValueError(f"{path} has format {version}, newer than this release's {FORMAT_VERSION}. Upgrade hamst_pymc.")
+        raise ValueError(
+            f"{path} has format {version}, newer than this release's {FORMAT_VERSION}. Upgrade hamst_pymc."
+        )
     if version is None or not {"panel", "posterior"} <= set(tree.children):
-        raise ValueError(f"{path} is not a saved fit. Write one with fit.save, or read data with hamst.read_panel.")
+        raise ValueError(
+            f"{path} is not a saved fit. Write one with fit.save, or read data with hamst.read_panel."
+        )
     group = tree["panel"].to_dataset()
     about = json.loads(group.attrs["description"])
     calendar = Calendar(**about["calendar"])
@@ -96,7 +111,9 @@ def read(path: str | PathLike[str]) -> tuple[Design, xr.DataTree]:
         about["name"],
         about["units"],
     )
-    options = about["options"] | {"priors": {name: from_json(entry) for name, entry in about["options"]["priors"].items()}}
+    options = about["options"] | {
+        "priors": {name: from_json(entry) for name, entry in about["options"]["priors"].items()}
+    }
     if isinstance(options["mass"], list):
         options["mass"] = np.array(options["mass"])
     return Design(panel, Options(**options)), tree.drop_nodes("panel")

@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager
 import pytensor
 from pytensor.compile.mode import Mode
 
-INTERPRETED = Mode(linker="py", optimizer=None)
+INTERPRETED = Mode(linker="py", optimizer="None")
 
 _lock = threading.Lock()
 _flags = ExitStack()

@@ -72,27 +72,37 @@ class Parameters:
 
 
 def _given(params: Parameters) -> dict[str, Any]:
-    return {entry.name: value for entry in fields(params) if (value := getattr(params, entry.name)) is not None}
+    return {
+        entry.name: value for entry in fields(params) if (value := getattr(params, entry.name)) is not None
+    }
 
 
-def lay_out(given: dict[str, Any], coords: ArrayLike, n_times: int, times: Any) -> tuple[Equations, Layout, dict[str, Any]]:
+def lay_out(
+    given: dict[str, Any], coords: ArrayLike, n_times: int, times: Any
+) -> tuple[Equations, Layout, dict[str, Any]]:
     """Return the equations, the layout and the complete parameters for the ``given`` fields of `Parameters`."""
     points = np.asarray(coords, dtype=float)
     if points.ndim != 2 or not len(points) or not np.isfinite(points).all():
         raise ValueError(f"coords must be a finite array (site, 2), not one of shape {points.shape}.")
     gaps = np.ones(max(n_times - 1, 0)) if times is None else np.diff(np.asarray(times, dtype=float))
     if n_times < 2 or gaps.shape != (n_times - 1,) or not np.all((gaps > 0) & (gaps < np.inf)):
-        raise ValueError(f"There must be 2 or more times, increasing, and one for each of the {n_times} rows.")
+        raise ValueError(
+            f"There must be 2 or more times, increasing, and one for each of the {n_times} rows."
+        )
     p = _given(Parameters()) | dict.fromkeys(_SPATIAL, 0.0) | given
     if p["smoothness"] not in SMOOTHNESSES:
         raise ValueError(f"smoothness={p['smoothness']!r} is unknown. Choose from {SMOOTHNESSES}.")
     if not hasattr(p["mass"], "owner") and np.shape(p["mass"]) not in ((), (len(points),)):
-        raise ValueError(f"mass has shape {np.shape(p['mass'])}. Give one number, or one for each of {len(points)} sites.")
+        raise ValueError(
+            f"mass has shape {np.shape(p['mass'])}. Give one number, or one for each of {len(points)} sites."
+        )
     for name in ("alpha", "beta"):
         if not hasattr(p[name], "owner"):
             check_range(name, p[name], bool(np.all(gaps == 1)))
     p["mass"] = (p["mass"] if hasattr(p["mass"], "owner") else np.asarray(p["mass"])) * np.ones(len(points))
-    equations = Equations(noise_terms("spatial" if given.keys() & set(_SPATIAL) else "paper", True), p["smoothness"])
+    equations = Equations(
+        noise_terms("spatial" if given.keys() & set(_SPATIAL) else "paper", True), p["smoothness"]
+    )
     return equations, Layout(distances(points), gaps, points.shape[1]), equations.select(p)
 
 
@@ -103,7 +113,12 @@ def system_for(params: Parameters, coords: ArrayLike, n_times: int, times: Any) 
 
 
 def log_density(
-    y: ArrayLike, coords: ArrayLike, params: Parameters, x: ArrayLike | None = None, *, times: ArrayLike | None = None
+    y: ArrayLike,
+    coords: ArrayLike,
+    params: Parameters,
+    x: ArrayLike | None = None,
+    *,
+    times: ArrayLike | None = None,
 ) -> float:
     """Evaluate the exact log density of the process.
 
@@ -126,11 +141,15 @@ def log_density(
     """
     values, momentum = as_floats(y), as_floats(y if x is None else x)
     if values.ndim != 2 or values.shape[1] != len(np.asarray(coords)) or momentum.shape != values.shape:
-        raise ValueError(f"y has shape {values.shape}. Give y and x a row for each time and a column for each row of coords.")
+        raise ValueError(
+            f"y has shape {values.shape}. Give y and x a row for each time and a column for each row of coords."
+        )
     if not np.isfinite([values, momentum]).all():
         raise ValueError("y and x must be finite. For data with gaps, use hamst.fit or HamiltonianProcess.")
     system, last = system_for(params, coords, len(values), times), np.full(values.shape[1], len(values) - 1)
-    density = float(log_terms(system, values, last).sum()) if x is None else log_joint(system, values, momentum)
+    density = (
+        float(log_terms(system, values, last).sum()) if x is None else log_joint(system, values, momentum)
+    )
     require_finite(np.array(density))
     return density
 
@@ -167,19 +186,31 @@ def simulate(
     """
     rng, system = np.random.default_rng(random_seed), system_for(params, coords, n_times, times)
     if isinstance(potential, str) and potential not in ("transient", "persistent"):
-        raise ValueError(f"potential={potential!r} is unknown. Use 'transient', 'persistent' or a function V(values).")
+        raise ValueError(
+            f"potential={potential!r} is unknown. Use 'transient', 'persistent' or a function V(values)."
+        )
     if potential == "transient":
         drawn = dict(zip("yx", draw_process(system, rng), strict=True))
     else:
         slope = _slope_of(potential) if callable(potential) else random_slope(params.sigma2, params.eta, rng)
         drawn = dict(zip("yx", leapfrog_paths(system, slope, rng), strict=True))
         if not np.isfinite(drawn["y"]).all():
-            raise ValueError("The path overflowed: the potential is too steep for this step. Soften it, or raise the mass.")
+            raise ValueError(
+                "The path overflowed: the potential is too steep for this step. Soften it, or raise the mass."
+            )
         drawn["force"] = -slope(drawn["y"])
     require_finite(*drawn.values())
-    labels = {"time": np.arange(n_times) if times is None else np.asarray(times), "site": np.arange(len(system.mass))}
-    positions = {name: ("site", axis) for name, axis in zip(("easting", "northing"), np.asarray(coords).T, strict=False)}
-    return xr.Dataset({name: (("time", "site"), values) for name, values in drawn.items()}, labels | positions)
+    labels = {
+        "time": np.arange(n_times) if times is None else np.asarray(times),
+        "site": np.arange(len(system.mass)),
+    }
+    positions = {
+        name: ("site", axis)
+        for name, axis in zip(("easting", "northing"), np.asarray(coords).T, strict=False)
+    }
+    return xr.Dataset(
+        {name: (("time", "site"), values) for name, values in drawn.items()}, labels | positions
+    )
 
 
 def _slope_of(potential: Callable[[Array], Array]) -> Callable[[Array], Array]:

@@ -1,5 +1,6 @@
 """Priors that are both a PyMC variable and a fast NumPy density on PyMC's unconstrained scale."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -46,8 +47,8 @@ class Normal(Prior):
     def evaluate(self, z: Any) -> tuple[Any, float, Any, Any]:
         """Return the value, the log density of ``z``, that density's gradient, and the value's Jacobian."""
         white, (value, slope) = (z - self.mu) / self.sigma, self._link(z)
-        density = -(white * white + LOG_TWO_PI) / 2 - np.log(self.sigma)
-        return value, density.sum(), -white / self.sigma, slope
+        density = -(white * white + LOG_TWO_PI) / 2 - math.log(self.sigma)
+        return value, density.sum() if density.ndim else density, -white / self.sigma, slope
 
     def centre(self, shape: tuple[int, ...]) -> Array:
         """Return a typical ``z`` for a value of this ``shape``."""

@@ -77,6 +77,13 @@ def _named_form(distribution: Any) -> tuple[str, list[Array]] | None:
     return None
 
 
+def _rebuilt(name: str, constants: list[Any]) -> Any:
+    """Undo ``_named_form``. The op's parameters are not always those of the class's own ``dist``."""
+    return pm.Distribution.dist.__func__(
+        getattr(pm, name), [pt.as_tensor(np.array(value)) for value in constants]
+    )
+
+
 def as_prior(name: str, given: Any) -> Prior | Array:
     """Convert one entry of ``priors=`` to a prior, or to an array if it fixes the parameter."""
     if isinstance(given, Prior):
@@ -124,7 +131,7 @@ def from_json(described: dict[str, Any]) -> Prior | Array:
     if kind == "fixed":
         return np.array(arguments, dtype=float)
     if kind == "pymc":
-        return UserPrior(getattr(pm, described["name"]).rv_op(*map(np.array, arguments)))
+        return UserPrior(_rebuilt(described["name"], arguments))
     if kind == "UnsavedPrior":
         return UnsavedPrior(*arguments)
     return Dirichlet(tuple(arguments[0])) if kind == "Dirichlet" else _BUILT_IN[kind](*arguments)

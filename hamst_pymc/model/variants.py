@@ -50,7 +50,12 @@ def default_priors(options: Options, regular: bool) -> dict[str, Prior]:
     """Return the priors of the dynamics, but for the shares. Irregular times need positive memories."""
     memory = TanhNormal(0.5, 1.5) if regular else LogitNormal(0.0, 1.5)
     if options.variant == "gp":
-        return {"variance": LogNormal(0.0, 1.0), "nugget": LogNormal(-2.5, 1.5), "rho": memory, "length": LogNormal(0.0, 1.0)}
+        return {
+            "variance": LogNormal(0.0, 1.0),
+            "nugget": LogNormal(-2.5, 1.5),
+            "rho": memory,
+            "length": LogNormal(0.0, 1.0),
+        }
     start = {
         "sigma2_y0": InverseGamma(3.0, 2.0),
         "sigma2_x0": InverseGamma(3.0, 1.0),

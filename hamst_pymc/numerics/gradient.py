@@ -79,7 +79,9 @@ def log_terms_and_gradient(
     n_sites, (n_times, size) = len(last), padded.shape
     n_steps, alpha, eta = n_times - 1, system.alpha, system.eta
     tape = shape_tape(buffer, n_steps, size)
-    terms, weighted, means, _ = run_filter(system, padded, last, seen, drift, dense.zeros(n_times, size), tape)
+    terms, weighted, means, _ = run_filter(
+        system, padded, last, seen, drift, dense.zeros(n_times, size), tape
+    )
     scores, pulls = smooth_means(system, weighted, means, tape)
 
     information, mixed, scratch = dense.zeros(size, size), dense.zeros(size, size), dense.zeros(size, size)

@@ -33,7 +33,12 @@ class Report(NamedTuple):
 
 
 def transition(
-    density: Density, start: State, metric: Metric, step_size: float, duration: float, rng: np.random.Generator
+    density: Density,
+    start: State,
+    metric: Metric,
+    step_size: float,
+    duration: float,
+    rng: np.random.Generator,
 ) -> tuple[State, Report]:
     """Follow one leapfrog path of about ``duration`` and accept or reject its end."""
     # Some shorter steps let a chain out of corners where the usual one is unstable.

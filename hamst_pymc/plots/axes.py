@@ -66,13 +66,17 @@ def pick(variable: xr.DataArray, dim: str, label: Any) -> xr.DataArray:
         return chosen.squeeze(dim) if dim in chosen.dims else chosen
     except (KeyError, ValueError, TypeError):
         labels = variable.indexes[dim].astype(str)
-        raise ValueError(f"{label!r} is not one {dim} of these. Choose from {labels[0]} to {labels[-1]}.") from None
+        raise ValueError(
+            f"{label!r} is not one {dim} of these. Choose from {labels[0]} to {labels[-1]}."
+        ) from None
 
 
 def pooled(variable: xr.DataArray) -> np.ndarray:
     """Return the values with chains and draws joined on the first axis."""
     if not {"chain", "draw"} <= set(variable.dims):
-        raise ValueError("Expected draws over (chain, draw, time, site), as forecast, impute and predict return.")
+        raise ValueError(
+            "Expected draws over (chain, draw, time, site), as forecast, impute and predict return."
+        )
     values = variable.transpose("chain", "draw", ...).to_numpy()
     return values.reshape(-1, *values.shape[2:])
 
@@ -90,5 +94,7 @@ def true_values(truth: Any, like: xr.DataArray) -> xr.DataArray:
         truth = xr.DataArray(np.asarray(truth, dtype=float), cells, list(cells))
     aligned = truth.reindex(cells).transpose("time", "site")
     if aligned.isnull().all():
-        raise ValueError("The true values share no time and site with the draws. Pass the panel that holds those cells.")
+        raise ValueError(
+            "The true values share no time and site with the draws. Pass the panel that holds those cells."
+        )
     return aligned

@@ -15,10 +15,20 @@ _MOST_POINTS = 2000
 def gaps(panel: Panel, *, ax: Any = None) -> Any:
     """Show which cells (site, time) of ``panel`` are missing, and return the axes."""
     ax, missing = axes_or_new(ax), np.isnan(panel.values)
-    ax.pcolormesh(panel.times, np.arange(len(panel.sites)), missing.T, shading="nearest", cmap="Greys", vmin=-0.08, vmax=1.2)
+    ax.pcolormesh(
+        panel.times,
+        np.arange(len(panel.sites)),
+        missing.T,
+        shading="nearest",
+        cmap="Greys",
+        vmin=-0.08,
+        vmax=1.2,
+    )
     label_times(ax, panel.times)
     label_sites(ax.yaxis, panel.sites)
-    ax.set(title=f"{plain(panel.name)}: {missing.mean():.1%} missing (dark)", ylim=(len(panel.sites) - 0.5, -0.5))
+    ax.set(
+        title=f"{plain(panel.name)}: {missing.mean():.1%} missing (dark)", ylim=(len(panel.sites) - 0.5, -0.5)
+    )
     return ax
 
 
@@ -38,7 +48,13 @@ def stationarity(panel: Panel, *, ax: Any = None) -> Any:
     """Plot each site's distribution function against that of all values, and return the axes."""
     ax, seen = axes_or_new(ax, (5.0, 3.6)), np.isfinite(panel.values)
     for index, column in enumerate(np.flatnonzero(seen.any(axis=0))):
-        ax.ecdf(panel.values[seen[:, column], column], color="C0", alpha=0.35, linewidth=0.8, label=None if index else "one site")
+        ax.ecdf(
+            panel.values[seen[:, column], column],
+            color="C0",
+            alpha=0.35,
+            linewidth=0.8,
+            label=None if index else "one site",
+        )
     ax.ecdf(panel.values[seen], color="black", label="all sites")
     ax.set(xlabel=plain(panel.label), ylabel="share of values below")
     ax.legend(fontsize="small")

@@ -19,7 +19,9 @@ _PARTS = {
 }
 
 
-def potential(fit: Fit, *, force: bool = False, truth: Callable[[Any], Any] | None = None, ax: Any = None) -> Any:
+def potential(
+    fit: Fit, *, force: bool = False, truth: Callable[[Any], Any] | None = None, ax: Any = None
+) -> Any:
     """Plot the persistent potential V, or its force -V', with a 95% band over the visited range.
 
     Parameters
@@ -86,7 +88,9 @@ def shares(fit: Fit, *, ax: Any = None) -> Any:
     matplotlib.axes.Axes
     """
     design, posterior = design_of_fit(fit), fit.idata["posterior"].to_dataset()
-    p = {name: pooled(posterior[name]) for name in map(str, posterior.data_vars) if posterior[name].ndim == 2} | design.constants
+    p = {
+        name: pooled(posterior[name]) for name in map(str, posterior.data_vars) if posterior[name].ndim == 2
+    } | design.constants
     parts = {"potential": p["sigma2"] * p["eta"] / 2} if "sigma2" in p else {}
     parts |= {label: p[name] for name, label in _PARTS.items() if name in p}
     if design.options.variant == "paper":

@@ -44,7 +44,7 @@ class CollapsedStep(DesignStep):
         From `build_model`.
     target_accept : float, default 0.87
         The mean acceptance probability that tuning aims at.
-    path_length : float, default 2.0
+    path_length : float, default 1.8
         The mean length of a path, in posterior sds.
     """
 
@@ -62,7 +62,9 @@ class CollapsedStep(DesignStep):
         "gap_jumps": (np.int64, []),
     }
 
-    def __init__(self, vars: Any = None, *, target_accept: float = 0.87, path_length: float = 2.0, **keywords: Any) -> None:
+    def __init__(
+        self, vars: Any = None, *, target_accept: float = 0.87, path_length: float = 1.8, **keywords: Any
+    ) -> None:
         super().__init__(vars, **keywords)
         if not (0 < target_accept < 1 and path_length > 0):
             raise ValueError("target_accept must lie between 0 and 1, and path_length must be positive.")
@@ -86,7 +88,9 @@ class CollapsedStep(DesignStep):
         state = target.state(np.concatenate([vector, target.gap_normals(anomalies)]))
         if self.tune and adaptation.iteration == 0 and not self._is_typical(state):
             state = self._dispersed_start()
-        state, report = transition(target, state, adaptation.metric, adaptation.step_size, self.path_length, self.rng)
+        state, report = transition(
+            target, state, adaptation.metric, adaptation.step_size, self.path_length, self.rng
+        )
         self.divergences += report.diverging and not self.tune
         stats = report._asdict() | {"lp": state.log_density, "step_size": adaptation.step_size}
         stats |= {"cholesky_failed": stats.pop("failed"), "divergences": self.divergences, "gap_jumps": jumps}
@@ -94,7 +98,9 @@ class CollapsedStep(DesignStep):
             adaptation.learn(state, report)
         p, anomalies = target.unpack(state.position)
         if "x" not in point and self.design.last.min() < len(anomalies) - 1:
-            drawn = self.design.process.draw(p, anomalies, self.design.last, np.diff(self.design.positions), self.rng)[0]
+            drawn = self.design.process.draw(
+                p, anomalies, self.design.last, np.diff(self.design.positions), self.rng
+            )[0]
             anomalies = drawn if np.isfinite(drawn).all() else anomalies
         return target.coordinates.unconstrained(state.position) | self.missing_cells(p, anomalies), stats
 
@@ -121,11 +127,17 @@ class CollapsedStep(DesignStep):
         moves = self.rng.choice(_JUMP_SIZES, count) * self.rng.standard_normal(count)
         noise = np.column_stack([moves, -self.rng.exponential(size=count)])
         system, last = whole_system(self.design, p), np.full(anomalies.shape[1], n_times - 1)
-        return jump_gaps(system, anomalies, as_floats(momentum), last, int(self.rng.integers(WINDOW)), cells, noise)
+        return jump_gaps(
+            system, anomalies, as_floats(momentum), last, int(self.rng.integers(WINDOW)), cells, noise
+        )
 
     @staticmethod
     def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, list[int]]]:
-        shown = {"divergences": ("Divergences", ""), "step_size": ("Step size", ":0.2f"), "n_steps": ("Grad evals", "")}
+        shown = {
+            "divergences": ("Divergences", ""),
+            "step_size": ("Step size", ":0.2f"),
+            "n_steps": ("Grad evals", ""),
+        }
         columns = [
             TextColumn(f"{{task.fields[{name}]{form}}}", table_column=Column(title, ratio=1))
             for name, (title, form) in shown.items()

@@ -57,19 +57,25 @@ class Coordinates:
         """Return the unconstrained value of each global variable, and their Jacobian in ``vector``."""
         head = vector[: self.n_global].copy()
         head, jacobian = self.straightening.to_pymc(head) if self.straightening else (head, np.eye(len(head)))
-        return {name: head[self.slices[name]].reshape(centre.shape) for name, centre in self.centres.items()}, jacobian
+        return {
+            name: head[self.slices[name]].reshape(centre.shape) for name, centre in self.centres.items()
+        }, jacobian
 
     def unpack(self, vector: Array) -> tuple[dict[str, Any], float, Tape]:
         """Return the variables, the log prior of ``vector``, and what ``pull`` needs."""
         unconstrained, straightening = self._to_pymc(vector)
         variables, jacobians, total, scores = {}, {}, 0.0, np.zeros(self.n_global)
         for name, prior in self.design.unknowns.priors.items():
-            variables[name], density, scores[self.slices[name]], jacobians[name] = prior.evaluate(unconstrained[name][()])
+            variables[name], density, scores[self.slices[name]], jacobians[name] = prior.evaluate(
+                unconstrained[name][()]
+            )
             total += density
         p = {**self.design.constants, **variables}
         for field in self.design.unknowns.fields:
             sds, variances = self.conditional_sds(field, p), field.variances(p)
-            variables[field.modes] = modes = sds * (sds * self.shifts[field.name] + vector[self.slices[field.modes]])
+            variables[field.modes] = modes = sds * (
+                sds * self.shifts[field.name] + vector[self.slices[field.modes]]
+            )
             total -= (modes * modes / variances + np.log(variances / sds**2) + LOG_TWO_PI).sum() / 2
         return variables, total, Tape(scores, jacobians, straightening)
 
@@ -100,7 +106,9 @@ class Coordinates:
         p = {**self.design.constants, **self.unpack(vector)[0]}
         for field in self.design.unknowns.fields:
             sds = self.conditional_sds(field, p)
-            vector[self.slices[field.modes]] = unconstrained[field.modes] / sds - sds * self.shifts[field.name]
+            vector[self.slices[field.modes]] = (
+                unconstrained[field.modes] / sds - sds * self.shifts[field.name]
+            )
         return vector
 
     def unconstrained(self, vector: Array) -> dict[str, Array]:

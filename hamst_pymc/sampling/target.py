@@ -56,7 +56,9 @@ class Target:
     def gap_normals(self, anomalies: Array) -> Array:
         """Return the part of a position that gives the gaps of ``anomalies``."""
         anomalies = np.where(self.design.missing & ~self.design.gaps, 0.0, anomalies)
-        return np.concatenate([[], *(gap_map.normals(anomalies[:, sites]) for sites, _, gap_map in self._stages)])
+        return np.concatenate(
+            [[], *(gap_map.normals(anomalies[:, sites]) for sites, _, gap_map in self._stages)]
+        )
 
     def __call__(self, position: Array) -> tuple[float, Array]:
         """Return the log density, NaN if a factorisation fails, and its gradient."""
@@ -65,7 +67,9 @@ class Target:
             variables, log_prior, tape = self.coordinates.unpack(position)
             p = design.parameters(variables)
             anomalies = self._anomalies(p, position)
-            value, d, d_anomalies = log_likelihood_and_gradient(design, p, anomalies, self.factors, self.mapper)
+            value, d, d_anomalies = log_likelihood_and_gradient(
+                design, p, anomalies, self.factors, self.mapper
+            )
             for sites, where, gap_map in reversed(self._stages):
                 local = d_anomalies[:, sites]
                 gradient[where] = gap_map.pull(local)

@@ -54,7 +54,11 @@ def warm_start(target: Target) -> WarmStart:
 
 def _climb(target: Target, state: State, head: Array, max_evaluations: int) -> State:
     free = np.arange(len(head), target.size) < target.coordinates.size
-    return climb(target, state, Metric(head, free.astype(float)), max_evaluations, 0.1) if free.any() or len(head) else state
+    return (
+        climb(target, state, Metric(head, free.astype(float)), max_evaluations, 0.1)
+        if free.any() or len(head)
+        else state
+    )
 
 
 def _first_guesses(target: Target) -> list[Array]:
@@ -64,12 +68,17 @@ def _first_guesses(target: Target) -> list[Array]:
         if type(design.unknowns.priors.get(name)) is Normal:
             unconstrained[name] = guess
     for field in design.unknowns.fields:
-        unconstrained[field.modes] = modes = design.guess.get(field.name, np.zeros(len(field.basis))) @ field.basis
+        unconstrained[field.modes] = modes = (
+            design.guess.get(field.name, np.zeros(len(field.basis))) @ field.basis
+        )
         coordinates.shifts[field.name] = coordinates.precisions[field.name] * modes
         if field.positive or field.name == "force_weights":
             coordinates.precisions[field.name] *= 6.0
     starts = [{name: z for name, z in start.items() if name in unconstrained} for start in _STARTS]
-    return [coordinates.pack(unconstrained | start) for start in starts[:1] + [start for start in starts[1:] if start]]
+    return [
+        coordinates.pack(unconstrained | start)
+        for start in starts[:1] + [start for start in starts[1:] if start]
+    ]
 
 
 def _scout(target: Target, normals: Array) -> State:
@@ -82,7 +91,9 @@ def _scout(target: Target, normals: Array) -> State:
     if len(design.blocks) > 2 * _SCOUTED_BLOCKS:
         sample = design.blocks[:: len(design.blocks) // _SCOUTED_BLOCKS]
         weight, fields_free = len(design.blocks) / len(sample), 0.0
-        target.factors = [(sign * weight, s, design.layout(design.points[s])) for sign, s in signed_factors(sample)]
+        target.factors = [
+            (sign * weight, s, design.layout(design.points[s])) for sign, s in signed_factors(sample)
+        ]
     metric = Metric(head, fields_free * (np.arange(n_global, target.size) < target.coordinates.size))
     starts = [state for state in map(target.state, guesses) if np.isfinite(state.log_density)]
     if not starts:
@@ -90,7 +101,9 @@ def _scout(target: Target, normals: Array) -> State:
             "The model's density is zero at every starting point: a covariance is not positive definite. "
             "Raise any fixed ridge or nugget, and check that the priors suit the scale of the data."
         )
-    best = max((climb(target, start, metric, 30, 0.1) for start in starts), key=lambda state: state.log_density)
+    best = max(
+        (climb(target, start, metric, 30, 0.1) for start in starts), key=lambda state: state.log_density
+    )
     target.factors = design.factors
     return best if fields_free else target.state(best.position)
 
@@ -103,7 +116,9 @@ def _retune(target: Target, state: State, rng: np.random.Generator) -> State:
     diagonal = np.zeros(target.size)
     for _ in range(_PROBES if fields else 0):
         probe = np.zeros(target.size)
-        probe[coordinates.n_global : coordinates.size] = rng.choice([-1.0, 1.0], coordinates.size - coordinates.n_global)
+        probe[coordinates.n_global : coordinates.size] = rng.choice(
+            [-1.0, 1.0], coordinates.size - coordinates.n_global
+        )
         diagonal += probe * curvature_along(target, state, probe) / _PROBES
     for field in fields:
         where, modes = coordinates.slices[field.modes], p[field.modes]

@@ -44,7 +44,18 @@ def forecast_table(folder: Path, names: list[str], executor: Executor, **keyword
         panel = read_panel(folder / f"{name}.csv").isel(time=slice(total))
         table = backtest(panel, _MODELS, train=train, executor=executor, random_seed=1, **options, **keywords)
         tables.append(table.assign(panel=name, flagged=table["problems"] != ""))
-    columns = ["panel", "model", "log_score", "log_score_diff", "log_score_diff_se", "crps", "rmse", "coverage", "width", "flagged"]
+    columns = [
+        "panel",
+        "model",
+        "log_score",
+        "log_score_diff",
+        "log_score_diff_se",
+        "crps",
+        "rmse",
+        "coverage",
+        "width",
+        "flagged",
+    ]
     return pd.concat(tables)[columns]
 
 
@@ -52,12 +63,25 @@ def site_table(folder: Path, executor: Executor, **keywords: Any) -> pd.DataFram
     """Score predictions at the held-out sites of the two standard site splits."""
     alaska, ozone = (read_panel(folder / f"{name}.csv") for name in ("alaska_annual", "ny_ozone"))
     splits: dict[str, tuple[Panel, list[str], dict[str, Any]]] = {
-        "alaska_annual": (replace(alaska, values=alaska.values - np.nanmean(alaska.values, axis=0)), ALASKA_HELD_OUT, {"trend": True}),
+        "alaska_annual": (
+            replace(alaska, values=alaska.values - np.nanmean(alaska.values, axis=0)),
+            ALASKA_HELD_OUT,
+            {"trend": True},
+        ),
         "ny_ozone": (ozone, OZONE_HELD_OUT, {"transform": "sqrt", "covariates": ["cMAXTMP", "WDSP", "RH"]}),
     }
     models, tables = {name: _MODELS[name] for name in ("default", "GP")}, []
     for name, (panel, sites, options) in splits.items():
-        table = backtest(panel, models, horizons=(), held_out_sites=sites, executor=executor, random_seed=1, **options, **keywords)
+        table = backtest(
+            panel,
+            models,
+            horizons=(),
+            held_out_sites=sites,
+            executor=executor,
+            random_seed=1,
+            **options,
+            **keywords,
+        )
         tables.append(table.assign(panel=name, flagged=table["problems"] != ""))
     return pd.concat(tables)[["panel", "model", "n", "rmse", "mae", "crps", "coverage", "width", "flagged"]]
 
@@ -87,15 +111,27 @@ def _score(panel: Panel, held_out: list[Any], options: dict[str, Any]) -> dict[s
         "held-out sites": (past[..., new], panel.values[:-_STEPS, new]),
     }
     columns = ["crps", "rmse", "width", "coverage"]
-    return {task: score_draws(*pair)[columns].to_dict() | {"flagged": bool(fit.problems)} for task, pair in tasks.items()}
+    return {
+        task: score_draws(*pair)[columns].to_dict() | {"flagged": bool(fit.problems)}
+        for task, pair in tasks.items()
+    }
 
 
 def data_study(name: str, folder: Path, executor: Executor, **keywords: Any) -> pd.DataFrame:
     """Score one-step and six-step forecasts, and whole series at held-out sites, for "alaska" or "sea"."""
     panel, held_out = _prepared(name, folder)
-    jobs = {label: executor.submit(_score, panel, held_out, keywords | options) for label, options in study_models(name).items()}
-    rows = [{"task": task, "model": label, **scores} for label, job in jobs.items() for task, scores in job.result().items()]
+    jobs = {
+        label: executor.submit(_score, panel, held_out, keywords | options)
+        for label, options in study_models(name).items()
+    }
+    rows = [
+        {"task": task, "model": label, **scores}
+        for label, job in jobs.items()
+        for task, scores in job.result().items()
+    ]
     published = STUDIES[name].results[OURS]
-    rows.append({"task": "one step", "model": OURS, "width": published["width"], "coverage": published["coverage"]})
+    rows.append(
+        {"task": "one step", "model": OURS, "width": published["width"], "coverage": published["coverage"]}
+    )
     table = pd.DataFrame(rows)
     return table.iloc[np.argsort(pd.factorize(table["task"])[0], kind="stable")]

@@ -1,0 +1,59 @@
+"""Panels and measurements that the benchmarks share. Run each from this folder, with HAMST_DATA set."""
+
+import os
+import resource
+import time
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+import hamst_pymc as hamst
+from hamst_pymc.fitting.convergence import diagnostics
+
+DATA = Path(os.environ["HAMST_DATA"])
+
+
+def real_panel(name):
+    return hamst.read_panel(DATA / f"{name}.csv")
+
+
+def paper_sized():
+    return real_panel("sst40").isel(time=slice(99), site=slice(30))
+
+
+def whole_grid():
+    grid = np.load(DATA / "sst_full.npz")
+    labels = {
+        "site": grid["site"],
+        "time": grid["time"],
+        "lon": ("site", grid["lon"]),
+        "lat": ("site", grid["lat"]),
+    }
+    return hamst.read_panel(xr.DataArray(grid["value"], labels, ["site", "time"]))
+
+
+def timed(function, repeats=1):
+    """Return the last result, and the shortest time in seconds."""
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = function()
+        seconds.append(time.perf_counter() - start)
+    return result, min(seconds)
+
+
+def peak_gb():
+    """The largest resident memory of this process or any of its children, on Linux."""
+    return (
+        max(resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+        / 1e6
+    )
+
+
+def mixing(idata):
+    """Return the smallest bulk ESS and largest R-hat of the parameters, and the largest R-hat of the gaps."""
+    posterior = idata["posterior"].to_dataset()
+    table = diagnostics(posterior.drop_vars([name for name in posterior.data_vars if name.endswith("__")]))
+    gaps, table = table["r_hat"].get("y_unobserved", np.nan), table.drop("y_unobserved", errors="ignore")
+    return table["ess_bulk"].min(), table["r_hat"].max(), gaps
