@@ -23,9 +23,7 @@ def equations(y, coords, p, times=None, slope=np.zeros_like):
     if p.field_y is None:
         static_y = static_x = p.sigma2 / 4 * p.ridge * eye
     else:
-        static_y = (
-            p.field_y * inverse_mass @ matern(d, p.length_y, p.smoothness) @ inverse_mass + p.nugget_y * eye
-        )
+        static_y = p.field_y * inverse_mass @ matern(d, p.length_y, p.smoothness) @ inverse_mass + p.nugget_y * eye
         static_x = p.field_x * matern(d, p.length_x, p.smoothness) + p.nugget_x * eye
 
     def x_at(t):
@@ -39,9 +37,7 @@ def equations(y, coords, p, times=None, slope=np.zeros_like):
         offset = new - p.beta**step * old + step**2 * inverse_mass @ slope(old) / 2
         yield -step * p.alpha * inverse_mass @ x_at(t - 1), offset, r
         omega = (
-            p.alpha**2 * k(old, old, p.eta)
-            + p.alpha * (k(old, new, p.eta) + k(new, old, p.eta))
-            + k(new, new, p.eta)
+            p.alpha**2 * k(old, old, p.eta) + p.alpha * (k(old, new, p.eta) + k(new, old, p.eta)) + k(new, new, p.eta)
         )
         kick = step * (p.alpha * slope(old) + slope(new)) / 2
         yield x_at(t) - p.alpha ** (2 * step) * x_at(t - 1), kick, p.sigma2 / 4 * step**2 * omega + static_x

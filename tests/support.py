@@ -9,15 +9,7 @@ import pandas as pd
 import hamst_pymc as hamst
 
 SPATIAL = hamst.Parameters(
-    alpha=0.7,
-    beta=0.3,
-    sigma2=0.3,
-    eta=0.5,
-    field_y=0.4,
-    nugget_y=0.08,
-    field_x=0.2,
-    nugget_x=0.05,
-    ridge=0.2,
+    alpha=0.7, beta=0.3, sigma2=0.3, eta=0.5, field_y=0.4, nugget_y=0.08, field_x=0.2, nugget_x=0.05, ridge=0.2
 )
 
 
@@ -54,7 +46,7 @@ def small_panel():
 
 def quick_fit(panel, **keywords):
     """A fit that is too short to pass its checks, and is not expected to."""
-    defaults = {"draws": 40, "tune": 40, "cores": 1, "progressbar": False, "random_seed": 1}
+    defaults = {"draws": 40, "tune": 15, "cores": 1, "progressbar": False, "random_seed": 1}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", hamst.ConvergenceWarning)
         return hamst.fit(panel, **defaults | keywords)

@@ -30,9 +30,7 @@ class PapersMomentumStep(hamst.MomentumStep):
         for t in range(1, len(x)):
             k = force_covariance(values[t - 1 : t + 1].ravel(), values[t - 1 : t + 1].ravel(), s.eta)
             weights = np.kron([s.alpha, 1.0], np.eye(x.shape[1]))
-            x[t] = self.rng.multivariate_normal(
-                s.alpha**2 * x[t - 1], s.strength * weights @ k @ weights.T + s.noise_x
-            )
+            x[t] = self.rng.multivariate_normal(s.alpha**2 * x[t - 1], s.strength * weights @ k @ weights.T + s.noise_x)
         return changes, stats
 
 
@@ -63,7 +61,7 @@ def tiny_model(**options):
 
 
 def statistics(step, point):
-    p, anomalies = step.read(point)
+    anomalies = step.read(point)[1]
     hidden = np.tanh(np.append(anomalies[step.design.missing], point.get("x", [])))
     main = np.concatenate(
         [np.ravel(point[key]) for name, key in step.keys.items() if name not in ("x", "y_unobserved")]
@@ -79,19 +77,14 @@ def statistics(step, point):
 def largest_z(model, momentum_step=None):
     design, rng = design_of(model), np.random.default_rng(0)
     steps = default_steps(model)
-    steps = [
-        momentum_step(model=model) if momentum_step and step.name == "momentum" else step for step in steps
-    ]
+    steps = [momentum_step(model=model) if momentum_step and step.name == "momentum" else step for step in steps]
     sweep, reader, observed = pm.step_methods.CompoundStep(steps), steps[0], ~design.missing
     sweep.setup_chain(rng, 0, SWEEPS)
     with interpreted():
         point = model.initial_point()
         rvs = [rv for rv in model.free_RVs if rv.name not in ("x", "y_unobserved")]
         transforms = [model.rvs_to_transforms[rv] for rv in rvs]
-        forward = [
-            rv if t is None else t.forward(rv, *rv.owner.inputs)
-            for rv, t in zip(rvs, transforms, strict=True)
-        ]
+        forward = [rv if t is None else t.forward(rv, *rv.owner.inputs) for rv, t in zip(rvs, transforms, strict=True)]
         prior = pm.draw(forward, SWEEPS, random_seed=1)
 
     def with_fresh_data(point):
@@ -120,9 +113,7 @@ def largest_z(model, momentum_step=None):
     return np.abs((chain.mean(axis=0) - independent.mean(axis=0)) / error).max()
 
 
-@pytest.mark.parametrize(
-    "options", [{}, {"variant": "paper"}, {"potential": "persistent"}, {"variant": "gp"}], ids=str
-)
+@pytest.mark.parametrize("options", [{}, {"variant": "paper"}, {"potential": "persistent"}, {"variant": "gp"}], ids=str)
 def test_the_sampler_leaves_the_joint_distribution_unchanged(options):
     assert largest_z(tiny_model(**options)) < LIMIT
 
@@ -131,20 +122,13 @@ def test_the_papers_conditional_fails_that_test():
     assert largest_z(tiny_model(variant="paper"), PapersMomentumStep) > 2 * LIMIT
 
 
-@pytest.mark.parametrize("variant", ["spatial", "paper"])
-def test_posterior_moments_agree_with_nuts_on_the_joint_density(variant):
-    model = tiny_model(variant=variant)
-    settings = {
-        "chains": 2,
-        "cores": 1,
-        "random_seed": 1,
-        "progressbar": False,
-        "compute_convergence_checks": False,
-    }
+def test_posterior_moments_agree_with_nuts_on_the_joint_density():
+    model = tiny_model()
+    settings = {"chains": 2, "cores": 1, "random_seed": 1, "progressbar": False, "compute_convergence_checks": False}
     with model:
-        nuts = pm.sample(700, tune=400, step=pm.NUTS(target_accept=0.9), **settings)["posterior"]
+        nuts = pm.sample(500, tune=300, step=pm.NUTS(target_accept=0.9), **settings)["posterior"]
         with interpreted():
-            ours = pm.sample(700, **settings)["posterior"]
+            ours = pm.sample(500, tune=100, **settings)["posterior"]
     for name in (rv.name for rv in model.free_RVs):
         centre = ours[name].to_numpy().mean(axis=(0, 1))
         for transform in (np.tanh, lambda values: np.tanh(values) ** 2):

@@ -17,9 +17,7 @@ QUICK = ["--method", "laplace", "--draws", "50"]
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    long_table(small_panel().values, small_panel().coords).replace({"s00": "=1+1"}).to_csv(
-        "data.csv", index=False
-    )
+    long_table(small_panel().values, small_panel().coords).replace({"s00": "=1+1"}).to_csv("data.csv", index=False)
     (tmp_path / "new.csv").write_text("site,x,y\nhere,0.5,0.5\n")
     return tmp_path
 
@@ -87,18 +85,14 @@ def test_errors_take_one_line(folder, capsys, arguments, message):
 
 
 def test_a_wrong_flag_exits_with_2():
-    result = subprocess.run(
-        [sys.executable, "-m", "hamst_pymc", "fit", "--bogus"], capture_output=True, text=True
-    )
+    result = subprocess.run([sys.executable, "-m", "hamst_pymc", "fit", "--bogus"], capture_output=True, text=True)
     assert result.returncode == 2 and len(result.stderr.splitlines()) == 1
 
 
 def test_demo(folder, capsys):
     assert main(["demo", *QUICK]) == 0
     rmse = float(
-        next(
-            line for line in capsys.readouterr().out.splitlines() if line.lstrip().startswith("sites 1")
-        ).split()[2]
+        next(line for line in capsys.readouterr().out.splitlines() if line.lstrip().startswith("sites 1")).split()[2]
     )
     assert rmse < hamst.load_sea_temperatures().values.std() * 0.7
     assert (folder / "hamst_demo.png").read_bytes().startswith(b"\x89PNG")

@@ -41,9 +41,7 @@ def exact_momentum_moments(system, y):
 def test_reference_file(case):
     params, y, coords = hamst.Parameters(**case["parameters"]), np.array(case["y"]), case["coords"]
     assert hamst.log_density(y, coords, params) == pytest.approx(case["log_marginal"], abs=1e-8, rel=0)
-    assert hamst.log_density(y, coords, params, case["x"]) == pytest.approx(
-        case["log_joint"], abs=1e-8, rel=0
-    )
+    assert hamst.log_density(y, coords, params, case["x"]) == pytest.approx(case["log_joint"], abs=1e-8, rel=0)
     mean, covariance = exact_momentum_moments(system_for(params, coords, len(y), None), y)
     np.testing.assert_allclose(mean, case["x_mean"], atol=1e-8, rtol=0)
     np.testing.assert_allclose(np.diag(covariance).reshape(y.shape), case["x_variance"], atol=1e-8, rtol=0)
@@ -99,9 +97,7 @@ def test_persistent_force_equals_dense_gaussian():
     (y, x, coords), weights, times = arrays(5, 3), np.array([0.5, -1.0, 0.3]), np.array([0, 1, 1.5, 3, 4])
     system = system_for(SPATIAL, coords, 5, times)._replace(force_weights=weights, force_range=2.0)
     reference = {"times": times, "slope": lambda values: expanded_force(values, weights, 2.0)}
-    assert log_joint(system, y, x) == pytest.approx(
-        dense_reference.log_joint(y, x, coords, SPATIAL, **reference)
-    )
+    assert log_joint(system, y, x) == pytest.approx(dense_reference.log_joint(y, x, coords, SPATIAL, **reference))
     assert log_terms(system, y, np.full(3, 4)).sum() == pytest.approx(
         dense_reference.log_marginal(y, coords, SPATIAL, **reference)
     )
@@ -127,9 +123,7 @@ def test_simulated_noises_are_white(params):
     for _ in range(600):
         y, x = (values.to_numpy() for values in hamst.simulate(coords, 3, params, rng).values())
         terms = dense_reference.equations(y, coords, params)
-        white.append(
-            np.concatenate([np.linalg.solve(np.linalg.cholesky(c), a @ x.ravel() + b) for a, b, c in terms])
-        )
+        white.append(np.concatenate([np.linalg.solve(np.linalg.cholesky(c), a @ x.ravel() + b) for a, b, c in terms]))
     white = np.array(white)
     assert_mean(white, 0.0)
     assert_mean(white[:, :, None] * white[:, None], np.eye(white.shape[1]))
@@ -162,8 +156,7 @@ def test_a_random_persistent_force_has_the_covariance_k():
     rng, coords = np.random.default_rng(3), [[0, 0], [3, 3]]
     paths = [hamst.simulate(coords, 2, PAPER, rng, potential="persistent").isel(time=0) for _ in range(1500)]
     excess = [
-        np.outer(p["force"], p["force"]) - 1.3 * dense_reference.k(p["y"].values, p["y"].values, 0.7)
-        for p in paths
+        np.outer(p["force"], p["force"]) - 1.3 * dense_reference.k(p["y"].values, p["y"].values, 0.7) for p in paths
     ]
     assert_mean(np.array(excess), 0.0)
 
@@ -175,14 +168,8 @@ def test_a_random_persistent_force_has_the_covariance_k():
         (lambda y, coords: hamst.Parameters(mass=[1, -1]), "mass must be positive"),
         (lambda y, coords: hamst.log_density(y.T, coords, PAPER), "a row for each time"),
         (lambda y, coords: hamst.log_density(y * np.nan, coords, PAPER), "finite"),
-        (
-            lambda y, coords: hamst.log_density(0 * y, 0 * coords, replace(PAPER, ridge=0.0)),
-            "not positive definite",
-        ),
-        (
-            lambda y, coords: hamst.simulate(coords, 4, replace(PAPER, beta=-0.5), times=[0, 1, 3, 4]),
-            "irregular",
-        ),
+        (lambda y, coords: hamst.log_density(0 * y, 0 * coords, replace(PAPER, ridge=0.0)), "not positive definite"),
+        (lambda y, coords: hamst.simulate(coords, 4, replace(PAPER, beta=-0.5), times=[0, 1, 3, 4]), "irregular"),
         (lambda y, coords: hamst.simulate(coords, 40, PAPER, 1, potential=lambda v: 50 * v**4), "too steep"),
     ],
 )

@@ -16,9 +16,7 @@ from hamst_pymc.model.parameters import system_for
 from hamst_pymc.numerics.filter import log_terms
 from hamst_pymc.numerics.one_step import predictive_laws
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::hamst_pymc.ConvergenceWarning", "ignore:Estimated shape parameter"
-)
+pytestmark = pytest.mark.filterwarnings("ignore::hamst_pymc.ConvergenceWarning", "ignore:Estimated shape parameter")
 QUICK = {"method": "laplace", "draws": 60, "cores": 1, "random_seed": 1}
 
 
@@ -39,11 +37,7 @@ def test_log_likelihood_is_on_the_users_scale():
     panel = simulated_panel()
     plain, logged, scaled = (
         quick_fit(replace(panel, values=values), transform=transform, **QUICK).idata["log_likelihood"]["y"]
-        for values, transform in (
-            (panel.values, None),
-            (np.exp(panel.values), "log"),
-            (10 * panel.values, None),
-        )
+        for values, transform in ((panel.values, None), (np.exp(panel.values), "log"), (10 * panel.values, None))
     )
     np.testing.assert_allclose(logged, plain - panel.values.sum(axis=1), atol=0.05)
     np.testing.assert_allclose(scaled, plain - 6 * np.log(10), atol=0.05)
@@ -108,16 +102,10 @@ def test_nothing_from_the_test_part_reaches_a_fit_or_its_first_forecast():
 
 
 def test_the_backtest_table(panel):
-    table = hamst.backtest(
-        panel, train=20, horizons=[1, 3], refit_every=4, held_out_sites=["s04"], **QUICK
-    ).set_index(["task", "horizon", "model"])
-    assert list(table.loc["forecast", 1].index) == [
-        "hamst",
-        "gp",
-        "persistence",
-        "climatology",
-        "pooled AR(1)",
-    ]
+    table = hamst.backtest(panel, train=20, horizons=[1, 3], refit_every=4, held_out_sites=["s04"], **QUICK).set_index(
+        ["task", "horizon", "model"]
+    )
+    assert list(table.loc["forecast", 1].index) == ["hamst", "gp", "persistence", "climatology", "pooled AR(1)"]
     assert set(table.loc["forecast", 1]["n"]) == {47} and set(table.loc["forecast", 3]["n"]) == {37}
     assert np.isfinite(table.drop(columns="problems")).all(axis=None)
     assert table.loc[("sites", 0, "hamst"), "rmse"] < table.loc[("sites", 0, "climatology"), "rmse"]
@@ -151,11 +139,7 @@ def test_scores_equal_their_closed_forms():
     truth, mean, variance = np.array([0.3, np.nan, -4.0]), np.zeros((1, 3)), np.full((1, 3), 2.25)
     summed = scores.summed_scores(scores.mixture_draws(mean, variance, None), truth)
     assert summed["crps"] == pytest.approx(scoringrules.crps_normal(truth[::2], 0.0, 1.5).sum(), rel=2e-3)
-    assert (summed["n"], summed["coverage"], summed["width"]) == (
-        2,
-        1,
-        pytest.approx(2 * 2 * 1.96 * 1.5, rel=0.01),
-    )
+    assert (summed["n"], summed["coverage"], summed["width"]) == (2, 1, pytest.approx(2 * 2 * 1.96 * 1.5, rel=0.01))
 
 
 def test_the_standard_error_of_a_difference_matches_its_spread():
@@ -173,7 +157,7 @@ def test_data_checks():
     rng, values = np.random.default_rng(0), np.zeros((3000, 4))
     for t in range(1, 3000):
         values[t] = 0.6 * values[t - 1] + rng.normal(size=4) + rng.normal()
-    panel = hamst.read_panel(long_table(values + [0, 0, 0, 3], rng.random((4, 2))))
+    panel = hamst.read_panel(long_table(values + np.array([0, 0, 0, 3]), rng.random((4, 2))))
     expected = np.outer([1, 0.5, 0.5], 0.6 ** np.arange(4))
     np.testing.assert_allclose(hamst.lagged_correlation(panel, 3, 2), expected, atol=4 * np.sqrt(2.1 / 3000))
     assert hamst.stationarity(panel)["distance"].idxmax() == "s03"

@@ -16,9 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::hamst_pymc.ConvergenceWarning",
 def client():
     settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with (
-        distributed.LocalCluster(
-            **settings, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}
-        ) as cluster,
+        distributed.LocalCluster(**settings, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}) as cluster,
         distributed.Client(cluster) as client,
     ):
         yield client

@@ -39,7 +39,7 @@ def test_default_chains_go_on_while_they_have_not_converged(panel, monkeypatch):
 
 def test_an_interrupted_fit_keeps_its_draws(panel):
     def interrupt(trace, draw):
-        if draw.draw_idx == 64:
+        if draw.draw_idx == 39:
             raise KeyboardInterrupt
 
     fit = quick_fit(panel, chains=1, draws=500, callback=interrupt)
@@ -50,16 +50,10 @@ def test_an_interrupted_fit_keeps_its_draws(panel):
 
 def test_priors_replace_and_fix(panel):
     fit = quick_fit(
-        panel,
-        priors={"eta": 2.0, "alpha": pm.Uniform.dist(0.2, 0.25), "nugget_y": pm.LogNormal.dist(-3, 0.01)},
+        panel, priors={"eta": 2.0, "alpha": pm.Uniform.dist(0.2, 0.25), "nugget_y": pm.LogNormal.dist(-3, 0.01)}
     )
     posterior = fit.idata["posterior"]
-    assert "eta" not in posterior and list(posterior["part"]) == [
-        "potential",
-        "field_y",
-        "field_x",
-        "nugget_x",
-    ]
+    assert "eta" not in posterior and list(posterior["part"]) == ["potential", "field_y", "field_x", "nugget_x"]
     assert 0.2 < posterior["alpha"].min() < posterior["alpha"].max() < 0.25
     assert np.abs(np.log(posterior["nugget_y"]) + 3).max() < 0.06
 
@@ -69,9 +63,7 @@ def test_priors_replace_and_fix(panel):
 def test_results_do_not_depend_on_units(panel, variant, factor, shift):
     utm = replace(panel, values=panel.values * factor + shift, coords=panel.coords * 8e4 + [5e5, 4.6e6])
     first, second = (
-        quick_fit(data, variant=variant, method="laplace")
-        .forecast(2, random_seed=1, draws=20)["y"]
-        .to_numpy()
+        quick_fit(data, variant=variant, method="laplace").forecast(2, random_seed=1, draws=20)["y"].to_numpy()
         for data in (panel, utm)
     )
     np.testing.assert_allclose((second - shift) / factor, first, atol=0.05)
@@ -84,9 +76,7 @@ def test_crowded_sites_give_a_sound_answer(layout, variant):
     coords = rng.random((32 if layout == "cluster" else 5, 2))
     coords[2:] = coords[2] + {"same place": 0.0, "1e-9 apart": 1e-9, "cluster": 1e-5}[layout] * coords[2:]
     values = hamst.simulate(coords, 21, SPATIAL, rng)["y"].to_numpy()
-    fit = quick_fit(
-        hamst.read_panel(long_table(values[:-1], coords)), variant=variant, method="laplace", draws=100
-    )
+    fit = quick_fit(hamst.read_panel(long_table(values[:-1], coords)), variant=variant, method="laplace", draws=100)
     y = fit.forecast(1, random_seed=1)["y"]
     assert np.abs((y.mean(["chain", "draw"]) - values[-1]) / y.std(["chain", "draw"])).max() < 4
     assert y.std(["chain", "draw"]).max() < 3 * values.std()
@@ -95,9 +85,7 @@ def test_crowded_sites_give_a_sound_answer(layout, variant):
 def test_the_mean_is_recovered():
     panel, t = simulated_panel(8, 96), np.arange(96)[:, None]
     amplitude = np.linspace(2, 6, 8)
-    values = (
-        panel.values + 1.5 * panel.covariates["wind"] + 5 * t / 95 + amplitude * np.cos(2 * np.pi * t / 12)
-    )
+    values = panel.values + 1.5 * panel.covariates["wind"] + 5 * t / 95 + amplitude * np.cos(2 * np.pi * t / 12)
     fit = quick_fit(
         replace(panel, values=values), covariates=["wind"], trend=True, season=12, method="laplace", draws=200
     )
@@ -131,9 +119,7 @@ def test_a_double_well_is_recovered():
         sigma2_y0=0.3,
         sigma2_x0=0.05,
     )
-    values = hamst.simulate(coords, 150, params, 1, potential=lambda y: 0.08 * (y**2 - 1) ** 2)[
-        "y"
-    ].to_numpy()
+    values = hamst.simulate(coords, 150, params, 1, potential=lambda y: 0.08 * (y**2 - 1) ** 2)["y"].to_numpy()
     fit = quick_fit(
         hamst.read_panel(long_table(values, coords)),
         potential="persistent",
@@ -159,24 +145,19 @@ def test_a_double_well_is_recovered():
 
 def test_laplace_does_not_shrink_the_variances_when_gaps_are_many():
     whole = simulated_panel(8, 150)
-    gappy = replace(
-        whole, values=np.where(np.random.default_rng(0).random((150, 8)) < 0.35, np.nan, whole.values)
-    )
+    gappy = replace(whole, values=np.where(np.random.default_rng(0).random((150, 8)) < 0.35, np.nan, whole.values))
     quick, exact = (quick_fit(gappy, method=method, draws=150, tune=100) for method in ("laplace", "sample"))
     for fit in (quick, exact):
         assert np.isfinite(fit.impute(draws=10)["y"]).all()
     variances = [
-        np.log(fit.idata["posterior"]["field_y"] + fit.idata["posterior"]["nugget_y"])
-        for fit in (quick, exact)
+        np.log(fit.idata["posterior"]["field_y"] + fit.idata["posterior"]["nugget_y"]) for fit in (quick, exact)
     ]
     assert abs(variances[0].mean() - variances[1].mean()) < variances[1].std()
 
 
 def test_laplace_passes_on_a_gaussian_posterior_and_warns_on_a_skewed_one():
     known = {"rho": 0.5, "variance": 1.0, "nugget": 0.2, "length": 1.0}
-    fit = hamst.fit_gp(
-        simulated_panel(), method="laplace", site_effects=False, trend=True, priors=known, random_seed=1
-    )
+    fit = hamst.fit_gp(simulated_panel(), method="laplace", site_effects=False, trend=True, priors=known, random_seed=1)
     assert np.ptp(fit.idata["sample_stats"]["log_weight"].to_numpy()) < 0.2 and not fit.problems
     with pytest.warns(hamst.ConvergenceWarning, match="Pareto k"):
         hamst.fit(simulated_panel(30, 8), method="laplace", stationary=False, draws=1000, random_seed=1)
@@ -215,10 +196,7 @@ BAD_FITS = {
     "value -1 of site s01": lambda p: (edited(p, (1, 1), -1.0), {"transform": "sqrt"}),
     "same place": lambda p: (replace(p, coords=0 * p.coords + 1), {}),
     "no numeric covariate 'rain'": lambda p: (p, {"covariates": ["rain"]}),
-    "'other' is missing": lambda p: (
-        with_covariate(p, edited(p, (1, 1), np.nan).values),
-        {"covariates": "other"},
-    ),
+    "'other' is missing": lambda p: (with_covariate(p, edited(p, (1, 1), np.nan).values), {"covariates": "other"}),
     "'other' is constant": lambda p: (with_covariate(p, 0 * p.values + 2), {"covariates": "other"}),
     "'other' is collinear": lambda p: (
         with_covariate(p, 2 * p.covariates["wind"] + 1),

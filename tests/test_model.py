@@ -47,13 +47,11 @@ def test_gradient_equals_finite_differences(name, irregular):
     panel = small_panel()
     if irregular:
         panel = replace(
-            simulated_panel(times=np.cumsum(np.random.default_rng(0).uniform(0.4, 1.6, 30))),
-            values=panel.values,
+            simulated_panel(times=np.cumsum(np.random.default_rng(0).uniform(0.4, 1.6, 30))), values=panel.values
         )
     target, position = random_position(Design(panel, Options(**MODELS[name])))
     differences = [
-        (target(position + step)[0] - target(position - step)[0]) / 2e-6
-        for step in 1e-6 * np.eye(target.size)
+        (target(position + step)[0] - target(position - step)[0]) / 2e-6 for step in 1e-6 * np.eye(target.size)
     ]
     np.testing.assert_allclose(target(position)[1], differences, rtol=1e-5, atol=1e-5)
 
@@ -73,9 +71,7 @@ def test_fast_density_equals_the_graph(name):
             "y_unobserved": design.from_anomalies(anomalies, p)[design.missing]
         }
         point |= {model.rvs_to_values[model[key]].name: value for key, value in values.items()}
-        non_centring = sum(
-            np.log(coordinates.conditional_sds(field, p)).sum() for field in design.unknowns.fields
-        )
+        non_centring = sum(np.log(coordinates.conditional_sds(field, p)).sum() for field in design.unknowns.fields)
         gaps.append(target(position + shift)[0] - non_centring - sum(map(np.sum, marginal(point))))
     np.testing.assert_allclose(gaps, design.values.size * np.log(design.scale), atol=1e-8)
 
@@ -87,13 +83,9 @@ def test_model_logp_is_the_joint_density_and_is_differentiable(variant):
         model = hamst.build_model(
             panel, variant=variant, standardize=False, site_effects=False, priors={"intercept": 0}
         )
-        point = {
-            name: value + 0.3 * rng.normal(size=value.shape) for name, value in model.initial_point().items()
-        }
+        point = {name: value + 0.3 * rng.normal(size=value.shape) for name, value in model.initial_point().items()}
         names = [rv.name for rv in model.unobserved_RVs]
-        drawn = model.compile_fn(model.replace_rvs_by_values(model.unobserved_RVs), inputs=model.value_vars)(
-            point
-        )
+        drawn = model.compile_fn(model.replace_rvs_by_values(model.unobserved_RVs), inputs=model.value_vars)(point)
         equations, logp, dlogp = (
             model.compile_logp([model["y"], model["x"]]),
             model.compile_logp(),
@@ -101,12 +93,8 @@ def test_model_logp_is_the_joint_density_and_is_differentiable(variant):
         )
     design = design_of(model)
     p = design.constants | dict(zip(names, drawn, strict=True))
-    params = hamst.Parameters(
-        **{name: p[name] for name in hamst.Parameters.__dataclass_fields__ if name in p}
-    )
-    assert equations(point) == pytest.approx(
-        dense_reference.log_joint(panel.values, p["x"], design.points, params)
-    )
+    params = hamst.Parameters(**{name: p[name] for name in hamst.Parameters.__dataclass_fields__ if name in p})
+    assert equations(point) == pytest.approx(dense_reference.log_joint(panel.values, p["x"], design.points, params))
     direction = {var.name: rng.normal(size=point[var.name].shape) for var in model.value_vars}
     up, down = (logp({name: point[name] + h * direction[name] for name in point}) for h in (1e-6, -1e-6))
     assert dlogp(point) @ np.concatenate([np.ravel(d) for d in direction.values()]) == pytest.approx(
@@ -117,8 +105,7 @@ def test_model_logp_is_the_joint_density_and_is_differentiable(variant):
 def test_gp_likelihood_with_gaps_equals_a_dense_gp():
     times = np.cumsum(np.random.default_rng(0).uniform(0.4, 1.6, 30))
     design = Design(
-        replace(simulated_panel(times=times), values=small_panel().values),
-        Options(variant="gp", smoothness=1.5),
+        replace(simulated_panel(times=times), values=small_panel().values), Options(variant="gp", smoothness=1.5)
     )
     p = {"rho": 0.6, "variance": 1.3, "nugget": 0.2, "length": 0.7}
     anomalies, seen = design.anomalies(design.values, design.guess), ~design.missing.ravel()
@@ -130,18 +117,14 @@ def test_gp_likelihood_with_gaps_equals_a_dense_gp():
     assert one_step_laws(design, p, anomalies, design.positions)[0].sum() == pytest.approx(expected)
     filled = np.where(design.missing, 0.3, anomalies)
     counted = (~design.missing | design.gaps).ravel()
-    expected = stats.multivariate_normal.logpdf(
-        filled.ravel()[counted], cov=covariance[np.ix_(counted, counted)]
-    )
+    expected = stats.multivariate_normal.logpdf(filled.ravel()[counted], cov=covariance[np.ix_(counted, counted)])
     assert log_likelihood_and_gradient(design, p, filled, design.factors)[0] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("variant", ["spatial", "gp"])
 @pytest.mark.parametrize("block_size", [3, 6])
 def test_blocks_that_see_every_earlier_site_are_exact(variant, block_size):
-    designs = [
-        Design(simulated_panel(), Options(variant=variant, block_size=size)) for size in (None, block_size)
-    ]
+    designs = [Design(simulated_panel(), Options(variant=variant, block_size=size)) for size in (None, block_size)]
     if variant == "spatial" and block_size == 3:
         assert len(designs[1].factors) == 3
     (exact, position), (approximate, _) = map(random_position, designs)
@@ -176,14 +159,12 @@ def test_the_process_is_a_distribution_in_a_users_model():
     known = {name: getattr(SPATIAL, name) for name in hamst.Parameters.__dataclass_fields__ if name != "beta"}
     with pm.Model() as model, warnings.catch_warnings():
         level, beta = pm.Normal("level", 10, 3), pm.Uniform("beta", 0, 1)
-        hamst.HamiltonianProcess(
-            "y", coords=panel.coords, mu=level, beta=beta, observed=panel.values, **known
-        )
+        hamst.HamiltonianProcess("y", coords=panel.coords, mu=level, beta=beta, observed=panel.values, **known)
         warnings.filterwarnings("error", "Numba will use object mode")
         logp = model.compile_logp([model["y"]])
-        posterior = pm.sample(
-            400, tune=300, chains=2, cores=1, random_seed=1, progressbar=False, nuts_sampler="pymc"
-        )["posterior"]
+        posterior = pm.sample(400, tune=300, chains=2, cores=1, random_seed=1, progressbar=False, nuts_sampler="pymc")[
+            "posterior"
+        ]
     expected = hamst.log_density(panel.values - 9.5, panel.coords, replace(SPATIAL, beta=0.5))
     assert logp({"level": 9.5, "beta_interval__": 0.0}) == pytest.approx(expected)
     levels, betas = np.linspace(7, 13, 41), np.linspace(0.005, 0.7, 40)
@@ -202,9 +183,7 @@ def test_the_process_is_a_distribution_in_a_users_model():
 def test_the_distribution_draws_and_imputes():
     panel = small_panel()
     with interpreted():
-        draws = pm.draw(
-            hamst.HamiltonianProcess.dist(coords=panel.coords, n_times=4, mu=3.0), 300, random_seed=1
-        )
+        draws = pm.draw(hamst.HamiltonianProcess.dist(coords=panel.coords, n_times=4, mu=3.0), 300, random_seed=1)
         assert_mean(draws, 3.0)
         with pm.Model() as model, pytest.warns(pm.exceptions.ImputationWarning):
             hamst.HamiltonianProcess("y", coords=panel.coords, mu=10.0, ridge=0.5, observed=panel.values)

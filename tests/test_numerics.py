@@ -20,10 +20,7 @@ from hamst_pymc.numerics.potential import force_covariance
 def test_inverse_of_a_subset_equals_numpy(size, seed):
     rng, padded = np.random.default_rng(seed), dense.padded_size(size)
     root = rng.normal(size=(size, size + 3))
-    matrix, used = (
-        dense.pad(root @ root.T, padded, padded),
-        (np.arange(padded) < size) & (rng.random(padded) < 0.8),
-    )
+    matrix, used = (dense.pad(root @ root.T, padded, padded), (np.arange(padded) < size) & (rng.random(padded) < 0.8))
     block = matrix[np.ix_(used, used)]
     assert dense.invert(matrix, used) == pytest.approx(np.linalg.slogdet(block)[1], abs=1e-8)
     np.testing.assert_allclose(matrix[np.ix_(used, used)] @ block, np.eye(used.sum()), atol=1e-8)
@@ -42,9 +39,7 @@ def test_paper_masses_are_the_maximum_over_the_box(seed):
     low, high = points.min(axis=0), points.max(axis=0)
     grid = np.stack(np.meshgrid(*np.linspace(low, high, 201).T), axis=-1).reshape(-1, 2)
     largest = ((points[:, None] ** 2 - grid**2) ** 2).sum(axis=-1).max(axis=1)
-    np.testing.assert_allclose(
-        np.log(geometry.paper_masses(points, low, high, 0.5)), 0.5 * largest, atol=1e-4
-    )
+    np.testing.assert_allclose(np.log(geometry.paper_masses(points, low, high, 0.5)), 0.5 * largest, atol=1e-4)
 
 
 def test_lambert_projection_keeps_areas():

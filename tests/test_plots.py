@@ -24,9 +24,7 @@ def sea():
 
 def test_each_plot_draws_on_the_given_axes_with_the_users_labels(sea):
     panel, fit, forecast = sea
-    grid = pd.DataFrame(
-        [(lon, lat) for lon in (-179, 175, 200) for lat in (-3, 0, 3)], columns=["lon", "lat"]
-    )
+    grid = pd.DataFrame([(lon, lat) for lon in (-179, 175, 200) for lat in (-3, 0, 3)], columns=["lon", "lat"])
     mapped = fit.predict(grid, times=["2008-01"], draws=10)
     labelled = [
         lambda ax: plots.density(forecast, truth=panel, ax=ax),

@@ -27,9 +27,7 @@ def test_impute_keeps_the_data_and_fills_every_kind_of_gap(fitted, panel):
 
 def test_draws_come_from_the_posterior_through_pymc(fitted, monkeypatch):
     calls, original = [], pm.sample_posterior_predictive
-    monkeypatch.setattr(
-        pm, "sample_posterior_predictive", lambda *a, **k: calls.append(1) or original(*a, **k)
-    )
+    monkeypatch.setattr(pm, "sample_posterior_predictive", lambda *a, **k: calls.append(1) or original(*a, **k))
     monkeypatch.setattr(predictive, "_BATCH_FLOATS", 1000)
     shifted = hamst.Fit(design_of_fit(fitted), fitted.idata.copy(deep=True))
     shifted.idata["posterior"]["intercept"][1] += 100 / fitted.idata.attrs["scale"]
@@ -53,20 +51,14 @@ def test_predict_agrees_with_imputing_an_empty_site(panel, options):
     options |= {} if len(options) > 3 else {"method": "sample", "draws": 120}
     with_empty, without = quick_fit(panel, **options), quick_fit(panel.isel(site=slice(-1)), **options)
     place = pd.DataFrame(panel.coords[-1:], columns=["x", "y"])
-    imputed, predicted = (
-        with_empty.impute(random_seed=1).isel(site=[-1]),
-        without.predict(place, random_seed=2),
-    )
+    imputed, predicted = (with_empty.impute(random_seed=1).isel(site=[-1]), without.predict(place, random_seed=2))
     for name in "yx":
         assert_same_moments(pooled(imputed[name]), pooled(predicted[name]))
 
 
 @pytest.mark.parametrize("block_size", [None, 3])
 def test_gp_predictions_equal_dense_kriging(block_size):
-    whole, known = (
-        simulated_panel(6, 8, level=0.0),
-        {"rho": 0.6, "variance": 1.3, "nugget": 0.2, "length": 0.7},
-    )
+    whole, known = (simulated_panel(6, 8, level=0.0), {"rho": 0.6, "variance": 1.3, "nugget": 0.2, "length": 0.7})
     options = {"variant": "gp", "standardize": False, "site_effects": False, "block_size": block_size}
     fit = quick_fit(
         whole.isel(time=slice(6), site=slice(5)),
@@ -76,9 +68,7 @@ def test_gp_predictions_equal_dense_kriging(block_size):
         **options,
     )
     new = fit.predict(pd.DataFrame(whole.coords[-1:], columns=["x", "y"]), steps=2, random_seed=1)["y"]
-    distance = (
-        np.linalg.norm(whole.coords[:, None] - whole.coords, axis=-1) / fit.idata.attrs["distance_unit"]
-    )
+    distance = np.linalg.norm(whole.coords[:, None] - whole.coords, axis=-1) / fit.idata.attrs["distance_unit"]
     covariance = np.kron(
         0.6 ** np.abs(np.subtract.outer(range(8), range(8))), 1.3 * dense_reference.matern(distance, 0.7, 0.5)
     ) + 0.2 * np.eye(48)
@@ -105,9 +95,7 @@ def test_forecasts_do_not_depend_on_whether_the_momentum_was_stored(fitted):
 
 
 def test_chunks_leave_each_places_distribution_unchanged(fitted, monkeypatch):
-    places = pd.DataFrame(
-        np.random.default_rng(0).random((5, 2)), columns=["x", "y"]
-    )  # as many as were fitted
+    places = pd.DataFrame(np.random.default_rng(0).random((5, 2)), columns=["x", "y"])  # as many as were fitted
     together = fitted.predict(places, times=[3, 29], random_seed=1)["y"]
     monkeypatch.setattr(predictor, "CHUNK", 2)
     assert_same_moments(pooled(together), pooled(fitted.predict(places, times=[3, 29], random_seed=2)["y"]))
@@ -145,22 +133,17 @@ def test_forecasts_carry_the_right_dates(times, following):
 def windy():
     panel = simulated_panel()
     return quick_fit(
-        replace(panel, values=panel.values + 3 * panel.covariates["wind"]),
-        covariates=["wind"],
-        method="laplace",
+        replace(panel, values=panel.values + 3 * panel.covariates["wind"]), covariates=["wind"], method="laplace"
     )
 
 
 def test_future_covariates_come_as_tables_or_arrays(windy):
     wind = np.arange(12.0).reshape(2, 6)
     table = (
-        long_table(wind, windy.panel.coords, [30, 31])
-        .rename(columns={"value": "wind"})
-        .sample(frac=1, random_state=0)
+        long_table(wind, windy.panel.coords, [30, 31]).rename(columns={"value": "wind"}).sample(frac=1, random_state=0)
     )
     from_table, from_array, calm = (
-        windy.forecast(2, covariates=given, random_seed=1)["y"]
-        for given in (table, {"wind": wind}, {"wind": 0})
+        windy.forecast(2, covariates=given, random_seed=1)["y"] for given in (table, {"wind": wind}, {"wind": 0})
     )
     xr.testing.assert_equal(from_table, from_array)
     np.testing.assert_allclose((from_array - calm).mean(["chain", "draw"]), 3 * wind, rtol=0.05, atol=1e-9)
@@ -174,9 +157,7 @@ def test_bad_requests_are_named(fitted, windy):
     earth, metres = (quick_fit(data, method="laplace") for data in (on_earth, in_metres))
     requests = {
         "no future values": lambda: windy.forecast(1),
-        "'wind' is missing": lambda: windy.forecast(
-            2, covariates=pd.DataFrame({"time": [30], "wind": [1.0]})
-        ),
+        "'wind' is missing": lambda: windy.forecast(2, covariates=pd.DataFrame({"time": [30], "wind": [1.0]})),
         "Add that column": lambda: windy.predict(PLACES),
         "at least 1": lambda: fitted.forecast(0),
         "after the last fitted": lambda: fitted.forecast([3]),
@@ -192,6 +173,4 @@ def test_bad_requests_are_named(fitted, windy):
             request()
     assert np.isfinite(fitted.predict(PLACES.assign(x=[30, 60]), extrapolate=True, draws=4)["y"]).all()
     with pytest.raises(MemoryError, match="smaller draws="):
-        fitted.predict(
-            pd.DataFrame(np.random.default_rng(0).random((200_000, 2)), columns=["x", "y"]), steps=2000
-        )
+        fitted.predict(pd.DataFrame(np.random.default_rng(0).random((200_000, 2)), columns=["x", "y"]), steps=2000)

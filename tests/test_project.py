@@ -41,18 +41,13 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
 def test_the_notebooks_run_and_are_stored_with_figures(path, tmp_path):
     def has_figure(notebook):
-        return any(
-            "image/png" in out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", [])
-        )
+        return any("image/png" in out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", []))
 
     notebook = nbformat.read(path, as_version=4)
     assert has_figure(notebook)
     for cell in notebook.cells:
         cell.source = re.sub(
-            r"^SAMPLING = .*",
-            'SAMPLING = {"draws": 40, "tune": 30, "progressbar": False}',
-            cell.source,
-            flags=re.M,
+            r"^SAMPLING = .*", 'SAMPLING = {"draws": 40, "tune": 30, "progressbar": False}', cell.source, flags=re.M
         )
     nbclient.execute(notebook, cwd=str(tmp_path), timeout=600, extra_arguments=["--matplotlib=inline"])
     assert has_figure(notebook)
@@ -68,9 +63,7 @@ def test_the_reference_lists_every_public_name():
     reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     methods = [name for name in vars(hamst.Fit) if not name.startswith("_")]
     assert [
-        name
-        for name in [*hamst.__all__, *hamst.plots.__all__, *methods]
-        if not re.search(rf"[`.]{name}\b", reference)
+        name for name in [*hamst.__all__, *hamst.plots.__all__, *methods] if not re.search(rf"[`.]{name}\b", reference)
     ] == []
 
 
@@ -80,10 +73,6 @@ def test_imports_point_one_way():
         modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
         modules += [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
         allowed = [layer] if layer == "data" else LAYERS[: LAYERS.index(layer) + 1]
-        assert {name.split(".")[1] for name in modules if name.startswith("hamst_pymc.")} <= set(allowed), (
-            path
-        )
+        assert {name.split(".")[1] for name in modules if name.startswith("hamst_pymc.")} <= set(allowed), path
         if layer == "numerics":
-            assert not {name.split(".")[0] for name in modules} & {"pymc", "pytensor", "pandas", "xarray"}, (
-                path
-            )
+            assert not {name.split(".")[0] for name in modules} & {"pymc", "pytensor", "pandas", "xarray"}, path

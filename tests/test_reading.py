@@ -9,9 +9,7 @@ from hypothesis import strategies as st
 
 import hamst_pymc as hamst
 
-SITES = pd.DataFrame(
-    {"site": ["007", "012", "Köln"], "lon": [-156.8, 179.5, -170.25], "lat": [71.3, -5.5, 60.0]}
-)
+SITES = pd.DataFrame({"site": ["007", "012", "Köln"], "lon": [-156.8, 179.5, -170.25], "lat": [71.3, -5.5, 60.0]})
 DATES = pd.date_range("2006-07-10", periods=6)
 
 
@@ -93,9 +91,7 @@ def test_station_arrays_and_netcdf(tmp_path):
 
 
 def test_land_is_left_out_of_a_grid():
-    grid = xr.DataArray(
-        np.arange(36.0).reshape(6, 2, 3), {"time": DATES, "lat": [0, 5], "lon": [170, 180, 190]}
-    )
+    grid = xr.DataArray(np.arange(36.0).reshape(6, 2, 3), {"time": DATES, "lat": [0, 5], "lon": [170, 180, 190]})
     panel = hamst.read_panel(grid.where((grid["lat"] > 0) | (grid["lon"] < 190)))
     assert len(panel.sites) == 5
     for (lon, lat), column in zip(panel.coords, panel.values.T, strict=True):
@@ -103,9 +99,7 @@ def test_land_is_left_out_of_a_grid():
 
 
 def at_times(times):
-    return hamst.read_panel(
-        pd.DataFrame({"site": "a", "x": 0, "y": 0, "time": times, "value": np.arange(len(times))})
-    )
+    return hamst.read_panel(pd.DataFrame({"site": "a", "x": 0, "y": 0, "time": times, "value": np.arange(len(times))}))
 
 
 @given(
@@ -166,8 +160,7 @@ def test_bad_or_ambiguous_input_is_named(table, message):
 def test_options_settle_what_is_ambiguous():
     table = changed("value", [1, 2], -999).assign(time=np.tile([f"0{d}/07/2006" for d in range(1, 7)], 3))
     days, months = (
-        hamst.read_panel(table, dayfirst=first, na_values=codes)
-        for first, codes in ((True, [-999]), (False, []))
+        hamst.read_panel(table, dayfirst=first, na_values=codes) for first, codes in ((True, [-999]), (False, []))
     )
     assert (days.times[-1], months.times[-1]) == (pd.Timestamp("2006-07-06"), pd.Timestamp("2006-06-07"))
     assert np.isnan(days.values[1, 0]) and months.values[1, 0] == -999

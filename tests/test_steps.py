@@ -18,10 +18,7 @@ def model(panel):
 
 
 def assigned(model):
-    return {
-        step.__name__: [var.name for var in variables]
-        for step, variables in assign_step_methods(model)[1].items()
-    }
+    return {step.__name__: [var.name for var in variables] for step, variables in assign_step_methods(model)[1].items()}
 
 
 def test_bare_sample_picks_the_steps_in_a_valid_order(model):
@@ -30,13 +27,9 @@ def test_bare_sample_picks_the_steps_in_a_valid_order(model):
     assert steps["MomentumStep"] == ["x"]
     with model:
         idata = pm.sample(20, tune=20, chains=1, random_seed=1, compute_convergence_checks=False)
-        replicates = pm.sample_posterior_predictive(
-            idata, freeze_vars=["x"], random_seed=1, progressbar=False
-        )
+        replicates = pm.sample_posterior_predictive(idata, freeze_vars=["x"], random_seed=1, progressbar=False)
     assert idata["posterior"]["x"].dims == ("chain", "draw", "time", "site")
-    assert {"n_steps", "cholesky_failed", "gap_jumps", "momentum_failed"} <= set(
-        idata["sample_stats"].data_vars
-    )
+    assert {"n_steps", "cholesky_failed", "gap_jumps", "momentum_failed"} <= set(idata["sample_stats"].data_vars)
     assert abs(replicates["posterior_predictive"]["y_observed"].mean() - 10) < 1
 
 

@@ -52,9 +52,7 @@ def test_a_saved_fit_opens_whole(options, tmp_path):
 
 def test_a_new_process_predicts_identically(fitted, tmp_path):
     fitted.save(tmp_path / "fit.nc")
-    code = (
-        "import hamst_pymc as h, numpy as np; np.save('y', h.load('fit.nc').forecast(2, random_seed=1)['y'])"
-    )
+    code = "import hamst_pymc as h, numpy as np; np.save('y', h.load('fit.nc').forecast(2, random_seed=1)['y'])"
     subprocess.run([sys.executable, "-W", "ignore", "-c", code], cwd=tmp_path, check=True)
     np.testing.assert_array_equal(np.load(tmp_path / "y.npy"), fitted.forecast(2, random_seed=1)["y"])
 

@@ -30,9 +30,7 @@ def test_each_site_follows_one_of_three_gps():
             (latent[1:] - memory * latent[:-1])[:, own],
             np.linalg.norm(panel.coords[own, None] - panel.coords[own], axis=-1),
         )
-        assert_mean(
-            shocks[:, :, None] * shocks[:, None], variance * dense_reference.matern(distance, 2 / rate, 2)
-        )
+        assert_mean(shocks[:, :, None] * shocks[:, None], variance * dense_reference.matern(distance, 2 / rate, 2))
 
 
 def test_two_in_five_gqn_sites_are_shifted():
@@ -58,9 +56,7 @@ def test_the_model_is_correlated_over_time_and_the_gqn_is_not():
 
 def test_held_out_sites_are_predicted_about_as_well_as_published(data_folder, executor):
     table = (
-        real.site_table(data_folder, executor, **QUICK | {"draws": 400})
-        .set_index(["model", "panel"])
-        .loc["default"]
+        real.site_table(data_folder, executor, **QUICK | {"draws": 400}).set_index(["model", "panel"]).loc["default"]
     )
     assert table.loc["ny_ozone", "n"] == 488 and table.loc["ny_ozone", "rmse"] < 6.46  # spTimer's AR model
     assert table.loc["alaska_annual", "rmse"] < 0.56 and 0.91 < table.loc["alaska_annual", "coverage"] < 0.98
@@ -70,8 +66,4 @@ def test_the_real_studies_run(data_folder, executor):
     table = real.data_study("alaska", data_folder, executor, **QUICK)
     assert set(table["task"]) == {"one step", "six steps", "held-out sites"} and table["width"].notna().all()
     table = real.forecast_table(data_folder, ["alaska_annual"], executor, **QUICK).set_index("model")
-    assert (
-        table.loc["default", "log_score"]
-        > table.loc["GP", "log_score"]
-        > table.loc["pooled AR(1)", "log_score"]
-    )
+    assert table.loc["default", "log_score"] > table.loc["GP", "log_score"] > table.loc["pooled AR(1)", "log_score"]

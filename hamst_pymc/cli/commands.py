@@ -25,20 +25,7 @@ MODELS: dict[str, dict[str, Any]] = {
     "nonstationary-gp": {"variant": "gp", "stationary": False},
 }
 SAMPLING = ("method", "draws", "tune", "chains", "cores")
-_READING = (
-    "site",
-    "time",
-    "value",
-    "lon",
-    "lat",
-    "x",
-    "y",
-    "sites",
-    "dayfirst",
-    "decimal",
-    "na_values",
-    "irregular",
-)
+_READING = ("site", "time", "value", "lon", "lat", "x", "y", "sites", "dayfirst", "decimal", "na_values", "irregular")
 _MEAN = ("transform", "covariates", "trend", "season")
 _MODEL = ("variant", "mass", "potential", "smoothness", "stationary")
 
@@ -64,9 +51,7 @@ def _read(options: Namespace) -> Panel:
 def fit(options: Namespace) -> int:
     """Fit and save."""
     keywords = given(options, *_MEAN, *_MODEL, *SAMPLING)
-    fitted = run.fit(
-        _read(options), random_seed=options.seed, progressbar=shows_progress(options), **keywords
-    )
+    fitted = run.fit(_read(options), random_seed=options.seed, progressbar=shows_progress(options), **keywords)
     fitted.save(options.output)
     if not options.quiet:
         print(f"{fitted.summary().to_string()}\nSaved {options.output}")
@@ -75,17 +60,13 @@ def fit(options: Namespace) -> int:
     return FAILED_CHECK if options.strict and fitted.problems else 0
 
 
-def _write(
-    options: Namespace, method: Callable[..., xr.Dataset], other_input: Any = None, **keywords: Any
-) -> None:
+def _write(options: Namespace, method: Callable[..., xr.Dataset], other_input: Any = None, **keywords: Any) -> None:
     if not 0 < options.level < 1:
         raise ValueError(f"--level {options.level:g} must lie between 0 and 1, such as 0.95.")
     check_output(options.output, options.fit, other_input)
     fitted = load(options.fit)
     table = tidy(
-        method(
-            fitted, random_seed=options.seed, draws=options.draws, progressbar=not options.quiet, **keywords
-        ),
+        method(fitted, random_seed=options.seed, draws=options.draws, progressbar=not options.quiet, **keywords),
         options.level,
     )
     if method is Fit.impute:
@@ -106,12 +87,7 @@ def impute(options: Namespace) -> None:
 
 def predict(options: Namespace) -> None:
     """Write predictions at new places."""
-    _write(
-        options,
-        Fit.predict,
-        options.new_sites,
-        **given(options, "new_sites", "steps", "times", "extrapolate"),
-    )
+    _write(options, Fit.predict, options.new_sites, **given(options, "new_sites", "steps", "times", "extrapolate"))
 
 
 def compare(options: Namespace) -> None:

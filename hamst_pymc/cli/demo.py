@@ -29,11 +29,7 @@ def run(options: Namespace) -> None:
     print("Fitting. The first run on a machine also compiles, which adds about a minute.", flush=True)
     start, training = time.perf_counter(), panel.isel(time=slice(-_MONTHS_HELD_OUT)).hide(held_out)
     fitted = fit(
-        training,
-        season="year",
-        random_seed=seed,
-        progressbar=shows_progress(options),
-        **given(options, *SAMPLING),
+        training, season="year", random_seed=seed, progressbar=shows_progress(options), **given(options, *SAMPLING)
     )
     print(f"{fitted}\n  Took {time.perf_counter() - start:.0f} s.\n")
     forecast, filled = fitted.forecast(_MONTHS_HELD_OUT, random_seed=seed), fitted.impute(random_seed=seed)
@@ -42,19 +38,12 @@ def run(options: Namespace) -> None:
         "last months": score_draws(forecast["y"][..., ~new], panel.values[-_MONTHS_HELD_OUT:, ~new]),
         "sites": score_draws(filled["y"][..., new], panel.values[:-_MONTHS_HELD_OUT, new]),
     }
-    show(
-        pd.DataFrame(scores)
-        .T[["n", "rmse", "crps", "coverage", "width"]]
-        .rename_axis("held out")
-        .reset_index()
-    )
+    show(pd.DataFrame(scores).T[["n", "rmse", "crps", "coverage", "width"]].rename_axis("held out").reset_index())
     _draw(panel, training, forecast, filled, held_out[1], path)
     print(f"Scores are in °C, for 95% intervals. Wrote {path}")
 
 
-def _draw(
-    panel: Panel, training: Panel, forecast: xr.Dataset, filled: xr.Dataset, unseen: str, path: Path
-) -> None:
+def _draw(panel: Panel, training: Panel, forecast: xr.Dataset, filled: xr.Dataset, unseen: str, path: Path) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(11, 6), layout="constrained")

@@ -28,9 +28,7 @@ def tidy(draws: xr.Dataset, level: float) -> pd.DataFrame:
     lower, median, upper = np.quantile(y.to_numpy(), [(1 - level) / 2, 0.5, (1 + level) / 2], axis=(0, 1))
     mean = np.where(lower == upper, median, y.mean(["chain", "draw"]))
     columns = {"mean": mean, "median": median, "lower": lower, "upper": upper}
-    summary = xr.Dataset(
-        {name: (("time", "site"), values) for name, values in columns.items()}, y[0, 0].coords
-    )
+    summary = xr.Dataset({name: (("time", "site"), values) for name, values in columns.items()}, y[0, 0].coords)
     table = summary.drop_vars(["chain", "draw"]).to_dataframe(["site", "time"]).reset_index()
     positions = [name for name in table if name not in ("site", "time", *columns)]
     return table[["site", *positions, "time", *columns]].rename(columns={"easting": "x", "northing": "y"})

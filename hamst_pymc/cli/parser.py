@@ -42,14 +42,10 @@ def _add_reading(parser: Any) -> None:
     for name in ("site", "time", "value", "lon", "lat", "x", "y"):
         group.add_argument(f"--{name}", metavar="COLUMN", help=f"the column that holds the {name}")
     group.add_argument("--sites", type=Path, metavar="FILE", help="a table of sites, for a wide file")
-    group.add_argument(
-        "--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02 is in February"
-    )
+    group.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02 is in February")
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark")
     group.add_argument("--na-values", nargs="*", metavar="CODE", help="codes for a missing value")
-    group.add_argument(
-        "--irregular", action=argparse.BooleanOptionalAction, help="whether times are irregular"
-    )
+    group.add_argument("--irregular", action=argparse.BooleanOptionalAction, help="whether times are irregular")
     group = parser.add_argument_group("mean and scale")
     group.add_argument("--transform", choices=["sqrt", "log"])
     group.add_argument("--covariates", nargs="+", metavar="COLUMN")
@@ -92,9 +88,7 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument("--mass", choices=["learned", "constant", "paper"])
     sub.add_argument("--potential", choices=["transient", "persistent", "none"])
     sub.add_argument("--smoothness", type=float, choices=[0.5, 1.5, 2.5])
-    sub.add_argument(
-        "--stationary", action=argparse.BooleanOptionalAction, help="whether range and noise are constant"
-    )
+    sub.add_argument("--stationary", action=argparse.BooleanOptionalAction, help="whether range and noise are constant")
     sub.add_argument("--strict", action="store_true", help="exit with 3 if the saved fit failed a check")
     _add_sampling(sub)
 
@@ -108,9 +102,7 @@ def build_parser() -> argparse.ArgumentParser:
         sub.add_argument("fit", type=Path, help="a file from hamst fit")
         if name == "predict":
             sub.add_argument("new_sites", type=Path, help="a table of places, with any covariates")
-            sub.add_argument(
-                "--extrapolate", action="store_true", help="allow places far from the fitted ones"
-            )
+            sub.add_argument("--extrapolate", action="store_true", help="allow places far from the fitted ones")
         if name == "forecast":
             sub.add_argument("--covariates", type=Path, metavar="FILE", help="a table of their future values")
         if name != "impute":
@@ -124,9 +116,7 @@ def build_parser() -> argparse.ArgumentParser:
     sub = command("compare", commands.compare, "backtest this model against Gaussian processes")
     _add_reading(sub)
     sub.add_argument("--models", nargs="+", choices=list(commands.MODELS), default=["hamst", "gp"])
-    sub.add_argument(
-        "--train", type=float, metavar="N", help="the number or share of training times; 0.75 by default"
-    )
+    sub.add_argument("--train", type=float, metavar="N", help="the number or share of training times; 0.75 by default")
     sub.add_argument("--horizons", type=int, nargs="*", default=[1], metavar="N")
     sub.add_argument("--held-out-sites", nargs="+", default=[], metavar="SITE")
     _add_common(sub, "a CSV file for the whole table")
@@ -137,8 +127,6 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument("--data", type=Path, metavar="FOLDER", help="the real panels; $HAMST_DATA by default")
     sub.add_argument("--panels", nargs="+", choices=list(SPLITS), default=list(SPLITS))
     sub.add_argument("--seeds", type=int, default=10, metavar="N", help="simulated data sets; 10 by default")
-    sub.add_argument(
-        "-o", "--output", type=Path, metavar="FILE", help="a CSV file, or the correlation figure"
-    )
+    sub.add_argument("-o", "--output", type=Path, metavar="FILE", help="a CSV file, or the correlation figure")
     _add_sampling(sub)
     return parser

@@ -22,10 +22,7 @@ def run(options: Namespace) -> None:
     if options.name == "correlation":
         from matplotlib.figure import Figure
 
-        figure, path = (
-            Figure(figsize=(11, 3.4), layout="constrained"),
-            options.output or Path("correlation.png"),
-        )
+        figure, path = (Figure(figsize=(11, 3.4), layout="constrained"), options.output or Path("correlation.png"))
         show(correlation_study(figure))
         figure.savefig(path, dpi=110)
         print(f"Wrote {path}")

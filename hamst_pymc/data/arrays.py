@@ -36,9 +36,7 @@ def _value_name(data: xr.Dataset, time: Any, given: Any) -> Any:
         if time in variable.dims and variable.ndim > 1 and not str(name).endswith(("bnds", "bounds"))
     ]
     if len(candidates) != 1:
-        raise ValueError(
-            f"Say which variable to model with value=, one of {', '.join(map(str, data.data_vars))}."
-        )
+        raise ValueError(f"Say which variable to model with value=, one of {', '.join(map(str, data.data_vars))}.")
     return candidates[0]
 
 
@@ -65,9 +63,7 @@ def long_table(source: xr.DataArray | xr.Dataset, given: Mapping[str, Any]) -> t
         data = data.isel({extra: 0}, drop=True)
     values = data[name].transpose(*dims)
     n_times = values.shape[0]
-    kept = (
-        np.ones(values[0].size, bool) if len(space) == 1 else values.notnull().any(dims[0]).to_numpy().ravel()
-    )
+    kept = np.ones(values[0].size, bool) if len(space) == 1 else values.notnull().any(dims[0]).to_numpy().ravel()
 
     def column(variable: xr.DataArray) -> Any:
         spread = variable.variable.set_dims(dict(values.sizes)).transpose(*dims)
@@ -76,14 +72,10 @@ def long_table(source: xr.DataArray | xr.Dataset, given: Mapping[str, Any]) -> t
     site = find_column(data.variables, "site", given.get("site"))
     if site is None and len(space) == 1 and space[0] in data.coords and space[0] not in (first, second):
         site = space[0]
-    names = np.tile(np.flatnonzero(kept), n_times) if site is None else column(data[site])
+    names: Any = np.tile(np.flatnonzero(kept), n_times) if site is None else column(data[site])
     table = {"site": np.char.decode(names) if names.dtype.kind == "S" else names, "time": column(data[time])}
     table |= dict(
-        zip(
-            ("lon", "lat") if geographic else ("x", "y"),
-            map(column, (data[first], data[second])),
-            strict=True,
-        )
+        zip(("lon", "lat") if geographic else ("x", "y"), map(column, (data[first], data[second])), strict=True)
     )
     table["value"] = column(values)
     for other in data.variables:

@@ -7,41 +7,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-_MISSING = {
-    "",
-    "na",
-    "n/a",
-    "n.a.",
-    "nan",
-    "nat",
-    "null",
-    "none",
-    "#n/a",
-    "#na",
-    "<na>",
-    "missing",
-    "nd",
-    "n.d.",
-}
+_MISSING = {"", "na", "n/a", "n.a.", "nan", "nat", "null", "none", "#n/a", "#na", "<na>", "missing", "nd", "n.d."}
 _MISSING |= {"-", "--", "---", "–", "—", ".", "?"}
-_SENTINELS = (
-    -99.0,
-    -99.9,
-    -99.99,
-    -999.0,
-    -999.9,
-    -999.99,
-    -9999.0,
-    -9999.9,
-    -99999.0,
-    -32768.0,
-    9999.0,
-    99999.0,
-)
+_SENTINELS = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0, -32768.0, 9999.0, 99999.0)
 _FILL_VALUE = 1e20  # NetCDF's fill values start here
-_DEGREES = re.compile(
-    r"^([NSEW])?\s*([-+\d.,]+)\s*°?\s*(?:([\d.,]+)\s*['′]\s*)?(?:([\d.,]+)\s*[\"″]\s*)?([NSEW])?$"
-)
+_DEGREES = re.compile(r"^([NSEW])?\s*([-+\d.,]+)\s*°?\s*(?:([\d.,]+)\s*['′]\s*)?(?:([\d.,]+)\s*[\"″]\s*)?([NSEW])?$")
 _DAY_AND_MONTH = re.compile(r"^(\d{1,2})[/.\- ](\d{1,2})[/.\- ](\d{4}|\d{2})(?!\d)(.*)$")
 
 
@@ -71,9 +41,7 @@ def _decimal_mark(text: pd.Series, name: str) -> str:
     )
 
 
-def as_numbers(
-    column: pd.Series, decimal: str | None = None, na_values: tuple[Any, ...] = ()
-) -> NDArray[np.float64]:
+def as_numbers(column: pd.Series, decimal: str | None = None, na_values: tuple[Any, ...] = ()) -> NDArray[np.float64]:
     """Parse numbers, with NaN for blanks and for ``na_values``."""
     if column.dtype.kind in "iufb":
         numbers = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
@@ -109,7 +77,7 @@ def as_numbers(
 def refuse_sentinels(numbers: NDArray[np.float64], name: str) -> None:
     """Raise if a usual code for "missing" lies far outside the other values."""
     finite = numbers[np.isfinite(numbers)]
-    suspect = np.isin(finite.astype(np.float32), np.float32(_SENTINELS)) | (np.abs(finite) >= _FILL_VALUE)
+    suspect = np.isin(finite.astype(np.float32), np.array(_SENTINELS, np.float32)) | (np.abs(finite) >= _FILL_VALUE)
     others = finite[~suspect]
     for code in np.unique(finite[suspect]) if len(others) else ():
         margin = 0.25 * np.ptp(others)
@@ -161,15 +129,14 @@ def _reorder_dates(text: pd.Series, dayfirst: bool | None) -> pd.Series:
         if (first > 12).any() == (second > 12).any() and (first != second).any():
             example = text[parts.index[first != second][0]]
             raise ValueError(
-                f"Dates such as {example!r} could have the day or the month first. Pass dayfirst=True or dayfirst=False."
+                f"Dates such as {example!r} could have the day or the month first. "
+                "Pass dayfirst=True or dayfirst=False."
             )
         dayfirst = bool((first > 12).any())
     year = parts[2].astype(int)
     year = year.where(year >= 100, year + np.where(year < 69, 2000, 1900))
     day, month = (parts[0], parts[1]) if dayfirst else (parts[1], parts[0])
-    return (year.astype(str) + "-" + month.str.zfill(2) + "-" + day.str.zfill(2) + parts[3]).combine_first(
-        text
-    )
+    return (year.astype(str) + "-" + month.str.zfill(2) + "-" + day.str.zfill(2) + parts[3]).combine_first(text)
 
 
 def _numbers_as_times(numbers: NDArray[np.float64]) -> pd.Index:

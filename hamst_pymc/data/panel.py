@@ -82,9 +82,7 @@ class Panel:
         """Return the variable ``value`` and the covariates over (time, site), with the sites' positions."""
         variables = {name: (("time", "site"), values) for name, values in self.covariates.items()}
         value = (("time", "site"), self.values, {"long_name": self.name, "units": self.units})
-        return xr.Dataset(
-            {**variables, "value": value}, labels(self.times, self.sites, self.coords, self.geographic)
-        )
+        return xr.Dataset({**variables, "value": value}, labels(self.times, self.sites, self.coords, self.geographic))
 
     def __repr__(self) -> str:
         missing = np.isnan(self.values)
@@ -94,10 +92,8 @@ class Panel:
         lines = [
             f"Panel of {self.label}: {len(self.sites)} sites × {len(self.times)} times",
             f"  times    {first} to {last}, {self.calendar.describe()}",
-            "  sites    "
-            + ", ".join(f"{axis} {a:g} to {b:g}" for axis, a, b in zip(axes, low, high, strict=True)),
-            f"  missing  {missing.mean():.1%}"
-            + (f", {empty} empty sites" if (empty := missing.all(0).sum()) else ""),
+            "  sites    " + ", ".join(f"{axis} {a:g} to {b:g}" for axis, a, b in zip(axes, low, high, strict=True)),
+            f"  missing  {missing.mean():.1%}" + (f", {empty} empty sites" if (empty := missing.all(0).sum()) else ""),
         ]
         if not missing.all():
             lines.append(f"  values   {np.nanmin(self.values):.4g} to {np.nanmax(self.values):.4g}")

@@ -40,14 +40,10 @@ def check_degrees(coords: NDArray[np.float64]) -> None:
             "Name projected coordinates, such as UTM metres, x and y, or pass x= and y=."
         )
     if lat > 90:
-        raise ValueError(
-            f"A latitude of {lat:g} is impossible. Check that longitude and latitude are not swapped."
-        )
+        raise ValueError(f"A latitude of {lat:g} is impossible. Check that longitude and latitude are not swapped.")
 
 
-def _one_position_each(
-    names: pd.Index, of_row: NDArray[Any], coords: NDArray[Any], geographic: bool
-) -> NDArray[Any]:
+def _one_position_each(names: pd.Index, of_row: NDArray[Any], coords: NDArray[Any], geographic: bool) -> NDArray[Any]:
     first = pd.DataFrame(coords).groupby(of_row).first().to_numpy(dtype=float)
     if not np.isfinite(first).all():
         name = names[~np.isfinite(first).all(axis=1)][0]
@@ -76,9 +72,7 @@ def read_places(table: pd.DataFrame, given: Mapping[str, Any], decimal: str | No
         )
     first, second, geographic = found
     if geographic:
-        coords = np.column_stack(
-            [as_degrees(table[first], "EW", decimal), as_degrees(table[second], "NS", decimal)]
-        )
+        coords = np.column_stack([as_degrees(table[first], "EW", decimal), as_degrees(table[second], "NS", decimal)])
     else:
         coords = np.column_stack([as_numbers(table[name], decimal) for name in (first, second)])
     site = find_column(table.columns, "site", given.get("site"))

@@ -77,9 +77,7 @@ def read_panel(
             raise FileNotFoundError(f"There is no file {source}. Check the path.")
         source = arrays.open_netcdf(Path(source)) if arrays.is_netcdf(Path(source)) else source
     elif not isinstance(source, pd.DataFrame | xr.DataArray | xr.Dataset):
-        raise TypeError(
-            f"Cannot read a {type(source).__name__}. Pass a path, a DataFrame or an xarray object."
-        )
+        raise TypeError(f"Cannot read a {type(source).__name__}. Pass a path, a DataFrame or an xarray object.")
     described = {}
     if isinstance(source, xr.DataArray | xr.Dataset):
         table, described["name"], described["units"] = arrays.long_table(source, given)
@@ -94,17 +92,13 @@ def read_panel(
     return replace(panel, name=name, units=found_units if units is None else units)
 
 
-def _join_sites(
-    table: pd.DataFrame, sites: pd.DataFrame, given: dict[str, Any]
-) -> tuple[pd.DataFrame, dict[str, Any]]:
+def _join_sites(table: pd.DataFrame, sites: pd.DataFrame, given: dict[str, Any]) -> tuple[pd.DataFrame, dict[str, Any]]:
     """Return a long table with each site's position, from a wide or long table and a table of sites."""
     key = find_column(sites.columns, "site", given["site"])
     key = sites.columns[0] if key is None else key
     names = as_names(sites[key]).astype(str)
     if names.has_duplicates:
-        raise ValueError(
-            f"Site {names[names.duplicated()][0]!r} is in the table of sites twice. Keep one row."
-        )
+        raise ValueError(f"Site {names[names.duplicated()][0]!r} is in the table of sites twice. Keep one row.")
     by_case = dict(zip(names.str.casefold(), names, strict=True)) | dict(zip(names, names, strict=True))
     if any(str(column).casefold() in by_case for column in table.columns):
         time = find_column(table.columns, "time", given["time"])
@@ -120,9 +114,7 @@ def _join_sites(
     used = pd.Series(as_names(table[own]).astype(str))
     matched = used.map({name: by_case.get(name, by_case.get(name.casefold())) for name in used.unique()})
     if matched.isna().any():
-        raise ValueError(
-            f"{used[matched.isna()].iloc[0]!r} is not in the table of sites. Add its position there."
-        )
+        raise ValueError(f"{used[matched.isna()].iloc[0]!r} is not in the table of sites. Add its position there.")
     extra = sites.drop(columns=[key, *table.columns], errors="ignore").set_axis(names).loc[matched]
     joined = pd.concat([table.assign(**{own: matched.to_numpy()}), extra.reset_index(drop=True)], axis=1)
     return joined, given | {"site": own}
@@ -139,16 +131,11 @@ def read_times(table: pd.DataFrame, given: Any, dayfirst: bool | None) -> tuple[
         numbers = pd.DataFrame({"day": 1} | {part: as_numbers(table[name]) for part, name in parts.items()})
         return as_times(pd.to_datetime(numbers, errors="coerce").rename(time)), list(parts.values())
     if given is None and "date" in named and as_text(table[time]).str.match(r"\d{1,2}:\d\d").all():
-        return as_times(as_text(table[named["date"]]) + " " + as_text(table[time]), dayfirst), [
-            time,
-            named["date"],
-        ]
+        return as_times(as_text(table[named["date"]]) + " " + as_text(table[time]), dayfirst), [time, named["date"]]
     return as_times(table[time], dayfirst), [time]
 
 
-def _numeric_columns(
-    table: pd.DataFrame, decimal: str | None, codes: tuple[Any, ...]
-) -> dict[str, NDArray[Any]]:
+def _numeric_columns(table: pd.DataFrame, decimal: str | None, codes: tuple[Any, ...]) -> dict[str, NDArray[Any]]:
     numeric = {}
     for name in table.columns:
         try:
@@ -160,9 +147,7 @@ def _numeric_columns(
     return numeric
 
 
-def _spread(
-    numbers: NDArray[Any], cells: tuple[Any, Any], shape: tuple[int, int], is_covariate: bool
-) -> NDArray[Any]:
+def _spread(numbers: NDArray[Any], cells: tuple[Any, Any], shape: tuple[int, int], is_covariate: bool) -> NDArray[Any]:
     """Lay rows out over (time, site), extending a covariate that depends on the site or the time alone."""
     grid = np.full(shape, np.nan)
     grid[cells] = numbers
@@ -189,9 +174,7 @@ def _from_long(
     places = read_places(table, given, decimal)
     found = read_times(table, given.get("time"), dayfirst)
     if found is None:
-        raise ValueError(
-            f"Found no time among the columns {', '.join(map(str, table.columns))}. Name it with time=."
-        )
+        raise ValueError(f"Found no time among the columns {', '.join(map(str, table.columns))}. Name it with time=.")
     stamps, time_columns = found
     rest = table.drop(columns=places.columns + time_columns)
     value = find_column(rest.columns, "value", given.get("value"))
@@ -208,7 +191,7 @@ def _from_long(
     if codes is None:
         refuse_sentinels(numbers, str(value))
 
-    def describe(row: int) -> str:
+    def describe(row: Any) -> str:
         return f"site {places.names[places.of_row[row]]} at {stamps[[row]].astype(str)[0]}"
 
     if np.isinf(numbers).any():

@@ -22,9 +22,7 @@ def load_sea_temperatures() -> Panel:
     try:
         import iris_sample_data
     except ImportError as error:
-        raise ImportError(
-            "The sample data is an optional extra. Run: pip install iris-sample-data"
-        ) from error
+        raise ImportError("The sample data is an optional extra. Run: pip install iris-sample-data") from error
     with xr.open_dataset(Path(iris_sample_data.path) / "ostia_monthly.nc", engine="h5netcdf") as data:
         kelvin = data["surface_temperature"].reset_coords(drop=True)
         cells = kelvin.sel(longitude=np.arange(170, 270, 8.5), latitude=[-4, 0, 4], method="nearest").load()

@@ -39,15 +39,11 @@ def find_column(names: Any, role: str, given: Any = None) -> Any:
     for wanted in USUAL_NAMES[role] if given is None else [plain_name(given)]:
         matches = [name for name in names if plain_name(name) == wanted]
         if len(matches) > 1:
-            raise ValueError(
-                f"Both {matches[0]!r} and {matches[1]!r} could be the {role}. Choose with {role}=."
-            )
+            raise ValueError(f"Both {matches[0]!r} and {matches[1]!r} could be the {role}. Choose with {role}=.")
         if matches:
             return matches[0]
     if given is not None:
-        raise ValueError(
-            f"There is no column {given!r} for {role}. Choose from {', '.join(map(str, names[:20]))}."
-        )
+        raise ValueError(f"There is no column {given!r} for {role}. Choose from {', '.join(map(str, names[:20]))}.")
     return None
 
 
@@ -89,9 +85,7 @@ def _read_cells(path: Path) -> pd.DataFrame:
         width = max(map(len, rows), default=0)
         return pd.DataFrame([row + [""] * (width - len(row)) for row in rows], dtype=object)
     except (ValueError, ImportError, KeyError, csv.Error, zipfile.BadZipFile) as error:
-        raise ValueError(
-            f"{path} cannot be read as a table ({error}). Save it as CSV, .xlsx or NetCDF."
-        ) from error
+        raise ValueError(f"{path} cannot be read as a table ({error}). Save it as CSV, .xlsx or NetCDF.") from error
 
 
 def _header_row(filled: pd.DataFrame, cells: pd.DataFrame) -> int:
@@ -100,10 +94,7 @@ def _header_row(filled: pd.DataFrame, cells: pd.DataFrame) -> int:
     counts = filled.head(_LINES_INSPECTED).sum(axis=1).to_numpy()
     first_full = int((counts >= max(counts.max() - 1, min(counts.max(), 2))).argmax())
     for row in range(min(first_full + 5, len(counts))):
-        if (
-            sum(plain_name(cell) in usual for cell in cells.iloc[row]) >= 2
-            and counts[row] >= counts.max() / 2
-        ):
+        if sum(plain_name(cell) in usual for cell in cells.iloc[row]) >= 2 and counts[row] >= counts.max() / 2:
             return row
     return first_full
 
@@ -126,18 +117,12 @@ def read_table(source: Any) -> pd.DataFrame:
         unnamed = (header == "") & (body != "").any()
         if unnamed.iloc[1:].any() and unnamed.iloc[-1]:
             line = body.index[body.iloc[:, -1] != ""][0] + 1
-            raise ValueError(
-                f"Row {line} of {source} has more fields than the header. Quote text that holds commas."
-            )
+            raise ValueError(f"Row {line} of {source} has more fields than the header. Quote text that holds commas.")
         kept = (header != "") | unnamed
-        table = body.loc[:, kept].set_axis(
-            [name or f"column {i + 1}" for i, name in header[kept].items()], axis=1
-        )
+        table = body.loc[:, kept].set_axis([name or f"column {i + 1}" for i, name in header[kept].items()], axis=1)
     table = table.rename(columns=lambda name: name.strip() if isinstance(name, str) else name)
     if table.columns.has_duplicates:
-        raise ValueError(
-            f"Two columns are named {table.columns[table.columns.duplicated()][0]!r}. Rename one."
-        )
+        raise ValueError(f"Two columns are named {table.columns[table.columns.duplicated()][0]!r}. Rename one.")
     if table.empty:
         raise ValueError("The table has no rows of data. It needs at least one.")
     return table.reset_index(drop=True)

@@ -44,9 +44,7 @@ class Calendar:
             offsets = pd.to_timedelta(np.round(positions * self.step * 1e6).astype("int64"), unit="us")
             return pd.DatetimeIndex(self.origin + offsets).as_unit("ns")
         if self.unit == "month":
-            months = [
-                pd.DateOffset(months=round(position * self.step), day=self.day) for position in positions
-            ]
+            months = [pd.DateOffset(months=round(position * self.step), day=self.day) for position in positions]
             return pd.DatetimeIndex([self.origin + month for month in months]).as_unit("ns")
         numbers = self.origin + np.asarray(positions) * self.step
         whole = isinstance(self.origin, int | np.integer) and np.all(numbers == np.round(numbers))

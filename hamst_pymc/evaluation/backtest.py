@@ -102,14 +102,10 @@ def backtest(
     references = [table for fold in folds for table in _score_references(fold, shared)]
     keywords = {"progressbar": False, "store_momentum": False} | ({"cores": 1} if executor else {}) | keywords
     jobs = []
-    for fold, seed in zip(
-        folds, np.random.default_rng(random_seed).integers(2**63, size=len(folds)), strict=True
-    ):
+    for fold, seed in zip(folds, np.random.default_rng(random_seed).integers(2**63, size=len(folds)), strict=True):
         for name, model in models.items():
             function, own = (model, {}) if callable(model) else (run.fit_quietly, dict(model))
-            split_keywords(
-                keywords | own if function is run.fit_quietly else {}
-            )  # fails before any fit starts
+            split_keywords(keywords | own if function is run.fit_quietly else {})  # fails before any fit starts
             jobs.append((fold, name, function, keywords | own | {"random_seed": int(seed)}))
     if executor is None:
         results = [_score_model(*job) for job in jobs]
@@ -119,9 +115,7 @@ def backtest(
         job[1]: found for job, (_, found) in zip(jobs, results, strict=True) if found
     }
     if flawed := [name for name, found in problems.items() if found]:
-        message = (
-            f"The fits of {flawed} did not pass every check; see the column 'problems'. {problems[flawed[0]]}"
-        )
+        message = f"The fits of {flawed} did not pass every check; see the column 'problems'. {problems[flawed[0]]}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return _tabulate(pd.concat([table for table, _ in results] + references), baseline, problems)
 
@@ -141,13 +135,9 @@ def _folds(
             )
         stride = refit_every or n_times
         for start in range(first, n_times, stride):
-            folds.append(
-                _Fold(panel.isel(time=slice(start + stride + horizons[-1] - 1)), start, stride, horizons)
-            )
+            folds.append(_Fold(panel.isel(time=slice(start + stride + horizons[-1] - 1)), start, stride, horizons))
     if len(held_out):
-        folds.append(
-            _Fold(panel, n_times, 0, (), (held_out,) if isinstance(held_out, str) else tuple(held_out))
-        )
+        folds.append(_Fold(panel, n_times, 0, (), (held_out,) if isinstance(held_out, str) else tuple(held_out)))
     if not folds:
         raise ValueError("There is nothing to test. Give horizons= or held_out_sites=.")
     return folds
@@ -171,9 +161,9 @@ def _score_sites(fold: _Fold, name: str, draws: Array, transform: str | None) ->
     """Score ``draws`` (draw, time, site). The log score is each cell's, of a Gaussian on the transformed scale."""
     truth = fold.panel.values[:, fold.panel.sites.isin(fold.held_out)]
     forward: Any = {None: np.asarray, "sqrt": np.sqrt, "log": np.log}[transform]
-    density = norm.logpdf(
-        forward(truth), forward(draws).mean(axis=0), forward(draws).std(axis=0)
-    ) + log_slopes(truth, transform)
+    density = norm.logpdf(forward(truth), forward(draws).mean(axis=0), forward(draws).std(axis=0)) + log_slopes(
+        truth, transform
+    )
     return pd.DataFrame(
         {"task": "sites", "horizon": 0, "model": name, "row": row, "log_score": np.nansum(density[row])}
         | summed_scores(draws[:, row], truth[row])
@@ -191,8 +181,7 @@ def _score_references(fold: _Fold, options: Options) -> list[pd.DataFrame]:
         return [_score_forecasts(fold, name, law) for name, law in laws.items()]
     moments = {name: site_reference(name, design, len(set(fold.held_out))) for name in SITE_REFERENCES}
     draws = {
-        name: mixture_draws(mean[None], variance[None], options.transform)
-        for name, (mean, variance) in moments.items()
+        name: mixture_draws(mean[None], variance[None], options.transform) for name, (mean, variance) in moments.items()
     }
     return [_score_sites(fold, name, drawn, options.transform) for name, drawn in draws.items()]
 
@@ -204,9 +193,7 @@ def _score_model(
     if fold.held_out:
         filled = fit.impute(random_seed=keywords["random_seed"], draws=_SITE_DRAWS, progressbar=False)["y"]
         draws = filled.isel(site=fold.panel.sites.isin(fold.held_out)).to_numpy()
-        table = _score_sites(
-            fold, name, draws.reshape(-1, *draws.shape[2:]), design_of_fit(fit).options.transform
-        )
+        table = _score_sites(fold, name, draws.reshape(-1, *draws.shape[2:]), design_of_fit(fit).options.transform)
     else:
         table = _score_forecasts(
             fold, name, rolling_laws(fit, fold.panel, fold.first, fold.horizons[-1], _FORECAST_DRAWS)
@@ -221,9 +208,7 @@ def _tabulate(sums: pd.DataFrame, baseline: str, problems: dict[str, str]) -> pd
         )
     rows = []
     for (task, horizon), group in sums.groupby(["task", "horizon"]):
-        tables = {
-            name: table.set_index("row").iloc[:, 3:] for name, table in group.groupby("model", sort=False)
-        }
+        tables = {name: table.set_index("row").iloc[:, 3:] for name, table in group.groupby("model", sort=False)}
         for name, table in tables.items():
             scores = mean_scores(table).to_dict() | differences(table, tables[baseline], horizon)
             rows.append(

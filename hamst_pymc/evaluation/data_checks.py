@@ -29,22 +29,16 @@ def lagged_correlation(panel: Panel, max_lag: int = 10, n_bins: int = 5) -> xr.D
         The first row is each site with itself. Distances are the bins' means, in km for degrees.
     """
     if not 0 <= max_lag < len(panel.times) - 1 or n_bins < 1:
-        raise ValueError(
-            f"max_lag must lie between 0 and {len(panel.times) - 2}, and n_bins must be 1 or more."
-        )
+        raise ValueError(f"max_lag must lie between 0 and {len(panel.times) - 2}, and n_bins must be 1 or more.")
     panel = panel.isel(site=np.fmax.reduce(panel.values) > np.fmin.reduce(panel.values))
     if len(panel.sites) < 2:
         raise ValueError("Correlations need two or more sites whose values vary. Add sites.")
     seen = np.isfinite(panel.values).astype(float)
-    scaled = np.nan_to_num(
-        (panel.values - np.nanmean(panel.values, axis=0)) / np.nanstd(panel.values, axis=0)
-    )
+    scaled = np.nan_to_num((panel.values - np.nanmean(panel.values, axis=0)) / np.nanstd(panel.values, axis=0))
     separation = distances(on_sphere(panel.coords) if panel.geographic else panel.coords)
     others = ~np.eye(len(separation), dtype=bool)
     edges = np.quantile(separation[others], np.linspace(0, 1, n_bins + 1)[1:-1])
-    bins = np.unique(np.where(others, 1 + np.searchsorted(edges, separation), 0), return_inverse=True)[
-        1
-    ].ravel()
+    bins = np.unique(np.where(others, 1 + np.searchsorted(edges, separation), 0), return_inverse=True)[1].ravel()
     columns = []
     for lag in range(max_lag + 1):
         early, late = slice(0, len(scaled) - lag), slice(lag, None)
@@ -80,6 +74,4 @@ def stationarity(panel: Panel) -> pd.DataFrame:
         if count := int(np.isfinite(column).sum()):
             distance = stats.ks_2samp(column[np.isfinite(column)], everything, method="asymp").statistic
             rows[site] = count, distance, stats.kstwo.ppf(0.95, count)
-    return pd.DataFrame.from_dict(rows, orient="index", columns=["n", "distance", "bound"]).rename_axis(
-        "site"
-    )
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["n", "distance", "bound"]).rename_axis("site")

@@ -18,8 +18,7 @@ def mixture_draws(mean: Array, variance: Array, transform: str | None) -> Array:
     normals = ndtri((np.random.default_rng(0).permutation(_ENSEMBLE) + 0.5) / _ENSEMBLE)
     component = np.arange(_ENSEMBLE) % len(mean)
     return restored(
-        mean[component] + np.sqrt(variance[component]) * normals.reshape(-1, *[1] * (mean.ndim - 1)),
-        transform,
+        mean[component] + np.sqrt(variance[component]) * normals.reshape(-1, *[1] * (mean.ndim - 1)), transform
     )
 
 
@@ -60,10 +59,8 @@ def _standard_error(influence: Array, least_lag: int) -> float:
     if count < 2:
         return np.nan
     lags = min(max(least_lag, int(count ** (1 / 3))), count - 1)
-    products = [
-        (1 - lag / (lags + 1)) * influence[lag:] @ influence[: count - lag] for lag in range(lags + 1)
-    ]
-    return float(np.sqrt(max(2 * sum(products) - products[0], 0.0) * count / (count - 1)))
+    products = [(1 - lag / (lags + 1)) * influence[lag:] @ influence[: count - lag] for lag in range(lags + 1)]
+    return float(np.sqrt(max(float(2 * sum(products) - products[0]), 0.0) * count / (count - 1)))
 
 
 def differences(sums: pd.DataFrame, baseline: pd.DataFrame, horizon: int) -> dict[str, float]:

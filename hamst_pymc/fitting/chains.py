@@ -61,11 +61,7 @@ def _remote_chain(
 
 
 def _round(
-    design: Design,
-    with_momentum: bool,
-    entropy: list[int],
-    executor: Executor | None,
-    keywords: dict[str, Any],
+    design: Design, with_momentum: bool, entropy: list[int], executor: Executor | None, keywords: dict[str, Any]
 ) -> dict[str, xr.Dataset]:
     def seed(first_chain: int) -> np.random.Generator:
         # PyMC spawns a child for each chain, so skipping children gives a lone chain its usual stream.
@@ -90,11 +86,7 @@ def _join(parts: list[xr.Dataset], dim: str) -> xr.Dataset:
 
 
 def run_chains(
-    design: Design,
-    with_momentum: bool,
-    rng: np.random.Generator,
-    executor: Executor | None,
-    keywords: dict[str, Any],
+    design: Design, with_momentum: bool, rng: np.random.Generator, executor: Executor | None, keywords: dict[str, Any]
 ) -> tuple[dict[str, xr.Dataset], list[str]]:
     """Return the sampler's groups, and the fit's problems.
 
@@ -103,7 +95,8 @@ def run_chains(
     rounds = 1 if "draws" in keywords or "step" in keywords else _MAX_ROUNDS
     keywords = {"draws": DRAWS, "chains": CHAINS} | keywords
     keywords.setdefault("cores", min(keywords["chains"], default_cores()))
-    entropy, groups, mixing = int(rng.integers(2**63)), {}, []
+    entropy, mixing = int(rng.integers(2**63)), []
+    groups: dict[str, xr.Dataset] = {}
     for attempt in range(rounds):
         try:
             new = _round(design, with_momentum, [entropy, attempt], executor, keywords)
@@ -118,9 +111,7 @@ def run_chains(
         if not groups:
             groups = new
         elif sizes["chain"] == keywords["chains"]:
-            groups |= {
-                name: _join([groups[name], new[name]], "draw") for name in ("posterior", "sample_stats")
-            }
+            groups |= {name: _join([groups[name], new[name]], "draw") for name in ("posterior", "sample_stats")}
         mixing = mixing_problems(groups["posterior"])
         if not whole:
             kept = groups["posterior"].sizes

@@ -46,13 +46,9 @@ def mixing_problems(posterior: xr.Dataset) -> list[str]:
     if table.empty and not gaps > 1.0:
         return ["the chains never moved"]
     if not (table["r_hat"] <= MAX_RHAT).all():
-        problems.append(
-            f"R-hat is {table['r_hat'].max():.3f} for {table['r_hat'].idxmax()} (above {MAX_RHAT})"
-        )
+        problems.append(f"R-hat is {table['r_hat'].max():.3f} for {table['r_hat'].idxmax()} (above {MAX_RHAT})")
     if not (table["ess_bulk"] >= MIN_ESS).all():
-        problems.append(
-            f"bulk ESS is {table['ess_bulk'].min():.0f} for {table['ess_bulk'].idxmin()} (below {MIN_ESS})"
-        )
+        problems.append(f"bulk ESS is {table['ess_bulk'].min():.0f} for {table['ess_bulk'].idxmin()} (below {MIN_ESS})")
     if not gaps <= MAX_GAP_RHAT:
         problems.append(f"R-hat is {gaps:.3f} for a gap (above {MAX_GAP_RHAT})")
     return problems
@@ -63,13 +59,9 @@ def sampling_problems(stats: xr.Dataset, mixing: list[str]) -> list[str]:
     problems = []
     if mixing:
         more = max(2000, 2 * stats.sizes["draw"])
-        problems.append(
-            f"The fit has not converged: {'; '.join(mixing)}. Fit again with draws={more}, tune=1000."
-        )
+        problems.append(f"The fit has not converged: {'; '.join(mixing)}. Fit again with draws={more}, tune=1000.")
     if "diverging" in stats and (share := float(stats["diverging"].mean())) > _MAX_DIVERGING:
         problems.append(f"{share:.1%} of the paths diverged. Fit again with target_accept=0.95.")
     if "cholesky_failed" in stats and (share := float(stats["cholesky_failed"].mean())) > _MAX_DIVERGING:
-        problems.append(
-            f"{share:.1%} of the paths met a singular covariance. Keep the ridge and nuggets off zero."
-        )
+        problems.append(f"{share:.1%} of the paths met a singular covariance. Keep the ridge and nuggets off zero.")
     return problems

@@ -85,9 +85,7 @@ class Fit:
         ]
         names.sort(key=lambda name: (name not in ("alpha", "beta", "rho"), name.endswith("_sd")))
         sampled = self.idata.attrs["method"] == "sample" and posterior.sizes["chain"] > 1
-        table = arviz_stats.summary(
-            posterior[names], kind="all" if sampled else "stats", ci_prob=0.95, round_to="none"
-        )
+        table = arviz_stats.summary(posterior[names], kind="all" if sampled else "stats", ci_prob=0.95, round_to="none")
         shown = [name for name in table.columns if not name.startswith(("mcse", "ess_tail"))]
         return pd.DataFrame(table[shown]).astype(float).round(3).round({"ess_bulk": 0})
 
@@ -119,9 +117,7 @@ class Fit:
         """
         return self._draw(panel_request(self._design, steps, covariates), random_seed, draws, progressbar)
 
-    def impute(
-        self, *, random_seed: Any = None, draws: int | None = None, progressbar: bool = True
-    ) -> xr.Dataset:
+    def impute(self, *, random_seed: Any = None, draws: int | None = None, progressbar: bool = True) -> xr.Dataset:
         """Draw the whole panel: observed values as they are, with gaps and empty sites filled.
 
         Returns
@@ -168,9 +164,7 @@ class Fit:
         request = sites_request(self._design, new_sites, steps, times, extrapolate)
         return self._draw(request, random_seed, draws, progressbar)
 
-    def replicate(
-        self, *, random_seed: Any = None, draws: int | None = None, progressbar: bool = True
-    ) -> xr.Dataset:
+    def replicate(self, *, random_seed: Any = None, draws: int | None = None, progressbar: bool = True) -> xr.Dataset:
         """Draw new panels from the fitted model, and keep them in ``idata`` for ArviZ's predictive checks.
 
         Returns
@@ -178,9 +172,7 @@ class Fit:
         xarray.Dataset
             ``y`` and ``x`` (chain, draw, time, site).
         """
-        drawn = self._draw(
-            replace(panel_request(self._design), replicate=True), random_seed, draws, progressbar
-        )
+        drawn = self._draw(replace(panel_request(self._design), replicate=True), random_seed, draws, progressbar)
         self.idata["posterior_predictive"] = drawn[["y"]].where(~np.isnan(self.panel.values))
         return drawn
 
@@ -205,11 +197,7 @@ class Fit:
 
     def __repr__(self) -> str:
         design, sizes = self._design, self.idata["posterior"].sizes
-        name = (
-            "Gaussian process"
-            if design.options.variant == "gp"
-            else f"Hamiltonian model ({design.options.variant})"
-        )
+        name = "Gaussian process" if design.options.variant == "gp" else f"Hamiltonian model ({design.options.variant})"
         how = "sampled" if self.idata.attrs["method"] == "sample" else "by Laplace's approximation"
         lines = [
             f"{name} of {self.panel.label}: {len(self.panel.sites)} sites × {len(self.panel.times)} times",

@@ -22,9 +22,7 @@ def observed_data(design: Design) -> xr.Dataset:
     """Return the user's values, with NaN where they are missing."""
     panel = design.panel
     coords = labels(panel.times, panel.sites, panel.coords, panel.geographic)
-    return xr.Dataset(
-        {"y": (("time", "site"), panel.values, {"long_name": panel.name, "units": panel.units})}, coords
-    )
+    return xr.Dataset({"y": (("time", "site"), panel.values, {"long_name": panel.name, "units": panel.units})}, coords)
 
 
 def log_likelihood(design: Design, posterior: xr.Dataset, cores: int | None = None) -> xr.Dataset:
@@ -43,9 +41,7 @@ def log_likelihood(design: Design, posterior: xr.Dataset, cores: int | None = No
     return xr.Dataset({"y": (("chain", "draw", "time"), values)}, coords)
 
 
-def momentum(
-    design: Design, posterior: xr.Dataset, rng: np.random.Generator, cores: int | None
-) -> xr.Dataset:
+def momentum(design: Design, posterior: xr.Dataset, rng: np.random.Generator, cores: int | None) -> xr.Dataset:
     """Draw the momentum for each draw of ``posterior``."""
     points = as_points(posterior, variable_names(design) + [MISSING] * (MISSING in posterior))
     last, gaps = np.full(len(design.fitted), len(design.values) - 1), np.diff(design.positions)
@@ -57,8 +53,5 @@ def momentum(
     values = np.array(in_threads(draw, zip(points, rng.spawn(len(points)), strict=True), cores))
     require_finite(values)
     values = values.reshape(posterior.sizes["chain"], posterior.sizes["draw"], *design.values.shape)
-    coords = _sample_coords(posterior) | {
-        "time": design.data.times.to_numpy(),
-        "site": design.data.sites.to_numpy(),
-    }
+    coords = _sample_coords(posterior) | {"time": design.data.times.to_numpy(), "site": design.data.sites.to_numpy()}
     return xr.Dataset({"x": (("chain", "draw", "time", "site"), values)}, coords)

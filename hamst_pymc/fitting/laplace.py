@@ -28,9 +28,7 @@ def approximate(
 ) -> tuple[dict[str, xr.Dataset], list[str]]:
     """Return the groups of a Laplace fit, with one chain, and its problems."""
     if draws < _FEWEST_TO_CHECK:
-        raise ValueError(
-            f"draws={draws} is too few to check the approximation. Ask for {_FEWEST_TO_CHECK} or more."
-        )
+        raise ValueError(f"draws={draws} is too few to check the approximation. Ask for {_FEWEST_TO_CHECK} or more.")
     target = Target(design)
     with one_blas_thread(), ThreadPoolExecutor(cores) as pool:
         target.mapper = map if design.exact else pool.map
@@ -48,7 +46,7 @@ def approximate(
                 anomalies = design.process.draw(p, anomalies, design.last, np.diff(design.positions), own)[0]
             variables[MISSING] = design.from_anomalies(anomalies, p)[design.missing]
             require_finite(variables[MISSING])
-        return variables, log_prior + white[:size] @ white[:size] / 2
+        return variables, log_prior + float(white[:size] @ white[:size]) / 2
 
     points, log_ratios = zip(*in_threads(draw, rng.spawn(draws), cores), strict=True)
     posterior = _as_dataset(design, points)
@@ -77,6 +75,4 @@ def _as_dataset(design: Design, points: tuple[dict[str, Array], ...]) -> xr.Data
         for name in points[0]
     }
     posterior = xr.Dataset(variables, {"chain": [0], "draw": np.arange(len(points))})
-    return posterior.assign_coords(
-        {dim: np.asarray(values) for dim, values in coords.items() if dim in posterior.dims}
-    )
+    return posterior.assign_coords({dim: np.asarray(values) for dim, values in coords.items() if dim in posterior.dims})

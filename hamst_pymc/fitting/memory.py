@@ -32,21 +32,16 @@ def require_memory(n_floats: float, what: str, remedy: str) -> None:
 
 def require_sites_fit(n_sites: int) -> None:
     """Raise if the fields over so many sites cannot be set up."""
-    require_memory(
-        _SITE_MATRICES * n_sites**2, f"A panel of {n_sites:,} sites", "Coarsen the grid, or fit a region."
-    )
+    require_memory(_SITE_MATRICES * n_sites**2, f"A panel of {n_sites:,} sites", "Coarsen the grid, or fit a region.")
 
 
 def require_fit_fits(design: Design, n_draws: int, workers: int, with_momentum: bool) -> None:
     """Raise if the filters and the trace of a fit do not fit."""
     n_times, n_sites = design.values.shape
     widest = padded_size(max(len(block.sites) for block in design.blocks))
-    per_draw = (
-        design.missing.sum() + 2 * n_sites * len(design.unknowns.fields) + with_momentum * design.values.size
-    )
+    per_draw = design.missing.sum() + 2 * n_sites * len(design.unknowns.fields) + with_momentum * design.values.size
     require_memory(
-        (3 * workers + 8 * design.has_momentum) * n_times * widest**2
-        + _TRACE_COPIES * n_draws * float(per_draw),
+        (3 * workers + 8 * design.has_momentum) * n_times * widest**2 + _TRACE_COPIES * n_draws * float(per_draw),
         f"Fitting {n_sites:,} sites × {n_times:,} times with {n_draws:,} draws",
         "Pass block_size=16, store_momentum=False or fewer draws, or fit a shorter period.",
     )

@@ -32,9 +32,7 @@ class _Cells(RandomVariable):
 
     def __init__(self, predictor: Predictor, shapes: dict[str, tuple[int, ...]]) -> None:
         self.predictor, self.names = predictor, list(shapes)
-        cores = [
-            ",".join(f"k{i}_{axis}" for axis in range(len(shape))) for i, shape in enumerate(shapes.values())
-        ]
+        cores = [",".join(f"k{i}_{axis}" for axis in range(len(shape))) for i, shape in enumerate(shapes.values())]
         # In place from the start, or PyMC would rebuild the op without its predictor.
         super().__init__(signature=",".join(f"({core})" for core in cores) + "->(v,t,n)", inplace=True)
 

@@ -51,9 +51,7 @@ class Predictor:
     def _chunk(self, columns: Array) -> _Chunk:
         design, coords = self.design, self.request.cells.coords[columns]
         points = design.space.points(coords)
-        anchors = choose_neighbours(
-            points, design.points, len(design.points) if design.exact else _NEIGHBOURS
-        )
+        anchors = choose_neighbours(points, design.points, len(design.points) if design.exact else _NEIGHBOURS)
         layout = design.layout(np.vstack([design.points[anchors], points]), self.positions)
         extension = Extension(design.site_basis, design.space.relative(coords)) if self.fields else None
         return _Chunk(columns, anchors, layout, self._regressors(columns), extension)
@@ -100,18 +98,10 @@ class Predictor:
         return own
 
     def _at_new_sites(
-        self,
-        chunk: _Chunk,
-        p: Values,
-        own: Values,
-        anomalies: Array,
-        momentum: Array,
-        rng: np.random.Generator,
+        self, chunk: _Chunk, p: Values, own: Values, anomalies: Array, momentum: Array, rng: np.random.Generator
     ) -> tuple[Array, Array]:
         equations, n_anchors, n_rows = self.design.equations, len(chunk.anchors), len(anomalies)
-        joined = {
-            name: np.concatenate([p[name][chunk.anchors], own[name]]) for name in SITE_VALUED if name in p
-        }
+        joined = {name: np.concatenate([p[name][chunk.anchors], own[name]]) for name in SITE_VALUED if name in p}
         system = for_kernels(equations.system({**p, **joined}, chunk.layout))
         values, latent = np.zeros((2, n_rows + equations.lead, n_anchors + len(chunk.columns)))
         values[equations.lead :, :n_anchors] = anomalies[:, chunk.anchors]

@@ -46,14 +46,10 @@ def future_times(design: Design, steps: Any) -> pd.Index:
         if steps > 100 * len(panel.times) or (
             steps > 1000 and panel.times.dtype.kind != "M" and steps > panel.times[-1] > 1000
         ):
-            raise ValueError(
-                f"steps={steps} is very far ahead. For a time, and not a count, pass a list: [{steps}]."
-            )
+            raise ValueError(f"steps={steps} is very far ahead. For a time, and not a count, pass a list: [{steps}].")
         return panel.calendar.times(design.positions[-1] + np.arange(1, steps + 1))
     if isinstance(steps, float):
-        raise TypeError(
-            f"steps={steps} must be a whole number of steps, or a list of times such as [{steps}]."
-        )
+        raise TypeError(f"steps={steps} must be a whole number of steps, or a list of times such as [{steps}].")
     times = (
         _like_panel(panel, as_times(pd.Series(steps if np.ndim(steps) else [steps], name="steps")))
         .unique()
@@ -74,9 +70,7 @@ def future_times(design: Design, steps: Any) -> pd.Index:
 
 def _like_panel(panel: Panel, times: pd.Index) -> pd.Index:
     if len(times) and (times.dtype.kind == "M") != (panel.times.dtype.kind == "M"):
-        raise ValueError(
-            f"The time {times[0]} is not like the panel's. Write it as {panel.times[-1]} is written."
-        )
+        raise ValueError(f"The time {times[0]} is not like the panel's. Write it as {panel.times[-1]} is written.")
     return times
 
 
@@ -104,17 +98,11 @@ def _lay_out(table: pd.DataFrame, name: str, cells: Panel, columns: Array | None
     if found is not None:
         positions = cells.calendar.positions
         rows = pd.Index(positions(cells.times)).get_indexer(positions(_like_panel(cells, found[0])))
-    keys = pd.DataFrame(
-        {"row": 0 if rows is None else rows, "column": 0 if columns is None else columns, "v": numbers}
-    )
+    keys = pd.DataFrame({"row": 0 if rows is None else rows, "column": 0 if columns is None else columns, "v": numbers})
     keys = keys[(keys["row"] >= 0) & (keys["column"] >= 0)].drop_duplicates()
     if keys.duplicated(["row", "column"]).any():
-        raise ValueError(
-            f"Covariate {name!r} has two values for one site and time. Give each row its site and time."
-        )
-    where = tuple(
-        slice(None) if given is None else keys[key] for key, given in (("row", rows), ("column", columns))
-    )
+        raise ValueError(f"Covariate {name!r} has two values for one site and time. Give each row its site and time.")
+    where = tuple(slice(None) if given is None else keys[key] for key, given in (("row", rows), ("column", columns)))
     grid[where] = keys["v"].to_numpy()[:, None] if columns is None else keys["v"].to_numpy()
     return grid
 
@@ -130,19 +118,13 @@ def _future_covariates(design: Design, cells: Panel, given: Any) -> dict[str, Ar
         fitted = design.panel.covariates[name]
         if table is not None and name in table:
             site = find_column(table.columns, "site")
-            columns = (
-                None
-                if site is None
-                else cells.sites.astype(str).get_indexer(as_names(table[site]).astype(str))
-            )
+            columns = None if site is None else cells.sites.astype(str).get_indexer(as_names(table[site]).astype(str))
             covariates[name] = _lay_out(table, name, cells, columns)
         elif isinstance(given, Mapping) and name in given:
             values = np.asarray(given[name], dtype=float)
             values = values[:, None] if values.ndim == 1 else values
             if values.shape not in ((), (len(cells.times), 1), cells.values.shape):
-                raise ValueError(
-                    f"Covariate {name!r} has shape {values.shape}. Give (time,) or {cells.values.shape}."
-                )
+                raise ValueError(f"Covariate {name!r} has shape {values.shape}. Give (time,) or {cells.values.shape}.")
             covariates[name] = np.broadcast_to(values, cells.values.shape)
         elif np.all(fitted == fitted[0]):
             covariates[name] = np.broadcast_to(fitted[0], cells.values.shape)
@@ -162,9 +144,7 @@ def panel_request(design: Design, steps: Any = None, covariates: Any = None) -> 
         cells = replace(cells, covariates=_future_covariates(design, cells, covariates))
     columns = np.full(len(cells.sites), -1)
     columns[design.fitted] = np.arange(len(design.fitted))
-    return _request(
-        design, cells, columns, design.known_masses(cells.coords, np.arange(len(columns))).get("mass")
-    )
+    return _request(design, cells, columns, design.known_masses(cells.coords, np.arange(len(columns))).get("mass"))
 
 
 def _check_nearby(design: Design, coords: Array) -> None:
@@ -184,10 +164,7 @@ def _check_nearby(design: Design, coords: Array) -> None:
     elif outermost > _FARTHEST + np.linalg.norm(fitted - fitted.mean(axis=0), axis=1).max():
         cause = "they lie far outside the fitted sites, as if in other units or with the coordinates swapped"
     elif (
-        not space.geographic
-        and len(coords) > 1
-        and np.abs(coords).max() < tiny
-        and np.ptp(coords, axis=0).max() < tiny
+        not space.geographic and len(coords) > 1 and np.abs(coords).max() < tiny and np.ptp(coords, axis=0).max() < tiny
     ):
         cause = "they huddle at the origin, as if in larger units"
     else:
@@ -201,9 +178,7 @@ def _check_nearby(design: Design, coords: Array) -> None:
 def sites_request(design: Design, new_sites: Any, steps: Any, times: Any, extrapolate: bool) -> Request:
     """Ask for new places, at the given ``times`` or else at the fitted ones and any future ``steps``."""
     panel, table = design.panel, read_table(new_sites)
-    table = table.rename(
-        columns={"easting": "x", "northing": "y"} if not {"x", "y"} & set(table.columns) else {}
-    )
+    table = table.rename(columns={"easting": "x", "northing": "y"} if not {"x", "y"} & set(table.columns) else {})
     named = find_column(table.columns, "site") is not None
     found = read_times(table, None, None)
     if not named and found is None:
@@ -212,9 +187,7 @@ def sites_request(design: Design, new_sites: Any, steps: Any, times: Any, extrap
     places = read_places(table, {"x": "x", "y": "y"} if planar else {})
     if places.geographic != panel.geographic:
         wanted = "lon and lat, in degrees" if panel.geographic else "x and y, in the same units"
-        raise ValueError(
-            f"The new sites are in other units than the fitted ones. Give them columns {wanted}."
-        )
+        raise ValueError(f"The new sites are in other units than the fitted ones. Give them columns {wanted}.")
     if not extrapolate:
         _check_nearby(design, places.coords)
     if times is not None:
@@ -226,18 +199,14 @@ def sites_request(design: Design, new_sites: Any, steps: Any, times: Any, extrap
     past = positions <= design.positions[-1]
     rows = pd.Index(design.positions).get_indexer(positions[past])
     if (rows < 0).any():
-        raise ValueError(
-            f"{when[past][rows < 0][0]} is neither a fitted time nor later. Choose from fit.panel.times."
-        )
+        raise ValueError(f"{when[past][rows < 0][0]} is neither a fitted time nor later. Choose from fit.panel.times.")
     when = panel.times[np.unique(rows)].append([future_times(design, when[~past])] if not past.all() else [])
     if steps is not None and not (isinstance(steps, int) and steps == 0):
         when = when.union(future_times(design, steps))
     cells = _cells(panel, when, sites=places.names, coords=places.coords)
     for name in design.options.covariates:
         if name not in table:
-            raise ValueError(
-                f"The fit uses the covariate {name!r}. Add that column, with a time column if it varies."
-            )
+            raise ValueError(f"The fit uses the covariate {name!r}. Add that column, with a time column if it varies.")
         if found is None and not np.all(panel.covariates[name] == panel.covariates[name][0]):
             raise ValueError(f"Covariate {name!r} changes over time. Give the new sites a row for each time.")
     covariates = {name: _lay_out(table, name, cells, places.of_row) for name in design.options.covariates}

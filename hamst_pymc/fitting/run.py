@@ -109,11 +109,7 @@ def _check_keywords(keywords: dict[str, Any]) -> None:
     known = (set(inspect.signature(pm.sample).parameters) - _RESERVED) | {"target_accept", "collapsed"}
     for name in keywords.keys() - known:
         near = difflib.get_close_matches(name, [*known, *(option.name for option in fields(Options))], 1)
-        remedy = (
-            f"Did you mean {near[0]}=?"
-            if near and name not in _RESERVED
-            else "For full control, use build_model."
-        )
+        remedy = f"Did you mean {near[0]}=?" if near and name not in _RESERVED else "For full control, use build_model."
         raise TypeError(f"A fit takes no keyword {name!r}. {remedy}")
     for name in ("draws", "chains", "cores"):
         if keywords.get(name, 1) < 1:
@@ -132,9 +128,7 @@ def fit_quietly(
     store = store_momentum
     options, keywords = split_keywords(keywords)
     keywords = {
-        name: value
-        for name, value in keywords.items()
-        if value is not None and name != "compute_convergence_checks"
+        name: value for name, value in keywords.items() if value is not None and name != "compute_convergence_checks"
     }
     _check_keywords(keywords)
     if method not in ("auto", "sample", "laplace"):
@@ -162,14 +156,10 @@ def fit_quietly(
         if store is None:
             store = design.has_momentum and n_draws * design.values.size <= _MAX_STORED_MOMENTUM
         require_fit_fits(design, n_draws, cores, store == 1)
-        found, problems = chains.run_chains(
-            design, store == 1 and design.has_momentum, rng, executor, keywords
-        )
+        found, problems = chains.run_chains(design, store == 1 and design.has_momentum, rng, executor, keywords)
         found["log_likelihood"] = groups.log_likelihood(design, found["posterior"], cores)
     if store and "x" not in found["posterior"]:
-        momentum = groups.momentum(
-            design, found["posterior"].isel(draw=slice(None, None, int(store))), rng, cores
-        )
+        momentum = groups.momentum(design, found["posterior"].isel(draw=slice(None, None, int(store))), rng, cores)
         found |= {"posterior": found["posterior"].assign(momentum)} if store == 1 else {"momentum": momentum}
 
     idata = xr.DataTree.from_dict(found | {"observed_data": groups.observed_data(design)})

@@ -40,9 +40,7 @@ def _describe(design: Design) -> str:
         "units": panel.units,
         "covariates": list(panel.covariates),
     }
-    return json.dumps(
-        {"options": options, "calendar": calendar, **about}, default=lambda value: value.tolist()
-    )
+    return json.dumps({"options": options, "calendar": calendar, **about}, default=lambda value: value.tolist())
 
 
 def _panel_group(design: Design) -> xr.Dataset:
@@ -91,9 +89,7 @@ def read(path: str | PathLike[str]) -> tuple[Design, xr.DataTree]:
             f"{path} has format {version}, newer than this release's {FORMAT_VERSION}. Upgrade hamst_pymc."
         )
     if version is None or not {"panel", "posterior"} <= set(tree.children):
-        raise ValueError(
-            f"{path} is not a saved fit. Write one with fit.save, or read data with hamst.read_panel."
-        )
+        raise ValueError(f"{path} is not a saved fit. Write one with fit.save, or read data with hamst.read_panel.")
     group = tree["panel"].to_dataset()
     about = json.loads(group.attrs["description"])
     calendar = Calendar(**about["calendar"])

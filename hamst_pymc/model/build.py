@@ -80,9 +80,7 @@ def dimensions(design: Design) -> tuple[dict[str, Any], dict[str, tuple[str, ...
     dims: dict[str, tuple[str, ...]] = {name: (dim,) for name, dim in unknowns.dims.items()}
     for field in unknowns.fields:
         dims |= {field.name: field.dims[:1], field.modes: field.dims[1:]}
-        coords = {
-            dim: np.arange(size) for dim, size in zip(field.dims, field.basis.shape, strict=True)
-        } | coords
+        coords = {dim: np.arange(size) for dim, size in zip(field.dims, field.basis.shape, strict=True)} | coords
     return coords, dims | {"x": ("time", "site"), "y": ("time", "site")}
 
 
@@ -92,18 +90,14 @@ def model_of(design: Design) -> pm.Model:
     with pm.Model(coords=coords, model=None) as model:
         # PyMC orders steps by their first variable, and the momentum must directly follow the collapsed step.
         names = sorted(unknowns.priors, key=lambda name: name not in design.conjugate)
-        variables = {
-            name: unknowns.priors[name].register(name, unknowns.shape(name), dims.get(name)) for name in names
-        }
+        variables = {name: unknowns.priors[name].register(name, unknowns.shape(name), dims.get(name)) for name in names}
         for field in unknowns.fields:
             sigma = pt.sqrt(field.variances({**design.constants, **variables}))
             variables[field.modes] = pm.Normal(field.modes, 0.0, sigma, dims=dims[field.modes])
         p = {**design.constants, **variables}
         for name, value in unknowns.derived(p, pt).items():
             p[name] = pm.Deterministic(name, pt.as_tensor(value), dims=dims.get(name))
-        mean = pt.broadcast_to(
-            design.centre + design.scale * design.mean.fitted.evaluate(p, pt), design.values.shape
-        )
+        mean = pt.broadcast_to(design.centre + design.scale * design.mean.fitted.evaluate(p, pt), design.values.shape)
         p = design.equations.select(p)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ImputationWarning)

@@ -29,9 +29,7 @@ def check_panel(panel: Panel) -> None:
             "Only one site has data, and the model needs at least 2. Add sites, or use a time series model."
         )
     if (n_times := seen.any(axis=1).sum()) < MIN_TIMES:
-        raise ValueError(
-            f"Only {n_times} times have data, and the dynamics need at least {MIN_TIMES}. Add times."
-        )
+        raise ValueError(f"Only {n_times} times have data, and the dynamics need at least {MIN_TIMES}. Add times.")
     flat = np.fmax.reduce(panel.values) == np.fmin.reduce(panel.values)
     if (stuck := flat & (seen.sum(axis=0) >= min(_STUCK_READINGS, n_times))).any():
         name = panel.sites[stuck].tolist()[0]
@@ -50,14 +48,9 @@ def check_range(name: str, values: Any, regular: bool = True) -> None:
     elif name in _UNBOUNDED or name == "force_weights":
         valid, allowed = np.isfinite(values), "finite"
     else:
-        valid, allowed = (
-            np.isfinite(values) & (values >= 0 if name in _MAY_BE_ZERO else values > 0),
-            "positive",
-        )
+        valid, allowed = (np.isfinite(values) & (values >= 0 if name in _MAY_BE_ZERO else values > 0), "positive")
     if not valid.all():
-        raise ValueError(
-            f"{name} must be {allowed}, but can be {values[~valid].flat[0]:g}. Change its value or prior."
-        )
+        raise ValueError(f"{name} must be {allowed}, but can be {values[~valid].flat[0]:g}. Change its value or prior.")
 
 
 def given_masses(mass: Any, sites: pd.Index) -> Array:
@@ -66,7 +59,5 @@ def given_masses(mass: Any, sites: pd.Index) -> Array:
         mass = pd.Series(mass).reindex(sites)
     masses = np.asarray(mass, dtype=float)
     if masses.shape not in ((), (len(sites),)) or not np.all((masses > 0) & (masses < np.inf)):
-        raise ValueError(
-            f"mass needs one positive value for each of the {len(sites)} sites. Check names and length."
-        )
+        raise ValueError(f"mass needs one positive value for each of the {len(sites)} sites. Check names and length.")
     return np.broadcast_to(masses, len(sites)).copy()

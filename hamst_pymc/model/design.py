@@ -66,9 +66,7 @@ class Design:
             self.centre = float(middle + guess["intercept"][0])
             self.scale = float(np.nanstd(self.values - middle - self.mean.fitted.evaluate(guess)))
             if not self.scale > 1e-9 * np.nanstd(self.values):
-                raise ValueError(
-                    "The mean explains the values exactly. Check that no covariate is the value itself."
-                )
+                raise ValueError("The mean explains the values exactly. Check that no covariate is the value itself.")
             self.spread = float(np.nanstd(self.values)) / self.scale
         guess["intercept"] += middle - self.centre
         self.guess = {name: value / self.scale for name, value in guess.items()}
@@ -81,8 +79,7 @@ class Design:
         options, regular = self.options, self.data.calendar.regular
         priors: dict[str, Prior] = variants.default_priors(options, regular)
         priors |= {
-            name: Normal(0.0, (5.0 if name == "trend" else 2.0) * self.spread)
-            for name in self.mean.fitted.columns
+            name: Normal(0.0, (5.0 if name == "trend" else 2.0) * self.spread) for name in self.mean.fitted.columns
         }
         fields: list[Field] = []
         for name in self.mean.fitted.loadings:
@@ -135,9 +132,7 @@ class Design:
 
     def layout(self, points: Array, positions: Array | None = None) -> Layout:
         """Return the layout of ``points`` (site, axis) at calendar ``positions``, by default the fitted ones."""
-        return Layout(
-            distances(points), np.diff(self.positions if positions is None else positions), points.shape[1]
-        )
+        return Layout(distances(points), np.diff(self.positions if positions is None else positions), points.shape[1])
 
     def known_masses(self, coords: Array, columns: Array | None) -> dict[str, Array]:
         """Return ``{"mass": ...}`` at ``coords``, the panel's ``columns`` if any, unless it is learned."""
@@ -148,15 +143,9 @@ class Design:
             if columns is None and np.ndim(mass) == 0 and not isinstance(mass, dict):
                 return {"mass": np.full(len(coords), float(mass))}
             if columns is None:
-                raise ValueError(
-                    "The fit was given its masses, so new sites need theirs. Add a column 'mass'."
-                )
+                raise ValueError("The fit was given its masses, so new sites need theirs. Add a column 'mass'.")
             return {"mass": given_masses(mass, self.panel.sites)[columns]}
-        return {
-            "mass": self.space.paper_masses(coords, self.options.c)
-            if rule == "paper"
-            else np.ones(len(coords))
-        }
+        return {"mass": self.space.paper_masses(coords, self.options.c) if rule == "paper" else np.ones(len(coords))}
 
     def parameters(self, variables: Values, xp: Any = np) -> dict[str, Any]:
         """Return every parameter, given the values of the random variables."""

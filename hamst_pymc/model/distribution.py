@@ -48,28 +48,16 @@ class HamiltonianProcess:
         """Add the variable to the current model."""
         observed = keywords.get("observed")
         if observed is not None:
-            shape = (
-                tuple(observed.shape.eval())
-                if isinstance(observed, pt.TensorVariable)
-                else np.shape(observed)
-            )
+            shape = tuple(observed.shape.eval()) if isinstance(observed, pt.TensorVariable) else np.shape(observed)
             if len(shape) != 2 or shape[1] != len(np.asarray(coords)):
-                raise ValueError(
-                    f"observed has shape {shape}. Give it a row for each time and a column for each site."
-                )
+                raise ValueError(f"observed has shape {shape}. Give it a row for each time and a column for each site.")
             n_times = int(shape[0])
         arguments, others = _arguments(coords, mu, n_times, times, keywords)
         return add_variable(name, arguments, **others)
 
     @classmethod
     def dist(
-        cls,
-        *,
-        coords: ArrayLike,
-        mu: Any = 0.0,
-        n_times: int | None = None,
-        times: Any = None,
-        **keywords: Any,
+        cls, *, coords: ArrayLike, mu: Any = 0.0, n_times: int | None = None, times: Any = None, **keywords: Any
     ) -> Any:
         """Return an unnamed variable (time, site), for ``pm.draw`` and ``pm.logp``."""
         (inputs, settings), others = _arguments(coords, mu, n_times, times, keywords)
@@ -83,9 +71,7 @@ def _arguments(
         raise ValueError("The number of times is unknown. Pass observed=, n_times= or times=.")
     names = {entry.name for entry in fields(Parameters)}
     if unknown := keywords.keys() - names - {"observed", "dims", "initval"}:
-        raise TypeError(
-            f"HamiltonianProcess takes no keyword {unknown.pop()!r}. Its parameters are {sorted(names)}."
-        )
+        raise TypeError(f"HamiltonianProcess takes no keyword {unknown.pop()!r}. Its parameters are {sorted(names)}.")
     given = {name: value for name, value in keywords.items() if name in names and value is not None}
     Parameters(**{name: value for name, value in given.items() if not isinstance(value, pt.TensorVariable)})
     n_times = len(times) if n_times is None else n_times

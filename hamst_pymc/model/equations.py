@@ -66,9 +66,7 @@ class Equations:
         if term.shape == "matern":
             return matern(distance, p[term.reach], self.smoothness, xp)
         if term.shape == "local_matern":
-            return local_matern(
-                distance, p[term.reach] * p["site_length"], self.smoothness, layout.n_axes, xp
-            )
+            return local_matern(distance, p[term.reach] * p["site_length"], self.smoothness, layout.n_axes, xp)
         return np.eye(len(distance))
 
     def summands(self, p: Values, layout: Layout, xp: Any = np) -> list[Any]:
@@ -96,30 +94,15 @@ class Equations:
             decay = p["rho"] * ones if regular else p["rho"] ** gap
             # This start gives the row of zeros a density of exactly one.
             matrices |= {"start_y": np.eye(n_sites) / (2 * np.pi), "start_x": matrices["noise_x"]}
-            return System(
-                0.0, 0.0, 1.0, 1.0, ones, 0 * ones, ones, decay, 1 - decay**2, weights, mass, **matrices
-            )
+            return System(0.0, 0.0, 1.0, 1.0, ones, 0 * ones, ones, decay, 1 - decay**2, weights, mass, **matrices)
         alpha, beta = p["alpha"], p["beta"]
         carry, decay = (beta * ones, alpha**2 * ones) if regular else (beta**gap, alpha ** (2 * gap))
         strength, eta = p.get("sigma2", 0.0) / 4, p.get("eta", 1.0)
         return System(
-            alpha,
-            strength,
-            eta,
-            self.force_range,
-            gap,
-            carry,
-            alpha * gap,
-            decay,
-            ones,
-            weights,
-            mass,
-            **matrices,
+            alpha, strength, eta, self.force_range, gap, carry, alpha * gap, decay, ones, weights, mass, **matrices
         )
 
-    def pull(
-        self, p: Values, layout: Layout, summands: list[Array], system: System, d: System
-    ) -> dict[str, Any]:
+    def pull(self, p: Values, layout: Layout, summands: list[Array], system: System, d: System) -> dict[str, Any]:
         """Turn ``d``, a gradient in ``system``, into a gradient in ``p``."""
         pulled: dict[str, Any] = defaultdict(float, mass=d.mass, force_weights=d.force_weights)
         gap = np.append(layout.gaps, np.ones(self.lead))

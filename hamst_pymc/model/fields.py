@@ -52,9 +52,7 @@ def sd_names(name: str) -> tuple[str, str]:
 def force_field(force_range: float) -> Field:
     """Return the weights of V', where V has squared-exponential parts of two lengths."""
     rates = frequencies(N_FORCE_BASIS, force_range)
-    spectra = np.array(
-        [rates**2 * np.exp(-((length * force_range * rates) ** 2) / 2) for length in _FORCE_LENGTHS]
-    )
+    spectra = np.array([rates**2 * np.exp(-((length * force_range * rates) ** 2) / 2) for length in _FORCE_LENGTHS])
     spectra *= 2 / spectra.sum(axis=1, keepdims=True)
     return Field("force_weights", sd_names("force"), spectra, np.eye(N_FORCE_BASIS), dims=("basis", "basis"))
 
@@ -77,9 +75,7 @@ class SiteBasis:
 
     def field(self, name: str, sds: str, positive: bool = False) -> Field:
         """Return a field over the fitted sites."""
-        return Field(
-            name, sd_names(sds), np.array([self.spectrum, np.ones_like(self.spectrum)]), self.basis, positive
-        )
+        return Field(name, sd_names(sds), np.array([self.spectrum, np.ones_like(self.spectrum)]), self.basis, positive)
 
 
 class Extension:

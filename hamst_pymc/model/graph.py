@@ -29,8 +29,6 @@ def log_joint_graph(system: System, values: Any, momentum: Any) -> Any:
     y_errors = s.mass * (values[1:] - carry * values[:-1]) - load * momentum[:-1] + gap**2 / 2 * force[:-1]
     y_term = _gaussian(y_errors, s.strength * gap[..., None] ** 4 * within[:-1] + s.noise_y)
     x_errors = momentum[1:] - decay * momentum[:-1] + gap / 2 * (s.alpha * force[:-1] + force[1:])
-    x_term = _gaussian(
-        x_errors, s.strength * gap[..., None] ** 2 * omega + s.spread[:, None, None] * s.noise_x
-    )
+    x_term = _gaussian(x_errors, s.strength * gap[..., None] ** 2 * omega + s.spread[:, None, None] * s.noise_x)
     start = _gaussian(values[0], s.start_y) + _gaussian(momentum[0], s.start_x)
     return start + y_term + s.gap.shape[0] * pt.log(s.mass).sum() + x_term

@@ -46,9 +46,7 @@ def log_likelihood_and_gradient(
             return terms.sum(), equations.pull(local, layout, summands, system, d_system), d_values[lead:]
 
     total, d_anomalies = 0.0, np.zeros_like(anomalies)
-    gradient: dict[str, Any] = defaultdict(
-        float, {name: np.zeros(anomalies.shape[1]) for name in SITE_VALUED}
-    )
+    gradient: dict[str, Any] = defaultdict(float, {name: np.zeros(anomalies.shape[1]) for name in SITE_VALUED})
     for (weight, sites, _), (value, pulled, d_values) in zip(factors, mapper(evaluate, factors), strict=True):
         total += weight * value
         d_anomalies[:, sites] += weight * d_values

@@ -44,9 +44,7 @@ def require_covariates(panel_like: Panel, names: tuple[str, ...]) -> dict[str, A
     """Return the named covariates (time, site), or raise if one is absent or incomplete."""
     for name in names:
         if name not in panel_like.covariates:
-            raise ValueError(
-                f"The panel has no numeric covariate {name!r}. It has {list(panel_like.covariates)}."
-            )
+            raise ValueError(f"The panel has no numeric covariate {name!r}. It has {list(panel_like.covariates)}.")
         if (bad := ~np.isfinite(panel_like.covariates[name])).any():
             row, column = np.argwhere(bad)[0]
             raise ValueError(
@@ -72,9 +70,7 @@ class Mean:
             if 2 * order < self.period or (2 * order == self.period and wave == "cos")
         ]
         covariates = require_covariates(panel, options.covariates)
-        self.moments = {
-            name: (values[seen].mean(), values[seen].std()) for name, values in covariates.items()
-        }
+        self.moments = {name: (values[seen].mean(), values[seen].std()) for name, values in covariates.items()}
         for name, (centre, sd) in self.moments.items():
             if sd <= 1e-12 * abs(centre):
                 raise ValueError(f"Covariate {name!r} is constant, so the intercept covers it. Drop it.")
@@ -87,13 +83,9 @@ class Mean:
             return 0.0
         period = panel.calendar.steps_in(season) if isinstance(season, str) else float(season)
         if not 2 <= period < np.inf:
-            raise ValueError(
-                f"season={season!r} must span 2 or more time steps. Give a period, such as 12 or 'year'."
-            )
+            raise ValueError(f"season={season!r} must span 2 or more time steps. Give a period, such as 12 or 'year'.")
         if period > 2 * (self.span + 1):
-            raise ValueError(
-                f"The data cover less than half of season={season!r}. Leave it out, or use trend=True."
-            )
+            raise ValueError(f"The data cover less than half of season={season!r}. Leave it out, or use trend=True.")
         return period
 
     def labels(self) -> dict[str, list[str]]:
@@ -118,23 +110,17 @@ class Mean:
 
     def _matrix(self, seen: Array) -> Array:
         columns = self.fitted.columns.values()
-        return np.hstack(
-            [np.broadcast_to(column, (*seen.shape, column.shape[-1]))[seen] for column in columns]
-        )
+        return np.hstack([np.broadcast_to(column, (*seen.shape, column.shape[-1]))[seen] for column in columns])
 
     def _refuse_collinear(self, seen: Array) -> None:
         matrix = self._matrix(seen)
         names = [label for name in self.fitted.columns for label in self.labels().get(name, [name])]
         if len(matrix) <= len(names) + seen.shape[1]:
-            raise ValueError(
-                f"{len(matrix)} values are too few for this mean. Add data, or simplify the mean."
-            )
+            raise ValueError(f"{len(matrix)} values are too few for this mean. Add data, or simplify the mean.")
         left = np.abs(np.diag(np.linalg.qr(matrix, mode="r"))) / np.sqrt(len(matrix))
         if (left < _COLLINEAR).any():
             index = int((left < _COLLINEAR).argmax())
-            raise ValueError(
-                f"{names[index]!r} is collinear with {', '.join(names[:index])}. Drop one of them."
-            )
+            raise ValueError(f"{names[index]!r} is collinear with {', '.join(names[:index])}. Drop one of them.")
 
     def least_squares(self, values: Array) -> dict[str, Array]:
         """Estimate the coefficients and the site effects from ``values`` (time, site)."""
@@ -143,9 +129,7 @@ class Mean:
         coefficients, effects = np.linalg.lstsq(matrix, target)[0], np.zeros(seen.shape[1])
         if self.options.site_effects:
             both = np.column_stack([matrix, target - matrix @ coefficients])
-            means = (
-                np.column_stack([np.bincount(site, column) for column in both.T]) / seen.sum(axis=0)[:, None]
-            )
+            means = np.column_stack([np.bincount(site, column) for column in both.T]) / seen.sum(axis=0)[:, None]
             within = both - means[site]
             varies = within[:, :-1].std(axis=0) > _COLLINEAR
             coefficients[varies] += np.linalg.lstsq(within[:, :-1][:, varies], within[:, -1])[0]

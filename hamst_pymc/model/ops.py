@@ -33,13 +33,9 @@ class KalmanFilter(Op):
     def perform(self, node: Apply, inputs: list[Any], outputs: list[list[Any]]) -> None:
         """Evaluate with the cached kernels."""
         values, system = as_floats(inputs[0]), for_kernels(System(*inputs[2:]))
-        terms, d_values, gradient = log_terms_and_gradient(
-            system, values, np.array(inputs[1]), reusable_tape(values)
-        )
+        terms, d_values, gradient = log_terms_and_gradient(system, values, np.array(inputs[1]), reusable_tape(values))
         total = terms.sum()
-        for output, result in zip(
-            outputs, [-np.inf if np.isnan(total) else total, d_values, *gradient], strict=True
-        ):
+        for output, result in zip(outputs, [-np.inf if np.isnan(total) else total, d_values, *gradient], strict=True):
             output[0] = np.asarray(result)
 
     def infer_shape(self, *arguments: Any) -> list[Any]:
@@ -54,9 +50,7 @@ class KalmanFilter(Op):
     def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
         """Scale the gradient that the filter has already computed."""
         if any(not isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents[1:]):
-            pulled = [
-                grad_not_implemented(self, index, entry) for index, entry in enumerate(inputs) if index != 1
-            ]
+            pulled = [grad_not_implemented(self, index, entry) for index, entry in enumerate(inputs) if index != 1]
         else:
             pulled = [cotangents[0] * gradient for gradient in outputs[1:]]
         return [pulled[0], DisconnectedType()(), *pulled[1:]]

@@ -45,34 +45,24 @@ class Options:
         object.__setattr__(self, "covariates", () if names is None else tuple(names))
         object.__setattr__(self, "priors", dict(self.priors or {}))
         if self.mass is None:
-            object.__setattr__(
-                self, "mass", {"spatial": "learned", "paper": "paper"}.get(self.variant, "constant")
-            )
+            object.__setattr__(self, "mass", {"spatial": "learned", "paper": "paper"}.get(self.variant, "constant"))
         for name, choices in _CHOICES.items():
             if getattr(self, name) not in choices:
                 raise ValueError(f"{name}={getattr(self, name)!r} is unknown. Choose from {choices}.")
         if isinstance(self.mass, str) and self.mass not in ("learned", "constant", "paper"):
-            raise ValueError(
-                f"mass={self.mass!r} is unknown. Use 'learned', 'constant', 'paper' or a value a site."
-            )
+            raise ValueError(f"mass={self.mass!r} is unknown. Use 'learned', 'constant', 'paper' or a value a site.")
         if not _is_count(self.harmonics):
             raise ValueError(f"harmonics={self.harmonics!r} must be a whole number, 1 or more.")
         if self.block_size not in ("auto", None) and not _is_count(self.block_size):
-            raise ValueError(
-                f"block_size={self.block_size!r} must be 'auto', None (exact) or a number of sites."
-            )
+            raise ValueError(f"block_size={self.block_size!r} must be 'auto', None (exact) or a number of sites.")
         if not np.isfinite(self.c):
             raise ValueError(f"c={self.c!r} must be a finite number.")
         if self.variant == "gp" and (self.mass_rule != "constant" or self.potential != "transient"):
-            raise ValueError(
-                "The Gaussian process has no mass and no potential. Leave out mass= and potential=."
-            )
+            raise ValueError("The Gaussian process has no mass and no potential. Leave out mass= and potential=.")
         if self.variant == "paper" and not self.stationary:
             raise ValueError("The paper's equations have no range or nugget to vary. Use variant='spatial'.")
         if self.variant == "paper" and self.potential == "none":
-            raise ValueError(
-                "The paper's equations have no noise without the potential. Use variant='spatial'."
-            )
+            raise ValueError("The paper's equations have no noise without the potential. Use variant='spatial'.")
 
     @property
     def mass_rule(self) -> str:
@@ -81,7 +71,7 @@ class Options:
 
 
 def _is_count(value: Any) -> bool:
-    return isinstance(value, int | np.integer) and value >= 1
+    return isinstance(value, int | np.integer) and int(value) >= 1
 
 
 def split_keywords(keywords: Mapping[str, Any]) -> tuple[Options, dict[str, Any]]:

@@ -72,9 +72,7 @@ class Parameters:
 
 
 def _given(params: Parameters) -> dict[str, Any]:
-    return {
-        entry.name: value for entry in fields(params) if (value := getattr(params, entry.name)) is not None
-    }
+    return {entry.name: value for entry in fields(params) if (value := getattr(params, entry.name)) is not None}
 
 
 def lay_out(
@@ -86,9 +84,7 @@ def lay_out(
         raise ValueError(f"coords must be a finite array (site, 2), not one of shape {points.shape}.")
     gaps = np.ones(max(n_times - 1, 0)) if times is None else np.diff(np.asarray(times, dtype=float))
     if n_times < 2 or gaps.shape != (n_times - 1,) or not np.all((gaps > 0) & (gaps < np.inf)):
-        raise ValueError(
-            f"There must be 2 or more times, increasing, and one for each of the {n_times} rows."
-        )
+        raise ValueError(f"There must be 2 or more times, increasing, and one for each of the {n_times} rows.")
     p = _given(Parameters()) | dict.fromkeys(_SPATIAL, 0.0) | given
     if p["smoothness"] not in SMOOTHNESSES:
         raise ValueError(f"smoothness={p['smoothness']!r} is unknown. Choose from {SMOOTHNESSES}.")
@@ -100,9 +96,7 @@ def lay_out(
         if not hasattr(p[name], "owner"):
             check_range(name, p[name], bool(np.all(gaps == 1)))
     p["mass"] = (p["mass"] if hasattr(p["mass"], "owner") else np.asarray(p["mass"])) * np.ones(len(points))
-    equations = Equations(
-        noise_terms("spatial" if given.keys() & set(_SPATIAL) else "paper", True), p["smoothness"]
-    )
+    equations = Equations(noise_terms("spatial" if given.keys() & set(_SPATIAL) else "paper", True), p["smoothness"])
     return equations, Layout(distances(points), gaps, points.shape[1]), equations.select(p)
 
 
@@ -113,12 +107,7 @@ def system_for(params: Parameters, coords: ArrayLike, n_times: int, times: Any) 
 
 
 def log_density(
-    y: ArrayLike,
-    coords: ArrayLike,
-    params: Parameters,
-    x: ArrayLike | None = None,
-    *,
-    times: ArrayLike | None = None,
+    y: ArrayLike, coords: ArrayLike, params: Parameters, x: ArrayLike | None = None, *, times: ArrayLike | None = None
 ) -> float:
     """Evaluate the exact log density of the process.
 
@@ -147,9 +136,7 @@ def log_density(
     if not np.isfinite([values, momentum]).all():
         raise ValueError("y and x must be finite. For data with gaps, use hamst.fit or HamiltonianProcess.")
     system, last = system_for(params, coords, len(values), times), np.full(values.shape[1], len(values) - 1)
-    density = (
-        float(log_terms(system, values, last).sum()) if x is None else log_joint(system, values, momentum)
-    )
+    density = float(log_terms(system, values, last).sum()) if x is None else log_joint(system, values, momentum)
     require_finite(np.array(density))
     return density
 
@@ -186,9 +173,7 @@ def simulate(
     """
     rng, system = np.random.default_rng(random_seed), system_for(params, coords, n_times, times)
     if isinstance(potential, str) and potential not in ("transient", "persistent"):
-        raise ValueError(
-            f"potential={potential!r} is unknown. Use 'transient', 'persistent' or a function V(values)."
-        )
+        raise ValueError(f"potential={potential!r} is unknown. Use 'transient', 'persistent' or a function V(values).")
     if potential == "transient":
         drawn = dict(zip("yx", draw_process(system, rng), strict=True))
     else:
@@ -200,17 +185,11 @@ def simulate(
             )
         drawn["force"] = -slope(drawn["y"])
     require_finite(*drawn.values())
-    labels = {
-        "time": np.arange(n_times) if times is None else np.asarray(times),
-        "site": np.arange(len(system.mass)),
-    }
+    labels = {"time": np.arange(n_times) if times is None else np.asarray(times), "site": np.arange(len(system.mass))}
     positions = {
-        name: ("site", axis)
-        for name, axis in zip(("easting", "northing"), np.asarray(coords).T, strict=False)
+        name: ("site", axis) for name, axis in zip(("easting", "northing"), np.asarray(coords).T, strict=False)
     }
-    return xr.Dataset(
-        {name: (("time", "site"), values) for name, values in drawn.items()}, labels | positions
-    )
+    return xr.Dataset({name: (("time", "site"), values) for name, values in drawn.items()}, labels | positions)
 
 
 def _slope_of(potential: Callable[[Array], Array]) -> Callable[[Array], Array]:

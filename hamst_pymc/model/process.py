@@ -49,10 +49,7 @@ class Process:
         anomalies, momentum = anomalies.copy(), np.empty_like(anomalies)
         for block, (_, sites, layout) in zip(self.blocks, self.factors, strict=False):
             system = for_kernels(equations.system(at_sites(p, sites), layout._replace(gaps=gaps)))
-            known = (
-                np.concatenate([np.full(len(block.neighbours), n_times - 1), last[block.own]])
-                + equations.lead
-            )
+            known = np.concatenate([np.full(len(block.neighbours), n_times - 1), last[block.own]]) + equations.lead
             values, latent = draw_unseen(system, equations.padded(anomalies.take(sites, axis=1)), known, rng)
             anomalies[:, block.own] = values[equations.lead :, len(block.neighbours) :]
             momentum[:, block.own] = latent[:n_times, len(block.neighbours) :]
@@ -72,9 +69,7 @@ class Process:
         names, gaps = list(p), self.factors[0][2].gaps
 
         def logp(value: Any, mean: Any, *parameters: Any) -> Any:
-            density = self._log_marginal(
-                dict(zip(names, parameters, strict=True)), (value - mean) / self.scale
-            )
+            density = self._log_marginal(dict(zip(names, parameters, strict=True)), (value - mean) / self.scale)
             return density - value.size * np.log(self.scale)
 
         def random(mean: Array, *parameters: Array, rng: np.random.Generator) -> Array:
@@ -84,12 +79,7 @@ class Process:
             return mean + self.scale * anomalies
 
         return _arguments(
-            [mean],
-            p,
-            logp,
-            random,
-            lambda mean: mean,
-            "Hamiltonian" if not self.equations.lead else "SpaceTimeGP",
+            [mean], p, logp, random, lambda mean: mean, "Hamiltonian" if not self.equations.lead else "SpaceTimeGP"
         )
 
     def momentum(self, p: Values, mean: Any, values: Any) -> tuple[list[Any], dict[str, Any]]:
@@ -113,26 +103,16 @@ class Process:
 
 
 def _arguments(
-    panels: list[Any],
-    p: Values,
-    logp: Callable[..., Any],
-    random: Callable[..., Array],
-    centre: Any,
-    name: str,
+    panels: list[Any], p: Values, logp: Callable[..., Any], random: Callable[..., Array], centre: Any, name: str
 ) -> tuple[list[Any], dict[str, Any]]:
     parameters = [pt.as_tensor(value).astype("float64") for value in p.values()]
     inputs = [*panels, *parameters]
     ranks = [2] * len(panels) + [parameter.ndim for parameter in parameters]
-    cores = ["(t,n)"] * len(panels) + [
-        f"(k{i})" if rank else "()" for i, rank in enumerate(ranks[len(panels) :])
-    ]
+    cores = ["(t,n)"] * len(panels) + [f"(k{i})" if rank else "()" for i, rank in enumerate(ranks[len(panels) :])]
 
     def batched_random(*arrays: Array, rng: np.random.Generator, size: Any) -> Array:
         batch = np.broadcast_shapes(() if size is None else tuple(size), arrays[0].shape[:-2])
-        full = [
-            np.broadcast_to(a, batch + a.shape[a.ndim - rank :])
-            for a, rank in zip(arrays, ranks, strict=True)
-        ]
+        full = [np.broadcast_to(a, batch + a.shape[a.ndim - rank :]) for a, rank in zip(arrays, ranks, strict=True)]
         draws = [random(*(array[index] for array in full), rng=rng) for index in np.ndindex(batch)]
         return np.reshape(draws, full[0].shape)
 

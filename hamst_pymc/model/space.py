@@ -41,7 +41,5 @@ class Space:
         with np.errstate(over="ignore", divide="ignore"):
             masses = paper_masses(self._plane(coords), *self.box, c)
             if not np.abs(np.log(masses)).max() < _LARGEST_LOG_MASS:
-                raise ValueError(
-                    f"With c={c:g} the paper's masses overflow here. Lower c, or pass mass='constant'."
-                )
+                raise ValueError(f"With c={c:g} the paper's masses overflow here. Lower c, or pass mass='constant'.")
         return masses

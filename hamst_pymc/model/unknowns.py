@@ -43,20 +43,14 @@ class Unknowns:
         for name, entry in given.items():
             if name not in known and name not in shares:
                 names = [*known, *shares]
-                hint = "".join(
-                    f" Did you mean {near!r}?" for near in difflib.get_close_matches(name, names, 1)
-                )
-                raise ValueError(
-                    f"This model has no parameter {name!r}.{hint} Its priors are: {', '.join(names)}."
-                )
+                hint = "".join(f" Did you mean {near!r}?" for near in difflib.get_close_matches(name, names, 1))
+                raise ValueError(f"This model has no parameter {name!r}.{hint} Its priors are: {', '.join(names)}.")
             known[name] = as_prior(name, entry)
         labels = {**labels, "shares": ["potential" if name == "sigma2" else name for name in self.parts]}
         self.dims = {name: dim for name, dim in _DIMS.items() if name in known}
         self.coords = {dim: labels[name] for name, dim in self.dims.items()}
         self.priors = {name: entry for name, entry in known.items() if isinstance(entry, Prior)}
-        self.fixed = {
-            name: self._sized(name, entry) for name, entry in known.items() if not isinstance(entry, Prior)
-        }
+        self.fixed = {name: self._sized(name, entry) for name, entry in known.items() if not isinstance(entry, Prior)}
         for name in given:
             self._check(name, regular)
 
@@ -79,12 +73,8 @@ class Unknowns:
             centre = prior.centre(self.shape(name))
             values = [prior.evaluate(centre + shift)[0] for shift in (-_FAR, _FAR)]
         check_range(name, values, regular)
-        if name == "shares" and (
-            np.shape(values[0]) != self.shape(name) or not np.allclose(np.sum(values, 1), 1)
-        ):
-            raise ValueError(
-                f"shares must sum to 1 over {self.coords['part']}. Use pm.Dirichlet.dist or such numbers."
-            )
+        if name == "shares" and (np.shape(values[0]) != self.shape(name) or not np.allclose(np.sum(values, 1), 1)):
+            raise ValueError(f"shares must sum to 1 over {self.coords['part']}. Use pm.Dirichlet.dist or such numbers.")
 
     def derived_names(self) -> list[str]:
         """Name what ``derived`` returns."""
@@ -102,9 +92,7 @@ class Unknowns:
     def pull(self, p: Values, d: dict[str, Any]) -> None:
         """Extend ``d``, a gradient in the derived parameters, to the variables behind them."""
         for field in self.fields:
-            d[field.modes] = (
-                d[field.name] * p[field.name] if field.positive else d[field.name]
-            ) @ field.basis
+            d[field.modes] = (d[field.name] * p[field.name] if field.positive else d[field.name]) @ field.basis
         if self.parts:
             elasticities = np.array([d[name] * p[name] for name in self.parts])
             d["noise"], d["shares"] = elasticities.sum() / p["noise"], elasticities / p.get("shares", 1.0)
@@ -115,8 +103,4 @@ class Unknowns:
         """Return the inverse-gamma variances that scale whole covariance matrices."""
         apart = [name for name in shares if name not in self.parts and self.fixed.get(name) != 0]
         names = ["sigma2_y0", "sigma2_x0", *(["sigma2"] if not shares else [] if apart else ["noise"])]
-        return {
-            name: prior
-            for name, prior in self.priors.items()
-            if name in names and isinstance(prior, InverseGamma)
-        }
+        return {name: prior for name, prior in self.priors.items() if name in names and isinstance(prior, InverseGamma)}

@@ -70,7 +70,7 @@ class UnsavedPrior(Prior):
 def _named_form(distribution: Any) -> tuple[str, list[Array]] | None:
     """Return the name in PyMC and the constant parameters that rebuild ``distribution``, if any do."""
     op = distribution.owner.op
-    for name in pm.distributions.continuous.__all__ + ["Dirichlet", "MvNormal"]:
+    for name in [*pm.distributions.continuous.__all__, "Dirichlet", "MvNormal"]:
         if getattr(getattr(pm, name), "rv_type", None) is type(op):
             constants = pytensor.function([], list(op.dist_params(distribution.owner)), mode=INTERPRETED)()
             return name, [np.asarray(constant, dtype=float) for constant in constants]
@@ -79,9 +79,7 @@ def _named_form(distribution: Any) -> tuple[str, list[Array]] | None:
 
 def _rebuilt(name: str, constants: list[Any]) -> Any:
     """Undo ``_named_form``. The op's parameters are not always those of the class's own ``dist``."""
-    return pm.Distribution.dist.__func__(
-        getattr(pm, name), [pt.as_tensor(np.array(value)) for value in constants]
-    )
+    return pm.Distribution.dist.__func__(getattr(pm, name), [pt.as_tensor(np.array(value)) for value in constants])
 
 
 def as_prior(name: str, given: Any) -> Prior | Array:

@@ -50,9 +50,7 @@ def known_parts(system: System, values: Array) -> tuple[Array, Array, Array, Arr
     for t in range(n_times - 1):
         gap, carry = system.gap[t], system.carry[t]
         for i in range(n_sites):
-            seen[t, i] = (
-                system.mass[i] * (values[t + 1, i] - carry * values[t, i]) + gap**2 / 2 * forces[t, i]
-            )
+            seen[t, i] = system.mass[i] * (values[t + 1, i] - carry * values[t, i]) + gap**2 / 2 * forces[t, i]
             drift[t, i] = -gap / 2 * (system.alpha * forces[t, i] + forces[t + 1, i])
     return dense.pad(values, n_times, size), forces, seen, drift
 
@@ -120,9 +118,7 @@ def run_filter(
             means[t + 1, i] = decay * filtered[t, i] + drift[t, i]
         fill_covariance(after, values, t + 1, t + 1, system)
         fill_covariance(between, values, t, t + 1, system)
-        add_momentum_noise(
-            covariance, decay**2, updated, system, t, noise_x, (before, after, between, scratch)
-        )
+        add_momentum_noise(covariance, decay**2, updated, system, t, noise_x, (before, after, between, scratch))
         before, after = after, before
     return terms, weighted, filtered, covariance
 

@@ -93,9 +93,7 @@ class GapMap:
 
     def normals(self, values: Array) -> Array:
         """Undo ``fill``."""
-        return linalg.blas.dtbmv(
-            len(self.gap_factor) - 1, self.gap_factor, values[self.gaps] - self._mean(values)
-        )
+        return linalg.blas.dtbmv(len(self.gap_factor) - 1, self.gap_factor, values[self.gaps] - self._mean(values))
 
     def pull(self, d_values: Array) -> Array:
         """Move a gradient (time, site) from the gaps to the other cells, in place; return that in the normals."""

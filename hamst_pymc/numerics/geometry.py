@@ -11,9 +11,7 @@ EARTH_RADIUS_KM = 6371.0
 def on_sphere(lon_lat: Array) -> Array:
     """Map degrees (site, 2) to points (site, 3) in km, whose straight distances are chordal."""
     lon, lat = np.radians(lon_lat).T
-    return EARTH_RADIUS_KM * np.column_stack(
-        [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
-    )
+    return EARTH_RADIUS_KM * np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
 
 
 def lambert(lon_lat: Array) -> Array:

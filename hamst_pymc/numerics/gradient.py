@@ -67,9 +67,7 @@ def _pull_known_parts(
 
 
 @kernel
-def log_terms_and_gradient(
-    system: System, values: Array, last: Array, buffer: Array
-) -> tuple[Array, Array, System]:
+def log_terms_and_gradient(system: System, values: Array, last: Array, buffer: Array) -> tuple[Array, Array, System]:
     """Return the terms of ``log_terms``, and their sum's gradient in ``values`` and in ``system``.
 
     ``buffer`` holds at least ``tape_length`` floats. ``gap`` and ``force_range`` are constants, and
@@ -79,9 +77,7 @@ def log_terms_and_gradient(
     n_sites, (n_times, size) = len(last), padded.shape
     n_steps, alpha, eta = n_times - 1, system.alpha, system.eta
     tape = shape_tape(buffer, n_steps, size)
-    terms, weighted, means, _ = run_filter(
-        system, padded, last, seen, drift, dense.zeros(n_times, size), tape
-    )
+    terms, weighted, means, _ = run_filter(system, padded, last, seen, drift, dense.zeros(n_times, size), tape)
     scores, pulls = smooth_means(system, weighted, means, tape)
 
     information, mixed, scratch = dense.zeros(size, size), dense.zeros(size, size), dense.zeros(size, size)
@@ -137,9 +133,7 @@ def log_terms_and_gradient(
     for t in range(n_times):
         for i in range(n_sites):
             d_values[t, i] = system.strength * within[t, i] - (weighted[0, i] if t == 0 else 0.0)
-    by_force, d_carry, d_weights, d_mass = _pull_known_parts(
-        system, values, last, forces, scores, pulls, d_values
-    )
+    by_force, d_carry, d_weights, d_mass = _pull_known_parts(system, values, last, forces, scores, pulls, d_values)
     gradient = System(
         d_alpha + by_force, d_strength, d_eta, 0.0,
         np.zeros(n_steps), d_carry, d_load, d_decay, d_spread, d_weights, d_mass,

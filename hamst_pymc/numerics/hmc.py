@@ -33,19 +33,14 @@ class Report(NamedTuple):
 
 
 def transition(
-    density: Density,
-    start: State,
-    metric: Metric,
-    step_size: float,
-    duration: float,
-    rng: np.random.Generator,
+    density: Density, start: State, metric: Metric, step_size: float, duration: float, rng: np.random.Generator
 ) -> tuple[State, Report]:
     """Follow one leapfrog path of about ``duration`` and accept or reject its end."""
     # Some shorter steps let a chain out of corners where the usual one is unstable.
     step_size *= rng.uniform(0.3, 0.7) if rng.random() < 0.1 else rng.uniform(0.85, 1.15)
     n_steps = int(np.clip(round(duration * rng.uniform(0.6, 1.4) / step_size), 1, MAX_STEPS))
     velocity = rng.standard_normal(len(start.position))
-    threshold, energy = rng.random(), velocity @ velocity / 2 - start.log_density
+    threshold, energy = rng.random(), float(velocity @ velocity) / 2 - start.log_density
     state, force, error = start, metric.pull(start.gradient), 0.0
     for taken in range(1, n_steps + 1):
         velocity = velocity + step_size / 2 * force
@@ -55,7 +50,7 @@ def transition(
             return start, Report(0.0, taken, energy, False, True)
         force = metric.pull(state.gradient)
         velocity = velocity + step_size / 2 * force
-        error = velocity @ velocity / 2 - state.log_density - energy
+        error = float(velocity @ velocity) / 2 - state.log_density - energy
         if not error < DIVERGENCE:
             return start, Report(0.0, taken, energy, True, False)
     acceptance = float(np.exp(min(0.0, -error)))

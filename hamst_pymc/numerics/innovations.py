@@ -26,9 +26,7 @@ def _settle(covariance: Array, target: Array, t: int, work: Array, known: int, n
 
 
 @kernel
-def run_forward(
-    system: System, values: Array, momentum: Array, known: Array, normals: Array, measure: bool
-) -> Array:
+def run_forward(system: System, values: Array, momentum: Array, known: Array, normals: Array, measure: bool) -> Array:
     """Draw, in place, every value and momentum that is not known, exactly and forward in time.
 
     ``values`` and ``momentum`` are (time, site). ``known`` (time,) counts the leading sites whose

@@ -21,9 +21,7 @@ class Metric(NamedTuple):
 
     def pull(self, gradient: Array) -> Array:
         """Turn a real gradient into a whitened one."""
-        return np.concatenate(
-            [gradient[: len(self.head)] @ self.head, self.tail * gradient[len(self.head) :]]
-        )
+        return np.concatenate([gradient[: len(self.head)] @ self.head, self.tail * gradient[len(self.head) :]])
 
 
 def _power(matrix: Array, exponent: float, floor: float = 1e-12) -> Array:

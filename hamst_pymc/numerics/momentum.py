@@ -22,11 +22,7 @@ def momentum_from_normals(system: System, values: Array, last: Array, normals: A
     noise_y, noise_x = dense.pad(system.noise_y, size, size), dense.pad(system.noise_x, size, size)
     before, after = dense.zeros(size, size), dense.zeros(size, size)
     between, scratch = dense.zeros(size, size), dense.zeros(size, size)
-    means, shift, factor = (
-        dense.zeros(n_times, size),
-        dense.zeros(2, size),
-        dense.pad(system.start_x, size, size),
-    )
+    means, shift, factor = dense.zeros(n_times, size), dense.zeros(2, size), dense.pad(system.start_x, size, size)
     check = dense.cholesky(factor, n_sites)
     dense.extend(factor, means, 0, 0, normals[0, 1])
     fill_covariance(before, padded, 0, 0, system)

@@ -108,9 +108,7 @@ def _finish_step(system: System, t: int, state: Array, row: Array, noise_x: Arra
             if variance > 0.0:
                 between[i, j] = _expected_covariance(old[_VALUE, i] - rows[_VALUE, j], variance, system.eta)
     decay, weights = system.decay[t], system.force_weights
-    add_momentum_noise(
-        state[_XX], decay**2, state[_XX], system, t, noise_x, (before, state[_K], between, work[0])
-    )
+    add_momentum_noise(state[_XX], decay**2, state[_XX], system, t, noise_x, (before, state[_K], between, work[0]))
     dense.combine(state[_QX], decay, state[_QX], 0.0, state[_QX])
     for i in range(n_sites):
         earlier = force_at(old[_VALUE, i], weights, system.force_range, 0.0, weights)[0]

@@ -120,10 +120,7 @@ def transpose_tile(_: Any, target: Any, source: Any, row: Any, column: Any) -> A
         for bit in (1, 2, 4):
             low = [LANES + (j ^ bit) if j & bit else j for j in range(LANES)]
             high = [LANES + j if j & bit else j ^ bit for j in range(LANES)]
-            rows = [
-                _shuffle(builder, rows[i & ~bit], rows[i | bit], high if i & bit else low)
-                for i in range(LANES)
-            ]
+            rows = [_shuffle(builder, rows[i & ~bit], rows[i | bit], high if i & bit else low) for i in range(LANES)]
         for i, value in enumerate(rows):
             _write(builder, line(target, args[0], args[3], i, args[2]), value)
         return context.get_dummy_value()

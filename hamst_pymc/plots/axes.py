@@ -66,17 +66,13 @@ def pick(variable: xr.DataArray, dim: str, label: Any) -> xr.DataArray:
         return chosen.squeeze(dim) if dim in chosen.dims else chosen
     except (KeyError, ValueError, TypeError):
         labels = variable.indexes[dim].astype(str)
-        raise ValueError(
-            f"{label!r} is not one {dim} of these. Choose from {labels[0]} to {labels[-1]}."
-        ) from None
+        raise ValueError(f"{label!r} is not one {dim} of these. Choose from {labels[0]} to {labels[-1]}.") from None
 
 
 def pooled(variable: xr.DataArray) -> np.ndarray:
     """Return the values with chains and draws joined on the first axis."""
     if not {"chain", "draw"} <= set(variable.dims):
-        raise ValueError(
-            "Expected draws over (chain, draw, time, site), as forecast, impute and predict return."
-        )
+        raise ValueError("Expected draws over (chain, draw, time, site), as forecast, impute and predict return.")
     values = variable.transpose("chain", "draw", ...).to_numpy()
     return values.reshape(-1, *values.shape[2:])
 

@@ -16,19 +16,11 @@ def gaps(panel: Panel, *, ax: Any = None) -> Any:
     """Show which cells (site, time) of ``panel`` are missing, and return the axes."""
     ax, missing = axes_or_new(ax), np.isnan(panel.values)
     ax.pcolormesh(
-        panel.times,
-        np.arange(len(panel.sites)),
-        missing.T,
-        shading="nearest",
-        cmap="Greys",
-        vmin=-0.08,
-        vmax=1.2,
+        panel.times, np.arange(len(panel.sites)), missing.T, shading="nearest", cmap="Greys", vmin=-0.08, vmax=1.2
     )
     label_times(ax, panel.times)
     label_sites(ax.yaxis, panel.sites)
-    ax.set(
-        title=f"{plain(panel.name)}: {missing.mean():.1%} missing (dark)", ylim=(len(panel.sites) - 0.5, -0.5)
-    )
+    ax.set(title=f"{plain(panel.name)}: {missing.mean():.1%} missing (dark)", ylim=(len(panel.sites) - 0.5, -0.5))
     return ax
 
 

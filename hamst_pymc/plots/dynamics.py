@@ -19,9 +19,7 @@ _PARTS = {
 }
 
 
-def potential(
-    fit: Fit, *, force: bool = False, truth: Callable[[Any], Any] | None = None, ax: Any = None
-) -> Any:
+def potential(fit: Fit, *, force: bool = False, truth: Callable[[Any], Any] | None = None, ax: Any = None) -> Any:
     """Plot the persistent potential V, or its force -V', with a 95% band over the visited range.
 
     Parameters

@@ -50,9 +50,7 @@ def sites(panel: Panel, *, time: Any = None, names: bool = False, ax: Any = None
     shown = values.mean("time") if time is None else pick(values, "time", time)
     first, second = panel.coords.T
     first, empty = _continuous(first, first) if panel.geographic else first, shown.isnull().to_numpy()
-    dots = ax.scatter(
-        first[~empty], second[~empty], c=shown[~empty], edgecolors="black", linewidths=0.4, s=55
-    )
+    dots = ax.scatter(first[~empty], second[~empty], c=shown[~empty], edgecolors="black", linewidths=0.4, s=55)
     ax.scatter(first[empty], second[empty], marker="x", color="C3")
     for name, *where in zip(panel.sites, first, second, strict=True) if names else ():
         ax.annotate(plain(name), where, xytext=(4, 4), textcoords="offset points", fontsize="xx-small")
@@ -94,10 +92,7 @@ def prediction_map(
     values = _STATISTICS[statistic](pooled(chosen), axis=0)
     given, second = (chosen[name].to_numpy() for name in axis_names(geographic))
     first = _continuous(given, given) if geographic else given
-    (columns, column), (rows, row) = (
-        np.unique(first, return_inverse=True),
-        np.unique(second, return_inverse=True),
-    )
+    (columns, column), (rows, row) = (np.unique(first, return_inverse=True), np.unique(second, return_inverse=True))
     colours = "magma" if statistic == "sd" else "viridis"
     if min(len(rows), len(columns)) > 2 and len(rows) * len(columns) <= 2 * len(values):
         grid = np.full((len(rows), len(columns)), np.nan)

@@ -23,13 +23,7 @@ _BANDS = (0.95, 0.8, 0.5)
 
 
 def density(
-    draws: xr.Dataset,
-    *,
-    time: Any = None,
-    site: Any = None,
-    var: str = "y",
-    truth: Any = None,
-    ax: Any = None,
+    draws: xr.Dataset, *, time: Any = None, site: Any = None, var: str = "y", truth: Any = None, ax: Any = None
 ) -> Any:
     """Shade each predictive distribution by its density, across the sites or over time.
 
@@ -57,19 +51,10 @@ def density(
     where = np.arange(edges.shape[1]) if site is None else chosen["time"].to_numpy()
     width = 0.8 if site is None or len(where) < 2 else 0.9 * np.diff(where).min()
     for bottom, height, dark in zip(edges, heights, darkness, strict=False):
-        ax.bar(
-            where, height, width, bottom, color=[(0.12, 0.35, 0.65, 0.1 + 0.8 * d) for d in dark], linewidth=0
-        )
+        ax.bar(where, height, width, bottom, color=[(0.12, 0.35, 0.65, 0.1 + 0.8 * d) for d in dark], linewidth=0)
     ax.use_sticky_edges = False
     if truth is not None:
-        ax.plot(
-            where,
-            pick(true_values(truth, draws[var]), dim, label),
-            "o",
-            color="C3",
-            markersize=3.5,
-            label="true",
-        )
+        ax.plot(where, pick(true_values(truth, draws[var]), dim, label), "o", color="C3", markersize=3.5, label="true")
         ax.legend(loc="best")
     if site is None:
         label_sites(ax.xaxis, chosen["site"].to_numpy(), rotation=90)
@@ -81,13 +66,7 @@ def density(
 
 
 def fan(
-    draws: xr.Dataset,
-    site: Any = None,
-    *,
-    truth: Any = None,
-    history: int = 36,
-    var: str = "y",
-    ax: Any = None,
+    draws: xr.Dataset, site: Any = None, *, truth: Any = None, history: int = 36, var: str = "y", ax: Any = None
 ) -> Any:
     """Plot the median and the 50%, 80% and 95% bands at one site.
 
@@ -115,15 +94,10 @@ def fan(
             ax.fill_between(times, low, high, linewidth=0, **style)
         else:
             ax.vlines(times, low, high, linewidth=8, **style)
-    ax.plot(
-        times, np.median(values, axis=0), color="C0", marker="_" if len(times) == 1 else None, label="median"
-    )
+    ax.plot(times, np.median(values, axis=0), color="C0", marker="_" if len(times) == 1 else None, label="median")
     if truth is not None:
         seen = pick(truth.to_xarray()["value"], "site", chosen["site"].item())
-        start, end = (
-            np.searchsorted(seen["time"], times[0]),
-            np.searchsorted(seen["time"], times[-1], side="right"),
-        )
+        start, end = (np.searchsorted(seen["time"], times[0]), np.searchsorted(seen["time"], times[-1], side="right"))
         seen = seen[max(0, start - history) : end]
         ax.plot(seen["time"], seen, ".-", color="black", linewidth=0.6, markersize=4, label="observed")
     label_times(ax, times)
@@ -157,10 +131,7 @@ def pit(draws: xr.Dataset, truth: Any, *, bins: int = 10, ax: Any = None) -> Any
     ties = np.random.default_rng(0).random(len(true)) * ((values == true).sum(axis=0) + 1)
     ax = axes_or_new(ax, (4.5, 3.4))
     ax.hist(
-        ((values < true).sum(axis=0) + ties) / (len(values) + 1),
-        np.linspace(0, 1, bins + 1),
-        density=True,
-        rwidth=0.94,
+        ((values < true).sum(axis=0) + ties) / (len(values) + 1), np.linspace(0, 1, bins + 1), density=True, rwidth=0.94
     )
     low, high = np.array(stats.binom.interval(0.95, len(true), 1 / bins)) * bins / len(true)
     ax.axhspan(low, high, color="black", alpha=0.12, linewidth=0, label="95% range, if independent")

@@ -30,9 +30,7 @@ class Adaptation:
         self.iteration += 1
         self.since_update += 1
         # Robbins-Monro: unlike dual averaging it tries no tiny steps, which make long paths.
-        self.step_size *= np.exp(
-            (report.acceptance_rate - self.target_accept) / (2 + self.since_update) ** 0.75
-        )
+        self.step_size *= np.exp((report.acceptance_rate - self.target_accept) / (2 + self.since_update) ** 0.75)
         if self.iteration > _WINDOW_ENDS[-1] * self.n_tune + 1:
             self.positions, self.gradients = [], []
             return

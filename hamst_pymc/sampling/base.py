@@ -45,9 +45,7 @@ class DesignStep(BlockedStep):
         model = pm.modelcontext(model)
         design = design_of(model)
         if design is None:
-            raise ValueError(
-                f"{type(self).__name__} needs an unchanged model from hamst.build_model. Use NUTS."
-            )
+            raise ValueError(f"{type(self).__name__} needs an unchanged model from hamst.build_model. Use NUTS.")
         own = [rv for rv in model.free_RVs if step_name_for(design, rv.name) == self.name]
         self.vars = get_value_vars_from_user_vars(own if vars is None else vars, model)
         self.design, self.rng, self.tune = design, get_random_generator(rng), True
@@ -76,9 +74,7 @@ class DesignStep(BlockedStep):
         """Return every parameter, and the complete anomalies (time, site), at ``point``."""
         design, priors = self.design, self.design.unknowns.priors
         variables = {name: point[key][()] for name, key in self.keys.items() if name not in ("x", MISSING)}
-        p = design.parameters(
-            variables | {name: prior.evaluate(variables[name])[0] for name, prior in priors.items()}
-        )
+        p = design.parameters(variables | {name: prior.evaluate(variables[name])[0] for name, prior in priors.items()})
         values = design.values.copy()
         values[design.missing] = point.get(MISSING, ())
         return p, design.anomalies(values, p)

@@ -88,9 +88,7 @@ class CollapsedStep(DesignStep):
         state = target.state(np.concatenate([vector, target.gap_normals(anomalies)]))
         if self.tune and adaptation.iteration == 0 and not self._is_typical(state):
             state = self._dispersed_start()
-        state, report = transition(
-            target, state, adaptation.metric, adaptation.step_size, self.path_length, self.rng
-        )
+        state, report = transition(target, state, adaptation.metric, adaptation.step_size, self.path_length, self.rng)
         self.divergences += report.diverging and not self.tune
         stats = report._asdict() | {"lp": state.log_density, "step_size": adaptation.step_size}
         stats |= {"cholesky_failed": stats.pop("failed"), "divergences": self.divergences, "gap_jumps": jumps}
@@ -98,9 +96,9 @@ class CollapsedStep(DesignStep):
             adaptation.learn(state, report)
         p, anomalies = target.unpack(state.position)
         if "x" not in point and self.design.last.min() < len(anomalies) - 1:
-            drawn = self.design.process.draw(
-                p, anomalies, self.design.last, np.diff(self.design.positions), self.rng
-            )[0]
+            drawn = self.design.process.draw(p, anomalies, self.design.last, np.diff(self.design.positions), self.rng)[
+                0
+            ]
             anomalies = drawn if np.isfinite(drawn).all() else anomalies
         return target.coordinates.unconstrained(state.position) | self.missing_cells(p, anomalies), stats
 
@@ -127,17 +125,11 @@ class CollapsedStep(DesignStep):
         moves = self.rng.choice(_JUMP_SIZES, count) * self.rng.standard_normal(count)
         noise = np.column_stack([moves, -self.rng.exponential(size=count)])
         system, last = whole_system(self.design, p), np.full(anomalies.shape[1], n_times - 1)
-        return jump_gaps(
-            system, anomalies, as_floats(momentum), last, int(self.rng.integers(WINDOW)), cells, noise
-        )
+        return jump_gaps(system, anomalies, as_floats(momentum), last, int(self.rng.integers(WINDOW)), cells, noise)
 
     @staticmethod
     def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, list[int]]]:
-        shown = {
-            "divergences": ("Divergences", ""),
-            "step_size": ("Step size", ":0.2f"),
-            "n_steps": ("Grad evals", ""),
-        }
+        shown = {"divergences": ("Divergences", ""), "step_size": ("Step size", ":0.2f"), "n_steps": ("Grad evals", "")}
         columns = [
             TextColumn(f"{{task.fields[{name}]{form}}}", table_column=Column(title, ratio=1))
             for name, (title, form) in shown.items()

@@ -57,9 +57,7 @@ class Coordinates:
         """Return the unconstrained value of each global variable, and their Jacobian in ``vector``."""
         head = vector[: self.n_global].copy()
         head, jacobian = self.straightening.to_pymc(head) if self.straightening else (head, np.eye(len(head)))
-        return {
-            name: head[self.slices[name]].reshape(centre.shape) for name, centre in self.centres.items()
-        }, jacobian
+        return {name: head[self.slices[name]].reshape(centre.shape) for name, centre in self.centres.items()}, jacobian
 
     def unpack(self, vector: Array) -> tuple[dict[str, Any], float, Tape]:
         """Return the variables, the log prior of ``vector``, and what ``pull`` needs."""
@@ -73,9 +71,7 @@ class Coordinates:
         p = {**self.design.constants, **variables}
         for field in self.design.unknowns.fields:
             sds, variances = self.conditional_sds(field, p), field.variances(p)
-            variables[field.modes] = modes = sds * (
-                sds * self.shifts[field.name] + vector[self.slices[field.modes]]
-            )
+            variables[field.modes] = modes = sds * (sds * self.shifts[field.name] + vector[self.slices[field.modes]])
             total -= (modes * modes / variances + np.log(variances / sds**2) + LOG_TWO_PI).sum() / 2
         return variables, total, Tape(scores, jacobians, straightening)
 
@@ -106,9 +102,7 @@ class Coordinates:
         p = {**self.design.constants, **self.unpack(vector)[0]}
         for field in self.design.unknowns.fields:
             sds = self.conditional_sds(field, p)
-            vector[self.slices[field.modes]] = (
-                unconstrained[field.modes] / sds - sds * self.shifts[field.name]
-            )
+            vector[self.slices[field.modes]] = unconstrained[field.modes] / sds - sds * self.shifts[field.name]
         return vector
 
     def unconstrained(self, vector: Array) -> dict[str, Array]:

@@ -22,8 +22,4 @@ def default_steps(model: pm.Model, **collapsed: Any) -> list[Any]:
     """Return the steps that ``pm.sample`` would pick, sparing it the gradient graph that it builds to pick them."""
     design = design_of(model)
     needed = {step_name_for(design, variable.name) for variable in model.free_RVs} if design else set()
-    return [
-        step(model=model, **collapsed if step is CollapsedStep else {})
-        for step in STEPS
-        if step.name in needed
-    ]
+    return [step(model=model, **collapsed if step is CollapsedStep else {}) for step in STEPS if step.name in needed]

@@ -26,9 +26,7 @@ class Straightening:
         self.parts, self.spacing = parts, spacing
         self.index = {name: where.start for name, where in slices.items()}
         self.noise, self.shares = self.index["noise"], slices["shares"]
-        pairs = [
-            (y, x) for y, x in (("field_y", "field_x"), ("nugget_y", "nugget_x")) if y in parts and x in parts
-        ]
+        pairs = [(y, x) for y, x in (("field_y", "field_x"), ("nugget_y", "nugget_x")) if y in parts and x in parts]
         self.first, self.second = ([parts.index(pair[side]) for pair in pairs] for side in (0, 1))
         self.levels = [i for i in range(len(parts)) if i not in self.second]
         self.anchor = self.first[0] if pairs else 0  # the level from which the others are measured
@@ -60,10 +58,7 @@ class Straightening:
         sizes[self.second] *= sizes[self.first]
         variances = sizes / self._weights(columns)
         logs = np.log(variances)
-        columns[self.noise], columns[self.shares] = (
-            np.log(variances.sum(axis=0)),
-            (logs - logs.mean(axis=0))[:-1],
-        )
+        columns[self.noise], columns[self.shares] = (np.log(variances.sum(axis=0)), (logs - logs.mean(axis=0))[:-1])
         return columns[:, 0].real, columns.imag / _IMAGINARY_STEP.imag
 
     def from_pymc(self, values: Array) -> Array:

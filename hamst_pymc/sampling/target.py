@@ -34,7 +34,7 @@ class Target:
                 first = system.start_x + system.noise_y if design.equations.lead else system.start_y
                 gap_map = GapMap(*autoregression(system, anomalies[:, sites]), first, gaps, unseen)
                 self._stages.append((sites, slice(start, start + gaps.sum()), gap_map))
-                start += gaps.sum()
+                start += int(gaps.sum())
 
     def observed_anomalies(self, p: Values) -> Array:
         """Return the anomalies (time, site), with zero in the missing cells."""
@@ -56,9 +56,7 @@ class Target:
     def gap_normals(self, anomalies: Array) -> Array:
         """Return the part of a position that gives the gaps of ``anomalies``."""
         anomalies = np.where(self.design.missing & ~self.design.gaps, 0.0, anomalies)
-        return np.concatenate(
-            [[], *(gap_map.normals(anomalies[:, sites]) for sites, _, gap_map in self._stages)]
-        )
+        return np.concatenate([[], *(gap_map.normals(anomalies[:, sites]) for sites, _, gap_map in self._stages)])
 
     def __call__(self, position: Array) -> tuple[float, Array]:
         """Return the log density, NaN if a factorisation fails, and its gradient."""
@@ -67,9 +65,7 @@ class Target:
             variables, log_prior, tape = self.coordinates.unpack(position)
             p = design.parameters(variables)
             anomalies = self._anomalies(p, position)
-            value, d, d_anomalies = log_likelihood_and_gradient(
-                design, p, anomalies, self.factors, self.mapper
-            )
+            value, d, d_anomalies = log_likelihood_and_gradient(design, p, anomalies, self.factors, self.mapper)
             for sites, where, gap_map in reversed(self._stages):
                 local = d_anomalies[:, sites]
                 gradient[where] = gap_map.pull(local)

@@ -38,9 +38,6 @@ class VarianceStep(DesignStep):
         for name, prior in self.design.conjugate.items():
             if self.keys[name] in assigned:
                 own = lengths[_SCALED.get(name, slice(1, None))]
-                shape, scale = (
-                    prior.shape + own.size * anomalies.shape[1] / 2,
-                    prior.scale + own.sum() * p[name] / 2,
-                )
+                shape, scale = (prior.shape + own.size * anomalies.shape[1] / 2, prior.scale + own.sum() * p[name] / 2)
                 changes[name] = np.log(scale / self.rng.gamma(shape))
         return changes, {"variance_failed": False}

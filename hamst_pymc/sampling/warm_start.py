@@ -68,17 +68,12 @@ def _first_guesses(target: Target) -> list[Array]:
         if type(design.unknowns.priors.get(name)) is Normal:
             unconstrained[name] = guess
     for field in design.unknowns.fields:
-        unconstrained[field.modes] = modes = (
-            design.guess.get(field.name, np.zeros(len(field.basis))) @ field.basis
-        )
+        unconstrained[field.modes] = modes = design.guess.get(field.name, np.zeros(len(field.basis))) @ field.basis
         coordinates.shifts[field.name] = coordinates.precisions[field.name] * modes
         if field.positive or field.name == "force_weights":
             coordinates.precisions[field.name] *= 6.0
     starts = [{name: z for name, z in start.items() if name in unconstrained} for start in _STARTS]
-    return [
-        coordinates.pack(unconstrained | start)
-        for start in starts[:1] + [start for start in starts[1:] if start]
-    ]
+    return [coordinates.pack(unconstrained | start) for start in starts[:1] + [start for start in starts[1:] if start]]
 
 
 def _scout(target: Target, normals: Array) -> State:
@@ -91,9 +86,7 @@ def _scout(target: Target, normals: Array) -> State:
     if len(design.blocks) > 2 * _SCOUTED_BLOCKS:
         sample = design.blocks[:: len(design.blocks) // _SCOUTED_BLOCKS]
         weight, fields_free = len(design.blocks) / len(sample), 0.0
-        target.factors = [
-            (sign * weight, s, design.layout(design.points[s])) for sign, s in signed_factors(sample)
-        ]
+        target.factors = [(sign * weight, s, design.layout(design.points[s])) for sign, s in signed_factors(sample)]
     metric = Metric(head, fields_free * (np.arange(n_global, target.size) < target.coordinates.size))
     starts = [state for state in map(target.state, guesses) if np.isfinite(state.log_density)]
     if not starts:
@@ -101,9 +94,7 @@ def _scout(target: Target, normals: Array) -> State:
             "The model's density is zero at every starting point: a covariance is not positive definite. "
             "Raise any fixed ridge or nugget, and check that the priors suit the scale of the data."
         )
-    best = max(
-        (climb(target, start, metric, 30, 0.1) for start in starts), key=lambda state: state.log_density
-    )
+    best = max((climb(target, start, metric, 30, 0.1) for start in starts), key=lambda state: state.log_density)
     target.factors = design.factors
     return best if fields_free else target.state(best.position)
 

@@ -32,26 +32,18 @@ def correlation_study(figure: Any, n_replicates: int = 1000) -> pd.DataFrame:
     pairs, grid = np.triu_indices(_N_SITES, 1), np.linspace(0, 1.2, 100)
     apart = distances(coords)[pairs]
     for row, marker in ((1, "."), (_N_TIMES, "x")):
-        space.plot(
-            apart, np.corrcoef(ours[:, row].T)[pairs], marker, markersize=4, label=f"model, time {row}"
-        )
+        space.plot(apart, np.corrcoef(ours[:, row].T)[pairs], marker, markersize=4, label=f"model, time {row}")
     space.plot(grid, np.exp(-(grid**2)), "k-", linewidth=0.9, label="squared exponential")
     for smoothness, line in ((1.5, "k--"), (2.5, "k:")):
         space.plot(grid, matern(grid, 1.0, smoothness), line, linewidth=0.9, label=f"Matérn {smoothness}")
     space.set(xlabel="distance", ylabel="correlation", title="Across space")
 
-    lags = pd.DataFrame({"model": _by_lag(ours, _N_TIMES), "GQN": _by_lag(theirs, _N_TIMES)}).rename_axis(
-        "lag"
-    )
+    lags = pd.DataFrame({"model": _by_lag(ours, _N_TIMES), "GQN": _by_lag(theirs, _N_TIMES)}).rename_axis("lag")
     time.plot(lags, label=list(lags))
     time.set(xlabel="lag", title="Over time, at one site")
     other.plot(apart, np.corrcoef(theirs[:, _N_TIMES].T)[pairs], ".", color="C1", label="Pearson")
     other.plot(
-        apart,
-        pd.DataFrame(theirs[:, _N_TIMES]).corr("spearman").to_numpy()[pairs],
-        "+",
-        color="C2",
-        label="rank",
+        apart, pd.DataFrame(theirs[:, _N_TIMES]).corr("spearman").to_numpy()[pairs], "+", color="C2", label="rank"
     )
     other.set(xlabel="distance", title="GQN, across space")
     for ax in (space, time, other):

@@ -31,9 +31,7 @@ def as_panel(values: Array, coords: Array) -> Panel:
 
 
 def _fields(covariance: Array, count: int, rng: np.random.Generator) -> Array:
-    return rng.multivariate_normal(
-        np.zeros(len(covariance)), covariance, count, method="eigh", check_valid="ignore"
-    )
+    return rng.multivariate_normal(np.zeros(len(covariance)), covariance, count, method="eigh", check_valid="ignore")
 
 
 def three_gps(rng: np.random.Generator, n_sites: int = 50, n_times: int = 20) -> Simulated:

@@ -28,18 +28,10 @@ class Study(NamedTuple):
         priors |= {"alpha": TanhNormal(0.0, np.sqrt(500)), "beta": TanhNormal(0.0, np.sqrt(300))}
         priors |= {"eta_x0": LogNormal(-3.0, 1.0), "eta_y0": LogNormal(self.log_eta_y0, 1.0)}
         priors |= {"eta": self.eta, "ridge": _RIDGE_SHARE * 2 * self.eta, "intercept": 0.0}
-        return {
-            "variant": "paper",
-            "c": self.c,
-            "standardize": False,
-            "site_effects": False,
-            "priors": priors,
-        }
+        return {"variant": "paper", "c": self.c, "standardize": False, "site_effects": False, "priors": priors}
 
 
-def _result(
-    width: float, coverage: float, x_width: float = np.nan, x_coverage: float = np.nan
-) -> dict[str, float]:
+def _result(width: float, coverage: float, x_width: float = np.nan, x_coverage: float = np.nan) -> dict[str, float]:
     return {"width": width, "coverage": coverage, "x_width": x_width, "x_coverage": x_coverage}
 
 

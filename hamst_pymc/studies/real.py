@@ -73,14 +73,7 @@ def site_table(folder: Path, executor: Executor, **keywords: Any) -> pd.DataFram
     models, tables = {name: _MODELS[name] for name in ("default", "GP")}, []
     for name, (panel, sites, options) in splits.items():
         table = backtest(
-            panel,
-            models,
-            horizons=(),
-            held_out_sites=sites,
-            executor=executor,
-            random_seed=1,
-            **options,
-            **keywords,
+            panel, models, horizons=(), held_out_sites=sites, executor=executor, random_seed=1, **options, **keywords
         )
         tables.append(table.assign(panel=name, flagged=table["problems"] != ""))
     return pd.concat(tables)[["panel", "model", "n", "rmse", "mae", "crps", "coverage", "width", "flagged"]]
@@ -112,8 +105,7 @@ def _score(panel: Panel, held_out: list[Any], options: dict[str, Any]) -> dict[s
     }
     columns = ["crps", "rmse", "width", "coverage"]
     return {
-        task: score_draws(*pair)[columns].to_dict() | {"flagged": bool(fit.problems)}
-        for task, pair in tasks.items()
+        task: score_draws(*pair)[columns].to_dict() | {"flagged": bool(fit.problems)} for task, pair in tasks.items()
     }
 
 
@@ -125,13 +117,9 @@ def data_study(name: str, folder: Path, executor: Executor, **keywords: Any) -> 
         for label, options in study_models(name).items()
     }
     rows = [
-        {"task": task, "model": label, **scores}
-        for label, job in jobs.items()
-        for task, scores in job.result().items()
+        {"task": task, "model": label, **scores} for label, job in jobs.items() for task, scores in job.result().items()
     ]
     published = STUDIES[name].results[OURS]
-    rows.append(
-        {"task": "one step", "model": OURS, "width": published["width"], "coverage": published["coverage"]}
-    )
+    rows.append({"task": "one step", "model": OURS, "width": published["width"], "coverage": published["coverage"]})
     table = pd.DataFrame(rows)
     return table.iloc[np.argsort(pd.factorize(table["task"])[0], kind="stable")]

@@ -31,10 +31,7 @@ def _score(name: str, seed: int, options: dict[str, Any]) -> dict[str, float]:
     panel, latent = _GENERATORS[name](np.random.default_rng(seed))
     fit = fit_quietly(panel.isel(time=slice(-1)), random_seed=seed, **options)
     drawn = fit.forecast(1, random_seed=seed, progressbar=False)
-    y, x = (
-        score_draws(drawn["y"], panel.values[-1]),
-        score_draws(drawn["x"] * fit.idata.attrs["scale"], latent[-1]),
-    )
+    y, x = (score_draws(drawn["y"], panel.values[-1]), score_draws(drawn["x"] * fit.idata.attrs["scale"], latent[-1]))
     density = rolling_laws(fit, panel, len(panel.times) - 1, 1, None).log_density.ravel()
     log_score = (logsumexp(density) - np.log(len(density))) / len(panel.sites)
     scores = {"log_score": log_score, **y[["crps", "width", "coverage"]]}
@@ -50,8 +47,7 @@ def simulation_study(name: str, n_seeds: int, executor: Executor, **keywords: An
     if name == "mixture":
         # Site effects absorb the three regimes; with one common mean, the dynamics must explain them.
         models |= {
-            f"{key}, common mean": models[key] | {"site_effects": False}
-            for key in ("default", "persistent", "GP")
+            f"{key}, common mean": models[key] | {"site_effects": False} for key in ("default", "persistent", "GP")
         }
     jobs = {
         (label, seed): executor.submit(_score, name, seed, keywords | options)

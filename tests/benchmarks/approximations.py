@@ -13,19 +13,13 @@ def score(label, panel, train, **options):
     table, seconds = timed(lambda: hamst.backtest(panel, {"model": options}, train=train, random_seed=1))
     row = table.iloc[0]
     print(
-        f"{label}: CRPS {row['crps']:.4f}, log score {row['log_score']:.4f}, {seconds:.0f} s with scoring",
-        flush=True,
+        f"{label}: CRPS {row['crps']:.4f}, log score {row['log_score']:.4f}, {seconds:.0f} s with scoring", flush=True
     )
 
 
 def laplace():
     for method in ("laplace", "sample"):
-        score(
-            f"paper-sized, {method}",
-            real_panel("sst40").isel(time=slice(219), site=slice(30)),
-            99,
-            method=method,
-        )
+        score(f"paper-sized, {method}", real_panel("sst40").isel(time=slice(219), site=slice(30)), 99, method=method)
 
 
 def blocks():

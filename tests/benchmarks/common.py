@@ -24,12 +24,7 @@ def paper_sized():
 
 def whole_grid():
     grid = np.load(DATA / "sst_full.npz")
-    labels = {
-        "site": grid["site"],
-        "time": grid["time"],
-        "lon": ("site", grid["lon"]),
-        "lat": ("site", grid["lat"]),
-    }
+    labels = {"site": grid["site"], "time": grid["time"], "lon": ("site", grid["lon"]), "lat": ("site", grid["lat"])}
     return hamst.read_panel(xr.DataArray(grid["value"], labels, ["site", "time"]))
 
 
@@ -45,10 +40,7 @@ def timed(function, repeats=1):
 
 def peak_gb():
     """The largest resident memory of this process or any of its children, on Linux."""
-    return (
-        max(resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
-        / 1e6
-    )
+    return max(resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)) / 1e6
 
 
 def mixing(idata):

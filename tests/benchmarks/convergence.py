@@ -18,14 +18,9 @@ if __name__ == "__main__":
     name = sys.argv[1]
     panel = paper_sized() if name == "paper-sized" else real_panel(name)
     for seed in map(int, sys.argv[2:] or "123"):
-        fit, seconds = timed(
-            lambda seed=seed: hamst.fit(panel, random_seed=seed, progressbar=False, **OPTIONS[name])
-        )
+        fit, seconds = timed(lambda seed=seed: hamst.fit(panel, random_seed=seed, progressbar=False, **OPTIONS[name]))
         ess, rhat, gaps = mixing(fit.idata)
-        draws, steps = (
-            fit.idata["posterior"].sizes["draw"],
-            fit.idata["sample_stats"]["n_steps"].mean().item(),
-        )
+        draws, steps = (fit.idata["posterior"].sizes["draw"], fit.idata["sample_stats"]["n_steps"].mean().item())
         print(
             f"{name} seed {seed}: {seconds:.0f} s, {draws} draws a chain, {steps:.1f} steps a draw, ESS {ess:.0f}, "
             f"R-hat {rhat:.4f}, gaps' R-hat {gaps:.3f}, {peak_gb():.2f} GB",

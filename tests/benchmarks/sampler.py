@@ -20,9 +20,7 @@ def plain_model(panel, collapsed):
     design = Design(panel, Options())
     with pm.Model() as model:
         unknowns = design.unknowns
-        p = {
-            name: prior.register(name, unknowns.shape(name), None) for name, prior in unknowns.priors.items()
-        }
+        p = {name: prior.register(name, unknowns.shape(name), None) for name, prior in unknowns.priors.items()}
         for field in unknowns.fields:
             p[field.modes] = pt.sqrt(field.variances(p)) * pm.Normal(field.modes, shape=field.basis.shape[1])
         p |= {name: pm.Deterministic(name, value) for name, value in unknowns.derived(p, pt).items()}
@@ -31,17 +29,13 @@ def plain_model(panel, collapsed):
         if collapsed:
             pm.Potential("y", log_marginal(system, anomalies))
         else:
-            pm.Potential(
-                "y and x", log_joint_graph(system, anomalies, pm.Flat("x", shape=design.values.shape))
-            )
+            pm.Potential("y and x", log_joint_graph(system, anomalies, pm.Flat("x", shape=design.values.shape)))
     return model
 
 
 def report(name, idata, seconds):
     ess, rhat, _ = mixing(idata)
-    print(
-        f"{name}: {seconds:.0f} s, ESS {ess:.1f}, R-hat {rhat:.3f}, {ess / seconds:.4f} a second", flush=True
-    )
+    print(f"{name}: {seconds:.0f} s, ESS {ess:.1f}, R-hat {rhat:.3f}, {ess / seconds:.4f} a second", flush=True)
     return ess / seconds
 
 

@@ -18,9 +18,7 @@ from hamst_pymc.studies.generators import as_panel
 def measure(coords, n_times, block_size, missing=0.0):
     """Return the seconds and the peak megabytes of a gradient, with the model's own arrays."""
     rng, found = np.random.default_rng(0), []
-    values = np.where(
-        rng.random((n_times, len(coords))) < missing, np.nan, rng.normal(size=(n_times, len(coords)))
-    )
+    values = np.where(rng.random((n_times, len(coords))) < missing, np.nan, rng.normal(size=(n_times, len(coords))))
 
     def run():  # on a new thread, which has no tape yet
         tracemalloc.start()
@@ -49,11 +47,7 @@ if __name__ == "__main__":
         curves = [
             (0, "exact, 99 times", {n: measure(places[:n], 99, None) for n in (32, 64, 128, 256, 512)}),
             (0, "blocks of 16, 99 times", {n: measure(places[:n], 99, 16) for n in (32, 128, 512, 2261)}),
-            (
-                1,
-                "exact, 51 sites, 15% missing",
-                {t: measure(places[:51], t, None, 0.15) for t in (73, 230, 730, 7300)},
-            ),
+            (1, "exact, 51 sites, 15% missing", {t: measure(places[:51], t, None, 0.15) for t in (73, 230, 730, 7300)}),
         ]
     for column, label, curve in curves:
         for row, quantity in enumerate(("seconds a gradient", "peak memory (MB)")):
