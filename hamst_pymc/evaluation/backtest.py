@@ -115,7 +115,7 @@ def backtest(
         job[1]: found for job, (_, found) in zip(jobs, results, strict=True) if found
     }
     if flawed := [name for name, found in problems.items() if found]:
-        message = f"The fits of {flawed} did not pass every check; see the column 'problems'. {problems[flawed[0]]}"
+        message = f"The fits of {flawed} failed a check; see the column 'problems'. {problems[flawed[0]]}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return _tabulate(pd.concat([table for table, _ in results] + references), baseline, problems)
 

@@ -62,7 +62,7 @@ def future_times(design: Design, steps: Any) -> pd.Index:
         )
     if panel.calendar.regular and np.any(positions != np.round(positions)):
         raise ValueError(
-            f"{times[positions != np.round(positions)][0]} falls between the panel's steps ({panel.calendar.describe()}). "
+            f"{times[positions != np.round(positions)][0]} falls between the panel's steps. "
             "Choose times on that grid, or read the panel with irregular=True and fit again."
         )
     return times

@@ -21,6 +21,7 @@ MAX_DENSE = 600  # parameters whose whole Hessian is measured
 _WIDEST = 1.5  # posterior sd on the unconstrained scale; the priors are no wider
 _MAX_ROUNDS = 6
 _PROBES = 4
+_FAR_BELOW = 3.0  # on the log scale
 _SCOUTED_BLOCKS = 8
 # Unconstrained starts: β and α² can swap roles, so one start gives the memory to each.
 _STARTS = ({"alpha": 1.8, "beta": 0.0, "rho": 1.0}, {"alpha": -0.3, "beta": 1.8})
@@ -66,6 +67,13 @@ def _first_guesses(target: Target) -> list[Array]:
     unconstrained = dict(coordinates.centres)
     for name, guess in design.guess.items():
         if type(design.unknowns.priors.get(name)) is Normal:
+            unconstrained[name] = guess
+    variance = np.nanvar(design.anomalies(design.values, design.guess))
+    for name, prior in design.conjugate.items():
+        count = design.values.shape[1] if name.endswith("0") else design.values.size
+        guess = np.log((prior.scale + count * variance / 2) / (prior.shape + count / 2))
+        # From a prior far below the data's scale, as the paper's are, the first steps would overshoot wildly.
+        if guess > unconstrained[name] + _FAR_BELOW:
             unconstrained[name] = guess
     for field in design.unknowns.fields:
         unconstrained[field.modes] = modes = design.guess.get(field.name, np.zeros(len(field.basis))) @ field.basis

@@ -30,6 +30,7 @@ _MODELS: dict[str, dict[str, Any]] = {
     "default": {},
     "potential off": {"potential": "none"},
     "persistent": {"potential": "persistent"},
+    "nonstationary": {"stationary": False},
     "GP": {"variant": "gp"},
     "nonstationary GP": {"variant": "gp", "stationary": False},
 }

@@ -49,7 +49,8 @@ def compare(n_sites, n_times, repeats, dgemm):
     np.testing.assert_allclose(slopes, jax_slopes, rtol=1e-6, atol=1e-7)
     share = FLOPS_PER_CUBE * n_sites**3 * (n_times - 1) / ours / dgemm
     print(
-        f"{n_sites} × {n_times}: {1e3 * ours:.1f} ms, JAX {1e3 * seconds:.1f} ms, ratio {seconds / ours:.1f}, {share:.0%} of DGEMM"
+        f"{n_sites} × {n_times}: {1e3 * ours:.1f} ms, JAX {1e3 * seconds:.1f} ms, "
+        f"ratio {seconds / ours:.1f}, {share:.0%} of DGEMM"
     )
 
 

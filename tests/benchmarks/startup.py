@@ -32,6 +32,5 @@ if __name__ == "__main__":
     print(f"a shape never seen, 77 × 23: {seconds(OURS.format(77, 23)):.1f} s")
     if "cold" in sys.argv:
         with tempfile.TemporaryDirectory() as empty:
-            print(
-                f"cold: {seconds(OURS.format(99, 30), NUMBA_CACHE_DIR=empty, PYTENSOR_FLAGS=f'base_compiledir={empty}'):.0f} s"
-            )
+            cold = seconds(OURS.format(99, 30), NUMBA_CACHE_DIR=empty, PYTENSOR_FLAGS=f"base_compiledir={empty}")
+        print(f"cold: {cold:.0f} s")
