@@ -56,6 +56,7 @@ FILES = {
     "shuffled": csv(clean_table().sample(frac=1, random_state=0)).encode(),
     "absent row": csv(clean_table().dropna()).encode(),
     "compass letters": csv(clean_table().assign(lon=compass("lon", "EW"), lat=compass("lat", "NS"))).encode(),
+    "exponents": csv(float_format="%.6E").encode(),
     "0 to 360": csv(clean_table().assign(lon=lambda table: table["lon"] % 360)).encode(),
     **{
         f"missing as {spelling}": csv(na_rep=spelling).encode()
@@ -68,6 +69,19 @@ FILES = {
 def test_a_file_as_people_save_it_gives_the_clean_panel(name, tmp_path):
     (tmp_path / "data.csv").write_bytes(FILES[name])
     assert_is_clean(hamst.read_panel(tmp_path / "data.csv"))
+
+
+def test_other_code_pages_are_named_and_mixed_ones_refused(tmp_path):
+    (tmp_path / "russian.csv").write_bytes(csv().replace("Köln", "Омск").encode("cp1251"))
+    assert hamst.read_panel(tmp_path / "russian.csv", encoding="cp1251").sites[-1] == "Омск"
+    (tmp_path / "mixed.csv").write_bytes(csv().encode().replace("ö".encode(), b"\xf6", 1))
+    with pytest.raises(ValueError, match="encoding="):
+        hamst.read_panel(tmp_path / "mixed.csv")
+
+
+def test_a_missing_value_code_in_a_covariate_is_never_taken_for_a_number():
+    panel = hamst.read_panel(clean_table().assign(wind=[-999, *range(17)]))
+    assert np.isnan(panel.covariates["wind"][0, 0])
 
 
 def test_excel_and_wide_tables(tmp_path):

@@ -44,7 +44,9 @@ def test_two_in_five_gqn_sites_are_shifted():
 
 
 def test_the_mixture_study_sets_ours_beside_the_published_rows(executor):
-    table = simulated.simulation_study("mixture", 1, executor, **QUICK).set_index("model")
+    table = simulated.simulation_study(
+        "mixture", 1, executor, ["paper, published priors", "default", "GP"], **QUICK
+    ).set_index("model")
     assert table.loc["published: their model", "width"] == 8.021
     assert table.loc["default", "width"] < 8.02 and table.loc["GP", "width"] < 10
 
@@ -63,7 +65,7 @@ def test_held_out_sites_are_predicted_about_as_well_as_published(data_folder, ex
 
 
 def test_the_real_studies_run(data_folder, executor):
-    table = real.data_study("alaska", data_folder, executor, **QUICK)
+    table = real.data_study("alaska", data_folder, executor, ["default", "paper, estimated ridge"], **QUICK)
     assert set(table["task"]) == {"one step", "six steps", "held-out sites"} and table["width"].notna().all()
-    table = real.forecast_table(data_folder, ["alaska_annual"], executor, **QUICK).set_index("model")
+    table = real.forecast_table(data_folder, ["alaska_annual"], executor, ["default", "GP"], **QUICK).set_index("model")
     assert table.loc["default", "log_score"] > table.loc["GP", "log_score"] > table.loc["pooled AR(1)", "log_score"]

@@ -25,7 +25,8 @@ MODELS: dict[str, dict[str, Any]] = {
     "nonstationary-gp": {"variant": "gp", "stationary": False},
 }
 SAMPLING = ("method", "draws", "tune", "chains", "cores")
-_READING = ("site", "time", "value", "lon", "lat", "x", "y", "sites", "dayfirst", "decimal", "na_values", "irregular")
+_COLUMNS = ("site", "time", "value", "lon", "lat", "x", "y")
+_READING = (*_COLUMNS, "sites", "encoding", "dayfirst", "decimal", "na_values", "irregular")
 _MEAN = ("transform", "covariates", "trend", "season")
 _MODEL = ("variant", "mass", "potential", "smoothness", "stationary")
 

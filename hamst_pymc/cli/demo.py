@@ -15,7 +15,7 @@ from hamst_pymc.data.sample import load_sea_temperatures
 from hamst_pymc.evaluation.scores import score_draws
 from hamst_pymc.fitting.run import fit
 
-_MONTHS_HELD_OUT = 6
+_MONTHS_HELD_OUT = 3
 _SITES_HELD_OUT = slice(4, None, 9)
 
 

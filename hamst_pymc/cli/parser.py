@@ -16,7 +16,7 @@ _AS_FLAGS = {
     r"irregular=True": "--irregular",
     r"extrapolate=True": "--extrapolate",
     r"\b(decimal|draws|tune|method|transform|mass|steps|train)=": r"--\1 ",
-    r"\b(site|time|value|lon|lat|x|y|sites|covariates)=(?=[ .,)]|$)": r"--\1",
+    r"\b(site|time|value|lon|lat|x|y|sites|covariates|encoding)=(?=[ .,)]|$)": r"--\1",
 }
 
 
@@ -45,6 +45,7 @@ def _add_reading(parser: Any) -> None:
     group.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02 is in February")
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark")
     group.add_argument("--na-values", nargs="*", metavar="CODE", help="codes for a missing value")
+    group.add_argument("--encoding", help="of a text file that is neither Unicode nor Windows-1252")
     group.add_argument("--irregular", action=argparse.BooleanOptionalAction, help="whether times are irregular")
     group = parser.add_argument_group("mean and scale")
     group.add_argument("--transform", choices=["sqrt", "log"])
@@ -126,6 +127,7 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument("name", choices=["mixture", "gqn", "alaska", "sea", "correlation", "panels", "sites"])
     sub.add_argument("--data", type=Path, metavar="FOLDER", help="the real panels; $HAMST_DATA by default")
     sub.add_argument("--panels", nargs="+", choices=list(SPLITS), default=list(SPLITS))
+    sub.add_argument("--models", nargs="+", metavar="NAME", help="run only these rows")
     sub.add_argument("--seeds", type=int, default=10, metavar="N", help="simulated data sets; 10 by default")
     sub.add_argument("-o", "--output", type=Path, metavar="FILE", help="a CSV file, or the correlation figure")
     _add_sampling(sub)

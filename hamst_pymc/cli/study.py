@@ -38,7 +38,12 @@ def run(options: Namespace) -> None:
 
 
 def _table(options: Namespace, executor: Executor) -> pd.DataFrame:
-    keywords = given(options, *SAMPLING) | {"cores": 1, "progressbar": False, "store_momentum": False}
+    keywords = given(options, *SAMPLING) | {
+        "only": options.models,
+        "cores": 1,
+        "progressbar": False,
+        "store_momentum": False,
+    }
     if options.name in ("mixture", "gqn"):
         if options.seeds < 1:
             raise ValueError("--seeds must be 1 or more.")

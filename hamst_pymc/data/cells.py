@@ -11,7 +11,8 @@ _MISSING = {"", "na", "n/a", "n.a.", "nan", "nat", "null", "none", "#n/a", "#na"
 _MISSING |= {"-", "--", "---", "–", "—", ".", "?"}
 _SENTINELS = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0, -32768.0, 9999.0, 99999.0)
 _FILL_VALUE = 1e20  # NetCDF's fill values start here
-_DEGREES = re.compile(r"^([NSEW])?\s*([-+\d.,]+)\s*°?\s*(?:([\d.,]+)\s*['′]\s*)?(?:([\d.,]+)\s*[\"″]\s*)?([NSEW])?$")
+_N = r"(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)"
+_DEGREES = re.compile(rf"^([NSEW])?\s*([-+]?{_N})\s*°?\s*(?:({_N})\s*['′]\s*)?(?:({_N})\s*[\"″]\s*)?([NSEW])?$")
 _DAY_AND_MONTH = re.compile(r"^(\d{1,2})[/.\- ](\d{1,2})[/.\- ](\d{4}|\d{2})(?!\d)(.*)$")
 
 
@@ -74,26 +75,35 @@ def as_numbers(column: pd.Series, decimal: str | None = None, na_values: tuple[A
     return numbers
 
 
+def sentinels(numbers: NDArray[np.float64]) -> NDArray[np.bool_]:
+    """Mark the usual codes for "missing" that lie far outside the other values."""
+    suspect = np.isin(numbers.clip(-_FILL_VALUE, _FILL_VALUE).astype(np.float32), np.array(_SENTINELS, np.float32))
+    suspect |= np.isfinite(numbers) & (np.abs(numbers) >= _FILL_VALUE)
+    others = numbers[np.isfinite(numbers) & ~suspect]
+    if not len(others):
+        return np.zeros_like(suspect)
+    margin = 0.25 * np.ptp(others)
+    return suspect & ((numbers < others.min() - margin) | (numbers > others.max() + margin))
+
+
 def refuse_sentinels(numbers: NDArray[np.float64], name: str) -> None:
-    """Raise if a usual code for "missing" lies far outside the other values."""
-    finite = numbers[np.isfinite(numbers)]
-    suspect = np.isin(finite.astype(np.float32), np.array(_SENTINELS, np.float32)) | (np.abs(finite) >= _FILL_VALUE)
-    others = finite[~suspect]
-    for code in np.unique(finite[suspect]) if len(others) else ():
-        margin = 0.25 * np.ptp(others)
-        if not others.min() - margin <= code <= others.max() + margin:
-            raise ValueError(
-                f"{name!r} holds {code:g} ({(finite == code).sum()} times), far from its other values: it looks "
-                f"like a code for missing. Pass na_values=[{code:g}] if so, or na_values=[] to keep it."
-            )
+    """Raise if ``numbers`` hold what looks like a code for "missing"."""
+    if (found := sentinels(numbers)).any():
+        code = numbers[found][0]
+        raise ValueError(
+            f"{name!r} holds {code:g} ({found.sum()} times), far from its other values: it looks like a code "
+            f"for missing. Pass na_values=[{code:g}] if so, or na_values=[] to keep it."
+        )
 
 
-def as_degrees(column: pd.Series, hemispheres: str, decimal: str | None) -> NDArray[np.float64]:
+def as_degrees(column: pd.Series, hemispheres: str) -> NDArray[np.float64]:
     """Parse angles such as ``-156.8``, ``156.8W`` or ``71°18'N``; ``hemispheres`` is "NS" or "EW"."""
     if column.dtype.kind in "iuf":
         return as_numbers(column)
 
     def parse(cell: str) -> float:
+        if re.fullmatch(r"[-+]?\d+([.,]\d*)?[eE][-+]?\d+", cell):
+            return float(cell.replace(",", "."))
         match = _DEGREES.match(cell.upper().replace("−", "-").replace("º", "°"))
         letter = (match[1] or match[5] or hemispheres[0]) if match else "?"
         if not match or letter not in hemispheres:

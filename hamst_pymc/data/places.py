@@ -72,7 +72,7 @@ def read_places(table: pd.DataFrame, given: Mapping[str, Any], decimal: str | No
         )
     first, second, geographic = found
     if geographic:
-        coords = np.column_stack([as_degrees(table[first], "EW", decimal), as_degrees(table[second], "NS", decimal)])
+        coords = np.column_stack([as_degrees(table[first], "EW"), as_degrees(table[second], "NS")])
     else:
         coords = np.column_stack([as_numbers(table[name], decimal) for name in (first, second)])
     site = find_column(table.columns, "site", given.get("site"))

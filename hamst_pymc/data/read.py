@@ -14,7 +14,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from hamst_pymc.data import arrays
-from hamst_pymc.data.cells import as_names, as_numbers, as_text, as_times, is_blank, refuse_sentinels
+from hamst_pymc.data.cells import as_names, as_numbers, as_text, as_times, is_blank, refuse_sentinels, sentinels
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.data.places import position_columns, read_places
 from hamst_pymc.data.tables import find_column, plain_name, read_table
@@ -37,6 +37,7 @@ def read_panel(
     decimal: str | None = None,
     na_values: Any = None,
     irregular: bool | None = None,
+    encoding: str | None = None,
 ) -> Panel:
     """Read measurements at sites over time.
 
@@ -61,6 +62,8 @@ def read_panel(
     irregular : bool, optional
         By default, times on a regular grid get a missing row for each absent period, and other
         times are irregular.
+    encoding : str, optional
+        Of text files that are neither Unicode nor Windows-1252.
 
     Returns
     -------
@@ -83,9 +86,9 @@ def read_panel(
         table, described["name"], described["units"] = arrays.long_table(source, given)
         given = {}
     else:
-        table = read_table(source)
+        table = read_table(source, encoding)
         if sites is not None:
-            table, given = _join_sites(table, read_table(sites), given)
+            table, given = _join_sites(table, read_table(sites, encoding), given)
     codes = None if na_values is None else tuple(np.atleast_1d(np.array(na_values, dtype=object)))
     panel = _from_long(table, given, dayfirst, decimal, codes, irregular)
     name, found_units = described.get("name", panel.name), described.get("units", panel.units)
@@ -190,6 +193,8 @@ def _from_long(
         raise ValueError(f"Column {value!r} has no values: everything is missing. Check the file and value=.")
     if codes is None:
         refuse_sentinels(numbers, str(value))
+        # An unused column should not stop the reading; a fit that asks for it will report the hole.
+        covariates = {name: np.where(sentinels(column), np.nan, column) for name, column in covariates.items()}
 
     def describe(row: Any) -> str:
         return f"site {places.names[places.of_row[row]]} at {stamps[[row]].astype(str)[0]}"

@@ -47,16 +47,20 @@ def find_column(names: Any, role: str, given: Any = None) -> Any:
     return None
 
 
-def _decode(raw: bytes) -> str:
+def _decode(raw: bytes, encoding: str | None) -> str:
+    if encoding:
+        return raw.decode(encoding).removeprefix("\ufeff")
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return raw.decode("utf-32")
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return raw.decode("utf-16")
-    if b"\0" in raw[:200]:
+    if raw[:200].count(0) > len(raw[:200]) / 4:
         return raw.decode("utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be")
     try:
         return raw.decode("utf-8-sig")
     except UnicodeDecodeError:
+        if not raw.decode("utf-8", "ignore").isascii():
+            raise ValueError("it is not all UTF-8; name its code page with encoding=") from None
         return raw.decode("cp1252")
 
 
@@ -77,14 +81,14 @@ def _split_text(text: str) -> list[list[str]]:
     return rows(text.rstrip("\x1a"), separator if agreement(separator) else " ")
 
 
-def _read_cells(path: Path) -> pd.DataFrame:
+def _read_cells(path: Path, encoding: str | None) -> pd.DataFrame:
     try:
         if path.suffix.lower() in (".xlsx", ".xlsm", ".xls", ".ods"):
             return pd.read_excel(path, header=None, dtype=object, keep_default_na=False)
-        rows = _split_text(_decode(path.read_bytes()))
+        rows = _split_text(_decode(path.read_bytes(), encoding))
         width = max(map(len, rows), default=0)
         return pd.DataFrame([row + [""] * (width - len(row)) for row in rows], dtype=object)
-    except (ValueError, ImportError, KeyError, csv.Error, zipfile.BadZipFile) as error:
+    except (ValueError, ImportError, LookupError, csv.Error, zipfile.BadZipFile) as error:
         raise ValueError(f"{path} cannot be read as a table ({error}). Save it as CSV, .xlsx or NetCDF.") from error
 
 
@@ -99,14 +103,14 @@ def _header_row(filled: pd.DataFrame, cells: pd.DataFrame) -> int:
     return first_full
 
 
-def read_table(source: Any) -> pd.DataFrame:
+def read_table(source: Any, encoding: str | None = None) -> pd.DataFrame:
     """Return a DataFrame or a file's table, without titles, empty rows or repeats of the header."""
     if isinstance(source, pd.DataFrame):
         labelled = any(source.index.names) or source.index.dtype.kind not in "iu"
         repeated = set(source.index.names) & set(source.columns)
         table = source.reset_index(drop=not labelled or bool(repeated)).dropna(how="all")
     else:
-        cells = _read_cells(Path(source)).apply(as_text)
+        cells = _read_cells(Path(source), encoding).apply(as_text)
         if len(cells.columns):
             cells = cells[(cells != "").any(axis=1) & ~cells.iloc[:, 0].str.match(r"#(\s|#|$)")]
         if len(cells) < 2:

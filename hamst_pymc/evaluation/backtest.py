@@ -131,7 +131,7 @@ def _folds(
             raise ValueError("horizons and refit_every must be 1 or more.")
         if not MIN_TIMES <= first <= n_times - horizons[-1]:
             raise ValueError(
-                f"train={train} must leave {MIN_TIMES} or more of the {n_times} times to fit and {horizons[-1]} to test."
+                f"train={train} must leave {MIN_TIMES} of the {n_times} times to fit, and {horizons[-1]} to test."
             )
         stride = refit_every or n_times
         for start in range(first, n_times, stride):

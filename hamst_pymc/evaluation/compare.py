@@ -42,4 +42,6 @@ def compare(fits: Mapping[str, Fit], **keywords: Any) -> pd.DataFrame:
             raise ValueError(
                 f"{first!r} and {name!r} were fitted to different data: their {what} differ. Fit one panel."
             )
+    if lacking := [name for name, fit in fits.items() if "log_likelihood" not in fit.idata.children]:
+        raise ValueError(f"{lacking[0]!r} was interrupted before its log likelihood was computed. Fit it again.")
     return arviz_stats.compare({name: fit.idata for name, fit in fits.items()}, **keywords)

@@ -75,9 +75,8 @@ class Fit:
             anomalies' sd, ``idata.attrs["scale"]``.
         """
         posterior = self._posterior()
-        hidden = _START + (
-            () if self._design.options.variant == "paper" else ("ridge", *self._design.unknowns.parts[1:])
-        )
+        shared = {"ridge", *self._design.unknowns.parts} - {"sigma2"}  # the shares say it more briefly
+        hidden = {*_START, *(() if self._design.options.variant == "paper" else shared)}
         names = [
             str(name)
             for name, variable in posterior.data_vars.items()

@@ -157,7 +157,10 @@ def fit_quietly(
             store = design.has_momentum and n_draws * design.values.size <= _MAX_STORED_MOMENTUM
         require_fit_fits(design, n_draws, cores, store == 1)
         found, problems = chains.run_chains(design, store == 1 and design.has_momentum, rng, executor, keywords)
-        found["log_likelihood"] = groups.log_likelihood(design, found["posterior"], cores)
+        try:
+            found["log_likelihood"] = groups.log_likelihood(design, found["posterior"], cores)
+        except KeyboardInterrupt:
+            problems.append("The fit was interrupted after sampling, and has no log likelihood. Refit to compare it.")
     if store and "x" not in found["posterior"]:
         momentum = groups.momentum(design, found["posterior"].isel(draw=slice(None, None, int(store))), rng, cores)
         found |= {"posterior": found["posterior"].assign(momentum)} if store == 1 else {"momentum": momentum}

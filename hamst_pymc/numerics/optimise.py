@@ -8,6 +8,7 @@ from hamst_pymc.numerics.hmc import Density, State
 from hamst_pymc.numerics.metric import Metric
 
 _NUDGE = 1e-5
+_REACH = 12.0  # of one climb in any coordinate; far out on a log scale lie plateaus with no way back
 
 
 def climb(density: Density, start: State, metric: Metric, max_evaluations: int, tolerance: float) -> State:
@@ -18,7 +19,7 @@ def climb(density: Density, start: State, metric: Metric, max_evaluations: int, 
         nonlocal best
         position = start.position + metric.push(white)
         state = State(position, *density(position)) if white.any() else start
-        if not np.isfinite(state.log_density):
+        if not np.isfinite(state.log_density) or np.abs(position - start.position).max() > _REACH:
             # A finite wall lets the line search step back.
             return 1e3 + abs(start.log_density), np.zeros_like(white)
         if state.log_density > best.log_density:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from hamst_pymc.data.panel import Panel
 
-_MOST_TICKS = 40
+_MOST_TICKS = 30
 
 
 def axes_or_new(ax: Any, size: tuple[float, float] = (7.0, 3.6)) -> Any:

@@ -31,7 +31,7 @@ def lagged_correlation(panel: Panel, max_lag: int = 10, n_bins: int = 4, *, ax: 
         apart = f"{float(f'{float(row.distance):.2g}'):g} {table['distance'].attrs['units']}"
         ax.plot(table["lag"], row, ".-", label=apart if index else "same site")
     ax.axhline(0.0, color="grey", linewidth=0.5)
-    ax.set(xlabel=f"lag ({panel.calendar.describe()})", ylabel=f"correlation of {plain(panel.name)}")
+    ax.set(xlabel=f"lag ({panel.calendar.describe()})", ylabel="correlation", title=plain(panel.name))
     ax.legend(title="distance", fontsize="small")
     return ax
 
@@ -61,5 +61,5 @@ def quantiles(panel: Panel, *, by_site: bool = True, ax: Any = None) -> Any:
     ax = axes_or_new(ax, (4.2, 3.6))
     ax.plot(ndtri((ranks + 0.5) / len(values)), values[ranks], ".", markersize=3)
     ax.axline((0.0, values.mean()), slope=values.std(), color="black", linewidth=0.8)
-    ax.set(xlabel="normal quantile", ylabel=plain(panel.label) + (", less site mean" if by_site else ""))
+    ax.set(xlabel="normal quantile", ylabel=plain(panel.label), title="less each site's mean" if by_site else "")
     return ax

@@ -14,7 +14,7 @@ from hamst_pymc.evaluation.backtest import backtest
 from hamst_pymc.evaluation.scores import score_draws
 from hamst_pymc.fitting.run import fit_quietly
 from hamst_pymc.studies.published import OURS, STUDIES
-from hamst_pymc.studies.simulated import study_models
+from hamst_pymc.studies.simulated import chosen, study_models
 
 # Training times, all times used, and the options that every model gets.
 SPLITS: dict[str, tuple[int, int, dict[str, Any]]] = {
@@ -37,13 +37,17 @@ _MODELS: dict[str, dict[str, Any]] = {
 _STEPS = 6
 
 
-def forecast_table(folder: Path, names: list[str], executor: Executor, **keywords: Any) -> pd.DataFrame:
+def forecast_table(
+    folder: Path, names: list[str], executor: Executor, only: list[str] | None = None, **keywords: Any
+) -> pd.DataFrame:
     """Score one-step forecasts on the standard splits; differences are from the default model."""
     tables = []
     for name in names:
         train, total, options = SPLITS[name]
         panel = read_panel(folder / f"{name}.csv").isel(time=slice(total))
-        table = backtest(panel, _MODELS, train=train, executor=executor, random_seed=1, **options, **keywords)
+        table = backtest(
+            panel, chosen(_MODELS, only), train=train, executor=executor, random_seed=1, **options, **keywords
+        )
         tables.append(table.assign(panel=name, flagged=table["problems"] != ""))
     columns = [
         "panel",
@@ -60,7 +64,7 @@ def forecast_table(folder: Path, names: list[str], executor: Executor, **keyword
     return pd.concat(tables)[columns]
 
 
-def site_table(folder: Path, executor: Executor, **keywords: Any) -> pd.DataFrame:
+def site_table(folder: Path, executor: Executor, only: list[str] | None = None, **keywords: Any) -> pd.DataFrame:
     """Score predictions at the held-out sites of the two standard site splits."""
     alaska, ozone = (read_panel(folder / f"{name}.csv") for name in ("alaska_annual", "ny_ozone"))
     splits: dict[str, tuple[Panel, list[str], dict[str, Any]]] = {
@@ -71,7 +75,7 @@ def site_table(folder: Path, executor: Executor, **keywords: Any) -> pd.DataFram
         ),
         "ny_ozone": (ozone, OZONE_HELD_OUT, {"transform": "sqrt", "covariates": ["cMAXTMP", "WDSP", "RH"]}),
     }
-    models, tables = {name: _MODELS[name] for name in ("default", "GP")}, []
+    models, tables = chosen(_MODELS, only or ["default", "GP"]), []
     for name, (panel, sites, options) in splits.items():
         table = backtest(
             panel, models, horizons=(), held_out_sites=sites, executor=executor, random_seed=1, **options, **keywords
@@ -110,12 +114,14 @@ def _score(panel: Panel, held_out: list[Any], options: dict[str, Any]) -> dict[s
     }
 
 
-def data_study(name: str, folder: Path, executor: Executor, **keywords: Any) -> pd.DataFrame:
+def data_study(
+    name: str, folder: Path, executor: Executor, only: list[str] | None = None, **keywords: Any
+) -> pd.DataFrame:
     """Score one-step and six-step forecasts, and whole series at held-out sites, for "alaska" or "sea"."""
     panel, held_out = _prepared(name, folder)
     jobs = {
         label: executor.submit(_score, panel, held_out, keywords | options)
-        for label, options in study_models(name).items()
+        for label, options in chosen(study_models(name), only).items()
     }
     rows = [
         {"task": task, "model": label, **scores} for label, job in jobs.items() for task, scores in job.result().items()

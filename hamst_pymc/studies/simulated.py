@@ -23,8 +23,16 @@ def study_models(name: str) -> dict[str, dict[str, Any]]:
         "paper, estimated ridge": {"variant": "paper", "c": STUDIES[name].c},
         "default": {},
         "persistent": {"potential": "persistent"},
-        "GP": {"variant": "gp", "stationary": False},
+        "GP": {"variant": "gp"},
+        "nonstationary GP": {"variant": "gp", "stationary": False},
     }
+
+
+def chosen(models: dict[str, dict[str, Any]], names: list[str] | None) -> dict[str, dict[str, Any]]:
+    """Keep the named models, or all of them."""
+    if unknown := set(names or ()) - models.keys():
+        raise ValueError(f"This study has no model {unknown.pop()!r}. Choose from {list(models)}.")
+    return {name: models[name] for name in names or models}
 
 
 def _score(name: str, seed: int, options: dict[str, Any]) -> dict[str, float]:
@@ -38,7 +46,9 @@ def _score(name: str, seed: int, options: dict[str, Any]) -> dict[str, float]:
     return scores | {"x_width": x["width"], "x_coverage": x["coverage"], "flagged": float(bool(fit.problems))}
 
 
-def simulation_study(name: str, n_seeds: int, executor: Executor, **keywords: Any) -> pd.DataFrame:
+def simulation_study(
+    name: str, n_seeds: int, executor: Executor, only: list[str] | None = None, **keywords: Any
+) -> pd.DataFrame:
     """Return a row for each model: means over the seeds, or medians for the heavy-tailed GQN data.
 
     ``flagged`` is the share of fits that failed a convergence check.
@@ -46,18 +56,15 @@ def simulation_study(name: str, n_seeds: int, executor: Executor, **keywords: An
     models = study_models(name)
     if name == "mixture":
         # Site effects absorb the three regimes; with one common mean, the dynamics must explain them.
-        models |= {
-            f"{key}, common mean": models[key] | {"site_effects": False} for key in ("default", "persistent", "GP")
-        }
+        models |= {f"{key}, common mean": models[key] | {"site_effects": False} for key in list(models)[2:]}
     jobs = {
         (label, seed): executor.submit(_score, name, seed, keywords | options)
-        for label, options in models.items()
+        for label, options in chosen(models, only).items()
         for seed in range(n_seeds)
     }
     scores = pd.DataFrame.from_dict({key: job.result() for key, job in jobs.items()}, orient="index")
     groups = scores.groupby(level=0, sort=False)
     table = groups.median().assign(flagged=groups["flagged"].mean()) if name == "gqn" else groups.mean()
     if name == "mixture":
-        gaps = scores["log_score"].unstack(0).rsub(scores["log_score"]["persistent, common mean"], axis=0)
-        table.insert(1, "se_vs_persistent_common", gaps.sem())
+        table.insert(1, "log_score_se", groups["log_score"].sem())
     return pd.concat([table, pd.DataFrame(STUDIES[name].results).T]).rename_axis("model").reset_index()
