@@ -28,9 +28,7 @@ def run(options: Namespace) -> None:
     print(f"{panel}\nHolding out the last {_MONTHS_HELD_OUT} months, and the sites {', '.join(held_out)}.")
     print("Fitting. The first run on a machine also compiles, which adds about a minute.", flush=True)
     start, training = time.perf_counter(), panel.isel(time=slice(-_MONTHS_HELD_OUT)).hide(held_out)
-    fitted = fit(
-        training, season="year", random_seed=seed, progressbar=shows_progress(options), **given(options, *SAMPLING)
-    )
+    fitted = fit(training, random_seed=seed, progressbar=shows_progress(options), **given(options, *SAMPLING))
     print(f"{fitted}\n  Took {time.perf_counter() - start:.0f} s.\n")
     forecast, filled = fitted.forecast(_MONTHS_HELD_OUT, random_seed=seed), fitted.impute(random_seed=seed)
     new = panel.sites.isin(held_out)

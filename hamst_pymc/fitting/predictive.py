@@ -1,5 +1,7 @@
 """Prediction through ``pm.sample_posterior_predictive``."""
 
+from collections.abc import Iterable
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -23,6 +25,7 @@ from hamst_pymc.numerics.compiled import Array
 from hamst_pymc.sampling.base import one_blas_thread
 
 _BATCH_FLOATS = 2_000_000  # PyMC copies what it draws, so a large result is drawn in batches
+_FEWEST_BATCHES_SHOWN = 3
 
 
 class _Cells(RandomVariable):
@@ -41,6 +44,14 @@ class _Cells(RandomVariable):
 
     def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> Array:
         return self.predictor(dict(zip(self.names, arguments[:-1], strict=True)), rng)
+
+
+def _with_progress(batches: range, shown: bool) -> Iterable[int]:
+    if not shown or len(batches) < _FEWEST_BATCHES_SHOWN:
+        return batches
+    # In a notebook, rich draws a live bar only through ipywidgets, and warns without it.
+    console = Console(stderr=True, force_jupyter=None if find_spec("ipywidgets") else False)
+    return track(batches, "Predicting", console=console, transient=True)
 
 
 def draw_cells(
@@ -66,10 +77,7 @@ def draw_cells(
         )
         model.register_rv(variable, "cells")
         size = max(1, _BATCH_FLOATS // cells.values.size)
-        starts, console = range(0, n_draws, size), Console(stderr=True)
-        for start in track(
-            starts, "Predicting", console=console, transient=True, disable=not progressbar or len(starts) < 2
-        ):
+        for start in _with_progress(range(0, n_draws, size), progressbar):
             batch = points[start : start + size]
             drawn = pm.sample_posterior_predictive(
                 batch,

@@ -48,8 +48,8 @@ if __name__ == "__main__":
     quick = timed(lambda: hamst.fit(panel, random_seed=1, method="laplace"))[1]
     print(f"peak {peak_gb():.2f} GB; Laplace {quick:.1f} s, {seconds / quick:.0f} times faster", flush=True)
     for name, collapsed, settings in (
-        ("nutpie, our filter", True, {"tune": 300, "draws": 500}),
         ("nutpie, plain PyMC", False, {"tune": 200, "draws": 200, "maxdepth": 6}),
+        ("nutpie, our filter", True, {"tune": 300, "draws": 500}),
     ):
         compiled = nutpie.compile_pymc_model(plain_model(panel, collapsed))  # not timed
         run = lambda: nutpie.sample(compiled, chains=2, cores=2, seed=1, progress_bar=False, **settings)  # noqa: B023, E731
