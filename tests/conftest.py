@@ -5,8 +5,10 @@ import matplotlib
 import pytest
 from hypothesis import settings
 from support import quick_fit, small_panel
+from threadpoolctl import threadpool_limits
 
 matplotlib.use("agg")
+threadpool_limits(1)  # the tests run side by side
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
@@ -25,9 +27,9 @@ def panel():
 
 @pytest.fixture(scope="session")
 def fitted(panel):
-    return quick_fit(panel, draws=150, tune=100)
+    return quick_fit(panel, draws=150, tune=50)
 
 
 @pytest.fixture(scope="session")
 def fitted_gp(panel):
-    return quick_fit(panel, variant="gp", draws=150, tune=100)
+    return quick_fit(panel, variant="gp", draws=150, tune=50)

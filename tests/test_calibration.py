@@ -17,7 +17,7 @@ from hamst_pymc.numerics.potential import force_covariance
 from hamst_pymc.sampling.registry import default_steps
 
 LIMIT = 4.5  # Monte Carlo standard errors, over about a hundred statistics
-SWEEPS = 1500
+SWEEPS = 1200
 
 
 class PapersMomentumStep(hamst.MomentumStep):

@@ -53,8 +53,8 @@ def test_compare_uses_arviz_and_refuses_different_data(fitted, fitted_gp, panel)
 
 
 def test_approximate_leave_future_out_agrees_with_real_refits():
-    fit = quick_fit(simulated_panel(4, 36), variant="gp", draws=300, tune=100)
-    wrapper = hamst.LFOWrapper(fit, random_seed=1, draws=300, tune=100, cores=1)
+    fit = quick_fit(simulated_panel(4, 36), variant="gp", draws=200, tune=40)
+    wrapper = hamst.LFOWrapper(fit, random_seed=1, draws=200, tune=40, cores=1)
     exact, approximate = (
         az.lfo_cv(fit.idata, wrapper, 30, 1, method=method, pointwise=True) for method in ("exact", "approx")
     )

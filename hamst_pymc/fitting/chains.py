@@ -11,13 +11,14 @@ import pymc as pm
 import xarray as xr
 
 from hamst_pymc.data.panel import Panel
-from hamst_pymc.fitting.convergence import mixing_problems, sampling_problems
+from hamst_pymc.fitting.convergence import diagnostics, mixing_problems, sampling_problems
 from hamst_pymc.fitting.draws import default_cores
 from hamst_pymc.model.build import model_of
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.interpreter import interpreted
 from hamst_pymc.model.options import Options
 from hamst_pymc.sampling.base import one_blas_thread
+from hamst_pymc.sampling.collapsed_step import PATH_LENGTH
 from hamst_pymc.sampling.registry import default_steps
 
 DRAWS = 1000
@@ -85,6 +86,16 @@ def _join(parts: list[xr.Dataset], dim: str) -> xr.Dataset:
     return joined.assign_coords({dim: np.arange(joined.sizes[dim])})
 
 
+def _longer_path(posterior: xr.Dataset) -> float:
+    """Return a path length that should give the slowest variable one effective draw in two.
+
+    A direction that is wider than the metric knows is explored by diffusion, so its ESS grows as the
+    square of the length.
+    """
+    share = diagnostics(posterior)["ess_bulk"].min() / (posterior.sizes["chain"] * posterior.sizes["draw"])
+    return PATH_LENGTH * float(np.clip(np.sqrt(0.5 / share), 1.0, 3.0)) if share > 0 else PATH_LENGTH
+
+
 def run_chains(
     design: Design, with_momentum: bool, rng: np.random.Generator, executor: Executor | None, keywords: dict[str, Any]
 ) -> tuple[dict[str, xr.Dataset], list[str]]:
@@ -120,6 +131,8 @@ def run_chains(
         if not mixing:
             break
         final = groups["posterior"].isel(draw=-1).drop_vars(design.unknowns.derived_names())
+        if attempt == 0:
+            keywords["collapsed"] = {"path_length": _longer_path(groups["posterior"])} | keywords.get("collapsed", {})
         keywords |= {"draws": DRAWS // 2, "tune": min(keywords.get("tune", _TUNE_AGAIN), _TUNE_AGAIN)}
         keywords["initvals"] = [
             {name: values.to_numpy()[chain] for name, values in final.data_vars.items()}

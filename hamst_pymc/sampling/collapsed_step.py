@@ -18,6 +18,7 @@ from hamst_pymc.sampling.base import DesignStep, Point, one_blas_thread
 from hamst_pymc.sampling.target import Target
 from hamst_pymc.sampling.warm_start import warm_start
 
+PATH_LENGTH = 1.8  # a little over a quarter turn, after which a standard normal has forgotten its start
 _JUMPS_PER_ROW = 0.25  # so that the jumps of one sweep cost about as much as one gradient
 _JUMP_SIZES = (0.3, 1.0)  # in sds of the anomalies
 
@@ -63,7 +64,7 @@ class CollapsedStep(DesignStep):
     }
 
     def __init__(
-        self, vars: Any = None, *, target_accept: float = 0.87, path_length: float = 1.8, **keywords: Any
+        self, vars: Any = None, *, target_accept: float = 0.87, path_length: float = PATH_LENGTH, **keywords: Any
     ) -> None:
         super().__init__(vars, **keywords)
         if not (0 < target_accept < 1 and path_length > 0):
