@@ -41,7 +41,7 @@ def run(options: Namespace) -> None:
     }
     show(pd.DataFrame(scores).T[["n", "rmse", "crps", "coverage", "width"]].rename_axis("held out").reset_index())
     _draw(panel, training, forecast, filled, held_out[1], path)
-    print(f"Scores are in °C, for 95% intervals. The last months are one event, the strong La Niña of 2010.")
+    print("Scores are in °C, for 95% intervals. The last months are one event, the strong La Niña of 2010.")
     print(f"Wrote {path}")
 
 
