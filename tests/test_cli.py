@@ -92,7 +92,7 @@ def test_a_wrong_flag_exits_with_2():
 def test_demo(folder, capsys):
     assert main(["demo", *QUICK]) == 0
     rmse = float(
-        next(line for line in capsys.readouterr().out.splitlines() if line.lstrip().startswith("sites 1")).split()[2]
+        next(line for line in capsys.readouterr().out.splitlines() if line.lstrip().startswith("sites 2")).split()[2]
     )
     assert rmse < hamst.load_sea_temperatures().values.std() * 0.7
     assert (folder / "hamst_demo.png").read_bytes().startswith(b"\x89PNG")
