@@ -6,9 +6,10 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from hamst_pymc.cli.commands import INTERRUPTED
 from hamst_pymc.cli.parser import as_flags, build_parser
 
-BAD_INPUT, INTERRUPTED = 1, 130  # argparse exits with 2
+BAD_INPUT = 1  # argparse exits with 2
 
 
 def _say(kind: str, message: Any) -> None:

@@ -39,7 +39,7 @@ def quiet_pymc() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def _sample(design: Design, with_momentum: bool, keywords: dict[str, Any]) -> xr.DataTree:
+def _sample(design: Design, with_momentum: bool, keywords: dict[str, Any]) -> dict[str, xr.Dataset]:
     keywords = dict(keywords)
     collapsed = dict(keywords.pop("collapsed", {}))
     if "target_accept" in keywords:
@@ -50,15 +50,15 @@ def _sample(design: Design, with_momentum: bool, keywords: dict[str, Any]) -> xr
         names = [v.name for v in model.unobserved_RVs if v.name != "y" and (with_momentum or v.name != "x")]
         if "step" not in keywords:
             keywords["step"] = default_steps(model, **collapsed)
-        return pm.sample(model=model, var_names=names, compute_convergence_checks=False, **keywords)
+        idata = pm.sample(model=model, var_names=names, compute_convergence_checks=False, **keywords)
+    return {name: group.to_dataset() for name, group in idata.children.items() if "chain" in group.dims}
 
 
 def _remote_chain(
     panel: Panel, options: Options, with_momentum: bool, keywords: dict[str, Any]
 ) -> dict[str, xr.Dataset]:
     with one_blas_thread():
-        idata = _sample(Design(panel, options), with_momentum, keywords)
-    return {name: group.to_dataset() for name, group in idata.children.items() if "chain" in group.dims}
+        return _sample(Design(panel, options), with_momentum, keywords)
 
 
 def _round(
@@ -69,8 +69,7 @@ def _round(
         return np.random.default_rng(np.random.SeedSequence(entropy, n_children_spawned=first_chain))
 
     if executor is None:
-        idata = _sample(design, with_momentum, keywords | {"random_seed": seed(0)})
-        return {name: group.to_dataset() for name, group in idata.children.items() if "chain" in group.dims}
+        return _sample(design, with_momentum, keywords | {"random_seed": seed(0)})
     futures = []
     for chain in range(keywords["chains"]):
         own = keywords | {"chains": 1, "cores": 1, "progressbar": False, "random_seed": seed(chain)}

@@ -1,14 +1,13 @@
 """Reading single draws out of a posterior, and working through them on several threads."""
 
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from hamst_pymc.model.build import MISSING
 from hamst_pymc.model.design import Design
 from hamst_pymc.numerics.compiled import Array
 from hamst_pymc.sampling.base import one_blas_thread
@@ -48,10 +47,3 @@ def as_points(posterior: xr.Dataset, names: Iterable[str]) -> list[dict[str, Arr
     arrays = {name: posterior[name].transpose("chain", "draw", ...).to_numpy() for name in names}
     indices = np.ndindex(posterior.sizes["chain"], posterior.sizes["draw"])
     return [{name: array[index] for name, array in arrays.items()} for index in indices]
-
-
-def completed_anomalies(design: Design, p: Mapping[str, Any]) -> Array:
-    """Return the anomalies (time, site), with the missing cells from the draw ``p``."""
-    values = design.values.copy()
-    values[design.missing] = p.get(MISSING, ())
-    return design.anomalies(values, p)

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from hamst_pymc.data.panel import labels
-from hamst_pymc.fitting.draws import as_points, completed_anomalies, in_threads, variable_names
-from hamst_pymc.model.build import MISSING
+from hamst_pymc.fitting.draws import as_points, in_threads, variable_names
+from hamst_pymc.model.build import MISSING, completed_anomalies
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.likelihood import log_jacobians, one_step_laws
 from hamst_pymc.model.process import require_finite

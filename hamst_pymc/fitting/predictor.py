@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hamst_pymc.fitting.draws import completed_anomalies
 from hamst_pymc.fitting.request import Request
+from hamst_pymc.model.build import completed_anomalies
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.equations import SITE_VALUED, Layout, Values
 from hamst_pymc.model.fields import Extension

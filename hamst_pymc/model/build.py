@@ -11,8 +11,10 @@ from pymc.exceptions import ImputationWarning
 
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.model.design import Design
+from hamst_pymc.model.equations import Values
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.process import add_variable
+from hamst_pymc.numerics.compiled import Array
 
 MISSING = "y_unobserved"  # PyMC's name for the missing cells of y
 
@@ -71,6 +73,13 @@ def build_model(panel: Panel, **options: Any) -> pm.Model:
         With ``y``, the transformed values, and the momentum ``x``, over (time, site) at the sites with data.
     """
     return model_of(Design(panel, Options(**options)))
+
+
+def completed_anomalies(design: Design, p: Values) -> Array:
+    """Return the anomalies (time, site), with the missing cells from the draw ``p``."""
+    values = design.values.copy()
+    values[design.missing] = p.get(MISSING, ())
+    return design.anomalies(values, p)
 
 
 def dimensions(design: Design) -> tuple[dict[str, Any], dict[str, tuple[str, ...]]]:

@@ -9,7 +9,7 @@ from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from threadpoolctl import ThreadpoolController
 
-from hamst_pymc.model.build import MISSING, design_behind, design_of
+from hamst_pymc.model.build import MISSING, completed_anomalies, design_behind, design_of
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.equations import Values
 from hamst_pymc.numerics.compiled import Array
@@ -75,9 +75,7 @@ class DesignStep(BlockedStep):
         design, priors = self.design, self.design.unknowns.priors
         variables = {name: point[key][()] for name, key in self.keys.items() if name not in ("x", MISSING)}
         p = design.parameters(variables | {name: prior.evaluate(variables[name])[0] for name, prior in priors.items()})
-        values = design.values.copy()
-        values[design.missing] = point.get(MISSING, ())
-        return p, design.anomalies(values, p)
+        return p, completed_anomalies(design, p | {MISSING: point.get(MISSING, ())})
 
     def missing_cells(self, p: Values, anomalies: Array) -> dict[str, Array]:
         """Return the change that sets the missing cells to those of ``anomalies``."""
