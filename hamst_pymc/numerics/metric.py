@@ -10,10 +10,16 @@ _PRIOR_DRAWS = 20.0  # how many draws the old metric counts for in an update
 
 
 class Metric(NamedTuple):
-    """A square root of the posterior's covariance."""
+    """A Gaussian near the posterior: a square root of its covariance, and its centre."""
 
     head: Array  # (leading, leading)
     tail: Array  # (rest,)
+    centre: Array | float = 0.0
+
+    def whiten(self, position: Array) -> Array:
+        """Return the whitened displacement of ``position`` from the centre."""
+        offset, size = position - self.centre, len(self.head)
+        return np.concatenate([np.linalg.solve(self.head, offset[:size]), offset[size:] / self.tail])
 
     def push(self, white: Array) -> Array:
         """Turn a whitened displacement into a real one."""
@@ -42,7 +48,8 @@ def refine(metric: Metric, positions: Array, gradients: Array) -> Metric:
     Fisher divergence from a standard normal, as in nutpie, and needs far fewer draws than either.
     """
     size = len(metric.head)
-    positions, gradients = positions - positions.mean(axis=0), gradients - gradients.mean(axis=0)
+    middle, slope = positions.mean(axis=0), gradients.mean(axis=0)
+    positions, gradients = positions - middle, gradients - slope
     white, pulls = np.linalg.solve(metric.head, positions[:, :size].T), (gradients[:, :size] @ metric.head).T
     prior = max(_PRIOR_DRAWS, size / 2) * np.eye(size)
     spread, stiffness = white @ white.T + prior, pulls @ pulls.T + prior
@@ -50,4 +57,6 @@ def refine(metric: Metric, positions: Array, gradients: Array) -> Metric:
     covariance = inverse_root @ _power(root @ spread @ root, 0.5) @ inverse_root
     tail_spread = ((positions[:, size:] / metric.tail) ** 2).sum(axis=0) + _PRIOR_DRAWS
     tail_stiffness = ((gradients[:, size:] * metric.tail) ** 2).sum(axis=0) + _PRIOR_DRAWS
-    return Metric(metric.head @ _power(covariance, 0.5), metric.tail * (tail_spread / tail_stiffness) ** 0.25)
+    metric = Metric(metric.head @ _power(covariance, 0.5), metric.tail * (tail_spread / tail_stiffness) ** 0.25)
+    # A Newton step from the draws' mean removes its Monte Carlo error, wholly so for a Gaussian.
+    return metric._replace(centre=middle + metric.push(metric.pull(slope)))

@@ -10,6 +10,7 @@ from hamst_pymc.numerics.metric import Metric, refine
 
 _WINDOW_ENDS = (0.12, 0.35, 0.75)  # shares of the tuning after which the metric is updated
 _SHORTEST_WINDOW = 10
+_LONGEST_STEP = 1.2  # on a Gaussian every step is accepted, but a whole turn goes nowhere
 
 
 @dataclass
@@ -31,6 +32,7 @@ class Adaptation:
         self.since_update += 1
         # Robbins-Monro: unlike dual averaging it tries no tiny steps, which make long paths.
         self.step_size *= np.exp((report.acceptance_rate - self.target_accept) / (2 + self.since_update) ** 0.75)
+        self.step_size = min(self.step_size, _LONGEST_STEP)
         if self.iteration > _WINDOW_ENDS[-1] * self.n_tune + 1:
             self.positions, self.gradients = [], []
             return

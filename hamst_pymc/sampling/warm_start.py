@@ -49,6 +49,7 @@ def warm_start(target: Target) -> WarmStart:
     if coordinates.size <= MAX_DENSE:
         head = curvature(target, state, coordinates.size)
     metric = from_curvature(head, np.ones(target.size - len(head)), _WIDEST)
+    metric = metric._replace(centre=np.where(np.arange(target.size) < coordinates.size, state.position, 0.0))
     white = metric.pull(state.gradient)[: coordinates.size]
     return WarmStart(state, metric, float(np.abs(white).max(initial=0.0)))
 
