@@ -1,6 +1,7 @@
 """The Hamiltonian spatio-temporal model in PyMC: forecasts, filled gaps and maps."""
 
 from importlib.metadata import version as _version
+from typing import TYPE_CHECKING
 
 from hamst_pymc import plots
 from hamst_pymc.data.panel import Panel
@@ -9,7 +10,6 @@ from hamst_pymc.data.sample import load_sea_temperatures
 from hamst_pymc.evaluation.backtest import backtest
 from hamst_pymc.evaluation.compare import compare
 from hamst_pymc.evaluation.data_checks import lagged_correlation, stationarity
-from hamst_pymc.evaluation.lfo import LFOWrapper
 from hamst_pymc.fitting.convergence import ConvergenceWarning
 from hamst_pymc.fitting.fit import Fit, load
 from hamst_pymc.fitting.run import fit, fit_gp
@@ -20,6 +20,9 @@ from hamst_pymc.sampling.collapsed_step import CollapsedStep
 from hamst_pymc.sampling.momentum_step import MomentumStep
 from hamst_pymc.sampling.registry import register_steps as _register_steps
 from hamst_pymc.sampling.variance_step import VarianceStep
+
+if TYPE_CHECKING:
+    from hamst_pymc.evaluation.lfo import LFOWrapper
 
 __version__ = _version("hamst_pymc")
 __all__ = [
@@ -48,3 +51,16 @@ __all__ = [
 ]
 
 _register_steps()
+
+
+def __getattr__(name: str) -> type:
+    # Its base class would bring in ArviZ, which doubles the time of the import.
+    if name == "LFOWrapper":
+        from hamst_pymc.evaluation.lfo import LFOWrapper
+
+        return LFOWrapper
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

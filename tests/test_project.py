@@ -2,6 +2,8 @@
 
 import ast
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -76,3 +78,10 @@ def test_imports_point_one_way():
         assert {name.split(".")[1] for name in modules if name.startswith("hamst_pymc.")} <= set(allowed), path
         if layer == "numerics":
             assert not {name.split(".")[0] for name in modules} & {"pymc", "pytensor", "pandas", "xarray"}, path
+
+
+def test_the_import_leaves_slow_libraries_for_later():
+    code = "import sys, hamst_pymc; print(*sys.modules); hamst_pymc.LFOWrapper"
+    loaded = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True).stdout.split()
+    assert "pymc" in loaded
+    assert not {"arviz_stats", "matplotlib", "scipy.stats", "scoringrules"} & set(loaded)

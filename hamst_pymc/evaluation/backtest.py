@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import logsumexp
-from scipy.stats import norm
+import scipy
 
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.evaluation.references import FORECAST_REFERENCES, reference_laws, site_reference
@@ -151,7 +150,7 @@ def _score_forecasts(fold: _Fold, name: str, laws: Laws) -> pd.DataFrame:
             if np.isfinite(truth[row]).any():
                 where = (slice(None), horizon - 1, row)
                 draws = mixture_draws(laws.mean[where], laws.variance[where], laws.transform)
-                log_score = logsumexp(laws.log_density[where]) - np.log(len(laws.log_density))
+                log_score = scipy.special.logsumexp(laws.log_density[where]) - np.log(len(laws.log_density))
                 labels = {"task": "forecast", "horizon": horizon, "model": name, "row": fold.first + row}
                 rows.append(labels | {"log_score": log_score} | summed_scores(draws, truth[row]))
     return pd.DataFrame(rows)
@@ -161,9 +160,9 @@ def _score_sites(fold: _Fold, name: str, draws: Array, transform: str | None) ->
     """Score ``draws`` (draw, time, site). The log score is each cell's, of a Gaussian on the transformed scale."""
     truth = fold.panel.values[:, fold.panel.sites.isin(fold.held_out)]
     forward: Any = {None: np.asarray, "sqrt": np.sqrt, "log": np.log}[transform]
-    density = norm.logpdf(forward(truth), forward(draws).mean(axis=0), forward(draws).std(axis=0)) + log_slopes(
-        truth, transform
-    )
+    density = scipy.stats.norm.logpdf(
+        forward(truth), forward(draws).mean(axis=0), forward(draws).std(axis=0)
+    ) + log_slopes(truth, transform)
     return pd.DataFrame(
         {"task": "sites", "horizon": 0, "model": name, "row": row, "log_score": np.nansum(density[row])}
         | summed_scores(draws[:, row], truth[row])

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import arviz_stats
 import numpy as np
 import pandas as pd
 
@@ -44,4 +43,6 @@ def compare(fits: Mapping[str, Fit], **keywords: Any) -> pd.DataFrame:
             )
     if lacking := [name for name, fit in fits.items() if "log_likelihood" not in fit.idata.children]:
         raise ValueError(f"{lacking[0]!r} was interrupted before its log likelihood was computed. Fit it again.")
+    import arviz_stats
+
     return arviz_stats.compare({name: fit.idata for name, fit in fits.items()}, **keywords)

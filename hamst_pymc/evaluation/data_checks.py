@@ -2,8 +2,8 @@
 
 import numpy as np
 import pandas as pd
+import scipy
 import xarray as xr
-from scipy import stats
 
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.numerics.geometry import distances, on_sphere
@@ -72,6 +72,6 @@ def stationarity(panel: Panel) -> pd.DataFrame:
     rows = {}
     for site, column in zip(panel.sites, panel.values.T, strict=True):
         if count := int(np.isfinite(column).sum()):
-            distance = stats.ks_2samp(column[np.isfinite(column)], everything, method="asymp").statistic
-            rows[site] = count, distance, stats.kstwo.ppf(0.95, count)
+            distance = scipy.stats.ks_2samp(column[np.isfinite(column)], everything, method="asymp").statistic
+            rows[site] = count, distance, scipy.stats.kstwo.ppf(0.95, count)
     return pd.DataFrame.from_dict(rows, orient="index", columns=["n", "distance", "bound"]).rename_axis("site")

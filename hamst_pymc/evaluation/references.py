@@ -1,7 +1,7 @@
 """Simple forecasts that any model should beat. Each site has its own variance, and sites are independent."""
 
 import numpy as np
-from scipy.stats import norm
+import scipy
 
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.evaluation.rolling import Laws
@@ -60,7 +60,9 @@ def reference_laws(name: str, design: Design, panel: Panel, first: int, horizon:
             mean[first + ahead :] + weight * previous[origins],
             growth * variances,
         )
-    density = norm.logpdf(values[first:], centres, np.sqrt(spreads)) + log_slopes(data.values, transform)[first:]
+    density = (
+        scipy.stats.norm.logpdf(values[first:], centres, np.sqrt(spreads)) + log_slopes(data.values, transform)[first:]
+    )
     return Laws(np.where(seen[first:], density, 0.0).sum(axis=-1)[None], centres[None], spreads[None], transform)
 
 

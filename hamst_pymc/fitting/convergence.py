@@ -1,9 +1,10 @@
 """Whether a fit can be trusted, and what to do if not."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import xarray as xr
-from arviz_stats.base import array_stats
 
 from hamst_pymc.model.build import MISSING
 
@@ -19,10 +20,17 @@ class ConvergenceWarning(UserWarning):
     """A fit may not represent its posterior. The message says why, and what to do."""
 
 
+def array_stats() -> Any:
+    """Return ArviZ's functions of arrays. The first draw need not wait a second for their import."""
+    from arviz_stats.base import array_stats
+
+    return array_stats
+
+
 def _rhat(values: np.ndarray) -> np.ndarray:
     if len(values) == 1:  # one chain is judged by its halves
         values = values[0, : values.shape[1] // 2 * 2].reshape(2, -1, *values.shape[2:])
-    return array_stats.rhat(values, chain_axis=0, draw_axis=1)
+    return array_stats().rhat(values, chain_axis=0, draw_axis=1)
 
 
 def diagnostics(posterior: xr.Dataset) -> pd.DataFrame:
@@ -32,7 +40,7 @@ def diagnostics(posterior: xr.Dataset) -> pd.DataFrame:
         values = variable.to_numpy().reshape(*variable.shape[:2], -1)
         values = values[..., np.ptp(values, axis=(0, 1)) > 0] if name != "x" else values[..., :0]
         if values.size:
-            ess = np.nan if name == MISSING else array_stats.ess(values, chain_axis=0, draw_axis=1).min()
+            ess = np.nan if name == MISSING else array_stats().ess(values, chain_axis=0, draw_axis=1).min()
             rows[name] = _rhat(values).max(), ess
     return pd.DataFrame.from_dict(rows, orient="index", columns=["r_hat", "ess_bulk"], dtype=float)
 

@@ -7,7 +7,6 @@ from functools import cached_property
 from os import PathLike
 from typing import Any
 
-import arviz_stats
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -74,6 +73,8 @@ class Fit:
             Mean, sd, 95% interval, bulk ESS and R-hat. Variances and coefficients are in units of the
             anomalies' sd, ``idata.attrs["scale"]``.
         """
+        import arviz_stats
+
         posterior = self._posterior()
         shared = {"ridge", *self._design.unknowns.parts} - {"sigma2"}  # the shares say it more briefly
         hidden = {*_START, *(() if self._design.options.variant == "paper" else shared)}

@@ -4,9 +4,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import xarray as xr
-from arviz_stats.base import array_stats
 
-from hamst_pymc.fitting.convergence import MAX_PARETO_K
+from hamst_pymc.fitting.convergence import MAX_PARETO_K, array_stats
 from hamst_pymc.fitting.draws import in_threads
 from hamst_pymc.fitting.groups import log_likelihood
 from hamst_pymc.model.build import MISSING, dimensions
@@ -52,7 +51,7 @@ def approximate(
     posterior = _as_dataset(design, points)
     pointwise = log_likelihood(design, posterior, cores)
     log_weights = np.array(log_ratios) + pointwise["y"].to_numpy()[0].sum(axis=1)
-    pareto_k = float(array_stats.psislw(log_weights.max() - log_weights, r_eff=1.0)[1]) if size else 0.0
+    pareto_k = float(array_stats().psislw(log_weights.max() - log_weights, r_eff=1.0)[1]) if size else 0.0
     log_weights -= np.logaddexp.reduce(log_weights)
     stats = xr.Dataset({"log_weight": (("chain", "draw"), log_weights[None])}, attrs={"pareto_k": pareto_k})
     stats = stats.assign_coords(chain=posterior["chain"], draw=posterior["draw"])

@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
+import scipy
 import xarray as xr
-from scipy.integrate import cumulative_trapezoid
 
 from hamst_pymc.model.design import Design
 from hamst_pymc.numerics.force import expanded_force
@@ -26,7 +26,9 @@ def potential_draws(design: Design, posterior: xr.Dataset, values: Any) -> xr.Da
     weights = posterior["force_weights"].to_numpy()
     each = np.eye(weights.shape[-1])
     fine = np.linspace(-reach, reach, 20 * _GRID_POINTS + 1)
-    integrals = cumulative_trapezoid([expanded_force(fine, unit, reach) for unit in each], fine, initial=0)
+    integrals = scipy.integrate.cumulative_trapezoid(
+        [expanded_force(fine, unit, reach) for unit in each], fine, initial=0
+    )
     heights = np.array([np.interp(values / scale, fine, row - row[len(fine) // 2]) for row in integrals])
     slopes = np.array([expanded_force(values / scale, unit, reach) for unit in each])
     dims, units = ("chain", "draw", "anomaly"), design.panel.units

@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
+import scipy
 import xarray as xr
-from scipy import stats
 
 from hamst_pymc.plots.axes import (
     axes_or_new,
@@ -133,7 +133,7 @@ def pit(draws: xr.Dataset, truth: Any, *, bins: int = 10, ax: Any = None) -> Any
     ax.hist(
         ((values < true).sum(axis=0) + ties) / (len(values) + 1), np.linspace(0, 1, bins + 1), density=True, rwidth=0.94
     )
-    low, high = np.array(stats.binom.interval(0.95, len(true), 1 / bins)) * bins / len(true)
+    low, high = np.array(scipy.stats.binom.interval(0.95, len(true), 1 / bins)) * bins / len(true)
     ax.axhspan(low, high, color="black", alpha=0.12, linewidth=0, label="95% range, if independent")
     ax.axhline(1.0, color="black", linewidth=0.8)
     ax.set(xlabel="probability below the true value (PIT)", ylabel="density", xlim=(0, 1))
