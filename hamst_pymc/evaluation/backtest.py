@@ -160,9 +160,8 @@ def _score_sites(fold: _Fold, name: str, draws: Array, transform: str | None) ->
     """Score ``draws`` (draw, time, site). The log score is each cell's, of a Gaussian on the transformed scale."""
     truth = fold.panel.values[:, fold.panel.sites.isin(fold.held_out)]
     forward: Any = {None: np.asarray, "sqrt": np.sqrt, "log": np.log}[transform]
-    density = scipy.stats.norm.logpdf(
-        forward(truth), forward(draws).mean(axis=0), forward(draws).std(axis=0)
-    ) + log_slopes(truth, transform)
+    density = scipy.stats.norm.logpdf(forward(truth), forward(draws).mean(axis=0), forward(draws).std(axis=0))
+    density += log_slopes(truth, transform)
     return pd.DataFrame(
         {"task": "sites", "horizon": 0, "model": name, "row": row, "log_score": np.nansum(density[row])}
         | summed_scores(draws[:, row], truth[row])

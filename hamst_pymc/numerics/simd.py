@@ -7,17 +7,22 @@ The functions below exist only inside kernels, and check no bounds.
 
 import math
 import operator
+from functools import reduce
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
+from numpy.polynomial import Chebyshev, Polynomial
 
 LANES = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INTEGERS = ir.VectorType(ir.IntType(64), LANES)
 _FUSE = ("contract",)  # An instruction with no flags would inherit the kernel's, and be reassociated.
+# 2 ** r for |r| <= 1/2. Cut as a Chebyshev series, eleven terms do the work of Taylor's thirteen.
+_TAYLOR = Polynomial([math.log(2) ** k / math.factorial(k) for k in range(16)])
+_POWER_OF_TWO = _TAYLOR.convert([-0.5, 0.5], Chebyshev).truncate(11).convert(kind=Polynomial).coef.tolist()
 
 
 class _LanesType(types.Type):
@@ -130,7 +135,7 @@ def transpose_tile(_: Any, target: Any, source: Any, row: Any, column: Any) -> A
 
 @intrinsic
 def exp_negative(_: Any, value: Any) -> Any:
-    """Compute ``exp(-value)`` for ``value >= 0`` to about 1e-16, levelling off at ``exp(-200)``."""
+    """Compute ``exp(-value)`` for ``value >= 0`` to within 1e-15, levelling off at ``exp(-200)``."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         def constant(number: float) -> Any:
@@ -141,20 +146,17 @@ def exp_negative(_: Any, value: Any) -> Any:
 
         # The floor keeps later products clear of denormals, which are a hundred times slower.
         x = builder.select(builder.fcmp_ordered(">", args[0], constant(200.0)), constant(200.0), args[0])
-        rounder = constant(1.5 * 2**52)
-        shifted = multiply_add(x, constant(-1 / math.log(2)), rounder)
-        power = builder.fsub(shifted, rounder, flags=_FUSE)
-        rest = multiply_add(power, constant(-6.93147180369123816490e-01), builder.fneg(x))
-        rest = multiply_add(power, constant(-1.90821492927058770002e-10), rest)
+        rounder, rate = constant(1.5 * 2**52), constant(-1 / math.log(2))
+        shifted = multiply_add(x, rate, rounder)  # its lowest bits now hold the power of two
+        rest = multiply_add(x, rate, builder.fsub(rounder, shifted, flags=_FUSE))
         square = builder.fmul(rest, rest, flags=_FUSE)
-        even, odd = constant(1 / math.factorial(12)), constant(1 / math.factorial(11))
-        for degree in range(10, -1, -2):
-            even = multiply_add(even, square, constant(1 / math.factorial(degree)))
-        for degree in range(9, 0, -2):
-            odd = multiply_add(odd, square, constant(1 / math.factorial(degree)))
-        exponent = builder.add(builder.bitcast(shifted, _INTEGERS), ir.Constant(_INTEGERS, [1023] * LANES))
-        scale = builder.bitcast(builder.shl(exponent, ir.Constant(_INTEGERS, [52] * LANES)), _VECTOR)
-        return builder.fmul(multiply_add(odd, rest, even), scale, flags=_FUSE)
+        even, odd = (
+            reduce(lambda high, low: multiply_add(high, square, low), map(constant, _POWER_OF_TWO[start::2][::-1]))
+            for start in (0, 1)
+        )
+        exponent = builder.shl(builder.bitcast(shifted, _INTEGERS), ir.Constant(_INTEGERS, [52] * LANES))
+        fraction = builder.bitcast(multiply_add(odd, rest, even), _INTEGERS)
+        return builder.bitcast(builder.add(fraction, exponent), _VECTOR)
 
     return _lanes(_lanes), generate
 

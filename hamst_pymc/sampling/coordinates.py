@@ -26,6 +26,7 @@ class Tape(NamedTuple):
     scores: Array  # of the priors, in the unconstrained values
     jacobians: dict[str, Any]  # of each variable in its unconstrained value
     straightening: Array  # of the unconstrained values in the vector
+    spreads: list[tuple[Array, Array]]  # each field's conditional sds and prior variances
 
 
 class Coordinates:
@@ -43,7 +44,7 @@ class Coordinates:
         if {"noise", "shares"} <= self.centres.keys():
             nearest = KDTree(design.points).query(design.points, [2])[0]
             spacing = max(float(np.median(nearest)), _LEAST_SPACING)
-            self.straightening = Straightening(self.slices, unknowns.parts, spacing)
+            self.straightening = Straightening(self.slices, self.n_global, unknowns.parts, spacing)
         # The likelihood of each mode is taken to be exp(shift × mode - precision × mode² / 2).
         guess = len(design.values) / 4
         self.precisions = {field.name: np.full(sizes[field.modes], guess) for field in unknowns.fields}
@@ -52,6 +53,11 @@ class Coordinates:
     def conditional_sds(self, field: Field, p: Values) -> Array:
         """Return the approximate sds (mode,) of a field's modes given everything else."""
         return (self.precisions[field.name] + 1 / field.variances(p)) ** -0.5
+
+    def _conditional_sds_at(self, field: Field, unconstrained: Values) -> Array:
+        priors = self.design.unknowns.priors
+        sds = {name: priors[name].evaluate(np.float64(unconstrained[name]))[0] for name in field.sds if name in priors}
+        return self.conditional_sds(field, self.design.constants | sds)
 
     def _to_pymc(self, vector: Array) -> tuple[dict[str, Any], Array]:
         """Return the unconstrained value of each global variable, and their Jacobian in ``vector``."""
@@ -68,19 +74,20 @@ class Coordinates:
                 unconstrained[name][()]
             )
             total += density
-        p = {**self.design.constants, **variables}
+        p, spreads = {**self.design.constants, **variables}, []
         for field in self.design.unknowns.fields:
-            sds, variances = self.conditional_sds(field, p), field.variances(p)
+            variances = field.variances(p)
+            sds = (self.precisions[field.name] + 1 / variances) ** -0.5
+            spreads.append((sds, variances))
             variables[field.modes] = modes = sds * (sds * self.shifts[field.name] + vector[self.slices[field.modes]])
             total -= (modes * modes / variances + np.log(variances / sds**2) + LOG_TWO_PI).sum() / 2
-        return variables, total, Tape(scores, jacobians, straightening)
+        return variables, total, Tape(scores, jacobians, straightening, spreads)
 
     def pull(self, vector: Array, p: Values, d: dict[str, Any], tape: Tape) -> Array:
         """Turn ``d``, the likelihood's gradient in the variables, into the posterior's in ``vector``."""
         gradient = np.zeros(self.size)
-        for field in self.design.unknowns.fields:
+        for field, (sds, variances) in zip(self.design.unknowns.fields, tape.spreads, strict=True):
             where, modes = self.slices[field.modes], p[field.modes]
-            sds, variances = self.conditional_sds(field, p), field.variances(p)
             d_modes = d[field.modes] - modes / variances
             gradient[where] = d_modes * sds
             d_sds = d_modes * (2 * sds * self.shifts[field.name] + vector[where]) + 1 / sds
@@ -88,7 +95,9 @@ class Coordinates:
             for name, slope in zip(field.sds, field.spectra @ d_variances, strict=True):
                 d[name] += 2 * p[name] * slope
         for name, jacobian in tape.jacobians.items():
-            gradient[self.slices[name]] = d[name] @ jacobian if np.ndim(jacobian) == 2 else d[name] * jacobian
+            gradient[self.slices[name]] = (
+                d[name] @ jacobian if getattr(jacobian, "ndim", 0) == 2 else d[name] * jacobian
+            )
         gradient[: self.n_global] = (gradient[: self.n_global] + tape.scores) @ tape.straightening
         return gradient
 
@@ -99,14 +108,15 @@ class Coordinates:
             vector[self.slices[name]] = unconstrained[name]
         if self.straightening:
             vector[: self.n_global] = self.straightening.from_pymc(vector[: self.n_global])
-        p = {**self.design.constants, **self.unpack(vector)[0]}
         for field in self.design.unknowns.fields:
-            sds = self.conditional_sds(field, p)
+            sds = self._conditional_sds_at(field, unconstrained)
             vector[self.slices[field.modes]] = unconstrained[field.modes] / sds - sds * self.shifts[field.name]
         return vector
 
     def unconstrained(self, vector: Array) -> dict[str, Array]:
         """Undo ``pack``."""
-        variables = self.unpack(vector)[0]
         named = self._to_pymc(vector)[0]
-        return named | {field.modes: variables[field.modes] for field in self.design.unknowns.fields}
+        for field in self.design.unknowns.fields:
+            sds = self._conditional_sds_at(field, named)
+            named[field.modes] = sds * (sds * self.shifts[field.name] + vector[self.slices[field.modes]])
+        return named

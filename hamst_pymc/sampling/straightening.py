@@ -9,62 +9,64 @@ constant Jacobian, and only affects how fast a sampler mixes.
 from collections.abc import Mapping
 
 import numpy as np
+from scipy.special import expit
 
 from hamst_pymc.numerics.compiled import Array
 
-_IMAGINARY_STEP = 1e-30j  # a complex step differentiates to rounding error
+# A part's weight is a product of logistic functions of other parameters, to these powers.
+_WEIGHTS = {
+    "sigma2": {"eta": 1},
+    "field_y": {"length_y": 1},
+    "field_x": {"length_x": 1, "alpha": 2},
+    "nugget_x": {"alpha": 2},
+}
+_ARGUMENTS = ("eta", "alpha", "length_y", "length_x")
 
 
 class Straightening:
-    """Maps the global part of a position to PyMC's unconstrained values.
+    """Maps the ``size`` global entries of a position to PyMC's unconstrained values.
 
     ``slices`` locate the parameters that have priors, and ``spacing`` is the usual distance from a site
-    to its nearest neighbour.
+    to its nearest neighbour. Up to a common term, the log variances are a linear function of the position
+    plus a combination of softplus functions of it.
     """
 
-    def __init__(self, slices: Mapping[str, slice], parts: list[str], spacing: float) -> None:
-        self.parts, self.spacing = parts, spacing
-        self.index = {name: where.start for name, where in slices.items()}
-        self.noise, self.shares = self.index["noise"], slices["shares"]
+    def __init__(self, slices: Mapping[str, slice], size: int, parts: list[str], spacing: float) -> None:
+        self.noise, self.shares, self.identity = slices["noise"].start, slices["shares"], np.eye(size)
         pairs = [(y, x) for y, x in (("field_y", "field_x"), ("nugget_y", "nugget_x")) if y in parts and x in parts]
         self.first, self.second = ([parts.index(pair[side]) for pair in pairs] for side in (0, 1))
         self.levels = [i for i in range(len(parts)) if i not in self.second]
         self.anchor = self.first[0] if pairs else 0  # the level from which the others are measured
         self.free = [i for i in range(len(parts)) if i != self.anchor]
+        logits = np.insert(self.identity[self.shares], self.anchor, 0.0, axis=0)
+        self.level_logits, self.linear = logits[self.levels], logits.copy()
+        self.linear[self.second] += logits[self.first]
 
-    def _weights(self, vector: Array) -> Array:
-        """Return the weights (part, ...), from parameters that the map leaves as they are."""
-
-        def unconstrained(name: str) -> Array:
-            return vector[self.index[name]] if name in self.index else 0 * vector[0]
-
-        load = (1 + np.exp(-unconstrained("alpha"))) ** -2
-        weights = {
-            "sigma2": 1 / (1 + np.exp(-unconstrained("eta"))),
-            "field_y": 1 / (1 + np.exp(unconstrained("length_y")) / self.spacing),
-            "field_x": load / (1 + np.exp(unconstrained("length_x")) / self.spacing),
-            "nugget_y": np.ones_like(load),
-            "nugget_x": load,
-        }
-        return np.array([weights[name] for name in self.parts])
+        rows = [self.identity[slices[name].start] if name in slices else np.zeros(size) for name in _ARGUMENTS]
+        self.arguments = np.vstack([np.array(rows) * [[-1], [-1], [1], [1]], logits[self.second]])
+        self.offsets = np.array([0.0, 0.0, -np.log(spacing), -np.log(spacing), *np.zeros(len(pairs))])
+        self.powers = np.array([[_WEIGHTS.get(part, {}).get(name, 0) for name in _ARGUMENTS] for part in parts])
+        splits = np.eye(len(parts))[:, self.first] + np.eye(len(parts))[:, self.second]
+        self.combination = np.hstack([self.powers, -splits])
+        self.centring = (np.eye(len(parts)) - 1 / len(parts))[:-1]
 
     def to_pymc(self, vector: Array) -> tuple[Array, Array]:
         """Return the unconstrained values (global,), and their Jacobian (global, global) in ``vector``."""
-        columns = vector[:, None] + _IMAGINARY_STEP * np.eye(len(vector))
-        sizes = np.ones((len(self.parts), len(vector)), dtype=complex)
-        sizes[self.free] = np.exp(columns[self.shares])
-        sizes[self.levels] *= np.exp(columns[self.noise]) / sizes[self.levels].sum(axis=0)
-        sizes[self.first] /= 1 + sizes[self.second]
-        sizes[self.second] *= sizes[self.first]
-        variances = sizes / self._weights(columns)
-        logs = np.log(variances)
-        columns[self.noise], columns[self.shares] = (np.log(variances.sum(axis=0)), (logs - logs.mean(axis=0))[:-1])
-        return columns[:, 0].real, columns.imag / _IMAGINARY_STEP.imag
+        arguments, levels = self.arguments @ vector + self.offsets, self.level_logits @ vector
+        logs = self.linear @ vector + self.combination @ np.logaddexp(0.0, arguments)
+        slopes = self.linear + (self.combination * expit(arguments)) @ self.arguments
+        total, level_total = np.logaddexp.reduce(logs), np.logaddexp.reduce(levels)
+        values, jacobian = vector.copy(), self.identity.copy()
+        values[self.noise] += total - level_total
+        jacobian[self.noise] += np.exp(logs - total) @ slopes - np.exp(levels - level_total) @ self.level_logits
+        values[self.shares], jacobian[self.shares] = self.centring @ logs, self.centring @ slopes
+        return values, jacobian
 
     def from_pymc(self, values: Array) -> Array:
         """Undo ``to_pymc``."""
         shares = np.exp(np.append(values[self.shares], -values[self.shares].sum()))
-        sizes = np.exp(values[self.noise]) * shares / shares.sum() * self._weights(values)
+        arguments = (self.arguments @ values + self.offsets)[: len(_ARGUMENTS)]
+        sizes = np.exp(values[self.noise] - self.powers @ np.logaddexp(0.0, arguments)) * shares / shares.sum()
         vector, first, second = values.copy(), sizes[self.first], sizes[self.second]
         vector[self.noise] = np.log(sizes.sum())
         sizes[self.first], sizes[self.second] = first + second, second / first
