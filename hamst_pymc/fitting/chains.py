@@ -19,11 +19,14 @@ from hamst_pymc.model.interpreter import interpreted
 from hamst_pymc.model.options import Options
 from hamst_pymc.sampling.base import one_blas_thread
 from hamst_pymc.sampling.collapsed_step import PATH_LENGTH
+from hamst_pymc.sampling.points import QuickTrace
 from hamst_pymc.sampling.registry import default_steps
 
 DRAWS = 1000
 CHAINS = 2  # whatever the machine, so that a seed gives the same draws everywhere
 _MAX_ROUNDS = 5
+# The collapsed step mixes the variances as well, and each conjugate draw costs it one more gradient.
+_VARIANCE_CHANCE = 0.1
 _TUNE_AGAIN = 150  # a chain that goes on starts from its last draw, so it needs less
 
 
@@ -49,8 +52,9 @@ def _sample(design: Design, with_momentum: bool, keywords: dict[str, Any]) -> di
         model = model_of(design)
         names = [v.name for v in model.unobserved_RVs if v.name != "y" and (with_momentum or v.name != "x")]
         if "step" not in keywords:
-            keywords["step"] = default_steps(model, **collapsed)
-        idata = pm.sample(model=model, var_names=names, compute_convergence_checks=False, **keywords)
+            keywords["step"] = default_steps(model, collapsed=collapsed, variance={"chance": _VARIANCE_CHANCE})
+        keywords |= {"var_names": names} if "trace" in keywords else {"trace": QuickTrace.of(design, model, names)}
+        idata = pm.sample(model=model, compute_convergence_checks=False, **keywords)
     return {name: group.to_dataset() for name, group in idata.children.items() if "chain" in group.dims}
 
 

@@ -9,7 +9,7 @@ from hamst_pymc.data.panel import labels
 from hamst_pymc.fitting.draws import as_points, in_threads, variable_names
 from hamst_pymc.model.build import MISSING, completed_anomalies
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.likelihood import log_jacobians, one_step_laws
+from hamst_pymc.model.likelihood import log_jacobians, row_log_densities
 from hamst_pymc.model.process import require_finite
 from hamst_pymc.numerics.compiled import Array
 
@@ -27,12 +27,8 @@ def observed_data(design: Design) -> xr.Dataset:
 
 def log_likelihood(design: Design, posterior: xr.Dataset, cores: int | None = None) -> xr.Dataset:
     """Return log p(a time's observed cells | earlier observed cells), in the user's units, for times with data."""
-
-    def terms(variables: dict[str, Array]) -> Array:
-        p = design.parameters(variables)
-        return one_step_laws(design, p, design.anomalies(design.values, p), design.positions)[0][0]
-
-    values = np.array(in_threads(terms, as_points(posterior, variable_names(design)), cores))
+    points = as_points(posterior, variable_names(design))
+    values = np.array(in_threads(lambda point: row_log_densities(design, design.parameters(point)), points, cores))
     values += log_jacobians(design, design.data.values).sum(axis=1)
     require_finite(values)
     seen = ~design.missing.all(axis=1)

@@ -32,7 +32,7 @@ def approximate(
     with one_blas_thread(), ThreadPoolExecutor(cores) as pool:
         target.mapper = map if design.exact else pool.map
         start = warm_start(target)
-    size, trailing = target.coordinates.size, design.last.min() < len(design.values) - 1
+    size = target.coordinates.size
 
     def draw(own: np.random.Generator) -> tuple[dict[str, Array], float]:
         white = own.standard_normal(target.size)
@@ -41,8 +41,7 @@ def approximate(
         variables |= design.unknowns.derived({**design.constants, **variables})
         if design.missing.any():
             p, anomalies = target.unpack(position)
-            if trailing:
-                anomalies = design.process.draw(p, anomalies, design.last, np.diff(design.positions), own)[0]
+            anomalies = design.with_trailing_cells(p, anomalies, own)
             variables[MISSING] = design.from_anomalies(anomalies, p)[design.missing]
             require_finite(variables[MISSING])
         return variables, log_prior + float(white[:size] @ white[:size]) / 2

@@ -156,6 +156,12 @@ class Design:
         """Standardise transformed ``values`` (time, site) and subtract the mean."""
         return (values - self.centre) / self.scale - self.mean.fitted.evaluate(p)
 
+    def with_trailing_cells(self, p: Values, anomalies: Array, rng: np.random.Generator) -> Array:
+        """Return ``anomalies`` (time, site) with a draw of the cells after each site's last observation."""
+        if self.last.min() == len(anomalies) - 1:
+            return anomalies
+        return self.process.draw(p, anomalies, self.last, np.diff(self.positions), rng)[0]
+
     def from_anomalies(self, anomalies: Array, p: Values) -> Array:
         """Undo ``anomalies``."""
         return (anomalies + self.mean.fitted.evaluate(p)) * self.scale + self.centre

@@ -11,7 +11,7 @@ from hamst_pymc.model.equations import SITE_VALUED, Layout, Values, at_sites
 from hamst_pymc.model.process import Factor
 from hamst_pymc.model.scale import log_slopes
 from hamst_pymc.numerics.compiled import Array
-from hamst_pymc.numerics.filter import reusable_tape
+from hamst_pymc.numerics.filter import log_terms, reusable_tape
 from hamst_pymc.numerics.gradient import log_terms_and_gradient
 from hamst_pymc.numerics.one_step import predictive_laws
 from hamst_pymc.numerics.system import System, for_kernels
@@ -78,6 +78,18 @@ def one_step_laws(
             own = design.blocks[index].own
             moments[..., own] = moment[:, lead:, :, -len(own) :]
     return densities, moments
+
+
+def row_log_densities(design: Design, p: Values) -> Array:
+    """Return log p(a time's observed anomalies | the earlier ones), of shape (time,)."""
+    anomalies, equations = design.anomalies(design.values, p), design.equations
+    if design.missing.any():
+        return one_step_laws(design, p, anomalies, design.positions)[0][0]
+    densities = np.zeros(len(anomalies))
+    for sign, sites, layout in design.factors:
+        values, last = equations.padded(anomalies.take(sites, axis=1)), design.last[sites] + equations.lead
+        densities += sign * log_terms(system_of(design, p, sites, layout), values, last)[equations.lead :]
+    return densities
 
 
 def log_jacobians(design: Design, values: Array) -> Array:

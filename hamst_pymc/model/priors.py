@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -133,12 +134,18 @@ class Dirichlet(Prior):
 
     def evaluate(self, z: Any) -> tuple[Any, float, Any, Any]:
         """Return the value, the log density of ``z``, that density's gradient, and the value's Jacobian."""
-        weights, logs = np.array(self.concentration), np.append(z, -z.sum())
+        weights, contrasts, constant = self._constants
+        logs = contrasts @ z
         logs -= np.logaddexp.reduce(logs)
-        value, total = np.exp(logs), weights.sum()
-        density = weights @ logs + gammaln(total) - gammaln(weights).sum() + np.log(len(value))
-        score, jacobian = weights - total * value, np.diag(value) - value[:, None] * value
-        return value, density, score[:-1] - score[-1], jacobian[:, :-1] - jacobian[:, -1:]
+        value = np.exp(logs)
+        slopes = contrasts - value @ contrasts  # of the logs
+        return value, weights @ logs + constant, weights @ slopes, value[:, None] * slopes
+
+    @cached_property
+    def _constants(self) -> tuple[Array, Array, float]:
+        weights, size = np.array(self.concentration), len(self.concentration)
+        contrasts = np.vstack([np.eye(size - 1), -np.ones(size - 1)])
+        return weights, contrasts, gammaln(weights.sum()) - gammaln(weights).sum() + np.log(size)
 
     def centre(self, shape: tuple[int, ...]) -> Array:
         """Return a typical ``z`` for a value of this ``shape``."""

@@ -13,8 +13,8 @@ from hamst_pymc.model.build import MISSING, completed_anomalies, design_behind, 
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.equations import Values
 from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.sampling.points import Point, point_keys, values_at
 
-Point = dict[str, Array]
 Stats = list[dict[str, Any]]
 
 
@@ -49,7 +49,7 @@ class DesignStep(BlockedStep):
         own = [rv for rv in model.free_RVs if step_name_for(design, rv.name) == self.name]
         self.vars = get_value_vars_from_user_vars(own if vars is None else vars, model)
         self.design, self.rng, self.tune = design, get_random_generator(rng), True
-        self.keys = {rv.name: model.rvs_to_values[rv].name for rv in model.free_RVs}
+        self.keys = point_keys(model)
         for name, prior in design.unknowns.priors.items():
             prior.centre(design.unknowns.shape(name))  # prepares a user's prior for evaluation
 
@@ -72,10 +72,8 @@ class DesignStep(BlockedStep):
 
     def read(self, point: Point) -> tuple[dict[str, Any], Array]:
         """Return every parameter, and the complete anomalies (time, site), at ``point``."""
-        design, priors = self.design, self.design.unknowns.priors
-        variables = {name: point[key][()] for name, key in self.keys.items() if name not in ("x", MISSING)}
-        p = design.parameters(variables | {name: prior.evaluate(variables[name])[0] for name, prior in priors.items()})
-        return p, completed_anomalies(design, p | {MISSING: point.get(MISSING, ())})
+        p = values_at(self.design, self.keys, point)
+        return p, completed_anomalies(self.design, p)
 
     def missing_cells(self, p: Values, anomalies: Array) -> dict[str, Array]:
         """Return the change that sets the missing cells to those of ``anomalies``."""

@@ -8,17 +8,20 @@ from pymc.step_methods.state import dataclass_state
 from rich.progress import TextColumn
 from rich.table import Column
 
+from hamst_pymc.model.build import MISSING
 from hamst_pymc.model.equations import Values
 from hamst_pymc.model.likelihood import whole_system
 from hamst_pymc.numerics.compiled import Array, as_floats
 from hamst_pymc.numerics.hmc import State, transition
 from hamst_pymc.numerics.jumps import WINDOW, jump_gaps
 from hamst_pymc.sampling.adaptation import Adaptation
-from hamst_pymc.sampling.base import DesignStep, Point, one_blas_thread
+from hamst_pymc.sampling.base import DesignStep, one_blas_thread
+from hamst_pymc.sampling.points import Point
 from hamst_pymc.sampling.target import Target
 from hamst_pymc.sampling.warm_start import warm_start
 
 PATH_LENGTH = 1.8  # a little over a quarter turn, after which a standard normal has forgotten its start
+_ROUNDING = 1e-11  # a position this close to the last path's end is that end, whose gradient is known
 _JUMPS_PER_ROW = 0.25  # so that the jumps of one sweep cost about as much as one gradient
 _JUMP_SIZES = (0.3, 1.0)  # in sds of the anomalies
 
@@ -30,6 +33,7 @@ class CollapsedState(StepMethodState):
     adaptation: Adaptation
     tune: bool
     divergences: int
+    latest: State | None
 
 
 class CollapsedStep(DesignStep):
@@ -79,14 +83,19 @@ class CollapsedStep(DesignStep):
         super().setup_chain(rng, tune, draws)
         self.adaptation = Adaptation(self.start.metric, self.target.size**-0.25, self.target_accept, tune)
         self.tune, self.divergences = tune > 0, 0
+        self.latest: State | None = None
 
     def update(self, point: Point) -> tuple[dict[str, Any], dict[str, Any]]:
         """Return the new parameters and gaps, and the statistics."""
         target, adaptation = self.target, self.adaptation
-        p, anomalies = self.read(point)
-        jumps = self._jump(p, anomalies, point["x"]) if "x" in point else 0
-        vector = target.coordinates.pack({name: point[key] for name, key in self.keys.items()})
-        state = target.state(np.concatenate([vector, target.gap_normals(anomalies)]))
+        position, jumps = target.coordinates.pack({name: point[key] for name, key in self.keys.items()}), 0
+        if target.size > len(position):
+            p, anomalies = self.read(point)
+            jumps = self._jump(p, anomalies, point["x"]) if "x" in point else 0
+            position = np.concatenate([position, target.gap_normals(anomalies)])
+        state = self.latest
+        if state is None or not np.abs(position - state.position).max(initial=0.0) < _ROUNDING:
+            state = target.state(position)
         if self.tune and adaptation.iteration == 0 and not self._is_typical(state):
             state = self._dispersed_start()
         state, report = transition(target, state, adaptation.metric, adaptation.step_size, self.path_length, self.rng)
@@ -95,13 +104,14 @@ class CollapsedStep(DesignStep):
         stats |= {"cholesky_failed": stats.pop("failed"), "divergences": self.divergences, "gap_jumps": jumps}
         if self.tune:
             adaptation.learn(state, report)
-        p, anomalies = target.unpack(state.position)
-        if "x" not in point and self.design.last.min() < len(anomalies) - 1:
-            drawn = self.design.process.draw(p, anomalies, self.design.last, np.diff(self.design.positions), self.rng)[
-                0
-            ]
-            anomalies = drawn if np.isfinite(drawn).all() else anomalies
-        return target.coordinates.unconstrained(state.position) | self.missing_cells(p, anomalies), stats
+        self.latest, changes = state, target.coordinates.unconstrained(state.position)
+        if MISSING in self.keys:
+            p, anomalies = target.unpack(state.position)
+            if "x" not in point:  # no momentum step follows
+                drawn = self.design.with_trailing_cells(p, anomalies, self.rng)
+                anomalies = drawn if np.isfinite(drawn).all() else anomalies
+            changes |= self.missing_cells(p, anomalies)
+        return changes, stats
 
     def _is_typical(self, state: State) -> bool:
         return bool(state.log_density > self.start.state.log_density - 3 * self.target.coordinates.size - 20)

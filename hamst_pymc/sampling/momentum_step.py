@@ -6,7 +6,8 @@ import numpy as np
 
 from hamst_pymc.model.likelihood import whole_system
 from hamst_pymc.numerics.unseen import draw_unseen
-from hamst_pymc.sampling.base import DesignStep, Point
+from hamst_pymc.sampling.base import DesignStep
+from hamst_pymc.sampling.points import Point
 
 
 class MomentumStep(DesignStep):

@@ -18,8 +18,11 @@ def register_steps() -> None:
     pm.step_methods.STEP_METHODS.extend(step for step in STEPS if step not in pm.step_methods.STEP_METHODS)
 
 
-def default_steps(model: pm.Model, **collapsed: Any) -> list[Any]:
-    """Return the steps that ``pm.sample`` would pick, sparing it the gradient graph that it builds to pick them."""
+def default_steps(model: pm.Model, **keywords: dict[str, Any]) -> list[Any]:
+    """Return the steps that ``pm.sample`` would pick, sparing it the gradient graph that it builds to pick them.
+
+    As there, ``keywords`` are each step's own, under its name.
+    """
     design = design_of(model)
     needed = {step_name_for(design, variable.name) for variable in model.free_RVs} if design else set()
-    return [step(model=model, **collapsed if step is CollapsedStep else {}) for step in STEPS if step.name in needed]
+    return [step(model=model, **keywords.get(step.name, {})) for step in STEPS if step.name in needed]

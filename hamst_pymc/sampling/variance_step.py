@@ -7,7 +7,8 @@ import numpy as np
 from hamst_pymc.model.likelihood import whole_system
 from hamst_pymc.numerics.compiled import as_floats
 from hamst_pymc.numerics.innovations import measure_noises
-from hamst_pymc.sampling.base import DesignStep, Point
+from hamst_pymc.sampling.base import DesignStep
+from hamst_pymc.sampling.points import Point
 
 # The (time, equation) entries whose covariance a variance scales; the others scale every later time.
 _SCALED: dict[str, Any] = {"sigma2_y0": (0, 0), "sigma2_x0": (0, 1)}
@@ -23,13 +24,23 @@ class VarianceStep(DesignStep):
         inverse-gamma priors.
     model : pymc.Model, optional
         From `build_model`.
+    chance : float, default 1
+        The probability of acting in a sweep. Lower it only if another step moves these variances too.
     """
 
     name = "variance"
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"variance_failed": (bool, [])}
 
+    def __init__(self, vars: Any = None, *, chance: float = 1.0, **keywords: Any) -> None:
+        super().__init__(vars, **keywords)
+        if not 0 < chance <= 1:
+            raise ValueError(f"chance={chance} must be above 0 and at most 1.")
+        self.chance = chance
+
     def update(self, point: Point) -> tuple[dict[str, Any], dict[str, Any]]:
         """Return the logs of the new variances, and the statistics."""
+        if self.chance < 1 and self.rng.random() >= self.chance:
+            return {}, {"variance_failed": False}
         p, anomalies = self.read(point)
         lengths = measure_noises(whole_system(self.design, p), anomalies, as_floats(point["x"]))[..., 1]
         if not np.isfinite(lengths.sum()):
