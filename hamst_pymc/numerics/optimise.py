@@ -8,20 +8,22 @@ from hamst_pymc.numerics.hmc import Density, State
 from hamst_pymc.numerics.metric import Metric
 
 _NUDGE = 1e-5
-_REACH = 12.0  # of one climb in any coordinate; far out on a log scale lie plateaus with no way back
+_REACH = 12.0  # of one climb in a leading coordinate; far out on a log scale lie plateaus with no way back
 
 
 def climb(density: Density, start: State, metric: Metric, max_evaluations: int, tolerance: float) -> State:
     """Run L-BFGS in whitened coordinates, until no entry of the gradient there exceeds ``tolerance``."""
-    best = start
+    # A finite wall lets the line search step back.
+    best, wall = start, (1e3 + abs(start.log_density), np.zeros(len(start.position)))
 
     def objective(white: Array) -> tuple[float, Array]:
         nonlocal best
         position = start.position + metric.push(white)
+        if np.abs(position - start.position)[: len(metric.head)].max(initial=0.0) > _REACH:
+            return wall
         state = State(position, *density(position)) if white.any() else start
-        if not np.isfinite(state.log_density) or np.abs(position - start.position).max() > _REACH:
-            # A finite wall lets the line search step back.
-            return 1e3 + abs(start.log_density), np.zeros_like(white)
+        if not np.isfinite(state.log_density):
+            return wall
         if state.log_density > best.log_density:
             best = state
         return start.log_density - state.log_density, -metric.pull(state.gradient)
