@@ -36,7 +36,7 @@ def approximate(
 
     def draw(own: np.random.Generator) -> tuple[dict[str, Array], float]:
         white = own.standard_normal(target.size)
-        position = np.concatenate([(start.state.position + start.metric.push(white))[:size], white[size:]])
+        position = start.metric.centre + start.metric.push(white)
         variables, log_prior = target.coordinates.unpack(position)[:2]
         variables |= design.unknowns.derived({**design.constants, **variables})
         if design.missing.any():

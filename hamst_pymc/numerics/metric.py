@@ -30,7 +30,8 @@ class Metric(NamedTuple):
         return np.concatenate([gradient[: len(self.head)] @ self.head, self.tail * gradient[len(self.head) :]])
 
 
-def _power(matrix: Array, exponent: float, floor: float = 1e-12) -> Array:
+def matrix_power(matrix: Array, exponent: float, floor: float = 1e-12) -> Array:
+    """Raise a symmetric matrix to a power, with its eigenvalues made positive and at least ``floor``."""
     values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
     return (vectors * np.maximum(np.abs(values), floor) ** exponent) @ vectors.T
 
@@ -38,7 +39,7 @@ def _power(matrix: Array, exponent: float, floor: float = 1e-12) -> Array:
 def from_curvature(head: Array, tail: Array, widest: float) -> Metric:
     """Whiten by minus the Hessian, letting no standard deviation exceed ``widest``."""
     floor = widest**-2
-    return Metric(_power(head, -0.5, floor), np.maximum(tail, floor) ** -0.5)
+    return Metric(matrix_power(head, -0.5, floor), np.maximum(tail, floor) ** -0.5)
 
 
 def refine(metric: Metric, positions: Array, gradients: Array) -> Metric:
@@ -53,10 +54,10 @@ def refine(metric: Metric, positions: Array, gradients: Array) -> Metric:
     white, pulls = np.linalg.solve(metric.head, positions[:, :size].T), (gradients[:, :size] @ metric.head).T
     prior = max(_PRIOR_DRAWS, size / 2) * np.eye(size)
     spread, stiffness = white @ white.T + prior, pulls @ pulls.T + prior
-    root, inverse_root = _power(stiffness, 0.5), _power(stiffness, -0.5)
-    covariance = inverse_root @ _power(root @ spread @ root, 0.5) @ inverse_root
+    root, inverse_root = matrix_power(stiffness, 0.5), matrix_power(stiffness, -0.5)
+    covariance = inverse_root @ matrix_power(root @ spread @ root, 0.5) @ inverse_root
     tail_spread = ((positions[:, size:] / metric.tail) ** 2).sum(axis=0) + _PRIOR_DRAWS
     tail_stiffness = ((gradients[:, size:] * metric.tail) ** 2).sum(axis=0) + _PRIOR_DRAWS
-    metric = Metric(metric.head @ _power(covariance, 0.5), metric.tail * (tail_spread / tail_stiffness) ** 0.25)
+    metric = Metric(metric.head @ matrix_power(covariance, 0.5), metric.tail * (tail_spread / tail_stiffness) ** 0.25)
     # A Newton step from the draws' mean removes its Monte Carlo error, wholly so for a Gaussian.
     return metric._replace(centre=middle + metric.push(metric.pull(slope)))

@@ -15,6 +15,7 @@ from hamst_pymc.model.equations import Values
 from hamst_pymc.model.fields import Field
 from hamst_pymc.numerics.compiled import Array
 from hamst_pymc.numerics.dense import LOG_TWO_PI
+from hamst_pymc.numerics.skew import Skew
 from hamst_pymc.sampling.straightening import Straightening
 
 _LEAST_SPACING = 0.01
@@ -25,7 +26,8 @@ class Tape(NamedTuple):
 
     scores: Array  # of the priors, in the unconstrained values
     jacobians: dict[str, Any]  # of each variable in its unconstrained value
-    straightening: Array  # of the unconstrained values in the vector
+    change: Array  # of the unconstrained values in the vector
+    change_score: Array  # of that matrix's log determinant
     spreads: list[tuple[Array, Array]]  # each field's conditional sds and prior variances
 
 
@@ -41,6 +43,7 @@ class Coordinates:
         ends = np.cumsum([0, *sizes.values()])
         self.slices = {name: slice(ends[i], ends[i + 1]) for i, name in enumerate(sizes)}
         self.size, self.straightening = int(ends[-1]), None
+        self.skew: Skew | None = None
         if {"noise", "shares"} <= self.centres.keys():
             nearest = KDTree(design.points).query(design.points, [2])[0]
             spacing = max(float(np.median(nearest)), _LEAST_SPACING)
@@ -59,16 +62,22 @@ class Coordinates:
         sds = {name: priors[name].evaluate(np.float64(unconstrained[name]))[0] for name in field.sds if name in priors}
         return self.conditional_sds(field, self.design.constants | sds)
 
-    def _to_pymc(self, vector: Array) -> tuple[dict[str, Any], Array]:
-        """Return the unconstrained value of each global variable, and their Jacobian in ``vector``."""
+    def _to_pymc(self, vector: Array) -> tuple[dict[str, Any], Array, float, Array]:
+        """Return the global variables' unconstrained values, their Jacobian, its log determinant and its gradient."""
         head = vector[: self.n_global].copy()
-        head, jacobian = self.straightening.to_pymc(head) if self.straightening else (head, np.eye(len(head)))
-        return {name: head[self.slices[name]].reshape(centre.shape) for name, centre in self.centres.items()}, jacobian
+        head, jacobian, log_det, score = (
+            self.skew.apply(head) if self.skew else (head, np.eye(len(head)), 0.0, 0 * head)
+        )
+        if self.straightening:
+            head, outer = self.straightening.to_pymc(head)
+            jacobian = outer @ jacobian
+        named = {name: head[self.slices[name]].reshape(centre.shape) for name, centre in self.centres.items()}
+        return named, jacobian, log_det, score
 
     def unpack(self, vector: Array) -> tuple[dict[str, Any], float, Tape]:
         """Return the variables, the log prior of ``vector``, and what ``pull`` needs."""
-        unconstrained, straightening = self._to_pymc(vector)
-        variables, jacobians, total, scores = {}, {}, 0.0, np.zeros(self.n_global)
+        unconstrained, change, total, change_score = self._to_pymc(vector)
+        variables, jacobians, scores = {}, {}, np.zeros(self.n_global)
         for name, prior in self.design.unknowns.priors.items():
             variables[name], density, scores[self.slices[name]], jacobians[name] = prior.evaluate(
                 unconstrained[name][()]
@@ -81,7 +90,7 @@ class Coordinates:
             spreads.append((sds, variances))
             variables[field.modes] = modes = sds * (sds * self.shifts[field.name] + vector[self.slices[field.modes]])
             total -= (modes * modes / variances + np.log(variances / sds**2) + LOG_TWO_PI).sum() / 2
-        return variables, total, Tape(scores, jacobians, straightening, spreads)
+        return variables, total, Tape(scores, jacobians, change, change_score, spreads)
 
     def pull(self, vector: Array, p: Values, d: dict[str, Any], tape: Tape) -> Array:
         """Turn ``d``, the likelihood's gradient in the variables, into the posterior's in ``vector``."""
@@ -98,7 +107,7 @@ class Coordinates:
             gradient[self.slices[name]] = (
                 d[name] @ jacobian if getattr(jacobian, "ndim", 0) == 2 else d[name] * jacobian
             )
-        gradient[: self.n_global] = (gradient[: self.n_global] + tape.scores) @ tape.straightening
+        gradient[: self.n_global] = (gradient[: self.n_global] + tape.scores) @ tape.change + tape.change_score
         return gradient
 
     def pack(self, unconstrained: Values) -> Array:
@@ -108,6 +117,8 @@ class Coordinates:
             vector[self.slices[name]] = unconstrained[name]
         if self.straightening:
             vector[: self.n_global] = self.straightening.from_pymc(vector[: self.n_global])
+        if self.skew:
+            vector[: self.n_global] = self.skew.undo(vector[: self.n_global])
         for field in self.design.unknowns.fields:
             sds = self._conditional_sds_at(field, unconstrained)
             vector[self.slices[field.modes]] = unconstrained[field.modes] / sds - sds * self.shifts[field.name]

@@ -15,6 +15,7 @@ from hamst_pymc.numerics.compiled import Array
 from hamst_pymc.numerics.hmc import State
 from hamst_pymc.numerics.metric import Metric, from_curvature
 from hamst_pymc.numerics.optimise import climb, curvature, curvature_along
+from hamst_pymc.numerics.skew import measure_skew
 from hamst_pymc.sampling.target import Target
 
 MAX_DENSE = 600  # parameters whose whole Hessian is measured
@@ -49,9 +50,12 @@ def warm_start(target: Target) -> WarmStart:
     if coordinates.size <= MAX_DENSE:
         head = curvature(target, state, coordinates.size)
     metric = from_curvature(head, np.ones(target.size - len(head)), _WIDEST)
-    metric = metric._replace(centre=np.where(np.arange(target.size) < coordinates.size, state.position, 0.0))
-    white = metric.pull(state.gradient)[: coordinates.size]
-    return WarmStart(state, metric, float(np.abs(white).max(initial=0.0)))
+    distance = float(np.abs(metric.pull(state.gradient)[: coordinates.size]).max(initial=0.0))
+    centre = np.where(np.arange(target.size) < coordinates.size, state.position, 0.0)
+    if len(head) == coordinates.size and coordinates.n_global:
+        coordinates.skew, shift = measure_skew(target, state, metric, coordinates.n_global)
+        state, centre = target.state(state.position), centre + shift
+    return WarmStart(state, metric._replace(centre=centre), distance)
 
 
 def _climb(target: Target, state: State, head: Array, max_evaluations: int) -> State:
