@@ -13,7 +13,7 @@ from hamst_pymc.model.build import design_of
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.fields import Extension, SiteBasis
 from hamst_pymc.model.interpreter import interpreted
-from hamst_pymc.model.likelihood import log_likelihood_and_gradient, one_step_laws
+from hamst_pymc.model.likelihood import log_likelihood_and_gradient, one_step_laws, row_log_densities
 from hamst_pymc.model.options import Options
 from hamst_pymc.sampling.target import Target
 
@@ -129,6 +129,16 @@ def test_blocks_that_see_every_earlier_site_are_exact(variant, block_size):
         assert len(designs[1].factors) == 3
     (exact, position), (approximate, _) = map(random_position, designs)
     assert approximate(position)[0] == pytest.approx(exact(position)[0])
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_complete_panels_row_densities_are_its_one_step_laws(name):
+    design = Design(simulated_panel(), Options(**MODELS[name]))
+    target, position = random_position(design)
+    p, anomalies = target.unpack(position)
+    np.testing.assert_allclose(
+        row_log_densities(design, p), one_step_laws(design, p, anomalies, design.positions)[0][0]
+    )
 
 
 @pytest.mark.parametrize("name", ["spatial", "paper", "gp", "blocks"])

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 from support import SPATIAL, assert_mean
 
 from hamst_pymc.model.parameters import system_for
@@ -13,7 +14,9 @@ from hamst_pymc.numerics.force import expanded_force
 from hamst_pymc.numerics.gap_map import GapMap, autoregression
 from hamst_pymc.numerics.hmc import State, transition
 from hamst_pymc.numerics.metric import Metric, refine
+from hamst_pymc.numerics.optimise import climb
 from hamst_pymc.numerics.potential import force_covariance
+from hamst_pymc.numerics.skew import Skew, measure_skew
 
 
 @given(st.integers(1, 40), st.integers(0, 100))
@@ -111,3 +114,54 @@ def test_refined_metric_whitens_a_gaussian():
     metric = refine(Metric(np.eye(2), np.ones(1)), draws, -draws @ np.linalg.inv(covariance))
     np.testing.assert_allclose(metric.head @ metric.head.T, covariance[:2, :2], rtol=0.02)
     assert metric.tail == pytest.approx(0.5, rel=0.02)
+
+
+@given(st.integers(0, 100))
+def test_long_steps_make_no_error_in_the_metrics_own_gaussian(seed):
+    rng = np.random.default_rng(seed)
+    metric = Metric(np.eye(3) + 0.2 * rng.normal(size=(3, 3)), rng.lognormal(size=500), rng.normal(size=503))
+    precision = np.linalg.inv(metric.head @ metric.head.T)
+
+    def gaussian(z):
+        offset = z - metric.centre
+        gradient = -np.append(precision @ offset[:3], offset[3:] / metric.tail**2)
+        return offset @ gradient / 2, gradient
+
+    start = rng.normal(size=503)
+    end, report = transition(gaussian, State(start, *gaussian(start)), metric, 1.0, 2.0, rng)
+    assert report.acceptance_rate == pytest.approx(1.0)
+    assert not np.allclose(end.position, start)
+
+
+@given(st.integers(0, 100))
+def test_the_skew_has_its_inverse_and_its_jacobian(seed):
+    rng = np.random.default_rng(seed)
+    skew = Skew(rng.normal(size=4), np.eye(4) + 0.2 * rng.normal(size=(4, 4)), rng.uniform(-0.6, 0.6, 4))
+    vector = 3 * rng.normal(size=4)
+    skewed, jacobian, log_det, score = skew.apply(vector)
+    np.testing.assert_allclose(skew.undo(skewed), vector, atol=1e-9)
+    assert log_det == pytest.approx(np.linalg.slogdet(jacobian)[1], abs=1e-9)
+    for output, slope in ((0, jacobian.T), (2, score)):
+        changes = [skew.apply(vector + step)[output] - skew.apply(vector - step)[output] for step in 1e-6 * np.eye(4)]
+        np.testing.assert_allclose(np.array(changes) / 2e-6, slope, atol=1e-6)
+
+
+def test_the_measured_skew_makes_a_log_gamma_nearly_normal():
+    def log_gamma(z):
+        return float(np.sum(3 * z - np.exp(z))), 3 - np.exp(z)
+
+    mode = np.log([3.0])
+    skew, shift = measure_skew(log_gamma, State(mode, *log_gamma(mode)), Metric(np.eye(1) / 3**0.5, np.ones(0)), 1)
+    quantiles = stats.loggamma(3).ppf(np.linspace(0.0005, 0.9995, 1000))
+    straight = np.array([skew.undo(np.array([value]))[0] for value in quantiles])
+    assert abs(stats.skew(straight)) < abs(stats.skew(quantiles)) / 4
+    assert straight.mean() == pytest.approx((mode + shift).item(), abs=0.02)
+
+
+@pytest.mark.parametrize(("peak", "reached"), [([1.0, 300.0], True), ([300.0, 1.0], False)])
+def test_a_climb_is_confined_only_in_the_leading_coordinates(peak, reached):
+    def bowl(z):
+        return -float((z - peak) @ (z - peak)) / 2, peak - z
+
+    end = climb(bowl, State(np.zeros(2), *bowl(np.zeros(2))), Metric(np.eye(1), np.ones(1)), 30, 1e-6)
+    assert np.allclose(end.position, peak) == reached

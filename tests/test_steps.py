@@ -2,12 +2,15 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
+from pymc.backends.ndarray import NDArray
 from pymc.sampling.mcmc import assign_step_methods
-from support import quick_fit
+from support import quick_fit, simulated_panel
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import hamst_pymc as hamst
 from hamst_pymc.model.interpreter import interpreted
+from hamst_pymc.sampling import collapsed_step
+from hamst_pymc.sampling.points import QuickTrace
 from hamst_pymc.sampling.registry import default_steps
 from hamst_pymc.sampling.target import Target
 
@@ -95,3 +98,44 @@ def test_a_step_holds_blas_to_one_thread(model, monkeypatch):
     with interpreted(), threadpool_limits(2):
         step.step(model.initial_point())
     assert seen == {1}
+
+
+def test_reusing_the_last_gradient_changes_only_the_cost(monkeypatch):
+    calls, call, runs = [], Target.__call__, []
+    monkeypatch.setattr(Target, "__call__", lambda self, position: calls.append(1) or call(self, position))
+    for rounding in (collapsed_step._ROUNDING, 0.0):
+        monkeypatch.setattr(collapsed_step, "_ROUNDING", rounding)
+        calls.clear()
+        runs.append((quick_fit(simulated_panel(), chains=1, draws=10, tune=5).idata["posterior"], len(calls)))
+    xr.testing.assert_allclose(runs[0][0].to_dataset(), runs[1][0].to_dataset(), atol=1e-6)
+    assert runs[0][1] < runs[1][1] - 7
+
+
+def test_a_fit_records_what_pymcs_own_trace_does(panel, monkeypatch):
+    def pymcs_own(design, model, names):
+        return NDArray(model=model, vars=model.replace_rvs_by_values([model[name] for name in names]))
+
+    options = {"chains": 1, "draws": 10, "season": 7, "priors": {"beta": pm.Beta.dist(2, 2)}}
+    ours = quick_fit(panel, **options).idata["posterior"].to_dataset()
+    monkeypatch.setattr(QuickTrace, "of", pymcs_own)
+    xr.testing.assert_allclose(ours, quick_fit(panel, **options).idata["posterior"].to_dataset())
+
+
+def test_the_variance_step_acts_with_its_chance(model):
+    step = hamst.VarianceStep(model=model, chance=0.25, rng=np.random.default_rng(0))
+    with interpreted():
+        point = model.initial_point()
+    acted = sum(step.step(point)[0]["noise_log__"] != point["noise_log__"] for _ in range(400))
+    assert abs(acted - 100) < 4 * np.sqrt(400 * 0.25 * 0.75)
+    with pytest.raises(ValueError, match="chance=0"):
+        hamst.VarianceStep(model=model, chance=0)
+
+
+def test_the_warm_started_density_has_its_gradient_and_its_inverse(model):
+    step = hamst.CollapsedStep(model=model)
+    target, coordinates = step.target, step.target.coordinates
+    position = step.start.state.position + step.start.metric.push(np.random.default_rng(0).normal(size=target.size))
+    assert np.abs(coordinates.skew.strengths).max() > 0.1
+    changes = [target(position + move)[0] - target(position - move)[0] for move in 1e-6 * np.eye(target.size)]
+    np.testing.assert_allclose(target(position)[1], np.array(changes) / 2e-6, rtol=1e-5, atol=1e-5)
+    np.testing.assert_allclose(coordinates.pack(coordinates.unconstrained(position)), position[: coordinates.size])

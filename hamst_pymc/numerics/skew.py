@@ -13,7 +13,7 @@ from hamst_pymc.numerics.metric import Metric, matrix_power
 
 _PROBE = 1.5  # posterior sds from the mode
 _STRONGEST = 0.6
-_MEAN_SHIFT = 0.56  # E z² / √(1 + z²): how far the Jacobian moves a standard normal's mean, for each unit of k
+_MEAN_SHIFT = 0.7  # sds that the mean lies from the mode in the new coordinates, for each unit of a small k
 
 
 class Skew:
