@@ -72,6 +72,7 @@ def test_fast_density_equals_the_graph(name):
         }
         point |= {model.rvs_to_values[model[key]].name: value for key, value in values.items()}
         non_centring = sum(np.log(coordinates.conditional_sds(field, p)).sum() for field in design.unknowns.fields)
+        non_centring -= design.gaps.sum(axis=0) @ np.log(target.relative_masses(p))
         gaps.append(target(position + shift)[0] - non_centring - sum(map(np.sum, marginal(point))))
     np.testing.assert_allclose(gaps, design.values.size * np.log(design.scale), atol=1e-8)
 

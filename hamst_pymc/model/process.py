@@ -10,7 +10,6 @@ import pytensor.tensor as pt
 
 from hamst_pymc.model.equations import Equations, Layout, Values, at_sites
 from hamst_pymc.model.graph import log_joint_graph
-from hamst_pymc.model.ops import log_marginal
 from hamst_pymc.numerics.blocks import Block
 from hamst_pymc.numerics.compiled import Array, as_floats
 from hamst_pymc.numerics.momentum import draw_momentum
@@ -56,6 +55,8 @@ class Process:
         return anomalies, momentum
 
     def _log_marginal(self, p: Values, anomalies: Any) -> Any:
+        from hamst_pymc.model.ops import log_marginal  # brings in PyTensor's Numba back end, which a fit never needs
+
         padded, total = self.equations.padded(anomalies, pt), 0.0
         for sign, sites, layout in self.factors:
             whole = len(self.factors) == 1

@@ -20,22 +20,21 @@ def _covariance_score(out: Array, vectors: Array, row: int, information: Array) 
 
 
 @kernel
-def smooth_means(system: System, weighted: Array, filtered: Array, tape: Array) -> tuple[Array, Array]:
-    """Turn ``filtered`` into smoothed means in place, but for its last row.
+def smooth_row(
+    system: System, t: int, tape: Array, weighted: Array, filtered: Array, scores: Array, pulls: Array
+) -> None:
+    """Take one step back: turn ``filtered[t]`` into the smoothed mean, given ``scores[t + 1]``.
 
-    Returns the scores of each predicted mean (time, size) and of each step's observation noise.
+    Also sets row ``t`` of ``scores`` and ``pulls`` (time, size), the scores of the predicted mean and of the
+    observation noise.
     """
-    n_times, size = filtered.shape
-    scores, pulls, shift = dense.zeros(n_times, size), dense.zeros(n_times, size), dense.zeros(1, size)
-    for t in range(n_times - 2, -1, -1):
-        decay = system.decay[t]
-        dense.apply_transposed(pulls, t, tape[t, 1], scores, t + 1)
-        dense.apply_transposed(shift, 0, tape[t, 2], scores, t + 1)
-        for i in range(size):
-            pulls[t, i] = weighted[t, i] - decay * pulls[t, i]
-            filtered[t, i] += decay * shift[0, i]
-            scores[t, i] = system.load[t] * pulls[t, i] + decay * scores[t + 1, i]
-    return scores, pulls
+    decay = system.decay[t]
+    dense.apply_transposed(pulls, t, tape[t, 1], scores, t + 1)
+    dense.apply_transposed(scores, t, tape[t, 2], scores, t + 1)
+    for i in range(scores.shape[1]):
+        pulls[t, i] = weighted[t, i] - decay * pulls[t, i]
+        filtered[t, i] += decay * scores[t, i]
+        scores[t, i] = system.load[t] * pulls[t, i] + decay * scores[t + 1, i]
 
 
 @kernel
@@ -78,7 +77,7 @@ def log_terms_and_gradient(system: System, values: Array, last: Array, buffer: A
     n_steps, alpha, eta = n_times - 1, system.alpha, system.eta
     tape = shape_tape(buffer, n_steps, size)
     terms, weighted, means, _ = run_filter(system, padded, last, seen, drift, dense.zeros(n_times, size), tape)
-    scores, pulls = smooth_means(system, weighted, means, tape)
+    scores, pulls = dense.zeros(n_times, size), dense.zeros(n_times, size)
 
     information, mixed, scratch = dense.zeros(size, size), dense.zeros(size, size), dense.zeros(size, size)
     d_r, d_q, d_earlier_q = dense.zeros(size, size), dense.zeros(size, size), dense.zeros(size, size)
@@ -90,6 +89,7 @@ def log_terms_and_gradient(system: System, values: Array, last: Array, buffer: A
     for t in range(n_steps - 1, -1, -1):
         precision, gain, updated = tape[t, 0], tape[t, 1], tape[t, 2]
         loading, decay, square = system.load[t], system.decay[t], system.gap[t] ** 2
+        smooth_row(system, t, tape, weighted, means, scores, pulls)
         dense.multiply(mixed, decay**2, information, gain, False)
         dense.multiply(d_r, 1.0, gain.T, mixed, True)
         d_load[t] = dense.inner(mixed, updated)

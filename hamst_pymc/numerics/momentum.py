@@ -5,7 +5,7 @@ import numpy as np
 from hamst_pymc.numerics import dense
 from hamst_pymc.numerics.compiled import Array, kernel
 from hamst_pymc.numerics.filter import known_parts, reusable_tape, run_filter, shape_tape
-from hamst_pymc.numerics.gradient import smooth_means
+from hamst_pymc.numerics.gradient import smooth_row
 from hamst_pymc.numerics.potential import add_momentum_noise, fill_covariance
 from hamst_pymc.numerics.system import System
 
@@ -41,7 +41,9 @@ def momentum_from_normals(system: System, values: Array, last: Array, normals: A
         before, after = after, before
     tape = shape_tape(buffer, n_times - 1, size)
     terms, weighted, path, _ = run_filter(system, padded, last, seen, drift, means, tape)
-    smooth_means(system, weighted, path, tape)
+    scores, pulls = dense.zeros(n_times, size), dense.zeros(n_times, size)
+    for t in range(n_times - 2, -1, -1):
+        smooth_row(system, t, tape, weighted, path, scores, pulls)
     if not np.isfinite(check + terms.sum()):
         return np.full((n_times, n_sites), np.nan)
     for i in range(n_sites):

@@ -92,7 +92,7 @@ class CollapsedStep(DesignStep):
         if target.size > len(position):
             p, anomalies = self.read(point)
             jumps = self._jump(p, anomalies, point["x"]) if "x" in point else 0
-            position = np.concatenate([position, target.gap_normals(anomalies)])
+            position = np.concatenate([position, target.gap_normals(p, anomalies)])
         state = self.latest
         if state is None or not np.abs(position - state.position).max(initial=0.0) < _ROUNDING:
             state = target.state(position)

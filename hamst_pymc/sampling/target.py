@@ -14,7 +14,11 @@ from hamst_pymc.sampling.coordinates import Coordinates
 
 
 class Target:
-    """A log density, up to a constant, over positions: `Coordinates`, then a normal for each gap."""
+    """A log density, up to a constant, over positions: `Coordinates`, then a normal for each gap.
+
+    The normals give the gaps times their site's mass, whose law hardly depends on the masses. Otherwise
+    the gaps of a site that has many would pin its mass.
+    """
 
     def __init__(self, design: Design) -> None:
         self.design, self.coordinates = design, Coordinates(design)
@@ -22,10 +26,12 @@ class Target:
         self.mapper: Mapper = map
         self.size = self.coordinates.size + int(design.gaps.sum())
         self._stages: list[tuple[Array, slice, GapMap]] = []
+        self._gap_counts, self._tuned_masses = design.gaps.sum(axis=0), np.ones(len(design.fitted))
 
     def tune_gaps(self, p: Values, anomalies: Array) -> None:
         """Choose the map from normals to gaps that suits parameters ``p``."""
         design, start, self._stages = self.design, self.coordinates.size, []
+        self._tuned_masses = p.get("mass", self._tuned_masses)
         for block, (_, sites, layout) in zip(design.blocks, design.factors, strict=False):
             own = np.arange(len(sites)) >= len(block.neighbours)
             gaps, unseen = design.gaps[:, sites] & own, design.missing[:, sites] & own
@@ -40,22 +46,40 @@ class Target:
         """Return the anomalies (time, site), with zero in the missing cells."""
         return np.where(self.design.missing, 0.0, self.design.anomalies(self.design.values, p))
 
+    def relative_masses(self, p: Values) -> Array:
+        """Return the masses (site,) over those that the gaps' map was tuned to."""
+        return p.get("mass", 1.0) / self._tuned_masses
+
     def _anomalies(self, p: Values, position: Array) -> Array:
-        anomalies = self.observed_anomalies(p)
+        if not self._stages:
+            return self.observed_anomalies(p)
+        masses = self.relative_masses(p)
+        weighted = masses * self.observed_anomalies(p)
         for sites, where, gap_map in self._stages:
-            local = anomalies[:, sites]
+            local = weighted[:, sites]
             gap_map.fill(local, position[where])
-            anomalies[:, sites] = local
-        return anomalies
+            weighted[:, sites] = local
+        return weighted / masses
+
+    def _pull_gaps(self, p: Values, anomalies: Array, d_anomalies: Array, gradient: Array) -> tuple[Array, Array]:
+        """Fill in the normals' part of ``gradient``; return that in the observed anomalies and in the log masses."""
+        masses = self.relative_masses(p)
+        d_weighted = d_anomalies / masses
+        for sites, where, gap_map in reversed(self._stages):
+            local = d_weighted[:, sites]
+            gradient[where] = gap_map.pull(local)
+            d_weighted[:, sites] = local
+        d_observed = d_weighted * masses
+        return d_observed, ((d_observed - d_anomalies) * anomalies).sum(axis=0) - self._gap_counts
 
     def unpack(self, position: Array) -> tuple[dict[str, Any], Array]:
         """Return every parameter, and the anomalies (time, site) with their gaps filled."""
         p = self.design.parameters(self.coordinates.unpack(position)[0])
         return p, self._anomalies(p, position)
 
-    def gap_normals(self, anomalies: Array) -> Array:
+    def gap_normals(self, p: Values, anomalies: Array) -> Array:
         """Return the part of a position that gives the gaps of ``anomalies``."""
-        anomalies = np.where(self.design.missing & ~self.design.gaps, 0.0, anomalies)
+        anomalies = np.where(self.design.missing & ~self.design.gaps, 0.0, anomalies * self.relative_masses(p))
         return np.concatenate([[], *(gap_map.normals(anomalies[:, sites]) for sites, _, gap_map in self._stages)])
 
     def __call__(self, position: Array) -> tuple[float, Array]:
@@ -66,10 +90,10 @@ class Target:
             p = design.parameters(variables)
             anomalies = self._anomalies(p, position)
             value, d, d_anomalies = log_likelihood_and_gradient(design, p, anomalies, self.factors, self.mapper)
-            for sites, where, gap_map in reversed(self._stages):
-                local = d_anomalies[:, sites]
-                gradient[where] = gap_map.pull(local)
-                d_anomalies[:, sites] = local
+            if self._stages:
+                d_anomalies, d_log_masses = self._pull_gaps(p, anomalies, d_anomalies, gradient)
+                d["mass"] += d_log_masses / p.get("mass", 1.0)
+                value -= self._gap_counts @ np.log(self.relative_masses(p))
             d.update(design.mean.fitted.pull(np.where(design.missing, 0.0, -d_anomalies)))
             design.unknowns.pull(p, d)
             gradient[: self.coordinates.size] = self.coordinates.pull(position, p, d, tape)

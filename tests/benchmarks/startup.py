@@ -1,10 +1,13 @@
 """Seconds from the start of a new process to its first draw. With "cold", also with empty caches."""
 
+import compileall
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 
 STOP = "import os\nstop = {'callback': lambda **_: os._exit(0), 'cores': 1, 'progressbar': False}\n"
 TWO_PARAMETERS = """
@@ -27,7 +30,9 @@ def seconds(code, **environment):
 
 
 if __name__ == "__main__":
-    theirs, ours = (min(seconds(code) for _ in range(3)) for code in (TWO_PARAMETERS, OURS.format(99, 30)))
+    compileall.compile_dir(Path(__file__).parents[2] / "hamst_pymc", quiet=1)  # as pip did for PyMC
+    pairs = [(seconds(TWO_PARAMETERS), seconds(OURS.format(99, 30))) for _ in range(8)][1:]  # the first warms up
+    theirs, ours = map(statistics.median, zip(*pairs, strict=True))
     print(f"warm: two parameters {theirs:.1f} s, paper-sized {ours:.1f} s, ratio {ours / theirs:.2f}")
     print(f"a shape never seen, 77 × 23: {seconds(OURS.format(77, 23)):.1f} s")
     if "cold" in sys.argv:
