@@ -93,7 +93,7 @@ class Target:
             if self._stages:
                 d_anomalies, d_log_masses = self._pull_gaps(p, anomalies, d_anomalies, gradient)
                 d["mass"] += d_log_masses / p.get("mass", 1.0)
-                value -= self._gap_counts @ np.log(self.relative_masses(p))
+                value -= float(self._gap_counts @ np.log(self.relative_masses(p)))
             d.update(design.mean.fitted.pull(np.where(design.missing, 0.0, -d_anomalies)))
             design.unknowns.pull(p, d)
             gradient[: self.coordinates.size] = self.coordinates.pull(position, p, d, tape)

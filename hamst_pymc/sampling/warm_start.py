@@ -21,6 +21,7 @@ from hamst_pymc.sampling.target import Target
 MAX_DENSE = 600  # parameters whose whole Hessian is measured
 _WIDEST = 1.5  # posterior sd on the unconstrained scale; the priors are no wider
 _MAX_ROUNDS = 6
+_FLAT = 0.1  # a whitened gradient at which a climb ends
 _PROBES = 4
 _FAR_BELOW = 3.0  # on the log scale
 _SCOUTED_BLOCKS = 8
@@ -40,15 +41,17 @@ def warm_start(target: Target) -> WarmStart:
     """Optimise from several points, and tune the ``target``'s coordinates on the way. Deterministic."""
     rng, coordinates = np.random.default_rng(0), target.coordinates
     normals = rng.standard_normal(target.size - coordinates.size)
-    state = _scout(target, normals)
+    state, arrived = _scout(target, normals), False
     for attempt in range(_MAX_ROUNDS):
         state = _retune(target, state, rng)
-        head = curvature(target, state, coordinates.n_global)
-        state, before = _climb(target, state, from_curvature(head, np.zeros(0), _WIDEST).head, 40), state
+        if not arrived:  # a whitening that has led to a peak will serve again
+            head = from_curvature(curvature(target, state, coordinates.n_global), np.zeros(0), _WIDEST).head
+            metric = Metric(head, 1.0 * (np.arange(len(head), target.size) < coordinates.size))
+        state, before = climb(target, state, metric, 40, _FLAT) if coordinates.size else state, state
+        arrived = np.abs(metric.pull(state.gradient)).max(initial=0.0) <= _FLAT
         if state.log_density - before.log_density < 2.0 + 0.01 * coordinates.size and attempt:
             break
-    if coordinates.size <= MAX_DENSE:
-        head = curvature(target, state, coordinates.size)
+    head = curvature(target, state, coordinates.size if coordinates.size <= MAX_DENSE else coordinates.n_global)
     metric = from_curvature(head, np.ones(target.size - len(head)), _WIDEST)
     distance = float(np.abs(metric.pull(state.gradient)[: coordinates.size]).max(initial=0.0))
     centre = np.where(np.arange(target.size) < coordinates.size, state.position, 0.0)
@@ -56,15 +59,6 @@ def warm_start(target: Target) -> WarmStart:
         coordinates.skew, shift = measure_skew(target, state, metric, coordinates.n_global)
         state, centre = target.state(state.position), centre + shift
     return WarmStart(state, metric._replace(centre=centre), distance)
-
-
-def _climb(target: Target, state: State, head: Array, max_evaluations: int) -> State:
-    free = np.arange(len(head), target.size) < target.coordinates.size
-    return (
-        climb(target, state, Metric(head, free.astype(float)), max_evaluations, 0.1)
-        if free.any() or len(head)
-        else state
-    )
 
 
 def _first_guesses(target: Target) -> list[Array]:
@@ -107,7 +101,7 @@ def _scout(target: Target, normals: Array) -> State:
             "The model's density is zero at every starting point: a covariance is not positive definite. "
             "Raise any fixed ridge or nugget, and check that the priors suit the scale of the data."
         )
-    best = max((climb(target, start, metric, 30, 0.1) for start in starts), key=lambda state: state.log_density)
+    best = max((climb(target, start, metric, 30, _FLAT) for start in starts), key=lambda state: state.log_density)
     target.factors = design.factors
     return best if fields_free else target.state(best.position)
 

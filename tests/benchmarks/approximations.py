@@ -1,44 +1,65 @@
-"""Held-out CRPS of the approximations: python approximations.py laplace | blocks | grid"""
+"""Held-out scores and times of the approximations: python approximations.py laplace | blocks | grid"""
 
 import sys
 import warnings
 
+import numpy as np
 from common import peak_gb, real_panel, timed, whole_grid
 
 import hamst_pymc as hamst
-from hamst_pymc.evaluation.scores import score_draws
 
 
-def score(label, panel, train, **options):
-    table, seconds = timed(lambda: hamst.backtest(panel, {"model": options}, train=train, random_seed=1))
-    row = table.iloc[0]
-    print(
-        f"{label}: CRPS {row['crps']:.4f}, log score {row['log_score']:.4f}, {seconds:.0f} s with scoring", flush=True
-    )
+def score(label, panel, train, held_out=(), **options):
+    """Print one-step scores after ``train`` times, those at the ``held_out`` sites, and the seconds of the first fit."""
+    seconds = []
+
+    def fit(data, **keywords):
+        result, taken = timed(lambda: hamst.fit(data, **keywords))
+        seconds.append(taken)
+        return result
+
+    table = hamst.backtest(panel, {"model": fit}, train=train, held_out_sites=held_out, random_seed=1, **options)
+    rows = table[table["model"] == "model"].itertuples()
+    scores = [f"{row.task} CRPS {row.crps:.4f}, coverage {row.coverage:.3f}" for row in rows]
+    print(f"{label}: fit {seconds[0]:.1f} s; {'; '.join(scores)}", flush=True)
 
 
 def laplace():
-    for method in ("laplace", "sample"):
-        score(f"paper-sized, {method}", real_panel("sst40").isel(time=slice(219), site=slice(30)), 99, method=method)
+    cases = {
+        "paper-sized": (real_panel("sst40").isel(time=slice(219), site=slice(30)), 99, {}),
+        "alaska_annual": (real_panel("alaska_annual"), 55, {"trend": True}),
+        "ny_ozone": (real_panel("ny_ozone"), 48, {"transform": "sqrt"}),
+    }
+    hamst.fit(cases["ny_ozone"][0], draws=9, tune=9, cores=1, progressbar=False)  # loads the kernels
+    for name, (panel, train, options) in cases.items():
+        for method in ("laplace", "sample"):
+            score(f"{name}, {method}", panel, train, method=method, **options)
 
 
 def blocks():
-    panel = real_panel("noaa_tmax").isel(time=slice(120, 240))
-    for size in (16, None):
-        score(f"noaa_tmax, block_size={size}", panel, 90, block_size=size, method="laplace", draws=100)
+    panel = real_panel("noaa_tmax")
+    shared = {"season": "year", "harmonics": 1, "method": "laplace", "draws": 100}
+    for variant in ("spatial", "gp"):
+        for size in (16, None):
+            score(
+                f"{variant}, block_size={size}",
+                panel,
+                273,
+                panel.sites[5::10],
+                variant=variant,
+                block_size=size,
+                **shared,
+            )
 
 
 def grid():
     panel = whole_grid()
     fit, seconds = timed(lambda: hamst.fit(panel, random_seed=1))
-    print(f"{fit}\nfit {seconds:.0f} s", flush=True)
-    forecast, seconds = timed(lambda: fit.forecast(6, random_seed=1, progressbar=False))
-    print(f"forecast {seconds:.0f} s, peak {peak_gb():.2f} GB\n{fit.summary()}")
-    print(
-        score_draws(forecast["y"].isel(time=0), panel.values[-1])[["rmse", "width"]].rename(
-            {"rmse": "distance from the last month"}
-        )
-    )
+    print(f"{fit}\n{fit.summary()}\nfit {seconds:.0f} s", flush=True)
+    forecast, seconds = timed(lambda: fit.forecast(6, random_seed=1, progressbar=False)["y"])
+    print(f"forecast {seconds:.0f} s, peak {peak_gb():.2f} GB")
+    spread, changes = forecast.std(("chain", "draw")).mean("site"), np.diff(panel.values, axis=0)
+    print(f"forecast sds {spread.to_numpy().round(2)}; the data's monthly changes have sd {changes.std():.2f}")
 
 
 if __name__ == "__main__":

@@ -9,6 +9,9 @@ import tempfile
 import time
 from pathlib import Path
 
+import pandas as pd
+
+PACKAGE = Path(__file__).parents[2] / "hamst_pymc"
 STOP = "import os\nstop = {'callback': lambda **_: os._exit(0), 'cores': 1, 'progressbar': False}\n"
 TWO_PARAMETERS = """
 import pymc as pm
@@ -16,11 +19,14 @@ with pm.Model():
     pm.Normal("y", pm.Normal("mu"), pm.HalfNormal("sigma"), observed=[0.1, 0.5, 0.9])
     pm.sample(nuts_sampler="pymc", quiet=True, **stop)
 """
-OURS = """
-import hamst_pymc as hamst
-panel = hamst.read_panel(os.environ["HAMST_DATA"] + "/sst40.csv")
-hamst.fit(panel.isel(time=slice({}), site=slice({})), **stop)
-"""
+
+
+def our_program(folder, n_sites, n_times):
+    """Write a corner of sst40 as a file, and return the code that reads and fits it."""
+    table, path = pd.read_csv(Path(os.environ["HAMST_DATA"]) / "sst40.csv"), Path(folder) / f"{n_sites}.csv"
+    kept = (table["site"].rank(method="dense") <= n_sites) & (table["time"].rank(method="dense") <= n_times)
+    table[kept].to_csv(path, index=False)
+    return f"import hamst_pymc as hamst\nhamst.fit(hamst.read_panel({str(path)!r}), **stop)"
 
 
 def seconds(code, **environment):
@@ -29,13 +35,22 @@ def seconds(code, **environment):
     return time.perf_counter() - start
 
 
+def compiled_kernels():
+    return {path: path.stat().st_mtime for path in PACKAGE.rglob("*.nbc")}
+
+
 if __name__ == "__main__":
-    compileall.compile_dir(Path(__file__).parents[2] / "hamst_pymc", quiet=1)  # as pip did for PyMC
-    pairs = [(seconds(TWO_PARAMETERS), seconds(OURS.format(99, 30))) for _ in range(8)][1:]  # the first warms up
-    theirs, ours = map(statistics.median, zip(*pairs, strict=True))
-    print(f"warm: two parameters {theirs:.1f} s, paper-sized {ours:.1f} s, ratio {ours / theirs:.2f}")
-    print(f"a shape never seen, 77 × 23: {seconds(OURS.format(77, 23)):.1f} s")
-    if "cold" in sys.argv:
-        with tempfile.TemporaryDirectory() as empty:
-            cold = seconds(OURS.format(99, 30), NUMBA_CACHE_DIR=empty, PYTENSOR_FLAGS=f"base_compiledir={empty}")
-        print(f"cold: {cold:.0f} s")
+    compileall.compile_dir(PACKAGE, quiet=1)  # as pip did for PyMC
+    with tempfile.TemporaryDirectory() as folder:
+        program = our_program(folder, 30, 99)
+        pairs = [(seconds(TWO_PARAMETERS), seconds(program)) for _ in range(10)][1:]  # the first warms up
+        theirs, ours = map(statistics.median, zip(*pairs, strict=True))
+        print(f"warm: two parameters {theirs:.2f} s, paper-sized {ours:.2f} s, ratio {ours / theirs:.2f}")
+        before, other = compiled_kernels(), seconds(our_program(folder, 23, 77))
+        added = len(compiled_kernels().items() - before.items())
+        print(f"another shape, 23 × 77: {other:.2f} s, {added} kernels compiled beside the {len(before)} cached")
+        if "cold" in sys.argv:
+            empty = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
+            print(
+                f"cold: two parameters {seconds(TWO_PARAMETERS, **empty):.0f} s, ours {seconds(program, **empty):.0f} s"
+            )
