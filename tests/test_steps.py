@@ -1,3 +1,5 @@
+import sys
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -139,3 +141,14 @@ def test_the_warm_started_density_has_its_gradient_and_its_inverse(model):
     changes = [target(position + move)[0] - target(position - move)[0] for move in 1e-6 * np.eye(target.size)]
     np.testing.assert_allclose(target(position)[1], np.array(changes) / 2e-6, rtol=1e-5, atol=1e-5)
     np.testing.assert_allclose(coordinates.pack(coordinates.unconstrained(position)), position[: coordinates.size])
+
+
+def test_laplace_with_a_users_prior_is_the_same_on_many_threads(panel):
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(1e-6)
+    try:
+        options = {"method": "laplace", "priors": {"beta": pm.Beta.dist(2, 2)}}
+        one, four = (quick_fit(panel, cores=cores, **options).idata["posterior"] for cores in (1, 4))
+    finally:
+        sys.setswitchinterval(interval)
+    xr.testing.assert_equal(one.to_dataset(), four.to_dataset())

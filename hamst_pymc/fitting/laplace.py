@@ -30,8 +30,9 @@ def approximate(
         raise ValueError(f"draws={draws} is too few to check the approximation. Ask for {_FEWEST_TO_CHECK} or more.")
     target = Target(design)
     with one_blas_thread(), ThreadPoolExecutor(cores) as pool:
+        # The threads share out the blocks or, if there is only one, the rows of the Hessian.
         target.mapper = map if design.exact else pool.map
-        start = warm_start(target)
+        start = warm_start(target, pool.map if design.exact else map)
     size = target.coordinates.size
 
     def draw(own: np.random.Generator) -> tuple[dict[str, Array], float]:

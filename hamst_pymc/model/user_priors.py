@@ -1,5 +1,6 @@
 """Priors that a user gives as PyMC distributions, and the JSON form of every prior."""
 
+import threading
 from dataclasses import astuple, dataclass
 from typing import Any
 
@@ -17,6 +18,8 @@ from hamst_pymc.numerics.compiled import Array
 _BUILT_IN: dict[str, Any] = {
     kind.__name__: kind for kind in (Normal, LogNormal, LogitNormal, TanhNormal, InverseGamma, Dirichlet)
 }
+
+_ONE_AT_A_TIME = threading.Lock()  # a PyTensor function keeps its inputs in storage that threads would share
 
 
 class UserPrior(Prior):
@@ -45,7 +48,8 @@ class UserPrior(Prior):
 
     def evaluate(self, z: Any) -> tuple[Any, float, Any, Any]:
         """Return the value, the log density of ``z``, that density's gradient, and the value's Jacobian."""
-        value, density, score, slope = self._compiled[np.shape(z)](z)
+        with _ONE_AT_A_TIME:
+            value, density, score, slope = self._compiled[np.shape(z)](z)
         return value[()], float(density), score, slope
 
 

@@ -1,5 +1,8 @@
 """Climbing a log density, and measuring its curvature from gradients."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from scipy import optimize
 
@@ -39,7 +42,7 @@ def curvature_along(density: Density, state: State, direction: Array) -> Array:
     return (state.gradient - gradient) / _NUDGE if np.isfinite(value) else direction
 
 
-def curvature(density: Density, state: State, size: int) -> Array:
+def curvature(density: Density, state: State, size: int, mapper: Callable[..., Any] = map) -> Array:
     """Return minus the Hessian (size, size) in the leading coordinates."""
-    rows = [curvature_along(density, state, unit)[:size] for unit in np.eye(size, len(state.position))]
-    return np.reshape(rows, (size, size))
+    rows = mapper(lambda unit: curvature_along(density, state, unit)[:size], np.eye(size, len(state.position)))
+    return np.reshape(list(rows), (size, size))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hamst_pymc.model.likelihood import Mapper
 from hamst_pymc.model.priors import Normal
 from hamst_pymc.numerics.blocks import signed_factors
 from hamst_pymc.numerics.compiled import Array
@@ -37,8 +38,11 @@ class WarmStart(NamedTuple):
     distance: float  # from the exact mode, in posterior sds, by a Newton step
 
 
-def warm_start(target: Target) -> WarmStart:
-    """Optimise from several points, and tune the ``target``'s coordinates on the way. Deterministic."""
+def warm_start(target: Target, mapper: Mapper = map) -> WarmStart:
+    """Optimise from several points, and tune the ``target``'s coordinates on the way. Deterministic.
+
+    ``mapper`` runs the rows of the last Hessian.
+    """
     rng, coordinates = np.random.default_rng(0), target.coordinates
     normals = rng.standard_normal(target.size - coordinates.size)
     state, arrived = _scout(target, normals), False
@@ -51,7 +55,7 @@ def warm_start(target: Target) -> WarmStart:
         arrived = np.abs(metric.pull(state.gradient)).max(initial=0.0) <= _FLAT
         if state.log_density - before.log_density < 2.0 + 0.01 * coordinates.size and attempt:
             break
-    head = curvature(target, state, coordinates.size if coordinates.size <= MAX_DENSE else coordinates.n_global)
+    head = curvature(target, state, coordinates.size if coordinates.size <= MAX_DENSE else coordinates.n_global, mapper)
     metric = from_curvature(head, np.ones(target.size - len(head)), _WIDEST)
     distance = float(np.abs(metric.pull(state.gradient)[: coordinates.size]).max(initial=0.0))
     centre = np.where(np.arange(target.size) < coordinates.size, state.position, 0.0)

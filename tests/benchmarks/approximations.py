@@ -9,8 +9,8 @@ from common import peak_gb, real_panel, timed, whole_grid
 import hamst_pymc as hamst
 
 
-def score(label, panel, train, held_out=(), **options):
-    """Print one-step scores after ``train`` times, those at the ``held_out`` sites, and the seconds of the first fit."""
+def score(label, panel, train, **options):
+    """Print the seconds of a fit to ``train`` times, and its one-step scores on the rest."""
     seconds = []
 
     def fit(data, **keywords):
@@ -18,10 +18,9 @@ def score(label, panel, train, held_out=(), **options):
         seconds.append(taken)
         return result
 
-    table = hamst.backtest(panel, {"model": fit}, train=train, held_out_sites=held_out, random_seed=1, **options)
-    rows = table[table["model"] == "model"].itertuples()
-    scores = [f"{row.task} CRPS {row.crps:.4f}, coverage {row.coverage:.3f}" for row in rows]
-    print(f"{label}: fit {seconds[0]:.1f} s; {'; '.join(scores)}", flush=True)
+    row = hamst.backtest(panel, {"model": fit}, train=train, random_seed=1, **options).iloc[0]
+    scores = f"CRPS {row['crps']:.4f}, log score {row['log_score']:.4f}, coverage {row['coverage']:.3f}"
+    print(f"{label}: fit {seconds[0]:.1f} s, {scores}", flush=True)
 
 
 def laplace():
@@ -41,15 +40,7 @@ def blocks():
     shared = {"season": "year", "harmonics": 1, "method": "laplace", "draws": 100}
     for variant in ("spatial", "gp"):
         for size in (16, None):
-            score(
-                f"{variant}, block_size={size}",
-                panel,
-                273,
-                panel.sites[5::10],
-                variant=variant,
-                block_size=size,
-                **shared,
-            )
+            score(f"{variant}, block_size={size}", panel, 273, variant=variant, block_size=size, **shared)
 
 
 def grid():
