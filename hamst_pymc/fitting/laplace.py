@@ -1,4 +1,4 @@
-"""A quick approximate posterior: a Gaussian at the mode, checked by importance sampling."""
+"""A quick approximate posterior: a Gaussian near the mode, checked by importance sampling."""
 
 from concurrent.futures import ThreadPoolExecutor
 
@@ -12,6 +12,7 @@ from hamst_pymc.model.build import MISSING, dimensions
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.process import require_finite
 from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.numerics.optimise import recentre
 from hamst_pymc.sampling.base import one_blas_thread
 from hamst_pymc.sampling.target import Target
 from hamst_pymc.sampling.warm_start import warm_start
@@ -29,15 +30,17 @@ def approximate(
     if draws < _FEWEST_TO_CHECK:
         raise ValueError(f"draws={draws} is too few to check the approximation. Ask for {_FEWEST_TO_CHECK} or more.")
     target = Target(design)
+    size = target.coordinates.size
     with one_blas_thread(), ThreadPoolExecutor(cores) as pool:
         # The threads share out the blocks or, if there is only one, the rows of the Hessian.
         target.mapper = map if design.exact else pool.map
-        start = warm_start(target, pool.map if design.exact else map)
-    size = target.coordinates.size
+        mapper = pool.map if design.exact else map
+        start = warm_start(target, mapper)
+        metric = recentre(target, start.metric, mapper) if 0 < size == len(start.metric.head) else start.metric
 
     def draw(own: np.random.Generator) -> tuple[dict[str, Array], float]:
         white = own.standard_normal(target.size)
-        position = start.metric.centre + start.metric.push(white)
+        position = metric.centre + metric.push(white)
         variables, log_prior = target.coordinates.unpack(position)[:2]
         variables |= design.unknowns.derived({**design.constants, **variables})
         if design.missing.any():
