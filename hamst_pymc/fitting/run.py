@@ -22,7 +22,7 @@ from hamst_pymc.model.design import Design
 from hamst_pymc.model.options import Options, split_keywords
 from hamst_pymc.sampling.base import one_blas_thread
 
-MAX_SAMPLED_VALUES = 200_000
+MAX_SAMPLED_VALUES = 50_000  # cells, at which sampling a panel in blocks takes about a quarter of an hour
 _MAX_STORED_MOMENTUM = 20_000_000  # floats, unless the user asks
 _RESERVED = {"model", "var_names", "return_inferencedata", "kwargs", "nuts_sampler", "nuts_sampler_kwargs"}
 
@@ -46,7 +46,7 @@ def fit(
         From `read_panel`.
     method : {"auto", "sample", "laplace"}
         "sample" is exact, and "laplace" a quick approximation. "auto" samples, unless the panel has
-        more than 100 sites and more than 200,000 cells.
+        more than 100 sites and more than 50,000 cells.
     store_momentum : bool or int, optional
         Whether to keep ``x`` in the posterior; a number k keeps every k-th draw, in the group
         ``momentum``. By default it is kept if the sampler draws it and it takes under 160 MB.

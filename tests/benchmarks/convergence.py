@@ -6,17 +6,26 @@ from common import mixing, paper_sized, peak_gb, real_panel, timed
 
 import hamst_pymc as hamst
 
+WIND = {"transform": "sqrt", "season": "year", "store_momentum": False}
 OPTIONS = {
     "paper-sized": {},
     "alaska_annual": {"trend": True},
     "ny_ozone": {"transform": "sqrt"},
     "alaska_monthly": {"trend": True, "season": "year"},
     "german_pm10": {"transform": "sqrt", "season": "year"},
+    "irish_wind": WIND,
+    "irish-1961": WIND,
+    "noaa-summer": {},
+}
+PARTS = {
+    "paper-sized": paper_sized,
+    "irish-1961": lambda: real_panel("irish_wind").isel(time=slice(365)),
+    "noaa-summer": lambda: real_panel("noaa_tmax").isel(time=slice(151, 243)),
 }
 
 if __name__ == "__main__":
     name = sys.argv[1]
-    panel = paper_sized() if name == "paper-sized" else real_panel(name)
+    panel = PARTS[name]() if name in PARTS else real_panel(name)
     for seed in map(int, sys.argv[2:] or "123"):
         fit, seconds = timed(lambda seed=seed: hamst.fit(panel, random_seed=seed, progressbar=False, **OPTIONS[name]))
         ess, rhat, gaps = mixing(fit.idata)
