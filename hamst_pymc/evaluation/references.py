@@ -60,9 +60,8 @@ def reference_laws(name: str, design: Design, panel: Panel, first: int, horizon:
             mean[first + ahead :] + weight * previous[origins],
             growth * variances,
         )
-    density = (
-        scipy.stats.norm.logpdf(values[first:], centres, np.sqrt(spreads)) + log_slopes(data.values, transform)[first:]
-    )
+    density = scipy.stats.norm.logpdf(values[first:], centres, np.sqrt(spreads))
+    density += log_slopes(data.values, transform)[first:]
     return Laws(np.where(seen[first:], density, 0.0).sum(axis=-1)[None], centres[None], spreads[None], transform)
 
 

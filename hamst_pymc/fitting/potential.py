@@ -26,9 +26,8 @@ def potential_draws(design: Design, posterior: xr.Dataset, values: Any) -> xr.Da
     weights = posterior["force_weights"].to_numpy()
     each = np.eye(weights.shape[-1])
     fine = np.linspace(-reach, reach, 20 * _GRID_POINTS + 1)
-    integrals = scipy.integrate.cumulative_trapezoid(
-        [expanded_force(fine, unit, reach) for unit in each], fine, initial=0
-    )
+    forces = [expanded_force(fine, unit, reach) for unit in each]
+    integrals = scipy.integrate.cumulative_trapezoid(forces, fine, initial=0)
     heights = np.array([np.interp(values / scale, fine, row - row[len(fine) // 2]) for row in integrals])
     slopes = np.array([expanded_force(values / scale, unit, reach) for unit in each])
     dims, units = ("chain", "draw", "anomaly"), design.panel.units

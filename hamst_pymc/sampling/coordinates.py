@@ -104,9 +104,7 @@ class Coordinates:
             for name, slope in zip(field.sds, field.spectra @ d_variances, strict=True):
                 d[name] += 2 * p[name] * slope
         for name, jacobian in tape.jacobians.items():
-            gradient[self.slices[name]] = (
-                d[name] @ jacobian if getattr(jacobian, "ndim", 0) == 2 else d[name] * jacobian
-            )
+            gradient[self.slices[name]] = d[name] @ jacobian if np.ndim(jacobian) == 2 else d[name] * jacobian
         gradient[: self.n_global] = (gradient[: self.n_global] + tape.scores) @ tape.change + tape.change_score
         return gradient
 

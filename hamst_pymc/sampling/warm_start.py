@@ -51,7 +51,8 @@ def warm_start(target: Target, mapper: Mapper = map) -> WarmStart:
         if not arrived:  # a whitening that has led to a peak will serve again
             head = from_curvature(curvature(target, state, coordinates.n_global), np.zeros(0), _WIDEST).head
             metric = Metric(head, 1.0 * (np.arange(len(head), target.size) < coordinates.size))
-        state, before = climb(target, state, metric, 40, _FLAT) if coordinates.size else state, state
+        before = state
+        state = climb(target, before, metric, 40, _FLAT) if coordinates.size else before
         arrived = np.abs(metric.pull(state.gradient)).max(initial=0.0) <= _FLAT
         if state.log_density - before.log_density < 2.0 + 0.01 * coordinates.size and attempt:
             break
