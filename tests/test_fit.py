@@ -169,6 +169,15 @@ def test_many_sites_are_approximated_automatically_and_the_fit_says_so(panel, mo
     assert "approximated in blocks of 2 sites" in repr(quick_fit(panel))
 
 
+@pytest.mark.parametrize(("variance", "flagged"), [(0.5, False), (9.0, True), (0.03, True)])
+def test_a_fit_of_many_sites_reports_intervals_of_the_wrong_width(variance, flagged):
+    rng = np.random.default_rng(0)
+    white = hamst.read_panel(long_table(rng.normal(size=(12, 104)), rng.random((104, 2))))
+    priors = {"variance": variance, "nugget": variance, "length": 0.01}
+    fit = quick_fit(white, variant="gp", site_effects=False, priors=priors, method="laplace")
+    assert any("times as wide" in problem for problem in fit.problems) == flagged
+
+
 def test_the_momentum_can_be_thinned_or_dropped(panel):
     kept, thinned, dropped = (quick_fit(panel, store_momentum=store).idata for store in (True, 10, False))
     assert "x" in kept["posterior"] and "x" not in thinned["posterior"] and "momentum" not in dropped.children

@@ -17,8 +17,9 @@ from hamst_pymc.fitting import chains, groups, laplace
 from hamst_pymc.fitting.draws import default_cores
 from hamst_pymc.fitting.fit import Fit, warn_of_problems
 from hamst_pymc.fitting.memory import require_fit_fits, require_sites_fit
+from hamst_pymc.fitting.spread import spread_problems
 from hamst_pymc.model.checks import check_panel
-from hamst_pymc.model.design import Design
+from hamst_pymc.model.design import MAX_EXACT_SITES, Design
 from hamst_pymc.model.options import Options, split_keywords
 from hamst_pymc.sampling.base import one_blas_thread
 
@@ -161,6 +162,8 @@ def fit_quietly(
             found["log_likelihood"] = groups.log_likelihood(design, found["posterior"], cores)
         except KeyboardInterrupt:
             problems.append("The fit was interrupted after sampling, and has no log likelihood. Refit to compare it.")
+    if len(design.fitted) > MAX_EXACT_SITES:
+        problems += spread_problems(design, found["posterior"])
     if store and "x" not in found["posterior"]:
         momentum = groups.momentum(design, found["posterior"].isel(draw=slice(None, None, int(store))), rng, cores)
         found |= {"posterior": found["posterior"].assign(momentum)} if store == 1 else {"momentum": momentum}

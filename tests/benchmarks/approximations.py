@@ -1,4 +1,4 @@
-"""Held-out scores and times of the approximations: python approximations.py laplace | blocks | grid"""
+"""Held-out scores and times of the approximations: python approximations.py laplace | blocks | grid | thinned"""
 
 import sys
 import warnings
@@ -20,6 +20,7 @@ def score(label, panel, train, **options):
 
     row = hamst.backtest(panel, {"model": fit}, train=train, random_seed=1, **options).iloc[0]
     scores = f"CRPS {row['crps']:.4f}, log score {row['log_score']:.4f}, coverage {row['coverage']:.3f}"
+    scores += f", width over RMSE {row['width'] / row['rmse']:.1f}"
     print(f"{label}: fit {seconds[0]:.1f} s, {scores}", flush=True)
 
 
@@ -49,10 +50,17 @@ def grid():
     print(f"{fit}\n{fit.summary()}\nfit {seconds:.0f} s", flush=True)
     forecast, seconds = timed(lambda: fit.forecast(6, random_seed=1, progressbar=False)["y"])
     print(f"forecast {seconds:.0f} s, peak {peak_gb():.2f} GB")
-    spread, changes = forecast.std(("chain", "draw")).mean("site"), np.diff(panel.values, axis=0)
-    print(f"forecast sds {spread.to_numpy().round(2)}; the data's monthly changes have sd {changes.std():.2f}")
+    print(f"next month's sd {forecast[:, :, 0].std(('chain', 'draw')).mean():.2f}")
+
+
+def thinned():
+    panel = whole_grid().isel(time=slice(300, 399))
+    columns = np.column_stack([np.unique(axis, return_inverse=True)[1] for axis in panel.coords.T])
+    for stride in (2, 3, 4):
+        part = panel.isel(site=np.flatnonzero((columns % stride == 0).all(axis=1)))
+        score(f"one cell in {stride} each way, {len(part.sites)} sites", part, 75, method="laplace", draws=40)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", hamst.ConvergenceWarning)
-    {"laplace": laplace, "blocks": blocks, "grid": grid}[sys.argv[1]]()
+    {"laplace": laplace, "blocks": blocks, "grid": grid, "thinned": thinned}[sys.argv[1]]()

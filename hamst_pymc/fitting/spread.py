@@ -1,0 +1,31 @@
+"""Whether a fit of many sites forecasts each of them with the right spread.
+
+On a dense grid nearly all the likelihood lies in contrasts between neighbours. A covariance that suits those
+can be far off in a site's own variance, and no check of convergence sees that.
+"""
+
+import numpy as np
+import xarray as xr
+
+from hamst_pymc.fitting.draws import as_points, thinned, variable_names
+from hamst_pymc.model.design import Design
+from hamst_pymc.model.likelihood import one_step_laws
+from hamst_pymc.sampling.base import one_blas_thread
+
+_TOLERATED_FACTOR = 1.5
+
+
+def spread_problems(design: Design, posterior: xr.Dataset) -> list[str]:
+    """Compare one draw's one-step sds with its errors in the fitted data; return a sentence if they differ much."""
+    p = design.parameters(as_points(thinned(posterior, 1), variable_names(design))[0])
+    anomalies = design.anomalies(design.values, p)
+    with one_blas_thread():
+        moments = one_step_laws(design, p, anomalies, design.positions)[1][0]
+    width = float(np.nanmean(((anomalies - moments[:, 0]) ** 2 / moments[:, 1])[1:]) ** -0.5)
+    if 1 / _TOLERATED_FACTOR <= width <= _TOLERATED_FACTOR:
+        return []
+    return [
+        f"Forecast intervals are {width:.1f} times as wide as the fitted data call for: among so many sites, the "
+        "covariance follows the differences between neighbours. For intervals, fit sites that lie farther apart, "
+        "and check them with hamst.backtest."
+    ]
