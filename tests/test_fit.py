@@ -34,7 +34,7 @@ def test_default_chains_go_on_while_they_have_not_converged(panel, monkeypatch):
     monkeypatch.setattr(chains, "DRAWS", 20)
     fit = quick_fit(panel, draws=None)
     assert fit.idata["posterior"].sizes["draw"] == fit.idata["log_likelihood"].sizes["draw"] == 60
-    assert len(np.unique(fit.idata["posterior"]["noise"])) == 120
+    assert len(np.unique(fit.idata["posterior"]["x"][..., 0, 0])) == 120
 
 
 def test_an_interrupted_fit_keeps_its_draws(panel):

@@ -1,5 +1,6 @@
 """The PyMC model of a panel."""
 
+import threading
 import warnings
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary, ref
@@ -26,6 +27,7 @@ class _Record(NamedTuple):
 
 _built: WeakKeyDictionary[Any, _Record] = WeakKeyDictionary()
 _owners: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
+_building = threading.RLock()  # all threads share the warning filters, which a build changes and restores
 
 
 def build_model(panel: Panel, **options: Any) -> pm.Model:
@@ -96,7 +98,7 @@ def dimensions(design: Design) -> tuple[dict[str, Any], dict[str, tuple[str, ...
 def model_of(design: Design) -> pm.Model:
     """Build the PyMC model of a design."""
     unknowns, (coords, dims) = design.unknowns, dimensions(design)
-    with pm.Model(coords=coords, model=None) as model:
+    with _building, pm.Model(coords=coords, model=None) as model:
         # PyMC orders steps by their first variable, and the momentum must directly follow the collapsed step.
         names = sorted(unknowns.priors, key=lambda name: name not in design.conjugate)
         variables = {name: unknowns.priors[name].register(name, unknowns.shape(name), dims.get(name)) for name in names}
