@@ -23,7 +23,7 @@ from hamst_pymc.model.design import MAX_EXACT_SITES, Design
 from hamst_pymc.model.options import Options, split_keywords
 from hamst_pymc.sampling.base import one_blas_thread
 
-MAX_SAMPLED_VALUES = 50_000  # cells, at which sampling a panel in blocks takes about a quarter of an hour
+MAX_SAMPLED_VALUES = 50_000  # cells, at which sampling a panel in blocks takes about half an hour on two cores
 _MAX_STORED_MOMENTUM = 20_000_000  # floats, unless the user asks
 _RESERVED = {"model", "var_names", "return_inferencedata", "kwargs", "nuts_sampler", "nuts_sampler_kwargs"}
 
