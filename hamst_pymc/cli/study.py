@@ -5,6 +5,7 @@ from argparse import Namespace
 from concurrent.futures import Executor, ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -38,7 +39,7 @@ def run(options: Namespace) -> None:
 
 
 def _table(options: Namespace, executor: Executor) -> pd.DataFrame:
-    keywords = given(options, *SAMPLING) | {
+    keywords: dict[str, Any] = given(options, *SAMPLING) | {
         "only": options.models,
         "cores": 1,
         "progressbar": False,

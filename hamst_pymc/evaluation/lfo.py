@@ -30,7 +30,8 @@ class LFOWrapper(SamplingWrapper):
         design = design_of_fit(fit)
         super().__init__(model=None, idata_orig=fit.idata)
         options = {option.name: getattr(design.options, option.name) for option in fields(Options)}
-        self._keywords = options | {"method": fit.idata.attrs["method"], "progressbar": False} | keywords
+        self._keywords: dict[str, Any] = {**options, "method": fit.idata.attrs["method"], "progressbar": False}
+        self._keywords |= keywords
         self._keywords |= {"store_momentum": False, "random_seed": np.random.default_rng(random_seed)}
         self._panel, self._rows = design.panel, np.flatnonzero(~design.missing.all(axis=1))
         self._fits: dict[int, Fit] = {id(fit.idata): fit}

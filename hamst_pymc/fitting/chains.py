@@ -76,7 +76,7 @@ def _round(
         return _sample(design, with_momentum, keywords | {"random_seed": seed(0)})
     futures = []
     for chain in range(keywords["chains"]):
-        own = keywords | {"chains": 1, "cores": 1, "progressbar": False, "random_seed": seed(chain)}
+        own: dict[str, Any] = keywords | {"chains": 1, "cores": 1, "progressbar": False, "random_seed": seed(chain)}
         if isinstance(own.get("initvals"), list):
             own["initvals"] = own["initvals"][chain]
         futures.append(executor.submit(_remote_chain, design.panel, design.options, with_momentum, own))
