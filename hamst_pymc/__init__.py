@@ -3,6 +3,7 @@
 from importlib.metadata import version as _version
 from typing import TYPE_CHECKING
 
+import hamst_pymc.runtime.caches  # noqa: F401  # before anything imports PyTensor
 from hamst_pymc import plots
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.data.read import read_panel

@@ -1,16 +1,22 @@
 """Small data sets and shortcuts that several test files share."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pytensor
 
 import hamst_pymc as hamst
+from hamst_pymc.model.interpreter import INTERPRETED
 
 SPATIAL = hamst.Parameters(
     alpha=0.7, beta=0.3, sigma2=0.3, eta=0.5, field_y=0.4, nugget_y=0.08, field_x=0.2, nugget_x=0.05, ridge=0.2
 )
+
+
+def interpreted():
+    """Spare a test the compilation of PyMC's graphs."""
+    return pytensor.config.change_flags(mode=INTERPRETED)
 
 
 def long_table(values, coords, times=None, axes=("x", "y")):
@@ -47,9 +53,7 @@ def small_panel():
 def quick_fit(panel, **keywords):
     """A fit that is too short to pass its checks, and is not expected to."""
     defaults = {"draws": 40, "tune": 15, "cores": 1, "progressbar": False, "random_seed": 1}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", hamst.ConvergenceWarning)
-        return hamst.fit(panel, **defaults | keywords)
+    return hamst.fit(panel, compute_convergence_checks=False, **defaults | keywords)
 
 
 def pooled(variable):

@@ -6,11 +6,10 @@ import numpy as np
 import pymc as pm
 import pytest
 from arviz_stats.base import array_stats
-from support import simulated_panel
+from support import interpreted, simulated_panel
 
 import hamst_pymc as hamst
 from hamst_pymc.model.build import design_of
-from hamst_pymc.model.interpreter import interpreted
 from hamst_pymc.model.likelihood import whole_system
 from hamst_pymc.model.priors import InverseGamma, LogitNormal, LogNormal, Normal
 from hamst_pymc.numerics.potential import force_covariance

@@ -3,11 +3,12 @@ from dataclasses import replace
 import arviz as az
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 import scoringrules
 from scipy import stats
 from scipy.special import logsumexp
-from support import SPATIAL, assert_mean, long_table, pooled, quick_fit, simulated_panel
+from support import SPATIAL, assert_mean, interpreted, long_table, pooled, quick_fit, simulated_panel
 
 import hamst_pymc as hamst
 from hamst_pymc.evaluation import scores
@@ -50,6 +51,18 @@ def test_compare_uses_arviz_and_refuses_different_data(fitted, fitted_gp, panel)
     for other, what in ((panel.isel(time=slice(20)), "times"), (panel.hide(["s00"]), "values or gaps")):
         with pytest.raises(ValueError, match=f"their {what} differ"):
             hamst.compare({"a": fitted, "b": quick_fit(other, **QUICK)})
+
+
+def test_an_overwritten_log_likelihood_is_detected_and_restored(panel):
+    fits = {name: quick_fit(panel, variant=name, **QUICK) for name in ("spatial", "gp")}
+    expected = hamst.compare(fits)
+    with interpreted():
+        pm.compute_log_likelihood(fits["gp"].idata, model=fits["gp"].model, progressbar=False)
+    for call in (lambda: hamst.compare(fits), lambda: hamst.LFOWrapper(fits["gp"])):
+        with pytest.raises(ValueError, match="lost the log likelihood of each time"):
+            call()
+    fits["gp"].compute_log_likelihood()
+    pd.testing.assert_frame_equal(hamst.compare(fits), expected)
 
 
 def test_approximate_leave_future_out_agrees_with_real_refits():
@@ -140,6 +153,12 @@ def test_scores_equal_their_closed_forms():
     summed = scores.summed_scores(scores.mixture_draws(mean, variance, None), truth)
     assert summed["crps"] == pytest.approx(scoringrules.crps_normal(truth[::2], 0.0, 1.5).sum(), rel=2e-3)
     assert (summed["n"], summed["coverage"], summed["width"]) == (2, 1, pytest.approx(2 * 2 * 1.96 * 1.5, rel=0.01))
+
+
+def test_crps_is_that_of_the_draws_own_distribution():
+    draws = np.array([[0.0], [1.0], [5.0]])
+    expected = np.abs(draws - 2).mean() - np.abs(draws - draws.T).mean() / 2
+    assert scores.summed_scores(draws, np.array([2.0]))["crps"] == pytest.approx(expected)
 
 
 def test_the_standard_error_of_a_difference_matches_its_spread():

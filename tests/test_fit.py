@@ -7,8 +7,10 @@ import xarray as xr
 from support import SPATIAL, long_table, quick_fit, simulated_panel
 
 import hamst_pymc as hamst
-from hamst_pymc.fitting import chains, memory
+from hamst_pymc.fitting import chains, laplace, run
+from hamst_pymc.fitting.convergence import pareto_k, sampling_problems
 from hamst_pymc.model import design
+from hamst_pymc.runtime import memory
 
 
 def test_parameters_are_recovered_at_irregular_times():
@@ -46,6 +48,26 @@ def test_an_interrupted_fit_keeps_its_draws(panel):
     assert fit.idata["posterior"].sizes["draw"] == 25
     assert "interrupted" in fit.problems[0]
     assert np.isfinite(fit.forecast(1)["y"]).all()
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("method", ["sample", "laplace"])
+def test_initvals_choose_between_distant_modes(method, sign):
+    # Without a potential, the likelihood sees only the square of alpha.
+    panel = simulated_panel(6, 100, params=replace(SPATIAL, alpha=0.9, beta=0.0, field_x=1.0))
+    options = {"potential": "none", "priors": {"alpha": pm.Uniform.dist(-1, 1), "beta": 0.0}, "method": method}
+    alpha = quick_fit(panel, initvals={"alpha": 0.5 * sign}, tune=60, **options).idata["posterior"]["alpha"]
+    assert (sign * alpha > 0.7).all()
+
+
+def test_a_singular_momentum_is_reported():
+    panel = simulated_panel()
+    panel.coords[1] = panel.coords[0]
+    fit = quick_fit(panel, potential="none", priors={"nugget_x": 0})
+    assert fit.idata["sample_stats"]["momentum_failed"].any()
+    assert any("momentum_failed" in problem for problem in fit.problems)
+    stats = xr.Dataset({"variance_failed": ("draw", [False, True])})
+    assert "variance_failed" in sampling_problems(stats, [])[0]
 
 
 def test_priors_replace_and_fix(panel):
@@ -163,6 +185,33 @@ def test_laplace_passes_on_a_gaussian_posterior_and_warns_on_a_skewed_one():
         hamst.fit(simulated_panel(30, 8), method="laplace", stationary=False, draws=1000, random_seed=1)
 
 
+@pytest.mark.parametrize(("draws", "threshold"), [(100, 0.5), (1000, 2 / 3), (10_000, 0.7)])
+def test_pareto_k_is_the_tail_index_of_the_weights(draws, threshold):
+    # The weights U^-k have the tail index k. Their inverses are bounded, so a flipped sign gives a negative one.
+    uniform = (np.arange(draws) + 0.5) / draws
+    assert pareto_k(-0.9 * np.log(uniform)) == (pytest.approx(0.9, abs=0.2), pytest.approx(threshold))
+    assert pareto_k(0.9 * np.log(uniform))[0] < 0
+
+
+def test_laplace_weighs_draws_by_the_posterior_over_the_approximation(monkeypatch):
+    known = {"rho": 0.5, "variance": 1.0, "nugget": 0.2, "length": 1.0}
+    options = {"variant": "gp", "method": "laplace", "site_effects": False, "priors": known, "draws": 1000}
+    for factor, flagged in ((0.2, True), (1.5, False)):
+        monkeypatch.setattr(laplace, "recentre", lambda _, metric, __, f=factor: metric._replace(head=f * metric.head))
+        assert bool(quick_fit(simulated_panel(), **options).problems) == flagged
+
+
+def test_extra_rounds_keep_to_the_momentums_cap_and_count_toward_memory(panel, monkeypatch):
+    monkeypatch.setattr(chains, "DRAWS", 20)
+    monkeypatch.setattr(run, "_MAX_STORED_MOMENTUM", 50 * panel.values.size)
+    assert "x" in quick_fit(panel, draws=20).idata["posterior"]
+    assert "x" not in quick_fit(panel, draws=None).idata["posterior"]
+    monkeypatch.setattr(memory, "memory_limit", lambda: 6e5)
+    quick_fit(panel, draws=20, store_momentum=True)
+    with pytest.raises(MemoryError, match="up to 120 draws"):
+        quick_fit(panel, draws=None, store_momentum=True)
+
+
 def test_many_sites_are_approximated_automatically_and_the_fit_says_so(panel, monkeypatch):
     monkeypatch.setattr(design, "MAX_EXACT_SITES", 4)
     monkeypatch.setattr(design, "BLOCK_SIZE", 2)
@@ -218,6 +267,13 @@ BAD_FITS = {
     "variant='other' is unknown": lambda p: (p, {"variant": "other"}),
     "needs times that are dates": lambda p: (p, {"season": "year"}),
     "one positive value for each": lambda p: (p, {"mass": [1, 2]}),
+    "Did you mean path_length": lambda p: (p, {"collapsed": {"path_lenght": 4}}),
+    "step belongs to one model": lambda p: (p, {"step": object()}),
+    "starts NUTS": lambda p: (p, {"init": "advi"}),
+    "given twice": lambda p: (p, {"target_accept": 0.9, "collapsed": {"target_accept": 0.8}}),
+    "takes no target_accept": lambda p: (p, {"method": "laplace", "target_accept": 0.9}),
+    "cannot set 'site_effect'": lambda p: (p, {"initvals": {"site_effect": np.zeros(6)}}),
+    "1 starts for 2 chains": lambda p: (p, {"initvals": [{"beta": 0.1}]}),
     "read_panel": lambda p: (p.values, {}),
 }
 

@@ -6,13 +6,12 @@ import numpy as np
 import pymc as pm
 import pytest
 from scipy import stats
-from support import SPATIAL, assert_mean, pooled, simulated_panel, small_panel
+from support import SPATIAL, assert_mean, interpreted, pooled, simulated_panel, small_panel
 
 import hamst_pymc as hamst
 from hamst_pymc.model.build import design_of
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.fields import Extension, SiteBasis
-from hamst_pymc.model.interpreter import interpreted
 from hamst_pymc.model.likelihood import log_likelihood_and_gradient, one_step_laws, row_log_densities
 from hamst_pymc.model.options import Options
 from hamst_pymc.sampling.target import Target

@@ -1,4 +1,9 @@
+import ast
+import re
+from pathlib import Path
+
 import dense_reference
+import numba
 import numpy as np
 import pytest
 from hypothesis import given
@@ -11,12 +16,13 @@ from hamst_pymc.numerics import dense, geometry
 from hamst_pymc.numerics.blocks import ordered_blocks
 from hamst_pymc.numerics.correlation import local_matern
 from hamst_pymc.numerics.force import expanded_force
-from hamst_pymc.numerics.gap_map import GapMap, autoregression
-from hamst_pymc.numerics.hmc import State, transition
-from hamst_pymc.numerics.metric import Metric, refine
-from hamst_pymc.numerics.optimise import climb, recentre
 from hamst_pymc.numerics.potential import force_covariance
-from hamst_pymc.numerics.skew import Skew, measure_skew
+from hamst_pymc.numerics.simd import is_finite
+from hamst_pymc.sampling.gap_map import GapMap, autoregression
+from hamst_pymc.sampling.hmc import State, transition
+from hamst_pymc.sampling.metric import Metric, refine
+from hamst_pymc.sampling.optimise import climb, recentre
+from hamst_pymc.sampling.skew import Skew, measure_skew
 
 
 @given(st.integers(1, 40), st.integers(0, 100))
@@ -27,6 +33,24 @@ def test_inverse_of_a_subset_equals_numpy(size, seed):
     block = matrix[np.ix_(used, used)]
     assert dense.invert(matrix, used) == pytest.approx(np.linalg.slogdet(block)[1], abs=1e-8)
     np.testing.assert_allclose(matrix[np.ix_(used, used)] @ block, np.eye(used.sum()), atol=1e-8)
+
+
+@given(st.floats())
+def test_kernels_can_tell_what_is_finite(value):
+    assert sum_is_finite(value, np.ones(20)) == np.isfinite(value)
+
+
+@numba.njit(fastmath={"contract", "reassoc", "nsz"})
+def sum_is_finite(value, others):
+    return is_finite(value + others.sum())
+
+
+def test_no_kernel_uses_a_test_that_its_options_would_remove():
+    sources = [path.read_text(encoding="utf-8") for path in Path(dense.__file__).parent.glob("*.py")]
+    functions = [node for source in sources for node in ast.walk(ast.parse(source)) if type(node) is ast.FunctionDef]
+    kernels = [node for node in functions if "kernel" in map(ast.unparse, node.decorator_list)]
+    assert len(kernels) > 20
+    assert [node.name for node in kernels if re.search(r"\.is(finite|inf)\(", ast.unparse(node))] == []
 
 
 def test_force_covariance_is_that_of_a_derivative():

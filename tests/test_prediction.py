@@ -9,8 +9,8 @@ import xarray as xr
 from support import assert_mean, assert_same_moments, long_table, pooled, quick_fit, simulated_panel
 
 import hamst_pymc as hamst
-from hamst_pymc.fitting import predictive, predictor
 from hamst_pymc.fitting.fit import design_of_fit
+from hamst_pymc.prediction import predictive, predictor
 
 PLACES = pd.DataFrame({"site": ["b", "a"], "x": [0.3, 0.6], "y": [0.4, 0.5]})
 

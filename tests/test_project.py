@@ -17,7 +17,19 @@ from hamst_pymc.sampling.base import DesignStep
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["numerics", "data", "model", "sampling", "fitting", "evaluation", "studies", "plots", "cli"]
+LAYERS = [
+    "runtime",
+    "numerics",
+    "data",
+    "model",
+    "sampling",
+    "prediction",
+    "fitting",
+    "evaluation",
+    "studies",
+    "plots",
+    "cli",
+]
 
 
 def examples(page):
@@ -74,7 +86,7 @@ def test_imports_point_one_way():
         layer, nodes = path.parent.name, list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
         modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
         modules += [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
-        allowed = [layer] if layer == "data" else LAYERS[: LAYERS.index(layer) + 1]
+        allowed = ["runtime", layer] if layer == "data" else LAYERS[: LAYERS.index(layer) + 1]
         assert {name.split(".")[1] for name in modules if name.startswith("hamst_pymc.")} <= set(allowed), path
         if layer == "numerics":
             assert not {name.split(".")[0] for name in modules} & {"pymc", "pytensor", "pandas", "xarray"}, path

@@ -6,13 +6,12 @@ import pytest
 import xarray as xr
 from pymc.backends.ndarray import NDArray
 from pymc.sampling.mcmc import assign_step_methods
-from support import quick_fit, simulated_panel
+from support import interpreted, quick_fit, simulated_panel
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import hamst_pymc as hamst
-from hamst_pymc.model.interpreter import interpreted
+from hamst_pymc.fitting import chains
 from hamst_pymc.sampling import collapsed_step
-from hamst_pymc.sampling.points import QuickTrace
 from hamst_pymc.sampling.registry import default_steps
 from hamst_pymc.sampling.target import Target
 
@@ -119,7 +118,7 @@ def test_a_fit_records_what_pymcs_own_trace_does(panel, monkeypatch):
 
     options = {"chains": 1, "draws": 10, "season": 7, "priors": {"beta": pm.Beta.dist(2, 2)}}
     ours = quick_fit(panel, **options).idata["posterior"].to_dataset()
-    monkeypatch.setattr(QuickTrace, "of", pymcs_own)
+    monkeypatch.setattr(chains, "quick_trace", pymcs_own)
     xr.testing.assert_allclose(ours, quick_fit(panel, **options).idata["posterior"].to_dataset())
 
 

@@ -1,3 +1,4 @@
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -8,10 +9,13 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+import scipy.linalg
 import xarray as xr
-from support import long_table, quick_fit, small_panel
+from support import SPATIAL, interpreted, long_table, quick_fit, small_panel
 
 import hamst_pymc as hamst
+from hamst_pymc.model.fields import unique_modes
+from hamst_pymc.numerics.geometry import distances
 
 pytestmark = pytest.mark.filterwarnings("ignore::hamst_pymc.ConvergenceWarning")
 PLACE = pd.DataFrame({"x": [0.5], "y": [0.5], "mass": 1.0})
@@ -43,7 +47,7 @@ def test_a_saved_fit_opens_whole(options, tmp_path):
     assert (repr(loaded), repr(loaded.panel)) == (repr(fit), repr(fit.panel))
     for call in (lambda f: f.forecast(2, random_seed=1), lambda f: f.predict(PLACE, random_seed=1, draws=10)):
         xr.testing.assert_identical(call(loaded), call(fit))
-    with hamst.model.interpreter.interpreted():
+    with interpreted():
         assert loaded.model.point_logps() == fit.model.point_logps()
     xr.testing.assert_equal(
         az.from_netcdf(tmp_path / "fit.nc")["posterior"].to_dataset(), fit.idata["posterior"].to_dataset()
@@ -55,6 +59,43 @@ def test_a_new_process_predicts_identically(fitted, tmp_path):
     code = "import hamst_pymc as h, numpy as np; np.save('y', h.load('fit.nc').forecast(2, random_seed=1)['y'])"
     subprocess.run([sys.executable, "-W", "ignore", "-c", code], cwd=tmp_path, check=True)
     np.testing.assert_array_equal(np.load(tmp_path / "y.npy"), fitted.forecast(2, random_seed=1)["y"])
+
+
+def test_a_fit_pickles_after_its_model_was_read(panel):
+    fit = quick_fit(panel, priors={"beta": pm.Beta.dist(2, 2)})
+    assert "beta" in fit.model.named_vars
+    again = pickle.loads(pickle.dumps(fit))
+    xr.testing.assert_identical(again.forecast(random_seed=1), fit.forecast(random_seed=1))
+    assert again.model.named_vars.keys() == fit.model.named_vars.keys()
+
+
+def grid_fit():
+    coords = np.argwhere(np.ones((3, 3))).astype(float)
+    values = hamst.simulate(coords, 20, SPATIAL, 1)["y"].to_numpy() + np.random.default_rng(0).normal(0, 3, 9)
+    return quick_fit(hamst.read_panel(long_table(values, coords)), method="laplace")
+
+
+def test_a_grids_basis_does_not_depend_on_how_lapack_rotates_it(monkeypatch):
+    correlation, eigh = np.exp(-distances(np.argwhere(np.ones((4, 4))))), scipy.linalg.eigh
+    expected = unique_modes(correlation)[1]
+
+    def another_processors(matrix):
+        turn = np.linalg.qr(np.random.default_rng(0).normal(size=matrix.shape))[0]
+        values, vectors = eigh(turn.T @ matrix @ turn)
+        return values, turn @ vectors
+
+    monkeypatch.setattr(scipy.linalg, "eigh", another_processors)
+    np.testing.assert_allclose(unique_modes(correlation)[1], expected, atol=1e-9)
+
+
+def test_a_file_whose_modes_are_in_another_basis_predicts_rightly(tmp_path):
+    fit = grid_fit()
+    expected = fit.forecast(1, random_seed=1)
+    fit.idata["posterior"]["site_effect_modes"][..., :2] = fit.idata["posterior"]["site_effect_modes"].values[
+        ..., 1::-1
+    ]
+    fit.save(tmp_path / "fit.nc")
+    xr.testing.assert_allclose(hamst.load(tmp_path / "fit.nc").forecast(1, random_seed=1), expected)
 
 
 def test_a_prior_that_is_code_does_not_stop_predictions(panel, tmp_path):

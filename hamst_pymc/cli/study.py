@@ -11,7 +11,7 @@ import pandas as pd
 
 from hamst_pymc.cli.commands import SAMPLING, given
 from hamst_pymc.cli.output import check_output, show, write_csv
-from hamst_pymc.fitting.draws import default_cores
+from hamst_pymc.runtime.threads import default_cores
 from hamst_pymc.studies.correlation import correlation_study
 from hamst_pymc.studies.real import data_study, forecast_table, site_table
 from hamst_pymc.studies.simulated import simulation_study

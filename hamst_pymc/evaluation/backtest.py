@@ -21,6 +21,8 @@ from hamst_pymc.model.design import Design
 from hamst_pymc.model.options import Options, split_keywords
 from hamst_pymc.model.scale import log_slopes
 from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.runtime.interrupts import Watch, await_all, checkpoint, watching
+from hamst_pymc.runtime.threads import one_blas_thread
 
 Model = Mapping[str, Any] | Callable[..., Fit]
 
@@ -106,10 +108,13 @@ def backtest(
             function, own = (model, {}) if callable(model) else (run.fit_quietly, dict(model))
             split_keywords(keywords | own if function is run.fit_quietly else {})  # fails before any fit starts
             jobs.append((fold, name, function, keywords | own | {"random_seed": int(seed)}))
-    if executor is None:
-        results = [_score_model(*job) for job in jobs]
-    else:
-        results = [future.result() for future in [executor.submit(_score_model, *job) for job in jobs]]
+    with watching() as watch, one_blas_thread():
+        if executor is None:
+            results = [_score_model(*job, watch) for job in jobs]
+        else:
+            futures = [executor.submit(_score_model, *job, watch) for job in jobs]
+            await_all(futures)
+            results = [future.result() for future in futures]
     problems = {name: "" for name in models} | {
         job[1]: found for job, (_, found) in zip(jobs, results, strict=True) if found
     }
@@ -147,6 +152,7 @@ def _score_forecasts(fold: _Fold, name: str, laws: Laws) -> pd.DataFrame:
     rows = []
     for horizon in fold.horizons:
         for row in range(horizon - 1, min(len(truth), fold.n_origins + horizon - 1)):
+            checkpoint()
             if np.isfinite(truth[row]).any():
                 where = (slice(None), horizon - 1, row)
                 draws = mixture_draws(laws.mean[where], laws.variance[where], laws.transform)
@@ -185,18 +191,22 @@ def _score_references(fold: _Fold, options: Options) -> list[pd.DataFrame]:
 
 
 def _score_model(
-    fold: _Fold, name: str, function: Callable[..., Fit], keywords: dict[str, Any]
+    fold: _Fold, name: str, function: Callable[..., Fit], keywords: dict[str, Any], shared: Watch
 ) -> tuple[pd.DataFrame, str]:
-    fit = function(fold.training, **keywords)
+    with watching(shared) as watch:
+        checkpoint()
+        fit = function(fold.training, **keywords)
+        watch.patient = False
+        checkpoint()  # an interrupted fit returns its draws, which must not be scored as if whole
+        return _score_fit(fold, name, fit, keywords["random_seed"]), " ".join(fit.problems)
+
+
+def _score_fit(fold: _Fold, name: str, fit: Fit, seed: int) -> pd.DataFrame:
     if fold.held_out:
-        filled = fit.impute(random_seed=keywords["random_seed"], draws=_SITE_DRAWS, progressbar=False)["y"]
+        filled = fit.impute(random_seed=seed, draws=_SITE_DRAWS, progressbar=False)["y"]
         draws = filled.isel(site=fold.panel.sites.isin(fold.held_out)).to_numpy()
-        table = _score_sites(fold, name, draws.reshape(-1, *draws.shape[2:]), design_of_fit(fit).options.transform)
-    else:
-        table = _score_forecasts(
-            fold, name, rolling_laws(fit, fold.panel, fold.first, fold.horizons[-1], _FORECAST_DRAWS)
-        )
-    return table, " ".join(fit.problems)
+        return _score_sites(fold, name, draws.reshape(-1, *draws.shape[2:]), design_of_fit(fit).options.transform)
+    return _score_forecasts(fold, name, rolling_laws(fit, fold.panel, fold.first, fold.horizons[-1], _FORECAST_DRAWS))
 
 
 def _tabulate(sums: pd.DataFrame, baseline: str, problems: dict[str, str]) -> pd.DataFrame:

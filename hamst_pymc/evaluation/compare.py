@@ -18,6 +18,18 @@ def _difference(first: Panel, second: Panel) -> str | None:
     return None if np.array_equal(first.values, second.values, equal_nan=True) else "values or gaps"
 
 
+def require_terms_by_time(fit: Fit, name: str) -> None:
+    """Raise unless ``fit`` has its own log likelihood, with a term for each time."""
+    terms = fit.idata.children.get("log_likelihood")
+    if terms is None:
+        cause = "has no log likelihood, as after an interrupt"
+    elif list(terms.data_vars) != ["y"] or terms["y"].dims != ("chain", "draw", "time"):
+        cause = "has lost the log likelihood of each time, as after pm.compute_log_likelihood"
+    else:
+        return
+    raise ValueError(f"The fit {name} {cause}. Call its method compute_log_likelihood() to restore it.")
+
+
 def compare(fits: Mapping[str, Fit], **keywords: Any) -> pd.DataFrame:
     """Rank fits of one panel by the expected log density of each time given the times before it.
 
@@ -41,8 +53,8 @@ def compare(fits: Mapping[str, Fit], **keywords: Any) -> pd.DataFrame:
             raise ValueError(
                 f"{first!r} and {name!r} were fitted to different data: their {what} differ. Fit one panel."
             )
-    if lacking := [name for name, fit in fits.items() if "log_likelihood" not in fit.idata.children]:
-        raise ValueError(f"{lacking[0]!r} was interrupted before its log likelihood was computed. Fit it again.")
+    for name, fit in fits.items():
+        require_terms_by_time(fit, repr(name))
     import arviz_stats
 
     return arviz_stats.compare({name: fit.idata for name, fit in fits.items()}, **keywords)

@@ -8,10 +8,12 @@ import xarray as xr
 from arviz_stats import SamplingWrapper
 
 from hamst_pymc.data.panel import Panel
+from hamst_pymc.evaluation.compare import require_terms_by_time
 from hamst_pymc.evaluation.rolling import rolling_laws
 from hamst_pymc.fitting import run
 from hamst_pymc.fitting.fit import Fit, design_of_fit
 from hamst_pymc.model.options import Options
+from hamst_pymc.runtime.interrupts import checkpoint, watching
 
 
 class LFOWrapper(SamplingWrapper):
@@ -28,6 +30,7 @@ class LFOWrapper(SamplingWrapper):
 
     def __init__(self, fit: Fit, random_seed: Any = None, **keywords: Any) -> None:
         design = design_of_fit(fit)
+        require_terms_by_time(fit, "to be refitted")
         super().__init__(model=None, idata_orig=fit.idata)
         options = {option.name: getattr(design.options, option.name) for option in fields(Options)}
         self._keywords: dict[str, Any] = {**options, "method": fit.idata.attrs["method"], "progressbar": False}
@@ -44,7 +47,10 @@ class LFOWrapper(SamplingWrapper):
 
     def sample(self, modified_observed_data: Panel) -> Fit:
         """Refit."""
-        return run.fit(modified_observed_data, **self._keywords)
+        with watching():
+            refit = run.fit(modified_observed_data, **self._keywords)
+            checkpoint()  # a refit that was cut short must not be scored
+        return refit
 
     def get_inference_data(self, fitted_model: Fit) -> xr.DataTree:
         """Return the refit's DataTree."""

@@ -5,13 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from hamst_pymc.data.panel import Panel
-from hamst_pymc.fitting.draws import as_points, in_threads, thinned, variable_names
 from hamst_pymc.fitting.fit import Fit, design_of_fit
+from hamst_pymc.model.draws import as_points, thinned, variable_names
 from hamst_pymc.model.likelihood import log_jacobians, one_step_laws
 from hamst_pymc.model.mean import require_covariates
 from hamst_pymc.model.process import require_finite
 from hamst_pymc.model.scale import transformed
 from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.runtime.threads import in_threads
 
 
 class Laws(NamedTuple):

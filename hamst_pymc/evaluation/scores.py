@@ -10,6 +10,7 @@ from hamst_pymc.numerics.compiled import Array
 
 LEVEL = 0.95
 COMPARED = ("log_score", "crps", "rmse", "interval_score")
+CRPS_ESTIMATOR = "qd"  # the exact CRPS of the draws' own distribution; the default varies between versions
 _ENSEMBLE = 1000
 
 
@@ -31,7 +32,7 @@ def summed_scores(draws: Array, truth: Array) -> dict[str, float]:
     low, high = np.quantile(draws, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=0)
     errors = draws.mean(axis=0) - truth
     scores = {
-        "crps": scoringrules.crps_ensemble(truth, draws.T, backend="numpy"),
+        "crps": scoringrules.crps_ensemble(truth, draws.T, estimator=CRPS_ESTIMATOR, backend="numpy"),
         "rmse": errors**2,
         "mae": np.abs(errors),
         "coverage": (low <= truth) & (truth <= high),

@@ -11,7 +11,6 @@ from hamst_pymc.model.build import MISSING
 MAX_RHAT = 1.01
 MAX_GAP_RHAT = 1.05
 MIN_ESS = 400
-MAX_PARETO_K = 0.7
 _MAX_DIVERGING = 0.01
 _FEWEST_DRAWS = 8
 
@@ -25,6 +24,15 @@ def array_stats() -> Any:
     from arviz_stats.base import array_stats
 
     return array_stats
+
+
+def pareto_k(log_weights: np.ndarray) -> tuple[float, float]:
+    """Return the tail index of importance weights (draw,), and ArviZ's threshold for so many draws."""
+    threshold = min(1 - 1 / np.log10(len(log_weights)), 0.7)
+    if not np.ptp(log_weights) > 0:
+        return 0.0, threshold
+    # ArviZ's function expects log likelihoods, which are minus the log weights.
+    return float(array_stats().psislw(log_weights.max() - log_weights, r_eff=1.0)[1]), float(threshold)
 
 
 def _rhat(values: np.ndarray) -> np.ndarray:
@@ -72,4 +80,10 @@ def sampling_problems(stats: xr.Dataset, mixing: list[str]) -> list[str]:
         problems.append(f"{share:.1%} of the paths diverged. Fit again with target_accept=0.95.")
     if "cholesky_failed" in stats and (share := float(stats["cholesky_failed"].mean())) > _MAX_DIVERGING:
         problems.append(f"{share:.1%} of the paths met a singular covariance. Keep the ridge and nuggets off zero.")
+    for name, what in {"momentum_failed": "the momentum", "variance_failed": "the variances"}.items():
+        if name in stats and (share := float(stats[name].mean())) > 0:
+            problems.append(
+                f"{share:.1%} of the draws of {what} met a singular covariance and kept a stale value ({name}), "
+                "so the posterior is wrong. Keep the ridge and nuggets off zero, or merge sites that share a place."
+            )
     return problems

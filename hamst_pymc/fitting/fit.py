@@ -13,15 +13,14 @@ import pymc as pm
 import xarray as xr
 
 from hamst_pymc.data.panel import Panel
-from hamst_pymc.fitting import storage
+from hamst_pymc.fitting import groups, storage
 from hamst_pymc.fitting.convergence import ConvergenceWarning
-from hamst_pymc.fitting.draws import thinned
 from hamst_pymc.fitting.potential import potential_draws
-from hamst_pymc.fitting.predictive import draw_cells
-from hamst_pymc.fitting.request import Request, panel_request, sites_request
 from hamst_pymc.model.build import model_of
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.interpreter import interpreted
+from hamst_pymc.model.draws import thinned
+from hamst_pymc.prediction.predictive import draw_cells
+from hamst_pymc.prediction.request import Request, panel_request, sites_request
 
 _START = ("sigma2_y0", "sigma2_x0", "eta_y0", "eta_x0")
 
@@ -50,8 +49,11 @@ class Fit:
     @cached_property
     def model(self) -> pm.Model:
         """The PyMC model."""
-        with interpreted():
-            return model_of(self._design)
+        return model_of(self._design)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The model holds local functions, and is rebuilt when it is next read.
+        return {name: value for name, value in vars(self).items() if name != "model"}
 
     @property
     def problems(self) -> list[str]:
@@ -62,7 +64,10 @@ class Fit:
         return thinned(self.idata["posterior"].to_dataset(), draws)
 
     def _draw(self, request: Request, random_seed: Any, draws: int | None, progressbar: bool) -> xr.Dataset:
-        return draw_cells(self._design, self._posterior(draws), request, random_seed, progressbar)
+        posterior, stats = self._posterior(draws), self.idata.children.get("sample_stats")
+        if stats is not None and "momentum_failed" in stats and stats["momentum_failed"].any():
+            posterior = posterior.drop_vars("x", errors="ignore")
+        return draw_cells(self._design, posterior, request, random_seed, progressbar)
 
     def summary(self) -> pd.DataFrame:
         """Summarise the main parameters; ``az.summary(fit.idata)`` has them all.
@@ -190,6 +195,13 @@ class Fit:
             ``potential``, which is zero at zero, and ``force``, over (chain, draw, anomaly).
         """
         return potential_draws(self._design, self._posterior(), values)
+
+    def compute_log_likelihood(self) -> None:
+        """Put the log likelihood of each time (chain, draw, time) in ``idata``.
+
+        A fit already has it, unless it was interrupted or ``pm.compute_log_likelihood`` has overwritten it.
+        """
+        self.idata["log_likelihood"] = groups.log_likelihood(self._design, self._posterior())
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit to one NetCDF file, which `load` and ``az.from_netcdf`` open."""

@@ -6,12 +6,13 @@ import numpy as np
 import xarray as xr
 
 from hamst_pymc.data.panel import labels
-from hamst_pymc.fitting.draws import as_points, in_threads, variable_names
 from hamst_pymc.model.build import MISSING, completed_anomalies
 from hamst_pymc.model.design import Design
+from hamst_pymc.model.draws import as_points, variable_names
 from hamst_pymc.model.likelihood import log_jacobians, row_log_densities
 from hamst_pymc.model.process import require_finite
 from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.runtime.threads import in_threads
 
 
 def _sample_coords(posterior: xr.Dataset) -> dict[str, Any]:

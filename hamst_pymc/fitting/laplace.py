@@ -1,19 +1,19 @@
 """A quick approximate posterior: a Gaussian near the mode, checked by importance sampling."""
 
-from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from hamst_pymc.fitting.convergence import MAX_PARETO_K, array_stats
-from hamst_pymc.fitting.draws import in_threads
+from hamst_pymc.fitting.convergence import pareto_k
 from hamst_pymc.fitting.groups import log_likelihood
-from hamst_pymc.model.build import MISSING, dimensions
+from hamst_pymc.model.build import MISSING, dimensions, model_of
 from hamst_pymc.model.design import Design
+from hamst_pymc.model.interpreter import graph_lock
 from hamst_pymc.model.process import require_finite
 from hamst_pymc.numerics.compiled import Array
-from hamst_pymc.numerics.optimise import recentre
-from hamst_pymc.sampling.base import one_blas_thread
+from hamst_pymc.runtime.threads import in_threads, thread_mapper
+from hamst_pymc.sampling.optimise import recentre
 from hamst_pymc.sampling.target import Target
 from hamst_pymc.sampling.warm_start import warm_start
 
@@ -24,18 +24,18 @@ _MAX_DISTANCE = 3.0  # posterior sds between the optimiser's end and the mode
 
 
 def approximate(
-    design: Design, draws: int, rng: np.random.Generator, cores: int
+    design: Design, draws: int, chains: int, start_at: dict[str, Any], rng: np.random.Generator, cores: int
 ) -> tuple[dict[str, xr.Dataset], list[str]]:
-    """Return the groups of a Laplace fit, with one chain, and its problems."""
+    """Return the groups of a Laplace fit, whose climb begins at the values ``start_at``, and its problems."""
     if draws < _FEWEST_TO_CHECK:
         raise ValueError(f"draws={draws} is too few to check the approximation. Ask for {_FEWEST_TO_CHECK} or more.")
     target = Target(design)
     size = target.coordinates.size
-    with one_blas_thread(), ThreadPoolExecutor(cores) as pool:
+    with thread_mapper(cores) as threads:
         # The threads share out the blocks or, if there is only one, the rows of the Hessian.
-        target.mapper = map if design.exact else pool.map
-        mapper = pool.map if design.exact else map
-        start = warm_start(target, mapper)
+        target.mapper = map if design.exact else threads
+        mapper = threads if design.exact else map
+        start = warm_start(target, mapper, _unconstrained(design, start_at))
         metric = recentre(target, start.metric, mapper) if 0 < size == len(start.metric.head) else start.metric
 
     def draw(own: np.random.Generator) -> tuple[dict[str, Array], float]:
@@ -45,23 +45,24 @@ def approximate(
         variables |= design.unknowns.derived({**design.constants, **variables})
         if design.missing.any():
             p, anomalies = target.unpack(position)
-            anomalies = design.with_trailing_cells(p, anomalies, own)
+            if design.has_trailing_cells:
+                anomalies = design.draw_hidden(p, anomalies, own)[0]
             variables[MISSING] = design.from_anomalies(anomalies, p)[design.missing]
             require_finite(variables[MISSING])
         return variables, log_prior + float(white[:size] @ white[:size]) / 2
 
-    points, log_ratios = zip(*in_threads(draw, rng.spawn(draws), cores), strict=True)
-    posterior = _as_dataset(design, points)
+    points, log_ratios = zip(*in_threads(draw, rng.spawn(chains * draws), cores), strict=True)
+    posterior = _as_dataset(design, points, chains)
     pointwise = log_likelihood(design, posterior, cores)
-    log_weights = np.array(log_ratios) + pointwise["y"].to_numpy()[0].sum(axis=1)
-    pareto_k = float(array_stats().psislw(log_weights.max() - log_weights, r_eff=1.0)[1]) if size else 0.0
+    log_weights = np.array(log_ratios) + pointwise["y"].to_numpy().sum(axis=2).ravel()
+    k, threshold = pareto_k(log_weights if size else 0 * log_weights)
     log_weights -= np.logaddexp.reduce(log_weights)
-    stats = xr.Dataset({"log_weight": (("chain", "draw"), log_weights[None])}, attrs={"pareto_k": pareto_k})
+    stats = xr.Dataset({"log_weight": (("chain", "draw"), log_weights.reshape(chains, -1))}, attrs={"pareto_k": k})
     stats = stats.assign_coords(chain=posterior["chain"], draw=posterior["draw"])
     problems = []
-    if not pareto_k <= MAX_PARETO_K:
+    if not k <= threshold:
         problems.append(
-            f"The Laplace approximation is rough: Pareto k is {pareto_k:.2f} (above {MAX_PARETO_K}). Forecasts "
+            f"The Laplace approximation is rough: Pareto k is {k:.2f} (above {threshold:.2f}). Forecasts "
             "usually suffer little, but use method='sample' before you report the parameters' intervals."
         )
     if start.distance > _MAX_DISTANCE:
@@ -69,12 +70,23 @@ def approximate(
     return {"posterior": posterior, "sample_stats": stats, "log_likelihood": pointwise}, problems
 
 
-def _as_dataset(design: Design, points: tuple[dict[str, Array], ...]) -> xr.Dataset:
+def _unconstrained(design: Design, values: dict[str, Any]) -> dict[str, Array]:
+    if not values:
+        return {}
+    model = model_of(design)
+    for name, value in values.items():
+        model.set_initval(model[name], value)
+    with graph_lock:
+        point = model.initial_point(0)
+    return {name: point[model.rvs_to_values[model[name]].name] for name in values}
+
+
+def _as_dataset(design: Design, points: tuple[dict[str, Array], ...], chains: int) -> xr.Dataset:
     coords, dims = dimensions(design)
     dims[MISSING] = (f"{MISSING}_dim_0",)
     variables = {
-        name: (("chain", "draw", *dims.get(name, ())), np.array([[point[name] for point in points]]))
+        name: (("chain", "draw", *dims.get(name, ())), np.stack(np.split(np.array([p[name] for p in points]), chains)))
         for name in points[0]
     }
-    posterior = xr.Dataset(variables, {"chain": [0], "draw": np.arange(len(points))})
+    posterior = xr.Dataset(variables, {"chain": np.arange(chains), "draw": np.arange(len(points) // chains)})
     return posterior.assign_coords({dim: np.asarray(values) for dim, values in coords.items() if dim in posterior.dims})

@@ -1,33 +1,27 @@
 """From a panel to a fit."""
 
-import difflib
-import inspect
 import json
-import logging
 from concurrent.futures import Executor
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.fitting import chains, groups, laplace
-from hamst_pymc.fitting.draws import default_cores
 from hamst_pymc.fitting.fit import Fit, warn_of_problems
+from hamst_pymc.fitting.keywords import check_keywords, check_laplace_keywords, initial_values
 from hamst_pymc.fitting.memory import require_fit_fits, require_sites_fit
 from hamst_pymc.fitting.spread import spread_problems
 from hamst_pymc.model.checks import check_panel
 from hamst_pymc.model.design import MAX_EXACT_SITES, Design
-from hamst_pymc.model.options import Options, split_keywords
-from hamst_pymc.sampling.base import one_blas_thread
+from hamst_pymc.model.options import split_keywords
+from hamst_pymc.runtime.interrupts import checkpoint, watching
+from hamst_pymc.runtime.quiet import log
+from hamst_pymc.runtime.threads import default_cores, one_blas_thread
 
 MAX_SAMPLED_VALUES = 50_000  # cells, at which sampling a panel in blocks takes about half an hour on two cores
 _MAX_STORED_MOMENTUM = 20_000_000  # floats, unless the user asks
-_RESERVED = {"model", "var_names", "return_inferencedata", "kwargs", "nuts_sampler", "nuts_sampler_kwargs"}
-
-_log = logging.getLogger("pymc.hamst")
 
 
 def fit(
@@ -56,9 +50,10 @@ def fit(
         Runs each chain. A seed gives the same draws with or without one.
     random_seed : int or numpy.random.Generator, optional
     **keywords
-        The options of `build_model`. Others, such as ``draws``, ``tune``, ``chains``, ``cores``,
-        ``target_accept`` and ``progressbar``, go to ``pm.sample``. Without ``draws``, two chains run
-        1,000 draws each, and go on to at most 3,000 if they have not converged.
+        The options of `build_model`, and ``draws``, ``tune``, ``chains``, ``cores``, ``initvals``,
+        ``target_accept``, ``callback`` and ``progressbar`` as in ``pm.sample``. Without ``draws``, two chains run
+        1,000 draws each, and go on to at most 3,000 if they have not converged. ``collapsed`` is a dict for
+        `CollapsedStep`. ``compute_convergence_checks=False`` lists the problems without a warning.
 
     Returns
     -------
@@ -70,7 +65,8 @@ def fit(
         If the fit fails a check.
     """
     fitted = fit_quietly(panel, method, store_momentum, executor, random_seed, **keywords)
-    warn_of_problems(fitted, 2)
+    if keywords.get("compute_convergence_checks", True):
+        warn_of_problems(fitted, 2)
     return fitted
 
 
@@ -102,19 +98,9 @@ def fit_gp(
         raise TypeError("fit_gp takes no variant=. Use hamst.fit for the Hamiltonian variants.")
     keywords |= {"variant": "gp", "stationary": stationary}
     fitted = fit_quietly(panel, method, store_momentum, executor, random_seed, **keywords)
-    warn_of_problems(fitted, 2)
+    if keywords.get("compute_convergence_checks", True):
+        warn_of_problems(fitted, 2)
     return fitted
-
-
-def _check_keywords(keywords: dict[str, Any]) -> None:
-    known = (set(inspect.signature(pm.sample).parameters) - _RESERVED) | {"target_accept", "collapsed"}
-    for name in keywords.keys() - known:
-        near = difflib.get_close_matches(name, [*known, *(option.name for option in fields(Options))], 1)
-        remedy = f"Did you mean {near[0]}=?" if near and name not in _RESERVED else "For full control, use build_model."
-        raise TypeError(f"A fit takes no keyword {name!r}. {remedy}")
-    for name in ("draws", "chains", "cores"):
-        if keywords.get(name, 1) < 1:
-            raise ValueError(f"{name}={keywords[name]} must be at least 1.")
 
 
 def fit_quietly(
@@ -126,49 +112,74 @@ def fit_quietly(
     **keywords: Any,
 ) -> Fit:
     """Do the work of `fit`, for callers that report ``Fit.problems`` themselves."""
-    store = store_momentum
-    options, keywords = split_keywords(keywords)
-    keywords = {
-        name: value for name, value in keywords.items() if value is not None and name != "compute_convergence_checks"
-    }
-    _check_keywords(keywords)
+    options, keywords = split_keywords(keywords | {"executor": executor})
+    keywords = {name: value for name, value in keywords.items() if value is not None}
+    check_keywords(keywords)
+    keywords.pop("compute_convergence_checks", None)
     if method not in ("auto", "sample", "laplace"):
         raise ValueError(f"method={method!r} is unknown. Choose 'auto', 'sample' or 'laplace'.")
-    if store is not None and not (isinstance(store, int | np.integer) and store >= 0):
-        raise ValueError(f"store_momentum={store!r} must be True, False, or k to keep every k-th draw.")
+    if store_momentum is not None and not (isinstance(store_momentum, int | np.integer) and store_momentum >= 0):
+        raise ValueError(f"store_momentum={store_momentum!r} must be True, False, or k to keep every k-th draw.")
     check_panel(panel)
     require_sites_fit(len(panel.sites))
-    with one_blas_thread():
-        design = Design(panel, options)
-    large = not design.exact and design.values.size > MAX_SAMPLED_VALUES
+    with watching(), one_blas_thread():
+        return _fit(Design(panel, options), method, store_momentum, np.random.default_rng(random_seed), keywords)
+
+
+def _fit(design: Design, method: str, store: int | None, rng: np.random.Generator, keywords: dict[str, Any]) -> Fit:
+    large, asked = not design.exact and design.values.size > MAX_SAMPLED_VALUES, method
     likelihood = "exact" if design.exact else f"approximated in blocks of {design.block_size} sites"
     if method == "auto":
         method = "laplace" if large else "sample"
-    if not design.exact and options.block_size == "auto" and not keywords.get("quiet"):
-        _log.info(f"{len(design.fitted)} sites: the likelihood is {likelihood}; method={method!r}.")
-
-    rng, cores = np.random.default_rng(random_seed), keywords.get("cores", default_cores())
+    if not design.exact and design.options.block_size == "auto" and not keywords.get("quiet"):
+        log.info(f"{len(design.fitted)} sites: the likelihood is {likelihood}; method={method!r}.")
+    cores = keywords.get("cores", default_cores())
     if method == "laplace":
-        n_draws = keywords.get("draws", laplace.DRAWS_FOR_MANY_SITES if large else laplace.DRAWS)
-        require_fit_fits(design, n_draws, cores, store == 1)
-        found, problems = laplace.approximate(design, n_draws, rng, cores)
+        check_laplace_keywords(keywords, asked == "laplace")
+        keywords = {"draws": laplace.DRAWS_FOR_MANY_SITES if large else laplace.DRAWS, "chains": 1} | keywords
+    n_draws = chains.most_draws(keywords)
+    n_momenta = n_draws / store if store else 0.0
+    if store is None and method == "sample" and design.has_momentum:
+        n_momenta = min(n_draws, _MAX_STORED_MOMENTUM // design.values.size)
+    require_fit_fits(design, n_draws, cores, n_momenta)
+
+    if method == "laplace":
+        (start,) = initial_values(design, keywords.get("initvals"), 1)
+        found, problems = laplace.approximate(design, keywords["draws"], keywords["chains"], start, rng, cores)
     else:
-        n_draws = keywords.get("draws", chains.DRAWS) * keywords.get("chains", chains.CHAINS)
-        if store is None:
-            store = design.has_momentum and n_draws * design.values.size <= _MAX_STORED_MOMENTUM
-        require_fit_fits(design, n_draws, cores, store == 1)
-        found, problems = chains.run_chains(design, store == 1 and design.has_momentum, rng, executor, keywords)
+        if "initvals" in keywords:
+            keywords["initvals"] = initial_values(design, keywords["initvals"], keywords.get("chains", chains.CHAINS))
+        in_trace = n_momenta if store in (None, 1) else 0.0
+        found, problems = chains.run_chains(design, in_trace, rng, keywords.pop("executor", None), keywords)
+    with watching() as watch:
+        watch.patient = True
         try:
-            found["log_likelihood"] = groups.log_likelihood(design, found["posterior"], cores)
+            _finish(design, found, problems, store, rng, cores)
         except KeyboardInterrupt:
-            problems.append("The fit was interrupted after sampling, and has no log likelihood. Refit to compare it.")
-    if len(design.fitted) > MAX_EXACT_SITES:
-        problems += spread_problems(design, found["posterior"])
-    if store and "x" not in found["posterior"]:
-        momentum = groups.momentum(design, found["posterior"].isel(draw=slice(None, None, int(store))), rng, cores)
-        found |= {"posterior": found["posterior"].assign(momentum)} if store == 1 else {"momentum": momentum}
+            problems.insert(0, _interruption(found))
 
     idata = xr.DataTree.from_dict(found | {"observed_data": groups.observed_data(design)})
     idata.attrs = {"method": method, "likelihood": likelihood, "problems": json.dumps(problems)}
     idata.attrs |= {"centre": design.centre, "scale": design.scale, "distance_unit": design.space.unit}
     return Fit(design, idata)
+
+
+def _finish(
+    design: Design, found: chains.Groups, problems: list[str], store: int | None, rng: np.random.Generator, cores: int
+) -> None:
+    """Add to ``found`` and ``problems`` what follows from the draws."""
+    checkpoint()
+    if "log_likelihood" not in found:
+        found["log_likelihood"] = groups.log_likelihood(design, found["posterior"], cores)
+    if len(design.fitted) > MAX_EXACT_SITES:
+        problems += spread_problems(design, found["posterior"])
+    if store and "x" not in found["posterior"]:
+        momentum = groups.momentum(design, found["posterior"].isel(draw=slice(None, None, int(store))), rng, cores)
+        found |= {"posterior": found["posterior"].assign(momentum)} if store == 1 else {"momentum": momentum}
+    checkpoint()
+
+
+def _interruption(found: chains.Groups) -> str:
+    sizes = found["posterior"].sizes
+    lacking = "" if "log_likelihood" in found else " To compare it, first call fit.compute_log_likelihood()."
+    return f"The fit was interrupted; it keeps {sizes['chain']} × {sizes['draw']} draws. Fit again for more.{lacking}"

@@ -7,10 +7,10 @@ can be far off in a site's own variance, and no check of convergence sees that.
 import numpy as np
 import xarray as xr
 
-from hamst_pymc.fitting.draws import as_points, thinned, variable_names
 from hamst_pymc.model.design import Design
+from hamst_pymc.model.draws import as_points, thinned, variable_names
 from hamst_pymc.model.likelihood import one_step_laws
-from hamst_pymc.sampling.base import one_blas_thread
+from hamst_pymc.runtime.threads import one_blas_thread
 
 _TOLERATED_FACTOR = 1.5
 

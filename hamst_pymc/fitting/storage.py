@@ -16,6 +16,7 @@ from hamst_pymc.data.panel import Panel
 from hamst_pymc.data.times import Calendar
 from hamst_pymc.model.checks import given_masses
 from hamst_pymc.model.design import Design
+from hamst_pymc.model.draws import with_own_modes
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.user_priors import from_json, to_json
 
@@ -112,4 +113,6 @@ def read(path: str | PathLike[str]) -> tuple[Design, xr.DataTree]:
     }
     if isinstance(options["mass"], list):
         options["mass"] = np.array(options["mass"])
-    return Design(panel, Options(**options)), tree.drop_nodes("panel")
+    design, tree = Design(panel, Options(**options)), tree.drop_nodes("panel")
+    tree["posterior"] = with_own_modes(design, tree["posterior"].to_dataset())
+    return design, tree

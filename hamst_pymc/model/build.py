@@ -1,7 +1,5 @@
 """The PyMC model of a panel."""
 
-import threading
-import warnings
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary, ref
 
@@ -13,9 +11,11 @@ from pymc.exceptions import ImputationWarning
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.equations import Values
+from hamst_pymc.model.interpreter import graph_lock
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.process import add_variable
 from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.runtime.quiet import ignoring
 
 MISSING = "y_unobserved"  # PyMC's name for the missing cells of y
 
@@ -27,7 +27,6 @@ class _Record(NamedTuple):
 
 _built: WeakKeyDictionary[Any, _Record] = WeakKeyDictionary()
 _owners: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
-_building = threading.RLock()  # all threads share the warning filters, which a build changes and restores
 
 
 def build_model(panel: Panel, **options: Any) -> pm.Model:
@@ -98,8 +97,8 @@ def dimensions(design: Design) -> tuple[dict[str, Any], dict[str, tuple[str, ...
 def model_of(design: Design) -> pm.Model:
     """Build the PyMC model of a design."""
     unknowns, (coords, dims) = design.unknowns, dimensions(design)
-    with _building, pm.Model(coords=coords, model=None) as model:
-        # PyMC orders steps by their first variable, and the momentum must directly follow the collapsed step.
+    with graph_lock, pm.Model(coords=coords, model=None) as model:
+        # PyMC orders steps by their first variable, and a fit's order is variance, collapsed, momentum.
         names = sorted(unknowns.priors, key=lambda name: name not in design.conjugate)
         variables = {name: unknowns.priors[name].register(name, unknowns.shape(name), dims.get(name)) for name in names}
         for field in unknowns.fields:
@@ -110,8 +109,7 @@ def model_of(design: Design) -> pm.Model:
             p[name] = pm.Deterministic(name, pt.as_tensor(value), dims=dims.get(name))
         mean = pt.broadcast_to(design.centre + design.scale * design.mean.fitted.evaluate(p, pt), design.values.shape)
         p = design.equations.select(p)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ImputationWarning)
+        with ignoring(ImputationWarning):
             y = add_variable("y", design.process.values(p, mean), observed=design.values, dims=dims["y"])
         if design.has_momentum:
             add_variable("x", design.process.momentum(p, mean, y), dims=dims["x"])

@@ -156,11 +156,14 @@ class Design:
         """Standardise transformed ``values`` (time, site) and subtract the mean."""
         return (values - self.centre) / self.scale - self.mean.fitted.evaluate(p)
 
-    def with_trailing_cells(self, p: Values, anomalies: Array, rng: np.random.Generator) -> Array:
-        """Return ``anomalies`` (time, site) with a draw of the cells after each site's last observation."""
-        if self.last.min() == len(anomalies) - 1:
-            return anomalies
-        return self.process.draw(p, anomalies, self.last, np.diff(self.positions), rng)[0]
+    def draw_hidden(self, p: Values, anomalies: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Return ``anomalies`` (time, site) with a draw of each site's trailing cells, and a draw of the momentum."""
+        return self.process.draw(p, anomalies, self.last, np.diff(self.positions), rng)
+
+    @property
+    def has_trailing_cells(self) -> bool:
+        """Whether some cells come after all that could depend on them."""
+        return bool(self.last.min() < len(self.values) - 1)
 
     def from_anomalies(self, anomalies: Array, p: Values) -> Array:
         """Undo ``anomalies``."""

@@ -12,6 +12,7 @@ from hamst_pymc.numerics.force import frequencies
 from hamst_pymc.numerics.geometry import distances
 
 N_FORCE_BASIS = 20
+_TIED = 1e-7  # eigenvalues that are closer count as equal
 _FORCE_LENGTHS = (0.4, 0.12)  # of the force's smooth and rough parts, as shares of its range
 
 
@@ -57,6 +58,21 @@ def force_field(force_range: float) -> Field:
     return Field("force_weights", sd_names("force"), spectra, np.eye(N_FORCE_BASIS), dims=("basis", "basis"))
 
 
+def unique_modes(correlation: Array) -> tuple[Array, Array]:
+    """Return the spectrum (mode,) and eigenvectors (site, mode) of a centred field, the same on every machine.
+
+    LAPACK picks any rotation among equal eigenvalues, as on a square grid, and any sign. Both are settled here
+    by fixed weights that no arrangement of sites is symmetric in.
+    """
+    contrasts, weights = linalg.helmert(len(correlation)).T, np.cos(np.arange(len(correlation)))
+    spectrum, rotation = linalg.eigh(contrasts.T @ correlation @ contrasts)
+    spectrum, basis = spectrum[::-1].clip(0), (contrasts @ rotation)[:, ::-1].copy()
+    for tied in np.split(np.arange(len(spectrum)), 1 + np.flatnonzero(-np.diff(spectrum) > _TIED)):
+        if len(tied) > 1:
+            basis[:, tied] = basis[:, tied] @ linalg.eigh(basis[:, tied].T * weights @ basis[:, tied])[1]
+    return spectrum, basis * np.where(weights @ basis < 0, -1, 1)
+
+
 class SiteBasis:
     """The modes of an exponential field plus a nugget, minus its mean over the fitted sites.
 
@@ -67,11 +83,7 @@ class SiteBasis:
         self.points = points
         correlation = np.exp(-distances(points))
         self.row_means = correlation.mean(axis=1)
-        contrasts = linalg.helmert(len(points)).T
-        spectrum, rotation = linalg.eigh(contrasts.T @ correlation @ contrasts)
-        self.spectrum, basis = spectrum[::-1].clip(0), (contrasts @ rotation)[:, ::-1]
-        # An eigenvector's sign is arbitrary; fix it so that saved modes mean the same on every machine.
-        self.basis = np.ascontiguousarray(basis * np.where(np.cos(np.arange(len(points))) @ basis < 0, -1, 1))
+        self.spectrum, self.basis = unique_modes(correlation)
 
     def field(self, name: str, sds: str, positive: bool = False) -> Field:
         """Return a field over the fitted sites."""

@@ -1,7 +1,6 @@
 """The likelihood of a design's anomalies in NumPy, summed over its blocks."""
 
 from collections import defaultdict
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,13 +9,12 @@ from hamst_pymc.model.design import Design
 from hamst_pymc.model.equations import SITE_VALUED, Layout, Values, at_sites
 from hamst_pymc.model.process import Factor
 from hamst_pymc.model.scale import log_slopes
-from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.numerics.compiled import Array, run
 from hamst_pymc.numerics.filter import log_terms, reusable_tape
 from hamst_pymc.numerics.gradient import log_terms_and_gradient
 from hamst_pymc.numerics.one_step import predictive_laws
 from hamst_pymc.numerics.system import System, for_kernels
-
-Mapper = Callable[..., Any]  # map, or a thread pool's
+from hamst_pymc.runtime.threads import Mapper
 
 
 def system_of(design: Design, p: Values, sites: Array, layout: Layout) -> System:
@@ -42,7 +40,7 @@ def log_likelihood_and_gradient(
             summands = equations.summands(local, layout)
             system = for_kernels(equations.system(local, layout, np, summands))
             last = design.last[sites] + lead
-            terms, d_values, d_system = log_terms_and_gradient(system, values, last, reusable_tape(values))
+            terms, d_values, d_system = run(log_terms_and_gradient, system, values, last, reusable_tape(values))
             return terms.sum(), equations.pull(local, layout, summands, system, d_system), d_values[lead:]
 
     total, d_anomalies = 0.0, np.zeros_like(anomalies)
@@ -72,7 +70,7 @@ def one_step_laws(
     for index, (sign, sites, layout) in enumerate(design.factors):
         system = system_of(design, p, sites, layout._replace(gaps=gaps))
         values = design.equations.padded(anomalies.take(sites, axis=1))
-        density, moment = predictive_laws(system, values, first + lead, horizon)
+        density, moment = run(predictive_laws, system, values, first + lead, horizon)
         densities += sign * density[:, lead:]
         if sign > 0:
             own = design.blocks[index].own
@@ -88,7 +86,7 @@ def row_log_densities(design: Design, p: Values) -> Array:
     densities = np.zeros(len(anomalies))
     for sign, sites, layout in design.factors:
         values, last = equations.padded(anomalies.take(sites, axis=1)), design.last[sites] + equations.lead
-        densities += sign * log_terms(system_of(design, p, sites, layout), values, last)[equations.lead :]
+        densities += sign * run(log_terms, system_of(design, p, sites, layout), values, last)[equations.lead :]
     return densities
 
 

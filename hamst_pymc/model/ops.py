@@ -1,5 +1,7 @@
 """The filter as a PyTensor op, with its gradient and a Numba dispatch."""
 
+import hashlib
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,7 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
-from hamst_pymc.numerics.compiled import as_floats
+from hamst_pymc.numerics.compiled import SOURCE_KEY, as_floats, run
 from hamst_pymc.numerics.filter import reusable_tape, tape_length
 from hamst_pymc.numerics.gradient import log_terms_and_gradient
 from hamst_pymc.numerics.system import System, for_kernels
@@ -22,7 +24,9 @@ class KalmanFilter(Op):
     density, -inf if a covariance cannot be factorised; the others are its gradient.
     """
 
-    __props__ = ()
+    # PyTensor caches compiled graphs by their ops' properties.
+    __props__ = ("source",)
+    source = SOURCE_KEY + hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
 
     def make_node(self, values: Any, last: Any, *system: Any) -> Apply:
         """Build the node."""
@@ -33,7 +37,8 @@ class KalmanFilter(Op):
     def perform(self, node: Apply, inputs: list[Any], outputs: list[list[Any]]) -> None:
         """Evaluate with the cached kernels."""
         values, system = as_floats(inputs[0]), for_kernels(System(*inputs[2:]))
-        terms, d_values, gradient = log_terms_and_gradient(system, values, np.array(inputs[1]), reusable_tape(values))
+        last, tape = np.array(inputs[1]), reusable_tape(values)
+        terms, d_values, gradient = run(log_terms_and_gradient, system, values, last, tape)
         total = terms.sum()
         for output, result in zip(outputs, [-np.inf if np.isnan(total) else total, d_values, *gradient], strict=True):
             output[0] = np.asarray(result)

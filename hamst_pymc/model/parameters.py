@@ -12,7 +12,7 @@ from hamst_pymc.model.checks import check_range
 from hamst_pymc.model.equations import Equations, Layout
 from hamst_pymc.model.process import require_finite
 from hamst_pymc.model.variants import noise_terms
-from hamst_pymc.numerics.compiled import Array, as_floats
+from hamst_pymc.numerics.compiled import Array, as_floats, run
 from hamst_pymc.numerics.correlation import SMOOTHNESSES
 from hamst_pymc.numerics.filter import log_terms
 from hamst_pymc.numerics.geometry import distances
@@ -136,7 +136,7 @@ def log_density(
     if not np.isfinite([values, momentum]).all():
         raise ValueError("y and x must be finite. For data with gaps, use hamst.fit or HamiltonianProcess.")
     system, last = system_for(params, coords, len(values), times), np.full(values.shape[1], len(values) - 1)
-    density = float(log_terms(system, values, last).sum()) if x is None else log_joint(system, values, momentum)
+    density = float(run(log_terms, system, values, last).sum()) if x is None else log_joint(system, values, momentum)
     require_finite(np.array(density))
     return density
 

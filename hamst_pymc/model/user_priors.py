@@ -9,10 +9,10 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
-from pymc.pytensorf import rvs_in_graph
 
-from hamst_pymc.model.interpreter import INTERPRETED, interpreted
+from hamst_pymc.model.interpreter import INTERPRETED, graph_lock
 from hamst_pymc.model.priors import Dirichlet, InverseGamma, LogitNormal, LogNormal, Normal, Prior, TanhNormal
+from hamst_pymc.model.pymc_internals import distribution_from, distribution_name, rvs_in_graph
 from hamst_pymc.numerics.compiled import Array
 
 _BUILT_IN: dict[str, Any] = {
@@ -28,6 +28,10 @@ class UserPrior(Prior):
     def __init__(self, distribution: Any) -> None:
         self.distribution = distribution
         self._compiled: dict[tuple[int, ...], Any] = {}
+        self._centres: dict[tuple[int, ...], Array] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _prepared, (self.distribution, list(self._centres))
 
     def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> Any:
         """Add the variable to the current model."""
@@ -36,7 +40,9 @@ class UserPrior(Prior):
 
     def centre(self, shape: tuple[int, ...]) -> Array:
         """Return a typical ``z`` for a value of this ``shape``."""
-        with interpreted(), pm.Model(model=None) as model:
+        if shape in self._centres:
+            return self._centres[shape].copy()
+        with graph_lock, pm.Model(model=None) as model:
             variable = self.register("value", shape, None)
             z, (value,) = model.rvs_to_values[variable], model.replace_rvs_by_values([variable])
             density = model.logp()
@@ -44,13 +50,21 @@ class UserPrior(Prior):
             centre = np.asarray(model.initial_point(0)[z.name], dtype=float)
             graph = [value, density, pt.grad(density, z), slope]
             self._compiled[centre.shape] = pm.compile([z], graph, mode=INTERPRETED)
-        return centre
+        self._centres[shape] = centre
+        return centre.copy()
 
     def evaluate(self, z: Any) -> tuple[Any, float, Any, Any]:
         """Return the value, the log density of ``z``, that density's gradient, and the value's Jacobian."""
         with _ONE_AT_A_TIME:
             value, density, score, slope = self._compiled[np.shape(z)](z)
         return value[()], float(density), score, slope
+
+
+def _prepared(distribution: Any, shapes: list[tuple[int, ...]]) -> UserPrior:
+    prior = UserPrior(distribution)
+    for shape in shapes:
+        prior.centre(shape)
+    return prior
 
 
 @dataclass(frozen=True)
@@ -74,16 +88,11 @@ class UnsavedPrior(Prior):
 def _named_form(distribution: Any) -> tuple[str, list[Array]] | None:
     """Return the name in PyMC and the constant parameters that rebuild ``distribution``, if any do."""
     op = distribution.owner.op
-    for name in [*pm.distributions.continuous.__all__, "Dirichlet", "MvNormal"]:
-        if getattr(getattr(pm, name), "rv_type", None) is type(op):
-            constants = pytensor.function([], list(op.dist_params(distribution.owner)), mode=INTERPRETED)()
-            return name, [np.asarray(constant, dtype=float) for constant in constants]
-    return None
-
-
-def _rebuilt(name: str, constants: list[Any]) -> Any:
-    """Undo ``_named_form``. The op's parameters are not always those of the class's own ``dist``."""
-    return pm.Distribution.dist.__func__(getattr(pm, name), [pt.as_tensor(np.array(value)) for value in constants])
+    if (name := distribution_name(op)) is None:
+        return None
+    with graph_lock:
+        constants = pytensor.function([], list(op.dist_params(distribution.owner)), mode=INTERPRETED)()
+    return name, [np.asarray(constant, dtype=float) for constant in constants]
 
 
 def as_prior(name: str, given: Any) -> Prior | Array:
@@ -133,7 +142,7 @@ def from_json(described: dict[str, Any]) -> Prior | Array:
     if kind == "fixed":
         return np.array(arguments, dtype=float)
     if kind == "pymc":
-        return UserPrior(_rebuilt(described["name"], arguments))
+        return UserPrior(distribution_from(described["name"], arguments))
     if kind == "UnsavedPrior":
         return UnsavedPrior(*arguments)
     return Dirichlet(tuple(arguments[0])) if kind == "Dirichlet" else _BUILT_IN[kind](*arguments)

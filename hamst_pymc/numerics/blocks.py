@@ -7,6 +7,7 @@ import numpy as np
 from hamst_pymc.numerics.compiled import Array
 from hamst_pymc.numerics.geometry import distances
 
+_DIGITS = 7  # on a grid, ties must not be broken by a processor's rounding
 FAR_SHARE = 0.25  # K links sites by value, not by place, so some neighbours are far away
 
 
@@ -28,8 +29,8 @@ def compact_groups(points: Array, size: int) -> list[Array]:
     def split(members: Array) -> list[Array]:
         if len(members) <= size:
             return [np.sort(members)]
-        widest = np.ptp(points[members], axis=0).argmax()
-        ordered = members[np.argsort(points[members, widest], kind="stable")]
+        widest = np.ptp(points[members], axis=0).round(_DIGITS).argmax()
+        ordered = members[np.argsort(points[members, widest].round(_DIGITS), kind="stable")]
         cut = -(-len(members) // size) // 2 * size
         return split(ordered[:cut]) + split(ordered[cut:])
 
@@ -40,10 +41,10 @@ def choose_neighbours(group: Array, candidates: Array, count: int) -> Array:
     """Pick ``count`` of ``candidates`` (site, axis) for the points ``group``: most near, a few spread out."""
     if len(candidates) <= count:
         return np.arange(len(candidates))
-    separation = distances(candidates, group).min(axis=1)
+    separation = distances(candidates, group).min(axis=1).round(_DIGITS)
     chosen = list(np.argsort(separation, kind="stable")[: count - int(FAR_SHARE * count)])
     while len(chosen) < count:
-        clearance = np.minimum(separation, distances(candidates, candidates[chosen]).min(axis=1))
+        clearance = np.minimum(separation, distances(candidates, candidates[chosen]).min(axis=1).round(_DIGITS))
         clearance[chosen] = -1.0
         # The upper quartile, since the farthest site of all is the least like the rest.
         free = np.argsort(clearance, kind="stable")[len(chosen) :]

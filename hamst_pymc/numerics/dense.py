@@ -5,7 +5,7 @@ Vectors are rows of two-dimensional arrays, so that passing one makes no view.
 """
 
 import numpy as np
-from numba.core.codegen import get_host_cpu_features
+from llvmlite.binding import get_host_cpu_features
 
 from hamst_pymc.numerics.compiled import Array, kernel
 from hamst_pymc.numerics.simd import LANES, entry, load, splat, store, total, transpose_tile
@@ -13,7 +13,7 @@ from hamst_pymc.numerics.simd import LANES, entry, load, splat, store, total, tr
 LAPACK_SIZE = 256
 LOG_TWO_PI = float(np.log(2 * np.pi))
 # Eight rows of sums fit in the registers only with AVX-512.
-_TILE_ROWS = 8 if "+avx512f" in get_host_cpu_features() else 4
+_TILE_ROWS = 8 if get_host_cpu_features().get("avx512f") else 4
 _ALL_BUT_ONE = 1.0 - np.eye(LANES)
 
 

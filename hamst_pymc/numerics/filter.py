@@ -9,7 +9,7 @@ import threading
 import numpy as np
 
 from hamst_pymc.numerics import dense
-from hamst_pymc.numerics.compiled import Array, kernel
+from hamst_pymc.numerics.compiled import Array, kernel, run
 from hamst_pymc.numerics.force import fill_forces
 from hamst_pymc.numerics.potential import add_momentum_noise, fill_covariance
 from hamst_pymc.numerics.simd import LANES, load, store
@@ -26,7 +26,7 @@ def tape_length(n_steps: int, n_sites: int) -> int:
 
 def reusable_tape(values: Array) -> Array:
     """Return this thread's tape, grown to suit ``values`` (time, site), to spare page faults."""
-    length = tape_length(len(values) - 1, values.shape[1])
+    length = run(tape_length, len(values) - 1, values.shape[1])
     if len(getattr(_scratch, "tape", ())) < length:
         _scratch.tape = np.empty(length)
     return _scratch.tape

@@ -3,9 +3,10 @@
 import numpy as np
 
 from hamst_pymc.numerics import dense
-from hamst_pymc.numerics.compiled import Array, kernel
+from hamst_pymc.numerics.compiled import Array, kernel, run
 from hamst_pymc.numerics.force import fill_forces
 from hamst_pymc.numerics.potential import add_momentum_noise, fill_covariance
+from hamst_pymc.numerics.simd import is_finite
 from hamst_pymc.numerics.system import System
 
 
@@ -21,7 +22,7 @@ def _settle(covariance: Array, target: Array, t: int, work: Array, known: int, n
         work[1, i] = target[t, i] - work[0, i]
     length = dense.extend(covariance, work, 1, known, normals)
     for i in range(known, n_sites):
-        target[t, i] = work[0, i] + work[1, i] if np.isfinite(log_det) else np.nan
+        target[t, i] = work[0, i] + work[1, i] if is_finite(log_det) else np.nan
     return np.array((log_det, length))
 
 
@@ -81,7 +82,7 @@ def measure_noises(system: System, values: Array, momentum: Array) -> Array:
     """Return the log determinant and squared length (time, equation, 2) of every noise vector."""
     n_times, n_sites = values.shape
     known = np.full(n_times, n_sites)
-    return run_forward(system, values, momentum, known, np.zeros((n_times, 2, n_sites)), True)
+    return run(run_forward, system, values, momentum, known, np.zeros((n_times, 2, n_sites)), True)
 
 
 def log_joint(system: System, values: Array, momentum: Array) -> float:
@@ -104,7 +105,7 @@ def complete(
     counts = (last >= np.arange(len(values))[:, None]).sum(1)
     values, momentum = values.take(order, axis=1), momentum.take(order, axis=1)
     normals = rng.standard_normal((len(values), 2, len(last)))
-    run_forward(select_sites(system, order), values, momentum, counts, normals, False)
+    run(run_forward, select_sites(system, order), values, momentum, counts, normals, False)
     restore = np.argsort(order)
     return values.take(restore, axis=1), momentum.take(restore, axis=1)
 

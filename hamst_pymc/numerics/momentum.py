@@ -3,10 +3,11 @@
 import numpy as np
 
 from hamst_pymc.numerics import dense
-from hamst_pymc.numerics.compiled import Array, kernel
+from hamst_pymc.numerics.compiled import Array, kernel, run
 from hamst_pymc.numerics.filter import known_parts, reusable_tape, run_filter, shape_tape
 from hamst_pymc.numerics.gradient import smooth_row
 from hamst_pymc.numerics.potential import add_momentum_noise, fill_covariance
+from hamst_pymc.numerics.simd import is_finite
 from hamst_pymc.numerics.system import System
 
 
@@ -44,7 +45,7 @@ def momentum_from_normals(system: System, values: Array, last: Array, normals: A
     scores, pulls = dense.zeros(n_times, size), dense.zeros(n_times, size)
     for t in range(n_times - 2, -1, -1):
         smooth_row(system, t, tape, weighted, path, scores, pulls)
-    if not np.isfinite(check + terms.sum()):
+    if not is_finite(check + terms.sum()):
         return np.full((n_times, n_sites), np.nan)
     for i in range(n_sites):
         path[-1, i] = system.decay[-1] * path[-2, i] + drift[-1, i]
@@ -54,4 +55,4 @@ def momentum_from_normals(system: System, values: Array, last: Array, normals: A
 def draw_momentum(system: System, values: Array, last: Array, rng: np.random.Generator) -> Array:
     """Draw the momentum (time, site) given ``values``. It is valid up to each site's ``last`` row."""
     normals = rng.standard_normal((len(values), 2, len(last)))
-    return momentum_from_normals(system, values, last, normals, reusable_tape(values))
+    return run(momentum_from_normals, system, values, last, normals, reusable_tape(values))

@@ -12,6 +12,7 @@ from hamst_pymc.numerics.compiled import Array, kernel
 from hamst_pymc.numerics.filter import gaussian_term
 from hamst_pymc.numerics.force import force_at
 from hamst_pymc.numerics.potential import add_momentum_noise, fill_covariance
+from hamst_pymc.numerics.simd import is_finite
 from hamst_pymc.numerics.system import System
 
 # A state is a stack of matrices, with q = mass × value: cov(x), cov(q, x), cov(q), the expected K,
@@ -36,7 +37,7 @@ def _observe(system: System, state: Array, row: Array, work: Array, update: bool
     used, errors, weighted = np.zeros(size, np.bool_), work[3], work[4]
     density, n_used = 0.0, 0
     for i in range(size):
-        used[i] = i < n_sites and np.isfinite(row[i])
+        used[i] = i < n_sites and is_finite(row[i])
         errors[0, i] = system.mass[i] * row[i] - rows[_Q, i] if used[i] else 0.0
         if used[i]:
             density, n_used = density + np.log(system.mass[i]), n_used + 1

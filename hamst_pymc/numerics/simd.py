@@ -70,6 +70,17 @@ def splat(_: Any, value: Any) -> Any:
 
 
 @intrinsic
+def is_finite(_: Any, value: Any) -> Any:
+    """Test a float by its bits. Numba's own test subtracts it from itself, which reassociation turns into zero."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        exponent = ir.IntType(64)(0x7FF << 52)
+        return builder.icmp_unsigned("!=", builder.and_(builder.bitcast(args[0], exponent.type), exponent), exponent)
+
+    return types.boolean(types.float64), generate
+
+
+@intrinsic
 def entry(_: Any, matrix: Any, row: Any, column: Any) -> Any:
     """Read ``matrix[row, column]`` without the test for negative indices."""
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hamst_pymc.numerics.compiled import Array
-from hamst_pymc.numerics.hmc import Report, State
-from hamst_pymc.numerics.metric import Metric, refine
+from hamst_pymc.sampling.hmc import Report, State
+from hamst_pymc.sampling.metric import Metric, refine
 
 _WINDOW_ENDS = (0.12, 0.35, 0.75)  # shares of the tuning after which the metric is updated
 _SHORTEST_WINDOW = 10

@@ -1,31 +1,24 @@
 """What the step methods share: reading a PyMC point as parameters and anomalies, and writing it back."""
 
-from functools import cache
+import difflib
+import inspect
 from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
-from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
-from pymc.util import get_random_generator, get_value_vars_from_user_vars
-from threadpoolctl import ThreadpoolController
+from pymc.step_methods.compound import Competence
 
 from hamst_pymc.model.build import MISSING, completed_anomalies, design_behind, design_of
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.equations import Values
+from hamst_pymc.model.pymc_internals import Step, get_value_vars_from_user_vars
 from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.runtime.threads import one_blas_thread
 from hamst_pymc.sampling.points import Point, point_keys, values_at
 
 Stats = list[dict[str, Any]]
 
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def one_blas_thread() -> Any:
-    """Return a context that holds BLAS to one thread; ``blas_cores`` does not reach forked workers."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+_GIVEN_TO_EVERY_STEP = ("initial_point", "compile_kwargs", "blocked")
 
 
 def step_name_for(design: Design, variable: str) -> str:
@@ -33,25 +26,41 @@ def step_name_for(design: Design, variable: str) -> str:
     return "momentum" if variable == "x" else "variance" if variable in design.conjugate else "collapsed"
 
 
-class DesignStep(BlockedStep):
-    """A step for the models of `build_model`. Subclasses implement ``update``."""
+class DesignStep(Step):
+    """A step for the models of `build_model`. Subclasses implement ``update``.
+
+    Each leaves the joint posterior unchanged by itself, so they can run in any order, beside any other steps.
+    """
 
     name: ClassVar[str]
+    also_moves: ClassVar[tuple[str, ...]] = ()  # other steps whose variables this one may be given
     default_blocked = True
     default_tune_steps = 250
-    _state_class = StepMethodState
 
-    def __init__(self, vars: Any = None, *, model: Any = None, rng: Any = None, **_: Any) -> None:
-        model = pm.modelcontext(model)
+    def __init__(self, vars: Any = None, *, model: Any = None, rng: Any = None, **others: Any) -> None:
+        self.refuse_unknown(others)
+        model, title = pm.modelcontext(model), type(self).__name__
         design = design_of(model)
         if design is None:
-            raise ValueError(f"{type(self).__name__} needs an unchanged model from hamst.build_model. Use NUTS.")
-        own = [rv for rv in model.free_RVs if step_name_for(design, rv.name) == self.name]
+            raise ValueError(f"{title} needs an unchanged model from hamst.build_model. Use NUTS.")
+        self.design, self.rng, self.tune, self.keys = design, np.random.default_rng(rng), True, point_keys(model)
+        steps = {key: step_name_for(design, name) for name, key in self.keys.items()}
+        own = [rv for rv in model.free_RVs if steps[self.keys[rv.name]] == self.name]
         self.vars = get_value_vars_from_user_vars(own if vars is None else vars, model)
-        self.design, self.rng, self.tune = design, get_random_generator(rng), True
-        self.keys = point_keys(model)
+        if foreign := [var.name for var in self.vars if steps[var.name] not in (self.name, *self.also_moves)]:
+            raise ValueError(f"{title} cannot draw {foreign[0]}. Leave out vars=, and it picks its own variables.")
+        if not self.vars and self.name != "collapsed":
+            raise ValueError(f"This model has nothing for {title} to draw. Leave that step out.")
         for name, prior in design.unknowns.priors.items():
             prior.centre(design.unknowns.shape(name))  # prepares a user's prior for evaluation
+
+    @classmethod
+    def refuse_unknown(cls, keywords: dict[str, Any]) -> None:
+        """Raise if this step would ignore one of ``keywords``."""
+        own = [name for name, p in inspect.signature(cls.__init__).parameters.items() if p.kind is p.KEYWORD_ONLY]
+        for name in keywords.keys() - {*own, *_GIVEN_TO_EVERY_STEP}:
+            remedy = "".join(f"Did you mean {near}? " for near in difflib.get_close_matches(name, own, 1))
+            raise TypeError(f"{cls.__name__} takes no keyword {name!r}. {remedy}It takes {', '.join(own)}.")
 
     @classmethod
     def competence(cls, var: Any, has_grad: bool) -> Competence:
@@ -79,3 +88,10 @@ class DesignStep(BlockedStep):
         """Return the change that sets the missing cells to those of ``anomalies``."""
         design = self.design
         return {MISSING: design.from_anomalies(anomalies, p)[design.missing]} if MISSING in self.keys else {}
+
+    def redrawn(self, p: Values, anomalies: Array) -> dict[str, Array] | None:
+        """Return the change that draws x, if the model has it, and each site's trailing cells; None if that fails."""
+        anomalies, momentum = self.design.draw_hidden(p, anomalies, self.rng)
+        if not np.isfinite(momentum.sum() + anomalies.sum()):
+            return None
+        return ({"x": momentum} if "x" in self.keys else {}) | self.missing_cells(p, anomalies)

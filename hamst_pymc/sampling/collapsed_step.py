@@ -3,20 +3,19 @@
 from typing import Any, ClassVar
 
 import numpy as np
-from pymc.step_methods.compound import StepMethodState
-from pymc.step_methods.state import dataclass_state
-from rich.progress import TextColumn
-from rich.table import Column
+import pymc as pm
 
 from hamst_pymc.model.build import MISSING
 from hamst_pymc.model.equations import Values
 from hamst_pymc.model.likelihood import whole_system
-from hamst_pymc.numerics.compiled import Array, as_floats
-from hamst_pymc.numerics.hmc import State, transition
+from hamst_pymc.model.pymc_internals import StepMethodState, claim_nuts_keywords, dataclass_state
+from hamst_pymc.numerics.compiled import Array, as_floats, run
 from hamst_pymc.numerics.jumps import WINDOW, jump_gaps
+from hamst_pymc.runtime.threads import one_blas_thread
 from hamst_pymc.sampling.adaptation import Adaptation
-from hamst_pymc.sampling.base import DesignStep, one_blas_thread
-from hamst_pymc.sampling.points import Point
+from hamst_pymc.sampling.base import DesignStep
+from hamst_pymc.sampling.hmc import State, transition
+from hamst_pymc.sampling.points import Point, changed_start, usual_start
 from hamst_pymc.sampling.target import Target
 from hamst_pymc.sampling.warm_start import warm_start
 
@@ -39,12 +38,13 @@ class CollapsedState(StepMethodState):
 class CollapsedStep(DesignStep):
     """Move every parameter and gap by Hamiltonian Monte Carlo on the Kalman filter's likelihood.
 
-    The momentum is stale afterwards, so a step that redraws it from its conditional must come next.
+    It then redraws the momentum, so that any step may follow. A chain starts near the posterior's mode, but
+    with any variables that ``initvals`` names at those values.
 
     Parameters
     ----------
     vars : list, optional
-        The variables that PyMC counts as this step's. It moves the conjugate variances as well.
+        The variables that PyMC counts as this step's. It moves all the others as well.
     model : pymc.Model, optional
         From `build_model`.
     target_accept : float, default 0.87
@@ -54,7 +54,13 @@ class CollapsedStep(DesignStep):
     """
 
     name = "collapsed"
-    _state_class = CollapsedState
+    also_moves = ("variance", "momentum")
+    state_class = CollapsedState
+    shown_stats: ClassVar[dict[str, tuple[str, str]]] = {
+        "divergences": ("Divergences", ""),
+        "step_size": ("Step size", ":0.2f"),
+        "n_steps": ("Grad evals", ""),
+    }
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
         "acceptance_rate": (np.float64, []),
         "n_steps": (np.int64, []),
@@ -71,33 +77,31 @@ class CollapsedStep(DesignStep):
         self, vars: Any = None, *, target_accept: float = 0.87, path_length: float = PATH_LENGTH, **keywords: Any
     ) -> None:
         super().__init__(vars, **keywords)
+        bare = claim_nuts_keywords()
+        target_accept = bare.pop("target_accept", target_accept)
+        if bare:
+            raise TypeError(f"NUTS does not run on this model, so {bare} has no effect. Write collapsed={{...}}.")
         if not (0 < target_accept < 1 and path_length > 0):
             raise ValueError("target_accept must lie between 0 and 1, and path_length must be positive.")
-        self.target, self.target_accept, self.path_length = Target(self.design), target_accept, path_length
+        self.target_accept, self.path_length = target_accept, path_length
+        self.momentum_follows = False  # if so, drawing it here too would be wasted
+        self.usual_start, target = usual_start(pm.modelcontext(keywords.get("model"))), Target(self.design)
         with one_blas_thread():
-            self.start = warm_start(self.target)
+            self.shared = target, warm_start(target)
         self.setup_chain(self.rng, self.default_tune_steps, 0)
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         """Take the chain's generator, and forget the chain before."""
         super().setup_chain(rng, tune, draws)
+        self.target, self.start = self.shared
         self.adaptation = Adaptation(self.start.metric, self.target.size**-0.25, self.target_accept, tune)
         self.tune, self.divergences = tune > 0, 0
         self.latest: State | None = None
 
     def update(self, point: Point) -> tuple[dict[str, Any], dict[str, Any]]:
-        """Return the new parameters and gaps, and the statistics."""
+        """Return the new parameters, gaps and momentum, and the statistics."""
+        state, jumps = (self._first_state(point), 0) if self.latest is None and self.tune else self._state_at(point)
         target, adaptation = self.target, self.adaptation
-        position, jumps = target.coordinates.pack({name: point[key] for name, key in self.keys.items()}), 0
-        if target.size > len(position):
-            p, anomalies = self.read(point)
-            jumps = self._jump(p, anomalies, point["x"]) if "x" in point else 0
-            position = np.concatenate([position, target.gap_normals(p, anomalies)])
-        state = self.latest
-        if state is None or not np.abs(position - state.position).max(initial=0.0) < _ROUNDING:
-            state = target.state(position)
-        if self.tune and adaptation.iteration == 0 and not self._is_typical(state):
-            state = self._dispersed_start()
         state, report = transition(target, state, adaptation.metric, adaptation.step_size, self.path_length, self.rng)
         self.divergences += report.diverging and not self.tune
         stats = report._asdict() | {"lp": state.log_density, "step_size": adaptation.step_size}
@@ -105,26 +109,56 @@ class CollapsedStep(DesignStep):
         if self.tune:
             adaptation.learn(state, report)
         self.latest, changes = state, target.coordinates.unconstrained(state.position)
-        if MISSING in self.keys:
+        redraw = not self.momentum_follows and ("x" in point or self.design.has_trailing_cells)
+        if redraw or MISSING in self.keys:
             p, anomalies = target.unpack(state.position)
-            if "x" not in point:  # no momentum step follows
-                drawn = self.design.with_trailing_cells(p, anomalies, self.rng)
-                anomalies = drawn if np.isfinite(drawn).all() else anomalies
-            changes |= self.missing_cells(p, anomalies)
+            drawn = self.redrawn(p, anomalies) if redraw else {}
+            stats["cholesky_failed"] = report.failed or drawn is None
+            changes |= drawn or self.missing_cells(p, anomalies)
         return changes, stats
+
+    def _state_at(self, point: Point, jump: bool = True) -> tuple[State, int]:
+        """Return the state at ``point`` after some gaps have jumped, and their number."""
+        target, jumps = self.target, 0
+        position = target.coordinates.pack({name: point[key] for name, key in self.keys.items()})
+        if target.size > len(position):
+            p, anomalies = self.read(point)
+            jumps = self._jump(p, anomalies, point["x"]) if jump and "x" in point else 0
+            position = np.concatenate([position, target.gap_normals(p, anomalies)])
+        if self.latest is not None and np.abs(position - self.latest.position).max(initial=0.0) < _ROUNDING:
+            return self.latest, jumps
+        return target.state(position), jumps
 
     def _is_typical(self, state: State) -> bool:
         return bool(state.log_density > self.start.state.log_density - 3 * self.target.coordinates.size - 20)
 
-    def _dispersed_start(self) -> State:
-        """Draw from the Gaussian at the mode, in place of PyMC's start at the centre of the priors."""
-        mode, white = self.start.state, self.rng.standard_normal(self.target.size)
-        white[self.target.coordinates.size :] = 0.0
-        for shrink in (1.0, 0.5, 0.1):
-            state = self.target.state(mode.position + shrink * self.start.metric.push(white))
+    def _first_state(self, point: Point) -> State:
+        """Start near the mode, and not at the priors' centre as PyMC would, but keep what the user has set."""
+        given = changed_start(self.design, self.keys, point, self.usual_start)
+        state = self._dispersed_start(point, given)
+        if given and not self._is_typical(state):
+            # This may be another mode's slope, which needs its own coordinates and whitening.
+            self.target = Target(self.design)
+            self.start = warm_start(self.target, given=given)
+            self.adaptation.metric = self.start.metric
+            state = self._dispersed_start(point, given)
+        return state
+
+    def _dispersed_start(self, point: Point, given: dict[str, Array]) -> State:
+        """Draw from the Gaussian at the mode, with the ``given`` unconstrained values put in."""
+        coordinates, white = self.target.coordinates, self.rng.standard_normal(self.target.size)
+        white[coordinates.size :] = 0.0
+        for shrink in (1.0, 0.5, 0.1, 0.0):
+            position = self.start.state.position + shrink * self.start.metric.push(white)
+            values = coordinates.unconstrained(position) | given
+            position[: coordinates.size] = coordinates.pack(values)
+            if MISSING in given:
+                state = self._state_at(point | {self.keys[name]: np.asarray(z) for name, z in values.items()}, False)[0]
+            else:
+                state = self.target.state(position)
             if self._is_typical(state):
-                return state
-        return mode
+                break
+        return state
 
     def _jump(self, p: Values, anomalies: Array, momentum: Array) -> int:
         """Let some gaps of ``anomalies`` jump, in place. A gap's value sets its covariance, so it can be bimodal."""
@@ -136,21 +170,5 @@ class CollapsedStep(DesignStep):
         moves = self.rng.choice(_JUMP_SIZES, count) * self.rng.standard_normal(count)
         noise = np.column_stack([moves, -self.rng.exponential(size=count)])
         system, last = whole_system(self.design, p), np.full(anomalies.shape[1], n_times - 1)
-        return jump_gaps(system, anomalies, as_floats(momentum), last, int(self.rng.integers(WINDOW)), cells, noise)
-
-    @staticmethod
-    def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, list[int]]]:
-        shown = {"divergences": ("Divergences", ""), "step_size": ("Step size", ":0.2f"), "n_steps": ("Grad evals", "")}
-        columns = [
-            TextColumn(f"{{task.fields[{name}]{form}}}", table_column=Column(title, ratio=1))
-            for name, (title, form) in shown.items()
-        ]
-        return columns, {name: [0] * n_chains for name in shown}
-
-    @staticmethod
-    def _make_progressbar_update_functions() -> tuple[Any, ...]:
-        def update(stats: dict[str, Any]) -> dict[str, Any]:
-            shown = {name: stats[name] for name in ("divergences", "step_size", "n_steps")}
-            return shown | {"failing": stats["divergences"] > 0}
-
-        return (update,)
+        offset = int(self.rng.integers(WINDOW))
+        return run(jump_gaps, system, anomalies, as_floats(momentum), last, offset, cells, noise)

@@ -15,7 +15,7 @@ from hamst_pymc.model.equations import Values
 from hamst_pymc.model.fields import Field
 from hamst_pymc.numerics.compiled import Array
 from hamst_pymc.numerics.dense import LOG_TWO_PI
-from hamst_pymc.numerics.skew import Skew
+from hamst_pymc.sampling.skew import Skew
 from hamst_pymc.sampling.straightening import Straightening
 
 _LEAST_SPACING = 0.01

@@ -2,10 +2,6 @@
 
 from typing import Any, ClassVar
 
-import numpy as np
-
-from hamst_pymc.model.likelihood import whole_system
-from hamst_pymc.numerics.unseen import draw_unseen
 from hamst_pymc.sampling.base import DesignStep
 from hamst_pymc.sampling.points import Point
 
@@ -26,8 +22,5 @@ class MomentumStep(DesignStep):
 
     def update(self, point: Point) -> tuple[dict[str, Any], dict[str, Any]]:
         """Return the new momentum and missing cells, and the statistics."""
-        p, anomalies = self.read(point)
-        anomalies, momentum = draw_unseen(whole_system(self.design, p), anomalies, self.design.last, self.rng)
-        if not np.isfinite(momentum.sum() + anomalies.sum()):
-            return {}, {"momentum_failed": True}
-        return {"x": momentum, **self.missing_cells(p, anomalies)}, {"momentum_failed": False}
+        changes = self.redrawn(*self.read(point))
+        return changes or {}, {"momentum_failed": changes is None}

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.backends.ndarray import NDArray
 
-from hamst_pymc.model.build import MISSING, dimensions
+from hamst_pymc.model.build import MISSING, completed_anomalies, dimensions
 from hamst_pymc.model.design import Design
+from hamst_pymc.model.interpreter import graph_lock
+from hamst_pymc.model.pymc_internals import FunctionTrace
 from hamst_pymc.numerics.compiled import Array
 
 Point = dict[str, Array]
@@ -26,25 +27,34 @@ def values_at(design: Design, keys: dict[str, str], point: Point) -> dict[str, A
     return design.parameters(variables)
 
 
-class QuickTrace(NDArray):
-    """PyMC's trace, with its values worked out in NumPy: no graph is compiled, or interpreted for each draw."""
+def quick_trace(design: Design, model: pm.Model, names: list[str]) -> FunctionTrace:
+    """Return an empty trace of the named variables of a design's ``model``, which is filled from NumPy."""
+    keys = point_keys(model)
 
-    @classmethod
-    def of(cls, design: Design, model: pm.Model, names: list[str]) -> "QuickTrace":
-        """Return an empty trace of the named variables of a design's ``model``."""
-        keys = point_keys(model)
+    def evaluate(*values: Array) -> list[Any]:
+        p = values_at(design, keys, dict(zip(keys.values(), values, strict=True)))
+        return [p[name] for name in names]
 
-        def evaluate(*values: Array) -> list[Any]:
-            p = values_at(design, keys, dict(zip(keys.values(), values, strict=True)))
-            return [p[name] for name in names]
+    coords, dims = dimensions(design)
+    shapes = {name: tuple(len(coords[dim]) for dim in dims.get(name, ())) for name in names}
+    shapes |= {MISSING: (int(design.missing.sum()),)} if MISSING in names else {}
+    return FunctionTrace.of(model, evaluate, shapes)
 
-        coords, dims = dimensions(design)
-        shapes = {name: tuple(len(coords[dim]) for dim in dims.get(name, ())) for name in names}
-        shapes |= {MISSING: (int(design.missing.sum()),)} if MISSING in names else {}
-        dtypes = dict.fromkeys(names, np.dtype(float))
-        return cls(model=model, vars=[model[name] for name in names], fn=evaluate, var_shapes=shapes, var_dtypes=dtypes)
 
-    def __copy__(self) -> "QuickTrace":
-        # PyMC copies the trace for each chain, and a shallow copy would share the draws.
-        shared = {name: getattr(self, name) for name in ("model", "vars", "fn", "var_shapes", "var_dtypes")}
-        return type(self)(**shared)
+def changed_start(design: Design, keys: dict[str, str], point: Point, usual: Point) -> dict[str, Array]:
+    """Return the unconstrained values, by name, in which a chain's first ``point`` is not PyMC's ``usual`` one."""
+    given = {name: point[key] for name, key in keys.items() if name not in ("x", MISSING)}
+    given = {name: z for name, z in given.items() if keys[name] not in usual or not np.allclose(z, usual[keys[name]])}
+    if MISSING in keys:
+        # By default the gaps start at the mean, wherever that starts.
+        gaps = completed_anomalies(design, values_at(design, keys, point))[design.gaps]
+        given |= {} if np.allclose(gaps, 0.0, atol=1e-6) else {MISSING: point[MISSING]}
+    return given
+
+
+def usual_start(model: pm.Model) -> Point:
+    """Return PyMC's first point, without the variables whose start was set on the model."""
+    with graph_lock:
+        point = model.initial_point()
+    chosen = [model.rvs_to_values[rv].name for rv, value in model.rvs_to_initial_values.items() if value is not None]
+    return {key: value for key, value in point.items() if key not in chosen}

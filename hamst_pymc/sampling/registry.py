@@ -25,4 +25,7 @@ def default_steps(model: pm.Model, **keywords: dict[str, Any]) -> list[Any]:
     """
     design = design_of(model)
     needed = {step_name_for(design, variable.name) for variable in model.free_RVs} if design else set()
-    return [step(model=model, **keywords.get(step.name, {})) for step in STEPS if step.name in needed]
+    steps = {step.name: step(model=model, **keywords.get(step.name, {})) for step in STEPS if step.name in needed}
+    if {"collapsed", "momentum"} <= steps.keys():
+        steps["collapsed"].momentum_follows = True
+    return list(steps.values())

@@ -6,11 +6,13 @@ import numpy as np
 
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.equations import Values
-from hamst_pymc.model.likelihood import Mapper, log_likelihood_and_gradient, system_of
+from hamst_pymc.model.likelihood import log_likelihood_and_gradient, system_of
 from hamst_pymc.numerics.compiled import Array
-from hamst_pymc.numerics.gap_map import GapMap, autoregression
-from hamst_pymc.numerics.hmc import State
+from hamst_pymc.runtime.interrupts import checkpoint
+from hamst_pymc.runtime.threads import Mapper
 from hamst_pymc.sampling.coordinates import Coordinates
+from hamst_pymc.sampling.gap_map import GapMap, autoregression
+from hamst_pymc.sampling.hmc import State
 
 
 class Target:
@@ -84,6 +86,7 @@ class Target:
 
     def __call__(self, position: Array) -> tuple[float, Array]:
         """Return the log density, NaN if a factorisation fails, and its gradient."""
+        checkpoint()
         design, gradient = self.design, np.zeros(self.size)
         with np.errstate(all="ignore"):
             variables, log_prior, tape = self.coordinates.unpack(position)

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from hamst_pymc.model.likelihood import whole_system
+from hamst_pymc.model.pymc_internals import StepMethodState, dataclass_state
 from hamst_pymc.numerics.compiled import as_floats
 from hamst_pymc.numerics.innovations import measure_noises
 from hamst_pymc.sampling.base import DesignStep
@@ -12,6 +13,13 @@ from hamst_pymc.sampling.points import Point
 
 # The (time, equation) entries whose covariance a variance scales; the others scale every later time.
 _SCALED: dict[str, Any] = {"sigma2_y0": (0, 0), "sigma2_x0": (0, 1)}
+
+
+@dataclass_state
+class VarianceState(StepMethodState):
+    """All that changes while a chain runs."""
+
+    begun: bool
 
 
 class VarianceStep(DesignStep):
@@ -29,17 +37,25 @@ class VarianceStep(DesignStep):
     """
 
     name = "variance"
+    state_class = VarianceState
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"variance_failed": (bool, [])}
 
     def __init__(self, vars: Any = None, *, chance: float = 1.0, **keywords: Any) -> None:
         super().__init__(vars, **keywords)
         if not 0 < chance <= 1:
             raise ValueError(f"chance={chance} must be above 0 and at most 1.")
-        self.chance = chance
+        self.chance, self.begun = chance, False
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        """Take the chain's generator."""
+        super().setup_chain(rng, tune, draws)
+        self.begun = False
 
     def update(self, point: Point) -> tuple[dict[str, Any], dict[str, Any]]:
         """Return the logs of the new variances, and the statistics."""
-        if self.chance < 1 and self.rng.random() >= self.chance:
+        # A chain's first x is not a draw, and its first variances may be the user's choice.
+        waiting, self.begun = not self.begun, True
+        if waiting or (self.chance < 1 and self.rng.random() >= self.chance):
             return {}, {"variance_failed": False}
         p, anomalies = self.read(point)
         lengths = measure_noises(whole_system(self.design, p), anomalies, as_floats(point["x"]))[..., 1]

@@ -9,14 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hamst_pymc.model.likelihood import Mapper
+from hamst_pymc.model.equations import Values
 from hamst_pymc.model.priors import Normal
 from hamst_pymc.numerics.blocks import signed_factors
 from hamst_pymc.numerics.compiled import Array
-from hamst_pymc.numerics.hmc import State
-from hamst_pymc.numerics.metric import Metric, from_curvature
-from hamst_pymc.numerics.optimise import climb, curvature, curvature_along
-from hamst_pymc.numerics.skew import measure_skew
+from hamst_pymc.runtime.threads import Mapper
+from hamst_pymc.sampling.hmc import State
+from hamst_pymc.sampling.metric import Metric, from_curvature
+from hamst_pymc.sampling.optimise import climb, curvature, curvature_along
+from hamst_pymc.sampling.skew import measure_skew
 from hamst_pymc.sampling.target import Target
 
 MAX_DENSE = 600  # parameters whose whole Hessian is measured
@@ -38,14 +39,14 @@ class WarmStart(NamedTuple):
     distance: float  # from the exact mode, in posterior sds, by a Newton step
 
 
-def warm_start(target: Target, mapper: Mapper = map) -> WarmStart:
+def warm_start(target: Target, mapper: Mapper = map, given: Values | None = None) -> WarmStart:
     """Optimise from several points, and tune the ``target``'s coordinates on the way. Deterministic.
 
-    ``mapper`` runs the rows of the last Hessian.
+    ``mapper`` runs the rows of the last Hessian. ``given`` unconstrained values replace the first guesses.
     """
     rng, coordinates = np.random.default_rng(0), target.coordinates
     normals = rng.standard_normal(target.size - coordinates.size)
-    state, arrived = _scout(target, normals), False
+    state, arrived = _scout(target, normals, given or {}), False
     for attempt in range(_MAX_ROUNDS):
         state = _retune(target, state, rng)
         if not arrived:  # a whitening that has led to a peak will serve again
@@ -66,7 +67,7 @@ def warm_start(target: Target, mapper: Mapper = map) -> WarmStart:
     return WarmStart(state, metric._replace(centre=centre), distance)
 
 
-def _first_guesses(target: Target) -> list[Array]:
+def _first_guesses(target: Target, given: Values) -> list[Array]:
     design, coordinates = target.design, target.coordinates
     unconstrained = dict(coordinates.centres)
     for name, guess in design.guess.items():
@@ -85,13 +86,14 @@ def _first_guesses(target: Target) -> list[Array]:
         if field.positive or field.name == "force_weights":
             coordinates.precisions[field.name] *= 6.0
     starts = [{name: z for name, z in start.items() if name in unconstrained} for start in _STARTS]
-    return [coordinates.pack(unconstrained | start) for start in starts[:1] + [start for start in starts[1:] if start]]
+    starts = starts[:1] + [start for start in starts[1:] if start.keys() - given.keys()]
+    return [coordinates.pack({**unconstrained, **start, **given}) for start in starts]
 
 
-def _scout(target: Target, normals: Array) -> State:
+def _scout(target: Target, normals: Array, given: Values) -> State:
     """Climb a short way from each first guess, on a sample of the blocks if there are many."""
     design, n_global = target.design, target.coordinates.n_global
-    guesses = [np.concatenate([guess, normals]) for guess in _first_guesses(target)]
+    guesses = [np.concatenate([guess, normals]) for guess in _first_guesses(target, given)]
     p = design.parameters(target.coordinates.unpack(guesses[0])[0])
     target.tune_gaps(p, target.observed_anomalies(p))
     head, fields_free = np.eye(n_global) * min(1.0, 5 / np.sqrt(design.values.size)), 1.0

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.options import Options
-from hamst_pymc.sampling.base import one_blas_thread
+from hamst_pymc.runtime.threads import one_blas_thread
 from hamst_pymc.sampling.target import Target
 from hamst_pymc.studies.generators import as_panel
 

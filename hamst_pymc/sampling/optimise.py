@@ -7,8 +7,8 @@ import numpy as np
 from scipy import optimize
 
 from hamst_pymc.numerics.compiled import Array
-from hamst_pymc.numerics.hmc import Density, State
-from hamst_pymc.numerics.metric import Metric
+from hamst_pymc.sampling.hmc import Density, State
+from hamst_pymc.sampling.metric import Metric
 
 _NUDGE = 1e-5
 _REACH = 12.0  # of one climb in a leading coordinate; far out on a log scale lie plateaus with no way back

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hamst_pymc.numerics.compiled import Array
-from hamst_pymc.numerics.metric import Metric
+from hamst_pymc.sampling.metric import Metric
 
 Density = Callable[[Array], tuple[float, Array]]
 

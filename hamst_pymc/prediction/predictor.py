@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hamst_pymc.fitting.request import Request
 from hamst_pymc.model.build import completed_anomalies
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.equations import SITE_VALUED, Layout, Values
@@ -16,6 +15,7 @@ from hamst_pymc.numerics.blocks import choose_neighbours, compact_groups
 from hamst_pymc.numerics.compiled import Array
 from hamst_pymc.numerics.system import for_kernels
 from hamst_pymc.numerics.unseen import draw_unseen
+from hamst_pymc.prediction.request import Request
 
 CHUNK = 32  # new sites drawn jointly; chunks are independent given the fitted sites
 _NEIGHBOURS = 32  # of a chunk, when the fit is approximate

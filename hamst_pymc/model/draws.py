@@ -1,30 +1,22 @@
-"""Reading single draws out of a posterior, and working through them on several threads."""
+"""Reading single draws out of a posterior."""
 
-import os
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 import xarray as xr
 
 from hamst_pymc.model.design import Design
 from hamst_pymc.numerics.compiled import Array
-from hamst_pymc.sampling.base import one_blas_thread
 
 
-def default_cores() -> int:
-    """Return PyMC's default: the processors available, up to four."""
-    return min(4, len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
-
-
-def in_threads[T](function: Callable[[Any], T], items: Iterable[Any], cores: int | None = None) -> list[T]:
-    """Map on threads, which the kernels allow by releasing the GIL."""
-    with one_blas_thread(), ThreadPoolExecutor(cores or default_cores()) as pool:
-        try:
-            return list(pool.map(function, items))
-        finally:
-            pool.shutdown(cancel_futures=True)
+def with_own_modes(design: Design, posterior: xr.Dataset) -> xr.Dataset:
+    """Return ``posterior`` with its fields' modes in this machine's basis; the fields themselves are the truth."""
+    for field in design.unknowns.fields:
+        values, modes = posterior[field.name].to_numpy(), posterior[field.modes]
+        own = (np.log(values) if field.positive else values) @ field.basis
+        if not np.allclose(own, modes, rtol=0, atol=1e-7):
+            posterior = posterior.assign({field.modes: modes.copy(data=own)})
+    return posterior
 
 
 def variable_names(design: Design) -> list[str]:

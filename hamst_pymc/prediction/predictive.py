@@ -13,16 +13,17 @@ from rich.console import Console
 from rich.progress import track
 
 from hamst_pymc.data.panel import labels
-from hamst_pymc.fitting.chains import quiet_pymc
-from hamst_pymc.fitting.draws import as_points, variable_names
-from hamst_pymc.fitting.memory import require_memory
-from hamst_pymc.fitting.predictor import Predictor
-from hamst_pymc.fitting.request import Request
 from hamst_pymc.model.build import MISSING
 from hamst_pymc.model.design import Design
+from hamst_pymc.model.draws import as_points, variable_names
 from hamst_pymc.model.interpreter import INTERPRETED
 from hamst_pymc.numerics.compiled import Array
-from hamst_pymc.sampling.base import one_blas_thread
+from hamst_pymc.prediction.predictor import Predictor
+from hamst_pymc.prediction.request import Request
+from hamst_pymc.runtime.interrupts import checkpoint, watching
+from hamst_pymc.runtime.memory import require_memory
+from hamst_pymc.runtime.quiet import quiet_pymc
+from hamst_pymc.runtime.threads import one_blas_thread
 
 _BATCH_FLOATS = 2_000_000  # PyMC copies what it draws, so a large result is drawn in batches
 _FEWEST_BATCHES_SHOWN = 3
@@ -69,7 +70,7 @@ def draw_cells(
     points = as_points(posterior, names + ["x"] * (design.has_momentum and "x" in posterior))
     shapes = {name: np.shape(value) for name, value in points[0].items()}
     rng, result = np.random.default_rng(random_seed), np.empty((2, n_draws, *cells.values.shape))
-    with one_blas_thread(), quiet_pymc(), pm.Model(model=None) as model:
+    with watching(), one_blas_thread(), quiet_pymc(), pm.Model(model=None) as model:
         # A flat variable cannot be drawn from, so nothing can come from a prior by accident.
         inputs = [pm.Flat(name, shape=shape) for name, shape in shapes.items()]
         _, variable = _Cells(Predictor(design, request), shapes)(
@@ -87,6 +88,7 @@ def draw_cells(
                 return_inferencedata=False,
                 compile_kwargs={"mode": INTERPRETED},
             ).get("cells", np.full((1, 1), None))
+            checkpoint()
             if drawn.dtype == object or drawn.shape[1] != len(batch):
                 raise KeyboardInterrupt  # which PyMC swallows
             result[:, start : start + size] = drawn[0].swapaxes(0, 1)

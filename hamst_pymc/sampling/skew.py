@@ -8,8 +8,8 @@ comes from the fall of the density on either side of the mode.
 import numpy as np
 
 from hamst_pymc.numerics.compiled import Array
-from hamst_pymc.numerics.hmc import Density, State
-from hamst_pymc.numerics.metric import Metric, matrix_power
+from hamst_pymc.sampling.hmc import Density, State
+from hamst_pymc.sampling.metric import Metric, matrix_power
 
 _PROBE = 1.5  # posterior sds from the mode
 _STRONGEST = 0.6

@@ -1,0 +1,64 @@
+"""The keywords that say how to fit. Each one acts, or is refused."""
+
+import difflib
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+from hamst_pymc.model.build import MISSING
+from hamst_pymc.model.design import Design
+from hamst_pymc.model.draws import variable_names
+from hamst_pymc.model.options import Options
+from hamst_pymc.runtime.quiet import log
+from hamst_pymc.sampling.collapsed_step import CollapsedStep
+
+_SHARED = {"draws", "chains", "cores", "initvals", "progressbar", "progressbar_theme", "quiet"}
+_SAMPLER_ONLY = {
+    *("target_accept", "collapsed", "callback", "trace", "mp_ctx", "discard_tuned_samples", "idata_kwargs"),
+    "executor",
+}
+_OWN_MODEL = "For full control, call pm.sample on hamst.build_model(panel)."
+_REFUSED = {
+    "step": f"A step belongs to one model, and a fit builds its own. Tune it with collapsed={{...}}. {_OWN_MODEL}",
+    "blas_cores": "The steps are fastest on one BLAS thread each. Use cores=.",
+    **dict.fromkeys(
+        ["init", "n_init", "jitter_max_retries"], "It starts NUTS, which a fit does not use. Use initvals=."
+    ),
+    **dict.fromkeys(["backend", "compile_kwargs"], f"A fit compiles no graph. {_OWN_MODEL}"),
+}
+
+
+def check_keywords(keywords: Mapping[str, Any]) -> None:
+    """Raise unless a fit can use each of the ``keywords``, which are not the model's options."""
+    known = _SHARED | _SAMPLER_ONLY | {"tune", "compute_convergence_checks"}
+    for name in keywords.keys() - known:
+        near = difflib.get_close_matches(name, [*known, "random_seed", *(option.name for option in fields(Options))], 1)
+        remedy = _REFUSED.get(name) or (f"Did you mean {near[0]}=?" if near else _OWN_MODEL)
+        raise TypeError(f"A fit takes no keyword {name!r}. {remedy}")
+    for name, least in {"draws": 1, "chains": 1, "cores": 1, "tune": 0}.items():
+        if keywords.get(name, least) < least:
+            raise ValueError(f"{name}={keywords[name]} must be at least {least}.")
+    collapsed = keywords.get("collapsed", {})
+    CollapsedStep.refuse_unknown(collapsed)
+    if "target_accept" in collapsed and "target_accept" in keywords:
+        raise TypeError("target_accept is given twice. Keep it either alone or in collapsed=.")
+
+
+def check_laplace_keywords(keywords: Mapping[str, Any], chosen: bool) -> None:
+    """Refuse the sampler's keywords if the user has ``chosen`` Laplace's method; otherwise say that they lapse."""
+    unused = sorted(keywords.keys() & _SAMPLER_ONLY)
+    if unused and chosen:
+        raise TypeError(f"method='laplace' runs no chains, so it takes no {unused[0]}=. Leave it out, or sample.")
+    if unused := unused + ["tune"] * ("tune" in keywords):
+        log.warning(f"Laplace's method runs no chains, so it makes no use of {', '.join(unused)}.")
+
+
+def initial_values(design: Design, initvals: Any, chains: int) -> list[dict[str, Any]]:
+    """Return each chain's starting values by name, or raise if one would have no effect."""
+    starts = [initvals] * chains if initvals is None or isinstance(initvals, Mapping) else list(initvals)
+    if len(starts) != chains:
+        raise ValueError(f"initvals lists {len(starts)} starts for {chains} chains. Give one dict, or one a chain.")
+    free = variable_names(design) + [MISSING] * bool(design.missing.any())
+    for name in {name for start in starts for name in start or {}} - set(free):
+        raise ValueError(f"initvals cannot set {name!r}, which is not sampled directly. Choose from {', '.join(free)}.")
+    return [dict(start or {}) for start in starts]
