@@ -116,6 +116,7 @@ def test_an_interrupt_inside_a_kernels_call_waits_for_its_end(tmp_path):
 import signal, numpy as np, hamst_pymc as hamst, numba.core.serialize as s
 from support import simulated_panel
 fit = lambda: hamst.fit(simulated_panel(), method="laplace", cores=1, compute_convergence_checks=False)
+signal.signal(signal.SIGINT, signal.default_int_handler)
 fit()
 class Memo(dict):
     def __getitem__(self, key):
@@ -135,6 +136,14 @@ for moment in range(1, 40):
     assert (result.returncode, result.stdout.count("stopped")) == (0, 39)
 
 
+@pytest.fixture
+def keyboard():
+    """A shell starts a background job with Ctrl-C ignored."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
 def press_ctrl_c_at(chain, index, seen):
     def callback(trace, draw):
         seen.append(draw.chain)
@@ -145,17 +154,17 @@ def press_ctrl_c_at(chain, index, seen):
 
 
 @pytest.mark.parametrize("how", ["one core", "two cores", "threads"])
-def test_an_interrupt_ends_every_chain_and_keeps_the_draws(panel, how):
+def test_an_interrupt_ends_every_chain_and_keeps_the_draws(panel, how, keyboard):
     seen = []
     with ThreadPoolExecutor(1) as pool:
         keywords = {"one core": {}, "two cores": {"cores": 2}, "threads": {"executor": pool}}[how]
-        fit = quick_fit(panel, draws=5000, callback=press_ctrl_c_at(0, 40, seen), **keywords)
-    assert 20 < fit.idata["posterior"].sizes["draw"] < len(seen) < 2500
+        fit = quick_fit(panel, draws=1000, callback=press_ctrl_c_at(0, 40, seen), **keywords)
+    assert 20 < fit.idata["posterior"].sizes["draw"] < len(seen) < 500
     assert "interrupted" in fit.problems[0]
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
-def test_an_interrupt_ends_a_backtest(panel):
+def test_an_interrupt_ends_a_backtest(panel, keyboard):
     seen = []
     with pytest.raises(KeyboardInterrupt):
         hamst.backtest(panel, draws=100, tune=10, cores=1, callback=press_ctrl_c_at(0, 40, seen))

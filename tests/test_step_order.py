@@ -12,7 +12,7 @@ import hamst_pymc as hamst
 
 STEPS = (hamst.VarianceStep, hamst.CollapsedStep, hamst.MomentumStep)
 # PyMC appends the steps that are left out in their usual order, so these give each of the six sweeps.
-GIVEN = [order[:2] for order in permutations(STEPS)][1:] + [(hamst.CollapsedStep,), STEPS[::-1]]
+GIVEN = [*(order[:2] for order in permutations(STEPS) if order != STEPS), (hamst.CollapsedStep,)]
 SETTINGS = {"chains": 1, "random_seed": 1, "progressbar": False, "compute_convergence_checks": False}
 
 

@@ -10,14 +10,14 @@ import pandas as pd
 import scipy
 
 from hamst_pymc.data.panel import Panel
-from hamst_pymc.evaluation.references import FORECAST_REFERENCES, reference_laws, site_reference
+from hamst_pymc.evaluation.references import FORECAST_REFERENCES, SITE_REFERENCES, reference_laws, site_reference
 from hamst_pymc.evaluation.rolling import Laws, rolling_laws
 from hamst_pymc.evaluation.scores import differences, mean_scores, mixture_draws, summed_scores
 from hamst_pymc.fitting import run
 from hamst_pymc.fitting.convergence import ConvergenceWarning
 from hamst_pymc.fitting.fit import Fit, design_of_fit
 from hamst_pymc.model.checks import MIN_TIMES, check_panel
-from hamst_pymc.model.design import Design
+from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.options import Options, split_keywords
 from hamst_pymc.model.scale import log_slopes
 from hamst_pymc.numerics.compiled import Array
@@ -26,7 +26,6 @@ from hamst_pymc.runtime.threads import one_blas_thread
 
 Model = Mapping[str, Any] | Callable[..., Fit]
 
-SITE_REFERENCES = ("climatology", "mean of other sites")
 _DEFAULT_MODELS: dict[str, Model] = {"hamst": {}, "gp": {"variant": "gp"}}
 _MEAN_OPTIONS = ("transform", "covariates", "trend", "season", "harmonics")
 _FORECAST_DRAWS, _SITE_DRAWS = 200, 1000
@@ -99,7 +98,7 @@ def backtest(
     if baseline not in (*models, *(() if len(held_out_sites) else FORECAST_REFERENCES)):
         raise ValueError(f"baseline={baseline!r} is not one of the models {list(models)}.")
     folds = _folds(panel, train, tuple(sorted(set(horizons))), refit_every, held_out_sites)
-    shared = Options(**{name: keywords[name] for name in _MEAN_OPTIONS if name in keywords}, mass="constant")
+    shared = Options(**{name: keywords[name] for name in _MEAN_OPTIONS if name in keywords}, variant="gp")
     references = [table for fold in folds for table in _score_references(fold, shared)]
     keywords = {"progressbar": False, "store_momentum": False} | ({"cores": 1} if executor else {}) | keywords
     jobs = []
@@ -155,7 +154,8 @@ def _score_forecasts(fold: _Fold, name: str, laws: Laws) -> pd.DataFrame:
             checkpoint()
             if np.isfinite(truth[row]).any():
                 where = (slice(None), horizon - 1, row)
-                draws = mixture_draws(laws.mean[where], laws.variance[where], laws.transform)
+                shocked = None if laws.shocked is None else laws.shocked[where]
+                draws = mixture_draws(laws.mean[where], laws.variance[where], laws.transform, shocked, laws.dof)
                 log_score = scipy.special.logsumexp(laws.log_density[where]) - np.log(len(laws.log_density))
                 labels = {"task": "forecast", "horizon": horizon, "model": name, "row": fold.first + row}
                 rows.append(labels | {"log_score": log_score} | summed_scores(draws, truth[row]))
@@ -176,14 +176,15 @@ def _score_sites(fold: _Fold, name: str, draws: Array, transform: str | None) ->
 
 
 def _score_references(fold: _Fold, options: Options) -> list[pd.DataFrame]:
-    design = Design(fold.training, options)
+    design = Frame(fold.training, options)
     if not fold.held_out:
         laws = {
             name: reference_laws(name, design, fold.panel, fold.first, fold.horizons[-1])
             for name in FORECAST_REFERENCES
         }
         return [_score_forecasts(fold, name, law) for name, law in laws.items()]
-    moments = {name: site_reference(name, design, len(set(fold.held_out))) for name in SITE_REFERENCES}
+    places = fold.panel.coords[fold.panel.sites.isin(fold.held_out)]
+    moments = {name: site_reference(name, design, places) for name in SITE_REFERENCES}
     draws = {
         name: mixture_draws(mean[None], variance[None], options.transform) for name, (mean, variance) in moments.items()
     }

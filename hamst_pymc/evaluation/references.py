@@ -1,16 +1,19 @@
-"""Simple forecasts that any model should beat. Each site has its own variance, and sites are independent."""
+"""Simple forecasts that any model should beat. But for the ridge VAR, they treat sites as independent."""
 
 import numpy as np
 import scipy
 
 from hamst_pymc.data.panel import Panel
+from hamst_pymc.evaluation.ridge import ridge_laws
 from hamst_pymc.evaluation.rolling import Laws
-from hamst_pymc.model.design import Design
+from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.mean import require_covariates
 from hamst_pymc.model.scale import log_slopes, transformed
 from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.numerics.geometry import distances
 
-FORECAST_REFERENCES = ("persistence", "climatology", "pooled AR(1)")
+FORECAST_REFERENCES = ("persistence", "climatology", "pooled AR(1)", "ridge VAR")
+SITE_REFERENCES = ("climatology", "mean of other sites", "inverse distance")
 _PRIOR_COUNT = 3  # values' worth of the pooled variance in each site's, for sites with few data
 
 
@@ -19,14 +22,14 @@ def _site_variances(errors: Array) -> Array:
     return (squares + _PRIOR_COUNT * squares.sum() / counts.sum()) / (counts + _PRIOR_COUNT)
 
 
-def _least_squares_mean(design: Design, data: Panel) -> Array:
+def _least_squares_mean(design: Frame, data: Panel) -> Array:
     covariates = require_covariates(data, design.options.covariates)
     return design.centre + design.scale * design.mean.regressors(
         data.calendar.positions(data.times), covariates
     ).evaluate(design.guess)
 
 
-def reference_laws(name: str, design: Design, panel: Panel, first: int, horizon: int) -> Laws:
+def reference_laws(name: str, design: Frame, panel: Panel, first: int, horizon: int) -> Laws:
     """Forecast as `rolling_laws` does, around the least-squares mean of the training ``design``."""
     data, transform = panel.isel(site=design.fitted), design.options.transform
     values, mean, positions = (
@@ -43,6 +46,11 @@ def reference_laws(name: str, design: Design, panel: Panel, first: int, horizon:
     pairs = np.isfinite(before * after) & (latest[: first - 1] == rows[: first - 1])
     rho = float(np.clip((before * after)[pairs].sum() / max((before**2)[pairs].sum(), 1e-300), -0.999, 0.999))
     rho = rho if data.calendar.regular else max(rho, 0.0)
+
+    slopes = log_slopes(data.values, transform)[first:]
+    if name == "ridge VAR":
+        density, centres, spreads = ridge_laws(anomalies, first, horizon)
+        return Laws((density + slopes.sum(axis=1))[None], (centres + mean[first:])[None], spreads[None], transform)
 
     def law(lag: Array) -> tuple[Array, Array]:
         """Return the weight of the last value seen, and the variance up to each site's factor."""
@@ -61,13 +69,27 @@ def reference_laws(name: str, design: Design, panel: Panel, first: int, horizon:
             growth * variances,
         )
     density = scipy.stats.norm.logpdf(values[first:], centres, np.sqrt(spreads))
-    density += log_slopes(data.values, transform)[first:]
+    density += slopes
     return Laws(np.where(seen[first:], density, 0.0).sum(axis=-1)[None], centres[None], spreads[None], transform)
 
 
-def site_reference(name: str, design: Design, n_held_out: int) -> tuple[Array, Array]:
-    """Return the mean and variance (time, site) at a site without data: over all values, or those at each time."""
-    values = design.values
+def _inverse_distance_means(values: Array, apart: Array) -> Array:
+    """Average each time's ``values`` with weights 1 / ``apart``² (place, site); an empty time gets the mean."""
+    weights = 1 / np.maximum(apart.T, 1e-6) ** 2
+    totals = np.isfinite(values) @ weights
+    return np.divide(
+        np.nan_to_num(values) @ weights, totals, np.full(totals.shape, np.nanmean(values)), where=totals > 0
+    )
+
+
+def site_reference(name: str, design: Frame, places: Array) -> tuple[Array, Array]:
+    """Return the mean and variance (time, site) at ``places`` (site, 2) without data, from the values alone."""
+    values, n_held_out = design.values, len(places)
+    if name == "inverse distance":
+        fitted = design.space.relative(design.data.coords)
+        apart = distances(fitted) + np.diag(np.full(len(fitted), np.inf))
+        mean = _inverse_distance_means(values, distances(design.space.relative(places), fitted))
+        return mean, np.full(mean.shape, np.nanmean((values - _inverse_distance_means(values, apart)) ** 2))
     mean = np.full(len(values), np.nanmean(values))
     variance = np.full(len(values), np.nanvar(values))
     if name == "mean of other sites":

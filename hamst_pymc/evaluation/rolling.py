@@ -6,9 +6,9 @@ import numpy as np
 
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.fitting.fit import Fit, design_of_fit
-from hamst_pymc.model.draws import as_points, thinned, variable_names
-from hamst_pymc.model.likelihood import log_jacobians, one_step_laws
+from hamst_pymc.model.draws import as_points, thinned
 from hamst_pymc.model.mean import require_covariates
+from hamst_pymc.model.pointwise import log_jacobians
 from hamst_pymc.model.process import require_finite
 from hamst_pymc.model.scale import transformed
 from hamst_pymc.numerics.compiled import Array
@@ -16,12 +16,14 @@ from hamst_pymc.runtime.threads import in_threads
 
 
 class Laws(NamedTuple):
-    """Predictions of some rows, as a mixture over draws of Gaussians on the transformed scale."""
+    """Predictions of some rows, on the transformed scale: a Gaussian for each draw, perhaps with a shock."""
 
     log_density: Array  # (draw, horizon, time), joint over the observed cells, in the user's units
     mean: Array  # (draw, horizon, time, site)
     variance: Array  # (draw, horizon, time, site)
     transform: str | None
+    shocked: Array | None = None  # like the variance: its part that a shock scales
+    dof: Array | None = None  # (draw,), of that shock
 
 
 def rolling_laws(fit: Fit, panel: Panel, first: int, horizon: int, draws: int | None) -> Laws:
@@ -35,16 +37,18 @@ def rolling_laws(fit: Fit, panel: Panel, first: int, horizon: int, draws: int | 
     positions = data.calendar.positions(data.times)
     regressors = design.mean.regressors(positions, require_covariates(data, design.options.covariates))
     standardised = (transformed(data, design.options.transform) - design.centre) / design.scale
-    jacobians = log_jacobians(design, data.values).sum(axis=1)
+    jacobians, process = log_jacobians(design, data.values).sum(axis=1), design.process.at(positions)
+    standardised[:first][: len(design.wild)][design.wild[:first]] = np.nan
 
-    def predict(variables: dict[str, Array]) -> tuple[Array, Array, Array]:
+    def predict(variables: dict[str, Array]) -> tuple[Array, ...]:
         p = design.parameters(variables)
         mean = regressors.evaluate(p)
-        density, moments = one_step_laws(design, p, standardised - mean, positions, first, horizon)
-        require_finite(density[0])
-        centres = design.centre + design.scale * (moments[:, first:, 0] + mean[first:])
-        return (density + jacobians)[:, first:], centres, design.scale**2 * moments[:, first:, 1]
+        laws = process.one_step_laws(process.inputs(p), standardised - mean, first, horizon)
+        require_finite(laws.log_density[0])
+        centres, variances = design.centre + design.scale * (laws.mean + mean[first:]), design.scale**2 * laws.variance
+        density, shocked = (laws.log_density + jacobians)[:, first:], design.scale**2 * laws.shocked
+        return density, centres, variances, *((shocked, p["dof"]) if design.options.tails else ())
 
-    points = as_points(thinned(fit.idata["posterior"].to_dataset(), draws), variable_names(design))
-    density, mean, variance = map(np.array, zip(*in_threads(predict, points), strict=True))
-    return Laws(density, mean, variance, design.options.transform)
+    points = as_points(thinned(fit.idata["posterior"].to_dataset(), draws), design.unknowns.names)
+    density, mean, variance, *shocks = map(np.array, zip(*in_threads(predict, points), strict=True))
+    return Laws(density, mean, variance, design.options.transform, *shocks)

@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import ndtri
+from scipy.special import chdtri, ndtri
 
 from hamst_pymc.model.scale import restored
 from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.numerics.shocks import mean_shock
 
 LEVEL = 0.95
 COMPARED = ("log_score", "crps", "rmse", "interval_score")
@@ -14,13 +15,21 @@ CRPS_ESTIMATOR = "qd"  # the exact CRPS of the draws' own distribution; the defa
 _ENSEMBLE = 1000
 
 
-def mixture_draws(mean: Array, variance: Array, transform: str | None) -> Array:
-    """Represent a mixture of Gaussians (component, ...) by stratified draws (draw, ...) in the user's units."""
-    normals = ndtri((np.random.default_rng(0).permutation(_ENSEMBLE) + 0.5) / _ENSEMBLE)
-    component = np.arange(_ENSEMBLE) % len(mean)
-    return restored(
-        mean[component] + np.sqrt(variance[component]) * normals.reshape(-1, *[1] * (mean.ndim - 1)), transform
-    )
+def mixture_draws(
+    mean: Array, variance: Array, transform: str | None, shocked: Array | None = None, dof: Array | None = None
+) -> Array:
+    """Represent a mixture of Gaussians (component, ...) by stratified draws (draw, ...) in the user's units.
+
+    The part ``shocked`` of each variance is scaled by an inverse-gamma shock with ``dof`` (component,).
+    """
+    rng, component = np.random.default_rng(0), np.arange(_ENSEMBLE) % len(mean)
+    levels = (np.array([rng.permutation(_ENSEMBLE) for _ in range(2)]) + 0.5) / _ENSEMBLE
+    variance, shape = variance[component], (-1, *[1] * (mean.ndim - 1))
+    if shocked is not None and dof is not None:
+        usual = np.array([mean_shock.py_func(value) for value in dof])  # type: ignore[attr-defined]
+        shocks = (dof / usual)[component] / chdtri(dof[component], levels[1])
+        variance = variance + (shocks - 1).reshape(shape) * shocked[component]
+    return restored(mean[component] + np.sqrt(variance) * ndtri(levels[0]).reshape(shape), transform)
 
 
 def summed_scores(draws: Array, truth: Array) -> dict[str, float]:

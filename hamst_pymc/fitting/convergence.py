@@ -7,12 +7,15 @@ import pandas as pd
 import xarray as xr
 
 from hamst_pymc.model.build import MISSING
+from hamst_pymc.model.fields import Shocks
 
 MAX_RHAT = 1.01
 MAX_GAP_RHAT = 1.05
 MIN_ESS = 400
 _MAX_DIVERGING = 0.01
 _FEWEST_DRAWS = 8
+# These are so many that the largest R-hat would often pass the stricter limit by chance.
+_TRANSIENT = {MISSING: "a gap", Shocks.name: "a shock"}
 
 
 class ConvergenceWarning(UserWarning):
@@ -48,7 +51,7 @@ def diagnostics(posterior: xr.Dataset) -> pd.DataFrame:
         values = variable.to_numpy().reshape(*variable.shape[:2], -1)
         values = values[..., np.ptp(values, axis=(0, 1)) > 0] if name != "x" else values[..., :0]
         if values.size:
-            ess = np.nan if name == MISSING else array_stats().ess(values, chain_axis=0, draw_axis=1).min()
+            ess = np.nan if name in _TRANSIENT else array_stats().ess(values, chain_axis=0, draw_axis=1).min()
             rows[name] = _rhat(values).max(), ess
     return pd.DataFrame.from_dict(rows, orient="index", columns=["r_hat", "ess_bulk"], dtype=float)
 
@@ -58,15 +61,15 @@ def mixing_problems(posterior: xr.Dataset) -> list[str]:
     if posterior.sizes["draw"] < _FEWEST_DRAWS:
         return [f"{posterior.sizes['draw']} draws a chain are too few to check"]
     table, problems = diagnostics(posterior), []
-    gaps, table = table["r_hat"].get(MISSING, 1.0), table.drop(MISSING, errors="ignore")
-    if table.empty and not gaps > 1.0:
+    transient, table = table["r_hat"].filter(_TRANSIENT), table.drop(list(_TRANSIENT), errors="ignore")
+    if table.empty and not (transient > 1.0).any():
         return ["the chains never moved"]
     if not (table["r_hat"] <= MAX_RHAT).all():
         problems.append(f"R-hat is {table['r_hat'].max():.3f} for {table['r_hat'].idxmax()} (above {MAX_RHAT})")
     if not (table["ess_bulk"] >= MIN_ESS).all():
         problems.append(f"bulk ESS is {table['ess_bulk'].min():.0f} for {table['ess_bulk'].idxmin()} (below {MIN_ESS})")
-    if not gaps <= MAX_GAP_RHAT:
-        problems.append(f"R-hat is {gaps:.3f} for a gap (above {MAX_GAP_RHAT})")
+    for name, rhat in transient[~(transient <= MAX_GAP_RHAT)].items():
+        problems.append(f"R-hat is {rhat:.3f} for {_TRANSIENT[name]} (above {MAX_GAP_RHAT})")
     return problems
 
 

@@ -60,6 +60,14 @@ class Fit:
         """Reasons not to trust the posterior, each with its remedy; empty if it passed every check."""
         return json.loads(self.idata.attrs["problems"])
 
+    @property
+    def wild_readings(self) -> pd.DataFrame:
+        """The ``site``, ``time`` and ``value`` of each reading that was treated as a gap; see ``screen=``."""
+        data, (rows, columns) = self._design.data, np.nonzero(self._design.wild)
+        return pd.DataFrame(
+            {"site": data.sites[columns], "time": data.times[rows], "value": data.values[rows, columns]}
+        )
+
     def _posterior(self, draws: int | None = None) -> xr.Dataset:
         return thinned(self.idata["posterior"].to_dataset(), draws)
 
@@ -81,12 +89,12 @@ class Fit:
         import arviz_stats
 
         posterior = self._posterior()
-        shared = {"ridge", *self._design.unknowns.parts} - {"sigma2"}  # the shares say it more briefly
+        shared = {"ridge", *self._design.unknowns.shared} - {"sigma2"}  # the shares say it more briefly
         hidden = {*_START, *(() if self._design.options.variant == "paper" else shared)}
         names = [
             str(name)
             for name, variable in posterior.data_vars.items()
-            if set(variable.dims[2:]) <= {"part", "wave", "covariate"} and name not in hidden
+            if set(variable.dims[2:]) <= set(self._design.unknowns.coords) - {"feature"} and name not in hidden
         ]
         names.sort(key=lambda name: (name not in ("alpha", "beta", "rho"), name.endswith("_sd")))
         sampled = self.idata.attrs["method"] == "sample" and posterior.sizes["chain"] > 1
@@ -145,7 +153,7 @@ class Fit:
     ) -> xr.Dataset:
         """Draw values at new places, without refitting.
 
-        Each place's own distribution is exact. Places are drawn jointly in chunks of 32 neighbours.
+        Each draw is joint over the places, so an average over them has the right uncertainty.
 
         Parameters
         ----------
@@ -214,9 +222,18 @@ class Fit:
         lines = [
             f"{name} of {self.panel.label}: {len(self.panel.sites)} sites × {len(self.panel.times)} times",
             f"{sizes['chain']} × {sizes['draw']} draws, {how}; likelihood {self.idata.attrs['likelihood']}",
+            *([wild_note(design)] if design.wild.any() else []),
             *(self.problems or ["All checks passed."]),
         ]
         return "\n  ".join(lines)
+
+
+def wild_note(design: Design) -> str:
+    """Say that some readings were set aside."""
+    return (
+        f"{design.wild.sum()} of the readings lie wildly far from their neighbours, and count as gaps. "
+        "fit.wild_readings lists them, and screen=False keeps them."
+    )
 
 
 def design_of_fit(fit: Fit) -> Design:

@@ -8,8 +8,8 @@ import xarray as xr
 from hamst_pymc.data.panel import labels
 from hamst_pymc.model.build import MISSING, completed_anomalies
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.draws import as_points, variable_names
-from hamst_pymc.model.likelihood import log_jacobians, row_log_densities
+from hamst_pymc.model.draws import as_points
+from hamst_pymc.model.pointwise import log_jacobians, row_log_densities
 from hamst_pymc.model.process import require_finite
 from hamst_pymc.numerics.compiled import Array
 from hamst_pymc.runtime.threads import in_threads
@@ -28,7 +28,7 @@ def observed_data(design: Design) -> xr.Dataset:
 
 def log_likelihood(design: Design, posterior: xr.Dataset, cores: int | None = None) -> xr.Dataset:
     """Return log p(a time's observed cells | earlier observed cells), in the user's units, for times with data."""
-    points = as_points(posterior, variable_names(design))
+    points = as_points(posterior, design.unknowns.names)
     values = np.array(in_threads(lambda point: row_log_densities(design, design.parameters(point)), points, cores))
     values += log_jacobians(design, design.data.values).sum(axis=1)
     require_finite(values)
@@ -40,12 +40,12 @@ def log_likelihood(design: Design, posterior: xr.Dataset, cores: int | None = No
 
 def momentum(design: Design, posterior: xr.Dataset, rng: np.random.Generator, cores: int | None) -> xr.Dataset:
     """Draw the momentum for each draw of ``posterior``."""
-    points = as_points(posterior, variable_names(design) + [MISSING] * (MISSING in posterior))
-    last, gaps = np.full(len(design.fitted), len(design.values) - 1), np.diff(design.positions)
+    points = as_points(posterior, design.unknowns.names + [MISSING] * (MISSING in posterior))
+    process, last = design.process, np.full(len(design.fitted), len(design.values) - 1)
 
     def draw(job: tuple[dict[str, Array], np.random.Generator]) -> Array:
         p = design.parameters(job[0])
-        return design.process.draw(p, completed_anomalies(design, p), last, gaps, job[1])[1]
+        return process.draw(process.inputs(p), completed_anomalies(design, p), last, job[1])[1]
 
     values = np.array(in_threads(draw, zip(points, rng.spawn(len(points)), strict=True), cores))
     require_finite(values)

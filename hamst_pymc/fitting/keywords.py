@@ -7,7 +7,6 @@ from typing import Any
 
 from hamst_pymc.model.build import MISSING
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.draws import variable_names
 from hamst_pymc.model.options import Options
 from hamst_pymc.runtime.quiet import log
 from hamst_pymc.sampling.collapsed_step import CollapsedStep
@@ -58,7 +57,7 @@ def initial_values(design: Design, initvals: Any, chains: int) -> list[dict[str,
     starts = [initvals] * chains if initvals is None or isinstance(initvals, Mapping) else list(initvals)
     if len(starts) != chains:
         raise ValueError(f"initvals lists {len(starts)} starts for {chains} chains. Give one dict, or one a chain.")
-    free = variable_names(design) + [MISSING] * bool(design.missing.any())
+    free = design.unknowns.names + [MISSING] * bool(design.missing.any())
     for name in {name for start in starts for name in start or {}} - set(free):
         raise ValueError(f"initvals cannot set {name!r}, which is not sampled directly. Choose from {', '.join(free)}.")
     return [dict(start or {}) for start in starts]

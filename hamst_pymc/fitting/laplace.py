@@ -30,18 +30,24 @@ def approximate(
     if draws < _FEWEST_TO_CHECK:
         raise ValueError(f"draws={draws} is too few to check the approximation. Ask for {_FEWEST_TO_CHECK} or more.")
     target = Target(design)
-    size = target.coordinates.size
+    coordinates, shocks = target.coordinates, design.unknowns.shocks
     with thread_mapper(cores) as threads:
         # The threads share out the blocks or, if there is only one, the rows of the Hessian.
         target.mapper = map if design.exact else threads
         mapper = threads if design.exact else map
         start = warm_start(target, mapper, _unconstrained(design, start_at))
-        metric = recentre(target, start.metric, mapper) if 0 < size == len(start.metric.head) else start.metric
+        dense = 0 < coordinates.n_lasting == len(start.metric.head)
+        metric = recentre(target, start.metric, mapper) if dense else start.metric
+    # The likelihood of the weights has the gaps and the shocks integrated out, so they need the rest's marginal.
+    lasting = np.r_[: coordinates.n_global, coordinates.n_leading : coordinates.n_lasting]
+    in_head, in_tail = lasting[lasting < len(metric.head)], lasting[lasting >= len(metric.head)]
+    directions = np.linalg.qr(metric.head[in_head].T)[0]
 
     def draw(own: np.random.Generator) -> tuple[dict[str, Array], float]:
         white = own.standard_normal(target.size)
         position = metric.centre + metric.push(white)
-        variables, log_prior = target.coordinates.unpack(position)[:2]
+        variables, log_prior, tape = coordinates.unpack(position)
+        log_prior -= tape.charts[shocks.name][0] if shocks else 0.0
         variables |= design.unknowns.derived({**design.constants, **variables})
         if design.missing.any():
             p, anomalies = target.unpack(position)
@@ -49,13 +55,14 @@ def approximate(
                 anomalies = design.draw_hidden(p, anomalies, own)[0]
             variables[MISSING] = design.from_anomalies(anomalies, p)[design.missing]
             require_finite(variables[MISSING])
-        return variables, log_prior + float(white[:size] @ white[:size]) / 2
+        marginal = np.append(white[: len(metric.head)] @ directions, white[in_tail])
+        return variables, log_prior + float(marginal @ marginal) / 2
 
     points, log_ratios = zip(*in_threads(draw, rng.spawn(chains * draws), cores), strict=True)
     posterior = _as_dataset(design, points, chains)
     pointwise = log_likelihood(design, posterior, cores)
     log_weights = np.array(log_ratios) + pointwise["y"].to_numpy().sum(axis=2).ravel()
-    k, threshold = pareto_k(log_weights if size else 0 * log_weights)
+    k, threshold = pareto_k(log_weights if len(lasting) else 0 * log_weights)
     log_weights -= np.logaddexp.reduce(log_weights)
     stats = xr.Dataset({"log_weight": (("chain", "draw"), log_weights.reshape(chains, -1))}, attrs={"pareto_k": k})
     stats = stats.assign_coords(chain=posterior["chain"], draw=posterior["draw"])

@@ -9,7 +9,7 @@ import xarray as xr
 
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.fitting import chains, groups, laplace
-from hamst_pymc.fitting.fit import Fit, warn_of_problems
+from hamst_pymc.fitting.fit import Fit, warn_of_problems, wild_note
 from hamst_pymc.fitting.keywords import check_keywords, check_laplace_keywords, initial_values
 from hamst_pymc.fitting.memory import require_fit_fits, require_sites_fit
 from hamst_pymc.fitting.spread import spread_problems
@@ -133,6 +133,8 @@ def _fit(design: Design, method: str, store: int | None, rng: np.random.Generato
         method = "laplace" if large else "sample"
     if not design.exact and design.options.block_size == "auto" and not keywords.get("quiet"):
         log.info(f"{len(design.fitted)} sites: the likelihood is {likelihood}; method={method!r}.")
+    if design.wild.any() and not keywords.get("quiet"):
+        log.warning(wild_note(design))
     cores = keywords.get("cores", default_cores())
     if method == "laplace":
         check_laplace_keywords(keywords, asked == "laplace")
@@ -158,6 +160,8 @@ def _fit(design: Design, method: str, store: int | None, rng: np.random.Generato
         except KeyboardInterrupt:
             problems.insert(0, _interruption(found))
 
+    for name in design.unknowns.units.keys() & found["posterior"].keys():
+        found["posterior"][name].attrs["units"] = design.unknowns.units[name]
     idata = xr.DataTree.from_dict(found | {"observed_data": groups.observed_data(design)})
     idata.attrs = {"method": method, "likelihood": likelihood, "problems": json.dumps(problems)}
     idata.attrs |= {"centre": design.centre, "scale": design.scale, "distance_unit": design.space.unit}

@@ -8,8 +8,7 @@ import numpy as np
 import xarray as xr
 
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.draws import as_points, thinned, variable_names
-from hamst_pymc.model.likelihood import one_step_laws
+from hamst_pymc.model.draws import as_points, thinned
 from hamst_pymc.runtime.threads import one_blas_thread
 
 _TOLERATED_FACTOR = 1.5
@@ -17,11 +16,11 @@ _TOLERATED_FACTOR = 1.5
 
 def spread_problems(design: Design, posterior: xr.Dataset) -> list[str]:
     """Compare one draw's one-step sds with its errors in the fitted data; return a sentence if they differ much."""
-    p = design.parameters(as_points(thinned(posterior, 1), variable_names(design))[0])
+    p = design.parameters(as_points(thinned(posterior, 1), design.unknowns.names)[0])
     anomalies = design.anomalies(design.values, p)
     with one_blas_thread():
-        moments = one_step_laws(design, p, anomalies, design.positions)[1][0]
-    width = float(np.nanmean(((anomalies - moments[:, 0]) ** 2 / moments[:, 1])[1:]) ** -0.5)
+        laws = design.process.one_step_laws(design.process.inputs(p), anomalies)
+    width = float(np.nanmean(((anomalies - laws.mean[0]) ** 2 / laws.variance[0])[1:]) ** -0.5)
     if 1 / _TOLERATED_FACTOR <= width <= _TOLERATED_FACTOR:
         return []
     return [

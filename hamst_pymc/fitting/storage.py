@@ -17,10 +17,10 @@ from hamst_pymc.data.times import Calendar
 from hamst_pymc.model.checks import given_masses
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import with_own_modes
-from hamst_pymc.model.options import Options
+from hamst_pymc.model.options import SWITCHES, Options
 from hamst_pymc.model.user_priors import from_json, to_json
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _VERSION_KEY = "hamst_format_version"
 
 
@@ -51,6 +51,9 @@ def _panel_group(design: Design) -> xr.Dataset:
         f"covariate_{i}": (("time", "site"), v) for i, v in enumerate(panel.covariates.values())
     }
     variables |= {"value": (("time", "site"), panel.values), "position": (("site", "axis"), panel.coords)}
+    wild = np.zeros(panel.values.shape, dtype=np.int8)
+    wild[:, design.fitted] = design.wild
+    variables["wild"] = (("time", "site"), wild)
     coords = {"time": panel.times.to_numpy(), "site": panel.sites.to_numpy()}
     return xr.Dataset(variables, coords, {"description": _describe(design)})
 
@@ -113,6 +116,9 @@ def read(path: str | PathLike[str]) -> tuple[Design, xr.DataTree]:
     }
     if isinstance(options["mass"], list):
         options["mass"] = np.array(options["mass"])
-    design, tree = Design(panel, Options(**options)), tree.drop_nodes("panel")
+    wild = group["wild"].to_numpy()[:, ~np.isnan(panel.values).all(axis=0)] > 0 if "wild" in group else None
+    if version == 1:  # which knew none of the switches, and gave each site a nugget only with stationary=False
+        options = dict.fromkeys(SWITCHES, False) | {"site_noise": not options["stationary"]} | options
+    design, tree = Design(panel, Options(**options), wild), tree.drop_nodes("panel")
     tree["posterior"] = with_own_modes(design, tree["posterior"].to_dataset())
     return design, tree

@@ -13,7 +13,7 @@ from hamst_pymc.model.design import Design
 from hamst_pymc.model.equations import Values
 from hamst_pymc.model.interpreter import graph_lock
 from hamst_pymc.model.options import Options
-from hamst_pymc.model.process import add_variable
+from hamst_pymc.model.variables import add_variable, momentum_variable, values_variable
 from hamst_pymc.numerics.compiled import Array
 from hamst_pymc.runtime.quiet import ignoring
 
@@ -57,10 +57,27 @@ def build_model(panel: Panel, **options: Any) -> pm.Model:
         By default "learned" for the spatial variant, and "paper" for the paper's.
     c : float, default 1
         The constant in the paper's masses.
-    smoothness : {0.5, 1.5, 2.5}
-        Of the Matérn correlation.
+    smoothness : {"learned", 0.5, 1.5, 2.5}
+        Of the noises' correlation: a learned power of distance, which is the spatial variant's default, or Matérn's.
+    anisotropy : bool
+        Whether the noises' range depends on direction. This switch and the next six are on by default in the
+        spatial variant, off in the Gaussian process, and absent from the paper's equations.
+    site_geometry : bool
+        Whether the fields over the sites (levels, seasons, masses and nuggets) learn their range and direction.
+    transport : bool
+        Whether the other sites' last values drive a site.
+    volatility : bool
+        Whether the noises' scale follows the season, the regional level and, with ``tails``, recent shocks.
+    tails : bool
+        Whether each time has a random shock to that scale, which makes the noises Student-t.
+    screen : bool
+        Whether readings that lie wildly far from their neighbours are treated as gaps; see `Fit.wild_readings`.
+    site_noise : bool
+        Whether each site has its own nugget. ``stationary=False`` switches it on by default.
+    axes : list of str
+        Covariates with one value at each site, such as elevation, whose differences count as distance.
     stationary : bool, default True
-        If False, the range and the nugget vary over space too. That can fit better, and mixes worse.
+        If False, the range varies over space too. That can fit better, and mixes worse.
     potential : {"transient", "persistent", "none"}
         "persistent" adds one potential for all time; "none" switches the potential off.
     block_size : "auto", None or int
@@ -91,6 +108,7 @@ def dimensions(design: Design) -> tuple[dict[str, Any], dict[str, tuple[str, ...
     for field in unknowns.fields:
         dims |= {field.name: field.dims[:1], field.modes: field.dims[1:]}
         coords = {dim: np.arange(size) for dim, size in zip(field.dims, field.basis.shape, strict=True)} | coords
+    dims |= {unknowns.shocks.name: ("time",)} if unknowns.shocks else {}
     return coords, dims | {"x": ("time", "site"), "y": ("time", "site")}
 
 
@@ -102,17 +120,19 @@ def model_of(design: Design) -> pm.Model:
         names = sorted(unknowns.priors, key=lambda name: name not in design.conjugate)
         variables = {name: unknowns.priors[name].register(name, unknowns.shape(name), dims.get(name)) for name in names}
         for field in unknowns.fields:
-            sigma = pt.sqrt(field.variances({**design.constants, **variables}))
-            variables[field.modes] = pm.Normal(field.modes, 0.0, sigma, dims=dims[field.modes])
+            variables[field.modes] = field.register({**design.constants, **variables})
+        if unknowns.shocks:
+            variables[unknowns.shocks.name] = unknowns.shocks.register({**design.constants, **variables})
         p = {**design.constants, **variables}
         for name, value in unknowns.derived(p, pt).items():
             p[name] = pm.Deterministic(name, pt.as_tensor(value), dims=dims.get(name))
         mean = pt.broadcast_to(design.centre + design.scale * design.mean.fitted.evaluate(p, pt), design.values.shape)
-        p = design.equations.select(p)
+        p = design.process.select(p)
         with ignoring(ImputationWarning):
-            y = add_variable("y", design.process.values(p, mean), observed=design.values, dims=dims["y"])
+            values = values_variable(design.process, p, mean, design.scale)
+            y = add_variable("y", values, observed=design.values, dims=dims["y"])
         if design.has_momentum:
-            add_variable("x", design.process.momentum(p, mean, y), dims=dims["x"])
+            add_variable("x", momentum_variable(design.process, p, mean, y, design.scale), dims=dims["x"])
     _built[model] = _Record(design, _structure(model))
     _owners.update(dict.fromkeys(model.free_RVs, ref(model)))
     return model

@@ -11,8 +11,19 @@ from hamst_pymc.numerics.compiled import Array
 MIN_TIMES = 4
 _STUCK_READINGS = 8
 _MEMORIES = ("alpha", "beta", "rho")
-_UNBOUNDED = ("intercept", "trend", "season", "coefficient")
-_MAY_BE_ZERO = ("sigma2", "field_y", "field_x", "nugget_x", "ridge")
+_UNBOUNDED = ("intercept", "trend", "season", "coefficient", "transport", "volatility", "anisotropy", "site_anisotropy")
+_HIGHEST = {"power": 2.0, "echo_memory": 1.0, "echo_gain": 1.0}
+_MAY_BE_ZERO = (
+    "sigma2",
+    "field_y",
+    "field_x",
+    "nugget_x",
+    "ridge",
+    "echo_memory",
+    "echo_gain",
+    "axis_weight",
+    "site_axis_weight",
+)
 
 
 def check_panel(panel: Panel) -> None:
@@ -49,6 +60,8 @@ def check_range(name: str, values: Any, regular: bool = True) -> None:
         valid, allowed = np.isfinite(values), "finite"
     else:
         valid, allowed = (np.isfinite(values) & (values >= 0 if name in _MAY_BE_ZERO else values > 0), "positive")
+    if name in _HIGHEST:
+        valid, allowed = valid & (values <= _HIGHEST[name]), f"between 0 and {_HIGHEST[name]:g}"
     if not valid.all():
         raise ValueError(f"{name} must be {allowed}, but can be {values[~valid].flat[0]:g}. Change its value or prior.")
 

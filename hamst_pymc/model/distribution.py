@@ -9,7 +9,8 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
 from hamst_pymc.model.parameters import Parameters, lay_out
-from hamst_pymc.model.process import Process, add_variable
+from hamst_pymc.model.process import Process
+from hamst_pymc.model.variables import add_variable, values_variable
 from hamst_pymc.numerics.blocks import Block
 
 
@@ -76,7 +77,7 @@ def _arguments(
     Parameters(**{name: value for name, value in given.items() if not isinstance(value, pt.TensorVariable)})
     n_times = len(times) if n_times is None else n_times
     equations, layout, p = lay_out(given, coords, n_times, times)
-    sites = np.arange(len(layout.distance))
-    process = Process(equations, [Block(sites, sites[:0])], [(1.0, sites, layout)])
+    sites = np.arange(len(layout.points))
+    process = Process(equations, layout, [Block(sites, sites[:0])], np.append(0.0, layout.gaps.cumsum()))
     mean = pt.broadcast_to(pt.as_tensor(mu).astype("float64"), (n_times, len(sites)))
-    return process.values(p, mean), {name: value for name, value in keywords.items() if name not in names}
+    return values_variable(process, p, mean), {name: value for name, value in keywords.items() if name not in names}

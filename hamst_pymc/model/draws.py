@@ -19,11 +19,6 @@ def with_own_modes(design: Design, posterior: xr.Dataset) -> xr.Dataset:
     return posterior
 
 
-def variable_names(design: Design) -> list[str]:
-    """Name the random variables that determine every parameter."""
-    return [*design.unknowns.priors, *(field.modes for field in design.unknowns.fields)]
-
-
 def thinned(posterior: xr.Dataset, draws: int | None) -> xr.Dataset:
     """Keep about ``draws`` in all, evenly spaced within each chain."""
     if draws is None:

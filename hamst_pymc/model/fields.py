@@ -1,26 +1,28 @@
-"""Gaussian vectors that are shrunk toward a smooth shape: site effects, masses and the persistent force."""
+"""Vectors of unknowns whose prior depends on other parameters: fields over sites, the force, and the shocks."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
-from scipy import linalg
+import pymc as pm
+import pytensor.tensor as pt
 
-from hamst_pymc.model.equations import Values
+from hamst_pymc.model.equations import Slopes, Values
+from hamst_pymc.model.site_space import SiteSpace
 from hamst_pymc.numerics.compiled import Array
 from hamst_pymc.numerics.force import frequencies
-from hamst_pymc.numerics.geometry import distances
+from hamst_pymc.numerics.shocks import ShockLaw
 
 N_FORCE_BASIS = 20
-_TIED = 1e-7  # eigenvalues that are closer count as equal
 _FORCE_LENGTHS = (0.4, 0.12)  # of the force's smooth and rough parts, as shares of its range
 
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """``basis @ modes``, or its exponential, where the modes are independent normals.
+    """``basis @ modes``, or its exponential, where the modes are normal.
 
-    Their variances are a smooth spectrum and a rough one, each times the square of a parameter.
+    Their covariance is a smooth part and a rough one, each times the square of a parameter. Both are diagonal,
+    with these ``spectra``, unless the smooth part's geometry is learned in a ``space``.
     """
 
     name: str
@@ -29,6 +31,7 @@ class Field:
     basis: Array  # (entry, mode)
     positive: bool = False
     dims: tuple[str, str] = ("site", "site_mode")
+    space: SiteSpace | None = None
 
     @property
     def modes(self) -> str:
@@ -36,13 +39,50 @@ class Field:
         return f"{self.name}_modes"
 
     def variances(self, p: Values) -> Any:
-        """Return the modes' prior variances (mode,)."""
+        """Return the modes' prior variances (mode,), at the spectra's own geometry."""
         return p[self.sds[0]] ** 2 * self.spectra[0] + p[self.sds[1]] ** 2 * self.spectra[1]
+
+    def covariance(self, p: Values, smooth: Any) -> Any:
+        """Return the modes' prior covariance (mode, mode), given their space's ``smooth`` one."""
+        return p[self.sds[0]] ** 2 * smooth + p[self.sds[1]] ** 2 * np.eye(self.basis.shape[1])
+
+    def register(self, p: Values) -> Any:
+        """Add the modes to the current model."""
+        if self.space is None:
+            return pm.Normal(self.modes, 0.0, pt.sqrt(self.variances(p)), dims=self.dims[1])
+        covariance = self.covariance(p, self.space.mode_correlation(p, pt))
+        return pm.MvNormal(self.modes, np.zeros(self.basis.shape[1]), cov=covariance, dims=self.dims[1])
 
     def value(self, modes: Any, xp: Any = np) -> Any:
         """Return the entries for ``modes`` (mode,)."""
         linear = xp.dot(self.basis, modes)
         return xp.exp(linear) if self.positive else linear
+
+
+@dataclass(frozen=True)
+class Shocks:
+    """An inverse-gamma factor for each of ``size`` times. It scales the step that leaves that time."""
+
+    size: int
+    name: ClassVar[str] = "shock"
+
+    def register(self, p: Values) -> Any:
+        """Add the shocks to the current model."""
+        return pm.InverseGamma(self.name, alpha=p["dof"] / 2, beta=p["dof"] / 2, dims="time")
+
+    @staticmethod
+    def law(p: Values) -> ShockLaw:
+        """Return the shocks' parameters."""
+        return ShockLaw(float(p["dof"]), float(p.get("echo_memory", 0.0)), float(p.get("echo_gain", 0.0)))
+
+    @staticmethod
+    def pull_echo(law: ShockLaw, logs: Array, echo: Array, d_echo: Array, d: Slopes) -> None:
+        """Add to ``d`` the gradient in the echo's parameters, from the total one in the ``echo`` (time,)."""
+        d["echo_memory"] += d_echo[1:] @ (echo + law.gain * logs)[:-1]
+        d["echo_gain"] += law.memory * d_echo[1:] @ logs[:-1]
+
+
+type Latent = Field | Shocks
 
 
 def sd_names(name: str) -> tuple[str, str]:
@@ -58,52 +98,7 @@ def force_field(force_range: float) -> Field:
     return Field("force_weights", sd_names("force"), spectra, np.eye(N_FORCE_BASIS), dims=("basis", "basis"))
 
 
-def unique_modes(correlation: Array) -> tuple[Array, Array]:
-    """Return the spectrum (mode,) and eigenvectors (site, mode) of a centred field, the same on every machine.
-
-    LAPACK picks any rotation among equal eigenvalues, as on a square grid, and any sign. Both are settled here
-    by fixed weights that no arrangement of sites is symmetric in.
-    """
-    contrasts, weights = linalg.helmert(len(correlation)).T, np.cos(np.arange(len(correlation)))
-    spectrum, rotation = linalg.eigh(contrasts.T @ correlation @ contrasts)
-    spectrum, basis = spectrum[::-1].clip(0), (contrasts @ rotation)[:, ::-1].copy()
-    for tied in np.split(np.arange(len(spectrum)), 1 + np.flatnonzero(-np.diff(spectrum) > _TIED)):
-        if len(tied) > 1:
-            basis[:, tied] = basis[:, tied] @ linalg.eigh(basis[:, tied].T * weights @ basis[:, tied])[1]
-    return spectrum, basis * np.where(weights @ basis < 0, -1, 1)
-
-
-class SiteBasis:
-    """The modes of an exponential field plus a nugget, minus its mean over the fitted sites.
-
-    The range is fixed at one typical distance: a single realisation says little about it.
-    """
-
-    def __init__(self, points: Array) -> None:
-        self.points = points
-        correlation = np.exp(-distances(points))
-        self.row_means = correlation.mean(axis=1)
-        self.spectrum, self.basis = unique_modes(correlation)
-
-    def field(self, name: str, sds: str, positive: bool = False) -> Field:
-        """Return a field over the fitted sites."""
-        return Field(name, sd_names(sds), np.array([self.spectrum, np.ones_like(self.spectrum)]), self.basis, positive)
-
-
-class Extension:
-    """Draws fields at new ``points`` (site, axis), given their values at the fitted sites."""
-
-    def __init__(self, sites: SiteBasis, points: Array) -> None:
-        cross = np.exp(-distances(points, sites.points))
-        means = cross.mean(axis=1)
-        self.cross = (cross - sites.row_means) @ sites.basis
-        self.smooth = np.exp(-distances(points)) - means[:, None] - means + sites.row_means.mean()
-        self.rough = np.eye(len(points)) + 1 / len(sites.points)
-
-    def draw(self, field: Field, p: Values, modes: Array, rng: np.random.Generator) -> Array:
-        """Draw ``field`` at the new points."""
-        smooth, rough = p[field.sds[0]] ** 2, p[field.sds[1]] ** 2
-        weights = smooth * self.cross / field.variances(p)
-        covariance = smooth * (self.smooth - weights @ self.cross.T) + (rough + 1e-10 * smooth) * self.rough
-        linear = weights @ modes + np.linalg.cholesky(covariance) @ rng.standard_normal(len(covariance))
-        return np.exp(linear) if field.positive else linear
+def site_field(name: str, group: str, positive: bool, space: SiteSpace) -> Field:
+    """Return an exponential field plus a nugget over the fitted sites, minus its mean over them."""
+    spectra = np.array([space.spectrum, np.ones_like(space.spectrum)])
+    return Field(name, sd_names(group), spectra, space.basis, positive, space=space if space.learned else None)

@@ -54,6 +54,23 @@ def require_covariates(panel_like: Panel, names: tuple[str, ...]) -> dict[str, A
     return {name: panel_like.covariates[name] for name in names}
 
 
+def static_covariates(panel: Panel, names: tuple[str, ...], varied: bool = True) -> Array:
+    """Return the named covariates (site, covariate), which must have one value at each site."""
+    columns = np.zeros((len(panel.sites), len(names)))
+    for column, name in zip(columns.T, names, strict=True):
+        if name not in panel.covariates:
+            raise ValueError(f"axes= names {name!r}, but the panel's numeric covariates are {list(panel.covariates)}.")
+        column[:], highest = np.fmin.reduce(panel.covariates[name]), np.fmax.reduce(panel.covariates[name])
+        if (bad := ~np.isfinite(column) | (column != highest)).any():
+            raise ValueError(
+                f"An axis needs one value at each site, but {name!r} is missing or changes at {panel.sites[bad][0]}. "
+                "Correct it, or pass it in covariates= instead."
+            )
+        if varied and not np.ptp(column) > 0:
+            raise ValueError(f"The axis {name!r} is the same at every site, so it adds no distance. Drop it.")
+    return columns
+
+
 class Mean:
     """Builds regressors with the scaling of the fitted panel, and fits them by least squares."""
 
@@ -92,6 +109,11 @@ class Mean:
         """Name the entries of each vector of coefficients."""
         return {"season": self.waves, "coefficient": list(self.moments)}
 
+    def waves_at(self, positions: Array) -> Array:
+        """Return the season's waves (time, wave) at ``positions`` on the calendar."""
+        waves = [getattr(np, name[:3])(int(name[3:]) * (2 * np.pi * positions / self.period)) for name in self.waves]
+        return np.column_stack(waves) if waves else np.zeros((len(positions), 0))
+
     def regressors(self, positions: Array, covariates: Mapping[str, Array]) -> Regressors:
         """Return the regressors at ``positions`` (time,) on the calendar, for covariates (time, site)."""
         ones = np.ones(len(positions))
@@ -99,10 +121,9 @@ class Mean:
         if self.options.trend:
             columns["trend"] = ((positions - self.middle) / self.span)[:, None, None]
         if self.waves:
-            angle = 2 * np.pi * positions / self.period
-            waves = {name: getattr(np, name[:3])(int(name[3:]) * angle) for name in self.waves}
-            columns["season"] = np.column_stack(list(waves.values()))[:, None]
-            loadings |= {f"site_{name}": wave for name, wave in waves.items()}
+            waves = self.waves_at(positions)
+            columns["season"] = waves[:, None]
+            loadings |= {f"site_{name}": wave for name, wave in zip(self.waves, waves.T, strict=True)}
         if self.moments:
             scaled = [(covariates[name] - centre) / sd for name, (centre, sd) in self.moments.items()]
             columns["coefficient"] = np.stack(scaled, axis=-1)

@@ -8,15 +8,18 @@ import numpy as np
 
 from hamst_pymc.numerics.correlation import SMOOTHNESSES
 
+# Parts that the default model has, and the Gaussian process can be given.
+SWITCHES = ("anisotropy", "site_geometry", "transport", "volatility", "tails", "screen", "site_noise")
 _CHOICES: dict[str, tuple[Any, ...]] = {
     "variant": ("spatial", "paper", "gp"),
     "transform": (None, "sqrt", "log"),
     "potential": ("transient", "persistent", "none"),
-    "smoothness": SMOOTHNESSES,
+    "smoothness": ("learned", *SMOOTHNESSES),
     "trend": (False, True),
     "site_effects": (False, True),
     "standardize": (False, True),
     "stationary": (False, True),
+    **dict.fromkeys(SWITCHES, (False, True)),
 }
 
 
@@ -34,15 +37,31 @@ class Options:
     standardize: bool = True
     mass: Any = None
     c: float = 1.0
-    smoothness: float = 0.5
+    smoothness: Any = None
     potential: str = "transient"
     stationary: bool = True
+    anisotropy: bool | None = None
+    site_geometry: bool | None = None
+    axes: tuple[str, ...] = ()
+    transport: bool | None = None
+    volatility: bool | None = None
+    tails: bool | None = None
+    screen: bool | None = None
+    site_noise: bool | None = None
     block_size: int | str | None = "auto"
     priors: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        names = [self.covariates] if isinstance(self.covariates, str) else self.covariates
-        object.__setattr__(self, "covariates", () if names is None else tuple(names))
+        for name in ("covariates", "axes"):
+            names = getattr(self, name)
+            object.__setattr__(
+                self, name, (names,) if isinstance(names, str) else () if names is None else tuple(names)
+            )
+        spatial = self.variant == "spatial"
+        defaults = dict.fromkeys(SWITCHES, spatial) | {"smoothness": "learned" if spatial else 0.5}
+        for name, default in (defaults | {"site_noise": spatial or not self.stationary}).items():
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, default)
         object.__setattr__(self, "priors", dict(self.priors or {}))
         if self.mass is None:
             object.__setattr__(self, "mass", {"spatial": "learned", "paper": "paper"}.get(self.variant, "constant"))
@@ -61,6 +80,13 @@ class Options:
             raise ValueError("The Gaussian process has no mass and no potential. Leave out mass= and potential=.")
         if self.variant == "paper" and not self.stationary:
             raise ValueError("The paper's equations have no range or nugget to vary. Use variant='spatial'.")
+        added = [name for name in (*SWITCHES, "axes") if getattr(self, name)] + ["smoothness"] * (
+            self.smoothness == "learned"
+        )
+        if self.variant == "paper" and added:
+            raise ValueError(
+                f"The paper's equations have no {added[0]}. Leave out {added[0]}=, or use variant='spatial'."
+            )
         if self.variant == "paper" and self.potential == "none":
             raise ValueError("The paper's equations have no noise without the potential. Use variant='spatial'.")
 
@@ -68,6 +94,11 @@ class Options:
     def mass_rule(self) -> str:
         """One of "learned", "constant", "paper" and "given"."""
         return self.mass if isinstance(self.mass, str) else "given"
+
+
+def every_part(on: bool) -> dict[str, Any]:
+    """Return the options that switch all those parts on, or off."""
+    return dict.fromkeys(SWITCHES, on) | {"smoothness": "learned" if on else 0.5}
 
 
 def _is_count(value: Any) -> bool:

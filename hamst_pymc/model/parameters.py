@@ -10,12 +10,11 @@ from numpy.typing import ArrayLike
 
 from hamst_pymc.model.checks import check_range
 from hamst_pymc.model.equations import Equations, Layout
+from hamst_pymc.model.parts.noise import TERMS
 from hamst_pymc.model.process import require_finite
-from hamst_pymc.model.variants import noise_terms
 from hamst_pymc.numerics.compiled import Array, as_floats, run
 from hamst_pymc.numerics.correlation import SMOOTHNESSES
 from hamst_pymc.numerics.filter import log_terms
-from hamst_pymc.numerics.geometry import distances
 from hamst_pymc.numerics.innovations import draw_process, log_joint
 from hamst_pymc.numerics.leapfrog import leapfrog_paths, random_slope
 from hamst_pymc.numerics.system import System, for_kernels
@@ -96,8 +95,8 @@ def lay_out(
         if not hasattr(p[name], "owner"):
             check_range(name, p[name], bool(np.all(gaps == 1)))
     p["mass"] = (p["mass"] if hasattr(p["mass"], "owner") else np.asarray(p["mass"])) * np.ones(len(points))
-    equations = Equations(noise_terms("spatial" if given.keys() & set(_SPATIAL) else "paper", True), p["smoothness"])
-    return equations, Layout(distances(points), gaps, points.shape[1]), equations.select(p)
+    equations = Equations(TERMS["spatial" if given.keys() & set(_SPATIAL) else "paper"], p["smoothness"])
+    return equations, Layout(points, gaps), {name: value for name, value in p.items() if name in equations.names}
 
 
 def system_for(params: Parameters, coords: ArrayLike, n_times: int, times: Any) -> System:

@@ -68,19 +68,20 @@ class LogitNormal(Normal):
     """``z`` is normal, and the value is its logistic function, in (0, 1)."""
 
     low: ClassVar[float] = 0.0
+    high: ClassVar[float] = 1.0
 
     def _link(self, z: Any) -> tuple[Any, Any]:
-        share = expit(z)
-        return self.low + (1 - self.low) * share, (1 - self.low) * share * (1 - share)
+        share, width = expit(z), self.high - self.low
+        return self.low + width * share, width * share * (1 - share)
 
     def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> Any:
         """Add the variable to the current model. PyMC's own logit-normal has no transform."""
-        low, width = self.low, 1 - self.low
+        low, high, width = self.low, self.high, self.high - self.low
 
         def logp(value: Any, mu: Any, sigma: Any) -> Any:
-            white = (pt.log(value - low) - pt.log(1 - value) - mu) / sigma
-            density = -(white**2 + LOG_TWO_PI) / 2 - pt.log(sigma * (value - low) * (1 - value) / width)
-            return pt.switch((low < value) & (value < 1), density, -np.inf)
+            white = (pt.log(value - low) - pt.log(high - value) - mu) / sigma
+            density = -(white**2 + LOG_TWO_PI) / 2 - pt.log(sigma * (value - low) * (high - value) / width)
+            return pt.switch((low < value) & (value < high), density, -np.inf)
 
         return pm.CustomDist(
             name,
@@ -90,7 +91,7 @@ class LogitNormal(Normal):
             logp=logp,
             support_point=lambda rv, size, mu, sigma: low + width * pt.sigmoid(mu),
             class_name=type(self).__name__,
-            default_transform=Interval(low, 1.0),
+            default_transform=Interval(low, high),
         )
 
 
@@ -98,6 +99,12 @@ class TanhNormal(LogitNormal):
     """``z`` is normal, and the value is tanh(z / 2), in (-1, 1)."""
 
     low = -1.0
+
+
+class PowerNormal(LogitNormal):
+    """``z`` is normal, and the value is twice its logistic function, in (0, 2)."""
+
+    high = 2.0
 
 
 @dataclass(frozen=True)

@@ -1,22 +1,41 @@
-"""The process as PyMC variables: p(y) with the momentum integrated out, and p(x | y)."""
+"""The process over blocks of sites, in NumPy. All calls of the kernels on behalf of a design are here."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from collections import defaultdict
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 
-from hamst_pymc.model.equations import Equations, Layout, Values, at_sites
-from hamst_pymc.model.graph import log_joint_graph
-from hamst_pymc.numerics.blocks import Block
-from hamst_pymc.numerics.compiled import Array, as_floats
-from hamst_pymc.numerics.momentum import draw_momentum
-from hamst_pymc.numerics.system import for_kernels
-from hamst_pymc.numerics.unseen import draw_unseen
+from hamst_pymc.model.equations import SITE_VALUED, Equations, Layout, Slopes, Values, at_sites
+from hamst_pymc.model.part import Part
+from hamst_pymc.numerics.blocks import Block, signed_factors
+from hamst_pymc.numerics.compiled import Array, as_floats, run
+from hamst_pymc.numerics.feedback import Feedback, apply_feedback, pull_feedback
+from hamst_pymc.numerics.filter import log_terms, reusable_tape
+from hamst_pymc.numerics.geometry import distances
+from hamst_pymc.numerics.gradient import log_terms_and_gradient
+from hamst_pymc.numerics.innovations import draw_given, select_sites
+from hamst_pymc.numerics.laws import predictive_laws
+from hamst_pymc.numerics.momentum import momentum_from_normals
+from hamst_pymc.numerics.shocks import ShockLaw
+from hamst_pymc.numerics.stack import stack_of
+from hamst_pymc.numerics.system import System, for_kernels
+from hamst_pymc.numerics.unseen import draw_onward
+from hamst_pymc.runtime.threads import Mapper
 
-Factor = tuple[float, Array, Layout]
+Factor = tuple[float, Array]  # the weight of a set of sites' log likelihood, and the sites
+
+_FED_BACK = {"drift_weights", "log_heat", "shock_heat", "heat_by_level"}
+
+
+class OneStepLaws(NamedTuple):
+    """Predictions of each row from 1 to ``horizon`` rows before."""
+
+    log_density: Array  # (horizon, time), joint over the observed cells
+    mean: Array  # (horizon, time from the first asked for, site)
+    variance: Array  # the same
+    shocked: Array  # the part of the variance that the last shock scales
 
 
 def require_finite(*draws: Array) -> None:
@@ -30,102 +49,208 @@ def require_finite(*draws: Array) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Process:
-    """Equations laid out over blocks of sites. Values are ``mean + scale × anomaly``."""
+    """Equations laid out over blocks of sites, at some times. Its methods take ``inputs``' result as ``q``."""
 
     equations: Equations
+    layout: Layout
     blocks: list[Block]
-    factors: list[Factor]
-    scale: float = 1.0
+    positions: Array  # (time,), on the calendar
+    parts: list[Part] = field(default_factory=list)
+    _nearest: dict[bytes, Array] = field(default_factory=dict)  # shared with copies at other times
 
-    def draw(
-        self, p: Values, anomalies: Array, last: Array, gaps: Array, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
-        """Draw the momentum, and the ``anomalies`` (time, site) after each site's ``last`` row, block by block.
+    @cached_property
+    def factors(self) -> list[Factor]:
+        """The terms of the log likelihood; those of the blocks come first."""
+        return signed_factors(self.blocks)
 
-        ``gaps`` (time - 1,) are the steps between the rows.
-        """
-        equations, n_times = self.equations, len(anomalies)
-        anomalies, momentum = anomalies.copy(), np.empty_like(anomalies)
-        for block, (_, sites, layout) in zip(self.blocks, self.factors, strict=False):
-            system = for_kernels(equations.system(at_sites(p, sites), layout._replace(gaps=gaps)))
-            known = np.concatenate([np.full(len(block.neighbours), n_times - 1), last[block.own]]) + equations.lead
-            values, latent = draw_unseen(system, equations.padded(anomalies.take(sites, axis=1)), known, rng)
-            anomalies[:, block.own] = values[equations.lead :, len(block.neighbours) :]
-            momentum[:, block.own] = latent[:n_times, len(block.neighbours) :]
-        return anomalies, momentum
+    def at(self, positions: Array) -> "Process":
+        """Return the same process at other calendar ``positions`` (time,)."""
+        layout = self.layout._replace(gaps=np.diff(positions))
+        return Process(self.equations, layout, self.blocks, positions, self.parts, self._nearest)
 
-    def _log_marginal(self, p: Values, anomalies: Any) -> Any:
-        from hamst_pymc.model.ops import log_marginal  # brings in PyTensor's Numba back end, which a fit never needs
+    def select(self, p: Values) -> dict[str, Any]:
+        """Keep the parameters that the process depends on."""
+        used = self.equations.names.union(*(part.needs for part in self.parts))
+        return {name: value for name, value in p.items() if name in used}
 
-        padded, total = self.equations.padded(anomalies, pt), 0.0
-        for sign, sites, layout in self.factors:
-            whole = len(self.factors) == 1
-            system = self.equations.system(p if whole else at_sites(p, sites), layout, pt)
-            term = log_marginal(system, padded if whole else padded[:, sites])
-            total += pt.switch(pt.isinf(term), -np.inf, sign * term)
-        return total
+    def inputs(self, p: Values, xp: Any = np) -> dict[str, Any]:
+        """Return the parameters ``p`` with what each part makes of them."""
+        q = dict(p)
+        for part in self.parts:
+            q |= part.inputs(p, self.positions, xp)
+        return q
 
-    def values(self, p: Values, mean: Any) -> tuple[list[Any], dict[str, Any]]:
-        """Return the arguments of the ``CustomDist`` for y (time, site), whose ``mean`` has that shape."""
-        names, gaps = list(p), self.factors[0][2].gaps
+    def layout_of(self, sites: Array) -> Layout:
+        """Return the layout of some ``sites``."""
+        return self.layout._replace(points=self.layout.points[sites])
 
-        def logp(value: Any, mean: Any, *parameters: Any) -> Any:
-            density = self._log_marginal(dict(zip(names, parameters, strict=True)), (value - mean) / self.scale)
-            return density - value.size * np.log(self.scale)
-
-        def random(mean: Array, *parameters: Array, rng: np.random.Generator) -> Array:
-            named, nothing = dict(zip(names, parameters, strict=True)), np.full(mean.shape[1], -1)
-            anomalies = self.draw(named, np.zeros(mean.shape), nothing, gaps, rng)[0]
-            require_finite(anomalies)
-            return mean + self.scale * anomalies
-
-        return _arguments(
-            [mean], p, logp, random, lambda mean: mean, "Hamiltonian" if not self.equations.lead else "SpaceTimeGP"
+    def feedback(self, q: Values, shocks: bool = True) -> Feedback:
+        """Return how each row acts on the next step, with or without the ``shocks`` to the heat."""
+        n_sites, n_times = len(self.layout.points), len(self.positions)
+        return Feedback(
+            q.get("drift_sources", np.zeros((n_sites, 0), dtype=np.int64)),
+            q.get("drift_weights", np.zeros((n_sites, 0))),
+            q.get("drift_pace", np.zeros(n_times - 1)),
+            q.get("drift_limit", 0.0),
+            q.get("log_heat", np.zeros(n_times)) + (q.get("shock_heat", 0.0) if shocks else 0.0),
+            q.get("heat_by_level", np.zeros(2)),
         )
 
-    def momentum(self, p: Values, mean: Any, values: Any) -> tuple[list[Any], dict[str, Any]]:
-        """Return the arguments of the ``CustomDist`` for x given y. There must be a single block."""
-        names, layout = list(p), self.factors[0][2]
+    def _padded_feedback(self, q: Values, shocks: bool = True) -> Feedback:
+        feedback, padded = self.feedback(q, shocks), self.equations.padded
+        return feedback._replace(pace=padded(feedback.pace), log_heat=padded(feedback.log_heat))
 
-        def logp(value: Any, mean: Any, values: Any, *parameters: Any) -> Any:
-            named, anomalies = dict(zip(names, parameters, strict=True)), (values - mean) / self.scale
-            joint = log_joint_graph(self.equations.system(named, layout, pt), anomalies, value)
-            conditional = joint - self._log_marginal(named, anomalies)
-            return pt.switch(pt.isnan(conditional) | pt.isinf(conditional), -np.inf, conditional)
+    @staticmethod
+    def feeds_back(q: Values) -> bool:
+        """Whether the inflow or the heat can differ from zero and one."""
+        return not _FED_BACK.isdisjoint(q)
 
-        def random(mean: Array, values: Array, *parameters: Array, rng: np.random.Generator) -> Array:
-            system = for_kernels(self.equations.system(dict(zip(names, parameters, strict=True)), layout))
-            last = np.full(values.shape[1], len(values) - 1)
-            momentum = draw_momentum(system, as_floats((values - mean) / self.scale), last, rng)
-            require_finite(momentum)
-            return momentum
+    def given(self, q: Values, anomalies: Array) -> Values:
+        """Add to ``q`` the inflow and the heat that follow from complete ``anomalies`` (time, site)."""
+        if not self.feeds_back(q):
+            return q
+        inflow, heat = run(apply_feedback, self.feedback(q), as_floats(anomalies))
+        return {**q, "inflow": inflow, "heat": heat}
 
-        return _arguments([mean, values], p, logp, random, pt.zeros_like, "Momentum")
+    def system(self, q: Values, sites: Array | None = None) -> System:
+        """Return the system of some ``sites``, by default all, ready for the kernels."""
+        if sites is None:
+            return for_kernels(self.equations.system(q, self.layout))
+        return for_kernels(self.equations.system(at_sites(q, sites), self.layout_of(sites)))
 
+    def first_covariance(self, system: System) -> Array:
+        """Return the covariance (site, site) of the first row of data."""
+        return system.start_x + system.noise_y if self.equations.latent else system.start_y
 
-def _arguments(
-    panels: list[Any], p: Values, logp: Callable[..., Any], random: Callable[..., Array], centre: Any, name: str
-) -> tuple[list[Any], dict[str, Any]]:
-    parameters = [pt.as_tensor(value).astype("float64") for value in p.values()]
-    inputs = [*panels, *parameters]
-    ranks = [2] * len(panels) + [parameter.ndim for parameter in parameters]
-    cores = ["(t,n)"] * len(panels) + [f"(k{i})" if rank else "()" for i, rank in enumerate(ranks[len(panels) :])]
+    def transport_among(self, q: Values, sites: Array) -> Array:
+        """Return the transport (site, site) within ``sites``, where the nearest of them stands in for any other."""
+        key, feedback = sites.tobytes(), self.feedback(q)
+        if key not in self._nearest:
+            used, inverse = np.unique(feedback.sources[sites], return_inverse=True)
+            apart = distances(self.layout.points[used], self.layout.points[sites]) - (used[:, None] == sites)
+            self._nearest[key] = len(sites) * np.arange(len(sites))[:, None] + apart.argmin(axis=1)[inverse]
+        cells = np.bincount(self._nearest[key].ravel(), feedback.weights[sites].ravel(), len(sites) ** 2)
+        return cells.reshape(len(sites), -1)
 
-    def batched_random(*arrays: Array, rng: np.random.Generator, size: Any) -> Array:
-        batch = np.broadcast_shapes(() if size is None else tuple(size), arrays[0].shape[:-2])
-        full = [np.broadcast_to(a, batch + a.shape[a.ndim - rank :]) for a, rank in zip(arrays, ranks, strict=True)]
-        draws = [random(*(array[index] for array in full), rng=rng) for index in np.ndindex(batch)]
-        return np.reshape(draws, full[0].shape)
+    def log_likelihood_and_gradient(
+        self, q: Values, anomalies: Array, last: Array, factors: list[Factor], mapper: Mapper = map
+    ) -> tuple[float, Slopes, Array]:
+        """Return log p(anomalies up to each site's ``last`` row), and its gradient in ``q`` and in ``anomalies``."""
+        equations, q = self.equations, self.given(q, anomalies)
+        # A single block has its sites in order.
+        whole = len(self.blocks) == 1
 
-    return inputs, {
-        "logp": logp,
-        "random": batched_random,
-        "support_point": lambda rv, size, mean, *rest: centre(mean),
-        "signature": ",".join(cores) + "->(t,n)",
-        "class_name": name,
-    }
+        def evaluate(factor: Factor) -> tuple[float, Slopes, Array]:
+            sites = factor[1]
+            local, layout = (q, self.layout) if whole else (at_sites(q, sites), self.layout_of(sites))
+            with np.errstate(all="ignore"):
+                values, summands = equations.padded(anomalies.take(sites, axis=1)), equations.summands(local, layout)
+                system, ends = (
+                    for_kernels(equations.system(local, layout, np, summands)),
+                    last[sites] + equations.latent,
+                )
+                terms, d_values, d_system = run(log_terms_and_gradient, system, values, ends, reusable_tape(values))
+                pulled = equations.pull(local, layout, summands, system, d_system)
+            return terms.sum(), pulled, equations.unpadded(d_values)
 
+        total, d_anomalies = 0.0, np.zeros(anomalies.shape)
+        d: Slopes = defaultdict(float, {name: np.zeros(q[name].shape) for name in SITE_VALUED if name in q})
+        for (weight, sites), (value, pulled, d_values) in zip(factors, mapper(evaluate, factors), strict=True):
+            total, where = total + weight * value, slice(None) if whole else sites
+            d_anomalies[:, where] += weight * d_values
+            for name, entry in pulled.items():
+                if name not in SITE_VALUED:
+                    d[name] += weight * entry
+                elif name in q:
+                    d[name][..., where] += weight * entry
+        if self.feeds_back(q):
+            d["log_heat"] = d["shock_heat"] = d["heat"] * q["heat"]
+            arguments = self.feedback(q), as_floats(anomalies), d["inflow"], d["log_heat"], d_anomalies
+            d["drift_weights"], d["heat_by_level"] = run(pull_feedback, *arguments)
+        return total, d, d_anomalies
 
-def add_variable(name: str, arguments: tuple[list[Any], dict[str, Any]], **keywords: Any) -> Any:
-    """Add a ``CustomDist`` to the current model."""
-    return pm.CustomDist(name, *arguments[0], **arguments[1], **keywords)
+    def row_log_densities(self, q: Values, anomalies: Array) -> Array:
+        """Return log p(a time's observed ``anomalies`` | the earlier ones), of shape (time,)."""
+        if "shock_law" in q or np.isnan(anomalies).any():
+            return self.one_step_laws(q, anomalies, len(anomalies)).log_density[0]
+        q, total = self.given(q, anomalies), np.zeros(len(anomalies))
+        for sign, sites in self.factors:
+            values = self.equations.padded(anomalies.take(sites, axis=1))
+            terms = run(log_terms, self.system(q, sites), values, np.full(len(sites), len(values) - 1))
+            total += sign * self.equations.unpadded(terms)
+        return total
+
+    def one_step_laws(self, q: Values, anomalies: Array, first: int = 0, horizon: int = 1) -> OneStepLaws:
+        """Predict each row of ``anomalies`` (time, site; NaN where unseen) from the observed cells before it.
+
+        Forecasts beyond one step start at row ``first``. A site's moments are those within its own block.
+        """
+        systems, lead = [self.system(q, sites) for _, sites in self.factors], int(self.equations.latent)
+        given = [len(block.neighbours) for block in self.blocks] + [len(s) for _, s in self.factors[len(self.blocks) :]]
+        transports = None
+        if "drift_weights" in q and (horizon > 1 or np.isnan(anomalies).any()):
+            pairs = zip(systems, self.factors, strict=True)
+            transports = [self.transport_among(q, sites) * s.mass[:, None] / s.mass for s, (_, sites) in pairs]
+        sets = [(sign, count, sites) for (sign, sites), count in zip(self.factors, given, strict=True)]
+        laws = stack_of(systems, sets, transports), self._padded_feedback(q, False), q.get("shock_law", ShockLaw())
+        values = as_floats(self.equations.padded(anomalies))
+        density, moments = run(predictive_laws, *laws, values, int(first) + lead, int(horizon), lead)
+        return OneStepLaws(density[:, lead:], *np.moveaxis(moments, 2, 0))
+
+    def draw(
+        self, q: Values, anomalies: Array, last: Array, rng: np.random.Generator, momentum: Array | None = None
+    ) -> tuple[Array, Array]:
+        """Return ``anomalies`` (time, site), drawn after each site's ``last`` row, and the momentum.
+
+        ``last`` is -1 at all sites or at none. The momentum up to those rows is drawn too, unless it is given.
+        """
+        equations, n_times = self.equations, len(anomalies)
+        values, ends = equations.padded(anomalies), last + equations.latent
+        state, known = np.stack([values, np.zeros(values.shape)]), np.stack([ends, ends])
+        q = self.given(q, anomalies)
+        systems = [self.system(q, block.sites) for block in self.blocks]
+        if momentum is not None:
+            state[1, :n_times] = momentum
+        elif last.min() >= 0:
+            state[1] = self._draw_momentum(systems, values, ends, rng)
+        if last.min() < n_times - 1:
+            if momentum is None:  # the last known momentum's heat may depend on values that are yet to be drawn
+                known[1] = np.maximum(ends - 1, -1)
+            self._draw_onward(q, systems, state, known, rng)
+        return equations.unpadded(state[0]), state[1, :n_times]
+
+    def _draw_momentum(self, systems: list[System], values: Array, ends: Array, rng: np.random.Generator) -> Array:
+        shifts, momentum = rng.standard_normal((len(values), 2, len(ends))), np.empty(values.shape)
+        for block, system in zip(self.blocks, systems, strict=True):
+            sites, n_given = block.sites, len(block.neighbours)
+            own_values, own_shifts = values.take(sites, axis=1), shifts.take(sites, axis=2)
+            tape = reusable_tape(own_values)
+            drawn = run(momentum_from_normals, system, own_values, ends[sites], own_shifts, n_given, tape)
+            momentum[:, block.own], shifts[..., block.own] = drawn[:, n_given:], own_shifts[..., n_given:]
+        return momentum
+
+    def _draw_onward(
+        self, q: Values, systems: list[System], state: Array, known: Array, rng: np.random.Generator
+    ) -> None:
+        ordered, sets = [], []
+        for block, system in zip(self.blocks, systems, strict=True):
+            n_given = len(block.neighbours)
+            order = np.append(np.arange(n_given), n_given + np.argsort(-known[0, block.own], kind="stable"))
+            ordered.append(select_sites(system, order) if np.ptp(known[0, block.own]) else system)
+            sets.append((1.0, n_given, block.sites[order]))
+        normals, first = np.zeros((state.shape[1], 2, state.shape[2])), known.min() + 1
+        normals[first:] = rng.standard_normal(normals[first:].shape)
+        run(draw_onward, stack_of(ordered, sets), self._padded_feedback(q), state, known, normals)
+
+    def extend(self, q: Values, points: Array, known: Array, rng: np.random.Generator) -> Array:
+        """Draw anomalies and momentum (2, time, new) at the last of ``points``, given those ``known`` at the first.
+
+        The site-valued entries of ``q`` are over ``points`` (site, axis), and it has any inflow and heat.
+        """
+        system = for_kernels(self.equations.system(q, self.layout._replace(points=points)))
+        (_, n_times, n_known), lead = known.shape, int(self.equations.latent)
+        state = np.zeros((2, n_times + lead, len(points)))
+        # A Gaussian process has one more row of momentum, past the end, on which nothing here depends.
+        state[0, lead:, :n_known], state[1, :n_times, :n_known] = known
+        draw_given(system, state[0], state[1], n_known, rng)
+        return np.stack([state[0, lead:, n_known:], state[1, :n_times, n_known:]])

@@ -7,13 +7,17 @@ from typing import Any
 import numpy as np
 
 from hamst_pymc.model.checks import check_range
-from hamst_pymc.model.equations import Values
-from hamst_pymc.model.fields import Field
-from hamst_pymc.model.priors import Dirichlet, InverseGamma, Prior
+from hamst_pymc.model.equations import Slopes, Values
+from hamst_pymc.model.fields import Field, Shocks, sd_names, site_field
+from hamst_pymc.model.frame import Frame
+from hamst_pymc.model.part import Part
+from hamst_pymc.model.priors import Dirichlet, InverseGamma, LogNormal, Prior
+from hamst_pymc.model.site_space import GEOMETRY, SiteSpace
 from hamst_pymc.model.user_priors import UnsavedPrior, as_prior
 from hamst_pymc.numerics.compiled import Array
 
-_DIMS = {"shares": "part", "season": "wave", "coefficient": "covariate"}
+# Unless a part says otherwise, the sd of a site field has this prior, for its smooth part and for its nugget.
+_SITE_SPREAD = LogNormal(-2.0, 0.75)
 _FAR = 15.0  # on the unconstrained scale, to find the ends of a prior's support
 
 
@@ -24,21 +28,15 @@ class Unknowns:
     conjugate. One that has an entry in ``given`` leaves that group.
     """
 
-    def __init__(
-        self,
-        defaults: Mapping[str, Prior],
-        shares: Mapping[str, float],
-        fields: list[Field],
-        labels: Mapping[str, list[str]],
-        given: Mapping[str, Any],
-        regular: bool,
-    ) -> None:
-        self.fields = fields
-        self.parts = [name for name in shares if name not in given]
-        known: dict[str, Prior | Array] = dict(defaults)
-        if len(self.parts) > 1:
-            known["shares"] = Dirichlet(tuple(shares[name] for name in self.parts))
-        elif not self.parts:
+    def __init__(self, frame: Frame, parts: list[Part], shares: Mapping[str, float]) -> None:
+        given, self.shares = frame.options.priors, shares
+        self.shared = [name for name in shares if name not in given]
+        over_sites = [field for part in parts for field in part.site_fields()]
+        known: dict[str, Prior | Array] = {name: prior for part in parts for name, prior in part.priors().items()}
+        known |= {name: _SITE_SPREAD for field in over_sites for name in sd_names(field.group) if name not in known}
+        if len(self.shared) > 1:
+            known["shares"] = Dirichlet(tuple(shares[name] for name in self.shared))
+        elif not self.shared:
             known.pop("noise", None)
         for name, entry in given.items():
             if name not in known and name not in shares:
@@ -46,13 +44,25 @@ class Unknowns:
                 hint = "".join(f" Did you mean {near!r}?" for near in difflib.get_close_matches(name, names, 1))
                 raise ValueError(f"This model has no parameter {name!r}.{hint} Its priors are: {', '.join(names)}.")
             known[name] = as_prior(name, entry)
-        labels = {**labels, "shares": ["potential" if name == "sigma2" else name for name in self.parts]}
-        self.dims = {name: dim for name, dim in _DIMS.items() if name in known}
-        self.coords = {dim: labels[name] for name, dim in self.dims.items()}
+        labels = {name: labelled for part in parts for name, labelled in part.labels().items()}
+        labels["shares"] = "part", ["potential" if name == "sigma2" else name for name in self.shared]
+        self.dims = {name: dim for name, (dim, _) in labels.items() if name in known}
+        self.coords = dict(labels[name] for name in self.dims)
+        self.units = {name: unit for part in parts for name, unit in part.units.items()}
         self.priors = {name: entry for name, entry in known.items() if isinstance(entry, Prior)}
         self.fixed = {name: self._sized(name, entry) for name, entry in known.items() if not isinstance(entry, Prior)}
         for name in given:
-            self._check(name, regular)
+            self._check(name, frame.data.calendar.regular)
+        self.space = SiteSpace(frame, self.fixed, not self.priors.keys().isdisjoint(GEOMETRY)) if over_sites else None
+        latents = [site_field(*field, self.space) for field in over_sites if self.space]
+        others = [latent for part in parts for latent in part.latents()]
+        self.fields = latents + [latent for latent in others if isinstance(latent, Field)]
+        self.shocks = next((latent for latent in others if isinstance(latent, Shocks)), None)
+
+    @property
+    def names(self) -> list[str]:
+        """The random variables that determine every parameter."""
+        return [*self.priors, *(field.modes for field in self.fields), *([self.shocks.name] if self.shocks else [])]
 
     def shape(self, name: str) -> tuple[int, ...]:
         """Return the shape of a parameter that has a prior or is fixed."""
@@ -78,29 +88,29 @@ class Unknowns:
 
     def derived_names(self) -> list[str]:
         """Name what ``derived`` returns."""
-        return [*self.parts, *(field.name for field in self.fields)]
+        return [*self.shared, *(field.name for field in self.fields)]
 
     def derived(self, raw: Values, xp: Any = np) -> dict[str, Any]:
         """Return what follows from ``raw``, which holds every variable and fixed value."""
         derived = {}
-        for index, name in enumerate(self.parts):
-            variance = raw["noise"] * raw["shares"][index] if len(self.parts) > 1 else raw["noise"] * 1.0
+        for index, name in enumerate(self.shared):
+            variance = raw["noise"] * raw["shares"][index] if len(self.shared) > 1 else raw["noise"] * 1.0
             # The potential adds σ² η / 2 to the variance of each value.
             derived[name] = 2 * variance / raw["eta"] if name == "sigma2" else variance
         return derived | {field.name: field.value(raw[field.modes], xp) for field in self.fields}
 
-    def pull(self, p: Values, d: dict[str, Any]) -> None:
+    def pull(self, p: Values, d: Slopes) -> None:
         """Extend ``d``, a gradient in the derived parameters, to the variables behind them."""
         for field in self.fields:
             d[field.modes] = (d[field.name] * p[field.name] if field.positive else d[field.name]) @ field.basis
-        if self.parts:
-            elasticities = np.array([d[name] * p[name] for name in self.parts])
+        if self.shared:
+            elasticities = np.array([d[name] * p[name] for name in self.shared])
             d["noise"], d["shares"] = elasticities.sum() / p["noise"], elasticities / p.get("shares", 1.0)
-        if "sigma2" in self.parts:
+        if "sigma2" in self.shared:
             d["eta"] -= d["sigma2"] * p["sigma2"] / p["eta"]
 
-    def conjugate(self, shares: Mapping[str, float]) -> dict[str, InverseGamma]:
+    def conjugate(self) -> dict[str, InverseGamma]:
         """Return the inverse-gamma variances that scale whole covariance matrices."""
-        apart = [name for name in shares if name not in self.parts and self.fixed.get(name) != 0]
-        names = ["sigma2_y0", "sigma2_x0", *(["sigma2"] if not shares else [] if apart else ["noise"])]
+        apart = [name for name in self.shares if name not in self.shared and self.fixed.get(name) != 0]
+        names = ["sigma2_y0", "sigma2_x0", *(["sigma2"] if not self.shares else [] if apart else ["noise"])]
         return {name: prior for name, prior in self.priors.items() if name in names and isinstance(prior, InverseGamma)}

@@ -11,12 +11,21 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 
 from hamst_pymc.model.interpreter import INTERPRETED, graph_lock
-from hamst_pymc.model.priors import Dirichlet, InverseGamma, LogitNormal, LogNormal, Normal, Prior, TanhNormal
+from hamst_pymc.model.priors import (
+    Dirichlet,
+    InverseGamma,
+    LogitNormal,
+    LogNormal,
+    Normal,
+    PowerNormal,
+    Prior,
+    TanhNormal,
+)
 from hamst_pymc.model.pymc_internals import distribution_from, distribution_name, rvs_in_graph
 from hamst_pymc.numerics.compiled import Array
 
 _BUILT_IN: dict[str, Any] = {
-    kind.__name__: kind for kind in (Normal, LogNormal, LogitNormal, TanhNormal, InverseGamma, Dirichlet)
+    kind.__name__: kind for kind in (Normal, LogNormal, LogitNormal, TanhNormal, PowerNormal, InverseGamma, Dirichlet)
 }
 
 _ONE_AT_A_TIME = threading.Lock()  # a PyTensor function keeps its inputs in storage that threads would share

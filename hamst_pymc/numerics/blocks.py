@@ -3,11 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from hamst_pymc.numerics.compiled import Array
 from hamst_pymc.numerics.geometry import distances
 
 _DIGITS = 7  # on a grid, ties must not be broken by a processor's rounding
+_TIES = 12  # the most points of a grid that are equally far from one, at short range
 FAR_SHARE = 0.25  # K links sites by value, not by place, so some neighbours are far away
 
 
@@ -35,6 +37,28 @@ def compact_groups(points: Array, size: int) -> list[Array]:
         return split(ordered[:cut]) + split(ordered[cut:])
 
     return split(np.arange(len(points)))
+
+
+def nearest(points: Array, places: Array, count: int) -> Array:
+    """Return the indices (place, count) of the ``points`` nearest to each of ``places``, or of all."""
+    apart, found = KDTree(points).query(places, np.arange(1, min(count + _TIES, len(points)) + 1))
+    return np.take_along_axis(found, np.lexsort((found, apart.round(_DIGITS)))[:, :count], axis=1)
+
+
+def spread_out(points: Array, count: int, clearance: float = 0.0) -> tuple[Array, Array]:
+    """Pick up to ``count`` of ``points``, each the farthest from those before; return them, and those distances.
+
+    It stops where none is left that is ``clearance`` away.
+    """
+    chosen, clearances = [int(distances(points, points.mean(axis=0)[None]).round(_DIGITS).argmin())], [np.inf]
+    left = np.full(len(points), np.inf)
+    while len(chosen) < count:
+        left = np.minimum(left, distances(points, points[chosen[-1:]])[:, 0].round(_DIGITS))
+        if not left.max() > clearance:
+            break
+        chosen.append(int(left.argmax()))
+        clearances.append(left.max())
+    return np.array(chosen), np.array(clearances)
 
 
 def choose_neighbours(group: Array, candidates: Array, count: int) -> Array:

@@ -1,14 +1,17 @@
 """Spatial correlation functions, written once for NumPy and PyTensor (``xp``), with their slopes."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.numerics.geometry import distances
 
 # Coefficients of 1, r and r² in front of exp(-r).
 _POLYNOMIALS = {0.5: (1.0, 0.0, 0.0), 1.5: (1.0, 1.0, 0.0), 2.5: (1.0, 1.0, 1 / 3)}
 SMOOTHNESSES = tuple(_POLYNOMIALS)
+_TINY = 1e-100  # stands for a distance of zero, where roots and logs have no slope
+_SAME_PLACE = 1e-80
 
 
 def matern(distance: Any, length: Any, smoothness: float, xp: Any = np) -> Any:
@@ -20,24 +23,45 @@ def matern(distance: Any, length: Any, smoothness: float, xp: Any = np) -> Any:
     return (1 + r * (linear + square * r)) * xp.exp(-r)
 
 
-def matern_elasticity(distance: Array, length: Any, smoothness: float) -> Array:
-    """Derivative of the log of ``matern`` in the log of ``length``."""
-    r = distance * (np.sqrt(2 * smoothness) / length)
-    if smoothness == 0.5:
-        return r
-    _, linear, square = _POLYNOMIALS[smoothness]
-    return r - r * (linear + 2 * square * r) / (1 + r * (linear + square * r))
+class Shape(NamedTuple):
+    """How correlation falls with distance in ranges: as exp(-r ** ``power``) if that is given, or else as Matérn's."""
+
+    smoothness: float = 0.5
+    power: Any = None
+
+    def at(self, ratio: Any, xp: Any = np) -> Any:
+        """Return the correlation at ``ratio`` ranges."""
+        if self.power is None:
+            return matern(ratio, 1.0, self.smoothness, xp)
+        return xp.exp(-(xp.maximum(ratio, _TINY) ** self.power) * (ratio > _SAME_PLACE))
+
+    def slopes(self, ratio: Array) -> tuple[Array, Array | float]:
+        """Return the derivatives of the log correlation in the log of the range, and in ``power``."""
+        if self.power is not None:
+            logs = np.log(np.maximum(ratio, _TINY))
+            exponent = np.exp(self.power * logs) * (ratio > _SAME_PLACE)
+            return self.power * exponent, -exponent * logs
+        r = ratio * np.sqrt(2 * self.smoothness)
+        _, linear, square = _POLYNOMIALS[self.smoothness]
+        return r - r * (linear + 2 * square * r) / (1 + r * (linear + square * r)), 0.0
 
 
-def local_matern(distance: Any, lengths: Any, smoothness: float, n_axes: int, xp: Any = np) -> Any:
-    """Paciorek and Schervish's correlation (site, site) for a length (site,) that varies over space."""
+def local_ranges(lengths: Any, n_axes: int, xp: Any = np) -> tuple[Any, Any]:
+    """Return Paciorek and Schervish's range and factor (site, site) for ``lengths`` (site,) that vary over space."""
     mean_square = (lengths[:, None] ** 2 + lengths[None, :] ** 2) / 2
-    overlap = (lengths[:, None] * lengths[None, :] / mean_square) ** (n_axes / 2)
-    return overlap * matern(distance, xp.sqrt(mean_square), smoothness, xp)
+    return xp.sqrt(mean_square), (lengths[:, None] * lengths[None, :] / mean_square) ** (n_axes / 2)
 
 
-def local_matern_elasticity(distance: Array, lengths: Array, smoothness: float, n_axes: int) -> Array:
-    """Derivative of the log of entry (i, j) of ``local_matern`` in the log of the length at i."""
-    mean_square = (lengths[:, None] ** 2 + lengths**2) / 2
-    own = lengths[:, None] ** 2 / (2 * mean_square)
-    return n_axes * (0.5 - own) + own * matern_elasticity(distance, np.sqrt(mean_square), smoothness)
+def stretched_distances(points: Array, stretch: Any, xp: Any = np) -> Any:
+    """Return the distances (site, site) between ``points`` (site, axis) after the linear map ``stretch``."""
+    if xp is np:
+        return distances(points @ stretch)
+    return xp.sqrt((xp.dot(points[:, None] - points, stretch) ** 2).sum(axis=-1) + _TINY**2)
+
+
+def pull_stretch(points: Array, stretch: Array, distance: Array, d_log_distance: Array) -> Array:
+    """Turn a symmetric gradient in the logs of the stretched ``distance`` into one in ``stretch`` (axis, axis)."""
+    # Pairs that all but coincide would add only rounding error.
+    weights = np.divide(d_log_distance, distance**2, out=np.zeros_like(distance), where=distance > 1e-6)
+    centred = points - points[0]
+    return 2 * ((centred.T * weights.sum(axis=1)) @ centred - centred.T @ weights @ centred) @ stretch

@@ -50,7 +50,8 @@ def known_parts(system: System, values: Array) -> tuple[Array, Array, Array, Arr
     for t in range(n_times - 1):
         gap, carry = system.gap[t], system.carry[t]
         for i in range(n_sites):
-            seen[t, i] = system.mass[i] * (values[t + 1, i] - carry * values[t, i]) + gap**2 / 2 * forces[t, i]
+            change = values[t + 1, i] - carry * values[t, i] - system.inflow[t, i]
+            seen[t, i] = system.mass[i] * change + gap**2 / 2 * forces[t, i]
             drift[t, i] = -gap / 2 * (system.alpha * forces[t, i] + forces[t + 1, i])
     return dense.pad(values, n_times, size), forces, seen, drift
 
@@ -99,10 +100,11 @@ def run_filter(
     for t in range(n_times - 1):
         slot = t % len(tape)
         precision, gain, updated = tape[slot, 0], tape[slot, 1], tape[slot, 2]
-        loading, decay, weight = system.load[t], system.decay[t], system.strength * system.gap[t] ** 4
+        heat, loading, decay = system.heat[t], system.load[t], system.decay[t]
+        weight = system.strength * system.gap[t] ** 4
         for i in range(size):
             for j in range(0, size, LANES):
-                noise = weight * load(before, i, j) + load(noise_y, i, j)
+                noise = heat * (weight * load(before, i, j) + load(noise_y, i, j))
                 store(precision, i, j, loading * loading * load(covariance, i, j) + noise)
         for i in range(n_sites):
             used[i] = last[i] > t
@@ -118,7 +120,8 @@ def run_filter(
             means[t + 1, i] = decay * filtered[t, i] + drift[t, i]
         fill_covariance(after, values, t + 1, t + 1, system)
         fill_covariance(between, values, t, t + 1, system)
-        add_momentum_noise(covariance, decay**2, updated, system, t, noise_x, (before, after, between, scratch))
+        pairs = (before, after, between, scratch)
+        add_momentum_noise(covariance, decay**2, updated, system, t, system.heat[t + 1], noise_x, pairs)
         before, after = after, before
     return terms, weighted, filtered, covariance
 

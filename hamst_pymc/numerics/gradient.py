@@ -12,11 +12,11 @@ from hamst_pymc.numerics.system import System
 
 
 @kernel
-def _covariance_score(out: Array, vectors: Array, row: int, information: Array) -> None:
-    """Set ``out = (v vᵀ - information) / 2``, a Gaussian's score in its covariance."""
+def _covariance_score(out: Array, scale: float, vectors: Array, row: int, information: Array) -> None:
+    """Set ``out`` to ``scale`` times (v vᵀ - information) / 2, a Gaussian's score in its covariance."""
     for i in range(len(out)):
         for j in range(0, len(out), LANES):
-            store(out, i, j, 0.5 * (entry(vectors, row, i) * load(vectors, row, j) - load(information, i, j)))
+            store(out, i, j, scale / 2 * (entry(vectors, row, i) * load(vectors, row, j) - load(information, i, j)))
 
 
 @kernel
@@ -40,19 +40,20 @@ def smooth_row(
 @kernel
 def _pull_known_parts(
     system: System, values: Array, last: Array, forces: Array, scores: Array, pulls: Array, d_values: Array
-) -> tuple[float, Array, Array, Array]:
+) -> tuple[float, Array, Array, Array, Array]:
     """Apply the chain rule through ``known_parts``, and add the masses' Jacobian."""
     n_times, n_sites = values.shape
+    d_inflow = np.empty((n_times - 1, n_sites))
     d_carry, d_weights = np.zeros(n_times - 1), np.zeros(len(system.force_weights))
     d_forces, d_mass, d_alpha = np.zeros((n_times, n_sites)), last / system.mass, 0.0
     for t in range(n_times - 1):
         gap, carry = system.gap[t], system.carry[t]
         for i in range(n_sites):
-            pull = pulls[t, i] * system.mass[i]
+            d_inflow[t, i] = pull = pulls[t, i] * system.mass[i]
             d_values[t + 1, i] -= pull
             d_values[t, i] += carry * pull
             d_carry[t] += pull * values[t, i]
-            d_mass[i] -= pulls[t, i] * (values[t + 1, i] - carry * values[t, i])
+            d_mass[i] -= pulls[t, i] * (values[t + 1, i] - carry * values[t, i] - system.inflow[t, i])
             d_forces[t, i] -= gap / 2 * (gap * pulls[t, i] + system.alpha * scores[t + 1, i])
             d_forces[t + 1, i] -= gap / 2 * scores[t + 1, i]
             d_alpha -= gap / 2 * scores[t + 1, i] * forces[t, i]
@@ -62,7 +63,7 @@ def _pull_known_parts(
                 pull = d_forces[t, i]
                 slope = force_at(values[t, i], system.force_weights, system.force_range, pull, d_weights)[1]
                 d_values[t, i] += pull * slope
-    return d_alpha, d_carry, d_weights, d_mass
+    return d_alpha, d_carry, d_inflow, d_weights, d_mass
 
 
 @kernel
@@ -82,11 +83,14 @@ def log_terms_and_gradient(system: System, values: Array, last: Array, buffer: A
     information, mixed, scratch = dense.zeros(size, size), dense.zeros(size, size), dense.zeros(size, size)
     d_r, d_q, d_earlier_q = dense.zeros(size, size), dense.zeros(size, size), dense.zeros(size, size)
     d_noise_y, d_noise_x = dense.zeros(size, size), dense.zeros(size, size)
-    noise_x = dense.pad(system.noise_x, size, size)
+    noise_y, noise_x = dense.pad(system.noise_y, size, size), dense.pad(system.noise_x, size, size)
+    d_log_heat = np.zeros(n_times)
     d_load, d_decay, d_spread = np.zeros(n_steps), np.zeros(n_steps), np.zeros(n_steps)
     within, between = dense.zeros(n_times, size), dense.zeros(2, size)
     d_alpha = d_strength = d_eta = 0.0
     for t in range(n_steps - 1, -1, -1):
+        # d_r and d_q are the scores of this step's two noises before the heat scales them.
+        heat = system.heat[t]
         precision, gain, updated = tape[t, 0], tape[t, 1], tape[t, 2]
         loading, decay, square = system.load[t], system.decay[t], system.gap[t] ** 2
         smooth_row(system, t, tape, weighted, means, scores, pulls)
@@ -103,11 +107,13 @@ def log_terms_and_gradient(system: System, values: Array, last: Array, buffer: A
                 spread = load(d_r, i, j) + load(precision, i, j)
                 carried = decay * decay * load(information, i, j) - 2.0 * loading * load(mixed, i, j)
                 store(scratch, i, j, loading * loading * spread + carried)
-                score = 0.5 * (entry(pulls, t, i) * load(pulls, t, j) - spread)
+                score = 0.5 * heat * (entry(pulls, t, i) * load(pulls, t, j) - spread)
                 store(d_r, i, j, score)
                 store(d_noise_y, i, j, load(d_noise_y, i, j) + score)
         dense.symmetrise(information, scratch)
-        _covariance_score(d_earlier_q, scores, t, information)
+        _covariance_score(d_earlier_q, heat if t else 1.0, scores, t, information)
+        d_log_heat[t] += dense.inner(d_r, noise_y)
+        d_log_heat[t + 1] += system.spread[t] * d_spread[t]
         dense.combine(d_noise_x, 1.0, d_noise_x, system.spread[t], d_q)
         if system.strength != 0.0:
             # K within row t enters this step's two noises and the momentum noise of the step before.
@@ -118,6 +124,8 @@ def log_terms_and_gradient(system: System, values: Array, last: Array, buffer: A
                     store(scratch, i, j, square * now + earlier * load(d_earlier_q, i, j))
             own, own_eta, probed = pull_covariance(scratch, d_q, padded, t, t, eta, within)
             cross, cross_eta, _ = pull_covariance(d_q, d_q, padded[t : t + 2], 0, 1, eta, between)
+            d_log_heat[t] += system.strength * (own - square * alpha**2 * probed)
+            d_log_heat[t + 1] += system.strength * square * alpha * (alpha * probed + 2 * cross)
             d_strength += own + 2 * alpha * square * cross
             d_eta += system.strength * (own_eta + 2 * alpha * square * cross_eta)
             d_alpha += 2 * system.strength * square * (alpha * probed + cross)
@@ -129,14 +137,15 @@ def log_terms_and_gradient(system: System, values: Array, last: Array, buffer: A
 
     d_values = np.empty((n_times, n_sites))
     terms[0], precision, weighted = whole_term(system.start_y, padded, n_sites)
-    _covariance_score(d_r, weighted, 0, precision)
+    _covariance_score(d_r, 1.0, weighted, 0, precision)
     for t in range(n_times):
         for i in range(n_sites):
             d_values[t, i] = system.strength * within[t, i] - (weighted[0, i] if t == 0 else 0.0)
-    by_force, d_carry, d_weights, d_mass = _pull_known_parts(system, values, last, forces, scores, pulls, d_values)
+    pulled = _pull_known_parts(system, values, last, forces, scores, pulls, d_values)
+    by_force, d_carry, d_inflow, d_weights, d_mass = pulled
     gradient = System(
         d_alpha + by_force, d_strength, d_eta, 0.0,
-        np.zeros(n_steps), d_carry, d_load, d_decay, d_spread, d_weights, d_mass,
+        np.zeros(n_steps), d_carry, d_load, d_decay, d_spread, d_log_heat / system.heat, d_inflow, d_weights, d_mass,
         dense.pad(d_noise_y, n_sites, n_sites), dense.pad(d_noise_x, n_sites, n_sites),
         dense.pad(d_r, n_sites, n_sites), dense.pad(d_q, n_sites, n_sites),
     )  # fmt: skip

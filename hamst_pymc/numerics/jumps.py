@@ -8,25 +8,29 @@ import numpy as np
 
 from hamst_pymc.numerics import dense
 from hamst_pymc.numerics.compiled import Array, kernel
+from hamst_pymc.numerics.feedback import Feedback, fill_inflow, heat_at
 from hamst_pymc.numerics.filter import known_parts, run_filter, shape_tape, tape_length, whole_term
-from hamst_pymc.numerics.system import System
+from hamst_pymc.numerics.system import System, window
 
 WINDOW = 4
 
 
 @kernel
-def _window_density(s: System, values: Array, momentum: Array, last: Array, first: int, end: int) -> float:
+def _window_density(
+    s: System, feedback: Feedback, values: Array, momentum: Array, last: Array, first: int, end: int
+) -> float:
     """Return every term that involves a value between rows ``first`` and ``end``.
 
     A negative ``first`` opens the window at the start of the series, with no momentum held there.
     """
     a = max(first, 0)
-    window = System(
-        s.alpha, s.strength, s.eta, s.force_range,
-        s.gap[a:end], s.carry[a:end], s.load[a:end], s.decay[a:end], s.spread[a:end], s.force_weights,
-        s.mass, s.noise_y, s.noise_x, s.start_y, s.start_x if first < 0 else np.zeros((0, 0)),
-    )  # fmt: skip
-    padded, _, seen, drift = known_parts(window, values[a : end + 1])
+    heat, inflow = np.empty(end - a + 1), np.empty((end - a, len(last)))
+    for t in range(a, end + 1):
+        heat[t - a] = heat_at(feedback, values[t], t)
+        if t < end:
+            fill_inflow(inflow[t - a], feedback, values[t], t)
+    part = window(s, a, end, heat, inflow, s.start_x if first < 0 else np.zeros((0, 0)))
+    padded, _, seen, drift = known_parts(part, values[a : end + 1])
     size = padded.shape[1]
     means, density = dense.zeros(len(padded), size), 0.0
     if first < 0:
@@ -35,7 +39,7 @@ def _window_density(s: System, values: Array, momentum: Array, last: Array, firs
         for i in range(len(last)):
             means[0, i] = momentum[a, i]
     tape = shape_tape(np.empty(tape_length(1, size)), 1, size)
-    terms, _, _, covariance = run_filter(window, padded, last - a, seen, drift, means, tape)
+    terms, _, _, covariance = run_filter(part, padded, last - a, seen, drift, means, tape)
     for i in range(len(last)):
         means[0, i] = momentum[end, i] - means[-1, i]
     return density + terms.sum() + whole_term(covariance, means, len(last))[0]
@@ -43,7 +47,14 @@ def _window_density(s: System, values: Array, momentum: Array, last: Array, firs
 
 @kernel
 def jump_gaps(
-    system: System, values: Array, momentum: Array, last: Array, offset: int, cells: Array, noise: Array
+    system: System,
+    feedback: Feedback,
+    values: Array,
+    momentum: Array,
+    last: Array,
+    offset: int,
+    cells: Array,
+    noise: Array,
 ) -> int:
     """Try to move each of ``cells`` (proposal, 2), sorted by row, in place; count the accepted moves.
 
@@ -58,10 +69,10 @@ def jump_gaps(
         if t in (first, end):
             continue
         if end != current_end:
-            current, current_end = _window_density(system, values, momentum, last, first, end), end
+            current, current_end = _window_density(system, feedback, values, momentum, last, first, end), end
         old = values[t, site]
         values[t, site] = old + noise[k, 0]
-        proposed = _window_density(system, values, momentum, last, first, end)
+        proposed = _window_density(system, feedback, values, momentum, last, first, end)
         if noise[k, 1] < proposed - current:
             current, accepted = proposed, accepted + 1
         else:

@@ -1,10 +1,14 @@
-"""The momentum given the values: its mean, and exact draws of the whole path by one backward pass."""
+"""Exact draws of the whole momentum given the values, by one backward pass.
+
+Smoothing a problem whose noises were shifted by draws from their own laws gives an exact conditional
+draw (Durbin and Koopman's simulation smoother).
+"""
 
 import numpy as np
 
 from hamst_pymc.numerics import dense
-from hamst_pymc.numerics.compiled import Array, kernel, run
-from hamst_pymc.numerics.filter import known_parts, reusable_tape, run_filter, shape_tape
+from hamst_pymc.numerics.compiled import Array, kernel
+from hamst_pymc.numerics.filter import known_parts, run_filter, shape_tape
 from hamst_pymc.numerics.gradient import smooth_row
 from hamst_pymc.numerics.potential import add_momentum_noise, fill_covariance
 from hamst_pymc.numerics.simd import is_finite
@@ -12,33 +16,47 @@ from hamst_pymc.numerics.system import System
 
 
 @kernel
-def momentum_from_normals(system: System, values: Array, last: Array, normals: Array, buffer: Array) -> Array:
-    """Map standard ``normals`` (time, 2, site) to a draw of the momentum (time, site); zeros give its mean.
+def _draw_shift(covariance: Array, work: Array, shift: Array, given: int) -> float:
+    """Turn the normals in ``shift[given:]`` into a draw given the entries before; return NaN on failure."""
+    log_det = dense.cholesky(covariance, len(shift))
+    for i in range(given):
+        work[0, i] = shift[i]
+    dense.extend(covariance, work, 0, given, shift)
+    for i in range(given, len(shift)):
+        shift[i] = work[0, i]
+    return log_det
 
-    Smoothing a problem whose noises were shifted by draws from their own laws gives an exact
-    conditional draw (Durbin and Koopman's simulation smoother). Failure gives NaN.
+
+@kernel
+def momentum_from_normals(
+    system: System, values: Array, last: Array, shifts: Array, given: int, buffer: Array
+) -> Array:
+    """Return a draw of the momentum (time, site), valid up to each site's ``last`` row; failure gives NaN.
+
+    ``shifts`` (time, 2, site) holds standard normals, which become the noises' shifts; zeros give the mean.
+    Its first ``given`` sites hold shifts already, so that neighbouring blocks can share one draw.
     """
     padded, _, seen, drift = known_parts(system, values)
     n_sites, (n_times, size) = len(last), padded.shape
     noise_y, noise_x = dense.pad(system.noise_y, size, size), dense.pad(system.noise_x, size, size)
     before, after = dense.zeros(size, size), dense.zeros(size, size)
     between, scratch = dense.zeros(size, size), dense.zeros(size, size)
-    means, shift, factor = dense.zeros(n_times, size), dense.zeros(2, size), dense.pad(system.start_x, size, size)
-    check = dense.cholesky(factor, n_sites)
-    dense.extend(factor, means, 0, 0, normals[0, 1])
+    means, work, factor = dense.zeros(n_times, size), dense.zeros(1, size), dense.pad(system.start_x, size, size)
+    check = _draw_shift(factor, work, shifts[0, 1], given)
+    for i in range(n_sites):
+        means[0, i] = shifts[0, 1, i]
     fill_covariance(before, padded, 0, 0, system)
     for t in range(n_times - 1):
-        dense.combine(factor, system.strength * system.gap[t] ** 4, before, 1.0, noise_y)
-        check += dense.cholesky(factor, n_sites)
-        dense.extend(factor, shift, 0, 0, normals[t + 1, 0])
+        dense.combine(factor, system.heat[t] * system.strength * system.gap[t] ** 4, before, system.heat[t], noise_y)
+        check += _draw_shift(factor, work, shifts[t + 1, 0], given)
         fill_covariance(after, padded, t + 1, t + 1, system)
         fill_covariance(between, padded, t, t + 1, system)
-        add_momentum_noise(factor, 0.0, noise_x, system, t, noise_x, (before, after, between, scratch))
-        check += dense.cholesky(factor, n_sites)
-        dense.extend(factor, shift, 1, 0, normals[t + 1, 1])
+        pairs = (before, after, between, scratch)
+        add_momentum_noise(factor, 0.0, noise_x, system, t, system.heat[t + 1], noise_x, pairs)
+        check += _draw_shift(factor, work, shifts[t + 1, 1], given)
         for i in range(n_sites):
-            seen[t, i] += shift[0, i]
-            drift[t, i] += shift[1, i]
+            seen[t, i] += shifts[t + 1, 0, i]
+            drift[t, i] += shifts[t + 1, 1, i]
         before, after = after, before
     tape = shape_tape(buffer, n_times - 1, size)
     terms, weighted, path, _ = run_filter(system, padded, last, seen, drift, means, tape)
@@ -50,9 +68,3 @@ def momentum_from_normals(system: System, values: Array, last: Array, normals: A
     for i in range(n_sites):
         path[-1, i] = system.decay[-1] * path[-2, i] + drift[-1, i]
     return dense.pad(path, n_times, n_sites)
-
-
-def draw_momentum(system: System, values: Array, last: Array, rng: np.random.Generator) -> Array:
-    """Draw the momentum (time, site) given ``values``. It is valid up to each site's ``last`` row."""
-    normals = rng.standard_normal((len(values), 2, len(last)))
-    return run(momentum_from_normals, system, values, last, normals, reusable_tape(values))

@@ -34,14 +34,14 @@ def fill_covariance(out: Array, values: Array, first: int, second: int, system: 
 
 @kernel
 def add_momentum_noise(
-    out: Array, keep: float, base: Array, system: System, t: int, static: Array, pairs: tuple[Array, ...]
+    out: Array, keep: float, base: Array, system: System, t: int, heat: float, static: Array, pairs: tuple[Array, ...]
 ) -> None:
-    """Set ``out = keep * base + cov(w)`` for step ``t``.
+    """Set ``out = keep * base + cov(w)`` for step ``t``, at this ``heat``.
 
     ``pairs`` holds K within row t, within row t + 1 and between them, then a scratch matrix.
     """
     before, after, between, scratch = pairs
-    alpha, spread, weight = system.alpha, system.spread[t], system.strength * system.gap[t] ** 2
+    alpha, spread, weight = system.alpha, heat * system.spread[t], heat * system.strength * system.gap[t] ** 2
     for i in range(len(out)):
         for j in range(0, len(out), LANES):
             omega = alpha * alpha * load(before, i, j) + 2.0 * alpha * load(between, i, j) + load(after, i, j)

@@ -15,7 +15,7 @@ from rich.progress import track
 from hamst_pymc.data.panel import labels
 from hamst_pymc.model.build import MISSING
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.draws import as_points, variable_names
+from hamst_pymc.model.draws import as_points
 from hamst_pymc.model.interpreter import INTERPRETED
 from hamst_pymc.numerics.compiled import Array
 from hamst_pymc.prediction.predictor import Predictor
@@ -62,11 +62,11 @@ def draw_cells(
     cells, sample_shape = request.cells, (posterior.sizes["chain"], posterior.sizes["draw"])
     n_draws = int(np.prod(sample_shape))
     require_memory(
-        2.0 * n_draws * cells.values.size,
+        2.0 * n_draws * cells.values.size + 4.0 * len(request.positions) * len(cells.sites),
         f"Predicting {len(cells.sites):,} sites × {len(cells.times):,} times from {n_draws:,} draws",
         "Pass a smaller draws=, or ask for fewer sites or times at once.",
     )
-    names = variable_names(design) + [MISSING] * bool(design.missing.any())
+    names = design.unknowns.names + [MISSING] * bool(design.missing.any())
     points = as_points(posterior, names + ["x"] * (design.has_momentum and "x" in posterior))
     shapes = {name: np.shape(value) for name, value in points[0].items()}
     rng, result = np.random.default_rng(random_seed), np.empty((2, n_draws, *cells.values.shape))
@@ -100,7 +100,7 @@ def draw_cells(
     return xr.Dataset(
         {
             "y": (dims, y, {"long_name": cells.name, "units": cells.units}),
-            "x": (dims, x, {"long_name": "latent field" if design.equations.lead else "momentum"}),
+            "x": (dims, x, {"long_name": "latent field" if design.equations.latent else "momentum"}),
         },
         coords | labels(cells.times, cells.sites, cells.coords, cells.geographic),
     )

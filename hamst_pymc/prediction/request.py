@@ -16,7 +16,8 @@ from hamst_pymc.data.read import read_times
 from hamst_pymc.data.tables import find_column, read_table
 from hamst_pymc.model.checks import given_masses
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.mean import require_covariates
+from hamst_pymc.model.mean import require_covariates, static_covariates
+from hamst_pymc.model.part import Places
 from hamst_pymc.numerics.compiled import Array
 from hamst_pymc.numerics.geometry import distances
 
@@ -33,7 +34,7 @@ class Request:
     positions: Array  # (row,) on the calendar: the fitted times, then every future step that is passed
     rows: Array  # (time,) among the positions
     columns: Array  # (site,) among the fitted sites, or -1 for a site without data
-    masses: Array | None  # (site,), unless they are learned
+    places: Places  # the sites without data
     replicate: bool = False
 
 
@@ -74,12 +75,12 @@ def _like_panel(panel: Panel, times: pd.Index) -> pd.Index:
     return times
 
 
-def _request(design: Design, cells: Panel, columns: Array, masses: Array | None) -> Request:
+def _request(design: Design, cells: Panel, columns: Array, places: Places) -> Request:
     wanted, end = design.panel.calendar.positions(cells.times), design.positions[-1]
     future = np.arange(end + 1, wanted[-1] + 1) if cells.calendar.regular else wanted[wanted > end]
     positions = np.concatenate([design.positions, future])
     cells = replace(cells, covariates=require_covariates(cells, design.options.covariates))
-    return Request(cells, positions, np.searchsorted(positions, wanted), columns, masses)
+    return Request(cells, positions, np.searchsorted(positions, wanted), columns, places)
 
 
 def _cells(panel: Panel, times: pd.Index, **changes: Any) -> Panel:
@@ -144,7 +145,9 @@ def panel_request(design: Design, steps: Any = None, covariates: Any = None) -> 
         cells = replace(cells, covariates=_future_covariates(design, cells, covariates))
     columns = np.full(len(cells.sites), -1)
     columns[design.fitted] = np.arange(len(design.fitted))
-    return _request(design, cells, columns, design.known_masses(cells.coords, np.arange(len(columns))).get("mass"))
+    empty, options = design.panel.isel(site=columns < 0), design.options
+    masses = given_masses(options.mass, cells.sites)[columns < 0] if options.mass_rule == "given" else None
+    return _request(design, cells, columns, Places(empty.coords, static_covariates(empty, options.axes, False), masses))
 
 
 def _check_nearby(design: Design, coords: Array) -> None:
@@ -210,9 +213,19 @@ def sites_request(design: Design, new_sites: Any, steps: Any, times: Any, extrap
         if found is None and not np.all(panel.covariates[name] == panel.covariates[name][0]):
             raise ValueError(f"Covariate {name!r} changes over time. Give the new sites a row for each time.")
     covariates = {name: _lay_out(table, name, cells, places.of_row) for name in design.options.covariates}
+    masses = None
     if design.options.mass_rule == "given" and "mass" in table:
-        by_site = pd.Series(as_numbers(table["mass"])).groupby(places.of_row).first()
-        masses: Array | None = given_masses(by_site.to_numpy(), places.names)
-    else:
-        masses = design.known_masses(places.coords, None).get("mass")
-    return _request(design, replace(cells, covariates=covariates), np.full(len(places.names), -1), masses)
+        masses = given_masses(_by_place(table, "mass", places.of_row), places.names)
+    axes = np.reshape([_by_place(table, name, places.of_row) for name in design.options.axes], (-1, len(places.names)))
+    columns = np.full(len(places.names), -1)
+    return _request(design, replace(cells, covariates=covariates), columns, Places(places.coords, axes.T, masses))
+
+
+def _by_place(table: pd.DataFrame, name: str, place_of_row: Array) -> Array:
+    """Return the one value (place,) that a column has at each place."""
+    if name not in table:
+        raise ValueError(f"The fit measures distance along {name!r} too. Add that column to the new sites.")
+    values = pd.Series(as_numbers(table[name])).groupby(place_of_row)
+    if (values.nunique() != 1).any() or not np.isfinite(values.first()).all():
+        raise ValueError(f"Column {name!r} must have one finite value at each new site. Fill it in, or correct it.")
+    return values.first().to_numpy()

@@ -7,7 +7,6 @@ import pymc as pm
 
 from hamst_pymc.model.build import MISSING
 from hamst_pymc.model.equations import Values
-from hamst_pymc.model.likelihood import whole_system
 from hamst_pymc.model.pymc_internals import StepMethodState, claim_nuts_keywords, dataclass_state
 from hamst_pymc.numerics.compiled import Array, as_floats, run
 from hamst_pymc.numerics.jumps import WINDOW, jump_gaps
@@ -169,6 +168,8 @@ class CollapsedStep(DesignStep):
         cells = cells[np.sort(self.rng.integers(len(cells), size=count))]
         moves = self.rng.choice(_JUMP_SIZES, count) * self.rng.standard_normal(count)
         noise = np.column_stack([moves, -self.rng.exponential(size=count)])
-        system, last = whole_system(self.design, p), np.full(anomalies.shape[1], n_times - 1)
+        process, last = self.design.process, np.full(anomalies.shape[1], n_times - 1)
+        q = process.inputs(p)
+        equations = process.system(q), process.feedback(q)
         offset = int(self.rng.integers(WINDOW))
-        return run(jump_gaps, system, anomalies, as_floats(momentum), last, offset, cells, noise)
+        return run(jump_gaps, *equations, anomalies, as_floats(momentum), last, offset, cells, noise)

@@ -1,9 +1,4 @@
-"""The parameters as one unconstrained vector, in which the posterior is close to Gaussian.
-
-A field's modes are partly non-centred: measured from their approximate conditional mean, in
-conditional sds, given the field's own sds. That avoids a funnel whether the data say little about
-a mode or much.
-"""
+"""The parameters as one unconstrained vector, in which the posterior is close to Gaussian."""
 
 from typing import Any, NamedTuple
 
@@ -11,10 +6,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.equations import Values
-from hamst_pymc.model.fields import Field
+from hamst_pymc.model.equations import Slopes, Values
 from hamst_pymc.numerics.compiled import Array
-from hamst_pymc.numerics.dense import LOG_TWO_PI
+from hamst_pymc.sampling.charts import SMOOTH, charts_of
 from hamst_pymc.sampling.skew import Skew
 from hamst_pymc.sampling.straightening import Straightening
 
@@ -22,45 +16,42 @@ _LEAST_SPACING = 0.01
 
 
 class Tape(NamedTuple):
-    """The derivatives met on the way from a vector to the global variables."""
+    """The derivatives met on the way from a vector to the variables."""
 
     scores: Array  # of the priors, in the unconstrained values
     jacobians: dict[str, Any]  # of each variable in its unconstrained value
     change: Array  # of the unconstrained values in the vector
     change_score: Array  # of that matrix's log determinant
-    spreads: list[tuple[Array, Array]]  # each field's conditional sds and prior variances
+    shared: dict[str, Any]  # what the charts read
+    charts: dict[str, tuple[float, Any]]  # each one's log prior and its own tape
 
 
 class Coordinates:
-    """Lays out the parameters that have priors, then each field's modes."""
+    """Lays out the ``n_global`` entries of the parameters that have priors, then the charts' coordinates.
+
+    The first ``n_leading`` entries add the charts' leading ones, and the first ``n_lasting`` add the fields.
+    The rest, up to ``size``, are shocks.
+    """
 
     def __init__(self, design: Design) -> None:
-        self.design, unknowns = design, design.unknowns
+        self.design, unknowns, self.charts = design, design.unknowns, charts_of(design)
         self.centres = {name: prior.centre(unknowns.shape(name)) for name, prior in unknowns.priors.items()}
-        sizes = {name: centre.size for name, centre in self.centres.items()}
-        self.n_global = sum(sizes.values())
-        sizes |= {field.modes: field.basis.shape[1] for field in unknowns.fields}
-        ends = np.cumsum([0, *sizes.values()])
-        self.slices = {name: slice(ends[i], ends[i + 1]) for i, name in enumerate(sizes)}
-        self.size, self.straightening = int(ends[-1]), None
+        ends = np.cumsum([0, *(centre.size for centre in self.centres.values())])
+        self.slices = {name: slice(ends[i], ends[i + 1]) for i, name in enumerate(self.centres)}
+        self.n_global = lead = int(ends[-1])
+        self.n_leading = self.size = lead + sum(chart.n_leading for chart in self.charts)
+        self.n_lasting = self.n_leading + sum(field.basis.shape[1] for field in unknowns.fields)
+        self.indices: dict[str, Array] = {}
+        for chart in self.charts:
+            rest = chart.size - chart.n_leading
+            self.indices[chart.name] = np.r_[lead : lead + chart.n_leading, self.size : self.size + rest]
+            lead, self.size = lead + chart.n_leading, self.size + rest
         self.skew: Skew | None = None
+        self.straightening = None
         if {"noise", "shares"} <= self.centres.keys():
             nearest = KDTree(design.points).query(design.points, [2])[0]
             spacing = max(float(np.median(nearest)), _LEAST_SPACING)
-            self.straightening = Straightening(self.slices, self.n_global, unknowns.parts, spacing)
-        # The likelihood of each mode is taken to be exp(shift × mode - precision × mode² / 2).
-        guess = len(design.values) / 4
-        self.precisions = {field.name: np.full(sizes[field.modes], guess) for field in unknowns.fields}
-        self.shifts = {field.name: np.zeros(sizes[field.modes]) for field in unknowns.fields}
-
-    def conditional_sds(self, field: Field, p: Values) -> Array:
-        """Return the approximate sds (mode,) of a field's modes given everything else."""
-        return (self.precisions[field.name] + 1 / field.variances(p)) ** -0.5
-
-    def _conditional_sds_at(self, field: Field, unconstrained: Values) -> Array:
-        priors = self.design.unknowns.priors
-        sds = {name: priors[name].evaluate(np.float64(unconstrained[name]))[0] for name in field.sds if name in priors}
-        return self.conditional_sds(field, self.design.constants | sds)
+            self.straightening = Straightening(self.slices, self.n_global, unknowns.shared, spacing)
 
     def _to_pymc(self, vector: Array) -> tuple[dict[str, Any], Array, float, Array]:
         """Return the global variables' unconstrained values, their Jacobian, its log determinant and its gradient."""
@@ -74,6 +65,14 @@ class Coordinates:
         named = {name: head[self.slices[name]].reshape(centre.shape) for name, centre in self.centres.items()}
         return named, jacobian, log_det, score
 
+    def _shared(self, variables: Values) -> dict[str, Any]:
+        p, space = {**self.design.constants, **variables}, self.design.unknowns.space
+        return p | ({SMOOTH: space.mode_correlation(p)} if space and space.learned else {})
+
+    def _shared_at(self, unconstrained: Values) -> dict[str, Any]:
+        priors = self.design.unknowns.priors.items()
+        return self._shared({name: prior.evaluate(np.asarray(unconstrained[name])[()])[0] for name, prior in priors})
+
     def unpack(self, vector: Array) -> tuple[dict[str, Any], float, Tape]:
         """Return the variables, the log prior of ``vector``, and what ``pull`` needs."""
         unconstrained, change, total, change_score = self._to_pymc(vector)
@@ -83,49 +82,44 @@ class Coordinates:
                 unconstrained[name][()]
             )
             total += density
-        p, spreads = {**self.design.constants, **variables}, []
-        for field in self.design.unknowns.fields:
-            variances = field.variances(p)
-            sds = (self.precisions[field.name] + 1 / variances) ** -0.5
-            spreads.append((sds, variances))
-            variables[field.modes] = modes = sds * (sds * self.shifts[field.name] + vector[self.slices[field.modes]])
-            total -= (modes * modes / variances + np.log(variances / sds**2) + LOG_TWO_PI).sum() / 2
-        return variables, total, Tape(scores, jacobians, change, change_score, spreads)
+        shared, tapes = self._shared(variables), {}
+        for chart in self.charts:
+            value, density, tape = chart.unpack(shared, vector[self.indices[chart.name]])
+            variables[chart.name] = shared[chart.name] = value
+            total, tapes[chart.name] = total + density, (density, tape)
+        return variables, total, Tape(scores, jacobians, change, change_score, shared, tapes)
 
-    def pull(self, vector: Array, p: Values, d: dict[str, Any], tape: Tape) -> Array:
+    def pull(self, vector: Array, d: Slopes, tape: Tape) -> Array:
         """Turn ``d``, the likelihood's gradient in the variables, into the posterior's in ``vector``."""
-        gradient = np.zeros(self.size)
-        for field, (sds, variances) in zip(self.design.unknowns.fields, tape.spreads, strict=True):
-            where, modes = self.slices[field.modes], p[field.modes]
-            d_modes = d[field.modes] - modes / variances
-            gradient[where] = d_modes * sds
-            d_sds = d_modes * (2 * sds * self.shifts[field.name] + vector[where]) + 1 / sds
-            d_variances = (modes * modes - variances + d_sds * sds**3) / (2 * variances**2)
-            for name, slope in zip(field.sds, field.spectra @ d_variances, strict=True):
-                d[name] += 2 * p[name] * slope
+        gradient, space = np.zeros(self.size), self.design.unknowns.space
+        for chart in self.charts:
+            where = self.indices[chart.name]
+            gradient[where] = chart.pull(tape.shared, vector[where], tape.charts[chart.name][1], d)
+        if space and space.learned:
+            space.pull(tape.shared, d[SMOOTH], d)
         for name, jacobian in tape.jacobians.items():
             gradient[self.slices[name]] = d[name] @ jacobian if np.ndim(jacobian) == 2 else d[name] * jacobian
         gradient[: self.n_global] = (gradient[: self.n_global] + tape.scores) @ tape.change + tape.change_score
         return gradient
 
     def pack(self, unconstrained: Values) -> Array:
-        """Undo ``unpack``, from PyMC's unconstrained value of each variable."""
-        vector = np.zeros(self.size)
+        """Undo ``unpack``, from PyMC's unconstrained value of each variable. A chart without one gets zeros."""
+        vector, shared = np.zeros(self.size), self._shared_at(unconstrained)
         for name in self.centres:
             vector[self.slices[name]] = unconstrained[name]
         if self.straightening:
             vector[: self.n_global] = self.straightening.from_pymc(vector[: self.n_global])
         if self.skew:
             vector[: self.n_global] = self.skew.undo(vector[: self.n_global])
-        for field in self.design.unknowns.fields:
-            sds = self._conditional_sds_at(field, unconstrained)
-            vector[self.slices[field.modes]] = unconstrained[field.modes] / sds - sds * self.shifts[field.name]
+        for chart in self.charts:
+            if chart.name in unconstrained:
+                vector[self.indices[chart.name]] = chart.pack(shared, unconstrained[chart.name])
         return vector
 
     def unconstrained(self, vector: Array) -> dict[str, Array]:
         """Undo ``pack``."""
         named = self._to_pymc(vector)[0]
-        for field in self.design.unknowns.fields:
-            sds = self._conditional_sds_at(field, named)
-            named[field.modes] = sds * (sds * self.shifts[field.name] + vector[self.slices[field.modes]])
+        shared = self._shared_at(named)
+        for chart in self.charts:
+            named[chart.name] = chart.unconstrained(chart.unpack(shared, vector[self.indices[chart.name]])[0])
         return named

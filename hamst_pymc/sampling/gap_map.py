@@ -17,7 +17,7 @@ _RICCATI_STEPS = 30
 _ROWS_AVERAGED = 40
 
 
-def autoregression(system: System, values: Array) -> tuple[Array, Array]:
+def autoregression(system: System, values: Array, transport: Array) -> tuple[Array, Array]:
     """Return the steady filter as lag matrices (lag, site, site) that give errors, and their precision."""
     t = int(np.argsort(system.gap)[len(system.gap) // 2])
     carry, load, decay, alpha = system.carry[t], system.load[t], system.decay[t], system.alpha
@@ -36,7 +36,7 @@ def autoregression(system: System, values: Array) -> tuple[Array, Array]:
     lags, mean = [mass], np.zeros_like(mass)
     for lag in range(1, N_LAGS + 1):
         mean = decay * (mean + gain @ lags[-1])
-        lags.append(-load * mean - (carry * mass if lag == 1 else 0.0))
+        lags.append(-load * mean - (carry * mass + mass @ transport if lag == 1 else 0.0))
     return np.array(lags), precision
 
 
@@ -49,6 +49,7 @@ class GapMap:
 
     def __init__(self, lags: Array, precision: Array, first: Array, gaps: Array, unseen: Array) -> None:
         self.lags, self.precision, self.gaps, self.unseen = lags, precision, gaps, unseen
+        self.rows = np.nonzero(gaps)[0]
         self.first_precision = np.linalg.inv(lags[0] @ first @ lags[0])
         self.unseen_factor, self.gap_factor = self._factorise(unseen), self._factorise(gaps)
 
@@ -87,17 +88,23 @@ class GapMap:
     def _mean(self, values: Array) -> Array:
         return -self._solve_unseen(self._apply_precision(np.where(self.unseen, 0.0, values)))[self.gaps]
 
-    def fill(self, values: Array, normals: Array) -> None:
-        """Set the gaps of ``values`` (time, site) in place, from ``normals`` (gap,)."""
-        values[self.gaps] = self._mean(values) + linalg.lapack.dtbtrs(self.gap_factor, normals)[0]
+    def fill(self, values: Array, normals: Array, sds: Array) -> None:
+        """Set the gaps of ``values`` (time, site) in place, from ``normals`` (gap,) and each time's relative sd."""
+        values[self.gaps] = self._mean(values) + sds[self.rows] * linalg.lapack.dtbtrs(self.gap_factor, normals)[0]
 
-    def normals(self, values: Array) -> Array:
+    def normals(self, values: Array, sds: Array) -> Array:
         """Undo ``fill``."""
-        return linalg.blas.dtbmv(len(self.gap_factor) - 1, self.gap_factor, values[self.gaps] - self._mean(values))
+        departures = (values[self.gaps] - self._mean(values)) / sds[self.rows]
+        return linalg.blas.dtbmv(len(self.gap_factor) - 1, self.gap_factor, departures)
 
-    def pull(self, d_values: Array) -> Array:
-        """Move a gradient (time, site) from the gaps to the other cells, in place; return that in the normals."""
-        d_normals = linalg.lapack.dtbtrs(self.gap_factor, d_values[self.gaps], trans="T")[0]
+    def pull(self, d_values: Array, normals: Array, sds: Array) -> tuple[Array, Array]:
+        """Move a gradient (time, site) from the gaps to the other cells, in place.
+
+        Returns the gradient in the normals and in the logs of the sds.
+        """
+        scaled = d_values[self.gaps] * sds[self.rows]
+        d_normals = linalg.lapack.dtbtrs(self.gap_factor, scaled, trans="T")[0]
+        d_log_sds = np.bincount(self.rows, scaled * linalg.lapack.dtbtrs(self.gap_factor, normals)[0], len(sds))
         d_values -= self._apply_precision(self._solve_unseen(np.where(self.gaps, d_values, 0.0)))
         d_values[self.unseen] = 0.0
-        return d_normals
+        return d_normals, d_log_sds

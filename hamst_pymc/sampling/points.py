@@ -24,6 +24,8 @@ def values_at(design: Design, keys: dict[str, str], point: Point) -> dict[str, A
     variables = {name: point[key][()] for name, key in keys.items()}
     for name, prior in design.unknowns.priors.items():
         variables[name] = prior.evaluate(variables[name])[0]
+    if shocks := design.unknowns.shocks:
+        variables[shocks.name] = np.exp(variables[shocks.name])
     return design.parameters(variables)
 
 

@@ -45,16 +45,25 @@ class Straightening:
         rows = [self.identity[slices[name].start] if name in slices else np.zeros(size) for name in _ARGUMENTS]
         self.arguments = np.vstack([np.array(rows) * [[-1], [-1], [1], [1]], logits[self.second]])
         self.offsets = np.array([0.0, 0.0, -np.log(spacing), -np.log(spacing), *np.zeros(len(pairs))])
+        self.power = self.identity[slices["power"].start] if "power" in slices else np.zeros(size)
+        self.lengths = np.isin(np.arange(len(self.offsets)), [2, 3])
         self.powers = np.array([[_WEIGHTS.get(part, {}).get(name, 0) for name in _ARGUMENTS] for part in parts])
         splits = np.eye(len(parts))[:, self.first] + np.eye(len(parts))[:, self.second]
         self.combination = np.hstack([self.powers, -splits])
         self.centring = (np.eye(len(parts)) - 1 / len(parts))[:-1]
 
+    def _arguments(self, vector: Array) -> tuple[Array, Array]:
+        """Return the softplus functions' arguments and their Jacobian. A contrast goes as a power of the spacing."""
+        plain, share = self.arguments @ vector + self.offsets, expit(self.power @ vector)
+        factors = np.where(self.lengths, 2 * share, 1.0)
+        by_power = np.outer(self.lengths * plain * 2 * share * (1 - share), self.power)
+        return factors * plain, factors[:, None] * self.arguments + by_power
+
     def to_pymc(self, vector: Array) -> tuple[Array, Array]:
         """Return the unconstrained values (global,), and their Jacobian (global, global) in ``vector``."""
-        arguments, levels = self.arguments @ vector + self.offsets, self.level_logits @ vector
+        (arguments, by_vector), levels = self._arguments(vector), self.level_logits @ vector
         logs = self.linear @ vector + self.combination @ np.logaddexp(0.0, arguments)
-        slopes = self.linear + (self.combination * expit(arguments)) @ self.arguments
+        slopes = self.linear + (self.combination * expit(arguments)) @ by_vector
         total, level_total = np.logaddexp.reduce(logs), np.logaddexp.reduce(levels)
         values, jacobian = vector.copy(), self.identity.copy()
         values[self.noise] += total - level_total
@@ -65,7 +74,7 @@ class Straightening:
     def from_pymc(self, values: Array) -> Array:
         """Undo ``to_pymc``."""
         shares = np.exp(np.append(values[self.shares], -values[self.shares].sum()))
-        arguments = (self.arguments @ values + self.offsets)[: len(_ARGUMENTS)]
+        arguments = self._arguments(values)[0][: len(_ARGUMENTS)]
         sizes = np.exp(values[self.noise] - self.powers @ np.logaddexp(0.0, arguments)) * shares / shares.sum()
         vector, first, second = values.copy(), sizes[self.first], sizes[self.second]
         vector[self.noise] = np.log(sizes.sum())

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.equations import Values
-from hamst_pymc.model.likelihood import log_likelihood_and_gradient, system_of
+from hamst_pymc.model.equations import Slopes, Values
 from hamst_pymc.numerics.compiled import Array
 from hamst_pymc.runtime.interrupts import checkpoint
 from hamst_pymc.runtime.threads import Mapper
+from hamst_pymc.sampling.charts import Probe
 from hamst_pymc.sampling.coordinates import Coordinates
 from hamst_pymc.sampling.gap_map import GapMap, autoregression
 from hamst_pymc.sampling.hmc import State
@@ -18,29 +18,32 @@ from hamst_pymc.sampling.hmc import State
 class Target:
     """A log density, up to a constant, over positions: `Coordinates`, then a normal for each gap.
 
-    The normals give the gaps times their site's mass, whose law hardly depends on the masses. Otherwise
-    the gaps of a site that has many would pin its mass.
+    The normals give the gaps times their site's mass, in sds that follow their time's heat. Otherwise the gaps of
+    a site that has many would pin its mass, and those of a time its shock.
     """
 
     def __init__(self, design: Design) -> None:
         self.design, self.coordinates = design, Coordinates(design)
-        self.factors = design.factors
+        self.factors = design.process.factors
         self.mapper: Mapper = map
         self.size = self.coordinates.size + int(design.gaps.sum())
         self._stages: list[tuple[Array, slice, GapMap]] = []
-        self._gap_counts, self._tuned_masses = design.gaps.sum(axis=0), np.ones(len(design.fitted))
+        self._by_site, self._by_time = design.gaps.sum(axis=0), design.gaps.sum(axis=1)
+        self._tuned_masses = np.ones(len(design.fitted))
 
     def tune_gaps(self, p: Values, anomalies: Array) -> None:
         """Choose the map from normals to gaps that suits parameters ``p``."""
         design, start, self._stages = self.design, self.coordinates.size, []
-        self._tuned_masses = p.get("mass", self._tuned_masses)
-        for block, (_, sites, layout) in zip(design.blocks, design.factors, strict=False):
+        process, self._tuned_masses = design.process, p.get("mass", self._tuned_masses)
+        q = process.inputs(p)
+        for block in design.blocks:
+            sites = block.sites
             own = np.arange(len(sites)) >= len(block.neighbours)
             gaps, unseen = design.gaps[:, sites] & own, design.missing[:, sites] & own
             if gaps.any():
-                system = system_of(design, p, sites, layout)
-                first = system.start_x + system.noise_y if design.equations.lead else system.start_y
-                gap_map = GapMap(*autoregression(system, anomalies[:, sites]), first, gaps, unseen)
+                system = process.system(q, sites)
+                mimic = autoregression(system, anomalies[:, sites], process.transport_among(q, sites))
+                gap_map = GapMap(*mimic, process.first_covariance(system), gaps, unseen)
                 self._stages.append((sites, slice(start, start + gaps.sum()), gap_map))
                 start += int(gaps.sum())
 
@@ -48,58 +51,82 @@ class Target:
         """Return the anomalies (time, site), with zero in the missing cells."""
         return np.where(self.design.missing, 0.0, self.design.anomalies(self.design.values, p))
 
-    def relative_masses(self, p: Values) -> Array:
-        """Return the masses (site,) over those that the gaps' map was tuned to."""
-        return p.get("mass", 1.0) / self._tuned_masses
+    def _gap_scales(self, q: Values) -> tuple[Array, Array]:
+        """Return the masses (site,) over those that the gaps' map was tuned to, and each time's log sd (time,)."""
+        log_heat = self.design.process.feedback(q).log_heat
+        return q.get("mass", 1.0) / self._tuned_masses, np.append(0.0, log_heat[:-1] / 2)
 
-    def _anomalies(self, p: Values, position: Array) -> Array:
+    def log_gap_jacobian(self, q: Values) -> float:
+        """Return the log determinant of the gaps in their normals, up to a constant."""
+        masses, log_sds = self._gap_scales(q)
+        return float(self._by_time @ log_sds - self._by_site @ np.log(masses))
+
+    def _anomalies(self, q: Values, position: Array) -> Array:
         if not self._stages:
-            return self.observed_anomalies(p)
-        masses = self.relative_masses(p)
-        weighted = masses * self.observed_anomalies(p)
+            return self.observed_anomalies(q)
+        masses, log_sds = self._gap_scales(q)
+        weighted, sds = masses * self.observed_anomalies(q), np.exp(log_sds)
         for sites, where, gap_map in self._stages:
             local = weighted[:, sites]
-            gap_map.fill(local, position[where])
+            gap_map.fill(local, position[where], sds)
             weighted[:, sites] = local
         return weighted / masses
 
-    def _pull_gaps(self, p: Values, anomalies: Array, d_anomalies: Array, gradient: Array) -> tuple[Array, Array]:
-        """Fill in the normals' part of ``gradient``; return that in the observed anomalies and in the log masses."""
-        masses = self.relative_masses(p)
-        d_weighted = d_anomalies / masses
+    def _pull_gaps(
+        self, q: Values, position: Array, anomalies: Array, d_anomalies: Array, d: Slopes
+    ) -> tuple[Array, Array]:
+        """Pass the gaps' gradient on to ``d``'s masses and heat, to the other cells, and to the position."""
+        (masses, log_sds), gradient = self._gap_scales(q), np.zeros(self.size)
+        d_weighted, d_log_sds, sds = d_anomalies / masses, self._by_time.astype(float), np.exp(log_sds)
         for sites, where, gap_map in reversed(self._stages):
             local = d_weighted[:, sites]
-            gradient[where] = gap_map.pull(local)
-            d_weighted[:, sites] = local
+            gradient[where], by_time = gap_map.pull(local, position[where], sds)
+            d_weighted[:, sites], d_log_sds = local, d_log_sds + by_time
         d_observed = d_weighted * masses
-        return d_observed, ((d_observed - d_anomalies) * anomalies).sum(axis=0) - self._gap_counts
+        d["mass"] += (((d_observed - d_anomalies) * anomalies).sum(axis=0) - self._by_site) / q.get("mass", 1.0)
+        d["log_heat"] = d["shock_heat"] = d["log_heat"] + np.append(d_log_sds[1:] / 2, 0.0)
+        return d_observed, gradient
 
     def unpack(self, position: Array) -> tuple[dict[str, Any], Array]:
         """Return every parameter, and the anomalies (time, site) with their gaps filled."""
         p = self.design.parameters(self.coordinates.unpack(position)[0])
-        return p, self._anomalies(p, position)
+        return p, self._anomalies(self.design.process.inputs(p), position)
 
     def gap_normals(self, p: Values, anomalies: Array) -> Array:
         """Return the part of a position that gives the gaps of ``anomalies``."""
-        anomalies = np.where(self.design.missing & ~self.design.gaps, 0.0, anomalies * self.relative_masses(p))
-        return np.concatenate([[], *(gap_map.normals(anomalies[:, sites]) for sites, _, gap_map in self._stages)])
+        masses, log_sds = self._gap_scales(self.design.process.inputs(p))
+        weighted, sds = np.where(self.design.missing & ~self.design.gaps, 0.0, anomalies * masses), np.exp(log_sds)
+        return np.concatenate([[], *(gap_map.normals(weighted[:, sites], sds) for sites, _, gap_map in self._stages)])
+
+    def _likelihood(self, variables: Values, position: Array) -> tuple[float, Array, Probe]:
+        """Return the log likelihood with the gaps' Jacobian, its gradient in their normals, and in the variables."""
+        checkpoint()
+        design, process, gradient = self.design, self.design.process, np.zeros(self.size)
+        q = process.inputs(design.parameters(variables))
+        anomalies = self._anomalies(q, position)
+        value, d, d_anomalies = process.log_likelihood_and_gradient(
+            q, anomalies, design.last, self.factors, self.mapper
+        )
+        if self._stages:
+            d_anomalies, gradient = self._pull_gaps(q, position, anomalies, d_anomalies, d)
+            value += self.log_gap_jacobian(q)
+        d.update(design.mean.fitted.pull(np.where(design.missing, 0.0, -d_anomalies)))
+        for part in design.parts:
+            part.pull(q, d)
+        design.unknowns.pull(q, d)
+        return value, gradient, (q, d)
+
+    def probe(self, position: Array) -> Probe:
+        """Return the inputs at ``position``, and the likelihood's gradient in them."""
+        with np.errstate(all="ignore"):
+            return self._likelihood(self.coordinates.unpack(position)[0], position)[2]
 
     def __call__(self, position: Array) -> tuple[float, Array]:
         """Return the log density, NaN if a factorisation fails, and its gradient."""
-        checkpoint()
-        design, gradient = self.design, np.zeros(self.size)
         with np.errstate(all="ignore"):
             variables, log_prior, tape = self.coordinates.unpack(position)
-            p = design.parameters(variables)
-            anomalies = self._anomalies(p, position)
-            value, d, d_anomalies = log_likelihood_and_gradient(design, p, anomalies, self.factors, self.mapper)
-            if self._stages:
-                d_anomalies, d_log_masses = self._pull_gaps(p, anomalies, d_anomalies, gradient)
-                d["mass"] += d_log_masses / p.get("mass", 1.0)
-                value -= float(self._gap_counts @ np.log(self.relative_masses(p)))
-            d.update(design.mean.fitted.pull(np.where(design.missing, 0.0, -d_anomalies)))
-            design.unknowns.pull(p, d)
-            gradient[: self.coordinates.size] = self.coordinates.pull(position, p, d, tape)
+            value, gradient, (_, d) = self._likelihood(variables, position)
+            gradient[: self.coordinates.size] = self.coordinates.pull(position, d, tape)
             total = float(value + log_prior)
             return total if np.isfinite(total + gradient.sum()) else np.nan, gradient
 

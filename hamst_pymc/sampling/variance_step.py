@@ -4,7 +4,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from hamst_pymc.model.likelihood import whole_system
 from hamst_pymc.model.pymc_internals import StepMethodState, dataclass_state
 from hamst_pymc.numerics.compiled import as_floats
 from hamst_pymc.numerics.innovations import measure_noises
@@ -58,7 +57,7 @@ class VarianceStep(DesignStep):
         if waiting or (self.chance < 1 and self.rng.random() >= self.chance):
             return {}, {"variance_failed": False}
         p, anomalies = self.read(point)
-        lengths = measure_noises(whole_system(self.design, p), anomalies, as_floats(point["x"]))[..., 1]
+        lengths = measure_noises(self.design.system(p, anomalies), anomalies, as_floats(point["x"]))[..., 1]
         if not np.isfinite(lengths.sum()):
             return {}, {"variance_failed": True}
         changes, assigned = {}, {variable.name for variable in self.vars}

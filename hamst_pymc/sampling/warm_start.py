@@ -16,7 +16,7 @@ from hamst_pymc.numerics.compiled import Array
 from hamst_pymc.runtime.threads import Mapper
 from hamst_pymc.sampling.hmc import State
 from hamst_pymc.sampling.metric import Metric, from_curvature
-from hamst_pymc.sampling.optimise import climb, curvature, curvature_along
+from hamst_pymc.sampling.optimise import climb, curvature
 from hamst_pymc.sampling.skew import measure_skew
 from hamst_pymc.sampling.target import Target
 
@@ -25,6 +25,7 @@ _WIDEST = 1.5  # posterior sd on the unconstrained scale; the priors are no wide
 _MAX_ROUNDS = 6
 _FLAT = 0.1  # a whitened gradient at which a climb ends
 _PROBES = 4
+_NUDGE = 1e-5
 _FAR_BELOW = 3.0  # on the log scale
 _SCOUTED_BLOCKS = 8
 # Unconstrained starts: β and α² can swap roles, so one start gives the memory to each.
@@ -42,26 +43,27 @@ class WarmStart(NamedTuple):
 def warm_start(target: Target, mapper: Mapper = map, given: Values | None = None) -> WarmStart:
     """Optimise from several points, and tune the ``target``'s coordinates on the way. Deterministic.
 
-    ``mapper`` runs the rows of the last Hessian. ``given`` unconstrained values replace the first guesses.
+    ``mapper`` runs the rows of the Hessians. ``given`` unconstrained values replace the first guesses.
     """
     rng, coordinates = np.random.default_rng(0), target.coordinates
     normals = rng.standard_normal(target.size - coordinates.size)
     state, arrived = _scout(target, normals, given or {}), False
     for attempt in range(_MAX_ROUNDS):
-        state = _retune(target, state, rng)
+        state = _retune(target, state, rng, mapper)
         if not arrived:  # a whitening that has led to a peak will serve again
-            head = from_curvature(curvature(target, state, coordinates.n_global), np.zeros(0), _WIDEST).head
+            head = from_curvature(curvature(target, state, coordinates.n_leading, mapper), np.zeros(0), _WIDEST).head
             metric = Metric(head, 1.0 * (np.arange(len(head), target.size) < coordinates.size))
         before = state
         state = climb(target, before, metric, 40, _FLAT) if coordinates.size else before
         arrived = np.abs(metric.pull(state.gradient)).max(initial=0.0) <= _FLAT
         if state.log_density - before.log_density < 2.0 + 0.01 * coordinates.size and attempt:
             break
-    head = curvature(target, state, coordinates.size if coordinates.size <= MAX_DENSE else coordinates.n_global, mapper)
+    dense = coordinates.n_lasting <= MAX_DENSE
+    head = curvature(target, state, coordinates.n_lasting if dense else coordinates.n_leading, mapper)
     metric = from_curvature(head, np.ones(target.size - len(head)), _WIDEST)
     distance = float(np.abs(metric.pull(state.gradient)[: coordinates.size]).max(initial=0.0))
     centre = np.where(np.arange(target.size) < coordinates.size, state.position, 0.0)
-    if len(head) == coordinates.size and coordinates.n_global:
+    if dense and coordinates.n_global:
         coordinates.skew, shift = measure_skew(target, state, metric, coordinates.n_global)
         state, centre = target.state(state.position), centre + shift
     return WarmStart(state, metric._replace(centre=centre), distance)
@@ -80,11 +82,6 @@ def _first_guesses(target: Target, given: Values) -> list[Array]:
         # From a prior far below the data's scale, as the paper's are, the first steps would overshoot wildly.
         if guess > unconstrained[name] + _FAR_BELOW:
             unconstrained[name] = guess
-    for field in design.unknowns.fields:
-        unconstrained[field.modes] = modes = design.guess.get(field.name, np.zeros(len(field.basis))) @ field.basis
-        coordinates.shifts[field.name] = coordinates.precisions[field.name] * modes
-        if field.positive or field.name == "force_weights":
-            coordinates.precisions[field.name] *= 6.0
     starts = [{name: z for name, z in start.items() if name in unconstrained} for start in _STARTS]
     starts = starts[:1] + [start for start in starts[1:] if start.keys() - given.keys()]
     return [coordinates.pack({**unconstrained, **start, **given}) for start in starts]
@@ -100,7 +97,7 @@ def _scout(target: Target, normals: Array, given: Values) -> State:
     if len(design.blocks) > 2 * _SCOUTED_BLOCKS:
         sample = design.blocks[:: len(design.blocks) // _SCOUTED_BLOCKS]
         weight, fields_free = len(design.blocks) / len(sample), 0.0
-        target.factors = [(sign * weight, s, design.layout(design.points[s])) for sign, s in signed_factors(sample)]
+        target.factors = [(sign * weight, sites) for sign, sites in signed_factors(sample)]
     metric = Metric(head, fields_free * (np.arange(n_global, target.size) < target.coordinates.size))
     starts = [state for state in map(target.state, guesses) if np.isfinite(state.log_density)]
     if not starts:
@@ -109,30 +106,19 @@ def _scout(target: Target, normals: Array, given: Values) -> State:
             "Raise any fixed ridge or nugget, and check that the priors suit the scale of the data."
         )
     best = max((climb(target, start, metric, 30, _FLAT) for start in starts), key=lambda state: state.log_density)
-    target.factors = design.factors
+    target.factors = design.process.factors
     return best if fields_free else target.state(best.position)
 
 
-def _retune(target: Target, state: State, rng: np.random.Generator) -> State:
-    """Fit the gaps' map and the fields' non-centring to ``state``, keeping the parameters as they are."""
-    coordinates, fields = target.coordinates, target.design.unknowns.fields
-    p, anomalies = target.unpack(state.position)
-    unconstrained = coordinates.unconstrained(state.position)
-    diagonal = np.zeros(target.size)
-    for _ in range(_PROBES if fields else 0):
-        probe = np.zeros(target.size)
-        probe[coordinates.n_global : coordinates.size] = rng.choice(
-            [-1.0, 1.0], coordinates.size - coordinates.n_global
-        )
-        diagonal += probe * curvature_along(target, state, probe) / _PROBES
-    for field in fields:
-        where, modes = coordinates.slices[field.modes], p[field.modes]
-        sds, prior = coordinates.conditional_sds(field, p), 1 / field.variances(p)
-        # The probes are noisy, and curvature changes slowly along the spectrum: pool neighbouring modes.
-        pool = np.floor(1.5 * np.log2(np.arange(len(modes)) + 2)).astype(int) - 1
-        excess = np.bincount(pool, diagonal[where] - prior * sds**2)[pool] / np.bincount(pool, sds**2)[pool]
-        precision = np.maximum(excess, coordinates.precisions[field.name] / 30)
-        coordinates.precisions[field.name] = precision
-        coordinates.shifts[field.name] = (precision + prior) * modes + state.gradient[where] / sds
+def _retune(target: Target, state: State, rng: np.random.Generator, mapper: Mapper) -> State:
+    """Fit the gaps' map and the charts to ``state``, keeping the parameters as they are."""
+    coordinates, (p, anomalies) = target.coordinates, target.unpack(state.position)
+    unconstrained, moves = coordinates.unconstrained(state.position), np.zeros((1 + _PROBES, target.size))
+    latent = slice(coordinates.n_global, coordinates.size)
+    moves[1:, latent] = _NUDGE * rng.choice([-1.0, 1.0], moves[1:, latent].shape)
+    if coordinates.charts:
+        here, *nearby = mapper(target.probe, state.position + moves)
+        for chart in coordinates.charts:
+            chart.retune(here, nearby, anomalies)
     target.tune_gaps(p, anomalies)
     return target.state(np.concatenate([coordinates.pack(unconstrained), state.position[coordinates.size :]]))

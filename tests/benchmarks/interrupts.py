@@ -16,6 +16,7 @@ import hamst_pymc as hamst
 
 def work(cores):
     """Run a long task for each line of input, and report how it ended."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts without it
     panel = real_panel("ny_ozone").isel(site=slice(12))
     quiet = {"progressbar": False, "cores": cores, "compute_convergence_checks": False}
     fit = hamst.fit(panel, draws=200, tune=20, **quiet)

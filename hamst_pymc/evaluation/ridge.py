@@ -1,0 +1,101 @@
+"""The ridge vector autoregression: each site's anomaly is regressed on the whole last row.
+
+Its coefficients are shrunk toward the pooled AR(1), and the covariance of its leave-one-out errors toward its
+diagonal. Both strengths are chosen on the last quarter of the training times.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import linalg
+
+from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.numerics.dense import LOG_TWO_PI
+from hamst_pymc.runtime.interrupts import checkpoint
+
+_PENALTIES = np.geomspace(1e-3, 1e2, 16)  # over the sum of squares of one site
+_SHRINKAGES = (0.01, 0.03, 0.1, 0.2, 0.4, 0.7, 1.0)
+_FILL_SHRINKAGE = 0.1
+_PRIOR_COUNT = 3
+_FEWEST_TO_CHOOSE = 12  # training times
+
+
+def _shrunk_covariance(errors: Array, shrinkage: float) -> Array:
+    """Return a positive definite covariance (site, site) of ``errors`` (time, site; NaN where unseen)."""
+    counts, products = np.isfinite(errors).sum(axis=0), np.nan_to_num(errors).T @ np.nan_to_num(errors)
+    squares = np.diag(products)
+    pooled = max(squares.sum() / max(counts.sum(), 1), 1e-300)
+    factors = np.sqrt((squares + _PRIOR_COUNT * pooled) / (counts + _PRIOR_COUNT))
+    covariance = (1 - shrinkage) * products / np.sqrt(np.outer(squares, squares)).clip(1e-300)
+    np.fill_diagonal(covariance, 1.0)
+    return covariance * np.outer(factors, factors)
+
+
+def _filled(anomalies: Array, covariance: Array, rho: float) -> Array:
+    """Fill each gap from its site's last value and from the other sites' surprises at that time."""
+    filled, expected = anomalies.copy(), np.zeros(anomalies.shape[1])
+    for row in filled:
+        if (unseen := np.isnan(row)).any():
+            weights = np.linalg.solve(covariance[np.ix_(~unseen, ~unseen)], (row - expected)[~unseen])
+            row[unseen] = expected[unseen] + covariance[np.ix_(unseen, ~unseen)] @ weights
+        expected = rho * row
+    return filled
+
+
+def _regressions(filled: Array, anomalies: Array, rho: float, penalties: Array) -> Iterator[tuple[Array, Array]]:
+    """Yield, for each penalty, the matrix (site, site) that forecasts a row, and its leave-one-out errors."""
+    before, target = filled[:-1], filled[1:] - rho * filled[:-1]
+    left, singular, right = np.linalg.svd(before, full_matrices=False)
+    for penalty in penalties * (before**2).sum() / before.shape[1]:
+        gains = singular / (singular**2 + penalty)
+        change = right.T * gains @ (left.T @ target)
+        errors = (target - before @ change) / (1 - left**2 @ (gains * singular))[:, None]
+        yield rho * np.eye(len(change)) + change, np.where(np.isnan(anomalies[1:]), np.nan, errors)
+
+
+def _log_densities(errors: Array, covariance: Array) -> Array:
+    """Return the joint log density (time,) of each row's finite ``errors``."""
+    patterns, pattern_of_row = np.unique(np.isfinite(errors), axis=0, return_inverse=True)
+    densities = np.zeros(len(errors))
+    for index, seen in enumerate(patterns):
+        checkpoint()
+        if seen.any():
+            rows, factor = pattern_of_row == index, linalg.cholesky(covariance[np.ix_(seen, seen)], lower=True)
+            white = linalg.solve_triangular(factor, errors[np.ix_(rows, seen)].T, lower=True)
+            densities[rows] = -(white**2 + LOG_TWO_PI).sum(axis=0) / 2 - np.log(np.diag(factor)).sum()
+    return densities
+
+
+def _strengths(filled: Array, anomalies: Array, rho: float) -> tuple[float, float]:
+    """Choose the penalty by squared error, then the shrinkage by log score, on the last quarter of the rows."""
+    cut = 3 * len(anomalies) // 4
+    if len(anomalies) < _FEWEST_TO_CHOOSE:
+        return _PENALTIES[-1], _SHRINKAGES[-2]
+    tried = [
+        (anomalies[cut:] - filled[cut - 1 : -1] @ matrix, own)
+        for matrix, own in _regressions(filled[:cut], anomalies[:cut], rho, _PENALTIES)
+    ]
+    best = int(np.argmin([np.nansum(errors**2) for errors, _ in tried]))
+    errors, own = tried[best]
+    return _PENALTIES[best], max(_SHRINKAGES, key=lambda s: _log_densities(errors, _shrunk_covariance(own, s)).sum())
+
+
+def ridge_laws(anomalies: Array, first: int, horizon: int) -> tuple[Array, Array, Array]:
+    """Forecast the rows of ``anomalies`` (time, site; NaN where unseen) from ``first`` on, trained on those before.
+
+    Returns joint log densities (horizon, time), and means and variances (horizon, time, site). Every step
+    between rows counts alike, however long.
+    """
+    before, after = anomalies[: first - 1], anomalies[1:first]
+    rho = float(np.nansum(before * after) / max(np.nansum(before**2 + 0 * after), 1e-300))
+    filled = _filled(anomalies, _shrunk_covariance(after - rho * before, _FILL_SHRINKAGE), rho)
+    penalty, shrinkage = _strengths(filled[:first], anomalies[:first], rho)
+    ((matrix, errors),) = _regressions(filled[:first], anomalies[:first], rho, np.array([penalty]))
+    noise, test = _shrunk_covariance(errors, shrinkage), anomalies[first:]
+    densities, (means, variances) = np.full((horizon, len(test)), np.nan), np.full((2, horizon, *test.shape), np.nan)
+    expected, covariance = filled[first - 1 :], noise
+    for ahead in range(min(horizon, len(test))):
+        expected, covariance = expected[:-1] @ matrix, matrix.T @ covariance @ matrix + noise if ahead else noise
+        means[ahead, ahead:], variances[ahead, ahead:] = expected, np.diag(covariance)
+        densities[ahead, ahead:] = _log_densities(test[ahead:] - expected, covariance)
+    return densities, means, variances

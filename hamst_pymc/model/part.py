@@ -1,0 +1,93 @@
+"""What one part of the model can declare. Each file in ``parts`` holds one, and overrides only what it needs."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from hamst_pymc.model.equations import Slopes, Term, Values
+from hamst_pymc.model.fields import Latent
+from hamst_pymc.model.frame import Frame
+from hamst_pymc.model.options import Options
+from hamst_pymc.model.priors import Prior
+from hamst_pymc.numerics.compiled import Array
+
+
+class SiteField(NamedTuple):
+    """A value at each site, shrunk toward a smooth surface. ``group`` names its two sds."""
+
+    name: str
+    group: str
+    positive: bool = False
+
+
+class Places(NamedTuple):
+    """Places without data."""
+
+    coords: Array  # (place, 2)
+    axes: Array  # (place, axis), the covariates that count as distance
+    masses: Array | None = None  # (place,), if the user gave them
+
+
+class Part:
+    """Priors, a contribution to the equations with its chain rule, and an extension in space and time."""
+
+    units: ClassVar[dict[str, str]] = {}  # of its variables in the posterior
+    couples_sites: ClassVar[bool] = False  # whether one site's value acts on the others' next step
+
+    def __init__(self, frame: Frame) -> None:
+        self.frame, self.options = frame, frame.options
+
+    @staticmethod
+    def wanted(options: Options) -> bool:
+        """Say whether a model with these options has the part."""
+        return True
+
+    def priors(self) -> dict[str, Prior | Array]:
+        """Return each parameter's default prior, or the value at which it is held."""
+        return {}
+
+    def labels(self) -> dict[str, tuple[str, list[str]]]:
+        """Return the dimension of each parameter that is a vector, and the names of its entries."""
+        return {}
+
+    def site_fields(self) -> list[SiteField]:
+        """List the values that are learned for each site. They extend to new places by themselves."""
+        return []
+
+    def latents(self) -> list[Latent]:
+        """List any other vectors whose prior depends on the parameters."""
+        return []
+
+    def constants(self) -> dict[str, Array]:
+        """Return inputs that the data and options determine."""
+        return {}
+
+    def terms(self, terms: tuple[Term, ...]) -> tuple[Term, ...]:
+        """Add to, or change, the earlier parts' ``terms`` of the noises' covariances."""
+        return terms
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        """The parameters that ``inputs`` reads."""
+        return ()
+
+    def inputs(self, p: Values, positions: Array, xp: Any) -> dict[str, Any]:
+        """Turn parameters into inputs of the equations at calendar ``positions``, in NumPy or PyTensor (``xp``)."""
+        return {}
+
+    def pull(self, q: Values, d: Slopes) -> None:
+        """Extend ``d``, a gradient in the inputs ``q`` at the fitted times, to the parameters behind them."""
+
+    def later(self, p: Values, n_known: int, n_times: int, rng: np.random.Generator) -> dict[str, Array]:
+        """Return any parameters that have a value for each time, drawn afresh after the first ``n_known``."""
+        return {}
+
+    def at_places(self, places: Places) -> Callable[[Values], dict[str, Array]]:
+        """Return a function from the parameters to this part's inputs at new ``places``."""
+        return lambda p: {}
+
+
+def scaled(terms: tuple[Term, ...], factors: set[str], scale: str) -> tuple[Term, ...]:
+    """Let the site-valued ``scale`` multiply the rows and columns of each term that has one of ``factors``."""
+    return tuple(t._replace(scales=(*t.scales, scale)) if factors.intersection(t.factors) else t for t in terms)

@@ -1,0 +1,32 @@
+"""The parts of the model. A new one is a file in this folder and a line in ``PARTS``."""
+
+from hamst_pymc.model.part import Part
+from hamst_pymc.model.parts import (
+    dynamics,
+    geometry,
+    local_range,
+    mass,
+    noise,
+    potential,
+    regression,
+    site_geometry,
+    site_noise,
+    tails,
+    transport,
+    volatility,
+)
+
+PARTS: tuple[type[Part], ...] = (
+    noise.Noise,
+    dynamics.Dynamics,
+    potential.Potential,
+    regression.Regression,
+    mass.Mass,
+    local_range.LocalRange,
+    site_noise.SiteNoise,
+    geometry.Geometry,
+    site_geometry.SiteGeometry,
+    transport.Transport,
+    volatility.Volatility,
+    tails.Tails,
+)

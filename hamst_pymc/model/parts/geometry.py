@@ -1,0 +1,55 @@
+"""The shape of the noises' correlation: its smoothness, its direction, and covariates that count as distance."""
+
+from typing import Any, ClassVar
+
+from hamst_pymc.model.equations import Slopes, Values
+from hamst_pymc.model.frame import Frame
+from hamst_pymc.model.options import Options
+from hamst_pymc.model.part import Part
+from hamst_pymc.model.priors import LogNormal, Normal, PowerNormal, Prior
+from hamst_pymc.model.stretch import DIRECTIONS, Stretch
+from hamst_pymc.numerics.compiled import Array
+
+
+class Geometry(Part):
+    """The correlation exp(-(d / length) ** power), where d is distance after a linear map."""
+
+    units: ClassVar[dict[str, str]] = {
+        "power": "1",
+        "anisotropy": "log ratio of ranges",
+        "axis_weight": "distance_unit for each sd of the covariate",
+    }
+
+    def __init__(self, frame: Frame) -> None:
+        super().__init__(frame)
+        self.stretch = Stretch("", frame.space.n_plain, frame.located.shape[1])
+
+    @staticmethod
+    def wanted(options: Options) -> bool:
+        """Read the three switches."""
+        return bool(options.anisotropy or options.axes or options.smoothness == "learned")
+
+    def priors(self) -> dict[str, Prior | Array]:
+        """Centre the priors on an exponential correlation that only plain distance enters."""
+        options = self.options
+        priors: dict[str, Prior | Array] = {"power": PowerNormal(0.0, 1.0)} if options.smoothness == "learned" else {}
+        priors |= {"anisotropy": Normal(0.0, 0.5)} if options.anisotropy else {}
+        return priors | ({"axis_weight": LogNormal(-2.5, 1.25)} if options.axes else {})
+
+    def labels(self) -> dict[str, tuple[str, list[str]]]:
+        """Name the directions and the covariates."""
+        return {"anisotropy": ("direction", DIRECTIONS), "axis_weight": ("axis", list(self.options.axes))}
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        """The parameters of the map; the equations read ``power`` themselves."""
+        return tuple(self.labels())
+
+    def inputs(self, p: Values, positions: Array, xp: Any) -> dict[str, Any]:
+        """Return the map."""
+        return {"stretch": self.stretch.matrix(p, xp)} if self.options.anisotropy or self.options.axes else {}
+
+    def pull(self, q: Values, d: Slopes) -> None:
+        """Extend the gradient in the map."""
+        if "stretch" in q:
+            self.stretch.pull(q, d["stretch"], d)

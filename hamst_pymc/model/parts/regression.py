@@ -1,0 +1,39 @@
+"""The priors of the mean: its coefficients, and each site's departures from them."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from hamst_pymc.model.fields import sd_names
+from hamst_pymc.model.part import Part, SiteField
+from hamst_pymc.model.priors import LogNormal, Normal, Prior
+from hamst_pymc.numerics.compiled import Array
+
+
+class Regression(Part):
+    """An intercept, a trend, a season and covariates. `Mean` builds their regressors at any time and place."""
+
+    units: ClassVar[dict[str, str]] = {
+        **dict.fromkeys(["intercept", "season", "site_effect"], "scale"),
+        "trend": "scale over the fitted period",
+        "coefficient": "scale for each sd of the covariate",
+    }
+
+    def priors(self) -> dict[str, Prior | Array]:
+        """Return priors as wide as the values' whole spread."""
+        spread, columns = self.frame.spread, self.frame.mean.fitted.columns
+        priors: dict[str, Prior | Array] = {n: Normal(0.0, (5.0 if n == "trend" else 2.0) * spread) for n in columns}
+        for field in self.site_fields():
+            size = 0.3 if field.name == "site_effect" else 0.1
+            priors |= dict.fromkeys(sd_names(field.group), LogNormal(float(np.log(size * spread)), 1.25))
+        return priors
+
+    def labels(self) -> dict[str, tuple[str, list[str]]]:
+        """Name the waves and the covariates."""
+        named = self.frame.mean.labels()
+        return {"season": ("wave", named["season"]), "coefficient": ("covariate", named["coefficient"])}
+
+    def site_fields(self) -> list[SiteField]:
+        """List each site's level and waves. The cosine and the sine of one harmonic are shrunk alike."""
+        loadings = self.frame.mean.fitted.loadings
+        return [SiteField(name, name if name == "site_effect" else f"site_season{name[8:]}") for name in loadings]

@@ -1,0 +1,70 @@
+"""The range and direction that the fields over the sites share: levels, seasons, masses and nuggets."""
+
+from typing import ClassVar
+
+import numpy as np
+from scipy import linalg, optimize
+
+from hamst_pymc.model.options import Options
+from hamst_pymc.model.part import Part
+from hamst_pymc.model.priors import LogNormal, Normal, Prior
+from hamst_pymc.model.site_space import site_correlation, site_stretch
+from hamst_pymc.model.stretch import DIRECTIONS
+from hamst_pymc.numerics.blocks import compact_groups
+from hamst_pymc.numerics.compiled import Array
+
+MAX_LEARNED_SITES = 200  # beyond this, factorising each field's covariance would cost more than the filter
+
+
+class SiteGeometry(Part):
+    """`SiteSpace` reads these parameters. Without them, the range is one typical distance in every direction."""
+
+    units: ClassVar[dict[str, str]] = {
+        "site_range": "distance_unit",
+        "site_anisotropy": "log ratio of ranges",
+        "site_axis_weight": "distance_unit for each sd of the covariate",
+    }
+
+    @staticmethod
+    def wanted(options: Options) -> bool:
+        """Read the switches, if there is a field for them to act on."""
+        fields = options.site_effects or options.site_noise or options.mass_rule == "learned" or not options.stationary
+        return bool(fields and (options.site_geometry or options.axes))
+
+    def priors(self) -> dict[str, Prior | Array]:
+        """Return the priors; among many sites, return values that suit the sites' levels instead."""
+        priors: dict[str, Normal] = {"site_axis_weight": LogNormal(-1.5, 1.25)} if self.options.axes else {}
+        if self.options.site_geometry:
+            priors |= {"site_range": LogNormal(0.0, 0.75), "site_anisotropy": Normal(0.0, 1.0)}
+        if len(self.frame.fitted) <= MAX_LEARNED_SITES or priors.keys() <= self.options.priors.keys():
+            return dict(priors)
+        return dict(self._most_probable(priors))
+
+    def labels(self) -> dict[str, tuple[str, list[str]]]:
+        """Name the directions and the covariates."""
+        return {"site_anisotropy": ("direction", DIRECTIONS), "site_axis_weight": ("axis", list(self.options.axes))}
+
+    def _most_probable(self, priors: dict[str, Normal]) -> dict[str, Array]:
+        """Fit the geometry to the least-squares levels of some evenly spread sites."""
+        frame, sizes = self.frame, {name: (len(labels),) for name, (_, labels) in self.labels().items()}
+        shapes = [sizes.get(name, ()) for name in priors]
+        ends = np.cumsum([int(np.prod(shape)) for shape in shapes])
+        sites = [group[0] for group in compact_groups(frame.points, -(-len(frame.points) // MAX_LEARNED_SITES))]
+        contrasts, stretch = linalg.helmert(len(sites)), site_stretch(frame)
+
+        def unpack(white: Array) -> dict[str, Array]:
+            pieces = zip(priors.items(), shapes, np.split(white, ends), strict=False)
+            return {
+                name: prior.evaluate(prior.mu + prior.sigma * z.reshape(shape))[0] for (name, prior), shape, z in pieces
+            }
+
+        def cost(white: Array) -> float:
+            smooth = contrasts @ site_correlation(frame.site_points[sites], stretch.matrix(unpack(white))) @ contrasts.T
+            factor = linalg.cholesky(smooth + np.exp(2 * white[-1] - 3) * np.eye(len(smooth)), lower=True)
+            length = (linalg.solve_triangular(factor, levels, lower=True) ** 2).sum()
+            return float(len(smooth) * np.log(length) + white @ white) / 2 + np.log(np.diag(factor)).sum()
+
+        levels, white = contrasts @ frame.guess.get("site_effect", 0 * frame.fitted)[sites], np.zeros(ends[-1] + 1)
+        if np.abs(levels).max() > 1e-6:
+            white = optimize.minimize(cost, white, method="L-BFGS-B", bounds=[(-4, 4)] * len(white)).x.round(2)
+        return {name: np.asarray(value) for name, value in unpack(white).items()}

@@ -1,0 +1,73 @@
+"""Heavy tails: a random shock multiplies the heat at each time, which makes the noises Student-t.
+
+With volatility, a shock also echoes in later times, so that turbulent spells last. Without that echo a shock is
+conjugate given the momentum, but drawing it so would tie it to the noise's variance, and both would mix slowly.
+"""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from hamst_pymc.model.equations import Slopes, Values
+from hamst_pymc.model.fields import Latent, Shocks
+from hamst_pymc.model.options import Options
+from hamst_pymc.model.part import Part
+from hamst_pymc.model.priors import LogitNormal, LogNormal, Prior
+from hamst_pymc.numerics.compiled import Array, run
+from hamst_pymc.numerics.shocks import echoes, pull_echoes
+
+
+class Tails(Part):
+    """The shocks, their degrees of freedom and their echo."""
+
+    units: ClassVar[dict[str, str]] = {
+        "shock": "factor on the variance",
+        "dof": "1",
+        "echo_memory": "share kept in one step",
+        "echo_gain": "share of a log shock that echoes",
+    }
+
+    @staticmethod
+    def wanted(options: Options) -> bool:
+        """Read the switch."""
+        return bool(options.tails)
+
+    def priors(self) -> dict[str, Prior | Array]:
+        """Centre the degrees of freedom on a nearly Gaussian noise."""
+        echo = {"echo_memory": LogitNormal(1.0, 1.0), "echo_gain": LogitNormal(-1.0, 1.0)}
+        return {"dof": LogNormal(3.2, 0.8), **(echo if self.options.volatility else {})}
+
+    def latents(self) -> list[Latent]:
+        """List the shocks."""
+        return [Shocks(len(self.frame.positions))]
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        """The shocks and their echo."""
+        return "shock", "dof", "echo_memory", "echo_gain"
+
+    def inputs(self, p: Values, positions: Array, xp: Any) -> dict[str, Any]:
+        """Return the shocks' law and, if they are given for these times, what they add to the log heat."""
+        memory, gain = p.get("echo_memory", 0.0), p.get("echo_gain", 0.0)
+        if xp is not np:
+            logs, lags = xp.log(p["shock"]), np.arange(len(positions))
+            weights = xp.as_tensor(np.where(lags, 0.0, 1.0) + (lags > 0) * gain * memory**lags)
+            return {"shock_heat": xp.signal.convolve1d(logs, weights)[: len(positions)] if "echo_gain" in p else logs}
+        law = Shocks.law(p)
+        if len(p.get("shock", ())) != len(positions):
+            return {"shock_law": law}
+        logs = np.log(p["shock"])
+        return {"shock_law": law, "shock_heat": logs + run(echoes, logs, law.memory, law.gain)}
+
+    def pull(self, q: Values, d: Slopes) -> None:
+        """Extend the gradient in the log heat."""
+        law, logs = q["shock_law"], np.log(q["shock"])
+        d_logs, d_echo = d["shock_heat"].copy(), d["shock_heat"].copy()
+        run(pull_echoes, d_logs, d_echo, 0 * logs, law.memory, law.gain)
+        d["shock"] = d_logs / q["shock"]
+        Shocks.pull_echo(law, logs, q["shock_heat"] - logs, d_echo, d)
+
+    def later(self, p: Values, n_known: int, n_times: int, rng: np.random.Generator) -> dict[str, Array]:
+        """Draw the later shocks."""
+        fresh = p["dof"] / rng.chisquare(p["dof"], n_times - n_known)
+        return {"shock": np.append(p["shock"][:n_known], fresh)}

@@ -1,0 +1,102 @@
+"""Transport: the other sites' last values drive a site, so that weather can spread and move.
+
+The drift is linear in ten fixed summaries of the last row: its regional mean and, at three ranges, its local
+mean and that mean's slopes to the east and to the north. Given the momentum their coefficients are a conjugate
+Gaussian block, but they mix faster with it integrated out.
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from hamst_pymc.model.equations import Slopes, Values
+from hamst_pymc.model.frame import Frame
+from hamst_pymc.model.options import Options
+from hamst_pymc.model.part import Part, Places
+from hamst_pymc.model.priors import Normal, Prior
+from hamst_pymc.numerics.blocks import nearest, spread_out
+from hamst_pymc.numerics.compiled import Array
+
+FEATURES = ["regional", *(f"{at}{what}" for at in ("near", "middle", "far") for what in ("", " east", " north"))]
+_LONGEST, _SHORTEST = 0.6, 0.01  # ranges, in typical distances
+_SOURCES = 48  # sites in one summary; in a larger panel, the wider summaries skip sites
+_ALL_SOURCES = 150  # sites, up to which every summary uses all
+
+
+class Transport(Part):
+    """The summaries are defined at any place by the fitted sites alone, so a new place never acts back."""
+
+    units: ClassVar[dict[str, str]] = {"transport": "share passed on in one step"}
+    couples_sites = True
+
+    def __init__(self, frame: Frame) -> None:
+        super().__init__(frame)
+        points = frame.space.relative(frame.data.coords)
+        spacing = np.median(KDTree(points).query(points, [2])[0])
+        self.points, self.ranges = points, np.geomspace(np.clip(spacing / 2, _SHORTEST, _LONGEST / 2), _LONGEST, 3)
+        if len(points) > _ALL_SOURCES:
+            order, clearances = spread_out(points, len(points), min(self.ranges[1] / 2, _LONGEST / 8))
+            counts = [max(_SOURCES, int((clearances > length / 2).sum())) for length in self.ranges[1:]]
+            self.pools = [order[:_SOURCES], np.arange(len(points)), *(order[:count] for count in counts)]
+        self.sources, self.features = self._features(frame.data.coords)
+
+    @staticmethod
+    def wanted(options: Options) -> bool:
+        """Read the switch."""
+        return bool(options.transport)
+
+    def _features(self, coords: Array) -> tuple[Array, Array]:
+        """Return each place's sources (place, source), and their weights (feature, place, source) in each summary."""
+        places, compass = self.frame.space.relative(coords), self.frame.space.compass(coords)
+        if len(self.points) <= _ALL_SOURCES:
+            sources = np.tile(np.arange(len(self.points)), (len(places), 1))
+            columns = [slice(None)] * 4
+        else:
+            chosen = [pool[nearest(self.points[pool], places, _SOURCES)] for pool in self.pools]
+            ends = np.cumsum([0, *(part.shape[1] for part in chosen)])
+            sources, columns = np.hstack(chosen), [slice(ends[k], ends[k + 1]) for k in range(4)]
+        features = np.zeros((len(FEATURES), *sources.shape))
+        features[0, :, columns[0]] = 1 / sources[:, columns[0]].shape[1]
+        for k, (length, where) in enumerate(zip(self.ranges, columns[1:], strict=True)):
+            offsets = (self.points[sources[:, where]] - places[:, None]) / length
+            apart = np.linalg.norm(offsets, axis=-1)
+            weights = np.exp(apart.min(axis=1, keepdims=True) - apart)
+            weights /= weights.sum(axis=1, keepdims=True)
+            along = np.einsum("psa,pda->dps", offsets, compass)
+            slopes = weights * (along - (weights * along).sum(axis=-1, keepdims=True))
+            features[1 + 3 * k : 4 + 3 * k, :, where] = [weights, *slopes]
+        return sources, features
+
+    def priors(self) -> dict[str, Prior | Array]:
+        """Shrink toward no transport."""
+        return {"transport": Normal(0.0, 0.3)}
+
+    def labels(self) -> dict[str, tuple[str, list[str]]]:
+        """Name the summaries."""
+        return {"transport": ("feature", FEATURES)}
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        """The coefficients."""
+        return ("transport",)
+
+    def inputs(self, p: Values, positions: Array, xp: Any) -> dict[str, Any]:
+        """Return the drift's terms. It grows with a short step, and fades over a long one."""
+        gaps, weights = np.diff(positions), xp.dot(p["transport"], self.features.reshape(len(FEATURES), -1))
+        return {
+            "drift_sources": self.sources,
+            "drift_weights": weights.reshape(self.sources.shape),
+            "drift_pace": gaps * np.exp(np.minimum(1 - gaps, 0.0)),
+            "drift_limit": self.frame.reach,
+        }
+
+    def pull(self, q: Values, d: Slopes) -> None:
+        """Extend the gradient in the weights."""
+        d["transport"] = self.features.reshape(len(FEATURES), -1) @ d["drift_weights"].ravel()
+
+    def at_places(self, places: Places) -> Callable[[Values], dict[str, Array]]:
+        """Give new places their own sources and weights."""
+        sources, features = self._features(places.coords)
+        return lambda p: {"drift_sources": sources, "drift_weights": np.tensordot(p["transport"], features, 1)}
