@@ -21,7 +21,7 @@ from hamst_pymc.model.pymc_internals import NO_DRAWS
 from hamst_pymc.runtime.interrupts import Watch, await_all, checkpoint, watching
 from hamst_pymc.runtime.quiet import quiet_pymc
 from hamst_pymc.runtime.threads import default_cores, one_blas_thread
-from hamst_pymc.sampling.collapsed_step import PATH_LENGTH
+from hamst_pymc.sampling.collapsed_step import usual_path_length
 from hamst_pymc.sampling.points import quick_trace
 from hamst_pymc.sampling.registry import default_steps
 
@@ -33,6 +33,7 @@ _MAX_ROUNDS = 5
 # The collapsed step mixes the variances as well, and each conjugate draw costs it one more gradient.
 _VARIANCE_CHANCE = 0.1
 _TUNE_AGAIN = 150  # a chain that goes on starts from its last draw, so it needs less
+_LONGEST_PATH = 5.4
 _GRACE_SECONDS = 3.0  # for an executor's chains to hand in their draws after an interrupt
 
 
@@ -130,14 +131,14 @@ def _join(parts: list[xr.Dataset], dim: str) -> xr.Dataset:
     return joined.assign_coords({dim: np.arange(joined.sizes[dim])})
 
 
-def _longer_path(posterior: xr.Dataset) -> float:
+def _longer_path(length: float, posterior: xr.Dataset) -> float:
     """Return a path length that should give the slowest variable one effective draw in two.
 
     A direction that is wider than the metric knows is explored by diffusion, so its ESS grows as the
     square of the length.
     """
     share = diagnostics(posterior)["ess_bulk"].min() / (posterior.sizes["chain"] * posterior.sizes["draw"])
-    return PATH_LENGTH * float(np.clip(np.sqrt(0.5 / share), 1.0, 3.0)) if share > 0 else PATH_LENGTH
+    return min(length * max(float(np.sqrt(0.5 / share)), 1.0), _LONGEST_PATH) if share > 0 else length
 
 
 def _going_on(design: Design, posterior: xr.Dataset, keywords: dict[str, Any]) -> dict[str, Any]:
@@ -146,7 +147,7 @@ def _going_on(design: Design, posterior: xr.Dataset, keywords: dict[str, Any]) -
     return keywords | {
         "draws": DRAWS // 2,
         "tune": min(keywords.get("tune", _TUNE_AGAIN), _TUNE_AGAIN),
-        "collapsed": {"path_length": _longer_path(posterior)} | keywords.get("collapsed", {}),
+        "collapsed": {"path_length": _longer_path(usual_path_length(design), posterior)} | keywords.get("collapsed", {}),
         "initvals": [
             {name: values.to_numpy()[chain] for name, values in final.data_vars.items()}
             for chain in range(final.sizes["chain"])

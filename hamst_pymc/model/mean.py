@@ -114,16 +114,18 @@ class Mean:
         waves = [getattr(np, name[:3])(int(name[3:]) * (2 * np.pi * positions / self.period)) for name in self.waves]
         return np.column_stack(waves) if waves else np.zeros((len(positions), 0))
 
+    def common_columns(self, positions: Array) -> dict[str, Array]:
+        """Return the regressors (time, coefficient) that all sites share, at ``positions`` on the calendar."""
+        columns = {"intercept": np.ones((len(positions), 1))}
+        if self.options.trend:
+            columns["trend"] = ((positions - self.middle) / self.span)[:, None]
+        return columns | ({"season": self.waves_at(positions)} if self.waves else {})
+
     def regressors(self, positions: Array, covariates: Mapping[str, Array]) -> Regressors:
         """Return the regressors at ``positions`` (time,) on the calendar, for covariates (time, site)."""
-        ones = np.ones(len(positions))
-        columns, loadings = {"intercept": ones[:, None, None]}, {"site_effect": ones}
-        if self.options.trend:
-            columns["trend"] = ((positions - self.middle) / self.span)[:, None, None]
-        if self.waves:
-            waves = self.waves_at(positions)
-            columns["season"] = waves[:, None]
-            loadings |= {f"site_{name}": wave for name, wave in zip(self.waves, waves.T, strict=True)}
+        columns = {name: column[:, None] for name, column in self.common_columns(positions).items()}
+        loadings = {"site_effect": np.ones(len(positions))}
+        loadings |= {f"site_{name}": columns["season"][:, 0, k] for k, name in enumerate(self.waves)}
         if self.moments:
             scaled = [(covariates[name] - centre) / sd for name, (centre, sd) in self.moments.items()]
             columns["coefficient"] = np.stack(scaled, axis=-1)

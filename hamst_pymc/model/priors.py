@@ -56,6 +56,26 @@ class Normal(Prior):
         return np.full(shape, float(self.mu))
 
 
+@dataclass(frozen=True)
+class Logistic(Prior):
+    """``z`` is the value, and is logistic around zero: narrow, but with tails that strong evidence can climb."""
+
+    scale: float
+
+    def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> Any:
+        """Add the variable to the current model."""
+        return pm.Logistic(name, mu=0.0, s=np.float64(self.scale), dims=dims)
+
+    def evaluate(self, z: Any) -> tuple[Any, float, Any, Any]:
+        """Return the value, the log density of ``z``, that density's gradient, and the value's Jacobian."""
+        half = z / (2 * self.scale)
+        return z, -(2 * np.logaddexp(half, -half) + math.log(self.scale)).sum(), -np.tanh(half) / self.scale, 1.0
+
+    def centre(self, shape: tuple[int, ...]) -> Array:
+        """Return a typical ``z`` for a value of this ``shape``."""
+        return np.zeros(shape)
+
+
 class LogNormal(Normal):
     """``z`` is normal, and the value is exp(z)."""
 

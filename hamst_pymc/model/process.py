@@ -94,11 +94,12 @@ class Process:
             q.get("drift_limit", 0.0),
             q.get("log_heat", np.zeros(n_times)) + (q.get("shock_heat", 0.0) if shocks else 0.0),
             q.get("heat_by_level", np.zeros(2)),
+            q.get("level_offset", np.zeros(n_times)),
         )
 
     def _padded_feedback(self, q: Values, shocks: bool = True) -> Feedback:
         feedback, padded = self.feedback(q, shocks), self.equations.padded
-        return feedback._replace(pace=padded(feedback.pace), log_heat=padded(feedback.log_heat))
+        return feedback._replace(**{name: padded(getattr(feedback, name)) for name in ("pace", "log_heat", "offset")})
 
     @staticmethod
     def feeds_back(q: Values) -> bool:
@@ -166,7 +167,7 @@ class Process:
         if self.feeds_back(q):
             d["log_heat"] = d["shock_heat"] = d["heat"] * q["heat"]
             arguments = self.feedback(q), as_floats(anomalies), d["inflow"], d["log_heat"], d_anomalies
-            d["drift_weights"], d["heat_by_level"] = run(pull_feedback, *arguments)
+            d["drift_weights"], d["heat_by_level"], d["level_offset"] = run(pull_feedback, *arguments)
         return total, d, d_anomalies
 
     def row_log_densities(self, q: Values, anomalies: Array) -> Array:

@@ -57,4 +57,4 @@ class SiteSpace:
         matrix = self.stretch.matrix(p)
         distance = stretched_distances(self.points, matrix)
         d_log_distance = -(self.basis @ d_correlation @ self.basis.T) * np.exp(-distance) * distance
-        self.stretch.pull(p, pull_stretch(self.points, matrix, distance, d_log_distance), d)
+        self.stretch.pull(p, matrix, pull_stretch(self.points, matrix, distance, d_log_distance), d)

@@ -1,6 +1,7 @@
 """The linear map of space that makes a field look the same in every direction."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from hamst_pymc.model.equations import Slopes, Values
 from hamst_pymc.numerics.compiled import Array
 
 DIRECTIONS = ["east", "northeast"]  # along which a positive entry of the anisotropy lengthens the range
-_TURNS = np.array([[[1.0, 0.0], [0.0, -1.0]], [[0.0, 1.0], [1.0, 0.0]]])
+_ISOTROPIC = np.zeros(2)
 
 
 @dataclass(frozen=True)
@@ -26,30 +27,35 @@ class Stretch:
     n_plain: int
     n_axes: int
 
-    def _plane(self, p: Values, xp: Any) -> tuple[Any, Any, Any]:
-        """Return the plane's generator (2, 2), its eigenvalue, and its exponential."""
-        a = p.get(f"{self.prefix}anisotropy", np.zeros(2))
-        generator, size = -(a[0] * _TURNS[0] + a[1] * _TURNS[1]) / 2, xp.sqrt((a**2).sum() / 4 + 1e-12)
-        return generator, size, xp.cosh(size) * np.eye(2) + xp.sinh(size) / size * generator
+    def _plane(self, p: Values, xp: Any) -> tuple[Any, Any, Any, Any, Any]:
+        """Return half of a and of b, their length, and its cosh and its sinh over itself."""
+        halves = p.get(f"{self.prefix}anisotropy", _ISOTROPIC) / 2
+        size = xp.sqrt(halves[0] ** 2 + halves[1] ** 2 + 1e-12)
+        return halves[0], halves[1], size, xp.cosh(size), xp.sinh(size) / size
+
+    @cached_property
+    def _patterns(self) -> Array:
+        """The matrices (pattern, axis × axis) that the map is a combination of."""
+        patterns, space = np.zeros((3 + self.n_axes - self.n_plain, self.n_axes, self.n_axes)), np.arange(self.n_plain)
+        patterns[0, space, space], patterns[1, space, space] = 1.0, np.where(space == 1, 1.0, -1.0)
+        patterns[2, [0, 1], [1, 0]] = -1.0
+        for pattern, axis in zip(patterns[3:], range(self.n_plain, self.n_axes), strict=True):
+            pattern[axis, axis] = 1.0
+        return patterns.reshape(len(patterns), -1)
 
     def matrix(self, p: Values, xp: Any = np) -> Any:
         """Return the map."""
-        plane, units = self._plane(p, xp)[2], np.eye(self.n_axes)
-        matrix = xp.dot(xp.dot(units[:, :2], plane), units[:2])
-        matrix = matrix + plane[0, 0] * np.diag(units[2 : self.n_plain].sum(axis=0))
-        if self.n_axes > self.n_plain:
-            matrix = matrix + units * xp.dot(p[f"{self.prefix}axis_weight"], units[self.n_plain :])
-        return matrix / p.get(f"{self.prefix}range", 1.0)
+        (a, b, _, cosh, ratio), patterns = self._plane(p, xp), self._patterns
+        flat = cosh * patterns[0] + ratio * a * patterns[1] + ratio * b * patterns[2]
+        if len(patterns) > 3:
+            flat = flat + xp.dot(p[f"{self.prefix}axis_weight"], patterns[3:])
+        return (flat / p.get(f"{self.prefix}range", 1.0)).reshape((self.n_axes, self.n_axes))
 
-    def pull(self, p: Values, d_matrix: Array, d: Slopes) -> None:
+    def pull(self, p: Values, matrix: Array, d_matrix: Array, d: Slopes) -> None:
         """Add to ``d`` the gradient in the parameters."""
-        length, (generator, size, _) = p.get(f"{self.prefix}range", 1.0), self._plane(p, np)
-        if f"{self.prefix}range" in p:
-            d[f"{self.prefix}range"] -= np.vdot(d_matrix, self.matrix(p)) / length
-        diagonal, d_plane = np.diag(d_matrix) / length, d_matrix[:2, :2] / length
-        d[f"{self.prefix}axis_weight"] += diagonal[self.n_plain :]
-        d_plane[0, 0] += diagonal[2 : self.n_plain].sum()
-        ratio = np.sinh(size) / size
-        d_size = np.sinh(size) * np.trace(d_plane) + (np.cosh(size) - ratio) / size * np.vdot(d_plane, generator)
-        turned = -ratio * (_TURNS * d_plane).sum(axis=(1, 2)) / 2
-        d[f"{self.prefix}anisotropy"] += turned + d_size * p.get(f"{self.prefix}anisotropy", 0.0) / (4 * size)
+        length, (a, b, size, cosh, ratio) = p.get(f"{self.prefix}range", 1.0), self._plane(p, np)
+        slopes = self._patterns @ d_matrix.ravel() / length
+        radial = slopes[0] * ratio + (a * slopes[1] + b * slopes[2]) * (cosh - ratio) / size**2
+        d[f"{self.prefix}anisotropy"] += np.array([ratio * slopes[1] + radial * a, ratio * slopes[2] + radial * b]) / 2
+        d[f"{self.prefix}axis_weight"] += slopes[3:]
+        d[f"{self.prefix}range"] -= np.vdot(d_matrix, matrix) / length

@@ -14,6 +14,7 @@ from hamst_pymc.model.interpreter import INTERPRETED, graph_lock
 from hamst_pymc.model.priors import (
     Dirichlet,
     InverseGamma,
+    Logistic,
     LogitNormal,
     LogNormal,
     Normal,
@@ -25,7 +26,8 @@ from hamst_pymc.model.pymc_internals import distribution_from, distribution_name
 from hamst_pymc.numerics.compiled import Array
 
 _BUILT_IN: dict[str, Any] = {
-    kind.__name__: kind for kind in (Normal, LogNormal, LogitNormal, TanhNormal, PowerNormal, InverseGamma, Dirichlet)
+    kind.__name__: kind
+    for kind in (Normal, LogNormal, LogitNormal, TanhNormal, PowerNormal, Logistic, InverseGamma, Dirichlet)
 }
 
 _ONE_AT_A_TIME = threading.Lock()  # a PyTensor function keeps its inputs in storage that threads would share
@@ -128,7 +130,9 @@ def as_prior(name: str, given: Any) -> Prior | Array:
     kind, constants = form
     if kind == "Dirichlet":
         return Dirichlet(tuple(constants[0].tolist()))
-    if kind in _BUILT_IN and all(constant.size == 1 for constant in constants):
+    if kind in ("Normal", "LogNormal", "LogitNormal", "InverseGamma") and all(
+        constant.size == 1 for constant in constants
+    ):
         return _BUILT_IN[kind](*(constant.item() for constant in constants))
     return UserPrior(given)
 

@@ -14,8 +14,10 @@ from hamst_pymc.runtime.interrupts import uninterrupted
 
 Array = NDArray[Any]
 
-_SOURCES = sorted(Path(__file__).parent.glob("*.py"))
-SOURCE_KEY = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:12]
+_SOURCES = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
+SOURCE_KEY = hashlib.sha256(b"".join(text for text in _SOURCES if b"@kernel" in text or b"numba" in text)).hexdigest()[
+    :12
+]
 # No "nnan" or "ninf": failed factorisations are reported through NaN and infinity.
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy", "nogil": True}
 
@@ -41,7 +43,7 @@ def kernel[F: Callable[..., Any]](function: F) -> F:
 def run[T](compiled: Callable[..., T], *arguments: Any) -> T:
     """Call a kernel from Python. Ctrl-C can stop its compilation, but waits for the call, which it could crash."""
     dispatcher: Any = compiled
-    if not getattr(dispatcher, "signatures", True):
+    if not getattr(dispatcher, "overloads", True):
         dispatcher.compile(tuple(map(numba.typeof, arguments)))
     return uninterrupted(compiled, *arguments)
 

@@ -1,7 +1,7 @@
 """How a whole row of values acts on the next step, beyond each site's own equations.
 
     inflow[t, i] = pace[t] Σ_k weights[i, k] clip(u[t, sources[i, k]], ±limit)
-    log heat[t] = log_heat[t] + by_level[0] s + by_level[1] s²,   s = tanh(mean of u[t])
+    log heat[t] = log_heat[t] + by_level[0] s + by_level[1] s²,   s = tanh(mean of u[t] + offset[t])
 
 Given all the values, both are known, so the filter stays exact. Both are bounded, so no path can explode.
 """
@@ -22,19 +22,20 @@ class Feedback(NamedTuple):
     limit: Any
     log_heat: Any  # (time,)
     by_level: Any  # (2,)
+    offset: Any  # (time,)
 
 
 def feedback_graph(f: Feedback, values: Any, xp: Any) -> tuple[Any, Any]:
     """Return the inflow (step, site) and the heat (time,) of ``values`` (time, site), in NumPy or PyTensor."""
     inflow = f.pace[:, None] * (xp.clip(values[:-1], -f.limit, f.limit)[:, f.sources] * f.weights).sum(axis=-1)
-    level = xp.tanh(values.mean(axis=1))
+    level = xp.tanh(values.mean(axis=1) + f.offset)
     return inflow, xp.exp(f.log_heat + level * (f.by_level[0] + f.by_level[1] * level))
 
 
 @kernel
 def heat_at(f: Feedback, row: Array, t: int) -> float:
     """Return the heat at time ``t``, whose values are ``row`` (site,)."""
-    level = np.tanh(row.sum() / len(row))
+    level = np.tanh(row.sum() / len(row) + f.offset[t])
     return np.exp(f.log_heat[t] + level * (f.by_level[0] + f.by_level[1] * level))
 
 
@@ -77,11 +78,11 @@ def apply_feedback(f: Feedback, values: Array) -> tuple[Array, Array]:
 @kernel
 def pull_feedback(
     f: Feedback, values: Array, d_inflow: Array, d_log_heat: Array, d_values: Array
-) -> tuple[Array, Array]:
-    """Add the gradient through the feedback to ``d_values``; return that in ``weights`` and in ``by_level``."""
+) -> tuple[Array, Array, Array]:
+    """Add the gradient through the feedback to ``d_values``; return that in ``weights``, ``by_level`` and ``offset``."""
     (n_times, n_sites), series = values.shape, _clipped_series(values, f.limit)
     d_series, d_weights = np.zeros((n_sites, n_times - 1)), np.zeros(f.weights.shape)
-    pulls, d_level = np.empty(n_times - 1), np.zeros(2)
+    pulls, d_level, d_offset = np.empty(n_times - 1), np.zeros(2), np.empty(n_times)
     for i in range(n_sites):
         for t in range(n_times - 1):
             pulls[t] = f.pace[t] * d_inflow[t, i]
@@ -92,10 +93,11 @@ def pull_feedback(
                 d_source[t] += pulls[t] * weight
             d_weights[i, k] = total
     for t in range(n_times):
-        level = np.tanh(values[t].sum() / n_sites)
+        level = np.tanh(values[t].sum() / n_sites + f.offset[t])
         d_level[0] += d_log_heat[t] * level
         d_level[1] += d_log_heat[t] * level**2
-        shared = d_log_heat[t] * (f.by_level[0] + 2 * f.by_level[1] * level) * (1 - level**2) / n_sites
+        d_offset[t] = d_log_heat[t] * (f.by_level[0] + 2 * f.by_level[1] * level) * (1 - level**2)
+        shared = d_offset[t] / n_sites
         for i in range(n_sites):
             d_values[t, i] += shared + (d_series[i, t] if t < n_times - 1 and abs(values[t, i]) < f.limit else 0.0)
-    return d_weights, d_level
+    return d_weights, d_level, d_offset

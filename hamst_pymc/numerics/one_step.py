@@ -95,8 +95,10 @@ def turn(system: System, t: int, state: Array, factor: float, work: Array) -> No
     n_sites, decay = len(mass), system.decay[t - 1] if t else 1.0
     dense.combine(before, 1.0, state[_K], 0.0, state[_K])
     dense.combine(old[:4], 1.0, rows[:4], 0.0, rows[:4])
-    for layer, weight in ((XX, decay**2), (QX, decay), (QQ, 1.0)):
-        dense.combine(state[layer], factor * weight, state[layer], 0.0, state[layer])
+    dense.symmetrise(work[0], state[XX])  # or rounding errors would grow from step to step
+    dense.combine(state[XX], factor * decay**2, work[0], 0.0, work[0])
+    dense.combine(state[QX], factor * decay, state[QX], 0.0, state[QX])
+    dense.combine(state[QQ], factor, state[QQ], 0.0, state[QQ])
     for i in range(n_sites):
         old[0, i] = rows[VALUE, i] = rows[Q, i] / mass[i]
         rows[_VARIANCE, i] = state[QQ, i, i] / mass[i] ** 2

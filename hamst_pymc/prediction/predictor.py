@@ -17,7 +17,7 @@ from hamst_pymc.prediction.site_values import draw_site_values
 from hamst_pymc.runtime.interrupts import checkpoint
 
 _RECENT_ROWS = 60  # from which an approximate fit forecasts; the filter forgets far sooner
-_TIME_VALUED = ("log_heat", "shock_heat", "drift_pace")
+_TIME_VALUED = ("log_heat", "shock_heat", "level_offset", "drift_pace")
 
 
 class Predictor:

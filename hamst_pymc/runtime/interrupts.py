@@ -23,6 +23,8 @@ class Watch:
 
     def __init__(self) -> None:
         self.interrupted, self.patient, self.process = False, False, os.getpid()
+        self.thread: int | None = None  # in which ``handle`` is installed
+        self.in_kernel = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Watch, ()
@@ -32,7 +34,8 @@ class Watch:
         if os.getpid() != self.process:
             return  # a forked chain, which its parent will end
         self.interrupted = True
-        if not self.patient or (frame is not None and frame.f_globals.get("__name__") in _WAITING_FOR_CHAINS):
+        waiting = frame is not None and frame.f_globals.get("__name__") in _WAITING_FOR_CHAINS
+        if waiting or not (self.patient or self.in_kernel):
             raise KeyboardInterrupt
 
 
@@ -59,6 +62,7 @@ def watching(shared: Watch | None = None) -> Iterator[Watch]:
     token = _current.set(watch)
     try:
         if _on_main_thread() and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            watch.thread = threading.get_ident()
             with _handling(watch.handle):
                 yield watch
         else:
@@ -78,6 +82,14 @@ def checkpoint() -> None:
 
 def uninterrupted[T](function: Callable[..., T], *arguments: Any) -> T:
     """Call ``function``, and only then act on a Ctrl-C that came meanwhile."""
+    if (watch := _current.get()) is not None and watch.thread == threading.get_ident():  # spares two system calls
+        watch.in_kernel = True
+        try:
+            return function(*arguments)
+        finally:
+            watch.in_kernel = False
+            if watch.interrupted and not watch.patient:
+                raise KeyboardInterrupt
     if not (_on_main_thread() and callable(signal.getsignal(signal.SIGINT))):
         return function(*arguments)
     held: list[tuple[int, FrameType | None]] = []

@@ -6,6 +6,7 @@ import numpy as np
 import pymc as pm
 
 from hamst_pymc.model.build import MISSING
+from hamst_pymc.model.design import Design
 from hamst_pymc.model.equations import Values
 from hamst_pymc.model.pymc_internals import StepMethodState, claim_nuts_keywords, dataclass_state
 from hamst_pymc.numerics.compiled import Array, as_floats, run
@@ -18,10 +19,16 @@ from hamst_pymc.sampling.points import Point, changed_start, usual_start
 from hamst_pymc.sampling.target import Target
 from hamst_pymc.sampling.warm_start import warm_start
 
-PATH_LENGTH = 1.8  # a little over a quarter turn, after which a standard normal has forgotten its start
+_LONG_PATH = 3.0  # for the bent ridge between the nuggets and the fields
+_PATH = 1.8  # a little over a quarter turn, after which a standard normal has forgotten its start
 _ROUNDING = 1e-11  # a position this close to the last path's end is that end, whose gradient is known
 _JUMPS_PER_ROW = 0.25  # so that the jumps of one sweep cost about as much as one gradient
 _JUMP_SIZES = (0.3, 1.0)  # in sds of the anomalies
+
+
+def usual_path_length(design: Design) -> float:
+    """Return the default mean length of a path."""
+    return _LONG_PATH if design.options.site_noise and design.options.variant != "gp" else _PATH
 
 
 @dataclass_state
@@ -48,8 +55,8 @@ class CollapsedStep(DesignStep):
         From `build_model`.
     target_accept : float, default 0.87
         The mean acceptance probability that tuning aims at.
-    path_length : float, default 1.8
-        The mean length of a path, in posterior sds.
+    path_length : float, optional
+        The mean length of a path, in posterior sds: 3 for a model with a nugget for each site, and otherwise 1.8.
     """
 
     name = "collapsed"
@@ -73,13 +80,14 @@ class CollapsedStep(DesignStep):
     }
 
     def __init__(
-        self, vars: Any = None, *, target_accept: float = 0.87, path_length: float = PATH_LENGTH, **keywords: Any
+        self, vars: Any = None, *, target_accept: float = 0.87, path_length: float | None = None, **keywords: Any
     ) -> None:
         super().__init__(vars, **keywords)
         bare = claim_nuts_keywords()
         target_accept = bare.pop("target_accept", target_accept)
         if bare:
             raise TypeError(f"NUTS does not run on this model, so {bare} has no effect. Write collapsed={{...}}.")
+        path_length = usual_path_length(self.design) if path_length is None else path_length
         if not (0 < target_accept < 1 and path_length > 0):
             raise ValueError("target_accept must lie between 0 and 1, and path_length must be positive.")
         self.target_accept, self.path_length = target_accept, path_length

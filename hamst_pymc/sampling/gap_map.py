@@ -49,7 +49,8 @@ class GapMap:
 
     def __init__(self, lags: Array, precision: Array, first: Array, gaps: Array, unseen: Array) -> None:
         self.lags, self.precision, self.gaps, self.unseen = lags, precision, gaps, unseen
-        self.rows = np.nonzero(gaps)[0]
+        self.rows, self.stacked = np.nonzero(gaps)[0], np.vstack(lags.transpose(0, 2, 1))
+        self.touched = np.flatnonzero(np.convolve(unseen.any(axis=1), np.ones(len(lags)))[: len(unseen)])
         self.first_precision = np.linalg.inv(lags[0] @ first @ lags[0])
         self.unseen_factor, self.gap_factor = self._factorise(unseen), self._factorise(gaps)
 
@@ -69,20 +70,26 @@ class GapMap:
         return linalg.cholesky_banded(band)
 
     def _apply_precision(self, values: Array) -> Array:
-        errors, result = np.zeros_like(values), np.zeros_like(values)
-        lags = list(enumerate(self.lags[: len(values)]))
-        for lag, matrix in lags:
-            errors[lag:] += values[: len(values) - lag] @ matrix.T
+        n_times, n_sites = values.shape
+        history = np.zeros((n_times, len(self.lags), n_sites))
+        for lag in range(min(len(self.lags), n_times)):
+            history[lag:, lag] = values[: n_times - lag]
+        # Only the errors that an unseen cell enters matter, to it and to the gradient that it passes on.
+        errors = history[self.touched].reshape(len(self.touched), -1) @ self.stacked
         weighted = errors @ self.precision
-        weighted[0] = errors[0] @ self.first_precision
-        for lag, matrix in lags:
-            result[: len(values) - lag] += weighted[lag:] @ matrix
-        return result
+        if self.touched[0] == 0:
+            weighted[0] = errors[0] @ self.first_precision
+        spread, result = (
+            (weighted @ self.stacked.T).reshape(len(weighted), -1, n_sites),
+            np.zeros((n_times + N_LAGS, n_sites)),
+        )
+        for lag in range(len(self.lags)):
+            result[self.touched + N_LAGS - lag] += spread[:, lag]
+        return result[N_LAGS:]
 
     def _solve_unseen(self, right: Array) -> Array:
         result = np.zeros_like(right)
-        factor = (self.unseen_factor, False)
-        result[self.unseen] = linalg.cho_solve_banded(factor, right[self.unseen], check_finite=False)
+        result[self.unseen] = linalg.lapack.dpbtrs(self.unseen_factor, right[self.unseen])[0]
         return result
 
     def _mean(self, values: Array) -> Array:

@@ -110,7 +110,7 @@ class Target:
         if self._stages:
             d_anomalies, gradient = self._pull_gaps(q, position, anomalies, d_anomalies, d)
             value += self.log_gap_jacobian(q)
-        d.update(design.mean.fitted.pull(np.where(design.missing, 0.0, -d_anomalies)))
+        d |= design.mean.fitted.pull(np.where(design.missing, 0.0, -d_anomalies))
         for part in design.parts:
             part.pull(q, d)
         design.unknowns.pull(q, d)

@@ -52,4 +52,4 @@ class Geometry(Part):
     def pull(self, q: Values, d: Slopes) -> None:
         """Extend the gradient in the map."""
         if "stretch" in q:
-            self.stretch.pull(q, d["stretch"], d)
+            self.stretch.pull(q, q["stretch"], d["stretch"], d)

@@ -34,13 +34,16 @@ TERMS = {
     ),
 }
 _SHARES = {"sigma2": 2.0, "field_y": 3.0, "nugget_y": 2.0, "field_x": 3.0, "nugget_x": 2.0}
+# As a nugget nears zero, the data cease to inform the sites' factors on it. Chains mix slowly across that change.
+_WITH_SITE_NOISE = {"nugget_y": 4.0, "nugget_x": 4.0}
 
 
 def shares(options: Options) -> dict[str, float]:
     """Return the variances that share one noise, with the Dirichlet weight of each."""
     if options.variant != "spatial":
         return {}
-    return {name: weight for name, weight in _SHARES.items() if name != "sigma2" or options.potential != "none"}
+    weights = _SHARES | (_WITH_SITE_NOISE if options.site_noise and options.stationary else {})
+    return {name: weight for name, weight in weights.items() if name != "sigma2" or options.potential != "none"}
 
 
 class Noise(Part):

@@ -5,6 +5,8 @@ from typing import ClassVar
 from hamst_pymc.model.equations import Term
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.part import Part, SiteField, scaled
+from hamst_pymc.model.priors import LogNormal, Prior
+from hamst_pymc.numerics.compiled import Array
 
 
 class SiteNoise(Part):
@@ -16,6 +18,11 @@ class SiteNoise(Part):
     def wanted(options: Options) -> bool:
         """Read the switch."""
         return bool(options.site_noise)
+
+    def priors(self) -> dict[str, Prior | Array]:
+        """Keep the factors' spread moderate: a nugget near zero has a flat likelihood, in which chains would wander."""
+        spread = {"site_nugget_smooth_sd": LogNormal(-1.6, 0.25), "site_nugget_rough_sd": LogNormal(-1.3, 0.2)}
+        return dict(spread) if self.options.stationary else {}
 
     def site_fields(self) -> list[SiteField]:
         """List the factors."""

@@ -15,7 +15,7 @@ from hamst_pymc.model.equations import Slopes, Values
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.part import Part, Places
-from hamst_pymc.model.priors import Normal, Prior
+from hamst_pymc.model.priors import Logistic, Prior
 from hamst_pymc.numerics.blocks import nearest, spread_out
 from hamst_pymc.numerics.compiled import Array
 
@@ -71,7 +71,7 @@ class Transport(Part):
 
     def priors(self) -> dict[str, Prior | Array]:
         """Shrink toward no transport."""
-        return {"transport": Normal(0.0, 0.3)}
+        return {"transport": Logistic(0.05)}
 
     def labels(self) -> dict[str, tuple[str, list[str]]]:
         """Name the summaries."""

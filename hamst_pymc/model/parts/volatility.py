@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from hamst_pymc.model.equations import Slopes, Values
+from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.part import Part
 from hamst_pymc.model.priors import Normal, Prior
@@ -12,10 +13,18 @@ from hamst_pymc.numerics.compiled import Array
 
 
 class Volatility(Part):
-    """The log heat is linear in the season's first wave, and quadratic in the squashed regional anomaly."""
+    """The log heat is linear in the season's first wave, and quadratic in the squashed regional anomaly.
+
+    That anomaly is measured from the least-squares mean. From the sampled one, the many contrasts that inform the
+    heat would drag the intercept and the season away from the values themselves.
+    """
 
     units: ClassVar[dict[str, str]] = {"volatility": "log factor on the variance"}
     couples_sites = True
+
+    def __init__(self, frame: Frame) -> None:
+        super().__init__(frame)
+        self.columns = frame.mean.common_columns(frame.positions)
 
     @staticmethod
     def wanted(options: Options) -> bool:
@@ -32,16 +41,20 @@ class Volatility(Part):
 
     @property
     def needs(self) -> tuple[str, ...]:
-        """The coefficients."""
-        return ("volatility",)
+        """The coefficients, and those of the mean that all sites share."""
+        return "volatility", *self.columns
 
     def inputs(self, p: Values, positions: Array, xp: Any) -> dict[str, Any]:
         """Return the heat's terms."""
-        waves = self.frame.mean.waves_at(positions)[:, :2]
-        seasonal = {"log_heat": xp.dot(waves, p["volatility"][2:])} if waves.size else {}
-        return {"heat_by_level": p["volatility"][:2] * 1.0, **seasonal}
+        frame = self.frame
+        columns = self.columns if positions is frame.positions else frame.mean.common_columns(positions)
+        offset = sum(xp.dot(column, p[name] - frame.guess[name]) for name, column in columns.items())
+        seasonal = {"log_heat": xp.dot(columns["season"][:, :2], p["volatility"][2:])} if "season" in columns else {}
+        return {"heat_by_level": p["volatility"][:2] * 1.0, "level_offset": offset, **seasonal}
 
     def pull(self, q: Values, d: Slopes) -> None:
         """Extend the gradient in the heat."""
-        waves = self.frame.mean.waves_at(self.frame.positions)[:, :2]
-        d["volatility"] = np.append(d["heat_by_level"], d["log_heat"] @ waves)
+        seasonal = d["log_heat"] @ self.columns["season"][:, :2] if "season" in self.columns else []
+        d["volatility"] = np.append(d["heat_by_level"], seasonal)
+        for name, column in self.columns.items():
+            d[name] = d[name] + d["level_offset"] @ column
