@@ -36,7 +36,8 @@ def simulated_panel(n_sites=6, n_times=30, seed=0, params=SPATIAL, times=None, l
     rng = np.random.default_rng(seed)
     coords = rng.random((n_sites, 2))
     values = level + hamst.simulate(coords, n_times, params, rng, times=times)["y"].to_numpy()
-    return hamst.read_panel(long_table(values, coords, times).assign(wind=rng.normal(size=values.size)))
+    table = long_table(values, coords, times).assign(wind=rng.normal(size=values.size))
+    return hamst.read_panel(table.assign(elev=np.tile(rng.normal(size=n_sites), n_times)))
 
 
 def with_every_kind_of_gap(panel):
@@ -53,6 +54,10 @@ def small_panel():
 def quick_fit(panel, **keywords):
     """A fit that is too short to pass its checks, and is not expected to."""
     defaults = {"draws": 40, "tune": 15, "cores": 1, "progressbar": False, "random_seed": 1}
+    if keywords.get("method") == "laplace":
+        del defaults["tune"]
+    elif "collapsed" not in keywords and keywords.get("draws", 40) == 40:
+        defaults["collapsed"] = {"path_length": 1.0}
     return hamst.fit(panel, compute_convergence_checks=False, **defaults | keywords)
 
 

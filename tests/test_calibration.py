@@ -10,7 +10,7 @@ from support import interpreted, simulated_panel
 
 import hamst_pymc as hamst
 from hamst_pymc.model.build import design_of
-from hamst_pymc.model.likelihood import whole_system
+from hamst_pymc.model.options import every_part
 from hamst_pymc.model.priors import InverseGamma, LogitNormal, LogNormal, Normal
 from hamst_pymc.numerics.potential import force_covariance
 from hamst_pymc.sampling.registry import default_steps
@@ -25,7 +25,7 @@ class PapersMomentumStep(hamst.MomentumStep):
     def update(self, point):
         changes, stats = super().update(point)
         p, values = self.read(point | changes)
-        s, x = whole_system(self.design, p), changes["x"]
+        s, x = self.design.system(p, values), changes["x"]
         for t in range(1, len(x)):
             k = force_covariance(values[t - 1 : t + 1].ravel(), values[t - 1 : t + 1].ravel(), s.eta)
             weights = np.kron([s.alpha, 1.0], np.eye(x.shape[1]))
@@ -55,8 +55,10 @@ def tiny_model(**options):
     if options.get("variant") == "gp":
         priors = {"intercept": Normal(0, 0.2), "variance": LogNormal(0, 0.4)}
         priors |= dict.fromkeys(["site_effect_smooth_sd", "site_effect_rough_sd"], LogNormal(-2, 0.4))
+    if options.get("tails"):
+        priors |= {"dof": LogNormal(2.0, 0.3), "transport": Normal(0, 0.2), "volatility": Normal(0, 0.5)}
     with interpreted():
-        return hamst.build_model(tiny_panel(), standardize=False, priors=priors, **options)
+        return hamst.build_model(tiny_panel(), standardize=False, priors=priors, **every_part(False) | options)
 
 
 def statistics(step, point):
@@ -77,6 +79,7 @@ def largest_z(model, momentum_step=None):
     design, rng = design_of(model), np.random.default_rng(0)
     steps = default_steps(model)
     steps = [momentum_step(model=model) if momentum_step and step.name == "momentum" else step for step in steps]
+    next(step for step in steps if step.name == "collapsed").path_length = 1.8
     sweep, reader, observed = pm.step_methods.CompoundStep(steps), steps[0], ~design.missing
     sweep.setup_chain(rng, 0, SWEEPS)
     with interpreted():
@@ -88,7 +91,7 @@ def largest_z(model, momentum_step=None):
 
     def with_fresh_data(point):
         p = reader.read(point)[0]
-        anomalies, x = design.process.draw(p, np.zeros(observed.shape), np.full(3, -1), np.ones(5), rng)
+        anomalies, x = design.process.draw(design.process.inputs(p), np.zeros(observed.shape), np.full(3, -1), rng)
         values = design.from_anomalies(anomalies, p)
         design.values[observed] = values[observed]
         return point | {"y_unobserved": values[~observed]} | ({"x": x} if "x" in point else {})
@@ -112,9 +115,19 @@ def largest_z(model, momentum_step=None):
     return np.abs((chain.mean(axis=0) - independent.mean(axis=0)) / error).max()
 
 
-@pytest.mark.parametrize("options", [{}, {"variant": "paper"}, {"potential": "persistent"}, {"variant": "gp"}], ids=str)
-def test_the_sampler_leaves_the_joint_distribution_unchanged(options):
-    assert largest_z(tiny_model(**options)) < LIMIT
+MODELS = {
+    "no parts": {},
+    "paper": {"variant": "paper"},
+    "persistent": {"potential": "persistent"},
+    "gp": {"variant": "gp"},
+    "every part": every_part(True),
+    "gp with every part": {"variant": "gp", **every_part(True)},
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_sampler_leaves_the_joint_distribution_unchanged(name):
+    assert largest_z(tiny_model(**MODELS[name])) < LIMIT
 
 
 def test_the_papers_conditional_fails_that_test():

@@ -5,6 +5,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from support import long_table, small_panel
 
 import hamst_pymc as hamst
@@ -61,6 +62,15 @@ def test_from_a_file_to_tidy_tables(folder, capsys):
     assert list(pd.read_csv("map.csv")["time"]) == list(range(31))
 
 
+def test_each_part_has_a_flag(folder):
+    assert (
+        main(["fit", "data.csv", "-o", "a.nc", "--no-transport", "--no-site-noise", "--smoothness", "1.5", *QUICK]) == 0
+    )
+    assert main(["fit", "data.csv", "-o", "b.nc", "--variant", "gp", "--tails", "--smoothness", "learned", *QUICK]) == 0
+    names = [set(xr.load_dataset(path, group="posterior").data_vars) for path in ("a.nc", "b.nc")]
+    assert [found & {"transport", "site_nugget", "power", "dof"} for found in names] == [{"dof"}, {"power", "dof"}]
+
+
 def test_compare(folder, capsys):
     assert main(["compare", "data.csv", "--held-out-sites", "s01", "-o", "table.csv", *QUICK]) == 0
     assert "pooled AR(1)" in capsys.readouterr().out
@@ -94,5 +104,5 @@ def test_demo(folder, capsys):
     rmse = float(
         next(line for line in capsys.readouterr().out.splitlines() if line.lstrip().startswith("sites 2")).split()[2]
     )
-    assert rmse < hamst.load_sea_temperatures().values.std() * 0.7
+    assert rmse < 0.35
     assert (folder / "hamst_demo.png").read_bytes().startswith(b"\x89PNG")

@@ -1,5 +1,5 @@
 import json
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import dense_reference
@@ -10,12 +10,13 @@ from hypothesis import strategies as st
 from support import SPATIAL, assert_mean, assert_same_moments
 
 import hamst_pymc as hamst
-from hamst_pymc.model.parameters import system_for
+from hamst_pymc.model.parameters import lay_out, system_for
+from hamst_pymc.model.process import Process
+from hamst_pymc.numerics.blocks import Block
 from hamst_pymc.numerics.filter import log_terms, reusable_tape
 from hamst_pymc.numerics.force import expanded_force
 from hamst_pymc.numerics.innovations import log_joint
 from hamst_pymc.numerics.momentum import momentum_from_normals
-from hamst_pymc.numerics.unseen import draw_unseen
 
 CASES = json.loads((Path(__file__).parent / "paper_density.json").read_text())
 PAPER = hamst.Parameters(alpha=0.8, beta=0.6, sigma2=1.3, eta=0.7, ridge=0.05)
@@ -30,7 +31,7 @@ def exact_momentum_moments(system, y):
     """The draw is linear in its normals, so unit vectors give its covariance without Monte Carlo error."""
     last, shape = np.full(y.shape[1], len(y) - 1), (len(y), 2, y.shape[1])
     mean, *shifted = (
-        momentum_from_normals(system, y, last, normals.reshape(shape), reusable_tape(y))
+        momentum_from_normals(system, y, last, normals.reshape(shape).copy(), 0, reusable_tape(y))
         for normals in np.vstack([np.zeros(2 * y.size), np.eye(2 * y.size)])
     )
     root = (np.array(shifted) - mean).reshape(2 * y.size, -1)
@@ -130,15 +131,13 @@ def test_simulated_noises_are_white(params):
 
 
 def test_redrawing_the_unseen_cells_leaves_the_process_unchanged():
-    system, rng = (
-        system_for(replace(SPATIAL, sigma2=2.0, mass=[0.6, 1, 1.5]), arrays(1, 3)[2], 4, None),
-        np.random.default_rng(2),
-    )
-    original, redrawn = [], []
+    given = asdict(SPATIAL) | {"sigma2": 2.0, "mass": [0.6, 1, 1.5]}
+    (equations, layout, p), rng = lay_out(given, arrays(1, 3)[2], 4, None), np.random.default_rng(2)
+    process, original, redrawn = Process(equations, layout, [Block(np.arange(3), np.arange(0))], np.arange(4.0)), [], []
     for _ in range(3000):
-        y, x = draw_unseen(system, np.zeros((4, 3)), np.full(3, -1), rng)
+        y, x = process.draw(p, np.zeros((4, 3)), np.full(3, -1), rng)
         original.append(np.ravel([y, x]))
-        redrawn.append(np.ravel(draw_unseen(system, y, np.array([1, -1, 3]), rng)))
+        redrawn.append(np.ravel(process.draw(p, y, np.array([1, 0, 3]), rng)))
     original, redrawn = np.array(original), np.array(redrawn)
     assert_same_moments(original, redrawn)
     assert_mean(original[:, :, None] * original[:, None] - redrawn[:, :, None] * redrawn[:, None], 0.0)

@@ -1,4 +1,4 @@
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import arviz as az
 import numpy as np
@@ -12,10 +12,15 @@ from support import SPATIAL, assert_mean, interpreted, long_table, pooled, quick
 
 import hamst_pymc as hamst
 from hamst_pymc.evaluation import scores
+from hamst_pymc.evaluation.references import FORECAST_REFERENCES, site_reference
+from hamst_pymc.evaluation.ridge import ridge_laws
 from hamst_pymc.evaluation.rolling import rolling_laws
-from hamst_pymc.model.parameters import system_for
+from hamst_pymc.model.frame import Frame
+from hamst_pymc.model.options import Options
+from hamst_pymc.model.parameters import lay_out, system_for
+from hamst_pymc.model.process import Process
+from hamst_pymc.numerics.blocks import Block
 from hamst_pymc.numerics.filter import log_terms
-from hamst_pymc.numerics.one_step import predictive_laws
 
 pytestmark = pytest.mark.filterwarnings("ignore::hamst_pymc.ConvergenceWarning", "ignore:Estimated shape parameter")
 QUICK = {"method": "laplace", "draws": 60, "cores": 1, "random_seed": 1}
@@ -24,13 +29,15 @@ QUICK = {"method": "laplace", "draws": 60, "cores": 1, "random_seed": 1}
 def test_one_step_densities_are_exact_without_gaps_and_close_with_one():
     panel = simulated_panel(4, 8, level=0.0)
     system, values, last = system_for(SPATIAL, panel.coords, 8, None), panel.values.copy(), np.full(4, 7)
-    np.testing.assert_allclose(predictive_laws(system, values, 0, 1)[0][0], log_terms(system, values, last))
+    equations, layout, p = lay_out(asdict(SPATIAL), panel.coords, 8, None)
+    process = Process(equations, layout, [Block(np.arange(4), np.arange(0))], np.arange(8.0))
+    np.testing.assert_allclose(process.one_step_laws(p, values).log_density[0], log_terms(system, values, last))
     grid, terms = np.linspace(-7, 7, 1401), []
     for values[3, 1] in grid:
         terms.append(np.cumsum(log_terms(system, values, last)))
     values[3, 1] = np.nan
     by_quadrature = np.diff(logsumexp(terms, axis=0) + np.log(0.01))
-    ours = predictive_laws(system, values, 0, 1)[0][0]
+    ours = process.one_step_laws(p, values).log_density[0]
     np.testing.assert_allclose(ours[4:], by_quadrature[3:], atol=0.1)
 
 
@@ -118,7 +125,8 @@ def test_the_backtest_table(panel):
     table = hamst.backtest(panel, train=20, horizons=[1, 3], refit_every=4, held_out_sites=["s04"], **QUICK).set_index(
         ["task", "horizon", "model"]
     )
-    assert list(table.loc["forecast", 1].index) == ["hamst", "gp", "persistence", "climatology", "pooled AR(1)"]
+    assert list(table.loc["forecast", 1].index) == ["hamst", "gp", *FORECAST_REFERENCES]
+    assert {"pooled AR(1)", "ridge VAR", "inverse distance"} <= set(table.index.get_level_values("model"))
     assert set(table.loc["forecast", 1]["n"]) == {47} and set(table.loc["forecast", 3]["n"]) == {37}
     assert np.isfinite(table.drop(columns="problems")).all(axis=None)
     assert table.loc[("sites", 0, "hamst"), "rmse"] < table.loc[("sites", 0, "climatology"), "rmse"]
@@ -148,11 +156,44 @@ def test_the_pooled_ar1_row_scores_what_theory_says_on_ar1_data():
         assert table.loc[key, "crps"] == pytest.approx(np.sqrt(variance / np.pi), rel=tolerance)
 
 
+@pytest.mark.parametrize("missing", [0.0, 0.02])
+def test_the_ridge_var_scores_what_theory_says_on_var_data(missing):
+    rng, values = np.random.default_rng(0), np.zeros((4000, 3))
+    matrix, root = (
+        np.array([[0.2, 0.7, 0], [0, 0.2, 0.7], [0, 0, 0.2]]),
+        np.array([[1, 0.8, 0], [0, 0.6, 0.5], [0, 0, 1]]),
+    )
+    for t in range(1, 4000):
+        values[t] = values[t - 1] @ matrix + rng.normal(size=3) @ root
+    values[:1990][rng.random((1990, 3)) < missing] = np.nan
+    density, _, variance = ridge_laws(values, 2000, 2)
+    noise = root.T @ root
+    for ahead, covariance in enumerate([noise, matrix.T @ noise @ matrix + noise]):
+        expected = -stats.multivariate_normal(cov=covariance).entropy()
+        assert np.nanmean(density[ahead]) == pytest.approx(expected, abs=4 * np.sqrt(2 * 1.5 / 2000))
+        np.testing.assert_allclose(variance[ahead, -1], np.diag(covariance), rtol=4 * np.sqrt(2 / 2000))
+
+
+def test_inverse_distance_weights_the_sites_that_have_a_value():
+    values = np.random.default_rng(0).normal(size=(8, 3))
+    values[0, 0] = np.nan
+    frame = Frame(hamst.read_panel(long_table(values, np.array([[1.0, 0], [0, 2], [-2, 0]]))), Options(variant="gp"))
+    mean = site_reference("inverse distance", frame, np.zeros((1, 2)))[0][:, 0]
+    np.testing.assert_allclose(mean, [values[0, 1:].mean(), *(values[1:] @ [4, 1, 1] / 6)])
+
+
 def test_scores_equal_their_closed_forms():
     truth, mean, variance = np.array([0.3, np.nan, -4.0]), np.zeros((1, 3)), np.full((1, 3), 2.25)
     summed = scores.summed_scores(scores.mixture_draws(mean, variance, None), truth)
     assert summed["crps"] == pytest.approx(scoringrules.crps_normal(truth[::2], 0.0, 1.5).sum(), rel=2e-3)
     assert (summed["n"], summed["coverage"], summed["width"]) == (2, 1, pytest.approx(2 * 2 * 1.96 * 1.5, rel=0.01))
+
+
+def test_a_shocked_mixture_is_students_t():
+    variance = np.full((1, 1), 5 / 3)
+    draws = scores.mixture_draws(np.zeros((1, 1)), variance, None, variance, np.array([5.0]))
+    assert stats.kstest(draws[:, 0], stats.t(5).cdf).statistic < 0.02
+    assert stats.kstest(draws[:, 0], stats.norm(0, np.sqrt(5 / 3)).cdf).statistic > 0.03
 
 
 def test_crps_is_that_of_the_draws_own_distribution():

@@ -11,17 +11,17 @@ from support import SPATIAL, assert_mean, interpreted, pooled, simulated_panel, 
 import hamst_pymc as hamst
 from hamst_pymc.model.build import design_of
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.fields import Extension, SiteBasis
-from hamst_pymc.model.likelihood import log_likelihood_and_gradient, one_step_laws, row_log_densities
-from hamst_pymc.model.options import Options
+from hamst_pymc.model.options import Options, every_part
+from hamst_pymc.model.pointwise import row_log_densities
 from hamst_pymc.sampling.target import Target
 
 MODELS = {
-    "spatial": {"trend": True, "season": 7, "covariates": ["wind"], "transform": "sqrt"},
+    "spatial": {"trend": True, "season": 7, "covariates": ["wind"], "transform": "sqrt", "axes": ["elev"]},
     "paper": {"variant": "paper"},
     "persistent": {"potential": "persistent", "smoothness": 1.5, "stationary": False},
-    "no potential": {"potential": "none", "mass": "constant", "site_effects": False},
+    "no potential": {**every_part(False), "potential": "none", "mass": "constant", "site_effects": False},
     "gp": {"variant": "gp", "stationary": False, "smoothness": 2.5},
+    "gp with every part": {"variant": "gp", **every_part(True)},
     "blocks": {"block_size": 2},
     "own priors": {"priors": {"beta": pm.Beta.dist(2, 2), "eta": 0.5, "field_x": pm.HalfNormal.dist(1)}},
 }
@@ -29,9 +29,7 @@ MODELS = {
 
 def random_position(design, seed=0):
     target, rng = Target(design), np.random.default_rng(seed)
-    centre = target.coordinates.centres | {
-        field.modes: np.zeros(field.basis.shape[1]) for field in design.unknowns.fields
-    }
+    centre = target.coordinates.centres
     position = np.append(target.coordinates.pack(centre), np.zeros(design.gaps.sum())) + 0.3 * rng.normal(
         size=target.size
     )
@@ -55,6 +53,17 @@ def test_gradient_equals_finite_differences(name, irregular):
     np.testing.assert_allclose(target(position)[1], differences, rtol=1e-5, atol=1e-5)
 
 
+def log_chart_jacobians(target, position):
+    """Given the parameters, each chart is affine, so unit steps give its Jacobian."""
+    shared, total = target.coordinates.unpack(position)[2].shared, 0.0
+    for chart in target.coordinates.charts:
+        origin, *steps = (
+            chart.unconstrained(chart.unpack(shared, w)[0]) for w in np.eye(chart.size + 1, chart.size, -1)
+        )
+        total += np.linalg.slogdet(np.array(steps) - origin)[1]
+    return total
+
+
 @pytest.mark.parametrize("name", MODELS)
 def test_fast_density_equals_the_graph(name):
     panel = small_panel().isel(time=slice(-3))  # no early end, so both integrate over the same cells
@@ -70,8 +79,7 @@ def test_fast_density_equals_the_graph(name):
             "y_unobserved": design.from_anomalies(anomalies, p)[design.missing]
         }
         point |= {model.rvs_to_values[model[key]].name: value for key, value in values.items()}
-        non_centring = sum(np.log(coordinates.conditional_sds(field, p)).sum() for field in design.unknowns.fields)
-        non_centring -= design.gaps.sum(axis=0) @ np.log(target.relative_masses(p))
+        non_centring = log_chart_jacobians(target, position + shift) + target.log_gap_jacobian(design.process.inputs(p))
         gaps.append(target(position + shift)[0] - non_centring - sum(map(np.sum, marginal(point))))
     np.testing.assert_allclose(gaps, design.values.size * np.log(design.scale), atol=1e-8)
 
@@ -81,7 +89,7 @@ def test_model_logp_is_the_joint_density_and_is_differentiable(variant):
     panel, rng = simulated_panel(4, 6, level=0.0), np.random.default_rng(0)
     with interpreted():
         model = hamst.build_model(
-            panel, variant=variant, standardize=False, site_effects=False, priors={"intercept": 0}
+            panel, variant=variant, standardize=False, site_effects=False, priors={"intercept": 0}, **every_part(False)
         )
         point = {name: value + 0.3 * rng.normal(size=value.shape) for name, value in model.initial_point().items()}
         names = [rv.name for rv in model.unobserved_RVs]
@@ -109,16 +117,17 @@ def test_gp_likelihood_with_gaps_equals_a_dense_gp():
     )
     p = {"rho": 0.6, "variance": 1.3, "nugget": 0.2, "length": 0.7}
     anomalies, seen = design.anomalies(design.values, design.guess), ~design.missing.ravel()
-    space = 1.3 * dense_reference.matern(design.factors[0][2].distance, 0.7, 1.5)
+    space = 1.3 * dense_reference.matern(design.process.layout.distance, 0.7, 1.5)
     covariance = np.kron(0.6 ** np.abs(design.positions[:, None] - design.positions), space) + 0.2 * np.eye(
         anomalies.size
     )
     expected = stats.multivariate_normal.logpdf(anomalies.ravel()[seen], cov=covariance[np.ix_(seen, seen)])
-    assert one_step_laws(design, p, anomalies, design.positions)[0].sum() == pytest.approx(expected)
+    assert design.process.one_step_laws(p, anomalies).log_density.sum() == pytest.approx(expected)
     filled = np.where(design.missing, 0.3, anomalies)
     counted = (~design.missing | design.gaps).ravel()
     expected = stats.multivariate_normal.logpdf(filled.ravel()[counted], cov=covariance[np.ix_(counted, counted)])
-    assert log_likelihood_and_gradient(design, p, filled, design.factors)[0] == pytest.approx(expected)
+    process = design.process
+    assert process.log_likelihood_and_gradient(p, filled, design.last, process.factors)[0] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("variant", ["spatial", "gp"])
@@ -126,18 +135,18 @@ def test_gp_likelihood_with_gaps_equals_a_dense_gp():
 def test_blocks_that_see_every_earlier_site_are_exact(variant, block_size):
     designs = [Design(simulated_panel(), Options(variant=variant, block_size=size)) for size in (None, block_size)]
     if variant == "spatial" and block_size == 3:
-        assert len(designs[1].factors) == 3
+        assert len(designs[1].process.factors) == 3
     (exact, position), (approximate, _) = map(random_position, designs)
     assert approximate(position)[0] == pytest.approx(exact(position)[0])
 
 
 @pytest.mark.parametrize("name", MODELS)
 def test_a_complete_panels_row_densities_are_its_one_step_laws(name):
-    design = Design(simulated_panel(), Options(**MODELS[name]))
+    design = Design(simulated_panel(), Options(**MODELS[name] | {"tails": False}))
     target, position = random_position(design)
     p, anomalies = target.unpack(position)
     np.testing.assert_allclose(
-        row_log_densities(design, p), one_step_laws(design, p, anomalies, design.positions)[0][0]
+        row_log_densities(design, p), design.process.one_step_laws(design.process.inputs(p), anomalies)[0][0]
     )
 
 
@@ -150,18 +159,6 @@ def test_prior_predictive_and_graphviz(name):
     memory = pooled(prior["prior"]["rho" if name == "gp" else "beta"])
     assert_mean(2 * np.arctanh(memory), 0.5)
     assert "site_effect_modes -> " in pm.model_to_graphviz(model).source
-
-
-def test_a_field_extends_to_new_sites_with_its_prior_covariance():
-    rng = np.random.default_rng(0)
-    points = rng.random((7, 2))
-    basis, p = SiteBasis(points[:5]), {"f_smooth_sd": 1.5, "f_rough_sd": 0.4}
-    field, extension = basis.field("f", "f"), Extension(basis, points[5:])
-    modes = np.sqrt(field.variances(p)) * rng.normal(size=(4000, 4))
-    draws = np.array([np.append(field.value(m), extension.draw(field, p, m, rng)) for m in modes])
-    centring = np.eye(7) - np.where(np.arange(7) < 5, 0.2, 0.0)
-    covariance = 1.5**2 * np.exp(-np.linalg.norm(points[:, None] - points, axis=-1)) + 0.4**2 * np.eye(7)
-    assert_mean(draws[:, :, None] * draws[:, None], centring @ covariance @ centring.T)
 
 
 def test_the_process_is_a_distribution_in_a_users_model():

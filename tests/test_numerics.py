@@ -14,7 +14,7 @@ from support import SPATIAL, assert_mean
 from hamst_pymc.model.parameters import system_for
 from hamst_pymc.numerics import dense, geometry
 from hamst_pymc.numerics.blocks import ordered_blocks
-from hamst_pymc.numerics.correlation import local_matern
+from hamst_pymc.numerics.correlation import Shape, local_ranges
 from hamst_pymc.numerics.force import expanded_force
 from hamst_pymc.numerics.potential import force_covariance
 from hamst_pymc.numerics.simd import is_finite
@@ -83,6 +83,10 @@ def test_chordal_distance_crosses_the_date_line():
 
 @given(st.integers(0, 100), st.sampled_from([0.5, 1.5, 2.5]))
 def test_local_matern_is_a_correlation_that_extends_matern(seed, nu):
+    def local_matern(distance, lengths, nu, n_axes):
+        ranges, overlap = local_ranges(lengths, n_axes)
+        return overlap * Shape(nu).at(distance / ranges)
+
     rng = np.random.default_rng(seed)
     distance = geometry.distances(rng.random((15, 3)))
     assert np.linalg.eigvalsh(local_matern(distance, rng.lognormal(size=15), nu, 3)).min() > -1e-10
@@ -108,17 +112,17 @@ def test_gap_map_whitens_a_linear_model():
     rng, n_times = np.random.default_rng(0), 12
     system = system_for(SPATIAL, rng.random((3, 2)), n_times, None)
     values, gaps = rng.normal(size=(n_times, 3)), rng.random((n_times, 3)) < 0.4
-    gap_map = GapMap(*autoregression(system, values), system.start_y, gaps, gaps)
+    gap_map = GapMap(*autoregression(system, values, 0.1 * rng.normal(size=(3, 3))), system.start_y, gaps, gaps)
     shifts = sum(np.kron(np.eye(n_times, k=-lag), matrix) for lag, matrix in enumerate(gap_map.lags))
     weights = np.kron(np.eye(n_times), gap_map.precision)
     weights[:3, :3] = np.linalg.inv(system.start_y)
     normals = rng.normal(size=gaps.sum())
     energies = []
     for scale in (0.0, 1.0):
-        gap_map.fill(values, scale * normals)
+        gap_map.fill(values, scale * normals, np.ones(n_times))
         energies.append(values.ravel() @ shifts.T @ weights @ shifts @ values.ravel())
     assert energies[1] - energies[0] == pytest.approx(normals @ normals)
-    np.testing.assert_allclose(gap_map.normals(values), normals)
+    np.testing.assert_allclose(gap_map.normals(values, np.ones(n_times)), normals)
 
 
 def test_hmc_leaves_a_skewed_density_unchanged():

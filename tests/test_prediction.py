@@ -10,7 +10,7 @@ from support import assert_mean, assert_same_moments, long_table, pooled, quick_
 
 import hamst_pymc as hamst
 from hamst_pymc.fitting.fit import design_of_fit
-from hamst_pymc.prediction import predictive, predictor
+from hamst_pymc.prediction import chunks, predictive
 
 PLACES = pd.DataFrame({"site": ["b", "a"], "x": [0.3, 0.6], "y": [0.4, 0.5]})
 
@@ -97,7 +97,7 @@ def test_forecasts_do_not_depend_on_whether_the_momentum_was_stored(fitted):
 def test_chunks_leave_each_places_distribution_unchanged(fitted, monkeypatch):
     places = pd.DataFrame(np.random.default_rng(0).random((5, 2)), columns=["x", "y"])  # as many as were fitted
     together = fitted.predict(places, times=[3, 29], random_seed=1)["y"]
-    monkeypatch.setattr(predictor, "CHUNK", 2)
+    monkeypatch.setattr(chunks, "CHUNK", 2)
     assert_same_moments(pooled(together), pooled(fitted.predict(places, times=[3, 29], random_seed=2)["y"]))
 
 

@@ -14,11 +14,11 @@ import xarray as xr
 from support import SPATIAL, interpreted, long_table, quick_fit, small_panel
 
 import hamst_pymc as hamst
-from hamst_pymc.model.fields import unique_modes
+from hamst_pymc.model.site_space import unique_modes
 from hamst_pymc.numerics.geometry import distances
 
 pytestmark = pytest.mark.filterwarnings("ignore::hamst_pymc.ConvergenceWarning")
-PLACE = pd.DataFrame({"x": [0.5], "y": [0.5], "mass": 1.0})
+PLACE = pd.DataFrame({"x": [0.5], "y": [0.5], "mass": 1.0, "elev": 3.0})
 RELEASED = Path(__file__).parent / "saved"
 
 
@@ -130,9 +130,11 @@ def test_truncated_newer_and_foreign_files_are_named(fitted, tmp_path):
             hamst.load(tmp_path / f"{message}.nc")
 
 
-@pytest.mark.parametrize("name", ["spatial", "paper", "gp"])
-def test_files_of_format_1_still_mean_the_same(name):
-    fit = hamst.load(RELEASED / f"format1_{name}.nc")
+@pytest.mark.parametrize("name", ["1_spatial", "1_paper", "1_gp", "2_spatial", "2_gp"])
+def test_released_files_still_mean_the_same(name, tmp_path):
+    hamst.load(RELEASED / f"format{name}.nc").save(tmp_path / "again.nc")
+    fit = hamst.load(tmp_path / "again.nc")
+    assert ("transport" in fit.model.named_vars) == name.startswith("2")
     recomputed = hamst.fitting.groups.log_likelihood(
         hamst.fitting.fit.design_of_fit(fit), fit.idata["posterior"].to_dataset()
     )

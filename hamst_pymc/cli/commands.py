@@ -14,6 +14,7 @@ from hamst_pymc.data.read import read_panel
 from hamst_pymc.evaluation.backtest import backtest
 from hamst_pymc.fitting import run
 from hamst_pymc.fitting.fit import Fit, load
+from hamst_pymc.model.options import SWITCHES, every_part
 
 FAILED_CHECK, INTERRUPTED = 3, 130
 MODELS: dict[str, dict[str, Any]] = {
@@ -22,13 +23,15 @@ MODELS: dict[str, dict[str, Any]] = {
     "persistent": {"potential": "persistent"},
     "no-potential": {"potential": "none"},
     "gp": {"variant": "gp"},
+    "gp-with-parts": {"variant": "gp", **every_part(True)},
     "nonstationary-gp": {"variant": "gp", "stationary": False},
 }
 SAMPLING = ("method", "draws", "tune", "chains", "cores")
 _COLUMNS = ("site", "time", "value", "lon", "lat", "x", "y")
 _READING = (*_COLUMNS, "sites", "encoding", "dayfirst", "decimal", "na_values", "irregular")
 _MEAN = ("transform", "covariates", "trend", "season")
-_MODEL = ("variant", "mass", "potential", "smoothness", "stationary")
+_PARTS = ("smoothness", "axes", *SWITCHES)
+_MODEL = ("variant", "mass", "potential", "stationary", *_PARTS)
 
 
 def given(options: Namespace, *names: str) -> dict[str, Any]:
@@ -55,6 +58,8 @@ def fit(options: Namespace) -> int:
     fitted = run.fit(_read(options), random_seed=options.seed, progressbar=shows_progress(options), **keywords)
     fitted.save(options.output)
     if not options.quiet:
+        if len(wild := fitted.wild_readings):
+            print(f"Wild readings, which count as gaps:\n{wild.to_string(index=False, max_rows=20)}")
         print(f"{fitted.summary().to_string()}\nSaved {options.output}")
     if any("interrupted" in problem for problem in fitted.problems):
         return INTERRUPTED
@@ -101,7 +106,7 @@ def compare(options: Namespace) -> None:
         held_out_sites=[by_text.get(site, site) for site in options.held_out_sites],
         random_seed=options.seed,
         progressbar=shows_progress(options),
-        **given(options, "train", "horizons", *_MEAN, *SAMPLING),
+        **given(options, "train", "horizons", *_MEAN, *_PARTS, *SAMPLING),
     )
     show(
         table[

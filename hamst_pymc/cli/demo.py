@@ -3,7 +3,6 @@
 import time
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -18,8 +17,6 @@ from hamst_pymc.fitting.run import fit
 
 _MONTHS_HELD_OUT = 3
 _SITES_HELD_OUT = slice(4, None, 9)
-# Four years cannot settle a season and two more lengths, so these are fixed, as the paper fixes η.
-_MODEL: dict[str, Any] = {"season": "year", "priors": {"eta": 0.1, "length_y": 0.5}, "collapsed": {"path_length": 3.5}}
 
 
 def run(options: Namespace) -> None:
@@ -31,7 +28,9 @@ def run(options: Namespace) -> None:
     print(f"{panel}\nHolding out the last {_MONTHS_HELD_OUT} months, and the sites {', '.join(held_out)}.")
     print("Fitting. The first run on a machine also compiles, which adds about a minute.", flush=True)
     start, training = time.perf_counter(), panel.isel(time=slice(-_MONTHS_HELD_OUT)).hide(held_out)
-    fitted = fit(training, random_seed=seed, progressbar=shows_progress(options), **_MODEL, **given(options, *SAMPLING))
+    fitted = fit(
+        training, random_seed=seed, progressbar=shows_progress(options), season="year", **given(options, *SAMPLING)
+    )
     print(f"{fitted}\n  Took {time.perf_counter() - start:.0f} s.\n")
     forecast, filled = fitted.forecast(_MONTHS_HELD_OUT, random_seed=seed), fitted.impute(random_seed=seed)
     new = panel.sites.isin(held_out)

@@ -7,16 +7,27 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from hamst_pymc.cli import commands, demo, study
+from hamst_pymc.model.options import SWITCHES
 from hamst_pymc.studies.real import SPLITS
 
+_PARTS = {
+    "anisotropy": "whether the noises' range depends on direction",
+    "site_geometry": "whether the fields over the sites learn their range and direction",
+    "transport": "whether the other sites' last values drive a site",
+    "volatility": "whether the noise follows the season, the level and the recent past",
+    "tails": "whether the noise has Student-t shocks",
+    "screen": "whether wild readings count as gaps",
+    "site_noise": "whether each site has its own nugget",
+}
 _AS_FLAGS = {
+    r"screen=False": "--no-screen",
     r"dayfirst=True or dayfirst=False": "--dayfirst or --no-dayfirst",
     r"na_values=\[\]": "--na-values alone",
     r"na_values=\[([^\]]+)\]": r"--na-values \1",
     r"irregular=True": "--irregular",
     r"extrapolate=True": "--extrapolate",
     r"\b(decimal|draws|tune|method|transform|mass|steps|train)=": r"--\1 ",
-    r"\b(site|time|value|lon|lat|x|y|sites|covariates|encoding)=(?=[ .,)]|$)": r"--\1",
+    r"\b(site|time|value|lon|lat|x|y|sites|covariates|axes|encoding)=(?=[ .,)]|$)": r"--\1",
 }
 
 
@@ -54,6 +65,18 @@ def _add_reading(parser: Any) -> None:
     group.add_argument("--season", type=_season, help="a period in time steps, or year, week or day")
 
 
+def _smoothness(text: str) -> float | str:
+    return text if text == "learned" else float(text)
+
+
+def _add_parts(parser: Any) -> None:
+    group = parser.add_argument_group("parts of the model; on by default, but off for the GP")
+    group.add_argument("--smoothness", type=_smoothness, choices=["learned", 0.5, 1.5, 2.5], help="of the correlation")
+    for name in SWITCHES:
+        group.add_argument(f"--{name.replace('_', '-')}", action=argparse.BooleanOptionalAction, help=_PARTS[name])
+    group.add_argument("--axes", nargs="+", metavar="COLUMN", help="static covariates that count as distance")
+
+
 def _add_sampling(parser: Any) -> None:
     group = parser.add_argument_group("sampling")
     group.add_argument("--method", choices=["auto", "sample", "laplace"])
@@ -88,7 +111,7 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument("--variant", choices=["spatial", "paper", "gp"])
     sub.add_argument("--mass", choices=["learned", "constant", "paper"])
     sub.add_argument("--potential", choices=["transient", "persistent", "none"])
-    sub.add_argument("--smoothness", type=float, choices=[0.5, 1.5, 2.5])
+    _add_parts(sub)
     sub.add_argument("--stationary", action=argparse.BooleanOptionalAction, help="whether range and noise are constant")
     sub.add_argument("--strict", action="store_true", help="exit with 3 if the saved fit failed a check")
     _add_sampling(sub)
@@ -117,6 +140,7 @@ def build_parser() -> argparse.ArgumentParser:
     sub = command("compare", commands.compare, "backtest this model against Gaussian processes")
     _add_reading(sub)
     sub.add_argument("--models", nargs="+", choices=list(commands.MODELS), default=["hamst", "gp"])
+    _add_parts(sub)
     sub.add_argument("--train", type=float, metavar="N", help="the number or share of training times; 0.75 by default")
     sub.add_argument("--horizons", type=int, nargs="*", default=[1], metavar="N")
     sub.add_argument("--held-out-sites", nargs="+", default=[], metavar="SITE")
@@ -124,10 +148,14 @@ def build_parser() -> argparse.ArgumentParser:
     _add_sampling(sub)
 
     sub = command("study", study.run, "rerun one of the paper's studies, or a table of the manual")
-    sub.add_argument("name", choices=["mixture", "gqn", "alaska", "sea", "correlation", "panels", "sites"])
+    sub.add_argument(
+        "name", choices=["mixture", "gqn", "alaska", "sea", "correlation", "panels", "parts", "seasons", "sites"]
+    )
     sub.add_argument("--data", type=Path, metavar="FOLDER", help="the real panels; $HAMST_DATA by default")
     sub.add_argument("--panels", nargs="+", choices=list(SPLITS), default=list(SPLITS))
     sub.add_argument("--models", nargs="+", metavar="NAME", help="run only these rows")
+    sub.add_argument("--horizons", type=int, nargs="+", default=[1], metavar="N", help="steps ahead, for the panels")
+    sub.add_argument("--training", action="store_true", help="score the last quarter of each panel's training part")
     sub.add_argument("--seeds", type=int, default=10, metavar="N", help="simulated data sets; 10 by default")
     sub.add_argument("-o", "--output", type=Path, metavar="FILE", help="a CSV file, or the correlation figure")
     _add_sampling(sub)

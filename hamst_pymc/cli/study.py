@@ -13,7 +13,7 @@ from hamst_pymc.cli.commands import SAMPLING, given
 from hamst_pymc.cli.output import check_output, show, write_csv
 from hamst_pymc.runtime.threads import default_cores
 from hamst_pymc.studies.correlation import correlation_study
-from hamst_pymc.studies.real import data_study, forecast_table, site_table
+from hamst_pymc.studies.real import ABLATIONS, data_study, forecast_table, season_table, site_table
 from hamst_pymc.studies.simulated import simulation_study
 
 
@@ -52,8 +52,18 @@ def _table(options: Namespace, executor: Executor) -> pd.DataFrame:
     folder = options.data or os.environ.get("HAMST_DATA")
     if not folder:
         raise ValueError("This study needs the real panels. Name their folder with --data or HAMST_DATA.")
-    if options.name == "panels":
-        return forecast_table(Path(folder), options.panels, executor, **keywords)
+    if options.name in ("panels", "parts"):
+        keywords |= {"only": options.models or ABLATIONS} if options.name == "parts" else {}
+        return forecast_table(
+            Path(folder),
+            options.panels,
+            executor,
+            horizons=tuple(options.horizons),
+            training=options.training,
+            **keywords,
+        )
+    if options.name == "seasons":
+        return season_table(Path(folder), **keywords)
     if options.name == "sites":
         return site_table(Path(folder), executor, **keywords)
     return data_study(options.name, Path(folder), executor, **keywords)

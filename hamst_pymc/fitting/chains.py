@@ -147,7 +147,8 @@ def _going_on(design: Design, posterior: xr.Dataset, keywords: dict[str, Any]) -
     return keywords | {
         "draws": DRAWS // 2,
         "tune": min(keywords.get("tune", _TUNE_AGAIN), _TUNE_AGAIN),
-        "collapsed": {"path_length": _longer_path(usual_path_length(design), posterior)} | keywords.get("collapsed", {}),
+        "collapsed": {"path_length": _longer_path(usual_path_length(design), posterior)}
+        | keywords.get("collapsed", {}),
         "initvals": [
             {name: values.to_numpy()[chain] for name, values in final.data_vars.items()}
             for chain in range(final.sizes["chain"])

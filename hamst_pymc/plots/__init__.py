@@ -2,7 +2,7 @@
 
 from hamst_pymc.plots.data import gaps, lagged_correlation, quantiles, stationarity
 from hamst_pymc.plots.dynamics import phase, potential, shares
-from hamst_pymc.plots.maps import prediction_map, sites
+from hamst_pymc.plots.maps import prediction_map, sites, transport
 from hamst_pymc.plots.predictive import density, fan, pit
 
 __all__ = [
@@ -18,4 +18,5 @@ __all__ = [
     "shares",
     "sites",
     "stationarity",
+    "transport",
 ]

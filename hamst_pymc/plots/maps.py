@@ -1,4 +1,4 @@
-"""Maps of sites and of predictions."""
+"""Maps of sites, of predictions and of transport."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from hamst_pymc.data.panel import Panel, axis_names
+from hamst_pymc.fitting.fit import Fit, design_of_fit
 from hamst_pymc.numerics.compiled import Array
 from hamst_pymc.plots.axes import axes_or_new, label_of, pick, plain, pooled, time_text
 
@@ -57,6 +58,59 @@ def sites(panel: Panel, *, time: Any = None, names: bool = False, ax: Any = None
     ax.figure.colorbar(dots, ax=ax, label=label_of(values))
     ax.set_title("mean at each site" if time is None else time_text(shown["time"]))
     _frame(ax, second, panel.geographic)
+    return ax
+
+
+def transport(fit: Fit, site: Any = None, *, ax: Any = None) -> Any:
+    """Map the transport that a fit has learned, by its posterior mean.
+
+    Each arrow shows where the transport carries a pattern in one step. The colours show the weight of each
+    site's last anomaly in the next value at ``site``, which is ringed.
+
+    Parameters
+    ----------
+    fit : Fit
+        With ``transport=True``.
+    site : label, optional
+        By default the most central.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    design = design_of_fit(fit)
+    if not design.options.transport:
+        raise ValueError("This fit has no transport to show. Fit with transport=True.")
+    data, space, posterior = design.data, design.space, fit.idata["posterior"]
+    if site is not None and site not in data.sites:
+        raise ValueError(f"{site!r} is not a site with data. Choose from fit.panel.sites.")
+    points = space.relative(data.coords)
+    index = ((points - points.mean(axis=0)) ** 2).sum(axis=1).argmin() if site is None else data.sites.get_loc(site)
+    means = {name: pooled(posterior[name]).mean(axis=0) for name in design.unknowns.names}
+    feedback = design.process.feedback(design.process.inputs(design.parameters(means)))
+    sources, weights = feedback.sources, feedback.weights
+    # What comes from the west moves east. Only the slopes tell a direction; the means spread a pattern evenly.
+    slopes_only = design.parameters(means)
+    slopes_only["transport"] = slopes_only["transport"] * [" " in name for name in design.unknowns.coords["feature"]]
+    directed = design.process.feedback(design.process.inputs(slopes_only)).weights
+    moves = np.einsum("is,isa,ida->di", directed, points[:, None] - points[sources], space.compass(data.coords))
+    (first, second), ax = data.coords.T, axes_or_new(ax)
+    first, own = (
+        _continuous(first, first) if data.geographic else first,
+        np.bincount(sources[index], weights[index], len(points)),
+    )
+    limit = np.abs(own).max()
+    dots = ax.scatter(first, second, c=own, cmap="RdBu_r", vmin=-limit, vmax=limit, edgecolors="grey", s=70)
+    ax.scatter(first[index], second[index], s=200, facecolors="none", edgecolors="black")
+    ax.quiver(
+        first, second, *(moves * space.unit), width=0.004, scale=14 * np.hypot(*moves).max() * space.unit + 1e-300
+    )
+    ax.figure.colorbar(dots, ax=ax, label=f"weight in the next value at {plain(data.sites[index])}")
+    speed = np.hypot(*moves).max() * space.unit
+    ax.set_title(f"Transport; the longest arrow is {float(f'{speed:.2g}'):g}{' km' if data.geographic else ''} a step")
+    ax.margins(0.08)
+    _frame(ax, second, data.geographic)
     return ax
 
 

@@ -196,7 +196,10 @@ class ShockChart(Chart):
         bend = (moves * np.array([slopes - d["shock_heat"] for _, d in nearby])).sum()
         self.precisions = np.clip(np.nan_to_num(bend / (self.counts * moves**2).sum()), 0.1, 0.6) * self.counts
         self.shifts = self.precisions * heat + slopes
-        level, totals = np.tanh(anomalies.mean(axis=1) + here[0].get("level_offset", 0.0)), self.precisions + law.dof / 2
+        level, totals = (
+            np.tanh(anomalies.mean(axis=1) + here[0].get("level_offset", 0.0)),
+            self.precisions + law.dof / 2,
+        )
         columns = []
         for pattern in [1.0, heat, level, level**2, *self.waves.T][: self.n_leading]:
             d_logs, d_echo = self.precisions * pattern, self.precisions * pattern

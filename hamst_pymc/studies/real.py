@@ -1,4 +1,4 @@
-"""The paper's two data analyses, and the comparison of models on five standard splits."""
+"""The paper's two data analyses, and the comparison of models on seven standard splits."""
 
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -11,8 +11,10 @@ import pandas as pd
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.data.read import read_panel
 from hamst_pymc.evaluation.backtest import backtest
-from hamst_pymc.evaluation.scores import score_draws
+from hamst_pymc.evaluation.rolling import rolling_laws
+from hamst_pymc.evaluation.scores import mixture_draws, score_draws, summed_scores
 from hamst_pymc.fitting.run import fit_quietly
+from hamst_pymc.model.options import every_part
 from hamst_pymc.studies.published import OURS, STUDIES
 from hamst_pymc.studies.simulated import chosen, study_models
 
@@ -23,45 +25,71 @@ SPLITS: dict[str, tuple[int, int, dict[str, Any]]] = {
     "irish_wind": (365, 730, {"transform": "sqrt", "season": "year"}),
     "german_pm10": (365, 730, {"transform": "sqrt", "season": "year"}),
     "ny_ozone": (48, 62, {"transform": "sqrt"}),
+    "alaska_monthly": (600, 840, {"trend": True, "season": "year"}),
+    "noaa_tmax": (273, 365, {"season": "year"}),
 }
 ALASKA_HELD_OUT = ["BETHEL_AIRPORT", "FAIRBANKS_INTL_AP", "MCGRATH_AP", "NORTH_POLE"]
 OZONE_HELD_OUT = [f"NY{number:02}" for number in (8, 11, 12, 14, 18, 21, 24, 28)]
 _MODELS: dict[str, dict[str, Any]] = {
     "default": {},
+    "no parts": every_part(False),
     "potential off": {"potential": "none"},
     "persistent": {"potential": "persistent"},
     "nonstationary": {"stationary": False},
     "GP": {"variant": "gp"},
     "nonstationary GP": {"variant": "gp", "stationary": False},
+    "GP with parts": {"variant": "gp", **every_part(True)},
+    "geometry off": {"smoothness": 0.5, "anisotropy": False, "site_geometry": False},
+    "transport off": {"transport": False},
+    "volatility off": {"volatility": False},
+    "tails off": {"tails": False},
+    "site noise off": {"site_noise": False},
 }
+RIVALS = ["default", "no parts", "GP", "nonstationary GP"]
+ABLATIONS = ["default", *(name for name in _MODELS if name.endswith(" off")), "GP with parts"]
+_SEASONS = ["December to February", "March to May", "June to August", "September to November"]
 _STEPS = 6
 
 
 def forecast_table(
-    folder: Path, names: list[str], executor: Executor, only: list[str] | None = None, **keywords: Any
+    folder: Path,
+    names: list[str],
+    executor: Executor,
+    only: list[str] | None = None,
+    horizons: tuple[int, ...] = (1,),
+    training: bool = False,
+    **keywords: Any,
 ) -> pd.DataFrame:
-    """Score one-step forecasts on the standard splits; differences are from the default model."""
-    tables = []
+    """Score forecasts on the standard splits, or on the last quarter of their ``training`` parts.
+
+    Differences are from the first model.
+    """
+    tables, keywords = [], keywords | {"horizons": horizons, "executor": executor, "random_seed": 1}
     for name in names:
         train, total, options = SPLITS[name]
+        train, total = (3 * train // 4, train) if training else (train, total)
         panel = read_panel(folder / f"{name}.csv").isel(time=slice(total))
-        table = backtest(
-            panel, chosen(_MODELS, only), train=train, executor=executor, random_seed=1, **options, **keywords
-        )
+        table = backtest(panel, chosen(_MODELS, only or RIVALS), train=train, **options, **keywords)
         tables.append(table.assign(panel=name, flagged=table["problems"] != ""))
-    columns = [
-        "panel",
-        "model",
-        "log_score",
-        "log_score_diff",
-        "log_score_diff_se",
-        "crps",
-        "rmse",
-        "coverage",
-        "width",
-        "flagged",
-    ]
-    return pd.concat(tables)[columns]
+    scores = ["log_score", "log_score_diff", "log_score_diff_se", "crps", "rmse", "coverage", "width"]
+    return pd.concat(tables)[["panel", "horizon", "model", *scores, "flagged"]]
+
+
+def season_table(folder: Path, only: list[str] | None = None, **keywords: Any) -> pd.DataFrame:
+    """Return how often one-step 95% intervals cover alaska_monthly's test values, in each season."""
+    train, _, options = SPLITS["alaska_monthly"]
+    panel, rows = read_panel(folder / "alaska_monthly.csv"), {}
+    seasons = np.array(_SEASONS)[panel.times[train:].month % 12 // 3]
+    for name, model in chosen(_MODELS, only or RIVALS[:2]).items():
+        fit = fit_quietly(panel.isel(time=slice(train)), random_seed=1, **options, **model, **keywords)
+        laws, truth = (
+            rolling_laws(fit, panel, train, 1, 200),
+            panel.values[train:, ~np.isnan(fit.panel.values).all(axis=0)],
+        )
+        draws = mixture_draws(laws.mean, laws.variance, laws.transform, laws.shocked, laws.dof)[:, 0]
+        rows[name] = {s: summed_scores(draws[:, seasons == s], truth[seasons == s]) for s in _SEASONS}
+    coverage = {name: {s: sums["coverage"] / sums["n"] for s, sums in row.items()} for name, row in rows.items()}
+    return pd.DataFrame(coverage).T.rename_axis("model").reset_index()
 
 
 def site_table(folder: Path, executor: Executor, only: list[str] | None = None, **keywords: Any) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""Held-out scores and times of the approximations: python approximations.py laplace | blocks | grid | thinned"""
+"""Held-out scores and times of the approximations: python approximations.py laplace | blocks | grid | patch"""
 
 import sys
 import warnings
@@ -18,10 +18,10 @@ def score(label, panel, train, **options):
         seconds.append(taken)
         return result
 
-    row = hamst.backtest(panel, {"model": fit}, train=train, random_seed=1, **options).iloc[0]
-    scores = f"CRPS {row['crps']:.4f}, log score {row['log_score']:.4f}, coverage {row['coverage']:.3f}"
-    scores += f", width over RMSE {row['width'] / row['rmse']:.1f}"
-    print(f"{label}: fit {seconds[0]:.1f} s, {scores}", flush=True)
+    table = hamst.backtest(panel, {label: fit}, train=train, random_seed=1, **options).set_index("model")
+    table["width over RMSE"] = table["width"] / table["rmse"]
+    shown = table.loc[[label, "pooled AR(1)", "ridge VAR"], ["crps", "log_score", "coverage", "width over RMSE"]]
+    print(f"{shown.round(4)}\nfit {seconds[0]:.1f} s, peak {peak_gb():.2f} GB. {table['problems'].iloc[0]}", flush=True)
 
 
 def laplace():
@@ -45,22 +45,17 @@ def blocks():
 
 
 def grid():
-    panel = whole_grid()
-    fit, seconds = timed(lambda: hamst.fit(panel, random_seed=1))
-    print(f"{fit}\n{fit.summary()}\nfit {seconds:.0f} s", flush=True)
-    forecast, seconds = timed(lambda: fit.forecast(6, random_seed=1, progressbar=False)["y"])
-    print(f"forecast {seconds:.0f} s, peak {peak_gb():.2f} GB")
-    print(f"next month's sd {forecast[:, :, 0].std(('chain', 'draw')).mean():.2f}")
+    score("whole grid", whole_grid(), 375, draws=30)
 
 
-def thinned():
-    panel = whole_grid().isel(time=slice(300, 399))
-    columns = np.column_stack([np.unique(axis, return_inverse=True)[1] for axis in panel.coords.T])
-    for stride in (2, 3, 4):
-        part = panel.isel(site=np.flatnonzero((columns % stride == 0).all(axis=1)))
-        score(f"one cell in {stride} each way, {len(part.sites)} sites", part, 75, method="laplace", draws=40)
+def patch():
+    panel = whole_grid().isel(time=slice(-160, None))
+    lon, lat = panel.coords.T
+    score(
+        "dense patch", panel.isel(site=(np.abs(lat) < 12) & (lon > 190) & (lon < 241)), 136, method="laplace", draws=40
+    )
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", hamst.ConvergenceWarning)
-    {"laplace": laplace, "blocks": blocks, "grid": grid, "thinned": thinned}[sys.argv[1]]()
+    {"laplace": laplace, "blocks": blocks, "grid": grid, "patch": patch}[sys.argv[1]]()

@@ -47,5 +47,5 @@ def mixing(idata):
     """Return the smallest bulk ESS and largest R-hat of the parameters, and the largest R-hat of the gaps."""
     posterior = idata["posterior"].to_dataset()
     table = diagnostics(posterior.drop_vars([name for name in posterior.data_vars if name.endswith("__")]))
-    gaps, table = table["r_hat"].get("y_unobserved", np.nan), table.drop("y_unobserved", errors="ignore")
+    gaps, table = table["r_hat"].get("y_unobserved", np.nan), table.drop(["y_unobserved", "shock"], errors="ignore")
     return table["ess_bulk"].min(), table["r_hat"].max(), gaps

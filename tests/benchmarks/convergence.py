@@ -16,9 +16,11 @@ OPTIONS = {
     "irish_wind": WIND,
     "irish-1961": WIND,
     "noaa-summer": {},
+    "sample": {"season": "year"},
 }
 PARTS = {
     "paper-sized": paper_sized,
+    "sample": hamst.load_sea_temperatures,
     "irish-1961": lambda: real_panel("irish_wind").isel(time=slice(365)),
     "noaa-summer": lambda: real_panel("noaa_tmax").isel(time=slice(151, 243)),
 }
@@ -32,7 +34,7 @@ if __name__ == "__main__":
         draws, steps = (fit.idata["posterior"].sizes["draw"], fit.idata["sample_stats"]["n_steps"].mean().item())
         print(
             f"{name} seed {seed}: {seconds:.0f} s, {draws} draws a chain, {steps:.1f} steps a draw, ESS {ess:.0f}, "
-            f"R-hat {rhat:.4f}, gaps' R-hat {gaps:.3f}, {peak_gb():.2f} GB",
+            f"R-hat {rhat:.4f}, gaps' R-hat {gaps:.3f}, {peak_gb():.2f} GB, {len(fit.problems)} problems",
             flush=True,
         )
         del fit

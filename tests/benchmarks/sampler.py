@@ -12,12 +12,14 @@ import hamst_pymc as hamst
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.graph import log_joint_graph
 from hamst_pymc.model.ops import log_marginal
-from hamst_pymc.model.options import Options
+from hamst_pymc.model.options import Options, every_part
+
+PLAIN = every_part(False)
 
 
 def plain_model(panel, collapsed):
-    """The default model, with non-centred fields, and either our filter or an explicit momentum."""
-    design = Design(panel, Options())
+    """The model without its parts, with non-centred fields, and either our filter or an explicit momentum."""
+    design = Design(panel, Options(**PLAIN))
     with pm.Model() as model:
         unknowns = design.unknowns
         p = {name: prior.register(name, unknowns.shape(name), None) for name, prior in unknowns.priors.items()}
@@ -25,7 +27,7 @@ def plain_model(panel, collapsed):
             p[field.modes] = pt.sqrt(field.variances(p)) * pm.Normal(field.modes, shape=field.basis.shape[1])
         p |= {name: pm.Deterministic(name, value) for name, value in unknowns.derived(p, pt).items()}
         anomalies = (design.values - design.centre) / design.scale - design.mean.fitted.evaluate(p, pt)
-        system = design.equations.system(p, design.factors[0][2], pt)
+        system = design.equations.system(p, design.process.layout, pt)
         if collapsed:
             pm.Potential("y", log_marginal(system, anomalies))
         else:
@@ -43,9 +45,9 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", hamst.ConvergenceWarning)
     panel = paper_sized()
     hamst.fit(panel.isel(time=slice(9)), draws=9, tune=9, cores=1, progressbar=False)  # loads the kernels
-    fit, seconds = timed(lambda: hamst.fit(panel, random_seed=1, progressbar=False))
+    fit, seconds = timed(lambda: hamst.fit(panel, random_seed=1, progressbar=False, **PLAIN))
     ours = report("hamst.fit", fit.idata, seconds)
-    quick = timed(lambda: hamst.fit(panel, random_seed=1, method="laplace"))[1]
+    quick = timed(lambda: hamst.fit(panel, random_seed=1, method="laplace", **PLAIN))[1]
     print(f"peak {peak_gb():.2f} GB; Laplace {quick:.1f} s, {seconds / quick:.0f} times faster", flush=True)
     for name, collapsed, settings in (
         ("nutpie, plain PyMC", False, {"tune": 200, "draws": 200, "maxdepth": 6}),
