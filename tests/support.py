@@ -8,7 +8,9 @@ import pytensor
 
 import hamst_pymc as hamst
 from hamst_pymc.model.interpreter import INTERPRETED
+from hamst_pymc.model.options import every_part
 
+PLAIN = every_part(False)  # quicker, for tests of what does not depend on the model
 SPATIAL = hamst.Parameters(
     alpha=0.7, beta=0.3, sigma2=0.3, eta=0.5, field_y=0.4, nugget_y=0.08, field_x=0.2, nugget_x=0.05, ridge=0.2
 )

@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pandas as pd
 import pytest
 import xarray as xr
-from support import quick_fit
+from support import PLAIN, quick_fit
 
 import hamst_pymc as hamst
 
@@ -29,7 +29,7 @@ def assert_same_draws(first, second):
 
 def test_threads_give_the_local_result(panel):
     with ThreadPoolExecutor(2) as pool:
-        assert_same_draws(quick_fit(panel, chains=3, executor=pool), quick_fit(panel, chains=3))
+        assert_same_draws(quick_fit(panel, chains=3, draws=10, executor=pool), quick_fit(panel, chains=3, draws=10))
 
 
 def test_a_backtest_on_dask_gives_the_local_table(panel, client):
@@ -48,6 +48,6 @@ def test_killing_a_worker_loses_nothing(panel, client, tmp_path):
                 return
             os._exit(1)
 
-    remote = quick_fit(panel, executor=client.get_executor(), callback=die_once)
+    remote = quick_fit(panel, executor=client.get_executor(), callback=die_once, **PLAIN)
     assert (tmp_path / "killed").exists()
-    assert_same_draws(remote, quick_fit(panel))
+    assert_same_draws(remote, quick_fit(panel, **PLAIN))

@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
-from support import SPATIAL, long_table, quick_fit, simulated_panel
+from support import PLAIN, SPATIAL, long_table, quick_fit, simulated_panel
 
 import hamst_pymc as hamst
 from hamst_pymc.fitting import chains, laplace, run
@@ -34,7 +34,7 @@ def test_a_short_fit_warns_and_says_what_to_do(panel):
 
 def test_default_chains_go_on_while_they_have_not_converged(panel, monkeypatch):
     monkeypatch.setattr(chains, "DRAWS", 20)
-    fit = quick_fit(panel, draws=None)
+    fit = quick_fit(panel, draws=None, **PLAIN)
     assert fit.idata["posterior"].sizes["draw"] == fit.idata["log_likelihood"].sizes["draw"] == 60
     assert len(np.unique(fit.idata["posterior"]["x"][..., 0, 0])) == 120
 
@@ -44,7 +44,7 @@ def test_an_interrupted_fit_keeps_its_draws(panel):
         if draw.draw_idx == 39:
             raise KeyboardInterrupt
 
-    fit = quick_fit(panel, chains=1, draws=500, callback=interrupt)
+    fit = quick_fit(panel, chains=1, draws=500, callback=interrupt, **PLAIN)
     assert fit.idata["posterior"].sizes["draw"] == 25
     assert "interrupted" in fit.problems[0]
     assert np.isfinite(fit.forecast(1)["y"]).all()
@@ -55,7 +55,7 @@ def test_an_interrupted_fit_keeps_its_draws(panel):
 def test_initvals_choose_between_distant_modes(method, sign):
     # Without a potential, the likelihood sees only the square of alpha.
     panel = simulated_panel(6, 100, params=replace(SPATIAL, alpha=0.9, beta=0.0, field_x=1.0))
-    options = {"potential": "none", "priors": {"alpha": pm.Uniform.dist(-1, 1), "beta": 0.0}, "method": method}
+    options = {"potential": "none", "priors": {"alpha": pm.Uniform.dist(-1, 1), "beta": 0.0}, "method": method, **PLAIN}
     alpha = quick_fit(panel, initvals={"alpha": 0.5 * sign}, tune=60, **options).idata["posterior"]["alpha"]
     assert (sign * alpha > 0.7).all()
 
@@ -148,6 +148,7 @@ def test_a_double_well_is_recovered():
         site_effects=False,
         mass="constant",
         priors={"beta": 0.95},
+        **PLAIN,  # transport would act as one more spring
         draws=200,
         tune=150,
     )
@@ -168,7 +169,7 @@ def test_a_double_well_is_recovered():
 def test_laplace_does_not_shrink_the_variances_when_gaps_are_many():
     whole = simulated_panel(8, 150)
     gappy = replace(whole, values=np.where(np.random.default_rng(0).random((150, 8)) < 0.35, np.nan, whole.values))
-    quick, exact = (quick_fit(gappy, method=method, draws=150, tune=100) for method in ("laplace", "sample"))
+    quick, exact = (quick_fit(gappy, method=method, draws=150, tune=100, **PLAIN) for method in ("laplace", "sample"))
     for fit in (quick, exact):
         assert np.isfinite(fit.impute(draws=10)["y"]).all()
     variances = [
@@ -204,12 +205,12 @@ def test_laplace_weighs_draws_by_the_posterior_over_the_approximation(monkeypatc
 def test_extra_rounds_keep_to_the_momentums_cap_and_count_toward_memory(panel, monkeypatch):
     monkeypatch.setattr(chains, "DRAWS", 20)
     monkeypatch.setattr(run, "_MAX_STORED_MOMENTUM", 50 * panel.values.size)
-    assert "x" in quick_fit(panel, draws=20).idata["posterior"]
-    assert "x" not in quick_fit(panel, draws=None).idata["posterior"]
+    assert "x" in quick_fit(panel, draws=20, **PLAIN).idata["posterior"]
+    assert "x" not in quick_fit(panel, draws=None, **PLAIN).idata["posterior"]
     monkeypatch.setattr(memory, "memory_limit", lambda: 6e5)
-    quick_fit(panel, draws=20, store_momentum=True)
+    quick_fit(panel, draws=20, store_momentum=True, **PLAIN)
     with pytest.raises(MemoryError, match="up to 120 draws"):
-        quick_fit(panel, draws=None, store_momentum=True)
+        quick_fit(panel, draws=None, store_momentum=True, **PLAIN)
 
 
 def test_many_sites_are_approximated_automatically_and_the_fit_says_so(panel, monkeypatch):
@@ -228,7 +229,7 @@ def test_a_fit_of_many_sites_reports_intervals_of_the_wrong_width(variance, flag
 
 
 def test_the_momentum_can_be_thinned_or_dropped(panel):
-    kept, thinned, dropped = (quick_fit(panel, store_momentum=store).idata for store in (True, 10, False))
+    kept, thinned, dropped = (quick_fit(panel, store_momentum=store, **PLAIN).idata for store in (True, 10, False))
     assert "x" in kept["posterior"] and "x" not in thinned["posterior"] and "momentum" not in dropped.children
     assert list(thinned["momentum"]["draw"]) == [0, 10, 20, 30]
     xr.testing.assert_equal(kept["posterior"]["alpha"], dropped["posterior"]["alpha"])

@@ -79,7 +79,9 @@ def test_transport_and_heat_equal_a_dense_gaussian():
     options = {"transport": True, "volatility": True, "tails": True, "site_effects": False, "standardize": False}
     design, p, y = at_random(simulated_panel(4, 7, times=times, level=0.0), **options)
     gaps, features = np.diff(design.positions), design.parts[-3].features
-    drift = np.minimum(gaps, gaps * np.exp(1 - gaps))[:, None] * (y[:-1].clip(-design.reach, design.reach) @ np.tensordot(p["transport"], features, 1).T)
+    drift = np.minimum(gaps, gaps * np.exp(1 - gaps))[:, None] * (
+        y[:-1].clip(-design.reach, design.reach) @ np.tensordot(p["transport"], features, 1).T
+    )
     level = np.tanh(design.values.mean(axis=1) - design.guess["intercept"])
     weights = np.tril(p["echo_gain"] * p["echo_memory"] ** np.subtract.outer(range(7), range(7)), -1) + np.eye(7)
     heat = np.exp(p["volatility"] @ [level, level**2] + weights @ np.log(p["shock"]))

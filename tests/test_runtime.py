@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pytensor
 import pytest
-from support import quick_fit
+from support import PLAIN, quick_fit
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import hamst_pymc as hamst
@@ -27,20 +27,22 @@ def settings():
     return levels, blas, list(warnings.filters), pytensor.config.mode, pytensor.config.cxx
 
 
-def test_a_fit_on_threads_leaves_the_settings_as_they_were(panel, fitted):
+def test_a_fit_on_threads_leaves_the_settings_as_they_were(panel):
+    quick_fit(panel, draws=10, **PLAIN).forecast(1)  # the first use imports libraries, which add filters of their own
     with threadpool_limits(2), ThreadPoolExecutor(3) as pool:
         before = settings()
-        quick_fit(panel, chains=3, executor=pool)
-        list(pool.map(lambda seed: quick_fit(panel, random_seed=seed).forecast(1), range(3)))
+        quick_fit(panel, chains=3, executor=pool, draws=10, **PLAIN)
+        list(pool.map(lambda seed: quick_fit(panel, random_seed=seed, draws=10, **PLAIN).forecast(1), range(3)))
         assert settings() == before
     assert not logging.getLogger("pymc.sampling.mcmc").filters
 
 
-def test_other_threads_see_no_change_during_a_fit(panel, fitted, caplog):
+def test_other_threads_see_no_change_during_a_fit(panel, caplog):
+    quick_fit(panel, draws=10, **PLAIN)
     sampling, seen = threading.Event(), threading.Event()
     with threadpool_limits(2), ThreadPoolExecutor(1) as pool:
         before = settings()
-        running = pool.submit(quick_fit, panel, callback=lambda **_: (sampling.set(), seen.wait(60)))
+        running = pool.submit(quick_fit, panel, callback=lambda **_: (sampling.set(), seen.wait(60)), **PLAIN)
         assert sampling.wait(300)
         during = settings()
         logging.getLogger("pymc.sampling.mcmc").warning("from another model")
@@ -158,7 +160,7 @@ def test_an_interrupt_ends_every_chain_and_keeps_the_draws(panel, how, keyboard)
     seen = []
     with ThreadPoolExecutor(1) as pool:
         keywords = {"one core": {}, "two cores": {"cores": 2}, "threads": {"executor": pool}}[how]
-        fit = quick_fit(panel, draws=1000, callback=press_ctrl_c_at(0, 40, seen), **keywords)
+        fit = quick_fit(panel, draws=1000, callback=press_ctrl_c_at(0, 40, seen), **keywords, **PLAIN)
     assert 20 < fit.idata["posterior"].sizes["draw"] < len(seen) < 500
     assert "interrupted" in fit.problems[0]
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
@@ -167,5 +169,5 @@ def test_an_interrupt_ends_every_chain_and_keeps_the_draws(panel, how, keyboard)
 def test_an_interrupt_ends_a_backtest(panel, keyboard):
     seen = []
     with pytest.raises(KeyboardInterrupt):
-        hamst.backtest(panel, draws=100, tune=10, cores=1, callback=press_ctrl_c_at(0, 40, seen))
+        hamst.backtest(panel, draws=100, tune=10, cores=1, callback=press_ctrl_c_at(0, 40, seen), **PLAIN)
     assert len(seen) == 41

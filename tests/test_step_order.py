@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from arviz_stats.base import array_stats
-from support import interpreted, simulated_panel
+from support import PLAIN, interpreted, simulated_panel
 
 import hamst_pymc as hamst
 
@@ -18,7 +18,7 @@ SETTINGS = {"chains": 1, "random_seed": 1, "progressbar": False, "compute_conver
 
 @pytest.fixture(scope="module")
 def model():
-    return hamst.build_model(simulated_panel(4, 40), mass="constant", site_effects=False)
+    return hamst.build_model(simulated_panel(4, 40), mass="constant", site_effects=False, **PLAIN)
 
 
 def summaries(model, **keywords):

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 from pymc.backends.ndarray import NDArray
 from pymc.sampling.mcmc import assign_step_methods
-from support import interpreted, quick_fit, simulated_panel
+from support import PLAIN, interpreted, quick_fit, simulated_panel
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import hamst_pymc as hamst
@@ -50,7 +50,7 @@ def test_other_models_are_left_alone(panel):
 @pytest.mark.parametrize("context", ["fork", "spawn"])
 def test_one_seed_gives_the_same_draws_on_one_core_and_two(panel, context):
     priors = {"beta": pm.Beta.dist(2, 2)}
-    one, two = (quick_fit(panel, cores=cores, mp_ctx=context, priors=priors).idata for cores in (1, 2))
+    one, two = (quick_fit(panel, cores=cores, mp_ctx=context, priors=priors, draws=10).idata for cores in (1, 2))
     xr.testing.assert_equal(one["posterior"].to_dataset(), two["posterior"].to_dataset())
     assert not np.array_equal(*one["posterior"]["alpha"])
 
@@ -80,9 +80,9 @@ def test_a_failed_factorisation_is_rejected_and_counted(panel, monkeypatch):
         p = parameters(self, variables, *arguments)
         return p | {"nugget_y": -9.0} if p["beta"] > limit else p
 
-    limit = float(quick_fit(panel).idata["posterior"]["beta"].quantile(0.8))
+    limit = float(quick_fit(panel, **PLAIN).idata["posterior"]["beta"].quantile(0.8))
     monkeypatch.setattr(hamst.model.design.Design, "parameters", singular_above)
-    fit = quick_fit(panel, draws=100)
+    fit = quick_fit(panel, draws=100, **PLAIN)
     assert fit.idata["sample_stats"]["cholesky_failed"].sum() > 2
     assert fit.idata["posterior"]["beta"].max() <= limit
     assert any("singular" in problem for problem in fit.problems)

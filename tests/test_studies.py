@@ -59,7 +59,9 @@ def test_the_model_is_correlated_over_time_and_the_gqn_is_not():
 def test_held_out_sites_are_predicted_about_as_well_as_published(data_folder, executor):
     # Eight sites' levels carry the Monte Carlo error: about 0.04 in the RMSE at 1,000 draws.
     table = (
-        real.site_table(data_folder, executor, **QUICK | {"draws": 1000}).set_index(["model", "panel"]).loc["default"]
+        real.site_table(data_folder, executor, ["default"], **QUICK | {"draws": 1000})
+        .set_index(["model", "panel"])
+        .loc["default"]
     )
     assert table.loc["ny_ozone", "n"] == 488 and table.loc["ny_ozone", "rmse"] < 6.46  # spTimer's AR model
     assert table.loc["alaska_annual", "rmse"] < 0.56 and 0.91 < table.loc["alaska_annual", "coverage"] < 0.98

@@ -116,9 +116,9 @@ def _round(
             await_all(futures)
         except KeyboardInterrupt:
             watch.interrupted = watch.patient = True
-    results = [
-        future.result() for future in futures if wait([future], 0 if future.cancelled() else _GRACE_SECONDS).done
-    ]
+    begun = [future for future in futures if not future.cancelled()]
+    wait(begun, _GRACE_SECONDS)
+    results = [future.result() for future in begun if future.done()]
     if not (results := [result for result in results if result]):
         return {}
     groups = {name: _join([result[name] for result in results], "chain") for name in results[0]}
