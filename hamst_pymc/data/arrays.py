@@ -1,86 +1,154 @@
 """Station and gridded xarray data as a long table."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from hamst_pymc.data.names import find_column, only_one
+from hamst_pymc.data.netcdf import decoded_times, merged_versions, unragged
+from hamst_pymc.data.notes import Notes, listed
 from hamst_pymc.data.places import position_columns
-from hamst_pymc.data.tables import find_column
+
+LIMITS = "limit"  # the attribute that names the variable of a value's detection limits
 
 
-def is_netcdf(path: Path) -> bool:
-    """Recognise NetCDF by its first bytes."""
-    with path.open("rb") as file:
-        return file.read(4) in (b"CDF\x01", b"CDF\x02", b"\x89HDF")
+def _with_attribute(data: xr.Dataset, attribute: str, *values: str) -> list[Any]:
+    found = [name for name, variable in data.variables.items() if str(variable.attrs.get(attribute)) in values]
+    return [name for name in found if not str(name).endswith(("bnds", "bounds"))]
 
 
-def open_netcdf(path: Path) -> xr.Dataset:
-    """Read a whole NetCDF file."""
-    try:
-        return xr.load_dataset(path)
-    except (OSError, ValueError) as error:
-        raise ValueError(f"{path} cannot be read as NetCDF ({error}). Copy or export it again.") from error
+def _time_name(data: xr.Dataset, given: Any) -> Any:
+    varying = [name for name in data.variables if data[name].ndim and not str(name).endswith(("bnds", "bounds"))]
+    if given is not None:
+        return find_column([*varying, *(set(data.dims) - set(varying))], "time", given)
+    dated = [n for n in varying if data[n].dtype.kind == "M" or " since " in str(data[n].attrs.get("units"))]
+    named = find_column(
+        [*data.dims, *(name for name in varying if name in data.coords and name not in data.dims)], "time"
+    )
+    if named is not None and (named in dated or not dated or data[named].dtype.kind == "O"):
+        return named
+    return (
+        find_column(dated, "time")
+        or only_one([name for name in dated if name in data.dims] or dated, "time")
+        or find_column(varying, "time")
+    )
 
 
-def _value_name(data: xr.Dataset, time: Any, given: Any) -> Any:
+def _position_names(data: xr.Dataset, given: Mapping[str, Any]) -> tuple[Any, Any, bool] | None:
+    found = position_columns(data.variables, given)
+    lon = _with_attribute(data, "standard_name", "longitude") or _with_attribute(data, "units", "degrees_east")
+    lat = _with_attribute(data, "standard_name", "latitude") or _with_attribute(data, "units", "degrees_north")
+    marked = len(lon) == len(lat) == 1 and given.get("x") is None
+    return (
+        (lon[0], lat[0], True)
+        if marked and (found is None or (not found[2] and found[:2] == (lon[0], lat[0])))
+        else found
+    )
+
+
+def _value_name(data: xr.Dataset, dims: list[Any], used: list[Any], given: Any) -> Any:
     name = find_column(data.data_vars, "value", given)
     if name is not None:
         return name
     candidates = [
         name
         for name, variable in data.data_vars.items()
-        if time in variable.dims and variable.ndim > 1 and not str(name).endswith(("bnds", "bounds"))
+        if dims[0] in variable.dims
+        and variable.ndim >= min(len(dims), 2)
+        and variable.dtype.kind in "iuf"
+        and name not in used
     ]
+    candidates = [name for name in candidates if not str(name).endswith(("bnds", "bounds"))]
     if len(candidates) != 1:
-        raise ValueError(f"Say which variable to model with value=, one of {', '.join(map(str, data.data_vars))}.")
+        names = candidates or list(data.data_vars)
+        raise ValueError(
+            f"Say which variable to model, as with value={names[0] if names else 'name'!r}. There are {listed(names)}."
+        )
     return candidates[0]
 
 
-def long_table(source: xr.DataArray | xr.Dataset, given: Mapping[str, Any]) -> tuple[pd.DataFrame, str, str]:
-    """Return a table with standard column names, and the values' name and units.
+def _selected(data: xr.Dataset, name: Any, dims: list[Any], where: dict[Any, Any]) -> xr.Dataset:
+    """Take one level along every other dimension, removing from ``where`` the entries that choose them."""
+    for extra in (dim for dim in data[name].dims if dim not in dims):
+        levels, index = data[extra].to_numpy(), 0
+        if extra in where:
+            wanted = where.pop(extra)
+            same = levels.astype(str) == str(wanted)
+            if levels.dtype.kind in "iuf":
+                same |= np.isclose(levels, pd.to_numeric(str(wanted), errors="coerce"))
+            if not same.any():
+                raise ValueError(f"{extra!r} has no level {wanted!r}. It has {listed(levels)}.")
+            index = int(same.argmax())
+        elif len(levels) > 1:
+            raise ValueError(
+                f"{name!r} also varies along {extra!r}. Choose one level, as with where={{{extra!r}: {listed(levels[:1])}}}."
+            )
+        data = data.isel({extra: index}, drop=True)
+    return data
+
+
+def long_table(data: xr.Dataset, given: Mapping[str, Any], where: dict[Any, Any], notes: Notes) -> pd.DataFrame:
+    """Return a table with standard column names, with the values' name and units in its ``attrs``.
 
     Grid cells that never have a value, such as land, are left out.
     """
-    data = source.to_dataset(name=source.name or "value") if isinstance(source, xr.DataArray) else source
-    time = find_column([*data.dims, *(set(data.coords) - set(data.dims))], "time", given.get("time"))
-    found = position_columns(data.variables, given)
-    if time is None or found is None or data[time].ndim != 1:
-        raise ValueError(
-            f"Found no time or no positions among {', '.join(map(str, data.variables))}. "
-            "Name them with time=, and lon= and lat= (or x= and y=)."
+    data = unragged(data if "expver" in where else merged_versions(data, notes))
+    time, found = _time_name(data, given.get("time")), _position_names(data, given)
+    if time is None or found is None:
+        remedy = (
+            "time. Name it with time=" if time is None else "positions. Name them with lon= and lat= (or x= and y=)"
         )
+        raise ValueError(f"Among {listed(data.variables)}, found no {remedy}.")
     first, second, geographic = found
-    name = _value_name(data, data[time].dims[0], given.get("value"))
     space = list(dict.fromkeys([*data[second].dims, *data[first].dims]))
-    dims = list(dict.fromkeys([*data[time].dims, *space]))
-    for extra in set(data[name].dims) - set(dims):
-        if data.sizes[extra] > 1:
-            raise ValueError(f"{name!r} also varies along {extra!r}. Select one level with .isel({extra}=0).")
-        data = data.isel({extra: 0}, drop=True)
+    dims = list(dict.fromkeys([*sorted(data[time].dims, key=space.__contains__), *space]))
+    name = _value_name(data, dims, [time, first, second], given.get("value"))
+    if not set(dims) <= set(data[name].dims):
+        raise ValueError(
+            f"{name!r} does not vary over {listed(dims)}, the time and the sites. Choose another with value=."
+        )
+    data = _selected(data, name, dims, where)
     values = data[name].transpose(*dims)
     n_times = values.shape[0]
-    kept = np.ones(values[0].size, bool) if len(space) == 1 else values.notnull().any(dims[0]).to_numpy().ravel()
+    kept = np.ones(values[0].size, bool) if len(space) < 2 else values.notnull().any(dims[0]).to_numpy().ravel()
 
-    def column(variable: xr.DataArray) -> Any:
-        spread = variable.variable.set_dims(dict(values.sizes)).transpose(*dims)
-        return spread.to_numpy().reshape(n_times, -1)[:, kept].ravel()
+    def column(variable: xr.Variable) -> Any:
+        cells = variable.set_dims(dict(values.sizes)).transpose(*dims).to_numpy().reshape(n_times, -1)[:, kept].ravel()
+        return np.char.decode(cells, errors="replace") if cells.dtype.kind == "S" else cells
 
-    site = find_column(data.variables, "site", given.get("site"))
-    if site is None and len(space) == 1 and space[0] in data.coords and space[0] not in (first, second):
+    roles = _with_attribute(data, "cf_role", "timeseries_id") if given.get("site") is None else []
+    fitting = [other for other in data.variables if set(data[other].dims) <= set(dims)]
+    site = roles[0] if roles else find_column(fitting, "site", given.get("site"))
+    if (
+        site is None
+        and len(space) == 1
+        and len(dims) > 1
+        and space[0] in data.coords
+        and space[0] not in (first, second)
+    ):
         site = space[0]
-    names: Any = np.tile(np.flatnonzero(kept), n_times) if site is None else column(data[site])
-    table = {"site": np.char.decode(names) if names.dtype.kind == "S" else names, "time": column(data[time])}
-    table |= dict(
-        zip(("lon", "lat") if geographic else ("x", "y"), map(column, (data[first], data[second])), strict=True)
-    )
-    table["value"] = column(values)
-    for other in data.variables:
-        variable = data[other]
-        usable = variable.ndim and set(variable.dims) <= set(dims) and variable.dtype.kind in "iuf"
-        if usable and other not in (name, time, first, second, site, *dims, *table):
-            table[str(other)] = column(variable)
-    return pd.DataFrame(table), str(values.attrs.get("long_name", name)), str(values.attrs.get("units", ""))
+    table = {"time": column(decoded_times(data[time].variable, time, notes))}
+    if site is not None or len(dims) > 1:
+        table["site"] = np.tile(np.flatnonzero(kept), n_times) if site is None else column(data[site].variable)
+    axes = ("lon", "lat") if geographic else ("x", "y")
+    table |= {axis: column(data[own].variable) for axis, own in zip(axes, (first, second), strict=True)}
+    table["value"], limits = column(values.variable), values.attrs.get(LIMITS)
+    if limits in data.variables:
+        below = column(data[limits].variable)
+        table["value"] = np.where(np.isnan(below), table["value"].astype(object), np.char.add("<", below.astype(str)))
+    for other in fitting:
+        usable = data[other].ndim and (
+            data[other].dtype.kind in "iuf" or (other in data.data_vars and data[other].dtype.kind in "UO")
+        )
+        if (usable or other in where) and other not in (name, time, first, second, site, limits, *dims, *table):
+            table[str(other)] = column(data[other].variable)
+    frame = pd.DataFrame(table).dropna(subset="time").reset_index(drop=True)
+    frame.attrs = {
+        "name": str(values.attrs.get("long_name", name)),
+        "units": {"value": str(values.attrs.get("units", ""))},
+        "roles": {"site": site, "time": time, axes[0]: first, axes[1]: second, "value": name},
+    }
+    return frame

@@ -1,4 +1,4 @@
-"""Turning columns of cells, as people type them, into numbers, coordinates, names and times."""
+"""Turning columns of cells, as people type them, into numbers, coordinates and names."""
 
 import re
 from typing import Any
@@ -7,13 +7,27 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from hamst_pymc.data.names import words
+
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "nat", "null", "none", "#n/a", "#na", "<na>", "missing", "nd", "n.d."}
 _MISSING |= {"-", "--", "---", "–", "—", ".", "?"}
-_SENTINELS = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0, -32768.0, 9999.0, 99999.0)
-_FILL_VALUE = 1e20  # NetCDF's fill values start here
+_SAMPLED = 500
+_KEY_WORDS = {
+    "id",
+    "index",
+    "key",
+    "row",
+    "rowid",
+    "rownames",
+    "record",
+    "unnamed",
+    "column",
+    "objectid",
+    "fid",
+    "uuid",
+}
 _N = r"(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)"
 _DEGREES = re.compile(rf"^([NSEW])?\s*([-+]?{_N})\s*°?\s*(?:({_N})\s*['′]\s*)?(?:({_N})\s*[\"″]\s*)?([NSEW])?$")
-_DAY_AND_MONTH = re.compile(r"^(\d{1,2})[/.\- ](\d{1,2})[/.\- ](\d{4}|\d{2})(?!\d)(.*)$")
 
 
 def as_text(column: pd.Series) -> pd.Series:
@@ -70,30 +84,45 @@ def as_numbers(column: pd.Series, decimal: str | None = None, na_values: tuple[A
             )
         # NumPy rounds decimal text correctly; pandas' fast parser can be one bit off.
         numbers = np.array(text.where(~blank, "nan").tolist(), dtype=float)
-    codes = pd.to_numeric(pd.Series(list(na_values), dtype=object), errors="coerce").to_numpy(dtype=float)
-    numbers[np.isin(numbers, codes) | np.isin(numbers, codes.astype(np.float32))] = np.nan
+    numbers[numeric_codes(numbers, na_values)] = np.nan
     return numbers
 
 
-def sentinels(numbers: NDArray[np.float64]) -> NDArray[np.bool_]:
-    """Mark the usual codes for "missing" that lie far outside the other values."""
-    suspect = np.isin(numbers.clip(-_FILL_VALUE, _FILL_VALUE).astype(np.float32), np.array(_SENTINELS, np.float32))
-    suspect |= np.isfinite(numbers) & (np.abs(numbers) >= _FILL_VALUE)
-    others = numbers[np.isfinite(numbers) & ~suspect]
-    if not len(others):
-        return np.zeros_like(suspect)
-    margin = 0.25 * np.ptp(others)
-    return suspect & ((numbers < others.min() - margin) | (numbers > others.max() + margin))
+def numeric_codes(numbers: NDArray[np.float64], codes: tuple[Any, ...]) -> NDArray[np.bool_]:
+    """Mark the ``numbers`` that equal one of ``codes``, in double or in single precision."""
+    values = pd.to_numeric(pd.Series(list(codes), dtype=object), errors="coerce").to_numpy(dtype=float)
+    return np.isin(numbers, values) | np.isin(numbers, values.clip(-3e38, 3e38).astype(np.float32))
 
 
-def refuse_sentinels(numbers: NDArray[np.float64], name: str) -> None:
-    """Raise if ``numbers`` hold what looks like a code for "missing"."""
-    if (found := sentinels(numbers)).any():
-        code = numbers[found][0]
-        raise ValueError(
-            f"{name!r} holds {code:g} ({found.sum()} times), far from its other values: it looks like a code "
-            f"for missing. Pass na_values=[{code:g}] if so, or na_values=[] to keep it."
-        )
+def sample(column: pd.Series) -> pd.Series:
+    """Return the text of some cells that are not blank, from all along a column."""
+    cells = column.iloc[:: max(1, len(column) // _SAMPLED) | 1]
+    return as_text(cells)[~is_blank(cells)].astype(object)
+
+
+def numeric_share(column: pd.Series, strict: bool = False) -> float:
+    """Return the share of filled cells that are numbers or, unless ``strict``, a laboratory's marks on one."""
+    if column.dtype.kind in "iufb":
+        return float(column.notna().any())
+    cells = sample(column) if column.dtype.kind != "M" else pd.Series([], dtype=object)
+    number = r"[-+−]?(?:\d[\d\s.,'’]*|[.,]\d+)(?:[eE][-+]?\d+)?"
+    pattern = (
+        r"[-+]?\d*[.,]?\d+"
+        if strict
+        else rf"(?i:(?:nd)?\s*[<>≤≥=~]*\s*{number}\s*[a-z*%]{{0,2}}|bdl|t|tr|trace|<\s*[a-z]+)"
+    )
+    return float(cells.str.fullmatch(pattern).mean()) if len(cells) else 0.0
+
+
+def is_row_key(column: pd.Series) -> bool:
+    """Whether a column only tells the rows apart, as their numbers or a database's keys do."""
+    if len(column) < 4 or column.dtype.kind == "M" or column.head(200).duplicated().any() or column.duplicated().any():
+        return False
+    numbers = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    named = bool(words(column.name) & _KEY_WORDS)
+    if not np.all(np.isfinite(numbers)) or np.any(numbers % 1):
+        return named and numeric_share(column) < 0.5
+    return named or np.ptp(numbers) == len(numbers) - 1 or (len(numbers) >= 12 and bool(np.all(np.diff(numbers) > 0)))
 
 
 def as_degrees(column: pd.Series, hemispheres: str) -> NDArray[np.float64]:
@@ -127,60 +156,3 @@ def as_names(column: pd.Series) -> pd.Index:
     if text.str.fullmatch(r"0|-?[1-9]\d{0,17}").all():
         return pd.Index(text.astype("int64").to_numpy())
     return pd.Index(text.to_numpy(dtype=object), dtype=object)
-
-
-def _reorder_dates(text: pd.Series, dayfirst: bool | None) -> pd.Series:
-    """Rewrite dates such as 31/01/2006 with the year first."""
-    parts = text.str.extract(_DAY_AND_MONTH).dropna()
-    if parts.empty:
-        return text
-    first, second = parts[0].astype(int), parts[1].astype(int)
-    if dayfirst is None:
-        if (first > 12).any() == (second > 12).any() and (first != second).any():
-            example = text[parts.index[first != second][0]]
-            raise ValueError(
-                f"Dates such as {example!r} could have the day or the month first. "
-                "Pass dayfirst=True or dayfirst=False."
-            )
-        dayfirst = bool((first > 12).any())
-    year = parts[2].astype(int)
-    year = year.where(year >= 100, year + np.where(year < 69, 2000, 1900))
-    day, month = (parts[0], parts[1]) if dayfirst else (parts[1], parts[0])
-    return (year.astype(str) + "-" + month.str.zfill(2) + "-" + day.str.zfill(2) + parts[3]).combine_first(text)
-
-
-def _numbers_as_times(numbers: NDArray[np.float64]) -> pd.Index:
-    if not np.isfinite(numbers).all():
-        raise ValueError("A time is missing or infinite. Give every row a time, or delete the row.")
-    if np.any(numbers != np.round(numbers)):
-        return pd.Index(numbers)
-    whole = pd.Index(numbers.astype("int64"))
-    for pattern, scale in (("%Y%m%d", 10_000), ("%Y%m", 100)):
-        if whole.min() >= 1700 * scale and whole.max() < 2200 * scale:
-            dates = pd.to_datetime(whole.astype(str), format=pattern, errors="coerce")
-            if not dates.hasnans:
-                return dates.as_unit("ns")
-    return whole
-
-
-def as_times(column: pd.Series, dayfirst: bool | None = None) -> pd.Index:
-    """Parse dates, or plain numbers such as years. Times with a zone are converted to UTC."""
-    if isinstance(column.dtype, pd.PeriodDtype):
-        column = column.dt.to_timestamp()
-    if column.dtype.kind in "iuf":
-        return _numbers_as_times(as_numbers(column))
-    if column.dtype.kind == "M":
-        dates = pd.DatetimeIndex(pd.to_datetime(column, utc=True))
-    else:
-        codes, distinct = pd.factorize(as_text(column))
-        text = pd.Series(distinct, name=column.name)
-        if text.str.fullmatch(r"[-+]?\d+([.,]\d*)?([eE][-+]?\d+)?").all():
-            return _numbers_as_times(as_numbers(text.str.replace(",", ".")))[codes]
-        spelled = _reorder_dates(text, dayfirst).str.replace(r"^(\d{4})[Mm](\d\d)$", r"\1-\2", regex=True)
-        dates = pd.DatetimeIndex(pd.to_datetime(spelled, format="mixed", utc=True, errors="coerce"))[codes]
-    if (unreadable := dates.isna() | (dates.year < 1678) | (dates.year > 2261)).any():
-        raise ValueError(
-            f"Column {column.name!r} holds {as_text(column)[unreadable].iloc[0]!r}, which is not a time. "
-            "Write times as numbers, or as dates such as 2006-07-31 between the years 1678 and 2261."
-        )
-    return dates.tz_localize(None).as_unit("ns").rename(None)

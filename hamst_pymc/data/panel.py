@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,13 @@ from numpy.typing import NDArray
 from hamst_pymc.data.times import Calendar
 
 
+class Category(NamedTuple):
+    """A covariate that is one of a few ``levels``; ``codes`` count them from 0, with NaN where it is unknown."""
+
+    codes: NDArray[np.float64]
+    levels: tuple[str, ...]
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Panel:
     """Measurements at sites over time, as returned by `read_panel`.
@@ -19,7 +26,7 @@ class Panel:
     Attributes
     ----------
     values : ndarray (time, site)
-        NaN where nothing was measured.
+        NaN where nothing was measured, or where only a limit is known.
     times, sites : pandas.Index
         The labels of the rows and columns.
     coords : ndarray (site, 2)
@@ -30,6 +37,12 @@ class Panel:
     covariates : dict of ndarray (time, site)
     name, units : str
         What was measured, for labels.
+    limits : ndarray (time, site) or None
+        For each censored cell, the limit that its value lies below; NaN elsewhere.
+    categories : dict
+        Covariates that are text, each with its ``codes`` (time, site) and its ``levels``.
+    notes : tuple of str
+        How the source was read.
     """
 
     values: NDArray[np.float64]
@@ -41,6 +54,14 @@ class Panel:
     covariates: Mapping[str, NDArray[np.float64]] = field(default_factory=dict)
     name: str = "value"
     units: str = ""
+    limits: NDArray[np.float64] | None = None
+    categories: Mapping[str, Category] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    @property
+    def censored(self) -> NDArray[np.bool_]:
+        """Which cells (time, site) are known only to lie below their limit."""
+        return np.isnan(self.values) & (False if self.limits is None else np.isfinite(self.limits))
 
     @property
     def label(self) -> str:
@@ -69,6 +90,8 @@ class Panel:
             sites=self.sites[site],
             coords=self.coords[site],
             covariates={name: values[time][:, site] for name, values in self.covariates.items()},
+            limits=None if self.limits is None else self.limits[time][:, site].copy(),
+            categories={name: Category(c.codes[time][:, site], c.levels) for name, c in self.categories.items()},
         )
 
     def hide(self, sites: Iterable[Any]) -> "Panel":
@@ -76,16 +99,24 @@ class Panel:
         names = [sites] if isinstance(sites, str) else list(sites)
         if unknown := [name for name in names if name not in self.sites]:
             raise ValueError(f"The panel has no site {unknown[0]!r}. Use names from panel.sites.")
-        return replace(self, values=np.where(self.sites.isin(names), np.nan, self.values))
+        hidden = self.sites.isin(names)
+        limits = None if self.limits is None else np.where(hidden, np.nan, self.limits)
+        return replace(self, values=np.where(hidden, np.nan, self.values), limits=limits)
 
     def to_xarray(self) -> xr.Dataset:
         """Return the variable ``value`` and the covariates over (time, site), with the sites' positions."""
         variables = {name: (("time", "site"), values) for name, values in self.covariates.items()}
-        value = (("time", "site"), self.values, {"long_name": self.name, "units": self.units})
+        for name, (codes, levels) in self.categories.items():
+            variables[name] = (("time", "site"), np.array([*levels, ""])[np.nan_to_num(codes, nan=-1).astype(int)])
+        attributes = {"long_name": self.name, "units": self.units}
+        if self.limits is not None:
+            variables["limit"] = (("time", "site"), np.where(self.censored, self.limits, np.nan))
+            attributes["limit"] = "limit"
+        value = (("time", "site"), self.values, attributes)
         return xr.Dataset({**variables, "value": value}, labels(self.times, self.sites, self.coords, self.geographic))
 
     def __repr__(self) -> str:
-        missing = np.isnan(self.values)
+        missing = np.isnan(self.values) & ~self.censored
         first, last = self.times[[0, -1]].astype(str)
         low, high = self.coords.min(axis=0), self.coords.max(axis=0)
         axes = ("lon", "lat") if self.geographic else ("x", "y")
@@ -95,11 +126,21 @@ class Panel:
             "  sites    " + ", ".join(f"{axis} {a:g} to {b:g}" for axis, a, b in zip(axes, low, high, strict=True)),
             f"  missing  {missing.mean():.1%}" + (f", {empty} empty sites" if (empty := missing.all(0).sum()) else ""),
         ]
-        if not missing.all():
+        if not np.isnan(self.values).all():
             lines.append(f"  values   {np.nanmin(self.values):.4g} to {np.nanmax(self.values):.4g}")
-        if self.covariates:
-            lines.append("  covariates  " + ", ".join(self.covariates))
+        if self.limits is not None and self.censored.any():
+            lowest, highest = self.limits[self.censored].min(), self.limits[self.censored].max()
+            limits = f"a limit of {lowest:g}" if lowest == highest else f"limits from {lowest:g} to {highest:g}"
+            lines.append(f"  censored {self.censored.mean():.1%}, below {limits}")
+        for title, names in (("covariates", self.covariates), ("categories", self.categories)):
+            lines += [f"  {title}  " + ", ".join(names)] if names else []
+        lines += [f"  {'read' if index == 0 else '':<9}{note}" for index, note in enumerate(self.notes)]
         return "\n".join(lines)
+
+
+def has_data(panel: Panel) -> NDArray[np.bool_]:
+    """Mark the cells (time, site) that have a value or a limit."""
+    return ~np.isnan(panel.values) | panel.censored
 
 
 def axis_names(geographic: bool) -> tuple[str, str]:

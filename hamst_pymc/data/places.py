@@ -6,9 +6,42 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
-from hamst_pymc.data.cells import as_degrees, as_names, as_numbers, as_text, is_blank
-from hamst_pymc.data.tables import find_column
+from hamst_pymc.data.cells import as_degrees, as_names, as_numbers, as_text, is_blank, is_row_key
+from hamst_pymc.data.names import USUAL_NAMES, find_column, folded, plain_name, words
+from hamst_pymc.data.notes import Notes, listed
+
+_SITE_WORDS = {
+    "site",
+    "sites",
+    "station",
+    "stations",
+    "stn",
+    "location",
+    "locations",
+    "well",
+    "gauge",
+    "gage",
+    "monitor",
+}
+_NAME_WORDS = {
+    "id",
+    "identifier",
+    "no",
+    "num",
+    "number",
+    "nr",
+    "code",
+    "name",
+    "nm",
+    "local",
+    "aqs",
+    "monitoring",
+    "wmo",
+}
+_AREA_WORDS = {"country", "state", "county", "region", "district", "network", "agency"}
+_SLIGHT_SHIFT = 0.02  # of the distance to the nearest other site
 
 
 class Places(NamedTuple):
@@ -43,31 +76,104 @@ def check_degrees(coords: NDArray[np.float64]) -> None:
         raise ValueError(f"A latitude of {lat:g} is impossible. Check that longitude and latitude are not swapped.")
 
 
-def _one_position_each(names: pd.Index, of_row: NDArray[Any], coords: NDArray[Any], geographic: bool) -> NDArray[Any]:
+def site_candidates(columns: Any) -> list[Any]:
+    """List the columns whose names suit a site's, the likeliest first."""
+    usual = [name for wanted in USUAL_NAMES["site"] for name in columns if plain_name(name) == wanted]
+    longer = [name for name in columns if words(name) & _SITE_WORDS and words(name) <= _SITE_WORDS | _NAME_WORDS]
+    return usual + sorted((name for name in longer if name not in usual), key=lambda name: "name" in words(name))
+
+
+def _shifts(of_row: NDArray[Any], coords: NDArray[Any], geographic: bool) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Return each site's first position (site, 2), and how far each row lies from it."""
     first = pd.DataFrame(coords).groupby(of_row).first().to_numpy(dtype=float)
+    offsets = coords - first[of_row]
+    return first, np.nan_to_num(np.abs((offsets + 180) % 360 - 180 if geographic else offsets).max(axis=1))
+
+
+def _slight(first: NDArray[Any]) -> NDArray[Any]:
+    """Return how far each site's position (site,) may wander by rounding alone."""
+    distinct = np.unique(np.nan_to_num(first), axis=0)
+    return (
+        _SLIGHT_SHIFT * KDTree(distinct).query(np.nan_to_num(first), [2])[0][:, 0]
+        if len(distinct) > 1
+        else np.zeros(len(first))
+    )
+
+
+def _one_position_each(
+    names: pd.Index, of_row: NDArray[Any], coords: NDArray[Any], geographic: bool, notes: Notes
+) -> NDArray[Any]:
+    first, shifts = _shifts(of_row, coords, geographic)
     if not np.isfinite(first).all():
         name = names[~np.isfinite(first).all(axis=1)][0]
         raise ValueError(f"Site {name!r} has no finite position. Give its coordinates, or delete its rows.")
-    offsets = coords - first[of_row]
     if geographic:
         check_degrees(first)
-        offsets = (offsets + 180) % 360 - 180
-    moved = (np.abs(offsets) > 1e-6 * np.ptp(first, axis=0).max() + 1e-12).any(axis=1)
-    if moved.any():
-        row = moved.argmax()
-        raise ValueError(
-            f"Site {names[of_row[row]]!r} has two positions, {first[of_row[row]].tolist()} and {coords[row].tolist()}. "
-            "Give it one, or give each position its own name."
-        )
+    if (moved := shifts > 1e-6 * np.ptp(first, axis=0).max() + 1e-12).any():
+        far = moved & (shifts > _slight(first)[of_row])
+        row = far.argmax() if far.any() else moved.argmax()
+        cause = f"Site {listed(names[of_row[[row]]])} has two positions, {first[of_row[row]].tolist()} and {coords[row].tolist()}."
+        if far.any():
+            raise ValueError(f"{cause} Give it one, or give each position its own name.")
+        notes.add(f"{cause} They are close, so the first is used.", True)
     return first
 
 
-def read_places(table: pd.DataFrame, given: Mapping[str, Any], decimal: str | None = None) -> Places:
+def _names(table: pd.DataFrame, columns: list[Any]) -> pd.Index:
+    for name in columns:
+        if (as_text(table[name]) == "").any():
+            raise ValueError(f"A row has no site in column {name!r}. Give it one, or delete the row.")
+    first, *others = (as_text(table[name]) for name in columns)
+    return as_names(first.str.cat(others, sep="-") if others else table[columns[0]])
+
+
+def _site_columns(table: pd.DataFrame, given: Any, coords: NDArray[Any], geographic: bool) -> list[Any]:
+    """Choose the columns that name the sites; none if the positions must."""
+    if given is not None:
+        return [find_column(table.columns, "site", name) for name in (given if isinstance(given, list) else [given])]
+    repeats = len(pd.unique(coords[:, 0] + 1j * coords[:, 1])) <= len(coords) / 2
+    candidates = [
+        name
+        for name in site_candidates(table.columns)
+        if not (repeats and (is_row_key(table[name]) or table[name].is_unique))
+    ]
+    if candidates and plain_name(candidates[0]) in USUAL_NAMES["site"]:
+        return [find_column(candidates, "site")]
+    # A site's number may be unique only within its state and county.
+    areas = [name for name in table.columns if words(name) & _AREA_WORDS and "name" not in words(name)]
+    for columns in ([*prefix, name] for name in candidates for prefix in ([], areas)):
+        if not any((as_text(table[name]) == "").any() for name in columns):
+            of_row = pd.factorize(_names(table, columns))[0]
+            first, shifts = _shifts(of_row, coords, geographic)
+            if np.all(shifts <= _slight(first)[of_row]):
+                return columns
+    return []
+
+
+def _merge_spellings(
+    names: pd.Index, of_row: NDArray[Any], coords: NDArray[Any], notes: Notes
+) -> tuple[pd.Index, NDArray[Any]]:
+    """Make one site of names at one position that differ only in case, accents or spaces."""
+    keys = pd.Index([folded(name) for name in names]) if names.dtype == object else names
+    if not keys.has_duplicates:
+        return names, of_row
+    first = pd.DataFrame(coords).groupby(of_row).first().round(6)
+    sites = pd.DataFrame({"key": keys, "a": first[0], "b": first[1], "rows": np.bincount(of_row)})
+    commonest = sites.groupby(["key", "a", "b"], dropna=False)["rows"].transform("idxmax").to_numpy(dtype=int)
+    for site in np.flatnonzero(commonest != np.arange(len(names))):
+        notes.add(f"Merged {names[site]!r} into {names[commonest[site]]!r}, at the same position.")
+    of_row, kept = pd.factorize(commonest[of_row])
+    return names[kept], of_row
+
+
+def read_places(
+    table: pd.DataFrame, given: Mapping[str, Any], decimal: str | None = None, notes: Notes | None = None
+) -> Places:
     """Find the sites of ``table``. Without a column of names, each position is a site, numbered from 0."""
     found = position_columns(table.columns, given)
     if found is None:
         raise ValueError(
-            f"Found no positions among the columns {', '.join(map(str, table.columns[:20]))}. "
+            f"Found no positions among the columns {listed(table.columns, 200)}. "
             "Name them with lon= and lat= (or x= and y=), or pass a table of sites as sites=."
         )
     first, second, geographic = found
@@ -75,15 +181,15 @@ def read_places(table: pd.DataFrame, given: Mapping[str, Any], decimal: str | No
         coords = np.column_stack([as_degrees(table[first], "EW"), as_degrees(table[second], "NS")])
     else:
         coords = np.column_stack([as_numbers(table[name], decimal) for name in (first, second)])
-    site = find_column(table.columns, "site", given.get("site"))
-    if site is None:
+    columns = _site_columns(table, given.get("site"), coords, geographic)
+    if columns:
+        of_row, names = pd.factorize(_names(table, columns))
+        if notes is not None:
+            names, of_row = _merge_spellings(names, of_row, coords, notes)
+    else:
         if is_blank(table[first]).any() or is_blank(table[second]).any():
             raise ValueError("A row has neither a site name nor a position. Give it one, or delete it.")
         of_row, distinct = pd.factorize(coords[:, 0] + 1j * coords[:, 1])
         names = pd.Index(np.arange(len(distinct)))
-    else:
-        if (as_text(table[site]) == "").any():
-            raise ValueError(f"A row has no site in column {site!r}. Give it one, or delete the row.")
-        of_row, names = pd.factorize(as_names(table[site]))
-    positions = _one_position_each(names, of_row, coords, geographic)
-    return Places(names, positions, geographic, of_row, [first, second] + ([] if site is None else [site]))
+    positions = _one_position_each(names, of_row, coords, geographic, notes or Notes())
+    return Places(names, positions, geographic, of_row, [first, second, *columns])

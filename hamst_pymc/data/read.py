@@ -1,31 +1,33 @@
 """From a file, a table or an array to a panel."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import replace
-from os import PathLike
-from pathlib import Path
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import psutil
 import xarray as xr
-from numpy.typing import NDArray
 
-from hamst_pymc.data import arrays
-from hamst_pymc.data.cells import as_names, as_numbers, as_text, as_times, is_blank, refuse_sentinels, sentinels
+from hamst_pymc.data.arrays import long_table
+from hamst_pymc.data.cells import is_blank
+from hamst_pymc.data.layout import Reading, panel_of
+from hamst_pymc.data.measurements import Rules
+from hamst_pymc.data.names import plain_name
+from hamst_pymc.data.notes import Notes
 from hamst_pymc.data.panel import Panel
-from hamst_pymc.data.places import position_columns, read_places
-from hamst_pymc.data.tables import find_column, plain_name, read_table
-from hamst_pymc.data.times import infer_calendar
+from hamst_pymc.data.places import position_columns, site_candidates
+from hamst_pymc.data.rows import AGGREGATES, chosen_rows, without_summaries
+from hamst_pymc.data.site_tables import join_sites
+from hamst_pymc.data.sources import Opener, Piece, read_table
+from hamst_pymc.data.stamps import TimeRules
 
 
 def read_panel(
     source: Any,
     *,
-    site: str | None = None,
-    time: str | None = None,
+    site: str | list[str] | None = None,
+    time: str | list[str] | None = None,
     value: str | None = None,
     lon: str | None = None,
     lat: str | None = None,
@@ -38,17 +40,26 @@ def read_panel(
     na_values: Any = None,
     irregular: bool | None = None,
     encoding: str | None = None,
+    where: Mapping[str, Any] | None = None,
+    aggregate: str | None = None,
+    freq: str | float | None = None,
+    sheet: str | int | None = None,
+    date_format: str | None = None,
+    timezone: str | None = None,
+    keep_values: Any = None,
+    detection_limit: float | str | None = None,
 ) -> Panel:
     """Read measurements at sites over time.
 
     Parameters
     ----------
-    source : path, DataFrame, DataArray or Dataset
+    source : path, data frame, DataArray or Dataset
         A long table (a row for each site and time), a wide one (with ``sites``), or an array over
-        time and stations or a grid. Files may be CSV, TSV, Excel or NetCDF.
+        time and stations or a grid. Files may be text, Excel, Parquet or NetCDF, plain, compressed or zipped.
+        A folder, or a pattern such as ``"stations/*.csv"``, is read as one table.
     site, time, value, lon, lat, x, y : str, optional
         The columns, where they do not have their usual names. ``x`` and ``y`` are planar coordinates.
-        Other numeric columns become covariates that a fit can ask for.
+        ``site`` and ``time`` may be lists of columns to join. Other columns become covariates that a fit can ask for.
     sites : path or DataFrame, optional
         A row for each site, with its name, its position and any static covariates.
     units : str, optional
@@ -64,178 +75,110 @@ def read_panel(
         times are irregular.
     encoding : str, optional
         Of text files that are neither Unicode nor Windows-1252.
+    where : dict, optional
+        Keeps the rows in which each named column has the given value, or one of a list of values. For an
+        array, it chooses one level of a further dimension.
+    aggregate : {"mean", "median", "min", "max", "sum", "first", "last"}, optional
+        How to combine rows that share a site and a time.
+    freq : str or float, optional
+        A common step, such as "1h", "1D", "W", "MS" or "YS". Each time moves to the start of its step.
+    sheet : str or int, optional
+        Of a workbook; by default the first.
+    date_format : str, optional
+        Such as "%y%m%d", for dates that could be read in several ways.
+    timezone : str, optional
+        Such as "Europe/Berlin": the zone whose clocks the times follow, or whose dates are wanted.
+    keep_values : list, optional
+        Numbers that look like codes for a missing value, but are real.
+    detection_limit : float or str, optional
+        The limit, or the column of limits, for cells such as ``ND`` that give none. ``<0.5`` needs no option.
 
     Returns
     -------
     Panel
-        Values over (time, site), with both sorted.
+        Values over (time, site), with both sorted. Its printout says how the source was read.
     """
     given = {"site": site, "time": time, "value": value, "lon": lon, "lat": lat, "x": x, "y": y}
     if isinstance(source, Panel):
         return source
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
-    if isinstance(source, str | PathLike):
-        if not Path(source).is_file():
-            raise FileNotFoundError(f"There is no file {source}. Check the path.")
-        source = arrays.open_netcdf(Path(source)) if arrays.is_netcdf(Path(source)) else source
-    elif not isinstance(source, pd.DataFrame | xr.DataArray | xr.Dataset):
-        raise TypeError(f"Cannot read a {type(source).__name__}. Pass a path, a DataFrame or an xarray object.")
-    described = {}
-    if isinstance(source, xr.DataArray | xr.Dataset):
-        table, described["name"], described["units"] = arrays.long_table(source, given)
-        given = {}
-    else:
-        table = read_table(source, encoding)
-        if sites is not None:
-            table, given = _join_sites(table, read_table(sites, encoding), given)
-    codes = None if na_values is None else tuple(np.atleast_1d(np.array(na_values, dtype=object)))
-    panel = _from_long(table, given, dayfirst, decimal, codes, irregular)
-    name, found_units = described.get("name", panel.name), described.get("units", panel.units)
-    return replace(panel, name=name, units=found_units if units is None else units)
-
-
-def _join_sites(table: pd.DataFrame, sites: pd.DataFrame, given: dict[str, Any]) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """Return a long table with each site's position, from a wide or long table and a table of sites."""
-    key = find_column(sites.columns, "site", given["site"])
-    key = sites.columns[0] if key is None else key
-    names = as_names(sites[key]).astype(str)
-    if names.has_duplicates:
-        raise ValueError(f"Site {names[names.duplicated()][0]!r} is in the table of sites twice. Keep one row.")
-    by_case = dict(zip(names.str.casefold(), names, strict=True)) | dict(zip(names, names, strict=True))
-    if any(str(column).casefold() in by_case for column in table.columns):
-        time = find_column(table.columns, "time", given["time"])
-        time = table.columns[0] if time is None else time
-        table = table.rename(columns={time: "time"}).melt("time", var_name="site", value_name="value")
-        given, own = given | {"time": "time", "value": "value"}, "site"
-    else:
-        own = find_column(table.columns, "site", given["site"])
-        own = table.columns[0] if own is None else own
-        if find_column(table.columns, "time", given["time"]) is None:
-            table = table.rename(columns={own: "site"}).melt("site", var_name="time", value_name="value")
-            own = "site"
-    used = pd.Series(as_names(table[own]).astype(str))
-    matched = used.map({name: by_case.get(name, by_case.get(name.casefold())) for name in used.unique()})
-    if matched.isna().any():
-        raise ValueError(f"{used[matched.isna()].iloc[0]!r} is not in the table of sites. Add its position there.")
-    extra = sites.drop(columns=[key, *table.columns], errors="ignore").set_axis(names).loc[matched]
-    joined = pd.concat([table.assign(**{own: matched.to_numpy()}), extra.reset_index(drop=True)], axis=1)
-    return joined, given | {"site": own}
-
-
-def read_times(table: pd.DataFrame, given: Any, dayfirst: bool | None) -> tuple[pd.Index, list[Any]] | None:
-    """Return each row's time and the columns used, joining year, month, day and hour if they are apart."""
-    time = find_column(table.columns, "time", given)
-    if time is None:
-        return None
-    named = {plain_name(name): name for name in table.columns}
-    if given is None and plain_name(time) == "year" and "month" in named:
-        parts = {part: named[part] for part in ("year", "month", "day", "hour") if part in named}
-        numbers = pd.DataFrame({"day": 1} | {part: as_numbers(table[name]) for part, name in parts.items()})
-        return as_times(pd.to_datetime(numbers, errors="coerce").rename(time)), list(parts.values())
-    if given is None and "date" in named and as_text(table[time]).str.match(r"\d{1,2}:\d\d").all():
-        return as_times(as_text(table[named["date"]]) + " " + as_text(table[time]), dayfirst), [time, named["date"]]
-    return as_times(table[time], dayfirst), [time]
-
-
-def _numeric_columns(table: pd.DataFrame, decimal: str | None, codes: tuple[Any, ...]) -> dict[str, NDArray[Any]]:
-    numeric = {}
-    for name in table.columns:
-        try:
-            numbers = as_numbers(table[name], decimal, codes)
-        except ValueError:
-            continue  # text, such as a remark, is no covariate
-        if not np.isnan(numbers).all():
-            numeric[str(name)] = numbers
-    return numeric
-
-
-def _spread(numbers: NDArray[Any], cells: tuple[Any, Any], shape: tuple[int, int], is_covariate: bool) -> NDArray[Any]:
-    """Lay rows out over (time, site), extending a covariate that depends on the site or the time alone."""
-    grid = np.full(shape, np.nan)
-    grid[cells] = numbers
-    for axis in (0, 1) if is_covariate else ():
-        low, high = np.fmin.reduce(grid, axis, keepdims=True), np.fmax.reduce(grid, axis, keepdims=True)
-        if np.array_equal(low, high, equal_nan=True):
-            return np.broadcast_to(low, shape).copy()
-    return grid
-
-
-def _from_long(
-    table: pd.DataFrame,
-    given: Mapping[str, Any],
-    dayfirst: bool | None,
-    decimal: str | None,
-    codes: tuple[Any, ...] | None,
-    irregular: bool | None,
-) -> Panel:
-    if position_columns(table.columns, given) is not None:
-        # A footnote fills one cell of its row; a row of data fills at least two.
-        table = table[sum(~is_blank(table[name]) for name in table.columns) > 1].reset_index(drop=True)
-    if table.empty:
-        raise ValueError("There are no values: everything is missing. Check the file and value=.")
-    places = read_places(table, given, decimal)
-    found = read_times(table, given.get("time"), dayfirst)
-    if found is None:
-        raise ValueError(f"Found no time among the columns {', '.join(map(str, table.columns))}. Name it with time=.")
-    stamps, time_columns = found
-    rest = table.drop(columns=places.columns + time_columns)
-    value = find_column(rest.columns, "value", given.get("value"))
-    covariates = _numeric_columns(rest.drop(columns=[] if value is None else [value]), decimal, codes or ())
-    if value is None:
-        candidates = list(covariates) or list(rest.columns)
-        if len(candidates) != 1:
-            raise ValueError(f"Say which column to model with value=. The candidates are {candidates}.")
-        value = next(name for name in rest.columns if str(name) == str(candidates[0]))
-        covariates = {}
-    numbers = as_numbers(rest[value], decimal, codes or ())
-    if np.isnan(numbers).all():
-        raise ValueError(f"Column {value!r} has no values: everything is missing. Check the file and value=.")
-    if codes is None:
-        refuse_sentinels(numbers, str(value))
-        # An unused column should not stop the reading; a fit that asks for it will report the hole.
-        covariates = {name: np.where(sentinels(column), np.nan, column) for name, column in covariates.items()}
-
-    def describe(row: Any) -> str:
-        return f"site {places.names[places.of_row[row]]} at {stamps[[row]].astype(str)[0]}"
-
-    if np.isinf(numbers).any():
-        raise ValueError(
-            f"The value of {describe(np.isinf(numbers).argmax())} is infinite. Correct it or leave it empty."
+    if aggregate not in (None, *AGGREGATES):
+        raise ValueError(f"aggregate={aggregate!r} is unknown. Choose from {AGGREGATES}.")
+    if not isinstance(where, Mapping | None):
+        raise TypeError("where= takes a dict from columns to values, such as where={'parameter': 'o3'}.")
+    given = {role: list(name) if isinstance(name, tuple) else name for role, name in given.items()}
+    notes, remaining = Notes(), dict(where or {})
+    pieces = Opener(notes, encoding, sheet, sites).pieces(source)
+    table = without_summaries(_one_table(pieces, given, remaining, notes), notes)
+    table = chosen_rows(table, remaining, notes)
+    if isinstance(pieces[0].content, xr.Dataset):
+        given = {"value": "value", "time": "time"}
+    elif sites is not None:
+        table, given = join_sites(
+            _without_footnotes(table, given, notes), read_table(sites, encoding, notes), given, notes
         )
-    times = stamps.unique().sort_values()
-    calendar = infer_calendar(times, irregular)
-    rows = times.get_indexer(stamps)
-    if calendar.regular:
-        positions = calendar.positions(times).round().astype(int)
-        _check_size(positions[-1] + 1, len(places.names), 1 + len(covariates))
-        grid = calendar.times(np.arange(positions[-1] + 1)).to_numpy().astype(times.dtype)
-        grid[positions] = times
-        times, rows = pd.Index(grid), positions[rows]
-    _check_size(len(times), len(places.names), 1 + len(covariates))
-    named = len(places.columns) == 3
-    order = places.names.argsort() if named else np.lexsort(places.coords.T)
-    cells, shape = (rows, np.argsort(order)[places.of_row]), (len(times), len(order))
-    if (repeated := pd.Index(np.ravel_multi_index(cells, shape)).duplicated()).any():
-        raise ValueError(f"There are two rows for {describe(repeated.argmax())}. Keep one, or average them.")
-    name, units = re.fullmatch(r"(.*?)\s*(?:[(\[](.*)[)\]])?", str(value), re.DOTALL).groups("")  # type: ignore[union-attr]
-    return Panel(
-        _spread(numbers, cells, shape, False),
-        times,
-        places.names[order] if named else places.names,
-        places.coords[order],
-        places.geographic,
-        calendar,
-        {key: _spread(column, cells, shape, True) for key, column in covariates.items()},
-        "value" if plain_name(name) == "value" else name,
-        units,
+    rules = Rules(decimal, _as_tuple(na_values), _as_tuple(keep_values) or (), detection_limit)
+    reading = Reading(
+        given, rules, TimeRules(dayfirst, date_format, True), dict(where or {}), aggregate, freq, timezone, irregular
     )
+    panel = panel_of(_without_footnotes(table, given, notes), reading, notes)
+    notes.warn(2)
+    return replace(panel, units=panel.units if units is None else units, notes=tuple(notes.lines))
 
 
-def _check_size(n_times: int, n_sites: int, n_variables: int) -> None:
-    needed, limit = 8 * int(n_times) * n_sites * n_variables, psutil.virtual_memory().total / 4
-    if needed > limit:
-        raise MemoryError(
-            f"{n_sites:,} sites × {n_times:,} times need {needed / 1e9:.0f} GB; the limit is {limit / 1e9:.0f} GB, a "
-            "quarter of this machine's memory. Round the times to a common step, or read fewer sites or times."
-        )
+def _as_tuple(codes: Any) -> tuple[Any, ...] | None:
+    return None if codes is None else tuple(np.atleast_1d(np.array(codes, dtype=object)))
+
+
+def _one_table(pieces: list[Piece], given: Mapping[str, Any], where: dict[Any, Any], notes: Notes) -> pd.DataFrame:
+    """Join the files' tables. One that names no site is a site itself, named after its file."""
+    tables, asked = [], dict(where)
+    for name, content in pieces:
+        if isinstance(content, xr.Dataset) != isinstance(pieces[0].content, xr.Dataset):
+            raise ValueError(f"{name} and {pieces[0].name} are not of one kind. Pass a pattern such as 'folder/*.csv'.")
+        where |= asked
+        table = long_table(content, given, where, notes) if isinstance(content, xr.Dataset) else content
+        if len(pieces) > 1 and given["site"] is None and not site_candidates(table.columns):
+            table = table.assign(site=PurePath(name).stem)
+        tables.append(table)
+    if len(tables) == 1:
+        return tables[0]
+    spelling = {plain_name(name): name for name in tables[0].columns}
+    for piece, table in zip(pieces, tables, strict=True):
+        if len(set(map(plain_name, table.columns)) & spelling.keys()) <= min(
+            len(spelling), len(table.columns)
+        ) / 2 + 0.5 and len(table.columns) != len(spelling):
+            raise ValueError(
+                f"{piece.name} has other columns than {pieces[0].name}. Pass a pattern that leaves it out, such as "
+                "'folder/station*.csv', or pass it as sites= if it lists the sites."
+            )
+        if table.attrs.get("units", {}) != tables[0].attrs.get("units", {}):
+            raise ValueError(f"{piece.name} has other units than {pieces[0].name}. Convert one, or leave it out.")
+    notes.add(f"Joined {len(tables)} files.")
+    by_case = {str(name).casefold(): name for name in tables[0].columns}
+    joined = pd.concat(
+        [table.rename(columns=lambda name: by_case.get(str(name).casefold(), name)) for table in tables],
+        ignore_index=True,
+    )
+    joined.attrs = tables[0].attrs
+    return joined
+
+
+def _without_footnotes(table: pd.DataFrame, given: Mapping[str, Any], notes: Notes) -> pd.DataFrame:
+    """Drop rows with one filled cell. Without positions, in a wide table, that cell could be a time."""
+    if position_columns(table.columns, given) is not None:
+        first = table[table.columns[0]]
+        suspects = table[is_blank(table[table.columns[-1]]) | is_blank(first)]
+        notes_at = suspects.index[sum(~is_blank(suspects[name]) for name in table.columns) <= 1]
+    else:
+        last = table.tail(5)
+        lone = sum(~is_blank(last[name]) for name in table.columns) <= 1
+        notes_at = last.index[
+            lone & last.iloc[:, 0].astype(str).str.contains(r"[^\W\d]{4}\W+\w*[^\W\d]{2}|^[*#]").to_numpy()
+        ]
+    if len(notes_at) == len(table):
+        raise ValueError("There are no values: everything is missing. Check the file and value=.")
+    if len(notes_at):
+        notes.add(f"Skipped {len(notes_at)} row{'s' * (len(notes_at) > 1)} with a single cell, such as a footnote.")
+    return table.drop(notes_at).reset_index(drop=True)

@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hamst_pymc.data.cells import as_names, as_numbers, as_times
+from hamst_pymc.data.cells import as_names, as_numbers
+from hamst_pymc.data.names import find_column
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.data.places import read_places
-from hamst_pymc.data.read import read_times
-from hamst_pymc.data.tables import find_column, read_table
+from hamst_pymc.data.sources import read_table
+from hamst_pymc.data.stamps import TimeRules, as_times, without_zones
+from hamst_pymc.data.time_columns import join_times, time_columns
 from hamst_pymc.model.checks import given_masses
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.mean import require_covariates, static_covariates
@@ -69,6 +71,11 @@ def future_times(design: Design, steps: Any) -> pd.Index:
     return times
 
 
+def _times_in(table: pd.DataFrame) -> pd.Index | None:
+    columns = time_columns(table)
+    return without_zones(join_times(table, columns, TimeRules())) if columns else None
+
+
 def _like_panel(panel: Panel, times: pd.Index) -> pd.Index:
     if len(times) and (times.dtype.kind == "M") != (panel.times.dtype.kind == "M"):
         raise ValueError(f"The time {times[0]} is not like the panel's. Write it as {panel.times[-1]} is written.")
@@ -90,7 +97,7 @@ def _cells(panel: Panel, times: pd.Index, **changes: Any) -> Panel:
 
 def _lay_out(table: pd.DataFrame, name: str, cells: Panel, columns: Array | None) -> Array:
     """Spread a column over (time, site); without times or without sites it holds for all."""
-    found = read_times(table, None, None)
+    found = _times_in(table)
     numbers, grid = (
         as_numbers(table[find_column(table.columns, "covariate", name)]),
         np.full(cells.values.shape, np.nan),
@@ -98,7 +105,7 @@ def _lay_out(table: pd.DataFrame, name: str, cells: Panel, columns: Array | None
     rows = None
     if found is not None:
         positions = cells.calendar.positions
-        rows = pd.Index(positions(cells.times)).get_indexer(positions(_like_panel(cells, found[0])))
+        rows = pd.Index(positions(cells.times)).get_indexer(positions(_like_panel(cells, found)))
     keys = pd.DataFrame({"row": 0 if rows is None else rows, "column": 0 if columns is None else columns, "v": numbers})
     keys = keys[(keys["row"] >= 0) & (keys["column"] >= 0)].drop_duplicates()
     if keys.duplicated(["row", "column"]).any():
@@ -183,7 +190,7 @@ def sites_request(design: Design, new_sites: Any, steps: Any, times: Any, extrap
     panel, table = design.panel, read_table(new_sites)
     table = table.rename(columns={"easting": "x", "northing": "y"} if not {"x", "y"} & set(table.columns) else {})
     named = find_column(table.columns, "site") is not None
-    found = read_times(table, None, None)
+    found = _times_in(table)
     if not named and found is None:
         table = table.assign(site=np.arange(len(table)))
     planar = not panel.geographic and {"x", "y"} <= set(table.columns)
@@ -196,7 +203,7 @@ def sites_request(design: Design, new_sites: Any, steps: Any, times: Any, extrap
     if times is not None:
         when = as_times(pd.Series(times if np.ndim(times) else [times], name="times"))
     else:
-        when = panel.times if found is None else found[0]
+        when = panel.times if found is None else found
     when = _like_panel(panel, when).unique().sort_values()
     positions = panel.calendar.positions(when)
     past = positions <= design.positions[-1]
