@@ -33,14 +33,16 @@ class PapersMomentumStep(hamst.MomentumStep):
         return changes, stats
 
 
-def tiny_panel():
+def tiny_panel(censored=False):
     panel = simulated_panel(3, 6, level=0.0)
     values = panel.values.copy()
     values[0, 0] = values[2, 1] = values[3, 1] = values[-2:, 2] = np.nan
-    return replace(panel, values=values)
+    limits = np.full(values.shape, np.nan)
+    limits[[0, 2, 3, 5], [0, 1, 1, 2]] = 0.8, 0.3, 0.6, 0.2
+    return replace(panel, values=values, limits=limits if censored else None)
 
 
-def tiny_model(**options):
+def tiny_model(censored=False, **options):
     """Narrow priors, which keep the chain's autocorrelation short and the test sharp."""
     priors = {
         "intercept": Normal(0, 0.2),
@@ -58,7 +60,7 @@ def tiny_model(**options):
     if options.get("tails"):
         priors |= {"dof": LogNormal(2.0, 0.3), "transport": Normal(0, 0.2), "volatility": Normal(0, 0.5)}
     with interpreted():
-        return hamst.build_model(tiny_panel(), standardize=False, priors=priors, **every_part(False) | options)
+        return hamst.build_model(tiny_panel(censored), standardize=False, priors=priors, **every_part(False) | options)
 
 
 def statistics(step, point):
@@ -87,21 +89,27 @@ def largest_z(model, momentum_step=None):
         rvs = [rv for rv in model.free_RVs if rv.name not in ("x", "y_unobserved")]
         transforms = [model.rvs_to_transforms[rv] for rv in rvs]
         forward = [rv if t is None else t.forward(rv, *rv.owner.inputs) for rv, t in zip(rvs, transforms, strict=True)]
-        prior = pm.draw(forward, SWEEPS, random_seed=1)
+        prior = pm.draw(forward, SWEEPS * (6 if design.censored.any() else 1), random_seed=1)
 
-    def with_fresh_data(point):
+    def with_fresh_data(point, tries=10_000):
+        """Everything is conditional on the censored cells lying below their limits."""
         p = reader.read(point)[0]
-        anomalies, x = design.process.draw(design.process.inputs(p), np.zeros(observed.shape), np.full(3, -1), rng)
-        values = design.from_anomalies(anomalies, p)
+        for _ in range(tries):
+            anomalies, x = design.process.draw(design.process.inputs(p), np.zeros(observed.shape), np.full(3, -1), rng)
+            values = design.from_anomalies(anomalies, p)
+            if not np.any(values > design.bounds):
+                break
+        else:
+            return None
         design.values[observed] = values[observed]
         return point | {"y_unobserved": values[~observed]} | ({"x": x} if "x" in point else {})
 
     independent, chain = [], []
     for draw in zip(*prior, strict=True):
-        point = with_fresh_data(
-            point | {reader.keys[rv.name]: np.asarray(value) for rv, value in zip(rvs, draw, strict=True)}
-        )
-        independent.append(statistics(reader, point))
+        drawn = {reader.keys[rv.name]: np.asarray(value) for rv, value in zip(rvs, draw, strict=True)}
+        if fresh := with_fresh_data(point | drawn, 1):
+            point = fresh
+            independent.append(statistics(reader, point))
     for _ in range(SWEEPS):
         point = sweep.step(with_fresh_data(point))[0]
         chain.append(statistics(reader, point))
@@ -110,7 +118,7 @@ def largest_z(model, momentum_step=None):
         "the chain must move for the test to count"
     )
     error = np.hypot(
-        array_stats.mcse(chain[None], chain_axis=0, draw_axis=1), independent.std(axis=0) / np.sqrt(SWEEPS)
+        array_stats.mcse(chain[None], chain_axis=0, draw_axis=1), independent.std(axis=0) / np.sqrt(len(independent))
     )
     return np.abs((chain.mean(axis=0) - independent.mean(axis=0)) / error).max()
 
@@ -121,6 +129,7 @@ MODELS = {
     "persistent": {"potential": "persistent"},
     "gp": {"variant": "gp"},
     "every part": every_part(True),
+    "censored": {"censored": True, "transport": True},
     "gp with every part": {"variant": "gp", **every_part(True)},
 }
 

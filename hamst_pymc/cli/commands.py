@@ -28,8 +28,23 @@ MODELS: dict[str, dict[str, Any]] = {
 }
 SAMPLING = ("method", "draws", "tune", "chains", "cores")
 _COLUMNS = ("site", "time", "value", "lon", "lat", "x", "y")
-_READING = (*_COLUMNS, "sites", "encoding", "dayfirst", "decimal", "na_values", "irregular")
-_MEAN = ("transform", "covariates", "trend", "season")
+_READING = (
+    *_COLUMNS,
+    "sites",
+    "encoding",
+    "dayfirst",
+    "decimal",
+    "na_values",
+    "irregular",
+    "aggregate",
+    "freq",
+    "sheet",
+    "date_format",
+    "timezone",
+    "keep_values",
+    "detection_limit",
+)
+_MEAN = ("transform", "covariates", "trend", "season", "censored_below")
 _PARTS = ("smoothness", "axes", *SWITCHES)
 _MODEL = ("variant", "mass", "potential", "stationary", *_PARTS)
 
@@ -46,7 +61,12 @@ def shows_progress(options: Namespace) -> bool:
 
 def _read(options: Namespace) -> Panel:
     check_output(options.output, options.data, options.sites)
-    panel = read_panel(options.data, **given(options, *_READING))
+    where: dict[str, list[str]] = {}
+    for column, value in options.where or ():
+        where.setdefault(column, []).append(value)
+    panel = read_panel(
+        options.data, where={k: v[0] if len(v) == 1 else v for k, v in where.items()}, **given(options, *_READING)
+    )
     if not options.quiet:
         print(panel, flush=True)
     return panel

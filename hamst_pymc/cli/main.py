@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from hamst_pymc.cli.commands import INTERRUPTED
-from hamst_pymc.cli.parser import as_flags, build_parser
+from hamst_pymc.cli.flags import as_flags
+from hamst_pymc.cli.parser import build_parser
 
 BAD_INPUT = 1  # argparse exits with 2
 

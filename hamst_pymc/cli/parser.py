@@ -1,12 +1,14 @@
 """The commands' arguments."""
 
 import argparse
-import re
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
 
+import numpy as np
+
 from hamst_pymc.cli import commands, demo, study
+from hamst_pymc.data.rows import AGGREGATES
 from hamst_pymc.model.options import SWITCHES
 from hamst_pymc.studies.real import SPLITS
 
@@ -19,23 +21,6 @@ _PARTS = {
     "screen": "whether wild readings count as gaps",
     "site_noise": "whether each site has its own nugget",
 }
-_AS_FLAGS = {
-    r"screen=False": "--no-screen",
-    r"dayfirst=True or dayfirst=False": "--dayfirst or --no-dayfirst",
-    r"na_values=\[\]": "--na-values alone",
-    r"na_values=\[([^\]]+)\]": r"--na-values \1",
-    r"irregular=True": "--irregular",
-    r"extrapolate=True": "--extrapolate",
-    r"\b(decimal|draws|tune|method|transform|mass|steps|train)=": r"--\1 ",
-    r"\b(site|time|value|lon|lat|x|y|sites|covariates|axes|encoding)=(?=[ .,)]|$)": r"--\1",
-}
-
-
-def as_flags(message: str) -> str:
-    """Rewrite the keywords that a message names as this command's flags."""
-    for keyword, flag in _AS_FLAGS.items():
-        message = re.sub(keyword, flag, message)
-    return message
 
 
 class _Parser(argparse.ArgumentParser):
@@ -43,15 +28,47 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"hamst: error: {message}. See {self.prog} --help.\n")
 
 
+class _Several(argparse.Action):
+    def __call__(self, parser: Any, namespace: argparse.Namespace, value: Any, option_string: Any = None) -> None:
+        earlier = getattr(namespace, self.dest)
+        setattr(namespace, self.dest, value if earlier is None else [*np.atleast_1d(earlier).tolist(), value])
+
+
+def _condition(text: str) -> tuple[str, str]:
+    column, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"write COLUMN=VALUE, not {text}")
+    return column, value
+
+
+def _number_or_name(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 def _season(text: str) -> float | str:
     return text if text.isalpha() else float(text)
 
 
 def _add_reading(parser: Any) -> None:
-    parser.add_argument("data", type=Path, help="CSV, TSV, Excel or NetCDF")
+    parser.add_argument(
+        "data", type=Path, help="a text, Excel, Parquet or NetCDF file, an archive, a folder or a pattern"
+    )
     group = parser.add_argument_group("reading")
     for name in ("site", "time", "value", "lon", "lat", "x", "y"):
-        group.add_argument(f"--{name}", metavar="COLUMN", help=f"the column that holds the {name}")
+        several: dict[str, Any] = {"action": _Several} if name in ("site", "time") else {}
+        joined = "; repeat the flag to join several" if several else ""
+        group.add_argument(f"--{name}", metavar="COLUMN", help=f"the column that holds the {name}{joined}", **several)
+    group.add_argument("--where", type=_condition, action="append", metavar="COLUMN=VALUE", help="keep only such rows")
+    group.add_argument("--aggregate", choices=AGGREGATES, help="how to combine rows that share a site and a time")
+    group.add_argument("--freq", metavar="STEP", help="put the times on a step such as 1h, 1D, W, MS or YS")
+    group.add_argument("--sheet", help="the sheet of a workbook")
+    group.add_argument("--date-format", metavar="FORMAT", help="such as %%y%%m%%d")
+    group.add_argument("--timezone", metavar="ZONE", help="such as Europe/Berlin")
+    group.add_argument("--keep-values", nargs="+", metavar="NUMBER", help="real values that look like codes")
+    group.add_argument("--detection-limit", type=_number_or_name, metavar="LIMIT", help="a number or a column, for ND")
     group.add_argument("--sites", type=Path, metavar="FILE", help="a table of sites, for a wide file")
     group.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02 is in February")
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark")
@@ -61,6 +78,7 @@ def _add_reading(parser: Any) -> None:
     group = parser.add_argument_group("mean and scale")
     group.add_argument("--transform", choices=["sqrt", "log"])
     group.add_argument("--covariates", nargs="+", metavar="COLUMN")
+    group.add_argument("--censored-below", type=float, metavar="LIMIT", help="such as 0, to model dry days")
     group.add_argument("--trend", action="store_true", help="add a linear trend")
     group.add_argument("--season", type=_season, help="a period in time steps, or year, week or day")
 

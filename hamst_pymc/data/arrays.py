@@ -63,10 +63,8 @@ def _value_name(data: xr.Dataset, dims: list[Any], used: list[Any], given: Any) 
     ]
     candidates = [name for name in candidates if not str(name).endswith(("bnds", "bounds"))]
     if len(candidates) != 1:
-        names = candidates or list(data.data_vars)
-        raise ValueError(
-            f"Say which variable to model, as with value={names[0] if names else 'name'!r}. There are {listed(names)}."
-        )
+        names = candidates or list(data.data_vars) or ["name"]
+        raise ValueError(f"Say which variable to model, as with value={names[0]!r}. There are {listed(names)}.")
     return candidates[0]
 
 
@@ -84,7 +82,8 @@ def _selected(data: xr.Dataset, name: Any, dims: list[Any], where: dict[Any, Any
             index = int(same.argmax())
         elif len(levels) > 1:
             raise ValueError(
-                f"{name!r} also varies along {extra!r}. Choose one level, as with where={{{extra!r}: {listed(levels[:1])}}}."
+                f"{name!r} also varies along {extra!r}. "
+                f"Choose one level, as with where={{{extra!r}: {listed(levels[:1])}}}."
             )
         data = data.isel({extra: index}, drop=True)
     return data

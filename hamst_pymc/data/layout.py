@@ -67,7 +67,7 @@ def _grid(stamps: pd.Index, n_columns: int, reading: Reading, notes: Notes) -> t
     if empty := n_times - len(times):
         gaps, doubtful = (
             np.diff(positions),
-            empty > max(_MANY_EMPTY_STEPS, 4 * len(times)) and reading.irregular is None,
+            empty > max(_MANY_EMPTY_STEPS, 4 * len(times)) and reading.irregular is None and not notes.doubts,
         )
         remedy = f" The longest run follows {times[gaps.argmax()]}; check the time after that, or pass irregular=True."
         notes.add(f"{empty} of the steps have no row, and are missing.{remedy * doubtful}", doubtful)
@@ -108,7 +108,7 @@ def panel_of(table: pd.DataFrame, reading: Reading, notes: Notes) -> Panel:
     if not when:
         raise ValueError(f"Found no time among the columns {listed(table.columns, 200)}. Name it with time=.")
     rest = table.drop(columns=places.columns + when)
-    value = value_column(rest, given.get("value"), places.of_row, notes)
+    value = value_column(rest, given.get("value"), notes)
     others = rest.drop(columns=[value])
     refuse_mixtures(others, reading.where)
     stamps = _row_times(table, when, places, reading, notes)

@@ -35,7 +35,7 @@ class Rules(NamedTuple):
         return self.na_values != ()
 
 
-def value_column(table: pd.DataFrame, given: Any, site_of_row: NDArray[Any], notes: Notes) -> Any:
+def value_column(table: pd.DataFrame, given: Any, notes: Notes) -> Any:
     """Return the column to model, among those that play no other role."""
     if given is not None:
         return find_column(table.columns, "value", given)
@@ -45,8 +45,6 @@ def value_column(table: pd.DataFrame, given: Any, site_of_row: NDArray[Any], not
         return name
     others = [name for name in table.columns if name not in keys]
     candidates = [name for name in others if numeric_share(table[name]) >= 0.5] or others
-    changing = [name for name in candidates if as_text(table[name]).groupby(site_of_row).nunique().max() > 1]
-    candidates = changing or candidates
     if len(candidates) != 1:
         remedy = (
             f"The candidates are {listed(candidates)}" if candidates else f"Left are only the row keys {listed(keys)}"

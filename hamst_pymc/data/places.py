@@ -112,7 +112,8 @@ def _one_position_each(
     if (moved := shifts > 1e-6 * np.ptp(first, axis=0).max() + 1e-12).any():
         far = moved & (shifts > _slight(first)[of_row])
         row = far.argmax() if far.any() else moved.argmax()
-        cause = f"Site {listed(names[of_row[[row]]])} has two positions, {first[of_row[row]].tolist()} and {coords[row].tolist()}."
+        both = f"{first[of_row[row]].tolist()} and {coords[row].tolist()}"
+        cause = f"Site {listed(names[of_row[[row]]])} has two positions, {both}."
         if far.any():
             raise ValueError(f"{cause} Give it one, or give each position its own name.")
         notes.add(f"{cause} They are close, so the first is used.", True)

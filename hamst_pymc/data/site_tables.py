@@ -88,7 +88,8 @@ def join_sites(
     matches = _matches(used.unique(), names)
     if (matched := used.map(matches)).isna().any():
         raise ValueError(
-            f"{used[matched.isna()].iloc[0]!r} is not in the table of sites, which has {listed(names, 5)}. Add its position there."
+            f"{used[matched.isna()].iloc[0]!r} is not in the table of sites, which has {listed(names, 5)}. "
+            "Add its position there."
         )
     if loose := [f"{name!r} as {match!r}" for name, match in matches.items() if name != match]:
         notes.add(f"Matched with the table of sites: {', '.join(loose[:3])}{' and others' * (len(loose) > 3)}.")

@@ -162,7 +162,9 @@ class Opener:
                     else chosen
                 )
                 cells = (
-                    book.parse(chosen, header=None, dtype=object, keep_default_na=False) if chosen in sheets else None
+                    pd.read_excel(book, chosen, header=None, dtype=object, keep_default_na=False)
+                    if chosen in sheets
+                    else None
                 )
         except (ValueError, ImportError, KeyError, OSError, zipfile.BadZipFile) as error:
             raise ValueError(f"{name} cannot be read as a workbook ({error}). Save it as CSV or .xlsx.") from error

@@ -13,7 +13,8 @@ from hamst_pymc.data.names import words
 _NUMBER = r"[-+]?\d+([.,]\d*)?([eE][-+]?\d+)?"
 _DAY_AND_MONTH = re.compile(r"^(\d{1,2})[/.\- ](\d{1,2})[/.\- ](\d{4}|\d{2})(?!\d)(.*)$")
 _NAMED_MONTH = re.compile(
-    r"^(?:(\d{1,2})[/.\- ]?([^\W\d]{3,})\.?|([^\W\d]{3,})\.?(?:[/.\- ](\d{1,2}),?)?)[/.\- ]*(?<![\d])(\d\d)(?![\d:])(.*)$"
+    r"^(?:(\d{1,2})[/.\- ]?([^\W\d]{3,})\.?|([^\W\d]{3,})\.?(?:[/.\- ](\d{1,2}),?)?)"  # the day and month, either way
+    r"[/.\- ]*(?<!\d)(\d\d)(?![\d:]|,? \d{4})(.*)$"  # a year of two digits, and the rest
 )
 _OFFSET = re.compile(r"(?<=\d)\s*(?:Z|UTC|GMT|(?:UTC|GMT)?([-+])(\d\d):?(\d\d)?)$")
 CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?\s*(?:[AaPp]\.?[Mm]\.?)?\s*(?:Z|UTC|GMT|[-+]\d\d:?(?:\d\d)?)?"

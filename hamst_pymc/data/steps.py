@@ -62,7 +62,8 @@ def on_step(times: pd.Index, freq: Any) -> pd.Index:
             periods = times.to_period(_PERIODS[unit.upper()])
             return (periods - periods.asi8 % int(count or 1)).to_timestamp().as_unit("ns")
         step = pd.Timedelta(int(count or 1), {"d": "D", "day": "D", "H": "h", "T": "min"}.get(unit, unit))
-        return (_snapped(times, step) if step < _DAY else times.floor(step)).as_unit("ns")
+        first = times.min().normalize()
+        return (_snapped(times, step) if step < _DAY else first + (times - first).floor(step)).as_unit("ns")
     except (ValueError, TypeError, AttributeError, ZeroDivisionError):
         raise ValueError(f"freq={freq!r} is no step for these times. {remedy}") from None
 
@@ -86,7 +87,8 @@ def aligned(times: pd.Index, site_of_row: NDArray[Any], notes: Notes) -> pd.Inde
         moved = _snapped(times, pd.Timedelta(freq)).as_unit("ns")
         if len(_own_gaps(moved, site_of_row)) < len(own):
             notes.add(
-                f"The sites' stamps differ, and make a needlessly short step. Round them, with freq={freq!r} and aggregate='mean'.",
+                "The sites' stamps differ, and make a needlessly short step. "
+                f"Round them, with freq={freq!r} and aggregate='mean'.",
                 True,
             )
             return times
@@ -101,7 +103,8 @@ def aligned(times: pd.Index, site_of_row: NDArray[Any], notes: Notes) -> pd.Inde
     if len(distinct) > 1 and own.median() > 6.5 * usual >= 6.5 * _DAY:
         freq = next(freq for freq, days in _VISITS if own.median() >= days * _DAY)
         notes.add(
-            f"The sites were visited on different days, so most cells are empty. Put the visits on one step, with freq={freq!r} and aggregate='mean'.",
+            "The sites were visited on different days, so most cells are empty. "
+            f"Put the visits on one step, with freq={freq!r} and aggregate='mean'.",
             True,
         )
     return times

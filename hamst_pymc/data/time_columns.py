@@ -33,7 +33,8 @@ _HIGHEST = {
     "second": 60,
 }
 _DATE = re.compile(
-    r"\d{4}[-/.]\d\d?([-/.]\d\d?|$)|\d\d?[-/.]\d\d?[-/.]\d\d|\d{8}T|\d\d?[-/ ][^\W\d]{3,}[-/ ,.]+\d\d|[^\W\d]{3,9}\.? \d\d?, \d{4}"
+    r"\d{4}[-/.]\d\d?([-/.]\d\d?|$)|\d\d?[-/.]\d\d?[-/.]\d\d|\d{8}T|"
+    r"\d\d?[-/ ][^\W\d]{3,}[-/ ,.]+\d\d|[^\W\d]{3,9}\.? \d\d?, \d{4}"
 )
 _DATE_WORDS = {"date", "datetime", "time", "timestamp", "datum", "fecha", "yyyymmdd", "yyyymmddhh", "yyyymm", "yyyyddd"}
 _BOOKKEEPING = {

@@ -9,14 +9,15 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from hamst_pymc.data.panel import Panel
+from hamst_pymc.data.panel import Panel, has_data
 from hamst_pymc.evaluation.references import FORECAST_REFERENCES, SITE_REFERENCES, reference_laws, site_reference
 from hamst_pymc.evaluation.rolling import Laws, rolling_laws
 from hamst_pymc.evaluation.scores import differences, mean_scores, mixture_draws, summed_scores
 from hamst_pymc.fitting import run
 from hamst_pymc.fitting.convergence import ConvergenceWarning
 from hamst_pymc.fitting.fit import Fit, design_of_fit
-from hamst_pymc.model.checks import MIN_TIMES, check_panel
+from hamst_pymc.model.censoring import transformed_limits, with_floor
+from hamst_pymc.model.checks import MIN_TIMES, require_panel
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.options import Options, split_keywords
 from hamst_pymc.model.scale import log_slopes
@@ -27,7 +28,7 @@ from hamst_pymc.runtime.threads import one_blas_thread
 Model = Mapping[str, Any] | Callable[..., Fit]
 
 _DEFAULT_MODELS: dict[str, Model] = {"hamst": {}, "gp": {"variant": "gp"}}
-_MEAN_OPTIONS = ("transform", "covariates", "trend", "season", "harmonics")
+_MEAN_OPTIONS = ("transform", "covariates", "trend", "season", "harmonics", "censored_below")
 _FORECAST_DRAWS, _SITE_DRAWS = 200, 1000
 
 
@@ -37,10 +38,21 @@ class _Fold(NamedTuple):
     n_origins: int
     horizons: tuple[int, ...]
     held_out: tuple[Any, ...] = ()
+    floor: float | None = None
 
     @property
     def training(self) -> Panel:
         return self.panel.isel(time=slice(self.first)).hide(self.held_out)
+
+    def targets(self, sites: Array) -> tuple[Array, Array, Array]:
+        """Return, over (time, site): what to score against, the least that a draw counts as, and which are censored."""
+        panel = with_floor(self.panel.isel(site=sites), self.floor)
+        limits = transformed_limits(panel, None)
+        return (
+            np.fmin(panel.values, limits),
+            np.where(panel.censored, limits, -np.inf if self.floor is None else self.floor),
+            panel.censored,
+        )
 
 
 def backtest(
@@ -90,7 +102,7 @@ def backtest(
         (higher is better), ``crps``, ``rmse``, ``mae``, and the 95% intervals' ``coverage``, ``width`` and
         ``interval_score``; ``*_diff`` and ``*_diff_se`` against the baseline; and the fits' ``problems``.
     """
-    check_panel(panel)
+    require_panel(panel)
     models = dict(_DEFAULT_MODELS if models is None else models)
     if not models or models.keys() & {*FORECAST_REFERENCES, *SITE_REFERENCES}:
         raise ValueError("Give one or more models, under names that differ from those of the reference rows.")
@@ -99,6 +111,7 @@ def backtest(
         raise ValueError(f"baseline={baseline!r} is not one of the models {list(models)}.")
     folds = _folds(panel, train, tuple(sorted(set(horizons))), refit_every, held_out_sites)
     shared = Options(**{name: keywords[name] for name in _MEAN_OPTIONS if name in keywords}, variant="gp")
+    folds = [fold._replace(floor=shared.censored_below) for fold in folds]
     references = [table for fold in folds for table in _score_references(fold, shared)]
     keywords = {"progressbar": False, "store_momentum": False} | ({"cores": 1} if executor else {}) | keywords
     jobs = []
@@ -147,7 +160,7 @@ def _folds(
 
 
 def _score_forecasts(fold: _Fold, name: str, laws: Laws) -> pd.DataFrame:
-    truth = fold.panel.values[fold.first :, ~np.isnan(fold.training.values).all(axis=0)]
+    truth, lowest, _ = (cells[fold.first :] for cells in fold.targets(has_data(fold.training).any(axis=0)))
     rows = []
     for horizon in fold.horizons:
         for row in range(horizon - 1, min(len(truth), fold.n_origins + horizon - 1)):
@@ -158,19 +171,22 @@ def _score_forecasts(fold: _Fold, name: str, laws: Laws) -> pd.DataFrame:
                 draws = mixture_draws(laws.mean[where], laws.variance[where], laws.transform, shocked, laws.dof)
                 log_score = scipy.special.logsumexp(laws.log_density[where]) - np.log(len(laws.log_density))
                 labels = {"task": "forecast", "horizon": horizon, "model": name, "row": fold.first + row}
-                rows.append(labels | {"log_score": log_score} | summed_scores(draws, truth[row]))
+                rows.append(
+                    labels | {"log_score": log_score} | summed_scores(np.maximum(draws, lowest[row]), truth[row])
+                )
     return pd.DataFrame(rows)
 
 
 def _score_sites(fold: _Fold, name: str, draws: Array, transform: str | None) -> pd.DataFrame:
     """Score ``draws`` (draw, time, site). The log score is each cell's, of a Gaussian on the transformed scale."""
-    truth = fold.panel.values[:, fold.panel.sites.isin(fold.held_out)]
+    truth, lowest, censored = fold.targets(fold.panel.sites.isin(fold.held_out))
     forward: Any = {None: np.asarray, "sqrt": np.sqrt, "log": np.log}[transform]
     density = scipy.stats.norm.logpdf(forward(truth), forward(draws).mean(axis=0), forward(draws).std(axis=0))
-    density += log_slopes(truth, transform)
+    chances = ((draws <= truth).sum(axis=0) + 0.5) / (len(draws) + 1)
+    density = np.where(censored, np.log(chances), density + log_slopes(truth, transform))
     return pd.DataFrame(
         {"task": "sites", "horizon": 0, "model": name, "row": row, "log_score": np.nansum(density[row])}
-        | summed_scores(draws[:, row], truth[row])
+        | summed_scores(np.maximum(draws[:, row], lowest[row]), truth[row])
         for row in np.flatnonzero(np.isfinite(truth).any(axis=1))
     )
 
@@ -203,6 +219,10 @@ def _score_model(
 
 
 def _score_fit(fold: _Fold, name: str, fit: Fit, seed: int) -> pd.DataFrame:
+    if design_of_fit(fit).options.censored_below != fold.floor:
+        raise ValueError(
+            "Every row must score the same events. Pass censored_below= to backtest itself, not to one model."
+        )
     if fold.held_out:
         filled = fit.impute(random_seed=seed, draws=_SITE_DRAWS, progressbar=False)["y"]
         draws = filled.isel(site=fold.panel.sites.isin(fold.held_out)).to_numpy()

@@ -8,6 +8,7 @@ import pandas as pd
 
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.fitting.fit import Fit, design_of_fit
+from hamst_pymc.model.censoring import transformed_limits, with_floor
 
 
 def _difference(first: Panel, second: Panel) -> str | None:
@@ -15,6 +16,9 @@ def _difference(first: Panel, second: Panel) -> str | None:
         return "times"
     if not first.sites.equals(second.sites):
         return "sites"
+    limits = [transformed_limits(panel, None) for panel in (first, second) if panel.censored.any()]
+    if len(limits) == 1 or (limits and not np.array_equal(limits[0], limits[1], equal_nan=True)):
+        return "censored cells (see censored_below=)"
     return None if np.array_equal(first.values, second.values, equal_nan=True) else "values or gaps"
 
 
@@ -47,7 +51,8 @@ def compare(fits: Mapping[str, Fit], **keywords: Any) -> pd.DataFrame:
     """
     if not isinstance(fits, Mapping) or len(fits) < 2:
         raise ValueError("Give two or more fits by name, such as {'hamst': fit, 'gp': gp}.")
-    (first, panel), *others = ((name, design_of_fit(fit).panel) for name, fit in fits.items())
+    designs = {name: design_of_fit(fit) for name, fit in fits.items()}
+    (first, panel), *others = ((name, with_floor(d.panel, d.options.censored_below)) for name, d in designs.items())
     for name, other in others:
         if what := _difference(panel, other):
             raise ValueError(

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from arviz_stats import SamplingWrapper
 
-from hamst_pymc.data.panel import Panel
+from hamst_pymc.data.panel import Panel, has_data
 from hamst_pymc.evaluation.compare import require_terms_by_time
 from hamst_pymc.evaluation.rolling import rolling_laws
 from hamst_pymc.fitting import run
@@ -36,7 +36,7 @@ class LFOWrapper(SamplingWrapper):
         self._keywords: dict[str, Any] = {**options, "method": fit.idata.attrs["method"], "progressbar": False}
         self._keywords |= keywords
         self._keywords |= {"store_momentum": False, "random_seed": np.random.default_rng(random_seed)}
-        self._panel, self._rows = design.panel, np.flatnonzero(~design.missing.all(axis=1))
+        self._panel, self._rows = design.panel, np.flatnonzero(has_data(design.panel).any(axis=1))
         self._fits: dict[int, Fit] = {id(fit.idata): fit}
         self._original = dict(self._fits)
 
@@ -61,7 +61,7 @@ class LFOWrapper(SamplingWrapper):
         """Return the one-step log densities (chain, draw, time) of the left-out rows."""
         fit, first = self._fits[id(idata__i)], int(excluded_obs.min())
         panel = self._panel.isel(time=slice(excluded_obs.max() + 1))
-        unseen = np.isnan(fit.panel.values).all(axis=0) & ~np.isnan(panel.values).all(axis=0)
+        unseen = ~has_data(fit.panel).any(axis=0) & has_data(panel).any(axis=0)
         if unseen.any():
             raise ValueError(
                 f"Site {panel.sites[unseen][0]!r} starts after the training times, so it cannot be scored. "

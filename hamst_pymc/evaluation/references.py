@@ -6,8 +6,9 @@ import scipy
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.evaluation.ridge import ridge_laws
 from hamst_pymc.evaluation.rolling import Laws
+from hamst_pymc.model.censoring import transformed_limits, with_floor
+from hamst_pymc.model.covariates import require_covariates
 from hamst_pymc.model.frame import Frame
-from hamst_pymc.model.mean import require_covariates
 from hamst_pymc.model.scale import log_slopes, transformed
 from hamst_pymc.numerics.compiled import Array
 from hamst_pymc.numerics.geometry import distances
@@ -31,13 +32,18 @@ def _least_squares_mean(design: Frame, data: Panel) -> Array:
 
 def reference_laws(name: str, design: Frame, panel: Panel, first: int, horizon: int) -> Laws:
     """Forecast as `rolling_laws` does, around the least-squares mean of the training ``design``."""
-    data, transform = panel.isel(site=design.fitted), design.options.transform
+    data, transform = (
+        with_floor(panel.isel(site=design.fitted), design.options.censored_below),
+        design.options.transform,
+    )
     values, mean, positions = (
         transformed(data, transform),
         _least_squares_mean(design, data),
         data.calendar.positions(data.times),
     )
-    anomalies = values - mean
+    # They learn from a stand-in for each censored value, and are scored on its chance of lying below the bound.
+    bounds = transformed_limits(data, transform)
+    anomalies = np.where(data.censored, bounds - design.depth, values) - mean
     seen, rows = np.isfinite(anomalies), np.arange(len(anomalies))[:, None]
     latest = np.maximum.accumulate(np.where(seen, rows, -1))
     previous = np.where(latest >= 0, np.take_along_axis(anomalies, latest, axis=0), np.nan)
@@ -49,7 +55,7 @@ def reference_laws(name: str, design: Frame, panel: Panel, first: int, horizon: 
 
     slopes = log_slopes(data.values, transform)[first:]
     if name == "ridge VAR":
-        density, centres, spreads = ridge_laws(anomalies, first, horizon)
+        density, centres, spreads = ridge_laws(anomalies, first, horizon, bounds - mean)
         return Laws((density + slopes.sum(axis=1))[None], (centres + mean[first:])[None], spreads[None], transform)
 
     def law(lag: Array) -> tuple[Array, Array]:
@@ -69,7 +75,9 @@ def reference_laws(name: str, design: Frame, panel: Panel, first: int, horizon: 
             growth * variances,
         )
     density = scipy.stats.norm.logpdf(values[first:], centres, np.sqrt(spreads))
-    density += slopes
+    density = np.where(
+        data.censored[first:], scipy.stats.norm.logcdf(bounds[first:], centres, np.sqrt(spreads)), density + slopes
+    )
     return Laws(np.where(seen[first:], density, 0.0).sum(axis=-1)[None], centres[None], spreads[None], transform)
 
 
@@ -84,7 +92,7 @@ def _inverse_distance_means(values: Array, apart: Array) -> Array:
 
 def site_reference(name: str, design: Frame, places: Array) -> tuple[Array, Array]:
     """Return the mean and variance (time, site) at ``places`` (site, 2) without data, from the values alone."""
-    values, n_held_out = design.values, len(places)
+    values, n_held_out = design.stand_ins, len(places)
     if name == "inverse distance":
         fitted = design.space.relative(design.data.coords)
         apart = distances(fitted) + np.diag(np.full(len(fitted), np.inf))
@@ -93,7 +101,7 @@ def site_reference(name: str, design: Frame, places: Array) -> tuple[Array, Arra
     mean = np.full(len(values), np.nanmean(values))
     variance = np.full(len(values), np.nanvar(values))
     if name == "mean of other sites":
-        several = (~design.missing).sum(axis=1) > 1
+        several = np.isfinite(values).sum(axis=1) > 1
         mean[several] = np.nanmean(values[several], axis=1)
         n_sites = values.shape[1]
         variance[several] = np.nanvar(values[several], axis=1, ddof=1).mean() * (1 + 1 / n_sites)

@@ -7,7 +7,7 @@ diagonal. Both strengths are chosen on the last quarter of the training times.
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from hamst_pymc.numerics.compiled import Array
 from hamst_pymc.numerics.dense import LOG_TWO_PI
@@ -66,6 +66,26 @@ def _log_densities(errors: Array, covariance: Array) -> Array:
     return densities
 
 
+def _log_chance(errors: Array, bounds: Array, covariance: Array) -> float:
+    """Return the log probability that a row's errors lie below their finite ``bounds``, given its finite ``errors``."""
+    seen, low = np.isfinite(errors), np.isfinite(bounds)
+    weights = np.linalg.solve(covariance[np.ix_(seen, seen)], covariance[np.ix_(seen, low)])
+    room, spread = (
+        bounds[low] - errors[seen] @ weights,
+        covariance[np.ix_(low, low)] - covariance[np.ix_(low, seen)] @ weights,
+    )
+    total = 0.0
+    for i in range(len(room)):  # each bound leaves a Gaussian with the right two moments, as in the model's filter
+        z, links = room[i] / np.sqrt(spread[i, i]), spread[i] / np.sqrt(spread[i, i])
+        slope = np.exp(-(z * z + LOG_TWO_PI) / 2 - special.log_ndtr(z))
+        total, room, spread = (
+            total + special.log_ndtr(z),
+            room + slope * links,
+            spread - slope * (z + slope) * np.outer(links, links),
+        )
+    return total
+
+
 def _strengths(filled: Array, anomalies: Array, rho: float) -> tuple[float, float]:
     """Choose the penalty by squared error, then the shrinkage by log score, on the last quarter of the rows."""
     cut = 3 * len(anomalies) // 4
@@ -80,11 +100,11 @@ def _strengths(filled: Array, anomalies: Array, rho: float) -> tuple[float, floa
     return _PENALTIES[best], max(_SHRINKAGES, key=lambda s: _log_densities(errors, _shrunk_covariance(own, s)).sum())
 
 
-def ridge_laws(anomalies: Array, first: int, horizon: int) -> tuple[Array, Array, Array]:
+def ridge_laws(anomalies: Array, first: int, horizon: int, bounds: Array | None = None) -> tuple[Array, Array, Array]:
     """Forecast the rows of ``anomalies`` (time, site; NaN where unseen) from ``first`` on, trained on those before.
 
     Returns joint log densities (horizon, time), and means and variances (horizon, time, site). Every step
-    between rows counts alike, however long.
+    between rows counts alike, however long. A cell with a finite entry in ``bounds`` is scored as censored.
     """
     before, after = anomalies[: first - 1], anomalies[1:first]
     rho = float(np.nansum(before * after) / max(np.nansum(before**2 + 0 * after), 1e-300))
@@ -97,5 +117,9 @@ def ridge_laws(anomalies: Array, first: int, horizon: int) -> tuple[Array, Array
     for ahead in range(min(horizon, len(test))):
         expected, covariance = expected[:-1] @ matrix, matrix.T @ covariance @ matrix + noise if ahead else noise
         means[ahead, ahead:], variances[ahead, ahead:] = expected, np.diag(covariance)
-        densities[ahead, ahead:] = _log_densities(test[ahead:] - expected, covariance)
+        tops = np.full(expected.shape, np.nan) if bounds is None else bounds[first + ahead :] - expected
+        errors = np.where(np.isfinite(tops), np.nan, test[ahead:] - expected)
+        densities[ahead, ahead:] = _log_densities(errors, covariance)
+        for row in np.flatnonzero(np.isfinite(tops).any(axis=1)):
+            densities[ahead, ahead + row] += _log_chance(errors[row], tops[row], covariance)
     return densities, means, variances

@@ -6,8 +6,9 @@ import numpy as np
 
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.fitting.fit import Fit, design_of_fit
+from hamst_pymc.model.censoring import transformed_limits, with_floor
+from hamst_pymc.model.covariates import require_covariates
 from hamst_pymc.model.draws import as_points, thinned
-from hamst_pymc.model.mean import require_covariates
 from hamst_pymc.model.pointwise import log_jacobians
 from hamst_pymc.model.process import require_finite
 from hamst_pymc.model.scale import transformed
@@ -33,7 +34,8 @@ def rolling_laws(fit: Fit, panel: Panel, first: int, horizon: int, draws: int | 
     forecast starts before row ``first``, so the earliest entries at longer horizons are NaN.
     """
     design = design_of_fit(fit)
-    data = panel.isel(site=design.fitted)
+    data = with_floor(panel.isel(site=design.fitted), design.options.censored_below)
+    limits = (transformed_limits(data, design.options.transform) - design.centre) / design.scale
     positions = data.calendar.positions(data.times)
     regressors = design.mean.regressors(positions, require_covariates(data, design.options.covariates))
     standardised = (transformed(data, design.options.transform) - design.centre) / design.scale
@@ -43,7 +45,8 @@ def rolling_laws(fit: Fit, panel: Panel, first: int, horizon: int, draws: int | 
     def predict(variables: dict[str, Array]) -> tuple[Array, ...]:
         p = design.parameters(variables)
         mean = regressors.evaluate(p)
-        laws = process.one_step_laws(process.inputs(p), standardised - mean, first, horizon)
+        bounds = limits - mean if data.censored.any() else None
+        laws = process.one_step_laws(process.inputs(p), standardised - mean, first, horizon, bounds)
         require_finite(laws.log_density[0])
         centres, variances = design.centre + design.scale * (laws.mean + mean[first:]), design.scale**2 * laws.variance
         density, shocked = (laws.log_density + jacobians)[:, first:], design.scale**2 * laws.shocked

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hamst_pymc.data.panel import labels
+from hamst_pymc.data.panel import has_data, labels
 from hamst_pymc.model.build import MISSING, completed_anomalies
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import as_points
@@ -32,7 +32,7 @@ def log_likelihood(design: Design, posterior: xr.Dataset, cores: int | None = No
     values = np.array(in_threads(lambda point: row_log_densities(design, design.parameters(point)), points, cores))
     values += log_jacobians(design, design.data.values).sum(axis=1)
     require_finite(values)
-    seen = ~design.missing.all(axis=1)
+    seen = has_data(design.data).any(axis=1)
     values = values[:, seen].reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
     coords = _sample_coords(posterior) | {"time": design.data.times[seen].to_numpy()}
     return xr.Dataset({"y": (("chain", "draw", "time"), values)}, coords)

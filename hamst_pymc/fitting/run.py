@@ -1,6 +1,7 @@
 """From a panel to a fit."""
 
 import json
+import warnings
 from concurrent.futures import Executor
 from typing import Any
 
@@ -13,7 +14,8 @@ from hamst_pymc.fitting.fit import Fit, warn_of_problems, wild_note
 from hamst_pymc.fitting.keywords import check_keywords, check_laplace_keywords, initial_values
 from hamst_pymc.fitting.memory import require_fit_fits, require_sites_fit
 from hamst_pymc.fitting.spread import spread_problems
-from hamst_pymc.model.checks import check_panel
+from hamst_pymc.model.censoring import hint_of_zeros
+from hamst_pymc.model.checks import require_panel
 from hamst_pymc.model.design import MAX_EXACT_SITES, Design
 from hamst_pymc.model.options import split_keywords
 from hamst_pymc.runtime.interrupts import checkpoint, watching
@@ -120,10 +122,13 @@ def fit_quietly(
         raise ValueError(f"method={method!r} is unknown. Choose 'auto', 'sample' or 'laplace'.")
     if store_momentum is not None and not (isinstance(store_momentum, int | np.integer) and store_momentum >= 0):
         raise ValueError(f"store_momentum={store_momentum!r} must be True, False, or k to keep every k-th draw.")
-    check_panel(panel)
+    require_panel(panel)
     require_sites_fit(len(panel.sites))
     with watching(), one_blas_thread():
-        return _fit(Design(panel, options), method, store_momentum, np.random.default_rng(random_seed), keywords)
+        design = Design(panel, options)
+        if hint := hint_of_zeros(panel, options.censored_below):
+            warnings.warn(hint, stacklevel=3)
+        return _fit(design, method, store_momentum, np.random.default_rng(random_seed), keywords)
 
 
 def _fit(design: Design, method: str, store: int | None, rng: np.random.Generator, keywords: dict[str, Any]) -> Fit:
@@ -175,7 +180,7 @@ def _finish(
     checkpoint()
     if "log_likelihood" not in found:
         found["log_likelihood"] = groups.log_likelihood(design, found["posterior"], cores)
-    if len(design.fitted) > MAX_EXACT_SITES:
+    if len(design.fitted) > MAX_EXACT_SITES and not design.censored.any():
         problems += spread_problems(design, found["posterior"])
     if store and "x" not in found["posterior"]:
         momentum = groups.momentum(design, found["posterior"].isel(draw=slice(None, None, int(store))), rng, cores)

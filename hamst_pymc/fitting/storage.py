@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hamst_pymc.data.panel import Panel
+from hamst_pymc.data.panel import Category, Panel, has_data
 from hamst_pymc.data.times import Calendar
 from hamst_pymc.model.checks import given_masses
 from hamst_pymc.model.design import Design
@@ -40,6 +40,8 @@ def _describe(design: Design) -> str:
         "name": panel.name,
         "units": panel.units,
         "covariates": list(panel.covariates),
+        "categories": {name: category.levels for name, category in panel.categories.items()},
+        "notes": panel.notes,
     }
     return json.dumps({"options": options, "calendar": calendar, **about}, default=lambda value: value.tolist())
 
@@ -51,6 +53,8 @@ def _panel_group(design: Design) -> xr.Dataset:
         f"covariate_{i}": (("time", "site"), v) for i, v in enumerate(panel.covariates.values())
     }
     variables |= {"value": (("time", "site"), panel.values), "position": (("site", "axis"), panel.coords)}
+    variables |= {f"category_{i}": (("time", "site"), c.codes) for i, c in enumerate(panel.categories.values())}
+    variables |= {} if panel.limits is None else {"limit": (("time", "site"), panel.limits)}
     wild = np.zeros(panel.values.shape, dtype=np.int8)
     wild[:, design.fitted] = design.wild
     variables["wild"] = (("time", "site"), wild)
@@ -110,13 +114,19 @@ def read(path: str | PathLike[str]) -> tuple[Design, xr.DataTree]:
         {name: group[f"covariate_{i}"].to_numpy() for i, name in enumerate(about["covariates"])},
         about["name"],
         about["units"],
+        group["limit"].to_numpy() if "limit" in group else None,
+        {
+            name: Category(group[f"category_{i}"].to_numpy(), tuple(levels))
+            for i, (name, levels) in enumerate(about.get("categories", {}).items())
+        },
+        tuple(about.get("notes", ())),
     )
     options = about["options"] | {
         "priors": {name: from_json(entry) for name, entry in about["options"]["priors"].items()}
     }
     if isinstance(options["mass"], list):
         options["mass"] = np.array(options["mass"])
-    wild = group["wild"].to_numpy()[:, ~np.isnan(panel.values).all(axis=0)] > 0 if "wild" in group else None
+    wild = group["wild"].to_numpy()[:, has_data(panel).any(axis=0)] > 0 if "wild" in group else None
     if version == 1:  # which knew none of the switches, and gave each site a nugget only with stationary=False
         options = dict.fromkeys(SWITCHES, False) | {"site_noise": not options["stationary"]} | options
     design, tree = Design(panel, Options(**options), wild), tree.drop_nodes("panel")

@@ -42,7 +42,10 @@ def build_model(panel: Panel, **options: Any) -> pm.Model:
         The default adds spatially correlated noise to the paper's equations.
     transform : {None, "sqrt", "log"}
     covariates : list of str
-        Covariates of the panel that enter the mean.
+        Covariates of the panel that enter the mean: numbers or categories.
+    censored_below : float, optional
+        Values at or below it say only that the process was below it, as a dry day does with 0. Predictions
+        below it are reported as it. Cells that were read as ``<0.5`` are censored without this option.
     trend : bool
         A linear trend, common to all sites.
     season : float or {"year", "week", "day"}, optional
@@ -129,7 +132,9 @@ def model_of(design: Design) -> pm.Model:
         mean = pt.broadcast_to(design.centre + design.scale * design.mean.fitted.evaluate(p, pt), design.values.shape)
         p = design.process.select(p)
         with ignoring(ImputationWarning):
-            values = values_variable(design.process, p, mean, design.scale)
+            values = values_variable(
+                design.process, p, mean, design.scale, design.bounds if design.censored.any() else None
+            )
             y = add_variable("y", values, observed=design.values, dims=dims["y"])
         if design.has_momentum:
             add_variable("x", momentum_variable(design.process, p, mean, y, design.scale), dims=dims["x"])

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hamst_pymc.data.panel import Panel
+from hamst_pymc.data.panel import Panel, has_data
 from hamst_pymc.numerics.compiled import Array
 
 MIN_TIMES = 4
@@ -26,11 +26,19 @@ _MAY_BE_ZERO = (
 )
 
 
-def check_panel(panel: Panel) -> None:
-    """Raise unless there is enough varying data to fit."""
+def require_panel(panel: Panel) -> None:
+    """Raise unless this is a panel."""
     if not isinstance(panel, Panel):
         raise TypeError(f"Expected a panel, not a {type(panel).__name__}. Call hamst.read_panel on it first.")
-    seen = ~np.isnan(panel.values)
+
+
+def check_panel(panel: Panel) -> None:
+    """Raise unless there is enough varying data to fit."""
+    seen = has_data(panel)
+    if seen.any() and (~np.isnan(panel.values)).sum() < MIN_TIMES and panel.censored.any():
+        raise ValueError(
+            "Nearly every value is censored, so their scale is unknown. Check the limits and censored_below=."
+        )
     if not seen.any():
         raise ValueError("The panel has no values: everything is missing. Check the data.")
     if np.isinf(panel.values).any():
@@ -42,11 +50,11 @@ def check_panel(panel: Panel) -> None:
     if (n_times := seen.any(axis=1).sum()) < MIN_TIMES:
         raise ValueError(f"Only {n_times} times have data, and the dynamics need at least {MIN_TIMES}. Add times.")
     flat = np.fmax.reduce(panel.values) == np.fmin.reduce(panel.values)
-    if (stuck := flat & (seen.sum(axis=0) >= min(_STUCK_READINGS, n_times))).any():
+    if (stuck := flat & ~panel.censored.any(axis=0) & (seen.sum(axis=0) >= min(_STUCK_READINGS, n_times))).any():
         name = panel.sites[stuck].tolist()[0]
         raise ValueError(
             f"Site {name!r} is constant, like a stuck sensor, and would pull the noise to zero. "
-            f"Leave its values out with panel.hide([{name!r}])."
+            f"Leave its values out with panel.hide([{name!r}]). If it is always dry, pass censored_below=0."
         )
 
 

@@ -37,7 +37,7 @@ class Design(Frame):
         self.unknowns = Unknowns(self, self.parts, shares(options))
         self.constants = self.unknowns.fixed | {k: v for part in self.parts for k, v in part.constants().items()}
         # A site's cells after its ``last`` row act on nothing that was observed. The other missing ones are gaps.
-        self.last = len(self.values) - 1 - (~self.missing)[::-1].argmax(axis=0)
+        self.last = len(self.values) - 1 - (~self.missing | self.censored)[::-1].argmax(axis=0)
         if any(part.couples_sites for part in self.parts):
             self.last = np.maximum(self.last, self.last.max() - 1)
         self.gaps = self.missing & (np.arange(len(self.values))[:, None] <= self.last)

@@ -4,10 +4,12 @@ from functools import cached_property
 
 import numpy as np
 
-from hamst_pymc.data.panel import Panel
-from hamst_pymc.model.checks import check_panel
+from hamst_pymc.data.panel import Panel, has_data
+from hamst_pymc.model.censoring import transformed_limits, with_floor
+from hamst_pymc.model.checks import check_panel, require_panel
+from hamst_pymc.model.covariates import static_covariates
 from hamst_pymc.model.equations import Values
-from hamst_pymc.model.mean import Mean, static_covariates
+from hamst_pymc.model.mean import Mean
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.scale import transformed
 from hamst_pymc.model.space import Space
@@ -22,10 +24,13 @@ class Frame:
     """
 
     def __init__(self, panel: Panel, options: Options, wild: Array | None = None) -> None:
-        check_panel(panel)
+        require_panel(panel)
+        floored = with_floor(panel, options.censored_below)
+        check_panel(floored)
         self.panel, self.options = panel, options
-        self.fitted = np.flatnonzero(~np.isnan(panel.values).all(axis=0))
-        self.data = data = panel.isel(site=self.fitted)
+        self.fitted = np.flatnonzero(has_data(panel).any(axis=0))
+        self.data = data = floored.isel(site=self.fitted)
+        self.censored, self.bounds = data.censored, transformed_limits(data, options.transform)
         self.readings = self.values = np.ascontiguousarray(transformed(data, options.transform))
         self.positions = data.calendar.positions(data.times)
         axes = static_covariates(data, options.axes)
@@ -35,31 +40,42 @@ class Frame:
         self.mean = Mean(data, options)
         self._standardize()
         if wild is None and options.screen:
-            wild = find_wild(self.anomalies(self.values, self.guess), self.points)
+            wild = find_wild(self.anomalies(self.stand_ins, self.guess), self.points) & ~self.censored
         self.wild = np.zeros(self.values.shape, dtype=bool) if wild is None else wild
         if self.wild.any():
             self.values = np.where(self.wild, np.nan, self.readings)
             self._standardize()
-        self.missing = np.isnan(self.values)
+        self.missing = np.isnan(self.values)  # censored cells too
+
+    @cached_property
+    def depth(self) -> float:
+        """A rough guess at how far below its bound a censored value lies."""
+        return float(np.nanstd(np.where(self.censored, self.bounds, self.readings)) * (0.25 + self.censored.mean()))
+
+    @property
+    def stand_ins(self) -> Array:
+        """The values (time, site), with a rough one in each censored cell."""
+        return np.where(self.censored, self.bounds - self.depth, self.values)
 
     def _standardize(self) -> None:
         """Find the centre and scale that leave anomalies of unit variance, and a first guess at the mean."""
-        middle = np.nanmean(self.values)
-        guess = self.mean.least_squares(self.values - middle)
+        values = self.stand_ins
+        middle = np.nanmean(values)
+        guess = self.mean.least_squares(values - middle)
         self.centre, self.scale, self.spread = 0.0, 1.0, 1.0
         if self.options.standardize:
             self.centre = float(middle + guess["intercept"][0])
-            self.scale = float(np.nanstd(self.values - middle - self.mean.fitted.evaluate(guess)))
-            if not self.scale > 1e-9 * np.nanstd(self.values):
+            self.scale = float(np.nanstd(values - middle - self.mean.fitted.evaluate(guess)))
+            if not self.scale > 1e-9 * np.nanstd(values):
                 raise ValueError("The mean explains the values exactly. Check that no covariate is the value itself.")
-            self.spread = float(np.nanstd(self.values)) / self.scale
+            self.spread = float(np.nanstd(values)) / self.scale
         guess["intercept"] += middle - self.centre
         self.guess = {name: value / self.scale for name, value in guess.items()}
 
     @cached_property
     def reach(self) -> float:
         """A little more than the largest anomaly that was seen."""
-        return float(1.1 * np.nanmax(np.abs(self.anomalies(self.values, self.guess))))
+        return float(1.1 * np.nanmax(np.abs(self.anomalies(self.stand_ins, self.guess))))
 
     def anomalies(self, values: Array, p: Values) -> Array:
         """Standardise transformed ``values`` (time, site) and subtract the mean."""

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hamst_pymc.data.panel import Panel
+from hamst_pymc.data.panel import Panel, has_data
+from hamst_pymc.model.covariates import require_covariates
 from hamst_pymc.model.equations import Values
 from hamst_pymc.model.options import Options
 from hamst_pymc.numerics.compiled import Array
@@ -40,43 +41,12 @@ class Regressors(NamedTuple):
         return pulled
 
 
-def require_covariates(panel_like: Panel, names: tuple[str, ...]) -> dict[str, Array]:
-    """Return the named covariates (time, site), or raise if one is absent or incomplete."""
-    for name in names:
-        if name not in panel_like.covariates:
-            raise ValueError(f"The panel has no numeric covariate {name!r}. It has {list(panel_like.covariates)}.")
-        if (bad := ~np.isfinite(panel_like.covariates[name])).any():
-            row, column = np.argwhere(bad)[0]
-            raise ValueError(
-                f"Covariate {name!r} is missing or infinite at site {panel_like.sites[column]}, "
-                f"{panel_like.times[row]} ({bad.sum()} cells). Fill it in, also where the value is missing, or drop it."
-            )
-    return {name: panel_like.covariates[name] for name in names}
-
-
-def static_covariates(panel: Panel, names: tuple[str, ...], varied: bool = True) -> Array:
-    """Return the named covariates (site, covariate), which must have one value at each site."""
-    columns = np.zeros((len(panel.sites), len(names)))
-    for column, name in zip(columns.T, names, strict=True):
-        if name not in panel.covariates:
-            raise ValueError(f"axes= names {name!r}, but the panel's numeric covariates are {list(panel.covariates)}.")
-        column[:], highest = np.fmin.reduce(panel.covariates[name]), np.fmax.reduce(panel.covariates[name])
-        if (bad := ~np.isfinite(column) | (column != highest)).any():
-            raise ValueError(
-                f"An axis needs one value at each site, but {name!r} is missing or changes at {panel.sites[bad][0]}. "
-                "Correct it, or pass it in covariates= instead."
-            )
-        if varied and not np.ptp(column) > 0:
-            raise ValueError(f"The axis {name!r} is the same at every site, so it adds no distance. Drop it.")
-    return columns
-
-
 class Mean:
     """Builds regressors with the scaling of the fitted panel, and fits them by least squares."""
 
     def __init__(self, panel: Panel, options: Options) -> None:
         self.options = options
-        positions, seen = panel.calendar.positions(panel.times), ~np.isnan(panel.values)
+        positions, seen = panel.calendar.positions(panel.times), has_data(panel)
         used = positions[seen.any(axis=1)]
         self.middle, self.span = (used[0] + used[-1]) / 2, used[-1] - used[0]
         self.period = self._period(panel)
@@ -88,6 +58,11 @@ class Mean:
         ]
         covariates = require_covariates(panel, options.covariates)
         self.moments = {name: (values[seen].mean(), values[seen].std()) for name, values in covariates.items()}
+        # The first level that occurs is the baseline.
+        self.levels = {
+            name: {int(code): panel.categories[name].levels[int(code)] for code in np.unique(covariates[name][seen])}
+            for name in covariates.keys() - panel.covariates.keys()
+        }
         for name, (centre, sd) in self.moments.items():
             if sd <= 1e-12 * abs(centre):
                 raise ValueError(f"Covariate {name!r} is constant, so the intercept covers it. Drop it.")
@@ -107,7 +82,22 @@ class Mean:
 
     def labels(self) -> dict[str, list[str]]:
         """Name the entries of each vector of coefficients."""
-        return {"season": self.waves, "coefficient": list(self.moments)}
+        named = [
+            [f"{name}: {level}" for level in self.levels[name].values()][1:] if name in self.levels else [name]
+            for name in self.moments
+        ]
+        return {"season": self.waves, "coefficient": [label for labels in named for label in labels]}
+
+    def _columns_of(self, name: str, values: Array) -> list[Array]:
+        """Return a number in its sds, or an indicator for each level of a category but its first."""
+        if name not in self.levels:
+            return [(values - self.moments[name][0]) / self.moments[name][1]]
+        if not np.isin(values, list(self.levels[name])).all():
+            raise ValueError(
+                f"Covariate {name!r} has a category here that no fitted value had, so its effect is unknown. "
+                f"Use one of {list(self.levels[name].values())}."
+            )
+        return [1.0 * (values == code) for code in self.levels[name]][1:]
 
     def waves_at(self, positions: Array) -> Array:
         """Return the season's waves (time, wave) at ``positions`` on the calendar."""
@@ -127,7 +117,7 @@ class Mean:
         loadings = {"site_effect": np.ones(len(positions))}
         loadings |= {f"site_{name}": columns["season"][:, 0, k] for k, name in enumerate(self.waves)}
         if self.moments:
-            scaled = [(covariates[name] - centre) / sd for name, (centre, sd) in self.moments.items()]
+            scaled = [column for name in self.moments for column in self._columns_of(name, covariates[name])]
             columns["coefficient"] = np.stack(scaled, axis=-1)
         return Regressors(columns, loadings if self.options.site_effects else {})
 

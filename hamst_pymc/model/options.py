@@ -48,6 +48,7 @@ class Options:
     tails: bool | None = None
     screen: bool | None = None
     site_noise: bool | None = None
+    censored_below: float | None = None
     block_size: int | str | None = "auto"
     priors: Mapping[str, Any] = field(default_factory=dict)
 
@@ -74,6 +75,9 @@ class Options:
             raise ValueError(f"harmonics={self.harmonics!r} must be a whole number, 1 or more.")
         if self.block_size not in ("auto", None) and not _is_count(self.block_size):
             raise ValueError(f"block_size={self.block_size!r} must be 'auto', None (exact) or a number of sites.")
+        floor = self.censored_below
+        if floor is not None and (isinstance(floor, bool | str) or np.ndim(floor) or not np.isfinite(floor)):
+            raise ValueError(f"censored_below={floor!r} must be one finite number, such as 0 for dry days.")
         if not np.isfinite(self.c):
             raise ValueError(f"c={self.c!r} must be a finite number.")
         if self.variant == "gp" and (self.mass_rule != "constant" or self.potential != "transient"):

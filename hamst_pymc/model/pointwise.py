@@ -11,7 +11,8 @@ from hamst_pymc.numerics.compiled import Array
 
 def row_log_densities(design: Design, p: Values) -> Array:
     """Return log p(a time's observed anomalies | the earlier ones), of shape (time,)."""
-    densities = design.process.row_log_densities(design.process.inputs(p), design.anomalies(design.values, p))
+    process, bounds = design.process, design.anomalies(design.bounds, p) if design.censored.any() else None
+    densities = process.row_log_densities(process.inputs(p), design.anomalies(design.values, p), bounds)
     if design.wild.any():
         densities += log_wild_densities(design.anomalies(design.readings, p), design.wild)
     return densities

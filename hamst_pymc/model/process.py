@@ -170,10 +170,10 @@ class Process:
             d["drift_weights"], d["heat_by_level"], d["level_offset"] = run(pull_feedback, *arguments)
         return total, d, d_anomalies
 
-    def row_log_densities(self, q: Values, anomalies: Array) -> Array:
+    def row_log_densities(self, q: Values, anomalies: Array, bounds: Array | None = None) -> Array:
         """Return log p(a time's observed ``anomalies`` | the earlier ones), of shape (time,)."""
         if "shock_law" in q or np.isnan(anomalies).any():
-            return self.one_step_laws(q, anomalies, len(anomalies)).log_density[0]
+            return self.one_step_laws(q, anomalies, len(anomalies), 1, bounds).log_density[0]
         q, total = self.given(q, anomalies), np.zeros(len(anomalies))
         for sign, sites in self.factors:
             values = self.equations.padded(anomalies.take(sites, axis=1))
@@ -181,10 +181,13 @@ class Process:
             total += sign * self.equations.unpadded(terms)
         return total
 
-    def one_step_laws(self, q: Values, anomalies: Array, first: int = 0, horizon: int = 1) -> OneStepLaws:
+    def one_step_laws(
+        self, q: Values, anomalies: Array, first: int = 0, horizon: int = 1, bounds: Array | None = None
+    ) -> OneStepLaws:
         """Predict each row of ``anomalies`` (time, site; NaN where unseen) from the observed cells before it.
 
         Forecasts beyond one step start at row ``first``. A site's moments are those within its own block.
+        A cell with a finite entry in ``bounds`` (time, site) adds its probability of lying below it.
         """
         systems, lead = [self.system(q, sites) for _, sites in self.factors], int(self.equations.latent)
         given = [len(block.neighbours) for block in self.blocks] + [len(s) for _, s in self.factors[len(self.blocks) :]]
@@ -195,7 +198,8 @@ class Process:
         sets = [(sign, count, sites) for (sign, sites), count in zip(self.factors, given, strict=True)]
         laws = stack_of(systems, sets, transports), self._padded_feedback(q, False), q.get("shock_law", ShockLaw())
         values = as_floats(self.equations.padded(anomalies))
-        density, moments = run(predictive_laws, *laws, values, int(first) + lead, int(horizon), lead)
+        limits = np.zeros((len(values), 0)) if bounds is None else as_floats(self.equations.padded(bounds, np, np.nan))
+        density, moments = run(predictive_laws, *laws, values, limits, int(first) + lead, int(horizon), lead)
         return OneStepLaws(density[:, lead:], *np.moveaxis(moments, 2, 0))
 
     def draw(

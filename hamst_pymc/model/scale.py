@@ -36,5 +36,5 @@ def log_slopes(values: Array, transform: str | None) -> Array:
     """
     if transform is None:
         return np.zeros_like(values)
-    logs = np.log(np.maximum(values, values[values > 0].min() / 4))
+    logs = np.log(np.maximum(values, values[values > 0].min(initial=np.inf) / 4))
     return np.nan_to_num(-logs / 2 - np.log(2) if transform == "sqrt" else -logs)

@@ -15,6 +15,8 @@ from hamst_pymc.numerics.feedback import Feedback, feedback_graph
 
 Arguments = tuple[list[Any], dict[str, Any]]  # of a CustomDist
 
+START_BELOW = 0.25  # its bound, in sds of the anomalies, is where a censored cell starts at the highest
+
 
 def symbolic_inputs(process: Process, p: Values, anomalies: Any) -> Values:
     """Return the inputs of the equations as a graph, with the inflow and heat of ``anomalies`` (time, site)."""
@@ -37,14 +39,23 @@ def _log_marginal(process: Process, q: Values, anomalies: Any) -> Any:
     return total
 
 
-def values_variable(process: Process, p: Values, mean: Any, scale: float = 1.0) -> Arguments:
-    """Describe y (time, site), which is its ``mean`` of that shape plus ``scale`` times the anomalies."""
-    names = list(p)
+def values_variable(
+    process: Process, p: Values, mean: Any, scale: float = 1.0, bounds: Array | None = None
+) -> Arguments:
+    """Describe y (time, site), which is its ``mean`` of that shape plus ``scale`` times the anomalies.
+
+    The density includes the observation that each cell lies below any finite entry of ``bounds`` (time, site).
+    """
+    names, tops = list(p), None if bounds is None else np.where(np.isnan(bounds), np.inf, bounds)
 
     def logp(value: Any, mean: Any, *parameters: Any) -> Any:
         anomalies = (value - mean) / scale
         q = symbolic_inputs(process, dict(zip(names, parameters, strict=True)), anomalies)
-        return _log_marginal(process, q, anomalies) - value.size * np.log(scale)
+        density = _log_marginal(process, q, anomalies) - value.size * np.log(scale)
+        return density if tops is None else pt.switch(pt.all(value <= tops), density, -np.inf)
+
+    def start(mean: Any) -> Any:
+        return mean if tops is None else pt.minimum(mean, tops - START_BELOW * scale)
 
     def random(mean: Array, *parameters: Array, rng: np.random.Generator) -> Array:
         q = process.inputs(dict(zip(names, parameters, strict=True)))
@@ -53,7 +64,7 @@ def values_variable(process: Process, p: Values, mean: Any, scale: float = 1.0) 
         return mean + scale * anomalies
 
     name = "SpaceTimeGP" if process.equations.latent else "Hamiltonian"
-    return _arguments([mean], p, logp, random, lambda mean: mean, name)
+    return _arguments([mean], p, logp, random, start, name)
 
 
 def momentum_variable(process: Process, p: Values, mean: Any, values: Any, scale: float) -> Arguments:

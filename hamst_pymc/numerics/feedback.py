@@ -79,7 +79,7 @@ def apply_feedback(f: Feedback, values: Array) -> tuple[Array, Array]:
 def pull_feedback(
     f: Feedback, values: Array, d_inflow: Array, d_log_heat: Array, d_values: Array
 ) -> tuple[Array, Array, Array]:
-    """Add the gradient through the feedback to ``d_values``; return that in ``weights``, ``by_level`` and ``offset``."""
+    """Add the feedback's gradient to ``d_values``; return that in ``weights``, ``by_level`` and ``offset``."""
     (n_times, n_sites), series = values.shape, _clipped_series(values, f.limit)
     d_series, d_weights = np.zeros((n_sites, n_times - 1)), np.zeros(f.weights.shape)
     pulls, d_level, d_offset = np.empty(n_times - 1), np.zeros(2), np.empty(n_times)

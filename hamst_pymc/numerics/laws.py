@@ -41,10 +41,20 @@ def _record(stack: Stack, states: Array, out: Array) -> None:
 
 @kernel
 def _observe(
-    stack: Stack, law: ShockLaw, t: int, states: Array, echo: Array, row: Array, buffer: Array, update: bool
+    stack: Stack,
+    law: ShockLaw,
+    t: int,
+    states: Array,
+    echo: Array,
+    row: Array,
+    bounds: Array,
+    buffer: Array,
+    update: bool,
 ) -> float:
     """Return the log density of ``row`` (site,). If asked, move the states and the ``echo``'s two moments on."""
     constant = length = count = newest = 0.0
+    if len(bounds) and not update:  # a censored cell's chance is conditional on the rest of its row
+        states, echo, update = states.copy(), echo.copy(), True
     for f in range(len(stack.signs)):
         state, (system, sites), sign = layers(states, DEPTH, stack, f), system_at(stack, f), stack.signs[f]
         a, b, c, d = one_step.observe(system, state, _take(row, sites), _work(buffer, stack.sizes[f]), update)
@@ -60,8 +70,14 @@ def _observe(
             echo[0] = law.memory * (echo[0] + law.gain * mean)
             echo[1] = law.memory**2 * (kept**2 * echo[1] + law.gain**2 * variance)
     for f in range(len(stack.signs) if update else 0):
-        state = layers(states, DEPTH, stack, f)
-        one_step.turn(system_at(stack, f)[0], t, state, factor, _work(buffer, stack.sizes[f]))
+        state, (system, sites), work = (
+            layers(states, DEPTH, stack, f),
+            system_at(stack, f),
+            _work(buffer, stack.sizes[f]),
+        )
+        if len(bounds):
+            constant += stack.signs[f] * one_step.censor(system, state, _take(bounds, sites), factor, work)
+        one_step.turn(system, t, state, factor, work)
     return constant + exponent
 
 
@@ -86,13 +102,13 @@ def _advance(
 
 @kernel
 def predictive_laws(
-    stack: Stack, feedback: Feedback, law: ShockLaw, values: Array, first: int, horizon: int, lead: int
+    stack: Stack, feedback: Feedback, law: ShockLaw, values: Array, bounds: Array, first: int, horizon: int, lead: int
 ) -> tuple[Array, Array]:
     """Predict each row of ``values`` (time, site; NaN where unseen) from 1 to ``horizon`` rows before.
 
     Returns joint log densities (horizon, time), and `_record`'s moments (horizon, time, 3, site) of the rows
     from ``first`` on. Forecasts beyond one step start only at that row or later; the other entries are NaN.
-    The steps from the first ``lead`` rows have no shock.
+    The steps from the first ``lead`` rows have no shock. ``bounds`` (time, site or 0) is finite in censored cells.
     """
     n_times, n_sites = values.shape
     flat, flat_branch = dense.zeros(1, DEPTH * stack.corners[-1]), dense.zeros(1, DEPTH * stack.corners[-1])
@@ -112,11 +128,11 @@ def predictive_laws(
             dense.combine(flat_branch, 1.0, flat, 0.0, flat)
             later = echo.copy()
             for ahead in range(1, min(horizon, n_times - t)):
-                _observe(stack, law, t + ahead - 1, branch, later, unseen, buffer, True)
+                _observe(stack, law, t + ahead - 1, branch, later, unseen, unseen[:0], buffer, True)
                 _advance(stack, feedback, law, t + ahead - 1, branch, later, buffer)
                 _record(stack, branch, moments[ahead, t + ahead - first])
                 densities[ahead, t + ahead] = _observe(
-                    stack, law, t + ahead, branch, later, values[t + ahead], buffer, False
+                    stack, law, t + ahead, branch, later, values[t + ahead], bounds[t + ahead], buffer, False
                 )
-        densities[0, t] = _observe(stack, now, t, states, echo, values[t], buffer, True)
+        densities[0, t] = _observe(stack, now, t, states, echo, values[t], bounds[t], buffer, True)
     return densities, moments

@@ -12,6 +12,7 @@ from hamst_pymc.numerics.force import force_at
 from hamst_pymc.numerics.potential import add_momentum_noise, fill_covariance
 from hamst_pymc.numerics.simd import is_finite
 from hamst_pymc.numerics.system import System
+from hamst_pymc.numerics.truncation import hazard, log_cdf
 
 # A state is a stack of matrices, with q = mass × value: cov(x), cov(q, x), cov(q), the expected K, the newest
 # noise, and one whose rows are the means of x, q and the value, the value's variance, and whether any is unseen.
@@ -86,6 +87,32 @@ def observe(system: System, state: Array, row: Array, work: Array, update: bool)
         if used[i]:
             rows[Q, i] = system.mass[i] * row[i]
     return constant, length, float(n_used), newest
+
+
+@kernel
+def censor(system: System, state: Array, bounds: Array, factor: float, work: Array) -> float:
+    """Return the log probability that the cells with finite ``bounds`` lie below them, and condition on that.
+
+    They are taken in turn, each leaving a Gaussian with the right two moments. ``factor`` scales the covariances.
+    """
+    rows, links, total, n_sites = state[ROWS], work[0], 0.0, len(bounds)
+    for i in range(n_sites):
+        if not is_finite(bounds[i]):
+            continue
+        variance = max(state[QQ, i, i], 1e-300)
+        z = (system.mass[i] * bounds[i] - rows[Q, i]) / np.sqrt(factor * variance)
+        total, slope = total + log_cdf(z), hazard(z)
+        shift, lost = slope * np.sqrt(factor / variance), min(slope * (z + slope), 1 - 1e-9) / variance
+        for j in range(n_sites):
+            links[0, j], links[1, j] = state[QQ, i, j], state[QX, i, j]
+        for j in range(n_sites):
+            rows[Q, j] -= shift * links[0, j]
+            rows[_X, j] -= shift * links[1, j]
+            for k in range(n_sites):
+                state[QQ, j, k] -= lost * links[0, j] * links[0, k]
+                state[QX, j, k] -= lost * links[0, j] * links[1, k]
+                state[XX, j, k] -= lost * links[1, j] * links[1, k]
+    return total
 
 
 @kernel

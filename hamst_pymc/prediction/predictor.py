@@ -60,6 +60,8 @@ class Predictor:
             result[0][:, self.new] += self.regressors[1].evaluate(p | own)
         result[0] = restored(design.centre + design.scale * result[0], design.options.transform)
         require_finite(result)
+        if design.options.censored_below is not None:
+            result[0] = np.maximum(result[0], design.options.censored_below)
         return result
 
     def _inputs(self, p: Values, rng: np.random.Generator) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hamst_pymc.data.cells import as_names, as_numbers
+from hamst_pymc.data.cells import as_names, as_numbers, as_text
 from hamst_pymc.data.names import find_column
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.data.places import read_places
@@ -17,8 +17,8 @@ from hamst_pymc.data.sources import read_table
 from hamst_pymc.data.stamps import TimeRules, as_times, without_zones
 from hamst_pymc.data.time_columns import join_times, time_columns
 from hamst_pymc.model.checks import given_masses
+from hamst_pymc.model.covariates import as_codes, covariate, require_covariates, static_covariates
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.mean import require_covariates, static_covariates
 from hamst_pymc.model.part import Places
 from hamst_pymc.numerics.compiled import Array
 from hamst_pymc.numerics.geometry import distances
@@ -86,20 +86,22 @@ def _request(design: Design, cells: Panel, columns: Array, places: Places) -> Re
     wanted, end = design.panel.calendar.positions(cells.times), design.positions[-1]
     future = np.arange(end + 1, wanted[-1] + 1) if cells.calendar.regular else wanted[wanted > end]
     positions = np.concatenate([design.positions, future])
-    cells = replace(cells, covariates=require_covariates(cells, design.options.covariates))
+    cells = replace(cells, covariates=require_covariates(cells, design.options.covariates, cells is design.panel))
     return Request(cells, positions, np.searchsorted(positions, wanted), columns, places)
 
 
 def _cells(panel: Panel, times: pd.Index, **changes: Any) -> Panel:
     shape = len(times), len(changes.get("sites", panel.sites))
-    return replace(panel, values=np.broadcast_to(np.nan, shape), times=times, **changes)
+    return replace(panel, values=np.broadcast_to(np.nan, shape), times=times, limits=None, **changes)
 
 
 def _lay_out(table: pd.DataFrame, name: str, cells: Panel, columns: Array | None) -> Array:
     """Spread a column over (time, site); without times or without sites it holds for all."""
-    found = _times_in(table)
+    found, column = _times_in(table), table[find_column(table.columns, "covariate", name)]
     numbers, grid = (
-        as_numbers(table[find_column(table.columns, "covariate", name)]),
+        as_codes(as_text(column), name, cells.categories[name].levels)
+        if name in cells.categories
+        else as_numbers(column),
         np.full(cells.values.shape, np.nan),
     )
     rows = None
@@ -123,13 +125,14 @@ def _future_covariates(design: Design, cells: Panel, given: Any) -> dict[str, Ar
     table = read_table(given) if isinstance(given, pd.DataFrame | str | PathLike) else None
     covariates = {}
     for name in design.options.covariates:
-        fitted = design.panel.covariates[name]
+        fitted = covariate(design.panel, name)
         if table is not None and name in table:
             site = find_column(table.columns, "site")
             columns = None if site is None else cells.sites.astype(str).get_indexer(as_names(table[site]).astype(str))
             covariates[name] = _lay_out(table, name, cells, columns)
         elif isinstance(given, Mapping) and name in given:
-            values = np.asarray(given[name], dtype=float)
+            category = cells.categories.get(name)
+            values = as_codes(given[name], name, category.levels) if category else np.asarray(given[name], dtype=float)
             values = values[:, None] if values.ndim == 1 else values
             if values.shape not in ((), (len(cells.times), 1), cells.values.shape):
                 raise ValueError(f"Covariate {name!r} has shape {values.shape}. Give (time,) or {cells.values.shape}.")
@@ -217,7 +220,7 @@ def sites_request(design: Design, new_sites: Any, steps: Any, times: Any, extrap
     for name in design.options.covariates:
         if name not in table:
             raise ValueError(f"The fit uses the covariate {name!r}. Add that column, with a time column if it varies.")
-        if found is None and not np.all(panel.covariates[name] == panel.covariates[name][0]):
+        if found is None and not np.all(covariate(panel, name) == covariate(panel, name)[0]):
             raise ValueError(f"Covariate {name!r} changes over time. Give the new sites a row for each time.")
     covariates = {name: _lay_out(table, name, cells, places.of_row) for name in design.options.covariates}
     masses = None

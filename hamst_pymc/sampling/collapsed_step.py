@@ -169,7 +169,7 @@ class CollapsedStep(DesignStep):
 
     def _jump(self, p: Values, anomalies: Array, momentum: Array) -> int:
         """Let some gaps of ``anomalies`` jump, in place. A gap's value sets its covariance, so it can be bimodal."""
-        cells, n_times = np.argwhere(self.design.gaps), len(anomalies)
+        cells, n_times = np.argwhere(self.design.gaps & ~self.design.censored), len(anomalies)
         if not len(cells) or not p.get("sigma2"):
             return 0
         count = min(2 * len(cells), int(_JUMPS_PER_ROW * n_times) + 2)

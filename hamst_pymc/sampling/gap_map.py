@@ -5,12 +5,15 @@ Sampling in its coordinates removes their correlation in time, in space and with
 only changes how fast a sampler mixes, never what it converges to.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import linalg
 
-from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.numerics.compiled import Array, run
 from hamst_pymc.numerics.potential import force_covariance
 from hamst_pymc.numerics.system import System
+from hamst_pymc.numerics.truncation import bounded_solve, free_normals, pull_bounded
 
 N_LAGS = 3
 _RICCATI_STEPS = 30
@@ -40,16 +43,28 @@ def autoregression(system: System, values: Array, transport: Array) -> tuple[Arr
     return np.array(lags), precision
 
 
+class Filling(NamedTuple):
+    """The gaps' departures from their mean and their bounds, both over their time's sd."""
+
+    departures: Array
+    bounds: Array
+    log_jacobian: float  # what the bounds add to it
+
+
 class GapMap:
     """The map for one set of sites.
 
     ``gaps`` and ``unseen`` are (time, site) masks; ``unseen`` also holds the cells after a site's last
-    observation. ``first`` is the covariance of the first row.
+    observation. ``first`` is the covariance of the first row. The values that are passed in hold the bound
+    of each gap that is ``censored`` (time, site), and the map keeps it below that.
     """
 
-    def __init__(self, lags: Array, precision: Array, first: Array, gaps: Array, unseen: Array) -> None:
+    def __init__(
+        self, lags: Array, precision: Array, first: Array, gaps: Array, unseen: Array, censored: Array | None = None
+    ) -> None:
         self.lags, self.precision, self.gaps, self.unseen = lags, precision, gaps, unseen
         self.rows, self.stacked = np.nonzero(gaps)[0], np.vstack(lags.transpose(0, 2, 1))
+        self.bounded = np.zeros(len(self.rows), dtype=bool) if censored is None else censored[gaps]
         self.touched = np.flatnonzero(np.convolve(unseen.any(axis=1), np.ones(len(lags)))[: len(unseen)])
         self.first_precision = np.linalg.inv(lags[0] @ first @ lags[0])
         self.unseen_factor, self.gap_factor = self._factorise(unseen), self._factorise(gaps)
@@ -67,7 +82,7 @@ class GapMap:
             for ahead in range(N_LAGS + 1):
                 counts = (lag + ahead <= N_LAGS) & (rows[late] + ahead < len(mask))
                 band[-1 - offset, late] += counts * pairs[np.minimum(lag + ahead, N_LAGS), ahead, i, j]
-        return linalg.cholesky_banded(band)
+        return np.asfortranarray(linalg.cholesky_banded(band))
 
     def _apply_precision(self, values: Array) -> Array:
         n_times, n_sites = values.shape
@@ -95,23 +110,45 @@ class GapMap:
     def _mean(self, values: Array) -> Array:
         return -self._solve_unseen(self._apply_precision(np.where(self.unseen, 0.0, values)))[self.gaps]
 
-    def fill(self, values: Array, normals: Array, sds: Array) -> None:
+    def _bounds(self, values: Array, mean: Array, sds: Array) -> Array:
+        return np.where(self.bounded, (values[self.gaps] - mean) / sds[self.rows], np.inf)
+
+    def fill(self, values: Array, normals: Array, sds: Array) -> Filling:
         """Set the gaps of ``values`` (time, site) in place, from ``normals`` (gap,) and each time's relative sd."""
-        values[self.gaps] = self._mean(values) + sds[self.rows] * linalg.lapack.dtbtrs(self.gap_factor, normals)[0]
+        mean = self._mean(values)
+        bounds = self._bounds(values, mean, sds)
+        if self.bounded.any():
+            departures, log_jacobian = run(bounded_solve, self.gap_factor, bounds, normals)
+        else:
+            departures, log_jacobian = linalg.lapack.dtbtrs(self.gap_factor, normals)[0], 0.0
+        values[self.gaps] = mean + sds[self.rows] * departures
+        return Filling(departures, bounds, log_jacobian)
 
-    def normals(self, values: Array, sds: Array) -> Array:
-        """Undo ``fill``."""
-        departures = (values[self.gaps] - self._mean(values)) / sds[self.rows]
-        return linalg.blas.dtbmv(len(self.gap_factor) - 1, self.gap_factor, departures)
+    def normals(self, values: Array, sds: Array, bounds: Array | None = None) -> Array:
+        """Undo ``fill``; ``bounds`` (time, site) is what it was given."""
+        mean = self._mean(values)
+        departures = (values[self.gaps] - mean) / sds[self.rows]
+        whites = linalg.blas.dtbmv(len(self.gap_factor) - 1, self.gap_factor, departures)
+        if bounds is None or not self.bounded.any():
+            return whites
+        return run(free_normals, whites, whites + self.gap_factor[-1] * (self._bounds(bounds, mean, sds) - departures))
 
-    def pull(self, d_values: Array, normals: Array, sds: Array) -> tuple[Array, Array]:
-        """Move a gradient (time, site) from the gaps to the other cells, in place.
+    def pull(self, d_values: Array, normals: Array, sds: Array, filling: Filling) -> tuple[Array, Array]:
+        """Move a gradient (time, site) from the gaps to the other cells and the bounds, in place.
 
         Returns the gradient in the normals and in the logs of the sds.
         """
         scaled = d_values[self.gaps] * sds[self.rows]
-        d_normals = linalg.lapack.dtbtrs(self.gap_factor, scaled, trans="T")[0]
-        d_log_sds = np.bincount(self.rows, scaled * linalg.lapack.dtbtrs(self.gap_factor, normals)[0], len(sds))
-        d_values -= self._apply_precision(self._solve_unseen(np.where(self.gaps, d_values, 0.0)))
+        if self.bounded.any():
+            d_normals, d_bounds = run(
+                pull_bounded, self.gap_factor, filling.bounds, normals, filling.departures, scaled
+            )
+        else:
+            d_normals, d_bounds = linalg.lapack.dtbtrs(self.gap_factor, scaled, trans="T")[0], 0 * scaled
+        by_gap = scaled * filling.departures - d_bounds * np.where(self.bounded, filling.bounds, 0.0)
+        d_mean = np.zeros(d_values.shape)
+        d_mean[self.gaps] = (scaled - d_bounds) / sds[self.rows]
+        d_values -= self._apply_precision(self._solve_unseen(d_mean))
         d_values[self.unseen] = 0.0
-        return d_normals, d_log_sds
+        d_values[self.gaps] = d_bounds / sds[self.rows]
+        return d_normals, np.bincount(self.rows, by_gap, len(sds))

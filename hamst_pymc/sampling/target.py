@@ -11,7 +11,7 @@ from hamst_pymc.runtime.interrupts import checkpoint
 from hamst_pymc.runtime.threads import Mapper
 from hamst_pymc.sampling.charts import Probe
 from hamst_pymc.sampling.coordinates import Coordinates
-from hamst_pymc.sampling.gap_map import GapMap, autoregression
+from hamst_pymc.sampling.gap_map import Filling, GapMap, autoregression
 from hamst_pymc.sampling.hmc import State
 
 
@@ -29,7 +29,7 @@ class Target:
         self.size = self.coordinates.size + int(design.gaps.sum())
         self._stages: list[tuple[Array, slice, GapMap]] = []
         self._by_site, self._by_time = design.gaps.sum(axis=0), design.gaps.sum(axis=1)
-        self._tuned_masses = np.ones(len(design.fitted))
+        self._tuned_masses, self._unknown = np.ones(len(design.fitted)), design.missing & ~design.censored
 
     def tune_gaps(self, p: Values, anomalies: Array) -> None:
         """Choose the map from normals to gaps that suits parameters ``p``."""
@@ -43,13 +43,16 @@ class Target:
             if gaps.any():
                 system = process.system(q, sites)
                 mimic = autoregression(system, anomalies[:, sites], process.transport_among(q, sites))
-                gap_map = GapMap(*mimic, process.first_covariance(system), gaps, unseen)
+                gap_map = GapMap(*mimic, process.first_covariance(system), gaps, unseen, design.censored[:, sites])
                 self._stages.append((sites, slice(start, start + gaps.sum()), gap_map))
                 start += int(gaps.sum())
 
     def observed_anomalies(self, p: Values) -> Array:
-        """Return the anomalies (time, site), with zero in the missing cells."""
-        return np.where(self.design.missing, 0.0, self.design.anomalies(self.design.values, p))
+        """Return the anomalies (time, site), with its bound in a censored cell and zero in any other missing one."""
+        design = self.design
+        return np.where(
+            self._unknown, 0.0, design.anomalies(np.where(design.censored, design.bounds, design.values), p)
+        )
 
     def _gap_scales(self, q: Values) -> tuple[Array, Array]:
         """Return the masses (site,) over those that the gaps' map was tuned to, and each time's log sd (time,)."""
@@ -61,56 +64,61 @@ class Target:
         masses, log_sds = self._gap_scales(q)
         return float(self._by_time @ log_sds - self._by_site @ np.log(masses))
 
-    def _anomalies(self, q: Values, position: Array) -> Array:
+    def _anomalies(self, q: Values, position: Array) -> tuple[Array, list[Filling]]:
+        fillings: list[Filling] = []
         if not self._stages:
-            return self.observed_anomalies(q)
+            return self.observed_anomalies(q), fillings
         masses, log_sds = self._gap_scales(q)
         weighted, sds = masses * self.observed_anomalies(q), np.exp(log_sds)
         for sites, where, gap_map in self._stages:
             local = weighted[:, sites]
-            gap_map.fill(local, position[where], sds)
+            fillings.append(gap_map.fill(local, position[where], sds))
             weighted[:, sites] = local
-        return weighted / masses
+        return weighted / masses, fillings
 
     def _pull_gaps(
-        self, q: Values, position: Array, anomalies: Array, d_anomalies: Array, d: Slopes
+        self, q: Values, position: Array, anomalies: Array, d_anomalies: Array, fillings: list[Filling], d: Slopes
     ) -> tuple[Array, Array]:
         """Pass the gaps' gradient on to ``d``'s masses and heat, to the other cells, and to the position."""
         (masses, log_sds), gradient = self._gap_scales(q), np.zeros(self.size)
         d_weighted, d_log_sds, sds = d_anomalies / masses, self._by_time.astype(float), np.exp(log_sds)
-        for sites, where, gap_map in reversed(self._stages):
+        for (sites, where, gap_map), filling in zip(self._stages[::-1], fillings[::-1], strict=True):
             local = d_weighted[:, sites]
-            gradient[where], by_time = gap_map.pull(local, position[where], sds)
+            gradient[where], by_time = gap_map.pull(local, position[where], sds, filling)
             d_weighted[:, sites], d_log_sds = local, d_log_sds + by_time
         d_observed = d_weighted * masses
-        d["mass"] += (((d_observed - d_anomalies) * anomalies).sum(axis=0) - self._by_site) / q.get("mass", 1.0)
+        given = self.observed_anomalies(q) if self.design.censored.any() else anomalies
+        d["mass"] += ((d_observed * given - d_anomalies * anomalies).sum(axis=0) - self._by_site) / q.get("mass", 1.0)
         d["log_heat"] = d["shock_heat"] = d["log_heat"] + np.append(d_log_sds[1:] / 2, 0.0)
         return d_observed, gradient
 
     def unpack(self, position: Array) -> tuple[dict[str, Any], Array]:
         """Return every parameter, and the anomalies (time, site) with their gaps filled."""
         p = self.design.parameters(self.coordinates.unpack(position)[0])
-        return p, self._anomalies(self.design.process.inputs(p), position)
+        return p, self._anomalies(self.design.process.inputs(p), position)[0]
 
     def gap_normals(self, p: Values, anomalies: Array) -> Array:
         """Return the part of a position that gives the gaps of ``anomalies``."""
         masses, log_sds = self._gap_scales(self.design.process.inputs(p))
         weighted, sds = np.where(self.design.missing & ~self.design.gaps, 0.0, anomalies * masses), np.exp(log_sds)
-        return np.concatenate([[], *(gap_map.normals(weighted[:, sites], sds) for sites, _, gap_map in self._stages)])
+        bounds = masses * self.observed_anomalies(p)
+        return np.concatenate(
+            [[], *(own.normals(weighted[:, sites], sds, bounds[:, sites]) for sites, _, own in self._stages)]
+        )
 
     def _likelihood(self, variables: Values, position: Array) -> tuple[float, Array, Probe]:
         """Return the log likelihood with the gaps' Jacobian, its gradient in their normals, and in the variables."""
         checkpoint()
         design, process, gradient = self.design, self.design.process, np.zeros(self.size)
         q = process.inputs(design.parameters(variables))
-        anomalies = self._anomalies(q, position)
+        anomalies, fillings = self._anomalies(q, position)
         value, d, d_anomalies = process.log_likelihood_and_gradient(
             q, anomalies, design.last, self.factors, self.mapper
         )
         if self._stages:
-            d_anomalies, gradient = self._pull_gaps(q, position, anomalies, d_anomalies, d)
-            value += self.log_gap_jacobian(q)
-        d |= design.mean.fitted.pull(np.where(design.missing, 0.0, -d_anomalies))
+            d_anomalies, gradient = self._pull_gaps(q, position, anomalies, d_anomalies, fillings, d)
+            value += self.log_gap_jacobian(q) + sum(filling.log_jacobian for filling in fillings)
+        d |= design.mean.fitted.pull(np.where(self._unknown, 0.0, -d_anomalies))
         for part in design.parts:
             part.pull(q, d)
         design.unknowns.pull(q, d)

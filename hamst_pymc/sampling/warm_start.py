@@ -25,6 +25,7 @@ _WIDEST = 1.5  # posterior sd on the unconstrained scale; the priors are no wide
 _MAX_ROUNDS = 6
 _FLAT = 0.1  # a whitened gradient at which a climb ends
 _PROBES = 4
+_TILT_RATES = (0.15, 0.3, 0.15, 0.3, 0.15, 0.3, 0.15, 0.15)
 _NUDGE = 1e-5
 _FAR_BELOW = 3.0  # on the log scale
 _SCOUTED_BLOCKS = 8
@@ -48,8 +49,12 @@ def warm_start(target: Target, mapper: Mapper = map, given: Values | None = None
     rng, coordinates = np.random.default_rng(0), target.coordinates
     normals = rng.standard_normal(target.size - coordinates.size)
     state, arrived = _scout(target, normals, given or {}), False
-    for attempt in range(_MAX_ROUNDS):
+    tilt, rounds = np.zeros(len(normals)), _MAX_ROUNDS * (2 if target.design.censored.any() else 1)
+    for attempt in range(rounds):
         state = _retune(target, state, rng, mapper)
+        if target.design.censored.any():
+            tilt = _tilt(target, state.position[: coordinates.size], tilt, normals, mapper)
+            state = target.state(np.append(state.position[: coordinates.size], tilt + normals))
         if not arrived:  # a whitening that has led to a peak will serve again
             head = from_curvature(curvature(target, state, coordinates.n_leading, mapper), np.zeros(0), _WIDEST).head
             metric = Metric(head, 1.0 * (np.arange(len(head), target.size) < coordinates.size))
@@ -62,11 +67,22 @@ def warm_start(target: Target, mapper: Mapper = map, given: Values | None = None
     head = curvature(target, state, coordinates.n_lasting if dense else coordinates.n_leading, mapper)
     metric = from_curvature(head, np.ones(target.size - len(head)), _WIDEST)
     distance = float(np.abs(metric.pull(state.gradient)[: coordinates.size]).max(initial=0.0))
-    centre = np.where(np.arange(target.size) < coordinates.size, state.position, 0.0)
+    centre = np.append(state.position[: coordinates.size], tilt)
     if dense and coordinates.n_global:
         coordinates.skew, shift = measure_skew(target, state, metric, coordinates.n_global)
         state, centre = target.state(state.position), centre + shift
     return WarmStart(state, metric._replace(centre=centre), distance)
+
+
+def _tilt(target: Target, parameters: Array, tilt: Array, normals: Array, mapper: Mapper) -> Array:
+    """Move the gaps' normals' centre until their gradient averages zero: a bound pushes its neighbours down."""
+    for rate in _TILT_RATES:
+        pulls = [
+            found[1][len(parameters) :]
+            for found in mapper(target, [np.append(parameters, tilt + s * normals) for s in (1, -1)])
+        ]
+        tilt = tilt + rate * np.nan_to_num(np.mean(pulls, axis=0)).clip(-2, 2)
+    return tilt
 
 
 def _first_guesses(target: Target, given: Values) -> list[Array]:
@@ -75,7 +91,7 @@ def _first_guesses(target: Target, given: Values) -> list[Array]:
     for name, guess in design.guess.items():
         if type(design.unknowns.priors.get(name)) is Normal:
             unconstrained[name] = guess
-    variance = np.nanvar(design.anomalies(design.values, design.guess))
+    variance = np.nanvar(design.anomalies(design.stand_ins, design.guess))
     for name, prior in design.conjugate.items():
         count = design.values.shape[1] if name.endswith("0") else design.values.size
         guess = np.log((prior.scale + count * variance / 2) / (prior.shape + count / 2))

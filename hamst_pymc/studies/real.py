@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hamst_pymc.data.panel import Panel
+from hamst_pymc.data.panel import Panel, has_data
 from hamst_pymc.data.read import read_panel
 from hamst_pymc.evaluation.backtest import backtest
 from hamst_pymc.evaluation.rolling import rolling_laws
@@ -84,7 +84,7 @@ def season_table(folder: Path, only: list[str] | None = None, **keywords: Any) -
         fit = fit_quietly(panel.isel(time=slice(train)), random_seed=1, **options, **model, **keywords)
         laws, truth = (
             rolling_laws(fit, panel, train, 1, 200),
-            panel.values[train:, ~np.isnan(fit.panel.values).all(axis=0)],
+            panel.values[train:, has_data(fit.panel).any(axis=0)],
         )
         draws = mixture_draws(laws.mean, laws.variance, laws.transform, laws.shocked, laws.dof)[:, 0]
         rows[name] = {s: summed_scores(draws[:, seasons == s], truth[seasons == s]) for s in _SEASONS}

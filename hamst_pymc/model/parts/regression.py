@@ -16,7 +16,7 @@ class Regression(Part):
     units: ClassVar[dict[str, str]] = {
         **dict.fromkeys(["intercept", "season", "site_effect"], "scale"),
         "trend": "scale over the fitted period",
-        "coefficient": "scale for each sd of the covariate",
+        "coefficient": "scale for each sd of the covariate, or against a category's first level",
     }
 
     def priors(self) -> dict[str, Prior | Array]:
