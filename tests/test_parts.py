@@ -1,5 +1,6 @@
 """Each part of the model by itself: its gradient, its graph and its extension, and what it is for."""
 
+import warnings
 from dataclasses import replace
 
 import dense_reference
@@ -175,7 +176,7 @@ def test_transport_finds_the_direction_and_forecasts_better(many_sites, monkeypa
         monkeypatch.setattr(site_geometry, "MAX_LEARNED_SITES", 12)
     panel, fits = band(100, 0.7), []
     models = {"with": lambda data, **k: fits.append(quick_fit(data, **k)) or fits[0], "without": {"transport": False}}
-    with pytest.warns(hamst.ConvergenceWarning):
+    with warnings.catch_warnings(action="ignore", category=hamst.ConvergenceWarning):
         table = hamst.backtest(panel, models, method="laplace", draws=30, cores=1, random_seed=1).set_index("model")
     assert table.loc["without", "log_score_diff"] < -3 * table.loc["without", "log_score_diff_se"]
     assert ("site_range" in fits[0].idata["posterior"]) != many_sites

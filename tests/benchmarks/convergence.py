@@ -1,5 +1,6 @@
 """Default fits of real panels: python convergence.py PANEL [SEED ...]"""
 
+import os
 import sys
 
 from common import mixing, paper_sized, peak_gb, real_panel, timed
@@ -29,11 +30,12 @@ if __name__ == "__main__":
     name = sys.argv[1]
     panel = PARTS[name]() if name in PARTS else real_panel(name)
     for seed in map(int, sys.argv[2:] or "123"):
+        before = sum(os.times()[:4])
         fit, seconds = timed(lambda seed=seed: hamst.fit(panel, random_seed=seed, progressbar=False, **OPTIONS[name]))
         ess, rhat, gaps = mixing(fit.idata)
         draws, steps = (fit.idata["posterior"].sizes["draw"], fit.idata["sample_stats"]["n_steps"].mean().item())
         print(
-            f"{name} seed {seed}: {seconds:.0f} s, {draws} draws a chain, {steps:.1f} steps a draw, ESS {ess:.0f}, "
+            f"{name} seed {seed}: {seconds:.0f} s, {sum(os.times()[:4]) - before:.0f} of processor time, {draws} draws a chain, {steps:.1f} steps a draw, ESS {ess:.0f}, "
             f"R-hat {rhat:.4f}, gaps' R-hat {gaps:.3f}, {peak_gb():.2f} GB, {len(fit.problems)} problems",
             flush=True,
         )
