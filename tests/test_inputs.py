@@ -11,6 +11,7 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
+from providers import epa_archive, epa_download, openaq
 
 import hamst_pymc as hamst
 from hamst_pymc.cli import main
@@ -306,32 +307,24 @@ def test_a_truncated_download_is_named(prefix, tmp_path):
         hamst.read_panel(tmp_path / source.name)
 
 
-def epa_daily():
-    rows = base().rename(
-        columns={"lon": "Longitude", "lat": "Latitude", "time": "Date Local", "value": "Arithmetic Mean"}
+def test_openaqs_hours_become_local_days():
+    panel = hamst.read_panel(openaq(), where={"parameter": "o3"}, freq="1D", aggregate="sum")
+    hourly = openaq().query("parameter == 'o3'")
+    assert_holds(
+        panel, MARCH, hourly.groupby([hourly["datetimeLocal"].str[:10], "location_id"])["value"].sum(), [11, 12, 13]
     )
-    rows = rows.assign(
-        **{
-            "State Code": "06",
-            "County Code": rows.pop("site").map(dict(zip(TREES, ["001", "013", "019"], strict=True))),
-            "Site Num": "0007",
-        }
-    )
-    rows = rows.assign(
-        **{
-            "Parameter Name": "PM2.5",
-            "Units of Measure": "ug/m3",
-            "AQI": np.arange(18) % 5 + 30,
-            "Date of Last Change": "2022-01-05",
-        }
-    )
-    kinds = [("24 HOUR", 1), ("24 HOUR", 2), ("1 HOUR", 3)]
-    return pd.concat([rows.assign(**{"POC": poc, "Sample Duration": duration}) for duration, poc in kinds])
 
 
 @pytest.mark.filterwarnings("default::hamst_pymc.ConvergenceWarning")
-def test_the_command_lines_own_advice_leads_to_a_fit(tmp_path, capsys):
-    epa_daily().to_csv(tmp_path / "daily.zip", index=False)
+@pytest.mark.parametrize(
+    ("table", "read_as"),
+    [
+        (epa_archive, "site from 'State Code', 'County Code', 'Site Num'; time from 'Date Local'"),
+        (epa_download, "site from 'Site ID'; time from 'Date'; lon from 'Site Longitude'"),
+    ],
+)
+def test_the_command_lines_own_advice_leads_to_a_fit(table, read_as, tmp_path, capsys):
+    table().to_csv(tmp_path / "daily.zip", index=False)
     arguments = [
         "fit",
         str(tmp_path / "daily.zip"),
@@ -347,5 +340,5 @@ def test_the_command_lines_own_advice_leads_to_a_fit(tmp_path, capsys):
             break
         advice = capsys.readouterr().err.split("as with ")[1]
         arguments += shlex.split(advice.split(". ")[0].split(", or ")[0].strip().rstrip("."))
-    assert code == 0 and "--where" in arguments
-    assert "site from 'State Code', 'County Code', 'Site Num'; time from 'Date Local'" in capsys.readouterr().out
+    assert code == 0 and "--where" in arguments and read_as in capsys.readouterr().out
+    assert "Mean" in arguments[arguments.index("--value") + 1]

@@ -10,6 +10,7 @@ import matplotlib.pyplot as plt
 import nbclient
 import nbformat
 import pytest
+from providers import write_downloads
 
 import hamst_pymc as hamst
 from hamst_pymc.fitting import chains
@@ -42,6 +43,8 @@ def examples(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    if page.name == "data.md":
+        write_downloads(tmp_path)
     monkeypatch.setattr(chains, "DRAWS", 40)
     monkeypatch.setattr(chains, "_MAX_ROUNDS", 1)
     monkeypatch.setattr(DesignStep, "default_tune_steps", 20)

@@ -32,7 +32,9 @@ def missing_codes(numbers: NDArray[np.float64], kept: tuple[Any, ...] = ()) -> d
     if not len(rest):
         return {}
     beyond, spread = np.maximum(rest[0] - distinct, distinct - rest[-1]), rest[-1] - rest[0]
-    sure = np.isin(distinct.clip(-1e9, 1e9).astype(np.float32), np.float32(_SUREST)) | (np.abs(distinct) >= _FILL_VALUE)
+    sure = np.isin(distinct.clip(-1e9, 1e9).astype(np.float32), np.array(_SUREST, np.float32)) | (
+        np.abs(distinct) >= _FILL_VALUE
+    )
     impossible = (distinct <= -9) & (rest[0] >= 0)
     found = formed & (beyond > np.where(impossible, 0.05, np.where(sure, 0.25, 1.0)) * spread)
     for end, inner in ((rest[0], rest[1:]), (rest[-1], rest[:-1])) if len(rest) > 5 else ():

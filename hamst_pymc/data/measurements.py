@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from hamst_pymc.data.cells import as_numbers, as_text, is_blank, is_row_key, numeric_share
 from hamst_pymc.data.codes import as_written, missing_codes, refuse_codes
-from hamst_pymc.data.names import USUAL_NAMES, find_column, plain_name
+from hamst_pymc.data.names import USUAL_NAMES, find_column, plain_name, words
 from hamst_pymc.data.notes import Notes, listed
 from hamst_pymc.data.panel import Category
 
@@ -18,6 +18,7 @@ _WITH_LIMIT = re.compile(
     rf"^(?:(?:{_UNDETECTED})?\s*(?:<=?|≤)|(?:{_UNDETECTED})\s*\(<?)\s*([-+]?[\d.,]+(?:e[-+]?\d+)?)\)?$", re.I
 )
 _WITHOUT_LIMIT = re.compile(rf"{_UNDETECTED}|t|tr|trace|<\s*(?:lo[dqr]|m?[dr]l|p?ql)", re.I)
+_MEASUREMENT_WORDS = {"concentration", "measurement", "mean", "result"}  # these only order the candidates
 _MOST_LEVELS = 50
 
 
@@ -45,6 +46,7 @@ def value_column(table: pd.DataFrame, given: Any, notes: Notes) -> Any:
         return name
     others = [name for name in table.columns if name not in keys]
     candidates = [name for name in others if numeric_share(table[name]) >= 0.5] or others
+    candidates.sort(key=lambda name: not words(name) & _MEASUREMENT_WORDS)
     if len(candidates) != 1:
         remedy = (
             f"The candidates are {listed(candidates)}" if candidates else f"Left are only the row keys {listed(keys)}"

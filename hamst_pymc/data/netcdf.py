@@ -88,7 +88,7 @@ def unragged(data: xr.Dataset) -> xr.Dataset:
             continue
         if len(index) != data.sizes.get(sample) or index.max() >= data.sizes.get(station, 0):
             raise ValueError(f"{name!r} does not match the observations of this ragged array. Export the file again.")
-        return data.drop_vars([name]).isel({station: xr.Variable(sample, index)})
+        return data.drop_vars([name]).isel({station: xr.Variable((sample,), index)})
     return data
 
 

@@ -78,7 +78,7 @@ def _is_clock_change(times: pd.Index, repeated: NDArray[np.bool_]) -> bool:
     twice = times[repeated]
     return (
         bool(np.all((twice.hour <= 3) & (twice.day_of_week >= 5) & twice.month.isin([3, 4, 9, 10, 11])))
-        and repeated.mean() < 0.4
+        and float(repeated.mean()) < 0.4
     )
 
 

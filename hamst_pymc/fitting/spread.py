@@ -25,6 +25,6 @@ def spread_problems(design: Design, posterior: xr.Dataset) -> list[str]:
         return []
     return [
         f"Forecast intervals are {width:.1f} times as wide as the fitted data call for: among so many sites, the "
-        "covariance follows the differences between neighbours. For intervals, fit sites that lie farther apart, "
-        "and check them with hamst.backtest."
+        "covariance follows the differences between neighbours. Use smoothness='learned' and anisotropy=True, "
+        "and check the intervals with hamst.backtest."
     ]

@@ -47,7 +47,7 @@ def check_panel(panel: Panel) -> None:
         raise ValueError(
             "Only one site has data, and the model needs at least 2. Add sites, or use a time series model."
         )
-    if (n_times := seen.any(axis=1).sum()) < MIN_TIMES:
+    if (n_times := int(seen.any(axis=1).sum())) < MIN_TIMES:
         raise ValueError(f"Only {n_times} times have data, and the dynamics need at least {MIN_TIMES}. Add times.")
     flat = np.fmax.reduce(panel.values) == np.fmin.reduce(panel.values)
     if (stuck := flat & ~panel.censored.any(axis=0) & (seen.sum(axis=0) >= min(_STUCK_READINGS, n_times))).any():

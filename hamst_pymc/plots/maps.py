@@ -82,7 +82,7 @@ def transport(fit: Fit, site: Any = None, *, ax: Any = None) -> Any:
     design = design_of_fit(fit)
     if not design.options.transport:
         raise ValueError("This fit has no transport to show. Fit with transport=True.")
-    data, space, posterior = design.data, design.space, fit.idata["posterior"]
+    data, space, posterior = design.data, design.space, fit.idata["posterior"].to_dataset()
     if site is not None and site not in data.sites:
         raise ValueError(f"{site!r} is not a site with data. Choose from fit.panel.sites.")
     points = space.relative(data.coords)

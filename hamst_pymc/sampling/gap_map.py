@@ -63,7 +63,7 @@ class GapMap:
         self, lags: Array, precision: Array, first: Array, gaps: Array, unseen: Array, censored: Array | None = None
     ) -> None:
         self.lags, self.precision, self.gaps, self.unseen = lags, precision, gaps, unseen
-        self.rows, self.stacked = np.nonzero(gaps)[0], np.vstack(lags.transpose(0, 2, 1))
+        self.rows, self.stacked = np.nonzero(gaps)[0], np.vstack([lag.T for lag in lags])
         self.bounded = np.zeros(len(self.rows), dtype=bool) if censored is None else censored[gaps]
         self.touched = np.flatnonzero(np.convolve(unseen.any(axis=1), np.ones(len(lags)))[: len(unseen)])
         self.first_precision = np.linalg.inv(lags[0] @ first @ lags[0])

@@ -35,7 +35,8 @@ if __name__ == "__main__":
         ess, rhat, gaps = mixing(fit.idata)
         draws, steps = (fit.idata["posterior"].sizes["draw"], fit.idata["sample_stats"]["n_steps"].mean().item())
         print(
-            f"{name} seed {seed}: {seconds:.0f} s, {sum(os.times()[:4]) - before:.0f} of processor time, {draws} draws a chain, {steps:.1f} steps a draw, ESS {ess:.0f}, "
+            f"{name} seed {seed}: {seconds:.0f} s, {sum(os.times()[:4]) - before:.0f} of processor time, "
+            f"{draws} draws a chain, {steps:.1f} steps a draw, ESS {ess:.0f}, "
             f"R-hat {rhat:.4f}, gaps' R-hat {gaps:.3f}, {peak_gb():.2f} GB, {len(fit.problems)} problems",
             flush=True,
         )
