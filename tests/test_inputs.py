@@ -342,3 +342,28 @@ def test_the_command_lines_own_advice_leads_to_a_fit(table, read_as, tmp_path, c
         arguments += shlex.split(advice.split(". ")[0].split(", or ")[0].strip().rstrip("."))
     assert code == 0 and "--where" in arguments and read_as in capsys.readouterr().out
     assert "Mean" in arguments[arguments.index("--value") + 1]
+
+
+@pytest.mark.parametrize("names", [["Long Beach", "Long Island", "Yonkers"], TREES])
+def test_position_options_may_name_columns_of_the_table_of_sites(names):
+    sites = pd.DataFrame({"site": names, "geoLaenge": [1.0, 2, 3], "geoBreite": [50.0, 52, 51]})
+    wide = pd.DataFrame(np.arange(18.0).reshape(6, 3), columns=names).assign(date=MARCH)
+    panel = hamst.read_panel(wide, sites=sites, lon="geoLaenge", lat="geoBreite")
+    assert np.array_equal(panel.values, wide[names]) and np.array_equal(panel.coords, sites.iloc[:, 1:])
+
+
+def test_times_or_months_may_be_the_names_of_columns():
+    sites = pd.DataFrame({"site": TREES, "lon": [1.0, 2, 3], "lat": [50.0, 52, 51]})
+    values = np.random.default_rng(0).normal(size=(3, 24))
+    yearly = hamst.read_panel(sites.join(pd.DataFrame(values, columns=map(str, range(1990, 2014)))))
+    assert np.array_equal(yearly.values, values.T) and list(yearly.times) == list(range(1990, 2014))
+    months = pd.date_range("2001-01", periods=24, freq="MS")
+    rows = sites.merge(pd.DataFrame({"Year": [2001, 2002]}), how="cross")
+    monthly = hamst.read_panel(rows.join(pd.DataFrame(values.reshape(6, 12), columns=months[:12].strftime("%b"))))
+    assert np.array_equal(monthly.values, values.T) and list(monthly.times) == list(months)
+
+
+def test_a_file_without_a_header_is_told_so(tmp_path):
+    (tmp_path / "bare.csv").write_text("A,1.5,50.5,2001,3.2\nB,2.5,51.5,2001,3.4\nA,1.5,50.5,2002,3.1\n")
+    with pytest.raises(ValueError, match="Add a first line of names"):
+        hamst.read_panel(tmp_path / "bare.csv")

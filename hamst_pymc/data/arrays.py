@@ -145,9 +145,10 @@ def long_table(data: xr.Dataset, given: Mapping[str, Any], where: dict[Any, Any]
         if (usable or other in where) and other not in (name, time, first, second, site, limits, *dims, *table):
             table[str(other)] = column(data[other].variable)
     frame = pd.DataFrame(table).dropna(subset="time").reset_index(drop=True)
+    sources = {"site": site, "time": time, axes[0]: first, axes[1]: second, "value": name}
     frame.attrs = {
         "name": str(values.attrs.get("long_name", name)),
         "units": {"value": str(values.attrs.get("units", ""))},
-        "roles": {"site": site, "time": time, axes[0]: first, axes[1]: second, "value": name},
+        "roles": {role: "the positions" if source is None else repr(source) for role, source in sources.items()},
     }
     return frame

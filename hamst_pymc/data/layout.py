@@ -93,10 +93,8 @@ def _spread(numbers: NDArray[Any], cells: NDArray[Any], shape: tuple[int, int], 
 def _roles(table: pd.DataFrame, places: Places, time: list[Any], value: Any) -> str:
     axes = ("lon", "lat") if places.geographic else ("x", "y")
     roles = {"site": places.columns[2:], "time": time, axes[0]: places.columns[:1], axes[1]: places.columns[1:2]}
-    roles |= {"value": [value]} | {
-        role: [] if name is None else [name] for role, name in table.attrs.get("roles", {}).items()
-    }
-    return "; ".join(f"{role} from {listed(names) or 'the positions'}" for role, names in roles.items()) + "."
+    sources = {role: listed(names) or "the positions" for role, names in (roles | {"value": [value]}).items()}
+    return "; ".join(f"{role} from {text}" for role, text in (sources | table.attrs.get("roles", {})).items()) + "."
 
 
 def panel_of(table: pd.DataFrame, reading: Reading, notes: Notes) -> Panel:

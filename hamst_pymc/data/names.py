@@ -41,7 +41,9 @@ def words(name: Any) -> set[str]:
 def folded(text: Any) -> str:
     """Drop letter case, accents and spaces."""
     letters = unicodedata.normalize("NFKD", str(text).casefold())
-    return "".join(letter for letter in letters if not (unicodedata.combining(letter) or letter.isspace()))
+    return "".join(
+        letter for letter in letters if not (unicodedata.combining(letter) or letter.isspace()) and letter.isprintable()
+    )
 
 
 def only_one(matches: list[Any], role: str) -> Any:

@@ -1,5 +1,6 @@
 """The names and positions of sites in a table."""
 
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from hamst_pymc.data.cells import as_degrees, as_names, as_numbers, as_text, is_blank, is_row_key
+from hamst_pymc.data.cells import as_degrees, as_names, as_numbers, as_text, is_blank, is_row_key, numeric_share
 from hamst_pymc.data.names import USUAL_NAMES, find_column, folded, plain_name, words
 from hamst_pymc.data.notes import Notes, listed
 
@@ -156,9 +157,16 @@ def _merge_spellings(
 ) -> tuple[pd.Index, NDArray[Any]]:
     """Make one site of names at one position that differ only in case, accents or spaces."""
     keys = pd.Index([folded(name) for name in names]) if names.dtype == object else names
+    first = pd.DataFrame(coords).groupby(of_row).first().round(6)
+    for _, together in first[first.duplicated(keep=False)].groupby([0, 1]) if names.dtype == object else ():
+        short, *longer = sorted(together.index, key=lambda site: len(keys[site]))
+        for site in (site for site in longer if re.fullmatch(rf"\D*{re.escape(keys[short])}\D{{3,}}", keys[site])):
+            notes.add(
+                f"{names[short]!r} and {names[site]!r} are at one position. If they are one site, name them alike.",
+                True,
+            )
     if not keys.has_duplicates:
         return names, of_row
-    first = pd.DataFrame(coords).groupby(of_row).first().round(6)
     sites = pd.DataFrame({"key": keys, "a": first[0], "b": first[1], "rows": np.bincount(of_row)})
     commonest = sites.groupby(["key", "a", "b"], dropna=False)["rows"].transform("idxmax").to_numpy(dtype=int)
     for site in np.flatnonzero(commonest != np.arange(len(names))):
@@ -172,6 +180,11 @@ def read_places(
 ) -> Places:
     """Find the sites of ``table``. Without a column of names, each position is a site, numbered from 0."""
     found = position_columns(table.columns, given)
+    if found is None and numeric_share(pd.Series(table.columns)) >= 0.5 and len(table.columns) < 10:
+        raise ValueError(
+            f"The columns are named {listed(table.columns)}, which looks like data. Add a first line of names, such as "
+            "site,lon,lat,time,value. If the names are sites or times, pass a table of sites as sites=."
+        )
     if found is None:
         raise ValueError(
             f"Found no positions among the columns {listed(table.columns, 200)}. "

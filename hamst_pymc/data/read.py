@@ -21,6 +21,7 @@ from hamst_pymc.data.rows import AGGREGATES, chosen_rows, without_summaries
 from hamst_pymc.data.site_tables import join_sites
 from hamst_pymc.data.sources import Opener, Piece, read_table
 from hamst_pymc.data.stamps import TimeRules
+from hamst_pymc.data.wide import months_to_rows, times_to_rows
 
 
 def read_panel(
@@ -83,7 +84,7 @@ def read_panel(
     freq : str or float, optional
         A common step, such as "1h", "1D", "W", "MS" or "YS". Each time moves to the start of its step.
     sheet : str or int, optional
-        Of a workbook; by default the first.
+        Of a workbook; by default the first that holds a table.
     date_format : str, optional
         Such as "%y%m%d", for dates that could be read in several ways.
     timezone : str, optional
@@ -111,18 +112,19 @@ def read_panel(
     notes, remaining = Notes(), dict(where or {})
     pieces = Opener(notes, encoding, sheet, sites).pieces(source)
     table = without_summaries(_one_table(pieces, given, remaining, notes), notes)
-    table = chosen_rows(table, remaining, notes)
+    table = months_to_rows(chosen_rows(table, remaining, notes), given, notes)
     if isinstance(pieces[0].content, xr.Dataset):
         given = {"value": "value", "time": "time"}
     elif sites is not None:
-        table, given = join_sites(
-            _without_footnotes(table, given, notes), read_table(sites, encoding, notes), given, notes
-        )
+        table = _without_footnotes(table, False, notes)
+        table, given = join_sites(table, read_table(sites, encoding, notes), given, notes)
+    if position_columns(table.columns, given) is not None:
+        table = times_to_rows(_without_footnotes(table, True, notes), given)
     rules = Rules(decimal, _as_tuple(na_values), _as_tuple(keep_values) or (), detection_limit)
     reading = Reading(
         given, rules, TimeRules(dayfirst, date_format, True), dict(where or {}), aggregate, freq, timezone, irregular
     )
-    panel = panel_of(_without_footnotes(table, given, notes), reading, notes)
+    panel = panel_of(table, reading, notes)
     notes.warn(2)
     return replace(panel, units=panel.units if units is None else units, notes=tuple(notes.lines))
 
@@ -165,9 +167,9 @@ def _one_table(pieces: list[Piece], given: Mapping[str, Any], where: dict[Any, A
     return joined
 
 
-def _without_footnotes(table: pd.DataFrame, given: Mapping[str, Any], notes: Notes) -> pd.DataFrame:
+def _without_footnotes(table: pd.DataFrame, has_positions: bool, notes: Notes) -> pd.DataFrame:
     """Drop rows with one filled cell. Without positions, in a wide table, that cell could be a time."""
-    if position_columns(table.columns, given) is not None:
+    if has_positions:
         first = table[table.columns[0]]
         suspects = table[is_blank(table[table.columns[-1]]) | is_blank(first)]
         notes_at = suspects.index[sum(~is_blank(suspects[name]) for name in table.columns) <= 1]

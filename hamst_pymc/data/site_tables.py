@@ -8,8 +8,8 @@ from hamst_pymc.data.cells import as_names, is_row_key, numeric_share
 from hamst_pymc.data.names import find_column, folded
 from hamst_pymc.data.notes import Notes, listed
 from hamst_pymc.data.places import site_candidates
-from hamst_pymc.data.stamps import TimeRules, read_stamps
 from hamst_pymc.data.time_columns import time_columns
+from hamst_pymc.data.wide import are_times
 
 
 def _matches(used: Any, names: pd.Index) -> dict[str, str]:
@@ -30,14 +30,6 @@ def _key(sites: pd.DataFrame, table: pd.DataFrame, given: Any) -> Any:
         *(name for column in columns or table.columns[:1] for name in as_names(table[column].head(500)).unique()),
     ]
     return next((key for key in keys if _matches(used, as_names(sites[key]).astype(str))), keys[0])
-
-
-def _are_times(headers: pd.Index) -> bool:
-    try:
-        read_stamps(pd.Series(headers), TimeRules())
-    except ValueError as error:
-        return "dayfirst" in str(error)
-    return len(headers) > 0
 
 
 def join_sites(
@@ -69,7 +61,7 @@ def join_sites(
         table.attrs = {
             "units": {value: units.get(next(iter(headed)), "")},
             "name": "value",
-            "roles": {"site": "column names", "value": "cells"},
+            "roles": {"site": "the column names", "value": "the cells"},
         }
         given, own = given | {"time": kept, "value": value}, site
     else:
@@ -82,7 +74,7 @@ def join_sites(
         own = next(
             (name for name in candidates if _matches(as_names(table[name].head(500)).unique(), names)), candidates[0]
         )
-        if not time_columns(table, given["time"]) and _are_times(table.columns.drop(own)):
+        if not time_columns(table, given["time"]) and are_times(table.columns.drop(own)):
             table, own = table.rename(columns={own: "site"}).melt("site", var_name="time", value_name="value"), "site"
     used = pd.Series(as_names(table[own]).astype(str))
     matches = _matches(used.unique(), names)

@@ -151,16 +151,20 @@ class Opener:
         except (OSError, pyarrow.ArrowException) as error:
             raise ValueError(f"{name} is a damaged Parquet file ({error}). Download or export it again.") from error
 
+    def _sheet_name(self, book: pd.ExcelFile) -> Any:
+        """Return the sheet that was asked for, or else the first that is more than a page of notes."""
+        sheets = book.sheet_names
+        if self.sheet is None:
+            tables = (name for name in sheets if pd.read_excel(book, name, header=None, nrows=50).shape[1] > 2)
+            return next(tables, sheets[0]) if len(sheets) > 1 else sheets[0]
+        by_number = self.sheet not in sheets and str(self.sheet) in map(str, range(len(sheets)))
+        return sheets[int(self.sheet)] if by_number else self.sheet
+
     def _sheet(self, name: str, raw: bytes) -> pd.DataFrame:
         try:
             with pd.ExcelFile(io.BytesIO(raw)) as book:
                 sheets = book.sheet_names
-                chosen = sheets[0] if self.sheet is None else self.sheet
-                chosen = (
-                    sheets[int(chosen)]
-                    if chosen not in sheets and str(chosen) in map(str, range(len(sheets)))
-                    else chosen
-                )
+                chosen = self._sheet_name(book)
                 cells = (
                     pd.read_excel(book, chosen, header=None, dtype=object, keep_default_na=False)
                     if chosen in sheets
