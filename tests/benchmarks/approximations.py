@@ -1,4 +1,4 @@
-"""Held-out scores and times of the approximations: python approximations.py laplace | blocks | grid | patch"""
+"""Held-out scores and times of the approximations: python approximations.py laplace | blocks | grid [TIMES] | patch"""
 
 import sys
 import warnings
@@ -45,7 +45,8 @@ def blocks():
 
 
 def grid():
-    score("whole grid", whole_grid(), 375, draws=30)
+    train = int(sys.argv[2]) if sys.argv[2:] else 375
+    score("whole grid", whole_grid().isel(time=slice(-24 - train, None)), train, draws=30)
 
 
 def patch():
