@@ -1,5 +1,6 @@
 """What a fit does to the process around it, and what that process does to a fit."""
 
+import contextlib
 import logging
 import os
 import shutil
@@ -171,3 +172,14 @@ def test_an_interrupt_ends_a_backtest(panel, keyboard):
     with pytest.raises(KeyboardInterrupt):
         hamst.backtest(panel, draws=100, tune=10, cores=1, callback=press_ctrl_c_at(0, 40, seen), **PLAIN)
     assert len(seen) == 41
+
+
+def test_an_interrupt_that_a_library_swallows_still_ends_a_backtest(panel, keyboard, monkeypatch):
+    def swallowing(*arguments):
+        with contextlib.suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+        return []
+
+    monkeypatch.setattr(sys.modules["hamst_pymc.evaluation.backtest"], "_score_references", swallowing)
+    with pytest.raises(KeyboardInterrupt):
+        hamst.backtest(panel, {"never": lambda *_, **__: pytest.fail("The fit began.")})

@@ -112,7 +112,6 @@ def backtest(
     folds = _folds(panel, train, tuple(sorted(set(horizons))), refit_every, held_out_sites)
     shared = Options(**{name: keywords[name] for name in _MEAN_OPTIONS if name in keywords}, variant="gp")
     folds = [fold._replace(floor=shared.censored_below) for fold in folds]
-    references = [table for fold in folds for table in _score_references(fold, shared)]
     keywords = {"progressbar": False, "store_momentum": False} | ({"cores": 1} if executor else {}) | keywords
     jobs = []
     for fold, seed in zip(folds, np.random.default_rng(random_seed).integers(2**63, size=len(folds)), strict=True):
@@ -121,12 +120,16 @@ def backtest(
             split_keywords(keywords | own if function is run.fit_quietly else {})  # fails before any fit starts
             jobs.append((fold, name, function, keywords | own | {"random_seed": int(seed)}))
     with watching() as watch, one_blas_thread():
+        # Watched, since the first score compiles, and the compiler's callbacks swallow an interrupt.
+        references = [table for fold in folds for table in _score_references(fold, shared)]
+        checkpoint()
         if executor is None:
             results = [_score_model(*job, watch) for job in jobs]
         else:
             futures = [executor.submit(_score_model, *job, watch) for job in jobs]
             await_all(futures)
             results = [future.result() for future in futures]
+        checkpoint()
     problems = {name: "" for name in models} | {
         job[1]: found for job, (_, found) in zip(jobs, results, strict=True) if found
     }

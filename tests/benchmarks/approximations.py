@@ -1,10 +1,9 @@
 """Held-out scores and times of the approximations: python approximations.py laplace | blocks | grid [TIMES] | patch"""
 
-import sys
 import warnings
 
 import numpy as np
-from common import peak_gb, real_panel, timed, whole_grid
+from common import ARGUMENTS, MODEL, peak_gb, real_panel, timed, whole_grid
 
 import hamst_pymc as hamst
 
@@ -14,7 +13,7 @@ def score(label, panel, train, **options):
     seconds = []
 
     def fit(data, **keywords):
-        result, taken = timed(lambda: hamst.fit(data, **keywords))
+        result, taken = timed(lambda: hamst.fit(data, **keywords, **MODEL))
         seconds.append(taken)
         return result
 
@@ -45,7 +44,7 @@ def blocks():
 
 
 def grid():
-    train = int(sys.argv[2]) if sys.argv[2:] else 375
+    train = int(ARGUMENTS[1]) if ARGUMENTS[1:] else 375
     score("whole grid", whole_grid().isel(time=slice(-24 - train, None)), train, draws=30)
 
 
@@ -59,4 +58,4 @@ def patch():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", hamst.ConvergenceWarning)
-    {"laplace": laplace, "blocks": blocks, "grid": grid, "patch": patch}[sys.argv[1]]()
+    {"laplace": laplace, "blocks": blocks, "grid": grid, "patch": patch}[ARGUMENTS[0]]()

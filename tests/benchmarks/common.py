@@ -2,6 +2,7 @@
 
 import os
 import resource
+import sys
 import time
 from pathlib import Path
 
@@ -10,8 +11,11 @@ import xarray as xr
 
 import hamst_pymc as hamst
 from hamst_pymc.fitting.convergence import diagnostics
+from hamst_pymc.model.options import every_part
 
 DATA = Path(os.environ["HAMST_DATA"])
+MODEL = every_part(False) if "--no-parts" in sys.argv else {}
+ARGUMENTS = [argument for argument in sys.argv[1:] if argument != "--no-parts"]
 
 
 def real_panel(name):

@@ -1,9 +1,8 @@
 """Default fits of real panels: python convergence.py PANEL [SEED ...]"""
 
 import os
-import sys
 
-from common import mixing, paper_sized, peak_gb, real_panel, timed
+from common import ARGUMENTS, MODEL, mixing, paper_sized, peak_gb, real_panel, timed
 
 import hamst_pymc as hamst
 
@@ -27,11 +26,12 @@ PARTS = {
 }
 
 if __name__ == "__main__":
-    name = sys.argv[1]
+    name, *seeds = ARGUMENTS
     panel = PARTS[name]() if name in PARTS else real_panel(name)
-    for seed in map(int, sys.argv[2:] or "123"):
+    options = OPTIONS[name] | MODEL
+    for seed in map(int, seeds or "123"):
         before = sum(os.times()[:4])
-        fit, seconds = timed(lambda seed=seed: hamst.fit(panel, random_seed=seed, progressbar=False, **OPTIONS[name]))
+        fit, seconds = timed(lambda seed=seed: hamst.fit(panel, random_seed=seed, progressbar=False, **options))
         ess, rhat, gaps = mixing(fit.idata)
         draws, steps = (fit.idata["posterior"].sizes["draw"], fit.idata["sample_stats"]["n_steps"].mean().item())
         print(

@@ -1,11 +1,10 @@
 """Time and memory of one gradient against the numbers of sites and times: python scaling.py FIGURE"""
 
-import sys
 import threading
 import tracemalloc
 
 import numpy as np
-from common import timed, whole_grid
+from common import ARGUMENTS, MODEL, timed, whole_grid
 from matplotlib.figure import Figure
 
 from hamst_pymc.model.design import Design
@@ -22,7 +21,7 @@ def measure(coords, n_times, block_size, missing=0.0):
 
     def run():  # on a new thread, which has no tape yet
         tracemalloc.start()
-        target = Target(Design(as_panel(values, coords), Options(block_size=block_size)))
+        target = Target(Design(as_panel(values, coords), Options(block_size=block_size, **MODEL)))
         position = np.zeros(target.size)
         p = target.design.parameters(target.coordinates.unpack(position)[0])
         target.tune_gaps(p, target.observed_anomalies(p))
@@ -54,4 +53,4 @@ if __name__ == "__main__":
             axes[row, column].loglog(list(curve), [found[row] for found in curve.values()], "o-", label=label)
             axes[row, column].set(ylabel=quantity, xlabel=("sites", "times")[column] if row else None)
         axes[0, column].legend()
-    figure.savefig(sys.argv[1], dpi=90)
+    figure.savefig(ARGUMENTS[0], dpi=90)

@@ -10,6 +10,7 @@ import time
 from pathlib import Path
 
 import pandas as pd
+from common import MODEL
 
 PACKAGE = Path(__file__).parents[2] / "hamst_pymc"
 STOP = "import os\nstop = {'callback': lambda **_: os._exit(0), 'cores': 1, 'progressbar': False}\n"
@@ -26,7 +27,7 @@ def our_program(folder, n_sites, n_times):
     table, path = pd.read_csv(Path(os.environ["HAMST_DATA"]) / "sst40.csv"), Path(folder) / f"{n_sites}.csv"
     kept = (table["site"].rank(method="dense") <= n_sites) & (table["time"].rank(method="dense") <= n_times)
     table[kept].to_csv(path, index=False)
-    return f"import hamst_pymc as hamst\nhamst.fit(hamst.read_panel({str(path)!r}), **stop)"
+    return f"import hamst_pymc as hamst\nhamst.fit(hamst.read_panel({str(path)!r}), **stop, **{MODEL!r})"
 
 
 def seconds(code, **environment):
