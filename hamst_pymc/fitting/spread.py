@@ -23,8 +23,9 @@ def spread_problems(design: Design, posterior: xr.Dataset) -> list[str]:
     width = float(np.nanmean(((anomalies - laws.mean[0]) ** 2 / laws.variance[0])[1:]) ** -0.5)
     if 1 / _TOLERATED_FACTOR <= width <= _TOLERATED_FACTOR:
         return []
+    learned = design.options.smoothness == "learned" and design.options.anisotropy
+    remedy = "Fit a smaller region or sparser sites" if learned else "Use smoothness='learned' and anisotropy=True"
     return [
         f"Forecast intervals are {width:.1f} times as wide as the fitted data call for: among so many sites, the "
-        "covariance follows the differences between neighbours. Use smoothness='learned' and anisotropy=True, "
-        "and check the intervals with hamst.backtest."
+        f"covariance follows the differences between neighbours. {remedy}, and check the intervals with hamst.backtest."
     ]

@@ -1,4 +1,4 @@
-"""Held-out scores and times of the approximations: python approximations.py laplace | blocks | grid [TIMES] | patch"""
+"""Scores and times: python approximations.py laplace | blocks | grid [TIMES] | patch | thinned [--no-parts]"""
 
 import warnings
 
@@ -56,6 +56,14 @@ def patch():
     )
 
 
+def thinned():
+    panel = whole_grid().isel(time=slice(300, 399))
+    columns = np.column_stack([np.unique(axis, return_inverse=True)[1] for axis in panel.coords.T])
+    for stride in (2, 3, 4):
+        part = panel.isel(site=np.flatnonzero((columns % stride == 0).all(axis=1)))
+        score(f"one cell in {stride} each way, {len(part.sites)} sites", part, 75, method="laplace", draws=40)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", hamst.ConvergenceWarning)
-    {"laplace": laplace, "blocks": blocks, "grid": grid, "patch": patch}[ARGUMENTS[0]]()
+    {"laplace": laplace, "blocks": blocks, "grid": grid, "patch": patch, "thinned": thinned}[ARGUMENTS[0]]()
