@@ -124,7 +124,7 @@ def test_truncated_newer_and_foreign_files_are_named(fitted, tmp_path):
     (tmp_path / "truncated.nc").write_bytes((tmp_path / "newer.nc").read_bytes()[:20_000])
     with h5netcdf.File(tmp_path / "newer.nc", "a") as file:
         file.attrs["hamst_format_version"] = 99
-    fitted.panel.to_xarray().to_netcdf(tmp_path / "not a saved fit.nc")
+    fitted.panel.to_xarray().to_netcdf(tmp_path / "not a saved fit.nc", engine="h5netcdf")
     for message in ("newer", "truncated", "not a saved fit"):
         with pytest.raises(ValueError, match=rf"\.nc .*{message}"):
             hamst.load(tmp_path / f"{message}.nc")

@@ -82,7 +82,7 @@ def _spread(numbers: NDArray[Any], cells: NDArray[Any], shape: tuple[int, int], 
     else:
         groups = pd.Series(numbers).groupby(cells)
         found = groups.agg(how).where(groups.min() != groups.max(), groups.min())
-        grid.flat[found.index] = found
+        grid.flat[found.index.to_numpy()] = found
     for axis in (0, 1):
         low, high = np.fmin.reduce(grid, axis, keepdims=True), np.fmax.reduce(grid, axis, keepdims=True)
         if np.array_equal(low, high, equal_nan=True):
@@ -133,7 +133,7 @@ def panel_of(table: pd.DataFrame, reading: Reading, notes: Notes) -> Panel:
         notes.add(f"Combined {len(cells)} rows into {len(cells) - repeats} by their {reading.aggregate}.")
         in_time = np.argsort(join_times(table, when, reading.times).local, kind="stable")
         own, below = combined(numbers[in_time], limits[in_time], cells[in_time], str(reading.aggregate))
-        values.flat[own.index], bounds.flat[own.index] = own, below
+        values.flat[own.index.to_numpy()], bounds.flat[own.index.to_numpy()] = own, below
     else:
         values.flat[cells], bounds.flat[cells] = numbers, limits
     name, units = re.fullmatch(r"(.*?)\s*(?:[(\[](.*)[)\]])?", str(value), re.DOTALL).groups("")  # type: ignore[union-attr]

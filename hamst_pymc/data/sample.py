@@ -23,7 +23,9 @@ def load_sea_temperatures() -> Panel:
         import iris_sample_data
     except ImportError as error:
         raise ImportError("The sample data is an optional extra. Run: pip install iris-sample-data") from error
-    with xr.open_dataset(Path(iris_sample_data.path) / "ostia_monthly.nc", engine="h5netcdf") as data:
+    with xr.open_dataset(
+        Path(iris_sample_data.path) / "ostia_monthly.nc", engine="h5netcdf", decode_timedelta=False
+    ) as data:
         kelvin = data["surface_temperature"].reset_coords(drop=True)
         cells = kelvin.sel(longitude=np.arange(170, 270, 8.5), latitude=[-4, 0, 4], method="nearest").load()
     table = (cells.astype(float) - 273.15).to_dataframe("sea surface temperature").reset_index()

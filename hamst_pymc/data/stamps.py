@@ -72,8 +72,8 @@ def _year_first(text: pd.Series, rules: TimeRules) -> pd.Series:
     """Rewrite dates such as 31/01/06 and 31-Jan-06 with the whole year first."""
     named = text.str.extract(_NAMED_MONTH).dropna(subset=[4])
     if not named.empty:
-        day = named[0].fillna(named[3]).fillna("1")
-        month = named[1].fillna(named[2])
+        day = named[0].where(named[0].notna(), named[3].where(named[3].notna(), "1"))
+        month = named[1].where(named[1].notna(), named[2])
         number = pd.to_datetime(month.str[:3], format="%b", errors="coerce").dt.month.fillna(1)
         year = full_years(named[4].astype(int), 100 * number + day.astype(int), rules.past)
         text = (day + " " + month + " " + year.astype(str) + named[5]).combine_first(text)

@@ -21,7 +21,7 @@ _FEWEST_TIMES, _FEWEST_MONTHS = 3, 6  # columns, before their names are taken so
 def are_times(headers: pd.Index) -> bool:
     """Say whether every one of ``headers`` is a date or a number."""
     try:
-        read_stamps(pd.Series(headers), TimeRules())
+        read_stamps(pd.Series(list(headers)), TimeRules())
     except ValueError as error:
         return "dayfirst" in str(error)
     return len(headers) > 0

@@ -192,12 +192,11 @@ def sites_request(design: Design, new_sites: Any, steps: Any, times: Any, extrap
     """Ask for new places, at the given ``times`` or else at the fitted ones and any future ``steps``."""
     panel, table = design.panel, read_table(new_sites)
     table = table.rename(columns={"easting": "x", "northing": "y"} if not {"x", "y"} & set(table.columns) else {})
-    named = find_column(table.columns, "site") is not None
-    found = _times_in(table)
-    if not named and found is None:
-        table = table.assign(site=np.arange(len(table)))
+    site, found = find_column(table.columns, "site"), _times_in(table)
+    if site is None and found is None:
+        table, site = table.assign(site=np.arange(len(table))), "site"
     planar = not panel.geographic and {"x", "y"} <= set(table.columns)
-    places = read_places(table, {"x": "x", "y": "y"} if planar else {})
+    places = read_places(table, {"site": site} | ({"x": "x", "y": "y"} if planar else {}))
     if places.geographic != panel.geographic:
         wanted = "lon and lat, in degrees" if panel.geographic else "x and y, in the same units"
         raise ValueError(f"The new sites are in other units than the fitted ones. Give them columns {wanted}.")
