@@ -13,6 +13,8 @@ from common import real_panel
 
 import hamst_pymc as hamst
 
+LONGEST = float(os.environ.get("LONGEST", "3"))  # seconds before an interrupt; a longer wait reaches the draws
+
 
 def work(cores):
     """Run a long task for each line of input, and report how it ended."""
@@ -44,7 +46,7 @@ def interrupt(cores, count):
     outcomes, delays, rng = Counter(), [], np.random.default_rng(cores)
     for task in np.resize(["fit", "fit", "fit", "backtest", "predict"], count):
         worker.stdin.write(f"{task}\n")
-        time.sleep(rng.uniform(0.05, 3))
+        time.sleep(rng.uniform(0.05, LONGEST))
         start = time.perf_counter()
         os.killpg(worker.pid, signal.SIGINT)
         outcomes[f"{task} {worker.stdout.readline().strip() or 'CRASHED'}"] += 1
