@@ -146,11 +146,10 @@ def _one_table(pieces: list[Piece], given: Mapping[str, Any], where: dict[Any, A
         tables.append(table)
     if len(tables) == 1:
         return tables[0]
-    spelling = {plain_name(name): name for name in tables[0].columns}
+    expected = set(map(plain_name, tables[0].columns))
     for piece, table in zip(pieces, tables, strict=True):
-        if len(set(map(plain_name, table.columns)) & spelling.keys()) <= min(
-            len(spelling), len(table.columns)
-        ) / 2 + 0.5 and len(table.columns) != len(spelling):
+        n_shared, n_own = len(expected & set(map(plain_name, table.columns))), len(table.columns)
+        if n_own != len(expected) and n_shared <= min(len(expected), n_own) / 2 + 0.5:
             raise ValueError(
                 f"{piece.name} has other columns than {pieces[0].name}. Pass a pattern that leaves it out, such as "
                 "'folder/station*.csv', or pass it as sites= if it lists the sites."
