@@ -13,10 +13,12 @@ from hamst_pymc.evaluation.compare import compare
 from hamst_pymc.evaluation.data_checks import lagged_correlation, stationarity
 from hamst_pymc.fitting.convergence import ConvergenceWarning
 from hamst_pymc.fitting.fit import Fit, load
+from hamst_pymc.fitting.prior import sample_prior
 from hamst_pymc.fitting.run import fit, fit_gp
 from hamst_pymc.model.build import build_model
-from hamst_pymc.model.distribution import HamiltonianProcess
 from hamst_pymc.model.parameters import Parameters, log_density, simulate
+from hamst_pymc.prediction.distribution import HamiltonianProcess
+from hamst_pymc.prediction.grid import make_grid
 from hamst_pymc.sampling.collapsed_step import CollapsedStep
 from hamst_pymc.sampling.momentum_step import MomentumStep
 from hamst_pymc.sampling.registry import register_steps as _register_steps
@@ -45,8 +47,10 @@ __all__ = [
     "load",
     "load_sea_temperatures",
     "log_density",
+    "make_grid",
     "plots",
     "read_panel",
+    "sample_prior",
     "simulate",
     "stationarity",
 ]

@@ -12,9 +12,9 @@ from support import SPATIAL, assert_mean, interpreted, long_table, pooled, quick
 
 import hamst_pymc as hamst
 from hamst_pymc.evaluation import scores
+from hamst_pymc.evaluation.backtest import laws_of_fit
 from hamst_pymc.evaluation.references import FORECAST_REFERENCES, site_reference
 from hamst_pymc.evaluation.ridge import ridge_laws
-from hamst_pymc.evaluation.rolling import rolling_laws
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.parameters import lay_out, system_for
@@ -88,7 +88,7 @@ def test_approximate_leave_future_out_agrees_with_real_refits():
 def test_rolling_laws_agree_with_simulated_forecasts(variant):
     panel = simulated_panel(4, 43)
     fit = quick_fit(panel.isel(time=slice(40)), variant=variant, **QUICK | {"draws": 1000})
-    laws, draws = rolling_laws(fit, panel, 40, 3, None), pooled(fit.forecast(3, random_seed=1)["y"])
+    laws, draws = laws_of_fit(fit, panel, 40, 3, None), pooled(fit.forecast(3, random_seed=1)["y"])
     white = (draws - laws.mean[:, range(3), range(3)]) / np.sqrt(laws.variance[:, range(3), range(3)])
     assert_mean(white, 0.0)
     assert_mean(white**2, 1.0)

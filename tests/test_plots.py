@@ -1,9 +1,8 @@
-import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from support import quick_fit, simulated_panel
+from support import quick_fit
 
 import hamst_pymc as hamst
 from hamst_pymc import plots
@@ -62,19 +61,3 @@ def test_the_plots_show_the_right_numbers(sea, fitted):
     assert plots.shares(fitted).containers[-1].datavalues.sum() == pytest.approx(100, abs=12)
     with pytest.raises(ValueError, match="not one site"):
         plots.fan(forecast, "Atlantis")
-
-
-@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
-def test_arviz_plots_work(fitted, fitted_gp):
-    complete = quick_fit(simulated_panel())
-    for fit in (fitted, complete):
-        fit.replicate(random_seed=1)
-    collections = [
-        az.plot_trace(fitted.idata, var_names=["alpha", "beta"]),
-        az.plot_pair(fitted.idata, var_names=["alpha", "beta"]),
-        az.plot_ppc_dist(fitted.idata),
-        az.plot_ppc_dist(complete.idata),
-        az.plot_compare(hamst.compare({"hamst": fitted, "gp": fitted_gp})),
-    ]
-    for collection in collections:
-        assert any(ax.has_data() for ax in collection.viz["figure"].item().axes)

@@ -41,9 +41,9 @@ def test_other_models_are_left_alone(panel):
     with pm.Model() as other:
         pm.Normal("x", pm.InverseGamma("noise", 2, 1))
     with hamst.build_model(panel) as extended:
-        pm.Potential("extra", -extended["alpha"])
+        pm.Potential("extra", -extended["x"].sum())
     assert list(assigned(other)) == list(assigned(extended)) == ["NUTS"]
-    with pytest.raises(ValueError, match="unchanged model"):
+    with pytest.raises(ValueError, match="depends on x"):
         hamst.CollapsedStep(model=extended)
 
 

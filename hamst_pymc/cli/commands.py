@@ -1,6 +1,7 @@
 """The commands that go from a user's files to results."""
 
 import sys
+import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
@@ -8,13 +9,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hamst_pymc.cli.output import check_output, show, tidy, write_csv
+from hamst_pymc.cli.output import check_output, show, summarised, tidy, write_csv
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.data.read import read_panel
 from hamst_pymc.evaluation.backtest import backtest
 from hamst_pymc.fitting import run
+from hamst_pymc.fitting.convergence import ConvergenceWarning
 from hamst_pymc.fitting.fit import Fit, load
 from hamst_pymc.model.options import SWITCHES, every_part
+from hamst_pymc.prediction.grid import NETCDF_SUFFIXES, make_grid
+from hamst_pymc.runtime.quiet import ignoring
 
 FAILED_CHECK, INTERRUPTED = 3, 130
 MODELS: dict[str, dict[str, Any]] = {
@@ -44,6 +48,8 @@ _READING = (
     "keep_values",
     "detection_limit",
 )
+_SHOWN = ["task", "horizon", "model", "log_score", "log_score_diff", "log_score_diff_se"]
+_SHOWN += ["crps", "rmse", "coverage", "width"]
 _MEAN = ("transform", "covariates", "trend", "season", "censored_below")
 _PARTS = ("smoothness", "axes", *SWITCHES)
 _MODEL = ("variant", "mass", "potential", "stationary", *_PARTS)
@@ -59,14 +65,16 @@ def shows_progress(options: Namespace) -> bool:
     return not options.quiet and sys.stdout.isatty()
 
 
-def _read(options: Namespace) -> Panel:
-    check_output(options.output, options.data, options.sites)
+def _reading(options: Namespace) -> dict[str, Any]:
     where: dict[str, list[str]] = {}
     for column, value in options.where or ():
         where.setdefault(column, []).append(value)
-    panel = read_panel(
-        options.data, where={k: v[0] if len(v) == 1 else v for k, v in where.items()}, **given(options, *_READING)
-    )
+    return {"where": {k: v[0] if len(v) == 1 else v for k, v in where.items()}, **given(options, *_READING)}
+
+
+def _read(options: Namespace) -> Panel:
+    check_output(options.output, options.data, options.sites)
+    panel = read_panel(options.data, **_reading(options))
     if not options.quiet:
         print(panel, flush=True)
     return panel
@@ -80,10 +88,24 @@ def fit(options: Namespace) -> int:
     if not options.quiet:
         if len(wild := fitted.wild_readings):
             print(f"Wild readings, which count as gaps:\n{wild.to_string(index=False, max_rows=20)}")
-        print(f"{fitted.summary().to_string()}\nSaved {options.output}")
+        effects = fitted.effects()
+        print(f"{fitted.summary().to_string()}\n\nIn your units, with 95% intervals:")
+        show(effects.reset_index())
+        print(f"{effects.attrs['note']}\nSaved {options.output}".lstrip())
     if any("interrupted" in problem for problem in fitted.problems):
         return INTERRUPTED
     return FAILED_CHECK if options.strict and fitted.problems else 0
+
+
+def update(options: Namespace) -> int:
+    """Condition a saved fit on new rows, and save it. Saving is atomic, so the output may be the fit itself."""
+    check_output(options.output, options.data, options.sites)
+    settings = {"random_seed": options.seed, "draws": options.draws, "progressbar": shows_progress(options)}
+    later = load(options.fit).update(options.data, **settings, **_reading(options))
+    later.save(options.output)
+    if not options.quiet:
+        print(f"{later}\nSaved {options.output}")
+    return FAILED_CHECK if options.strict and later.problems else 0
 
 
 def _write(options: Namespace, method: Callable[..., xr.Dataset], other_input: Any = None, **keywords: Any) -> None:
@@ -91,13 +113,14 @@ def _write(options: Namespace, method: Callable[..., xr.Dataset], other_input: A
         raise ValueError(f"--level {options.level:g} must lie between 0 and 1, such as 0.95.")
     check_output(options.output, options.fit, other_input)
     fitted = load(options.fit)
-    table = tidy(
-        method(fitted, random_seed=options.seed, draws=options.draws, progressbar=not options.quiet, **keywords),
-        options.level,
-    )
+    draws = method(fitted, random_seed=options.seed, draws=options.draws, progressbar=not options.quiet, **keywords)
+    summary = summarised(draws, options.level, options.above)
     if method is Fit.impute:
-        table["observed"] = ~np.isnan(fitted.panel.values.T.ravel())
-    write_csv(table, options.output)
+        summary["observed"] = ("time", "site"), ~np.isnan(fitted.panel.values)
+    if options.output is not None and options.output.suffix.lower() in NETCDF_SUFFIXES:
+        summary.to_netcdf(options.output, engine="h5netcdf")
+    else:
+        write_csv(tidy(summary), options.output)
 
 
 def forecast(options: Namespace) -> None:
@@ -112,37 +135,31 @@ def impute(options: Namespace) -> None:
 
 
 def predict(options: Namespace) -> None:
-    """Write predictions at new places."""
-    _write(options, Fit.predict, options.new_sites, **given(options, "new_sites", "steps", "times", "extrapolate"))
+    """Write predictions at new places, or on a grid over the sites."""
+    if (options.new_sites is None) == (options.grid is None):
+        raise ValueError("Give either a file of places, or --grid with a number of cells.")
+
+    def draw(fitted: Fit, **keywords: Any) -> xr.Dataset:
+        return fitted.predict(options.new_sites or make_grid(fitted.panel, options.grid), **keywords)
+
+    _write(options, draw, options.new_sites, **given(options, "steps", "times", "extrapolate"))
 
 
 def compare(options: Namespace) -> None:
-    """Print a backtest, and write its whole table."""
+    """Print a backtest and its fits' problems, and write its whole table."""
     panel = _read(options)
     by_text = {str(site): site for site in panel.sites}
-    table = backtest(
-        panel,
-        {name: MODELS[name] for name in options.models},
-        held_out_sites=[by_text.get(site, site) for site in options.held_out_sites],
-        random_seed=options.seed,
-        progressbar=shows_progress(options),
-        **given(options, "train", "horizons", *_MEAN, *_PARTS, *SAMPLING),
-    )
-    show(
-        table[
-            [
-                "task",
-                "horizon",
-                "model",
-                "log_score",
-                "log_score_diff",
-                "log_score_diff_se",
-                "crps",
-                "rmse",
-                "coverage",
-                "width",
-            ]
-        ]
-    )
+    with ignoring(ConvergenceWarning):  # each model's problems are printed below
+        table = backtest(
+            panel,
+            {name: MODELS[name] for name in options.models},
+            held_out_sites=[by_text.get(site, site) for site in options.held_out_sites],
+            random_seed=options.seed,
+            progressbar=shows_progress(options),
+            **given(options, "train", "horizons", "site_folds", *_MEAN, *_PARTS, *SAMPLING),
+        )
+    show(table[_SHOWN])
+    for name, problems in table.loc[table["problems"] != "", ["model", "problems"]].drop_duplicates().to_numpy():
+        warnings.warn(f"The fit of {name}: {problems}", ConvergenceWarning, stacklevel=1)
     if options.output:
         write_csv(table, options.output)

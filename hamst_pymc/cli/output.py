@@ -1,4 +1,4 @@
-"""Writing results as tidy CSV."""
+"""Writing results as tidy CSV, or as NetCDF."""
 
 import os
 import sys
@@ -22,16 +22,32 @@ def check_output(path: Path | None, *inputs: Path | None) -> None:
         raise ValueError(f"The output {path} would overwrite an input. Choose another name.")
 
 
-def tidy(draws: xr.Dataset, level: float) -> pd.DataFrame:
-    """Return a row for each site and time, with the mean, the median and the central interval."""
-    y = draws["y"]
-    lower, median, upper = np.quantile(y.to_numpy(), [(1 - level) / 2, 0.5, (1 + level) / 2], axis=(0, 1))
-    mean = np.where(lower == upper, median, y.mean(["chain", "draw"]))
-    columns = {"mean": mean, "median": median, "lower": lower, "upper": upper}
-    summary = xr.Dataset({name: (("time", "site"), values) for name, values in columns.items()}, y[0, 0].coords)
-    table = summary.drop_vars(["chain", "draw"]).to_dataframe(["site", "time"]).reset_index()
-    positions = [name for name in table if name not in ("site", "time", *columns)]
-    return table[["site", *positions, "time", *columns]].rename(columns={"easting": "x", "northing": "y"})
+def summarised(draws: xr.Dataset, level: float, threshold: float | None) -> xr.Dataset:
+    """Return each cell's mean, median, central interval, and any chance of lying above a ``threshold``."""
+    y, name = draws["y"].to_numpy(), draws["y"].attrs["long_name"]
+    lower, median, upper = np.quantile(y, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=(0, 1))
+    statistics = {
+        "mean": (np.where(lower == upper, median, y.mean(axis=(0, 1))), f"mean of {name}"),
+        "median": (median, f"median of {name}"),
+        "lower": (lower, f"lower end of the {level:.0%} interval of {name}"),
+        "upper": (upper, f"upper end of the {level:.0%} interval of {name}"),
+    }
+    cell = draws["y"].isel(chain=0, draw=0, drop=True)
+    variables = {
+        key: (cell.dims, values, cell.attrs | {"long_name": text}) for key, (values, text) in statistics.items()
+    }
+    if threshold is not None:
+        chance = np.where(np.isnan(median), np.nan, (y > threshold).mean(axis=(0, 1)))
+        variables["chance_above"] = cell.dims, chance, {"long_name": f"chance of {name} > {threshold:g}", "units": "1"}
+    return xr.Dataset(variables, cell.coords, draws.attrs)
+
+
+def tidy(summary: xr.Dataset) -> pd.DataFrame:
+    """Return a row for each place and time; masked cells of a grid have none."""
+    places = [dim for dim in summary["mean"].dims if dim != "time"]
+    table = summary.to_dataframe([*places, "time"]).reset_index().dropna(subset="median")
+    positions = [name for name in table if name not in (*places, "time", *summary.data_vars)]
+    return table[[*places, *positions, "time", *summary.data_vars]].rename(columns={"easting": "x", "northing": "y"})
 
 
 def _as_spreadsheet_text(cell: Any) -> Any:

@@ -5,8 +5,6 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
 
-import numpy as np
-
 from hamst_pymc.cli import commands, demo, study
 from hamst_pymc.data.rows import AGGREGATES
 from hamst_pymc.model.options import SWITCHES
@@ -21,6 +19,13 @@ _PARTS = {
     "screen": "whether wild readings count as gaps",
     "site_noise": "whether each site has its own nugget",
 }
+_SAMPLING = {
+    "draws": "draws a chain; by default, as many as convergence needs",
+    "tune": "tuning sweeps before a chain's first draw",
+    "chains": "the number of chains; 2 by default",
+    "cores": "processors to use",
+}
+_STUDIES = ["mixture", "gqn", "alaska", "sea", "correlation", "panels", "parts", "seasons", "sites"]
 
 
 class _Parser(argparse.ArgumentParser):
@@ -31,7 +36,11 @@ class _Parser(argparse.ArgumentParser):
 class _Several(argparse.Action):
     def __call__(self, parser: Any, namespace: argparse.Namespace, value: Any, option_string: Any = None) -> None:
         earlier = getattr(namespace, self.dest)
-        setattr(namespace, self.dest, value if earlier is None else [*np.atleast_1d(earlier).tolist(), value])
+        setattr(
+            namespace,
+            self.dest,
+            value if earlier is None else [*(earlier if isinstance(earlier, list) else [earlier]), value],
+        )
 
 
 def _condition(text: str) -> tuple[str, str]:
@@ -75,12 +84,17 @@ def _add_reading(parser: Any) -> None:
     group.add_argument("--na-values", nargs="*", metavar="CODE", help="codes for a missing value")
     group.add_argument("--encoding", help="of a text file that is neither Unicode nor Windows-1252")
     group.add_argument("--irregular", action=argparse.BooleanOptionalAction, help="whether times are irregular")
+
+
+def _add_mean(parser: Any) -> None:
     group = parser.add_argument_group("mean and scale")
-    group.add_argument("--transform", choices=["sqrt", "log"])
-    group.add_argument("--covariates", nargs="+", metavar="COLUMN")
+    group.add_argument("--transform", choices=["sqrt", "log"], help="the scale on which the values are modelled")
+    group.add_argument("--covariates", nargs="+", metavar="COLUMN", help="columns or coordinates that enter the mean")
     group.add_argument("--censored-below", type=float, metavar="LIMIT", help="such as 0, to model dry days")
     group.add_argument("--trend", action="store_true", help="add a linear trend")
-    group.add_argument("--season", type=_season, help="a period in time steps, or year, week or day")
+    group.add_argument(
+        "--season", type=_season, action=_Several, help="a period in steps, or year, week or day; repeat it for several"
+    )
 
 
 def _smoothness(text: str) -> float | str:
@@ -97,9 +111,11 @@ def _add_parts(parser: Any) -> None:
 
 def _add_sampling(parser: Any) -> None:
     group = parser.add_argument_group("sampling")
-    group.add_argument("--method", choices=["auto", "sample", "laplace"])
-    for name in ("draws", "tune", "chains", "cores"):
-        group.add_argument(f"--{name}", type=int, metavar="N")
+    group.add_argument(
+        "--method", choices=["auto", "sample", "laplace"], help="exact sampling, or a quick approximation"
+    )
+    for name, meaning in _SAMPLING.items():
+        group.add_argument(f"--{name}", type=int, metavar="N", help=meaning)
 
 
 def _add_common(parser: Any, output: str, required: bool = False) -> None:
@@ -125,14 +141,22 @@ def build_parser() -> argparse.ArgumentParser:
 
     sub = command("fit", commands.fit, "fit a panel and save the fit")
     _add_reading(sub)
+    _add_mean(sub)
     _add_common(sub, "the NetCDF file to write", required=True)
-    sub.add_argument("--variant", choices=["spatial", "paper", "gp"])
-    sub.add_argument("--mass", choices=["learned", "constant", "paper"])
-    sub.add_argument("--potential", choices=["transient", "persistent", "none"])
+    sub.add_argument("--variant", choices=["spatial", "paper", "gp"], help="the default model, the paper's, or the GP")
+    sub.add_argument("--mass", choices=["learned", "constant", "paper"], help="how each site gets its mass")
+    sub.add_argument("--potential", choices=["transient", "persistent", "none"], help="the kind of force on values")
     _add_parts(sub)
     sub.add_argument("--stationary", action=argparse.BooleanOptionalAction, help="whether range and noise are constant")
     sub.add_argument("--strict", action="store_true", help="exit with 3 if the saved fit failed a check")
     _add_sampling(sub)
+
+    sub = command("update", commands.update, "condition a saved fit on later rows, with no refit")
+    sub.add_argument("fit", type=Path, help="a file from hamst fit or hamst update")
+    _add_reading(sub)
+    _add_common(sub, "the NetCDF file to write, which may be the fit itself", required=True)
+    sub.add_argument("--draws", type=int, metavar="N", help="keep only this many of the posterior's draws")
+    sub.add_argument("--strict", action="store_true", help="exit with 3 if a refit is due, or the fit failed a check")
 
     summaries = {
         "forecast": "forecast from a saved fit",
@@ -143,7 +167,10 @@ def build_parser() -> argparse.ArgumentParser:
         sub = command(name, getattr(commands, name), summary)
         sub.add_argument("fit", type=Path, help="a file from hamst fit")
         if name == "predict":
-            sub.add_argument("new_sites", type=Path, help="a table of places, with any covariates")
+            sub.add_argument(
+                "new_sites", type=Path, nargs="?", help="a table of places or a NetCDF grid, with covariates"
+            )
+            sub.add_argument("--grid", type=int, metavar="N", help="predict on a grid over the sites, N cells wide")
             sub.add_argument("--extrapolate", action="store_true", help="allow places far from the fitted ones")
         if name == "forecast":
             sub.add_argument("--covariates", type=Path, metavar="FILE", help="a table of their future values")
@@ -153,24 +180,25 @@ def build_parser() -> argparse.ArgumentParser:
             when.add_argument("--times", nargs="+", metavar="TIME", help="the times to predict")
         sub.add_argument("--draws", type=int, metavar="N", help="use only this many of the posterior's draws")
         sub.add_argument("--level", type=float, default=0.95, help="of the interval; 0.95 by default")
-        _add_common(sub, "the CSV file to write; standard output by default")
+        sub.add_argument("--above", type=float, metavar="VALUE", help="add the chance of exceeding this value")
+        _add_common(sub, "the CSV file to write, or NetCDF if it ends in .nc; standard output by default")
 
     sub = command("compare", commands.compare, "backtest this model against Gaussian processes")
     _add_reading(sub)
-    sub.add_argument("--models", nargs="+", choices=list(commands.MODELS), default=["hamst", "gp"])
+    _add_mean(sub)
+    sub.add_argument("--models", nargs="+", choices=list(commands.MODELS), default=["hamst", "gp"], help="to compare")
     _add_parts(sub)
     sub.add_argument("--train", type=float, metavar="N", help="the number or share of training times; 0.75 by default")
-    sub.add_argument("--horizons", type=int, nargs="*", default=[1], metavar="N")
-    sub.add_argument("--held-out-sites", nargs="+", default=[], metavar="SITE")
+    sub.add_argument("--horizons", type=int, nargs="*", default=[1], metavar="N", help="steps ahead; 1 by default")
+    sub.add_argument("--held-out-sites", nargs="+", default=[], metavar="SITE", help="sites to hide and predict")
+    sub.add_argument("--site-folds", type=int, metavar="K", help="hold every site out once, in K folds")
     _add_common(sub, "a CSV file for the whole table")
     _add_sampling(sub)
 
     sub = command("study", study.run, "rerun one of the paper's studies, or a table of the manual")
-    sub.add_argument(
-        "name", choices=["mixture", "gqn", "alaska", "sea", "correlation", "panels", "parts", "seasons", "sites"]
-    )
+    sub.add_argument("name", choices=_STUDIES, help="the study or table")
     sub.add_argument("--data", type=Path, metavar="FOLDER", help="the real panels; $HAMST_DATA by default")
-    sub.add_argument("--panels", nargs="+", choices=list(SPLITS), default=list(SPLITS))
+    sub.add_argument("--panels", nargs="+", choices=list(SPLITS), default=list(SPLITS), help="run only these panels")
     sub.add_argument("--models", nargs="+", metavar="NAME", help="run only these rows")
     sub.add_argument("--horizons", type=int, nargs="+", default=[1], metavar="N", help="steps ahead, for the panels")
     sub.add_argument("--training", action="store_true", help="score the last quarter of each panel's training part")

@@ -37,7 +37,8 @@ def _time_name(data: xr.Dataset, given: Any) -> Any:
     )
 
 
-def _position_names(data: xr.Dataset, given: Mapping[str, Any]) -> tuple[Any, Any, bool] | None:
+def position_names(data: xr.Dataset, given: Mapping[str, Any]) -> tuple[Any, Any, bool] | None:
+    """Return the two variables of coordinates and whether they are degrees, or None."""
     found = position_columns(data.variables, given)
     lon = _with_attribute(data, "standard_name", "longitude") or _with_attribute(data, "units", "degrees_east")
     lat = _with_attribute(data, "standard_name", "latitude") or _with_attribute(data, "units", "degrees_north")
@@ -95,7 +96,7 @@ def long_table(data: xr.Dataset, given: Mapping[str, Any], where: dict[Any, Any]
     Grid cells that never have a value, such as land, are left out.
     """
     data = unragged(data if "expver" in where else merged_versions(data, notes))
-    time, found = _time_name(data, given.get("time")), _position_names(data, given)
+    time, found = _time_name(data, given.get("time")), position_names(data, given)
     if time is None or found is None:
         remedy = (
             "time. Name it with time=" if time is None else "positions. Name them with lon= and lat= (or x= and y=)"

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from html import escape
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -94,12 +95,42 @@ class Panel:
             categories={name: Category(c.codes[time][:, site], c.levels) for name, c in self.categories.items()},
         )
 
-    def hide(self, sites: Iterable[Any]) -> "Panel":
-        """Return a copy in which the named ``sites`` have no values, so that a fit can predict them."""
-        names = [sites] if isinstance(sites, str) else list(sites)
+    def sel(self, time: Any = slice(None), site: Any = slice(None)) -> "Panel":
+        """Select by label.
+
+        Parameters
+        ----------
+        time : label, or slice of labels
+            Such as ``"2006-07"`` or ``slice("1990", "1999")``. A slice includes both its ends.
+        site : label, list of labels, or slice of labels
+
+        Returns
+        -------
+        Panel
+        """
+        if isinstance(site, slice):
+            columns = np.arange(len(self.sites))[self.sites.slice_indexer(site.start, site.stop, site.step)]
+        else:
+            names = list(site) if np.ndim(site) else [site]
+            columns = np.flatnonzero(self._named(names))
+        period = time if isinstance(time, slice) else slice(time, time)
+        try:
+            rows = pd.Series(np.arange(len(self.times)), self.times).loc[period].to_numpy()
+        except (KeyError, TypeError, ValueError):
+            rows = np.zeros(0, dtype=int)
+        if not len(rows) or not len(columns) or np.any(np.diff(rows) != 1):
+            first, last = self.times[[0, -1]].astype(str)
+            raise ValueError(f"Select one or more sites, and a time or a slice of times between {first} and {last}.")
+        return self.isel(slice(rows[0], rows[-1] + 1), columns)
+
+    def _named(self, names: list[Any]) -> NDArray[np.bool_]:
         if unknown := [name for name in names if name not in self.sites]:
             raise ValueError(f"The panel has no site {unknown[0]!r}. Use names from panel.sites.")
-        hidden = self.sites.isin(names)
+        return self.sites.isin(names)
+
+    def hide(self, sites: Iterable[Any]) -> "Panel":
+        """Return a copy in which the named ``sites`` have no values, so that a fit can predict them."""
+        hidden = self._named([sites] if isinstance(sites, str) else list(sites))
         limits = None if self.limits is None else np.where(hidden, np.nan, self.limits)
         return replace(self, values=np.where(hidden, np.nan, self.values), limits=limits)
 
@@ -115,27 +146,40 @@ class Panel:
         value = (("time", "site"), self.values, attributes)
         return xr.Dataset({**variables, "value": value}, labels(self.times, self.sites, self.coords, self.geographic))
 
-    def __repr__(self) -> str:
+    def _described(self) -> tuple[str, list[tuple[str, str]]]:
+        """Return a title, and lines that each have a heading."""
         missing = np.isnan(self.values) & ~self.censored
         first, last = self.times[[0, -1]].astype(str)
         low, high = self.coords.min(axis=0), self.coords.max(axis=0)
         axes = ("lon", "lat") if self.geographic else ("x", "y")
         lines = [
-            f"Panel of {self.label}: {len(self.sites)} sites × {len(self.times)} times",
-            f"  times    {first} to {last}, {self.calendar.describe()}",
-            "  sites    " + ", ".join(f"{axis} {a:g} to {b:g}" for axis, a, b in zip(axes, low, high, strict=True)),
-            f"  missing  {missing.mean():.1%}" + (f", {empty} empty sites" if (empty := missing.all(0).sum()) else ""),
+            ("times", f"{first} to {last}, {self.calendar.describe()}"),
+            ("sites", ", ".join(f"{axis} {a:g} to {b:g}" for axis, a, b in zip(axes, low, high, strict=True))),
+            (
+                "missing",
+                f"{missing.mean():.1%}" + (f", {empty} empty sites" if (empty := missing.all(0).sum()) else ""),
+            ),
         ]
         if not np.isnan(self.values).all():
-            lines.append(f"  values   {np.nanmin(self.values):.4g} to {np.nanmax(self.values):.4g}")
+            lines.append(("values", f"{np.nanmin(self.values):.4g} to {np.nanmax(self.values):.4g}"))
         if self.limits is not None and self.censored.any():
             lowest, highest = self.limits[self.censored].min(), self.limits[self.censored].max()
             limits = f"a limit of {lowest:g}" if lowest == highest else f"limits from {lowest:g} to {highest:g}"
-            lines.append(f"  censored {self.censored.mean():.1%}, below {limits}")
-        for title, names in (("covariates", self.covariates), ("categories", self.categories)):
-            lines += [f"  {title}  " + ", ".join(names)] if names else []
-        lines += [f"  {'read' if index == 0 else '':<9}{note}" for index, note in enumerate(self.notes)]
-        return "\n".join(lines)
+            lines.append(("censored", f"{self.censored.mean():.1%}, below {limits}"))
+        for title, names in (("covariates ", self.covariates), ("categories ", self.categories)):
+            lines += [(title, ", ".join(names))] if names else []
+        lines += [("" if index else "read", note) for index, note in enumerate(self.notes)]
+        return f"Panel of {self.label}: {len(self.sites)} sites × {len(self.times)} times", lines
+
+    def __repr__(self) -> str:
+        title, lines = self._described()
+        return "\n".join([title, *(f"  {heading:<8} {text}" for heading, text in lines)])
+
+    def _repr_html_(self) -> str:
+        title, lines = self._described()
+        left = ' style="text-align: left"'
+        rows = "".join(f"<tr><th{left}>{heading}</th><td{left}>{escape(text)}</td></tr>" for heading, text in lines)
+        return f"<p><b>{escape(title)}</b></p><table>{rows}</table>"
 
 
 def has_data(panel: Panel) -> NDArray[np.bool_]:

@@ -60,14 +60,18 @@ class Calendar:
             )
         return days * (12 / _YEAR_DAYS if self.unit == "month" else _DAY) / self.step
 
-    def describe(self) -> str:
-        """Say what the step is."""
-        units = {"number": [("", 1.0)], "month": [("year", 12.0), ("month", 1.0)]}.get(
+    def time_unit(self) -> tuple[str, float]:
+        """Return the largest unit of which the step is a whole number, and that number."""
+        units = {"number": [("time unit", 1.0)], "month": [("year", 12.0), ("month", 1.0)]}.get(
             self.unit, [("day", _DAY), ("hour", 3600.0), ("minute", 60.0), ("second", 1.0)]
         )
         name, size = next((unit for unit in units if self.step % unit[1] == 0), units[-1])
-        count = self.step / size
-        step = f"{count:g} {name}{'s' if name and count != 1 else ''}".strip()
+        return name, self.step / size
+
+    def describe(self) -> str:
+        """Say what the step is."""
+        name, count = self.time_unit()
+        step = f"{count:g}" if self.unit == "number" else f"{count:g} {name}{'s' * (count != 1)}"
         return f"step {step}" if self.regular else f"irregular, usual step {step}"
 
 

@@ -3,25 +3,26 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy
 
 from hamst_pymc.data.panel import Panel, has_data
+from hamst_pymc.evaluation.folds import Fold, space_folds, time_folds
 from hamst_pymc.evaluation.references import FORECAST_REFERENCES, SITE_REFERENCES, reference_laws, site_reference
-from hamst_pymc.evaluation.rolling import Laws, rolling_laws
 from hamst_pymc.evaluation.scores import differences, mean_scores, mixture_draws, summed_scores
 from hamst_pymc.fitting import run
 from hamst_pymc.fitting.convergence import ConvergenceWarning
 from hamst_pymc.fitting.fit import Fit, design_of_fit
-from hamst_pymc.model.censoring import transformed_limits, with_floor
-from hamst_pymc.model.checks import MIN_TIMES, require_panel
+from hamst_pymc.model.checks import require_panel
+from hamst_pymc.model.draws import thinned
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.options import Options, split_keywords
 from hamst_pymc.model.scale import log_slopes
 from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.prediction.laws import Laws, rolling_laws
 from hamst_pymc.runtime.interrupts import Watch, await_all, checkpoint, watching
 from hamst_pymc.runtime.threads import one_blas_thread
 
@@ -32,29 +33,6 @@ _MEAN_OPTIONS = ("transform", "covariates", "trend", "season", "harmonics", "cen
 _FORECAST_DRAWS, _SITE_DRAWS = 200, 1000
 
 
-class _Fold(NamedTuple):
-    panel: Panel  # the training rows, then the test rows
-    first: int  # the first test row
-    n_origins: int
-    horizons: tuple[int, ...]
-    held_out: tuple[Any, ...] = ()
-    floor: float | None = None
-
-    @property
-    def training(self) -> Panel:
-        return self.panel.isel(time=slice(self.first)).hide(self.held_out)
-
-    def targets(self, sites: Array) -> tuple[Array, Array, Array]:
-        """Return, over (time, site): what to score against, the least that a draw counts as, and which are censored."""
-        panel = with_floor(self.panel.isel(site=sites), self.floor)
-        limits = transformed_limits(panel, None)
-        return (
-            np.fmin(panel.values, limits),
-            np.where(panel.censored, limits, -np.inf if self.floor is None else self.floor),
-            panel.censored,
-        )
-
-
 def backtest(
     panel: Panel,
     models: Mapping[str, Model] | None = None,
@@ -63,6 +41,7 @@ def backtest(
     horizons: Sequence[int] = (1,),
     refit_every: int | None = None,
     held_out_sites: Sequence[Any] = (),
+    site_folds: int | Sequence[Sequence[Any]] | None = None,
     baseline: str | None = None,
     executor: Executor | None = None,
     random_seed: Any = None,
@@ -87,6 +66,9 @@ def backtest(
         Refit after this many origins. By default each model is fitted once.
     held_out_sites : sequence, optional
         Sites to predict over all times, from a separate fit without their values.
+    site_folds : int or sequence of sequences, optional
+        Hold every site out once, in this many folds that each span the network, or in the folds listed. Each
+        takes a fit, and standard errors are then over the sites.
     baseline : str, optional
         The row from which differences are taken; by default the first model.
     executor : concurrent.futures.Executor, optional
@@ -107,9 +89,12 @@ def backtest(
     if not models or models.keys() & {*FORECAST_REFERENCES, *SITE_REFERENCES}:
         raise ValueError("Give one or more models, under names that differ from those of the reference rows.")
     baseline = next(iter(models)) if baseline is None else baseline
-    if baseline not in (*models, *(() if len(held_out_sites) else FORECAST_REFERENCES)):
+    folds = time_folds(panel, train, tuple(sorted(set(horizons))), refit_every)
+    if not (folds := folds + space_folds(panel, held_out_sites, site_folds)):
+        raise ValueError("There is nothing to test. Give horizons=, held_out_sites= or site_folds=.")
+    references_of = [SITE_REFERENCES if fold.held_out else FORECAST_REFERENCES for fold in folds]
+    if baseline not in models and not all(baseline in names for names in references_of):
         raise ValueError(f"baseline={baseline!r} is not one of the models {list(models)}.")
-    folds = _folds(panel, train, tuple(sorted(set(horizons))), refit_every, held_out_sites)
     shared = Options(**{name: keywords[name] for name in _MEAN_OPTIONS if name in keywords}, variant="gp")
     folds = [fold._replace(floor=shared.censored_below) for fold in folds]
     keywords = {"progressbar": False, "store_momentum": False} | ({"cores": 1} if executor else {}) | keywords
@@ -120,7 +105,7 @@ def backtest(
             split_keywords(keywords | own if function is run.fit_quietly else {})  # fails before any fit starts
             jobs.append((fold, name, function, keywords | own | {"random_seed": int(seed)}))
     with watching() as watch, one_blas_thread():
-        # Watched, since the first score compiles, and the compiler's callbacks swallow an interrupt.
+        # The first score compiles, and the compiler's callbacks swallow an interrupt.
         references = [table for fold in folds for table in _score_references(fold, shared)]
         checkpoint()
         if executor is None:
@@ -136,33 +121,10 @@ def backtest(
     if flawed := [name for name, found in problems.items() if found]:
         message = f"The fits of {flawed} failed a check; see the column 'problems'. {problems[flawed[0]]}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return _tabulate(pd.concat([table for table, _ in results] + references), baseline, problems)
+    return _tabulate(pd.concat([table for table, _ in results] + references), baseline, problems, site_folds is None)
 
 
-def _folds(
-    panel: Panel, train: Any, horizons: tuple[int, ...], refit_every: int | None, held_out: Sequence[Any]
-) -> list[_Fold]:
-    n_times, folds = len(panel.times), []
-    train = 0.75 if train is None else train
-    first = int(train * n_times) if 0 < train < 1 else int(train)
-    if horizons:
-        if horizons[0] < 1 or (refit_every is not None and refit_every < 1):
-            raise ValueError("horizons and refit_every must be 1 or more.")
-        if not MIN_TIMES <= first <= n_times - horizons[-1]:
-            raise ValueError(
-                f"train={train} must leave {MIN_TIMES} of the {n_times} times to fit, and {horizons[-1]} to test."
-            )
-        stride = refit_every or n_times
-        for start in range(first, n_times, stride):
-            folds.append(_Fold(panel.isel(time=slice(start + stride + horizons[-1] - 1)), start, stride, horizons))
-    if len(held_out):
-        folds.append(_Fold(panel, n_times, 0, (), (held_out,) if isinstance(held_out, str) else tuple(held_out)))
-    if not folds:
-        raise ValueError("There is nothing to test. Give horizons= or held_out_sites=.")
-    return folds
-
-
-def _score_forecasts(fold: _Fold, name: str, laws: Laws) -> pd.DataFrame:
+def _score_forecasts(fold: Fold, name: str, laws: Laws) -> pd.DataFrame:
     truth, lowest, _ = (cells[fold.first :] for cells in fold.targets(has_data(fold.training).any(axis=0)))
     rows = []
     for horizon in fold.horizons:
@@ -180,21 +142,24 @@ def _score_forecasts(fold: _Fold, name: str, laws: Laws) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _score_sites(fold: _Fold, name: str, draws: Array, transform: str | None) -> pd.DataFrame:
+def _score_sites(fold: Fold, name: str, draws: Array, transform: str | None) -> pd.DataFrame:
     """Score ``draws`` (draw, time, site). The log score is each cell's, of a Gaussian on the transformed scale."""
     truth, lowest, censored = fold.targets(fold.panel.sites.isin(fold.held_out))
     forward: Any = {None: np.asarray, "sqrt": np.sqrt, "log": np.log}[transform]
     density = scipy.stats.norm.logpdf(forward(truth), forward(draws).mean(axis=0), forward(draws).std(axis=0))
     chances = ((draws <= truth).sum(axis=0) + 0.5) / (len(draws) + 1)
     density = np.where(censored, np.log(chances), density + log_slopes(truth, transform))
+    rows = np.flatnonzero(fold.panel.sites.isin(fold.held_out)) if fold.by_site else np.arange(len(truth))
+    if fold.by_site:
+        truth, lowest, density, draws = truth.T, lowest.T, density.T, draws.swapaxes(1, 2)
     return pd.DataFrame(
-        {"task": "sites", "horizon": 0, "model": name, "row": row, "log_score": np.nansum(density[row])}
+        {"task": "sites", "horizon": 0, "model": name, "row": rows[row], "log_score": np.nansum(density[row])}
         | summed_scores(np.maximum(draws[:, row], lowest[row]), truth[row])
         for row in np.flatnonzero(np.isfinite(truth).any(axis=1))
     )
 
 
-def _score_references(fold: _Fold, options: Options) -> list[pd.DataFrame]:
+def _score_references(fold: Fold, options: Options) -> list[pd.DataFrame]:
     design = Frame(fold.training, options)
     if not fold.held_out:
         laws = {
@@ -211,7 +176,7 @@ def _score_references(fold: _Fold, options: Options) -> list[pd.DataFrame]:
 
 
 def _score_model(
-    fold: _Fold, name: str, function: Callable[..., Fit], keywords: dict[str, Any], shared: Watch
+    fold: Fold, name: str, function: Callable[..., Fit], keywords: dict[str, Any], shared: Watch
 ) -> tuple[pd.DataFrame, str]:
     with watching(shared) as watch:
         checkpoint()
@@ -221,7 +186,7 @@ def _score_model(
         return _score_fit(fold, name, fit, keywords["random_seed"]), " ".join(fit.problems)
 
 
-def _score_fit(fold: _Fold, name: str, fit: Fit, seed: int) -> pd.DataFrame:
+def _score_fit(fold: Fold, name: str, fit: Fit, seed: int) -> pd.DataFrame:
     if design_of_fit(fit).options.censored_below != fold.floor:
         raise ValueError(
             "Every row must score the same events. Pass censored_below= to backtest itself, not to one model."
@@ -230,10 +195,15 @@ def _score_fit(fold: _Fold, name: str, fit: Fit, seed: int) -> pd.DataFrame:
         filled = fit.impute(random_seed=seed, draws=_SITE_DRAWS, progressbar=False)["y"]
         draws = filled.isel(site=fold.panel.sites.isin(fold.held_out)).to_numpy()
         return _score_sites(fold, name, draws.reshape(-1, *draws.shape[2:]), design_of_fit(fit).options.transform)
-    return _score_forecasts(fold, name, rolling_laws(fit, fold.panel, fold.first, fold.horizons[-1], _FORECAST_DRAWS))
+    return _score_forecasts(fold, name, laws_of_fit(fit, fold.panel, fold.first, fold.horizons[-1], _FORECAST_DRAWS))
 
 
-def _tabulate(sums: pd.DataFrame, baseline: str, problems: dict[str, str]) -> pd.DataFrame:
+def laws_of_fit(fit: Fit, panel: Panel, first: int, horizon: int, draws: int | None) -> Laws:
+    """Return the `rolling_laws` of a longer ``panel``, from about so many of a fit's ``draws``."""
+    return rolling_laws(design_of_fit(fit), thinned(fit.idata["posterior"].to_dataset(), draws), panel, first, horizon)
+
+
+def _tabulate(sums: pd.DataFrame, baseline: str, problems: dict[str, str], sites_by_time: bool) -> pd.DataFrame:
     if sums.empty:
         raise ValueError(
             "The test part has no values at sites with training data. Lower train=, or choose other sites."
@@ -242,7 +212,8 @@ def _tabulate(sums: pd.DataFrame, baseline: str, problems: dict[str, str]) -> pd
     for (task, horizon), group in sums.groupby(["task", "horizon"]):
         tables = {name: table.set_index("row").iloc[:, 3:] for name, table in group.groupby("model", sort=False)}
         for name, table in tables.items():
-            scores = mean_scores(table).to_dict() | differences(table, tables[baseline], horizon)
+            in_sequence = horizon if task == "forecast" or sites_by_time else None
+            scores = mean_scores(table).to_dict() | differences(table, tables[baseline], in_sequence)
             rows.append(
                 {
                     "task": task,

@@ -51,7 +51,7 @@ def compare(fits: Mapping[str, Fit], **keywords: Any) -> pd.DataFrame:
     """
     if not isinstance(fits, Mapping) or len(fits) < 2:
         raise ValueError("Give two or more fits by name, such as {'hamst': fit, 'gp': gp}.")
-    designs = {name: design_of_fit(fit) for name, fit in fits.items()}
+    designs = {name: design_of_fit(fit).before_updates() for name, fit in fits.items()}
     (first, panel), *others = ((name, with_floor(d.panel, d.options.censored_below)) for name, d in designs.items())
     for name, other in others:
         if what := _difference(panel, other):

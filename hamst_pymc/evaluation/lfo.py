@@ -8,8 +8,8 @@ import xarray as xr
 from arviz_stats import SamplingWrapper
 
 from hamst_pymc.data.panel import Panel, has_data
+from hamst_pymc.evaluation.backtest import laws_of_fit
 from hamst_pymc.evaluation.compare import require_terms_by_time
-from hamst_pymc.evaluation.rolling import rolling_laws
 from hamst_pymc.fitting import run
 from hamst_pymc.fitting.fit import Fit, design_of_fit
 from hamst_pymc.model.options import Options
@@ -29,7 +29,7 @@ class LFOWrapper(SamplingWrapper):
     """
 
     def __init__(self, fit: Fit, random_seed: Any = None, **keywords: Any) -> None:
-        design = design_of_fit(fit)
+        design = design_of_fit(fit).before_updates()
         require_terms_by_time(fit, "to be refitted")
         super().__init__(model=None, idata_orig=fit.idata)
         options = {option.name: getattr(design.options, option.name) for option in fields(Options)}
@@ -67,7 +67,7 @@ class LFOWrapper(SamplingWrapper):
                 f"Site {panel.sites[unseen][0]!r} starts after the training times, so it cannot be scored. "
                 "Raise min_observations, or leave the site out."
             )
-        density = rolling_laws(fit, panel, first, 1, None).log_density[:, 0, excluded_obs - first]
+        density = laws_of_fit(fit, panel, first, 1, None).log_density[:, 0, excluded_obs - first]
         sizes = idata__i["posterior"].sizes
         coords = {name: idata__i["posterior"][name].to_numpy() for name in ("chain", "draw")}
         coords["time"] = panel.times[excluded_obs].to_numpy()

@@ -5,13 +5,13 @@ import scipy
 
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.evaluation.ridge import ridge_laws
-from hamst_pymc.evaluation.rolling import Laws
 from hamst_pymc.model.censoring import transformed_limits, with_floor
 from hamst_pymc.model.covariates import require_covariates
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.scale import log_slopes, transformed
 from hamst_pymc.numerics.compiled import Array
 from hamst_pymc.numerics.geometry import distances
+from hamst_pymc.prediction.laws import Laws
 
 FORECAST_REFERENCES = ("persistence", "climatology", "pooled AR(1)", "ridge VAR")
 SITE_REFERENCES = ("climatology", "mean of other sites", "inverse distance")
@@ -31,7 +31,7 @@ def _least_squares_mean(design: Frame, data: Panel) -> Array:
 
 
 def reference_laws(name: str, design: Frame, panel: Panel, first: int, horizon: int) -> Laws:
-    """Forecast as `rolling_laws` does, around the least-squares mean of the training ``design``."""
+    """Forecast as the model's `rolling_laws` does, around the least-squares mean of the training ``design``."""
     data, transform = (
         with_floor(panel.isel(site=design.fitted), design.options.censored_below),
         design.options.transform,

@@ -63,18 +63,18 @@ def score_draws(draws: xr.DataArray, truth: Array) -> pd.Series:
     return mean_scores(pd.DataFrame([summed_scores(draws.to_numpy().reshape(-1, *truth.shape), truth)]))
 
 
-def _standard_error(influence: Array, least_lag: int) -> float:
-    """Return Newey and West's standard error of a sum of serially correlated terms with mean zero."""
+def _standard_error(influence: Array, horizon: int | None) -> float:
+    """Return the standard error of a sum of terms with mean zero: Newey and West's, if they follow in time."""
     count = len(influence)
     if count < 2:
         return np.nan
-    lags = min(max(least_lag, int(count ** (1 / 3))), count - 1)
+    lags = 0 if horizon is None else min(max(horizon - 1, int(count ** (1 / 3))), count - 1)
     products = [(1 - lag / (lags + 1)) * influence[lag:] @ influence[: count - lag] for lag in range(lags + 1)]
     return float(np.sqrt(max(float(2 * sum(products) - products[0]), 0.0) * count / (count - 1)))
 
 
-def differences(sums: pd.DataFrame, baseline: pd.DataFrame, horizon: int) -> dict[str, float]:
-    """Compare two tables of `summed_scores`, a row for each time, in the scores per value."""
+def differences(sums: pd.DataFrame, baseline: pd.DataFrame, horizon: int | None) -> dict[str, float]:
+    """Compare two tables of `summed_scores` per value. Their rows are times, or without a ``horizon`` sites."""
     share, ours, theirs = sums["n"].to_numpy() / sums["n"].sum(), mean_scores(sums), mean_scores(baseline)
     compared = {}
     for name in COMPARED:
@@ -83,5 +83,5 @@ def differences(sums: pd.DataFrame, baseline: pd.DataFrame, horizon: int) -> dic
             parts = [part / (2 * means[name]) for part, means in zip(parts, (ours, theirs), strict=True)]
         gaps = parts[0] - parts[1]
         compared[f"{name}_diff"] = ours[name] - theirs[name]
-        compared[f"{name}_diff_se"] = _standard_error(gaps - share * gaps.sum(), horizon - 1)
+        compared[f"{name}_diff_se"] = _standard_error(gaps - share * gaps.sum(), horizon)
     return compared

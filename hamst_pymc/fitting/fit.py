@@ -12,17 +12,26 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from hamst_pymc.data.append import appended, read_rows
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.fitting import groups, storage
+from hamst_pymc.fitting.components import component_draws
 from hamst_pymc.fitting.convergence import ConvergenceWarning
+from hamst_pymc.fitting.effects import effects_table
 from hamst_pymc.fitting.potential import potential_draws
+from hamst_pymc.fitting.residuals import one_step_groups, standardised_residuals
+from hamst_pymc.fitting.summary import as_html, described, main_names, summary_table
+from hamst_pymc.fitting.update import REFIT, updated
 from hamst_pymc.model.build import model_of
+from hamst_pymc.model.covariates import changes_over_time
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import thinned
+from hamst_pymc.prediction.grid import Grid, opened_grid
 from hamst_pymc.prediction.predictive import draw_cells
 from hamst_pymc.prediction.request import Request, panel_request, sites_request
-
-_START = ("sigma2_y0", "sigma2_x0", "eta_y0", "eta_x0")
+from hamst_pymc.runtime.interrupts import watching
+from hamst_pymc.runtime.progress import showing_progress
+from hamst_pymc.runtime.threads import one_blas_thread
 
 
 class Fit:
@@ -35,7 +44,7 @@ class Fit:
     Attributes
     ----------
     idata : xarray.DataTree
-        The posterior, the sampler's statistics, the data, and a log likelihood for each time.
+        The posterior, the sampler's statistics, the data, a log likelihood for each time, and the log prior.
     """
 
     def __init__(self, design: Design, idata: xr.DataTree) -> None:
@@ -72,13 +81,16 @@ class Fit:
         return thinned(self.idata["posterior"].to_dataset(), draws)
 
     def _draw(self, request: Request, random_seed: Any, draws: int | None, progressbar: bool) -> xr.Dataset:
-        posterior, stats = self._posterior(draws), self.idata.children.get("sample_stats")
-        if stats is not None and "momentum_failed" in stats and stats["momentum_failed"].any():
-            posterior = posterior.drop_vars("x", errors="ignore")
-        return draw_cells(self._design, posterior, request, random_seed, progressbar)
+        return draw_cells(self._design, self._posterior(draws), request, random_seed, progressbar)
+
+    @property
+    def var_names(self) -> list[str]:
+        """The main parameters, for ArviZ: ``az.plot_trace(fit.idata, var_names=fit.var_names)``."""
+        names = main_names(self._design, self._posterior())
+        return [name for name in names if not name.endswith("_sd") and name not in self._design.unknowns.shared]
 
     def summary(self) -> pd.DataFrame:
-        """Summarise the main parameters; ``az.summary(fit.idata)`` has them all.
+        """Summarise the main parameters; `effects` gives them in the user's units.
 
         Returns
         -------
@@ -86,21 +98,111 @@ class Fit:
             Mean, sd, 95% interval, bulk ESS and R-hat. Variances and coefficients are in units of the
             anomalies' sd, ``idata.attrs["scale"]``.
         """
-        import arviz_stats
+        return summary_table(self._design, self._posterior(), self.idata.attrs["method"] == "sample")
 
-        posterior = self._posterior()
-        shared = {"ridge", *self._design.unknowns.shared} - {"sigma2"}  # the shares say it more briefly
-        hidden = {*_START, *(() if self._design.options.variant == "paper" else shared)}
-        names = [
-            str(name)
-            for name, variable in posterior.data_vars.items()
-            if set(variable.dims[2:]) <= set(self._design.unknowns.coords) - {"feature"} and name not in hidden
-        ]
-        names.sort(key=lambda name: (name not in ("alpha", "beta", "rho"), name.endswith("_sd")))
-        sampled = self.idata.attrs["method"] == "sample" and posterior.sizes["chain"] > 1
-        table = arviz_stats.summary(posterior[names], kind="all" if sampled else "stats", ci_prob=0.95, round_to="none")
-        shown = [name for name in table.columns if not name.startswith(("mcse", "ess_tail"))]
-        return pd.DataFrame(table[shown]).astype(float).round(3).round({"ess_bulk": 0})
+    def effects(self, level: float = 0.95) -> pd.DataFrame:
+        """Report the trend, the covariates, the season, the ranges and the memory in the user's own units.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            Of the central interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each effect, with its ``mean``, ``sd``, ``lower``, ``upper`` and ``unit``. The row ``trend`` is
+            per year, or per unit of plain-number times. Under a transform, ``attrs["note"]`` explains the scale.
+        """
+        return effects_table(self._design, self._posterior(), level)
+
+    def components(self, *, draws: int | None = None) -> xr.Dataset:
+        """Split the fitted series into their parts.
+
+        Parameters
+        ----------
+        draws : int, optional
+            Use only about this many of the posterior's draws.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``level``, ``trend``, ``season``, ``covariates`` and ``anomaly`` (chain, draw, time, site), at the sites
+            with data. They add up to the transformed values, and a part that the model lacks is zero.
+        """
+        return component_draws(self._design, self._posterior(draws))
+
+    def residuals(self, *, draws: int | None = 50) -> xr.DataArray:
+        """Return each transformed value's error in sds, when it is predicted from the times before it.
+
+        Parameters
+        ----------
+        draws : int, default 50
+            Use only about this many of the posterior's draws.
+
+        Returns
+        -------
+        xarray.DataArray (time, site)
+            NaN where the value is missing, censored or wild.
+        """
+        return standardised_residuals(self._design, self._posterior(draws))
+
+    def one_step(self, *, draws: int | None = 400, random_seed: Any = None) -> xr.DataTree:
+        """Predict each observed value from the times before it, for ``az.plot_loo_pit(fit.one_step())``.
+
+        Parameters
+        ----------
+        draws : int, default 400
+            Use only about this many of the posterior's draws.
+        random_seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        xarray.DataTree
+            The main parameters, and ``y`` (chain, draw, cell) in ``posterior_predictive`` and ``log_likelihood``.
+            Each cell is predicted by itself, so compare models with `compare` and not with these terms.
+        """
+        posterior = self._posterior(draws)
+        found = one_step_groups(self._design, posterior, np.random.default_rng(random_seed))
+        return xr.DataTree.from_dict(found | {"posterior": posterior[self.var_names]})
+
+    def update(
+        self,
+        new_rows: Any,
+        *,
+        random_seed: Any = None,
+        draws: int | None = None,
+        progressbar: bool = True,
+        **reading: Any,
+    ) -> "Fit":
+        """Condition on later times, with no refit: the parameters keep their draws, and forecasts start later.
+
+        Parameters
+        ----------
+        new_rows : Panel, or whatever `read_panel` takes
+            Later values at the fit's sites, with any covariates that change. Positions may be left out, and rows
+            that the fit already has may be left in.
+        random_seed, draws, progressbar
+            See `Fit`.
+        **reading
+            For `read_panel`.
+
+        Returns
+        -------
+        Fit
+            A new one. Its group ``new_log_likelihood`` scores each time that was added.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the new data have moved so far that a refit is due.
+        """
+        panel, rng = appended(self.panel, read_rows(self.panel, new_rows, reading)), np.random.default_rng(random_seed)
+        with watching(), one_blas_thread(), showing_progress(progressbar):
+            later = Fit(*updated(self._design, self.idata, self._posterior(draws), panel, rng))
+        if later.problems and later.problems[-1].startswith(REFIT):
+            warnings.warn(later.problems[-1], ConvergenceWarning, stacklevel=2)
+        return later
 
     def forecast(
         self,
@@ -157,9 +259,10 @@ class Fit:
 
         Parameters
         ----------
-        new_sites : DataFrame or path
-            Positions, with optional names and the fit's covariates. If it has a time column, those
-            are the times that are predicted.
+        new_sites : DataFrame, Dataset, DataArray or path
+            A table of positions, with optional names and the fit's covariates. Or a grid, such as `make_grid`'s,
+            with axes ``lon`` and ``lat`` (or ``x`` and ``y``), those covariates, and any boolean ``mask`` of the cells
+            to predict. If either has times, those are the times that are predicted.
         steps : int or sequence of times, optional
             Future steps to add.
         times : sequence, optional
@@ -172,10 +275,19 @@ class Fit:
         Returns
         -------
         xarray.Dataset
-            ``y`` and ``x`` (chain, draw, time, site), with the sites in the order given.
+            ``y`` and ``x`` (chain, draw, time, site), with the sites in the order given. For a grid, its own axes
+            take the place of ``site``, and masked cells are NaN.
         """
-        request = sites_request(self._design, new_sites, steps, times, extrapolate)
-        return self._draw(request, random_seed, draws, progressbar)
+        design, grid = self._design, None
+        if (data := opened_grid(new_sites)) is not None:
+            names = design.options.covariates
+            changing = any(changes_over_time(self.panel, name) for name in names)
+            grid = Grid(
+                data, [*names, *design.options.axes, *["mass"] * (design.options.mass_rule == "given")], changing
+            )
+        request = sites_request(design, new_sites if grid is None else grid.table, steps, times, extrapolate)
+        drawn = self._draw(request, random_seed, draws, progressbar)
+        return drawn if grid is None else grid.on_axes(drawn)
 
     def replicate(self, *, random_seed: Any = None, draws: int | None = None, progressbar: bool = True) -> xr.Dataset:
         """Draw new panels from the fitted model, and keep them in ``idata`` for ArviZ's predictive checks.
@@ -209,31 +321,24 @@ class Fit:
 
         A fit already has it, unless it was interrupted or ``pm.compute_log_likelihood`` has overwritten it.
         """
-        self.idata["log_likelihood"] = groups.log_likelihood(self._design, self._posterior())
+        self.idata["log_likelihood"] = groups.log_likelihood(self._design.before_updates(), self._posterior())
+
+    def compute_log_prior(self) -> None:
+        """Put the log prior of each parameter (chain, draw) in ``idata``, for ``az.psense``.
+
+        A fit already has it, unless it was saved in format 1 or ``pm.compute_log_prior`` has overwritten it.
+        """
+        self.idata["log_prior"] = groups.log_prior(self._design, self._posterior())
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit to one NetCDF file, which `load` and ``az.from_netcdf`` open."""
         storage.write(path, self._design, self.idata)
 
     def __repr__(self) -> str:
-        design, sizes = self._design, self.idata["posterior"].sizes
-        name = "Gaussian process" if design.options.variant == "gp" else f"Hamiltonian model ({design.options.variant})"
-        how = "sampled" if self.idata.attrs["method"] == "sample" else "by Laplace's approximation"
-        lines = [
-            f"{name} of {self.panel.label}: {len(self.panel.sites)} sites × {len(self.panel.times)} times",
-            f"{sizes['chain']} × {sizes['draw']} draws, {how}; likelihood {self.idata.attrs['likelihood']}",
-            *([wild_note(design)] if design.wild.any() else []),
-            *(self.problems or ["All checks passed."]),
-        ]
-        return "\n  ".join(lines)
+        return "\n  ".join(described(self._design, self.idata, self.problems))
 
-
-def wild_note(design: Design) -> str:
-    """Say that some readings were set aside."""
-    return (
-        f"{design.wild.sum()} of the readings lie wildly far from their neighbours, and count as gaps. "
-        "fit.wild_readings lists them, and screen=False keeps them."
-    )
+    def _repr_html_(self) -> str:
+        return as_html(described(self._design, self.idata, self.problems), self.effects())
 
 
 def design_of_fit(fit: Fit) -> Design:

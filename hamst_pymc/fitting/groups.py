@@ -19,11 +19,30 @@ def _sample_coords(posterior: xr.Dataset) -> dict[str, Any]:
     return {name: posterior[name].to_numpy() for name in ("chain", "draw")}
 
 
-def observed_data(design: Design) -> xr.Dataset:
-    """Return the user's values, with NaN where they are missing."""
-    panel = design.panel
+def data_groups(design: Design) -> dict[str, xr.Dataset]:
+    """Return the user's values, with NaN where they are missing, and the scaling of any numeric covariates."""
+    panel, mean = design.panel, design.mean
     coords = labels(panel.times, panel.sites, panel.coords, panel.geographic)
-    return xr.Dataset({"y": (("time", "site"), panel.values, {"long_name": panel.name, "units": panel.units})}, coords)
+    about = {"long_name": panel.name, "units": panel.units}
+    found = {"observed_data": xr.Dataset({"y": (("time", "site"), panel.values, about)}, coords)}
+    if moments := {name: own for name, own in mean.moments.items() if name not in mean.levels}:
+        columns = zip(("covariate_mean", "covariate_sd"), np.transpose(list(moments.values())), strict=True)
+        variables = {name: ("numeric_covariate", values) for name, values in columns}
+        found["constant_data"] = xr.Dataset(variables, {"numeric_covariate": list(moments)})
+    return found
+
+
+def log_prior(design: Design, posterior: xr.Dataset) -> xr.Dataset:
+    """Return the log density (chain, draw) of each parameter that has a prior of its own, for ``az.psense``.
+
+    The momentum, the gaps, the shocks and the fields follow from the model, so no prior of theirs is a choice.
+    """
+    densities = {}
+    for name, prior in design.unknowns.priors.items():
+        prior.centre(design.unknowns.shape(name))  # refuses one that was not saved
+        values = prior.log_density(posterior[name].to_numpy())
+        densities[name] = ("chain", "draw"), values.reshape(*values.shape[:2], -1).sum(axis=2)
+    return xr.Dataset(densities, _sample_coords(posterior))
 
 
 def log_likelihood(design: Design, posterior: xr.Dataset, cores: int | None = None) -> xr.Dataset:

@@ -18,6 +18,7 @@ _SAMPLER_ONLY = {
 }
 _OWN_MODEL = "For full control, call pm.sample on hamst.build_model(panel)."
 _REFUSED = {
+    **dict.fromkeys(["seed", "rng", "random_state"], "Did you mean random_seed=?"),
     "step": f"A step belongs to one model, and a fit builds its own. Tune it with collapsed={{...}}. {_OWN_MODEL}",
     "blas_cores": "The steps are fastest on one BLAS thread each. Use cores=.",
     **dict.fromkeys(

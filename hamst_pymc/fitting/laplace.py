@@ -7,8 +7,9 @@ import xarray as xr
 
 from hamst_pymc.fitting.convergence import pareto_k
 from hamst_pymc.fitting.groups import log_likelihood
-from hamst_pymc.model.build import MISSING, dimensions, model_of
+from hamst_pymc.model.build import MISSING, model_of
 from hamst_pymc.model.design import Design
+from hamst_pymc.model.draws import as_dataset
 from hamst_pymc.model.interpreter import graph_lock
 from hamst_pymc.model.process import require_finite
 from hamst_pymc.numerics.compiled import Array
@@ -59,7 +60,7 @@ def approximate(
         return variables, log_prior + float(marginal @ marginal) / 2
 
     points, log_ratios = zip(*in_threads(draw, rng.spawn(chains * draws), cores), strict=True)
-    posterior = _as_dataset(design, points, chains)
+    posterior = as_dataset(design, points, chains)
     pointwise = log_likelihood(design, posterior, cores)
     log_weights = np.array(log_ratios) + pointwise["y"].to_numpy().sum(axis=2).ravel()
     k, threshold = pareto_k(log_weights if len(lasting) else 0 * log_weights)
@@ -86,14 +87,3 @@ def _unconstrained(design: Design, values: dict[str, Any]) -> dict[str, Array]:
     with graph_lock:
         point = model.initial_point(0)
     return {name: point[model.rvs_to_values[model[name]].name] for name in values}
-
-
-def _as_dataset(design: Design, points: tuple[dict[str, Array], ...], chains: int) -> xr.Dataset:
-    coords, dims = dimensions(design)
-    dims[MISSING] = (f"{MISSING}_dim_0",)
-    variables = {
-        name: (("chain", "draw", *dims.get(name, ())), np.stack(np.split(np.array([p[name] for p in points]), chains)))
-        for name in points[0]
-    }
-    posterior = xr.Dataset(variables, {"chain": np.arange(chains), "draw": np.arange(len(points) // chains)})
-    return posterior.assign_coords({dim: np.asarray(values) for dim, values in coords.items() if dim in posterior.dims})

@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -10,10 +11,11 @@ import xarray as xr
 
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.fitting import chains, groups, laplace
-from hamst_pymc.fitting.fit import Fit, warn_of_problems, wild_note
+from hamst_pymc.fitting.fit import Fit, warn_of_problems
 from hamst_pymc.fitting.keywords import check_keywords, check_laplace_keywords, initial_values
 from hamst_pymc.fitting.memory import require_fit_fits, require_sites_fit
 from hamst_pymc.fitting.spread import spread_problems
+from hamst_pymc.fitting.summary import wild_note
 from hamst_pymc.model.censoring import hint_of_zeros
 from hamst_pymc.model.checks import require_panel
 from hamst_pymc.model.design import MAX_EXACT_SITES, Design
@@ -29,9 +31,40 @@ _MAX_STORED_MOMENTUM = 20_000_000  # floats, unless the user asks
 def fit(
     panel: Panel,
     *,
+    transform: str | None = None,
+    covariates: Sequence[str] | str | None = (),
+    trend: bool = False,
+    season: float | str | Sequence[float | str] | None = None,
+    harmonics: int = 2,
+    censored_below: float | None = None,
+    site_effects: bool = True,
+    standardize: bool = True,
+    smoothness: float | str | None = None,
+    anisotropy: bool | None = None,
+    site_geometry: bool | None = None,
+    transport: bool | None = None,
+    volatility: bool | None = None,
+    tails: bool | None = None,
+    screen: bool | None = None,
+    site_noise: bool | None = None,
+    axes: Sequence[str] | str | None = (),
+    stationary: bool = True,
+    block_size: int | str | None = "auto",
+    priors: Mapping[str, Any] | None = None,
+    variant: str = "spatial",
+    mass: Any = None,
+    c: float = 1.0,
+    potential: str = "transient",
     method: str = "auto",
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int | None = None,
+    cores: int | None = None,
+    target_accept: float | None = None,
+    initvals: Any = None,
     store_momentum: bool | int | None = None,
     executor: Executor | None = None,
+    progressbar: bool = True,
     random_seed: Any = None,
     **keywords: Any,
 ) -> Fit:
@@ -66,19 +99,42 @@ def fit(
     ConvergenceWarning
         If the fit fails a check.
     """
-    fitted = fit_quietly(panel, method, store_momentum, executor, random_seed, **keywords)
-    if keywords.get("compute_convergence_checks", True):
-        warn_of_problems(fitted, 2)
-    return fitted
+    return _fit_and_warn(locals())
 
 
 def fit_gp(
     panel: Panel,
     *,
+    transform: str | None = None,
+    covariates: Sequence[str] | str | None = (),
+    trend: bool = False,
+    season: float | str | Sequence[float | str] | None = None,
+    harmonics: int = 2,
+    censored_below: float | None = None,
+    site_effects: bool = True,
+    standardize: bool = True,
+    smoothness: float | str | None = None,
+    anisotropy: bool | None = None,
+    site_geometry: bool | None = None,
+    transport: bool | None = None,
+    volatility: bool | None = None,
+    tails: bool | None = None,
+    screen: bool | None = None,
+    site_noise: bool | None = None,
+    axes: Sequence[str] | str | None = (),
     stationary: bool = True,
+    block_size: int | str | None = "auto",
+    priors: Mapping[str, Any] | None = None,
     method: str = "auto",
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int | None = None,
+    cores: int | None = None,
+    target_accept: float | None = None,
+    initvals: Any = None,
     store_momentum: bool | int | None = None,
     executor: Executor | None = None,
+    progressbar: bool = True,
     random_seed: Any = None,
     **keywords: Any,
 ) -> Fit:
@@ -89,8 +145,8 @@ def fit_gp(
     panel : Panel
     stationary : bool, default True
         If False, the variance, the range and the noise vary over space.
-    method, store_momentum, executor, random_seed, **keywords
-        As for `fit`, but for ``variant``, ``mass`` and ``potential``. Here ``x`` is the latent field.
+    **keywords
+        The others are as for `fit`, but the parts are off by default. Here ``x`` is the latent field.
 
     Returns
     -------
@@ -98,10 +154,14 @@ def fit_gp(
     """
     if "variant" in keywords:
         raise TypeError("fit_gp takes no variant=. Use hamst.fit for the Hamiltonian variants.")
-    keywords |= {"variant": "gp", "stationary": stationary}
-    fitted = fit_quietly(panel, method, store_momentum, executor, random_seed, **keywords)
+    return _fit_and_warn(locals() | {"variant": "gp"})
+
+
+def _fit_and_warn(arguments: dict[str, Any]) -> Fit:
+    keywords = {name: value for name, value in arguments.items() if name != "keywords"} | arguments["keywords"]
+    fitted = fit_quietly(**keywords)
     if keywords.get("compute_convergence_checks", True):
-        warn_of_problems(fitted, 2)
+        warn_of_problems(fitted, 3)
     return fitted
 
 
@@ -127,7 +187,7 @@ def fit_quietly(
     with watching(), one_blas_thread():
         design = Design(panel, options)
         if hint := hint_of_zeros(panel, options.censored_below):
-            warnings.warn(hint, stacklevel=3)
+            warnings.warn(hint, stacklevel=4)
         return _fit(design, method, store_momentum, np.random.default_rng(random_seed), keywords)
 
 
@@ -167,7 +227,9 @@ def _fit(design: Design, method: str, store: int | None, rng: np.random.Generato
 
     for name in design.unknowns.units.keys() & found["posterior"].keys():
         found["posterior"][name].attrs["units"] = design.unknowns.units[name]
-    idata = xr.DataTree.from_dict(found | {"observed_data": groups.observed_data(design)})
+    idata = xr.DataTree.from_dict(
+        found | groups.data_groups(design) | {"log_prior": groups.log_prior(design, found["posterior"])}
+    )
     idata.attrs = {"method": method, "likelihood": likelihood, "problems": json.dumps(problems)}
     idata.attrs |= {"centre": design.centre, "scale": design.scale, "distance_unit": design.space.unit}
     return Fit(design, idata)

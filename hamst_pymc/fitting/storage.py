@@ -17,6 +17,7 @@ from hamst_pymc.data.times import Calendar
 from hamst_pymc.model.checks import given_masses
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import with_own_modes
+from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.options import SWITCHES, Options
 from hamst_pymc.model.user_priors import from_json, to_json
 
@@ -42,6 +43,7 @@ def _describe(design: Design) -> str:
         "covariates": list(panel.covariates),
         "categories": {name: category.levels for name, category in panel.categories.items()},
         "notes": panel.notes,
+        "fitted_times": design.n_fitted_times,
     }
     return json.dumps({"options": options, "calendar": calendar, **about}, default=lambda value: value.tolist())
 
@@ -126,9 +128,13 @@ def read(path: str | PathLike[str]) -> tuple[Design, xr.DataTree]:
     }
     if isinstance(options["mass"], list):
         options["mass"] = np.array(options["mass"])
-    wild = group["wild"].to_numpy()[:, has_data(panel).any(axis=0)] > 0 if "wild" in group else None
+    n_fitted = about.get("fitted_times", len(panel.times))
+    fitted = panel.isel(time=slice(n_fitted))
+    wild = group["wild"].to_numpy()[:, has_data(fitted).any(axis=0)] > 0 if "wild" in group else None
     if version == 1:  # which knew none of the switches, and gave each site a nugget only with stationary=False
         options = dict.fromkeys(SWITCHES, False) | {"site_noise": not options["stationary"]} | options
-    design, tree = Design(panel, Options(**options), wild), tree.drop_nodes("panel")
+    chosen, tree = Options(**options), tree.drop_nodes("panel")
+    base = Frame(fitted, chosen, None if wild is None else wild[:n_fitted]) if n_fitted < len(panel.times) else None
+    design = Design(panel, chosen, wild, base)
     tree["posterior"] = with_own_modes(design, tree["posterior"].to_dataset())
     return design, tree

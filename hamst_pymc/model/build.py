@@ -1,7 +1,9 @@
 """The PyMC model of a panel."""
 
-from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary, ref
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pymc as pm
@@ -9,31 +11,66 @@ import pytensor.tensor as pt
 from pymc.exceptions import ImputationWarning
 
 from hamst_pymc.data.panel import Panel
+from hamst_pymc.model.additions import Additions, added_name
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.equations import Values
 from hamst_pymc.model.interpreter import graph_lock
 from hamst_pymc.model.options import Options
+from hamst_pymc.model.priors import Flat
+from hamst_pymc.model.user_priors import Hierarchical, UnsavedPrior, hierarchical_priors
 from hamst_pymc.model.variables import add_variable, momentum_variable, values_variable
 from hamst_pymc.numerics.compiled import Array
-from hamst_pymc.runtime.quiet import ignoring
+from hamst_pymc.runtime.quiet import ignoring, log
 
 MISSING = "y_unobserved"  # PyMC's name for the missing cells of y
 
 
-class _Record(NamedTuple):
+@dataclass(eq=False)
+class _Record:
+    """A model's design, the names of the variables built for it, and what was found at its last inspection."""
+
     design: Design
-    structure: tuple[int, ...]
+    own: set[str]
+    structure: tuple[int, ...] = ()
+    additions: Additions | None = None
+    collapsible: bool = True
 
 
 _built: WeakKeyDictionary[Any, _Record] = WeakKeyDictionary()
-_owners: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
 
-def build_model(panel: Panel, **options: Any) -> pm.Model:
+def build_model(
+    panel: Panel,
+    *,
+    transform: str | None = None,
+    covariates: Sequence[str] | str | None = (),
+    trend: bool = False,
+    season: float | str | Sequence[float | str] | None = None,
+    harmonics: int = 2,
+    censored_below: float | None = None,
+    site_effects: bool = True,
+    standardize: bool = True,
+    smoothness: float | str | None = None,
+    anisotropy: bool | None = None,
+    site_geometry: bool | None = None,
+    transport: bool | None = None,
+    volatility: bool | None = None,
+    tails: bool | None = None,
+    screen: bool | None = None,
+    site_noise: bool | None = None,
+    axes: Sequence[str] | str | None = (),
+    stationary: bool = True,
+    block_size: int | str | None = "auto",
+    priors: Mapping[str, Any] | None = None,
+    variant: str = "spatial",
+    mass: Any = None,
+    c: float = 1.0,
+    potential: str = "transient",
+) -> pm.Model:
     """Build the model of a panel as an ordinary PyMC model.
 
-    A bare ``pm.sample()`` on it picks this library's step methods. If you add variables or potentials
-    to it, PyMC falls back on NUTS; `HamiltonianProcess` is the faster way to a model of your own.
+    A bare ``pm.sample()`` on it picks this library's step methods. They also take any potentials, data and
+    continuous variables that you add, unless those depend on the momentum ``x`` or on a gap.
 
     Parameters
     ----------
@@ -42,14 +79,14 @@ def build_model(panel: Panel, **options: Any) -> pm.Model:
         The default adds spatially correlated noise to the paper's equations.
     transform : {None, "sqrt", "log"}
     covariates : list of str
-        Covariates of the panel that enter the mean: numbers or categories.
+        Covariates of the panel that enter the mean: numbers, categories, or a coordinate such as "lat".
     censored_below : float, optional
         Values at or below it say only that the process was below it, as a dry day does with 0. Predictions
         below it are reported as it. Cells that were read as ``<0.5`` are censored without this option.
     trend : bool
         A linear trend, common to all sites.
-    season : float or {"year", "week", "day"}, optional
-        A period, in time steps or by name. Each site's cycle is shrunk toward the common one.
+    season : float, {"year", "week", "day"} or a list of these, optional
+        One period or several, in time steps or by name. Each site's cycle is shrunk toward the common one.
     harmonics : int, default 2
         The number of sine and cosine pairs in the season.
     site_effects : bool, default True
@@ -87,13 +124,18 @@ def build_model(panel: Panel, **options: Any) -> pm.Model:
         Sites in a block of the many-site approximation; None is exact. "auto" is exact up to 100 sites.
     priors : dict, optional
         For any parameter, a distribution such as ``pm.Beta.dist(2, 2)``, or a number that fixes it.
+        Inside ``with pm.Model():``, its parameters may be variables of that model, which is then the one built.
 
     Returns
     -------
     pymc.Model
         With ``y``, the transformed values, and the momentum ``x``, over (time, site) at the sites with data.
     """
-    return model_of(Design(panel, Options(**options)))
+    options = {name: value for name, value in locals().items() if name != "panel"}
+    outer = pm.Model.get_context(error_if_none=False)
+    hierarchy = {} if outer is None else hierarchical_priors(outer, priors or {})
+    options["priors"] = {**(priors or {}), **hierarchy}
+    return model_of(Design(panel, Options(**options)), outer if hierarchy else None)
 
 
 def completed_anomalies(design: Design, p: Values) -> Array:
@@ -115,13 +157,19 @@ def dimensions(design: Design) -> tuple[dict[str, Any], dict[str, tuple[str, ...
     return coords, dims | {"x": ("time", "site"), "y": ("time", "site")}
 
 
-def model_of(design: Design) -> pm.Model:
-    """Build the PyMC model of a design."""
+def model_of(design: Design, model: pm.Model | None = None, for_sampling: bool = True) -> pm.Model:
+    """Build the PyMC model of a design, or add it to ``model``. Only one ``for_sampling`` needs x and every prior."""
     unknowns, (coords, dims) = design.unknowns, dimensions(design)
-    with graph_lock, pm.Model(coords=coords, model=None) as model:
+    priors = {
+        name: Flat() if isinstance(prior, UnsavedPrior) and not for_sampling else prior
+        for name, prior in unknowns.priors.items()
+    }
+    with graph_lock, pm.Model(model=None) if model is None else model as model:
+        earlier = set(model.named_vars)
+        model.add_coords(coords)
         # PyMC orders steps by their first variable, and a fit's order is variance, collapsed, momentum.
         names = sorted(unknowns.priors, key=lambda name: name not in design.conjugate)
-        variables = {name: unknowns.priors[name].register(name, unknowns.shape(name), dims.get(name)) for name in names}
+        variables = {name: priors[name].register(name, unknowns.shape(name), dims.get(name)) for name in names}
         for field in unknowns.fields:
             variables[field.modes] = field.register({**design.constants, **variables})
         if unknowns.shocks:
@@ -136,23 +184,56 @@ def model_of(design: Design) -> pm.Model:
                 design.process, p, mean, design.scale, design.bounds if design.censored.any() else None
             )
             y = add_variable("y", values, observed=design.values, dims=dims["y"])
-        if design.has_momentum:
+        if design.has_momentum and for_sampling:
             add_variable("x", momentum_variable(design.process, p, mean, y, design.scale), dims=dims["x"])
-    _built[model] = _Record(design, _structure(model))
-    _owners.update(dict.fromkeys(model.free_RVs, ref(model)))
+    _built[model] = _Record(design, set(model.named_vars) - earlier)
     return model
 
 
-def _structure(model: pm.Model) -> tuple[int, ...]:
-    return tuple(map(id, [*model.basic_RVs, *model.potentials]))
+def design_built(model: Any) -> Design | None:
+    """Return the design of a model that was built here, whatever has been added to it since."""
+    return _built[model].design if model is not None and model in _built else None
+
+
+def _inspected(model: pm.Model) -> _Record:
+    record, structure = _built[model], tuple(map(id, [*model.basic_RVs, *model.potentials]))
+    if structure != record.structure:
+        priors = record.design.unknowns.priors
+        terms = [
+            term
+            for term in [*model.basic_RVs, *model.potentials]
+            if term.name not in record.own or isinstance(priors.get(term.name), Hierarchical)
+        ]
+        record.additions = additions = Additions(model, terms, record.own) if terms else None
+        record.collapsible = additions is None or (
+            additions.continuous and not additions.inputs.keys() & {"x", MISSING}
+        )
+        record.structure = structure
+        if not record.collapsible:
+            log.warning(
+                "What was added to the model is discrete, or depends on the momentum x or on a gap. The fast steps "
+                "cannot take it, and NUTS mixes poorly on this model. Build on hamst.HamiltonianProcess instead."
+            )
+    return record
 
 
 def design_of(model: Any) -> Design | None:
-    """Return the design of a model that was built here and has not been changed since."""
-    record = None if model is None else _built.get(model)
-    return record.design if record and record.structure == _structure(model) else None
+    """Return the design of a model that was built here, if this library's steps can sample it."""
+    design = design_built(model)
+    return design if design is not None and _inspected(model).collapsible else None
 
 
-def design_behind(variable: Any) -> Design | None:
-    """Return the design of the unchanged model that a random variable belongs to, if any."""
-    return design_of(_owners[variable]()) if variable in _owners else None
+def additions_to(model: pm.Model) -> Additions | None:
+    """Return what a user has added to a model that was built here."""
+    return _inspected(model).additions
+
+
+def name_in(model: pm.Model, variable: Any) -> str:
+    """Return the name by which the steps know a free variable of a model that was built here."""
+    return variable.name if variable.name in _built[model].own else added_name(variable.name)
+
+
+def model_behind(variable: Any) -> pm.Model | None:
+    """Return the model that a free variable belongs to, if this library's steps can sample it."""
+    owners = (model for model in list(_built) if model.named_vars.get(variable.name) is variable)
+    return next((model for model in owners if design_of(model) is not None), None)

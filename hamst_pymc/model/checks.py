@@ -11,7 +11,18 @@ from hamst_pymc.numerics.compiled import Array
 MIN_TIMES = 4
 _STUCK_READINGS = 8
 _MEMORIES = ("alpha", "beta", "rho")
-_UNBOUNDED = ("intercept", "trend", "season", "coefficient", "transport", "volatility", "anisotropy", "site_anisotropy")
+_UNBOUNDED = (
+    "log_heat",
+    "level_offset",
+    "intercept",
+    "trend",
+    "season",
+    "coefficient",
+    "transport",
+    "volatility",
+    "anisotropy",
+    "site_anisotropy",
+)
 _HIGHEST = {"power": 2.0, "echo_memory": 1.0, "echo_gain": 1.0}
 _MAY_BE_ZERO = (
     "sigma2",

@@ -1,23 +1,41 @@
 """A panel's covariates as complete arrays: numbers, or the codes of categories."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
+from hamst_pymc.data.names import USUAL_NAMES, plain_name
 from hamst_pymc.data.notes import listed
 from hamst_pymc.data.panel import Panel, has_data
 from hamst_pymc.numerics.compiled import Array
 
 
+def position_axis(panel: Panel, name: str) -> int | None:
+    """Return the column of the panel's ``coords`` that ``name`` stands for, unless a covariate has that name."""
+    roles = ("lon", "lat") if panel.geographic else ("x", "y")
+    axes = [axis for axis, role in enumerate(roles) if plain_name(name) in USUAL_NAMES[role]]
+    return axes[0] if axes and name not in panel.covariates and name not in panel.categories else None
+
+
 def covariate(panel: Panel, name: str) -> Array:
-    """Return one covariate (time, site)."""
+    """Return one covariate (time, site), which may be one of the coordinates."""
     if name in panel.covariates:
         return panel.covariates[name]
+    if (axis := position_axis(panel, name)) is not None:
+        return np.broadcast_to(panel.coords[:, axis], panel.values.shape)
     if name not in panel.categories:
         raise ValueError(
             f"The panel has no numeric covariate {name!r}, nor such a category. "
             f"It has {[*panel.covariates, *panel.categories]}."
         )
     return panel.categories[name].codes
+
+
+def changes_over_time(panel: Panel, name: str) -> bool:
+    """Say whether a covariate has two values at any one site."""
+    values = covariate(panel, name)
+    return bool((np.fmax.reduce(values) > np.fmin.reduce(values)).any())
 
 
 def as_codes(cells: object, name: str, levels: tuple[str, ...]) -> Array:
@@ -33,6 +51,15 @@ def _filled(values: Array, is_category: bool) -> Array:
     """Fill holes from the same site's values before and after."""
     table = pd.DataFrame(values)
     return (table if is_category else table.interpolate()).ffill().bfill().to_numpy()
+
+
+def with_holes_filled(panel: Panel) -> Panel:
+    """Return ``panel`` with every covariate interpolated, so that any stretch of its times has them all."""
+    return replace(
+        panel,
+        covariates={name: _filled(values, False) for name, values in panel.covariates.items()},
+        categories={name: own._replace(codes=_filled(own.codes, True)) for name, own in panel.categories.items()},
+    )
 
 
 def require_covariates(panel: Panel, names: tuple[str, ...], fill: bool = True) -> dict[str, Array]:

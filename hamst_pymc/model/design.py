@@ -26,8 +26,8 @@ BLOCK_SIZE = 16
 class Design(Frame):
     """A frame of data, with the parts of its model and what follows from them."""
 
-    def __init__(self, panel: Panel, options: Options, wild: Array | None = None) -> None:
-        super().__init__(panel, options, wild)
+    def __init__(self, panel: Panel, options: Options, wild: Array | None = None, base: Frame | None = None) -> None:
+        super().__init__(panel, options, wild, base)
         self.parts = [kind(self) for kind in PARTS if kind.wanted(options)]
         terms: tuple[Term, ...] = ()
         for part in self.parts:
@@ -52,7 +52,7 @@ class Design(Frame):
     @cached_property
     def process(self) -> Process:
         """The equations over the blocks, at the fitted times."""
-        layout = Layout(self.located, np.diff(self.positions), self.space.n_plain)
+        layout = Layout(self.located, np.diff(self.positions), self.n_plain)
         return Process(self.equations, layout, self.blocks, self.positions, self.parts)
 
     @property
@@ -74,6 +74,10 @@ class Design(Frame):
     def conjugate(self) -> dict[str, InverseGamma]:
         """The priors of the variances that are conjugate given the momentum."""
         return self.unknowns.conjugate() if self.has_momentum else {}
+
+    def before_updates(self) -> "Design":
+        """Return the design of the times that the parameters were fitted to."""
+        return self if self.base is None else Design(self.base.panel, self.options, self.base.wild)
 
     def parameters(self, variables: Values, xp: Any = np) -> dict[str, Any]:
         """Return every parameter, given the values of the random variables."""

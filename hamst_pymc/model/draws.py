@@ -1,11 +1,13 @@
 """Reading single draws out of a posterior."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import xarray as xr
 
+from hamst_pymc.model.build import MISSING, dimensions
 from hamst_pymc.model.design import Design
+from hamst_pymc.model.equations import Values
 from hamst_pymc.numerics.compiled import Array
 
 
@@ -27,6 +29,29 @@ def thinned(posterior: xr.Dataset, draws: int | None) -> xr.Dataset:
         raise ValueError(f"draws={draws} must be at least 1.")
     count = min(-(-draws // posterior.sizes["chain"]), posterior.sizes["draw"])
     return posterior.isel(draw=np.linspace(0, posterior.sizes["draw"] - 1, count).round().astype(int))
+
+
+def stacked(design: Design, posterior: xr.Dataset, names: Iterable[str]) -> dict[str, Array]:
+    """Return the named parameters (draw, ...) with the chains joined; a fixed one is repeated."""
+    n_draws, found = posterior.sizes["chain"] * posterior.sizes["draw"], {}
+    for name in names:
+        if name in posterior:
+            found[name] = posterior[name].to_numpy().reshape(n_draws, *posterior[name].shape[2:])
+        else:
+            found[name] = np.broadcast_to(design.constants[name], (n_draws, *np.shape(design.constants[name])))
+    return found
+
+
+def as_dataset(design: Design, points: Sequence[Values], chains: int) -> xr.Dataset:
+    """Undo ``as_points``, for so many ``chains``."""
+    coords, dims = dimensions(design)
+    dims[MISSING] = (f"{MISSING}_dim_0",)
+    variables = {
+        name: (("chain", "draw", *dims.get(name, ())), np.stack(np.split(np.array([p[name] for p in points]), chains)))
+        for name in points[0]
+    }
+    posterior = xr.Dataset(variables, {"chain": np.arange(chains), "draw": np.arange(len(points) // chains)})
+    return posterior.assign_coords({dim: np.asarray(values) for dim, values in coords.items() if dim in posterior.dims})
 
 
 def as_points(posterior: xr.Dataset, names: Iterable[str]) -> list[dict[str, Array]]:

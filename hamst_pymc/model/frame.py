@@ -12,32 +12,37 @@ from hamst_pymc.model.equations import Values
 from hamst_pymc.model.mean import Mean
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.scale import transformed
-from hamst_pymc.model.space import Space
+from hamst_pymc.model.setting import Setting
 from hamst_pymc.model.wild import find_wild
 from hamst_pymc.numerics.compiled import Array
 
 
-class Frame:
-    """Sites without data play no part, so arrays are over the ``fitted`` sites.
+class Frame(Setting):
+    """Sites without data play no part, so arrays are over the ``fitted`` sites. Distances are free of units.
 
     ``wild`` (time, site) marks readings to treat as gaps; by default they are found, if the options ask for that.
+    A frame with a ``base`` holds other times of that one's sites, and keeps its scaling.
     """
 
-    def __init__(self, panel: Panel, options: Options, wild: Array | None = None) -> None:
+    centre: float
+    scale: float
+    spread: float
+    guess: dict[str, Array]
+
+    def __init__(self, panel: Panel, options: Options, wild: Array | None = None, base: "Frame | None" = None) -> None:
         require_panel(panel)
         floored = with_floor(panel, options.censored_below)
-        check_panel(floored)
-        self.panel, self.options = panel, options
-        self.fitted = np.flatnonzero(has_data(panel).any(axis=0))
+        if base is None:
+            check_panel(floored)
+        self.panel, self.base = panel, base
+        self.fitted: Array = base.fitted if base else np.flatnonzero(has_data(panel).any(axis=0))
         self.data = data = floored.isel(site=self.fitted)
         self.censored, self.bounds = data.censored, transformed_limits(data, options.transform)
         self.readings = self.values = np.ascontiguousarray(transformed(data, options.transform))
-        self.positions = data.calendar.positions(data.times)
-        axes = static_covariates(data, options.axes)
-        self.space = Space(data.coords, data.geographic, options.variant == "paper", axes)
-        self.points, self.located = self.space.points(data.coords), self.space.located(data.coords, axes)
+        axes = base.axes if base else static_covariates(data, options.axes)
+        super().__init__(options, data.coords, data.geographic, axes, data.calendar.positions(data.times))
         self.site_points = self.space.site_points(data.coords, axes)
-        self.mean = Mean(data, options)
+        self.mean: Mean = base.mean.over(data) if base else Mean(data, options)
         self._standardize()
         if wild is None and options.screen:
             wild = find_wild(self.anomalies(self.stand_ins, self.guess), self.points) & ~self.censored
@@ -46,6 +51,20 @@ class Frame:
             self.values = np.where(self.wild, np.nan, self.readings)
             self._standardize()
         self.missing = np.isnan(self.values)  # censored cells too
+        self.reach = base.reach if base else float(1.1 * np.nanmax(np.abs(self.anomalies(self.stand_ins, self.guess))))
+
+    def points_of(self, coords: Array) -> Array:
+        """Return the points (site, axis) by which sites are grouped and their neighbours found."""
+        return self.space.points(coords)
+
+    def locate(self, coords: Array, axes: Array) -> Array:
+        """Return the points (site, axis) between which the equations measure distance."""
+        return self.space.located(coords, axes)
+
+    @property
+    def n_fitted_times(self) -> int:
+        """The number of leading times that the parameters were fitted to."""
+        return len((self.base or self).positions)
 
     @cached_property
     def depth(self) -> float:
@@ -59,6 +78,9 @@ class Frame:
 
     def _standardize(self) -> None:
         """Find the centre and scale that leave anomalies of unit variance, and a first guess at the mean."""
+        if (base := self.base) is not None:
+            self.centre, self.scale, self.spread, self.guess = base.centre, base.scale, base.spread, base.guess
+            return
         values = self.stand_ins
         middle = np.nanmean(values)
         guess = self.mean.least_squares(values - middle)
@@ -71,11 +93,6 @@ class Frame:
             self.spread = float(np.nanstd(values)) / self.scale
         guess["intercept"] += middle - self.centre
         self.guess = {name: value / self.scale for name, value in guess.items()}
-
-    @cached_property
-    def reach(self) -> float:
-        """A little more than the largest anomaly that was seen."""
-        return float(1.1 * np.nanmax(np.abs(self.anomalies(self.stand_ins, self.guess))))
 
     def anomalies(self, values: Array, p: Values) -> Array:
         """Standardise transformed ``values`` (time, site) and subtract the mean."""

@@ -1,15 +1,18 @@
 """The mean: an intercept, a trend, a season, covariates, and each site's departures from them."""
 
 from collections.abc import Mapping
+from copy import copy
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hamst_pymc.data.panel import Panel, has_data
-from hamst_pymc.model.covariates import require_covariates
+from hamst_pymc.model.covariates import position_axis, require_covariates
 from hamst_pymc.model.equations import Values
 from hamst_pymc.model.options import Options
 from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.numerics.geometry import continuous_longitudes
 
 _COLLINEAR = 1e-6  # the share of a column's sd that other columns leave unexplained
 
@@ -41,6 +44,26 @@ class Regressors(NamedTuple):
         return pulled
 
 
+class Wave(NamedTuple):
+    """A cosine or a sine that goes round ``order`` times in a ``period`` of time steps."""
+
+    function: np.ufunc
+    order: int
+    period: float
+
+
+def _cycles(periods: list[float], harmonics: int) -> dict[str, Wave]:
+    """Name the waves: cos1, sin1, … for the first period, and cos1_2, … for the second. None comes twice."""
+    waves: dict[str, Wave] = {}
+    for index, period in enumerate(periods):
+        taken, suffix = [wave.period / wave.order for wave in waves.values()], f"_{index + 1}" if index else ""
+        for order, function in product(range(1, harmonics + 1), (np.cos, np.sin)):
+            resolved = 2 * order < period or (2 * order == period and function is np.cos)
+            if resolved and not np.isclose(taken, period / order).any():
+                waves[f"{function.__name__}{order}{suffix}"] = Wave(function, order, period)
+    return waves
+
+
 class Mean:
     """Builds regressors with the scaling of the fitted panel, and fits them by least squares."""
 
@@ -49,19 +72,20 @@ class Mean:
         positions, seen = panel.calendar.positions(panel.times), has_data(panel)
         used = positions[seen.any(axis=1)]
         self.middle, self.span = (used[0] + used[-1]) / 2, used[-1] - used[0]
-        self.period = self._period(panel)
-        self.waves = [
-            f"{wave}{order}"
-            for order in range(1, options.harmonics + 1 if self.period else 0)
-            for wave in ("cos", "sin")
-            if 2 * order < self.period or (2 * order == self.period and wave == "cos")
-        ]
+        seasons = options.season if isinstance(options.season, tuple) else (options.season,)
+        self.periods = {
+            season: self._period(panel, season) for season in seasons if season is not None and season is not False
+        }
+        self.cycles = _cycles(list(self.periods.values()), options.harmonics)
+        self.waves = list(self.cycles)
         covariates = require_covariates(panel, options.covariates)
+        self.longitudes = [name for name in covariates if position_axis(panel, name) == 0 and panel.geographic]
+        covariates |= {name: continuous_longitudes(covariates[name], panel.coords[:, 0]) for name in self.longitudes}
         self.moments = {name: (values[seen].mean(), values[seen].std()) for name, values in covariates.items()}
         # The first level that occurs is the baseline.
         self.levels = {
             name: {int(code): panel.categories[name].levels[int(code)] for code in np.unique(covariates[name][seen])}
-            for name in covariates.keys() - panel.covariates.keys()
+            for name in (covariates.keys() - panel.covariates.keys()) & panel.categories.keys()
         }
         for name, (centre, sd) in self.moments.items():
             if sd <= 1e-12 * abs(centre):
@@ -69,10 +93,13 @@ class Mean:
         self.fitted = self.regressors(positions, covariates)
         self._refuse_collinear(seen)
 
-    def _period(self, panel: Panel) -> float:
-        season = self.options.season
-        if season is None or season is False:
-            return 0.0
+    def over(self, panel: Panel) -> "Mean":
+        """Return the same mean, with the same scaling, at the times of another ``panel`` of these sites."""
+        other, covariates = copy(self), require_covariates(panel, self.options.covariates)
+        other.fitted = self.regressors(panel.calendar.positions(panel.times), covariates)
+        return other
+
+    def _period(self, panel: Panel, season: Any) -> float:
         period = panel.calendar.steps_in(season) if isinstance(season, str) else float(season)
         if not 2 <= period < np.inf:
             raise ValueError(f"season={season!r} must span 2 or more time steps. Give a period, such as 12 or 'year'.")
@@ -91,7 +118,8 @@ class Mean:
     def _columns_of(self, name: str, values: Array) -> list[Array]:
         """Return a number in its sds, or an indicator for each level of a category but its first."""
         if name not in self.levels:
-            return [(values - self.moments[name][0]) / self.moments[name][1]]
+            offsets = values - self.moments[name][0]
+            return [((offsets + 180) % 360 - 180 if name in self.longitudes else offsets) / self.moments[name][1]]
         if not np.isin(values, list(self.levels[name])).all():
             raise ValueError(
                 f"Covariate {name!r} has a category here that no fitted value had, so its effect is unknown. "
@@ -101,7 +129,7 @@ class Mean:
 
     def waves_at(self, positions: Array) -> Array:
         """Return the season's waves (time, wave) at ``positions`` on the calendar."""
-        waves = [getattr(np, name[:3])(int(name[3:]) * (2 * np.pi * positions / self.period)) for name in self.waves]
+        waves = [wave.function(wave.order * (2 * np.pi * positions / wave.period)) for wave in self.cycles.values()]
         return np.column_stack(waves) if waves else np.zeros((len(positions), 0))
 
     def common_columns(self, positions: Array) -> dict[str, Array]:

@@ -31,7 +31,7 @@ class Options:
     transform: str | None = None
     covariates: tuple[str, ...] = ()
     trend: bool = False
-    season: float | str | None = None
+    season: Any = None
     harmonics: int = 2
     site_effects: bool = True
     standardize: bool = True
@@ -58,6 +58,8 @@ class Options:
             object.__setattr__(
                 self, name, (names,) if isinstance(names, str) else () if names is None else tuple(names)
             )
+        if np.ndim(np.array(self.season, dtype=object)):
+            object.__setattr__(self, "season", tuple(self.season))
         spatial = self.variant == "spatial"
         defaults = dict.fromkeys(SWITCHES, spatial) | {"smoothness": "learned" if spatial else 0.5}
         for name, default in (defaults | {"site_noise": spatial or not self.stationary}).items():

@@ -7,9 +7,9 @@ import numpy as np
 
 from hamst_pymc.model.equations import Slopes, Term, Values
 from hamst_pymc.model.fields import Latent
-from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.priors import Prior
+from hamst_pymc.model.setting import Setting
 from hamst_pymc.numerics.compiled import Array
 
 
@@ -29,13 +29,17 @@ class Places(NamedTuple):
     masses: Array | None = None  # (place,), if the user gave them
 
 
-class Part:
-    """Priors, a contribution to the equations with its chain rule, and an extension in space and time."""
+class Part[Where: Setting]:
+    """Priors, a contribution to the equations with its chain rule, and an extension in space and time.
+
+    A ``Part[Frame]`` reads the data. A ``Part[Setting]`` reads only sites and times, so it serves a modeller's own
+    process too.
+    """
 
     units: ClassVar[dict[str, str]] = {}  # of its variables in the posterior
     couples_sites: ClassVar[bool] = False  # whether one site's value acts on the others' next step
 
-    def __init__(self, frame: Frame) -> None:
+    def __init__(self, frame: Where) -> None:
         self.frame, self.options = frame, frame.options
 
     @staticmethod

@@ -30,6 +30,18 @@ class Prior:
         """Return a typical ``z`` for a value of this ``shape``."""
         raise NotImplementedError
 
+    def log_density(self, values: Array) -> Array:
+        """Return the log density of each of some ``values`` (...), on their own scale."""
+        raise NotImplementedError
+
+
+class Flat(Prior):
+    """For a variable whose values are always given."""
+
+    def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> Any:
+        """Add the variable to the current model."""
+        return pm.Flat(name, dims=dims)
+
 
 @dataclass(frozen=True)
 class Normal(Prior):
@@ -40,6 +52,14 @@ class Normal(Prior):
 
     def _link(self, z: Any) -> tuple[Any, Any]:
         return z, 1.0
+
+    def _unlink(self, value: Array) -> Array:
+        return value
+
+    def log_density(self, values: Array) -> Array:
+        """Return the log density of each of some ``values`` (...), on their own scale."""
+        z = self._unlink(values)
+        return -(((z - self.mu) / self.sigma) ** 2 + LOG_TWO_PI) / 2 - np.log(self.sigma * self._link(z)[1])
 
     def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> Any:
         """Add the variable to the current model."""
@@ -68,8 +88,12 @@ class Logistic(Prior):
 
     def evaluate(self, z: Any) -> tuple[Any, float, Any, Any]:
         """Return the value, the log density of ``z``, that density's gradient, and the value's Jacobian."""
-        half = z / (2 * self.scale)
-        return z, -(2 * np.logaddexp(half, -half) + math.log(self.scale)).sum(), -np.tanh(half) / self.scale, 1.0
+        return z, self.log_density(z).sum(), -np.tanh(z / (2 * self.scale)) / self.scale, 1.0
+
+    def log_density(self, values: Array) -> Array:
+        """Return the log density of each of some ``values`` (...)."""
+        half = values / (2 * self.scale)
+        return -2 * np.logaddexp(half, -half) - math.log(self.scale)
 
     def centre(self, shape: tuple[int, ...]) -> Array:
         """Return a typical ``z`` for a value of this ``shape``."""
@@ -83,6 +107,9 @@ class LogNormal(Normal):
         value = np.exp(z)
         return value, value
 
+    def _unlink(self, value: Array) -> Array:
+        return np.log(value)
+
 
 class LogitNormal(Normal):
     """``z`` is normal, and the value is its logistic function, in (0, 1)."""
@@ -93,6 +120,9 @@ class LogitNormal(Normal):
     def _link(self, z: Any) -> tuple[Any, Any]:
         share, width = expit(z), self.high - self.low
         return self.low + width * share, width * share * (1 - share)
+
+    def _unlink(self, value: Array) -> Array:
+        return np.log((value - self.low) / (self.high - value))
 
     def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> Any:
         """Add the variable to the current model. PyMC's own logit-normal has no transform."""
@@ -144,6 +174,10 @@ class InverseGamma(Prior):
         density = self.shape * (np.log(self.scale) - z) - gammaln(self.shape) - self.scale / value
         return value, density.sum(), self.scale / value - self.shape, value
 
+    def log_density(self, values: Array) -> Array:
+        """Return the log density of each of some ``values`` (...), on their own scale."""
+        return self.shape * np.log(self.scale / values) - gammaln(self.shape) - self.scale / values - np.log(values)
+
     def centre(self, shape: tuple[int, ...]) -> Array:
         """Return a typical ``z`` for a value of this ``shape``."""
         return np.full(shape, np.log(self.scale / self.shape))
@@ -167,6 +201,11 @@ class Dirichlet(Prior):
         value = np.exp(logs)
         slopes = contrasts - value @ contrasts  # of the logs
         return value, weights @ logs + constant, weights @ slopes, value[:, None] * slopes
+
+    def log_density(self, values: Array) -> Array:
+        """Return the log density of each of some ``values`` (..., share)."""
+        weights, _, constant = self._constants
+        return np.log(values) @ (weights - 1) + constant - np.log(len(weights))
 
     @cached_property
     def _constants(self) -> tuple[Array, Array, float]:

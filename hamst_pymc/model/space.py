@@ -25,7 +25,6 @@ class Space:
             raise ValueError("All sites with data are at the same place. Check the columns of coordinates.")
         plane = self._plane(coords)
         self.box = plane.min(axis=0), plane.max(axis=0)
-        self.n_plain = 3 if geographic and not paper else 2
         self._axis_centres, self._axis_sds, self._rotation = axes.mean(axis=0), axes.std(axis=0), np.eye(2)
         if geographic:
             x, y, z = middle = on_sphere(coords).mean(axis=0) / EARTH_RADIUS_KM

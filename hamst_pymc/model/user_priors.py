@@ -1,6 +1,7 @@
 """Priors that a user gives as PyMC distributions, and the JSON form of every prior."""
 
 import threading
+from collections.abc import Mapping
 from dataclasses import astuple, dataclass
 from typing import Any
 
@@ -30,6 +31,7 @@ _BUILT_IN: dict[str, Any] = {
     for kind in (Normal, LogNormal, LogitNormal, TanhNormal, PowerNormal, Logistic, InverseGamma, Dirichlet)
 }
 
+_BOUNDED_BY_PARAMETERS = ("Uniform", "TruncatedNormal", "Triangular", "Pareto", "Interpolated")
 _ONE_AT_A_TIME = threading.Lock()  # a PyTensor function keeps its inputs in storage that threads would share
 
 
@@ -70,12 +72,60 @@ class UserPrior(Prior):
             value, density, score, slope = self._compiled[np.shape(z)](z)
         return value[()], float(density), score, slope
 
+    def log_density(self, values: Array) -> Array:
+        """Return the log density of each of some ``values`` (...), on their own scale."""
+        with graph_lock:
+            return pm.compile([], pm.logp(self.distribution, values), mode=INTERPRETED)()
+
 
 def _prepared(distribution: Any, shapes: list[tuple[int, ...]]) -> UserPrior:
     prior = UserPrior(distribution)
     for shape in shapes:
         prior.centre(shape)
     return prior
+
+
+@dataclass(frozen=True, eq=False)
+class Hierarchical(Prior):
+    """A ``distribution`` whose parameters are a user's variables. Its density is among the model's additions.
+
+    The ``stand_in`` has constant parameters, and the same transform.
+    """
+
+    distribution: Any
+    stand_in: UserPrior
+
+    def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> Any:
+        """Add the variable to the current model."""
+        return UserPrior(self.distribution).register(name, shape, dims)
+
+    def centre(self, shape: tuple[int, ...]) -> Array:
+        """Return a typical ``z`` for a value of this ``shape``."""
+        return self.stand_in.centre(shape)
+
+    def evaluate(self, z: Any) -> tuple[Any, float, Any, Any]:
+        """Return the value, no density and no gradient, and the value's Jacobian."""
+        value, _, score, slope = self.stand_in.evaluate(z)
+        return value, 0.0, np.zeros_like(score), slope
+
+
+def hierarchical_priors(model: pm.Model, priors: Mapping[str, Any]) -> dict[str, Hierarchical]:
+    """Return those of ``priors`` whose parameters are random variables of ``model``."""
+    found = {}
+    for name, given in priors.items():
+        op = given.owner.op if isinstance(given, pt.TensorVariable) and given.owner and not given.name else None
+        parameters = list(op.dist_params(given.owner)) if op is not None and hasattr(op, "dist_params") else []
+        if rvs_in_graph(parameters) & set(model.free_RVs):
+            if (kind := distribution_name(op)) in (None, *_BOUNDED_BY_PARAMETERS):
+                raise TypeError(
+                    f"priors[{name!r}] has random parameters, so its range must not depend on them. "
+                    "Use one of PyMC's plain distributions, such as Normal, LogNormal, Gamma or Beta."
+                )
+            with graph_lock:
+                graph, point = model.replace_rvs_by_values(parameters), model.initial_point(0)
+                starts = model.compile_fn(graph, inputs=model.value_vars, mode=INTERPRETED, on_unused_input="ignore")
+                found[name] = Hierarchical(given, UserPrior(distribution_from(str(kind), starts(point))))
+    return found
 
 
 @dataclass(frozen=True)
@@ -126,7 +176,10 @@ def as_prior(name: str, given: Any) -> Prior | Array:
     if form is None:
         return UserPrior(given)
     if rvs_in_graph(list(given.owner.op.dist_params(given.owner))):
-        raise TypeError(f"priors[{name!r}] has random parameters. For a hierarchy, use HamiltonianProcess.")
+        raise TypeError(
+            f"priors[{name!r}] has random parameters. For a hierarchy, make them named variables, call "
+            "hamst.build_model inside their `with pm.Model():`, and run pm.sample."
+        )
     kind, constants = form
     if kind == "Dirichlet":
         return Dirichlet(tuple(constants[0].tolist()))

@@ -87,6 +87,21 @@ def momentum_variable(process: Process, p: Values, mean: Any, values: Any, scale
     return _arguments([mean, values], p, logp, random, pt.zeros_like, "Momentum")
 
 
+def batched(random: Callable[..., Array], ranks: list[int]) -> Callable[..., Array]:
+    """Let a function of arrays that have these ``ranks`` take the leading axes and the ``size`` that PyMC may add."""
+
+    def batched_random(*arrays: Array, rng: np.random.Generator, size: Any) -> Array:
+        leading = [array.shape[: array.ndim - rank] for array, rank in zip(arrays, ranks, strict=True)]
+        batch = np.broadcast_shapes(() if size is None else tuple(size), *leading)
+        if not batch:
+            return random(*arrays, rng=rng)
+        full = [np.broadcast_to(a, batch + a.shape[a.ndim - rank :]) for a, rank in zip(arrays, ranks, strict=True)]
+        draws = np.array([random(*(array[index] for array in full), rng=rng) for index in np.ndindex(batch)])
+        return draws.reshape(batch + draws.shape[1:])
+
+    return batched_random
+
+
 def _arguments(
     panels: list[Any], p: Values, logp: Callable[..., Any], random: Callable[..., Array], centre: Any, name: str
 ) -> Arguments:
@@ -95,15 +110,9 @@ def _arguments(
     ranks = [2] * len(panels) + [parameter.ndim for parameter in parameters]
     cores = ["(t,n)"] * len(panels) + [f"(k{i})" if rank else "()" for i, rank in enumerate(ranks[len(panels) :])]
 
-    def batched_random(*arrays: Array, rng: np.random.Generator, size: Any) -> Array:
-        batch = np.broadcast_shapes(() if size is None else tuple(size), arrays[0].shape[:-2])
-        full = [np.broadcast_to(a, batch + a.shape[a.ndim - rank :]) for a, rank in zip(arrays, ranks, strict=True)]
-        draws = [random(*(array[index] for array in full), rng=rng) for index in np.ndindex(batch)]
-        return np.reshape(draws, full[0].shape)
-
     return inputs, {
         "logp": logp,
-        "random": batched_random,
+        "random": batched(random, ranks),
         "support_point": lambda rv, size, mean, *rest: centre(mean),
         "signature": ",".join(cores) + "->(t,n)",
         "class_name": name,

@@ -14,6 +14,14 @@ def on_sphere(lon_lat: Array) -> Array:
     return EARTH_RADIUS_KM * np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
 
 
+def continuous_longitudes(lon: Array, reference: Array) -> Array:
+    """Write longitudes so that the ``reference`` ones are not torn apart at 0° or at the date line."""
+    options = [reference, reference % 360, (reference + 180) % 360 - 180]
+    best = min(options, key=lambda option: round(float(np.ptp(option)), 6))
+    middle = (best.min() + best.max()) / 2
+    return lon - 360 * np.round((lon - middle) / 360)
+
+
 def lambert(lon_lat: Array) -> Array:
     """Project degrees (site, 2) on Lambert's equal-area plane about the north pole."""
     lon, lat = np.radians(lon_lat).T

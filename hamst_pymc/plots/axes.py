@@ -20,6 +20,27 @@ def axes_or_new(ax: Any, size: tuple[float, float] = (7.0, 3.6)) -> Any:
     return plt.subplots(figsize=size, layout="constrained")[1]
 
 
+def several_axes(ax: Any, rows: int, columns: int, size: tuple[float, float], **layout: Any) -> np.ndarray:
+    """Return the axes in ``ax``, or those of a new figure, as a vector."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(rows, columns, figsize=size, layout="constrained", **layout)[1]
+    if np.size(ax) != rows * columns:
+        raise ValueError(f"This figure has {rows * columns} panels. Pass as many axes in ax=, or none.")
+    return np.ravel(ax)
+
+
+def legend_above(ax: Any, title: str = "") -> None:
+    """Put the legend in a row between the axes and their ``title``, where it covers no data."""
+    count = len(ax.get_legend_handles_labels()[0])
+    spacing = {"borderaxespad": 0.1, "borderpad": 0.2, "columnspacing": 1.0, "handlelength": 1.4, "handletextpad": 0.5}
+    if count:
+        place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": count}
+        ax.legend(frameon=False, fontsize="small", **place, **spacing)
+    ax.set_title(title, pad=20 if count else None)
+
+
 def plain(text: Any) -> str:
     """Keep a dollar sign in a user's label from starting mathematics."""
     return str(text).replace("$", r"\$")
@@ -36,17 +57,17 @@ def time_text(time: Any) -> str:
     return str(pd.Index([np.asarray(time)[()]]).astype(str)[0])
 
 
-def label_times(ax: Any, times: Any) -> None:
-    """Give the x axis short dates, or whole numbers if the times are whole."""
+def label_times(ax: Any, times: Any, along: str = "x") -> None:
+    """Give an axis short dates, or whole numbers if the times are whole."""
     from matplotlib import dates, ticker
 
-    kind = np.asarray(times).dtype.kind
+    kind, axis = np.asarray(times).dtype.kind, ax.xaxis if along == "x" else ax.yaxis
     if kind == "M":
         locator = dates.AutoDateLocator(minticks=3, maxticks=8)
-        ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+        axis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
     elif kind in "iu":
-        ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
-    ax.set_xlabel("time")
+        axis.set_major_locator(ticker.MaxNLocator(integer=True))
+    axis.set_label_text("time")
 
 
 def label_sites(axis: Any, names: Any, **style: Any) -> None:

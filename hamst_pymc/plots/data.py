@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.evaluation import data_checks
-from hamst_pymc.plots.axes import axes_or_new, label_sites, label_times, plain
+from hamst_pymc.plots.axes import axes_or_new, label_sites, label_times, legend_above, plain
 
 _MOST_POINTS = 2000
 
@@ -26,13 +26,13 @@ def gaps(panel: Panel, *, ax: Any = None) -> Any:
 
 def lagged_correlation(panel: Panel, max_lag: int = 10, n_bins: int = 4, *, ax: Any = None) -> Any:
     """Plot `hamst_pymc.lagged_correlation` against the lag, a line for each distance, and return the axes."""
-    table, ax = data_checks.lagged_correlation(panel, max_lag, n_bins), axes_or_new(ax, (5.0, 3.6))
+    table, ax = data_checks.lagged_correlation(panel, max_lag, n_bins), axes_or_new(ax, (6.0, 3.6))
     for index, row in enumerate(table):
         apart = f"{float(f'{float(row.distance):.2g}'):g} {table['distance'].attrs['units']}"
         ax.plot(table["lag"], row, ".-", label=apart if index else "same site")
     ax.axhline(0.0, color="grey", linewidth=0.5)
     ax.set(xlabel=f"lag ({panel.calendar.describe()})", ylabel="correlation", title=plain(panel.name))
-    ax.legend(title="distance", fontsize="small")
+    ax.legend(title="distance", fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return ax
 
 
@@ -49,7 +49,7 @@ def stationarity(panel: Panel, *, ax: Any = None) -> Any:
         )
     ax.ecdf(panel.values[seen], color="black", label="all sites")
     ax.set(xlabel=plain(panel.label), ylabel="share of values below")
-    ax.legend(fontsize="small")
+    legend_above(ax)
     return ax
 
 

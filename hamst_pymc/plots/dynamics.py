@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from hamst_pymc.fitting.fit import Fit, design_of_fit
-from hamst_pymc.plots.axes import axes_or_new, label_of, pick, plain, pooled
+from hamst_pymc.plots.axes import axes_or_new, label_of, label_times, legend_above, pick, plain, pooled
 
 _PARTS = {
     "field_y": "field, position",
@@ -44,12 +44,12 @@ def potential(fit: Fit, *, force: bool = False, truth: Callable[[Any], Any] | No
         ax.plot(grid, truth(grid) - (0.0 if force else truth(np.zeros(1))), "--", color="black", label="true")
     ax.axhline(0.0, color="grey", linewidth=0.5)
     ax.set(xlabel=label_of(curves["anomaly"]), ylabel="force −V′" if force else "potential V")
-    ax.legend(loc="best", fontsize="small")
+    legend_above(ax)
     return ax
 
 
 def phase(draws: xr.Dataset, site: Any = None, *, ax: Any = None) -> Any:
-    """Plot one site's path through position and momentum, coloured from early (dark) to late (light).
+    """Plot one site's path through position and momentum, coloured by time.
 
     Parameters
     ----------
@@ -63,11 +63,15 @@ def phase(draws: xr.Dataset, site: Any = None, *, ax: Any = None) -> Any:
     -------
     matplotlib.axes.Axes
     """
+    from matplotlib import dates
+
     y, x = (pick(draws[name], "site", site) for name in "yx")
     path = [pooled(part).mean(axis=0) if "draw" in part.dims else part.to_numpy() for part in (y, x)]
-    ax = axes_or_new(ax, (4.5, 4.0))
+    ax = axes_or_new(ax, (5.2, 4.0))
     ax.plot(*path, color="grey", linewidth=0.5)
-    ax.scatter(*path, c=np.arange(len(path[0])), s=12, zorder=3)
+    times = y["time"].to_numpy()
+    dots = ax.scatter(*path, c=dates.date2num(times) if times.dtype.kind == "M" else times, s=12, zorder=3)
+    label_times(ax.figure.colorbar(dots, ax=ax).ax, times, "y")
     ax.set(xlabel=label_of(y) if y.attrs else "position y", ylabel=label_of(x) if x.attrs else "momentum x")
     ax.set_title(f"site {plain(y['site'].item())}")
     return ax

@@ -1,35 +1,26 @@
 """Maps of sites, of predictions and of transport."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from hamst_pymc.data.panel import Panel, axis_names
+from hamst_pymc.data.arrays import position_names
+from hamst_pymc.data.panel import Panel
 from hamst_pymc.fitting.fit import Fit, design_of_fit
 from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.numerics.geometry import continuous_longitudes
 from hamst_pymc.plots.axes import axes_or_new, label_of, pick, plain, pooled, time_text
+from hamst_pymc.plots.geography import figure_size, finish_map
 
 _STATISTICS: dict[str, Any] = {"mean": np.mean, "median": np.median, "sd": np.std}
 
 
-def _continuous(lon: Array, reference: Array) -> Array:
-    """Write longitudes so that the ``reference`` ones are not torn apart at 0° or at the date line."""
-    options = [reference, reference % 360, (reference + 180) % 360 - 180]
-    best = min(options, key=lambda option: round(float(np.ptp(option)), 6))
-    middle = (best.min() + best.max()) / 2
-    return (lon - middle + 180) % 360 + middle - 180
-
-
-def _frame(ax: Any, second: Array, geographic: bool) -> None:
-    if geographic:
-        ax.set(xlabel="longitude (°E)", ylabel="latitude (°N)")
-    else:
-        ax.set(xlabel="x", ylabel="y")
-    stretch = 1 / max(np.cos(np.radians(second.mean())), 0.1) if geographic else 1.0
-    width, height = ax.dataLim.size
-    # A long thin strip is easier to read stretched than to scale.
-    ax.set_aspect(stretch if 0.25 * width < stretch * height < 4 * width else "auto")
+def _planar(coords: Array, geographic: bool, like: Array | None = None) -> tuple[Array, Array]:
+    """Return the two axes of ``coords`` (site, 2), with longitudes that are continuous, or written ``like`` others."""
+    first, second = coords.T
+    return continuous_longitudes(first, first if like is None else like) if geographic else first, second
 
 
 def sites(panel: Panel, *, time: Any = None, names: bool = False, ax: Any = None) -> Any:
@@ -47,17 +38,19 @@ def sites(panel: Panel, *, time: Any = None, names: bool = False, ax: Any = None
     -------
     matplotlib.axes.Axes
     """
-    values, ax = panel.to_xarray()["value"], axes_or_new(ax)
+    values, (first, second) = panel.to_xarray()["value"], _planar(panel.coords, panel.geographic)
+    ax = axes_or_new(ax, figure_size(first, second, panel.geographic))
     shown = values.mean("time") if time is None else pick(values, "time", time)
-    first, second = panel.coords.T
-    first, empty = _continuous(first, first) if panel.geographic else first, shown.isnull().to_numpy()
-    dots = ax.scatter(first[~empty], second[~empty], c=shown[~empty], edgecolors="black", linewidths=0.4, s=55)
+    empty = shown.isnull().to_numpy()
+    dots = ax.scatter(
+        first[~empty], second[~empty], c=shown[~empty], edgecolors="black", linewidths=0.4, s=55, zorder=2
+    )
     ax.scatter(first[empty], second[empty], marker="x", color="C3")
     for name, *where in zip(panel.sites, first, second, strict=True) if names else ():
         ax.annotate(plain(name), where, xytext=(4, 4), textcoords="offset points", fontsize="xx-small")
-    ax.figure.colorbar(dots, ax=ax, label=label_of(values))
-    ax.set_title("mean at each site" if time is None else time_text(shown["time"]))
-    _frame(ax, second, panel.geographic)
+    ax.margins(0.03, 0.2 if np.ptp(second) < 0.25 * np.ptp(first) else 0.08)
+    title = "mean at each site" if time is None else time_text(shown["time"])
+    finish_map(ax, dots, label_of(values), title, panel.geographic)
     return ax
 
 
@@ -95,70 +88,110 @@ def transport(fit: Fit, site: Any = None, *, ax: Any = None) -> Any:
     slopes_only["transport"] = slopes_only["transport"] * [" " in name for name in design.unknowns.coords["feature"]]
     directed = design.process.feedback(design.process.inputs(slopes_only)).weights
     moves = np.einsum("is,isa,ida->di", directed, points[:, None] - points[sources], space.compass(data.coords))
-    (first, second), ax = data.coords.T, axes_or_new(ax)
-    first, own = (
-        _continuous(first, first) if data.geographic else first,
-        np.bincount(sources[index], weights[index], len(points)),
-    )
+    first, second = _planar(data.coords, data.geographic)
+    ax = axes_or_new(ax, figure_size(first, second, data.geographic))
+    own = np.bincount(sources[index], weights[index], len(points))
     limit = np.abs(own).max()
     dots = ax.scatter(first, second, c=own, cmap="RdBu_r", vmin=-limit, vmax=limit, edgecolors="grey", s=70)
     ax.scatter(first[index], second[index], s=200, facecolors="none", edgecolors="black")
     ax.quiver(
         first, second, *(moves * space.unit), width=0.004, scale=14 * np.hypot(*moves).max() * space.unit + 1e-300
     )
-    ax.figure.colorbar(dots, ax=ax, label=f"weight in the next value at {plain(data.sites[index])}")
     speed = np.hypot(*moves).max() * space.unit
-    ax.set_title(f"Transport; the longest arrow is {float(f'{speed:.2g}'):g}{' km' if data.geographic else ''} a step")
-    ax.margins(0.08)
-    _frame(ax, second, data.geographic)
+    title = f"Transport; the longest arrow is {float(f'{speed:.2g}'):g}{' km' if data.geographic else ''} a step"
+    ax.margins(0.08, 0.3 if np.ptp(second) < 0.25 * np.ptp(first) else 0.08)
+    finish_map(ax, dots, f"weight in the next value at {plain(data.sites[index])}", title, data.geographic)
     return ax
 
 
+def _reduced(chosen: xr.DataArray, statistic: Any, above: float | None) -> tuple[Array, str, str, dict[str, Any]]:
+    """Return the value at each place, its name, the colour bar's label, and the colours."""
+    if "draw" not in chosen.dims:
+        return chosen.to_numpy(), "", label_of(chosen), {}
+    draws = pooled(chosen)
+    if above is not None:
+        name = f"chance of more than {above:g} {plain(chosen.attrs.get('units', ''))}".strip()
+        chance = np.where(np.isnan(draws[0]), np.nan, (draws > above).mean(axis=0))
+        return chance, name, "probability", {"cmap": "YlOrRd", "vmin": 0, "vmax": 1}
+    if callable(statistic):
+        values, name = np.asarray(statistic(draws), dtype=float), getattr(statistic, "__name__", "").strip("<>")
+        if values.shape != draws.shape[1:]:
+            raise ValueError("statistic must reduce the first axis alone, as in lambda draws: draws.max(axis=0).")
+        return np.where(np.isnan(draws[0]), np.nan, values), "statistic" if name == "lambda" else name, "", {}
+    if isinstance(statistic, float) and 0 < statistic < 1:
+        return np.quantile(draws, statistic, axis=0), f"{100 * statistic:g}% quantile", label_of(chosen), {}
+    if statistic not in _STATISTICS:
+        raise ValueError(
+            f"statistic={statistic!r} is unknown. Give one of {list(_STATISTICS)}, a quantile or a function."
+        )
+    colours = {"cmap": "magma" if statistic == "sd" else "viridis"}
+    return _STATISTICS[statistic](draws, axis=0), statistic, label_of(chosen), colours
+
+
+def _field(ax: Any, first: Array, second: Array, values: Array, colours: dict[str, Any]) -> Any:
+    """Draw ``values`` as an image if the places form a grid, and otherwise as dots."""
+    if values.ndim == 2 and min(values.shape) > 1:
+        return ax.pcolormesh(first, second, values, shading="nearest", rasterized=True, **colours)
+    (columns, column), (rows, row) = (np.unique(axis.ravel(), return_inverse=True) for axis in (first, second))
+    if min(len(rows), len(columns)) <= 2 or len(rows) * len(columns) > 2 * values.size:
+        return ax.scatter(first, second, c=values, s=55, zorder=2, **colours)
+    grid = np.full((len(rows), len(columns)), np.nan)
+    grid[row, column] = values.ravel()
+    return ax.pcolormesh(columns, rows, grid, shading="nearest", rasterized=True, **colours)
+
+
 def prediction_map(
-    draws: xr.Dataset,
+    draws: xr.Dataset | xr.DataArray,
     time: Any = None,
     *,
-    statistic: str = "mean",
+    statistic: str | float | Callable[[Array], Array] = "mean",
+    above: float | None = None,
     var: str = "y",
     panel: Panel | None = None,
     ax: Any = None,
 ) -> Any:
-    """Map a prediction or its uncertainty: as an image if the places form a grid, otherwise as dots.
+    """Map any statistic of a prediction: as an image if the places form a grid, otherwise as dots.
 
     Parameters
     ----------
-    draws : xarray.Dataset (chain, draw, time, site)
+    draws : xarray.Dataset or DataArray
+        From `Fit.predict` and its like, or a statistic of such draws that you have taken yourself.
     time : label, optional
         By default the last.
-    statistic : {"mean", "median", "sd"}
+    statistic : {"mean", "median", "sd"}, float or callable
+        A number between 0 and 1 is that quantile. A function reduces the first axis of the draws (draw, ...).
+    above : float, optional
+        Map the chance of exceeding this value instead.
     var : {"y", "x"}
     panel : Panel, optional
-        Its sites are marked.
+        Its sites are marked. On a map of the mean or the median, their values at that time have the map's colours.
     ax : matplotlib.axes.Axes, optional
 
     Returns
     -------
     matplotlib.axes.Axes
     """
-    if statistic not in _STATISTICS:
-        raise ValueError(f"statistic={statistic!r} is unknown. Choose from {list(_STATISTICS)}.")
-    chosen, geographic, ax = pick(draws[var], "time", time), "lon" in draws.coords, axes_or_new(ax)
-    values = _STATISTICS[statistic](pooled(chosen), axis=0)
-    given, second = (chosen[name].to_numpy() for name in axis_names(geographic))
-    first = _continuous(given, given) if geographic else given
-    (columns, column), (rows, row) = (np.unique(first, return_inverse=True), np.unique(second, return_inverse=True))
-    colours = "magma" if statistic == "sd" else "viridis"
-    if min(len(rows), len(columns)) > 2 and len(rows) * len(columns) <= 2 * len(values):
-        grid = np.full((len(rows), len(columns)), np.nan)
-        grid[row, column] = values
-        image = ax.pcolormesh(columns, rows, grid, shading="nearest", cmap=colours)
-    else:
-        image = ax.scatter(first, second, c=values, s=55, cmap=colours)
+    chosen = pick(draws[var] if isinstance(draws, xr.Dataset) else draws, "time", time)
+    if (found := position_names(chosen.coords.to_dataset(), {})) is None:
+        raise ValueError("These draws have no positions. Pass the result of predict, impute or forecast.")
+    values, name, label, colours = _reduced(chosen, statistic, above)
+    places, geographic = [dim for dim in chosen.dims if dim not in ("chain", "draw")], found[2]
+    given = np.stack([own.transpose(*places) for own in xr.broadcast(chosen[found[0]], chosen[found[1]])], axis=-1)
+    first, second = (axis.reshape(values.shape) for axis in _planar(given.reshape(-1, 2), geographic))
+    ax, measured = axes_or_new(ax, figure_size(first, second, geographic)), np.zeros(0)
     if panel is not None:
-        marked = panel.coords[~np.isnan(panel.values).all(axis=0)]
-        along = _continuous(marked[:, 0], given) if geographic else marked[:, 0]
-        ax.scatter(along, marked[:, 1], s=14, color="white", edgecolors="black", linewidths=0.6)
-    ax.figure.colorbar(image, ax=ax, label=label_of(chosen))
-    ax.set_title(f"{statistic}, {time_text(chosen['time'])}")
-    _frame(ax, second, geographic)
+        panel = panel.isel(site=~np.isnan(panel.values).all(axis=0))
+        measured = np.full(len(panel.sites), np.nan)
+        if name in ("mean", "median") and chosen.name == "y" and chosen["time"].to_numpy() in panel.times.to_numpy():
+            measured = panel.values[panel.times.get_loc(chosen["time"].to_numpy()[()])]
+    shown = np.append(values, measured)
+    image = _field(ax, first, second, values, {"vmin": np.nanmin(shown), "vmax": np.nanmax(shown)} | colours)
+    if panel is not None:
+        faces = np.where(np.isnan(measured)[:, None], 1.0, image.to_rgba(measured))
+        marks = _planar(panel.coords, geographic, given[..., 0])
+        ax.scatter(
+            *marks, s=np.where(np.isnan(measured), 12, 32), c=faces, edgecolors="black", linewidths=0.7, zorder=3
+        )
+    title = [name, time_text(chosen["time"]) if "time" in chosen.coords else ""]
+    finish_map(ax, image, label, ", ".join(filter(None, title)), geographic)
     return ax

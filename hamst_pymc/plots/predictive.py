@@ -11,6 +11,7 @@ from hamst_pymc.plots.axes import (
     label_of,
     label_sites,
     label_times,
+    legend_above,
     pick,
     plain,
     pooled,
@@ -19,7 +20,7 @@ from hamst_pymc.plots.axes import (
 )
 
 _SHADES = 16
-_BANDS = (0.95, 0.8, 0.5)
+_BANDS = {0.95: "#d6e6f4", 0.8: "#abcfe5", 0.5: "#6baed6"}
 
 
 def density(
@@ -55,24 +56,31 @@ def density(
     ax.use_sticky_edges = False
     if truth is not None:
         ax.plot(where, pick(true_values(truth, draws[var]), dim, label), "o", color="C3", markersize=3.5, label="true")
-        ax.legend(loc="best")
     if site is None:
         label_sites(ax.xaxis, chosen["site"].to_numpy(), rotation=90)
     else:
         label_times(ax, where)
     name = time_text(chosen["time"]) if site is None else plain(chosen["site"].item())
-    ax.set(ylabel=label_of(chosen), title=f"{name}: central 95%, shaded by density")
+    ax.set_ylabel(label_of(chosen))
+    legend_above(ax, f"{name}: central 95%, shaded by density")
     return ax
 
 
 def fan(
-    draws: xr.Dataset, site: Any = None, *, truth: Any = None, history: int = 36, var: str = "y", ax: Any = None
+    draws: xr.Dataset | xr.DataArray,
+    site: Any = None,
+    *,
+    truth: Any = None,
+    history: int = 36,
+    var: str = "y",
+    ax: Any = None,
 ) -> Any:
     """Plot the median and the 50%, 80% and 95% bands at one site.
 
     Parameters
     ----------
     draws : xarray.Dataset (chain, draw, time, site)
+        Or an array (chain, draw, time), such as the mean over an area.
     site : label, optional
         By default the first.
     truth : Panel, optional
@@ -85,24 +93,27 @@ def fan(
     -------
     matplotlib.axes.Axes
     """
-    chosen, ax = pick(draws[var], "site", site), axes_or_new(ax)
+    chosen, ax = pick(draws[var] if isinstance(draws, xr.Dataset) else draws, "site", site), axes_or_new(ax)
+    if chosen.ndim != 3 or "time" not in chosen.dims:
+        raise ValueError("A fan needs one series over time. Select one cell of the grid, or take a mean over it.")
     values, times = pooled(chosen), chosen["time"].to_numpy()
-    for level in _BANDS:
+    for level, colour in _BANDS.items():
         low, high = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
-        style = {"color": "C0", "alpha": 0.22, "label": "50%, 80%, 95%" if level == _BANDS[0] else None}
         if len(times) > 1:
-            ax.fill_between(times, low, high, linewidth=0, **style)
+            ax.fill_between(times, low, high, linewidth=0, color=colour, label=f"{level:.0%}")
         else:
-            ax.vlines(times, low, high, linewidth=8, **style)
-    ax.plot(times, np.median(values, axis=0), color="C0", marker="_" if len(times) == 1 else None, label="median")
+            ax.vlines(times, low, high, linewidth=8, color=colour, label=f"{level:.0%}")
+    ax.plot(times, np.median(values, axis=0), color="#08519c", marker="_" if len(times) == 1 else None, label="median")
     if truth is not None:
+        if "site" not in chosen.coords:
+            raise ValueError("These draws are of no one site, so the panel has no values for them. Leave out truth=.")
         seen = pick(truth.to_xarray()["value"], "site", chosen["site"].item())
         start, end = (np.searchsorted(seen["time"], times[0]), np.searchsorted(seen["time"], times[-1], side="right"))
         seen = seen[max(0, start - history) : end]
         ax.plot(seen["time"], seen, ".-", color="black", linewidth=0.6, markersize=4, label="observed")
     label_times(ax, times)
-    ax.set(ylabel=label_of(chosen), title=plain(chosen["site"].item()))
-    ax.legend(loc="best", fontsize="small")
+    ax.set_ylabel(label_of(chosen))
+    legend_above(ax, plain(chosen["site"].item()) if "site" in chosen.coords else "")
     return ax
 
 
@@ -137,5 +148,5 @@ def pit(draws: xr.Dataset, truth: Any, *, bins: int = 10, ax: Any = None) -> Any
     ax.axhspan(low, high, color="black", alpha=0.12, linewidth=0, label="95% range, if independent")
     ax.axhline(1.0, color="black", linewidth=0.8)
     ax.set(xlabel="probability below the true value (PIT)", ylabel="density", xlim=(0, 1))
-    ax.legend(loc="best", fontsize="small")
+    legend_above(ax)
     return ax

@@ -17,11 +17,19 @@ from hamst_pymc.data.sources import read_table
 from hamst_pymc.data.stamps import TimeRules, as_times, without_zones
 from hamst_pymc.data.time_columns import join_times, time_columns
 from hamst_pymc.model.checks import given_masses
-from hamst_pymc.model.covariates import as_codes, covariate, require_covariates, static_covariates
+from hamst_pymc.model.covariates import (
+    as_codes,
+    changes_over_time,
+    covariate,
+    position_axis,
+    require_covariates,
+    static_covariates,
+)
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.part import Places
 from hamst_pymc.numerics.compiled import Array
 from hamst_pymc.numerics.geometry import distances
+from hamst_pymc.prediction.extension import Where
 
 _FARTHEST = 5.0  # typical distances from the nearest fitted site
 _FARTHEST_IF_SWAPPED = 1.5
@@ -33,10 +41,7 @@ class Request:
     """Cells to draw: the times and sites of ``cells``, whose covariates are complete."""
 
     cells: Panel
-    positions: Array  # (row,) on the calendar: the fitted times, then every future step that is passed
-    rows: Array  # (time,) among the positions
-    columns: Array  # (site,) among the fitted sites, or -1 for a site without data
-    places: Places  # the sites without data
+    where: Where
     replicate: bool = False
 
 
@@ -71,6 +76,27 @@ def future_times(design: Design, steps: Any) -> pd.Index:
     return times
 
 
+def _chosen_times(design: Design, times: Any, steps: Any) -> pd.Index:
+    """Return the fitted or later ``times``, which may be none, together with any future ``steps``."""
+    panel, times = design.panel, times if np.ndim(times) else [times]
+    chosen = panel.times[:0]
+    if len(times):
+        when = _like_panel(panel, as_times(pd.Series(times, name="times"))).unique().sort_values()
+        positions = panel.calendar.positions(when)
+        past = positions <= design.positions[-1]
+        rows = pd.Index(design.positions).get_indexer(positions[past])
+        if (rows < 0).any():
+            raise ValueError(
+                f"{when[past][rows < 0][0]} is neither a fitted time nor later. Choose from fit.panel.times."
+            )
+        chosen = panel.times[np.unique(rows)].append([future_times(design, when[~past])] if not past.all() else [])
+    if steps is None and not len(chosen):
+        raise ValueError("times is empty. Give one or more, or leave it out for all the fitted times.")
+    if steps is None or (len(chosen) and isinstance(steps, int) and steps == 0):
+        return chosen
+    return chosen.union(future_times(design, steps)) if len(chosen) else future_times(design, steps)
+
+
 def _times_in(table: pd.DataFrame) -> pd.Index | None:
     columns = time_columns(table)
     return without_zones(join_times(table, columns, TimeRules())) if columns else None
@@ -87,7 +113,7 @@ def _request(design: Design, cells: Panel, columns: Array, places: Places) -> Re
     future = np.arange(end + 1, wanted[-1] + 1) if cells.calendar.regular else wanted[wanted > end]
     positions = np.concatenate([design.positions, future])
     cells = replace(cells, covariates=require_covariates(cells, design.options.covariates, cells is design.panel))
-    return Request(cells, positions, np.searchsorted(positions, wanted), columns, places)
+    return Request(cells, Where(positions, np.searchsorted(positions, wanted), columns, places))
 
 
 def _cells(panel: Panel, times: pd.Index, **changes: Any) -> Panel:
@@ -126,7 +152,7 @@ def _future_covariates(design: Design, cells: Panel, given: Any) -> dict[str, Ar
     covariates = {}
     for name in design.options.covariates:
         fitted = covariate(design.panel, name)
-        if table is not None and name in table:
+        if table is not None and name in table and position_axis(design.panel, name) is None:
             site = find_column(table.columns, "site")
             columns = None if site is None else cells.sites.astype(str).get_indexer(as_names(table[site]).astype(str))
             covariates[name] = _lay_out(table, name, cells, columns)
@@ -137,8 +163,11 @@ def _future_covariates(design: Design, cells: Panel, given: Any) -> dict[str, Ar
             if values.shape not in ((), (len(cells.times), 1), cells.values.shape):
                 raise ValueError(f"Covariate {name!r} has shape {values.shape}. Give (time,) or {cells.values.shape}.")
             covariates[name] = np.broadcast_to(values, cells.values.shape)
-        elif np.all(fitted == fitted[0]):
-            covariates[name] = np.broadcast_to(fitted[0], cells.values.shape)
+        elif not changes_over_time(design.panel, name):
+            covariates[name] = np.broadcast_to(np.fmax.reduce(fitted), cells.values.shape)
+        elif cells.times.isin(design.panel.times).all():
+            filled = require_covariates(design.panel, (name,))[name]
+            covariates[name] = filled[design.panel.times.get_indexer(cells.times)]
         else:
             raise ValueError(
                 f"Covariate {name!r} changes over time and has no future values. Pass covariates= as a table "
@@ -147,11 +176,11 @@ def _future_covariates(design: Design, cells: Panel, given: Any) -> dict[str, Ar
     return covariates
 
 
-def panel_request(design: Design, steps: Any = None, covariates: Any = None) -> Request:
-    """Ask for the panel's own sites: at the fitted times, or at future ``steps``."""
+def panel_request(design: Design, steps: Any = None, covariates: Any = None, times: Any = None) -> Request:
+    """Ask for the panel's own sites: at the fitted times, or at future ``steps``, or at any ``times``."""
     cells = design.panel
-    if steps is not None:
-        cells = _cells(cells, future_times(design, steps))
+    if steps is not None or times is not None:
+        cells = _cells(cells, _chosen_times(design, () if times is None else times, steps))
         cells = replace(cells, covariates=_future_covariates(design, cells, covariates))
     columns = np.full(len(cells.sites), -1)
     columns[design.fitted] = np.arange(len(design.fitted))
@@ -202,26 +231,15 @@ def sites_request(design: Design, new_sites: Any, steps: Any, times: Any, extrap
         raise ValueError(f"The new sites are in other units than the fitted ones. Give them columns {wanted}.")
     if not extrapolate:
         _check_nearby(design, places.coords)
-    if times is not None:
-        when = as_times(pd.Series(times if np.ndim(times) else [times], name="times"))
-    else:
-        when = panel.times if found is None else found
-    when = _like_panel(panel, when).unique().sort_values()
-    positions = panel.calendar.positions(when)
-    past = positions <= design.positions[-1]
-    rows = pd.Index(design.positions).get_indexer(positions[past])
-    if (rows < 0).any():
-        raise ValueError(f"{when[past][rows < 0][0]} is neither a fitted time nor later. Choose from fit.panel.times.")
-    when = panel.times[np.unique(rows)].append([future_times(design, when[~past])] if not past.all() else [])
-    if steps is not None and not (isinstance(steps, int) and steps == 0):
-        when = when.union(future_times(design, steps))
+    when = _chosen_times(design, (panel.times if found is None else found) if times is None else times, steps)
     cells = _cells(panel, when, sites=places.names, coords=places.coords)
-    for name in design.options.covariates:
+    names = [name for name in design.options.covariates if position_axis(panel, name) is None]
+    for name in names:
         if name not in table:
             raise ValueError(f"The fit uses the covariate {name!r}. Add that column, with a time column if it varies.")
-        if found is None and not np.all(covariate(panel, name) == covariate(panel, name)[0]):
+        if found is None and changes_over_time(panel, name):
             raise ValueError(f"Covariate {name!r} changes over time. Give the new sites a row for each time.")
-    covariates = {name: _lay_out(table, name, cells, places.of_row) for name in design.options.covariates}
+    covariates = {name: _lay_out(table, name, cells, places.of_row) for name in names}
     masses = None
     if design.options.mass_rule == "given" and "mass" in table:
         masses = given_masses(_by_place(table, "mass", places.of_row), places.names)

@@ -8,8 +8,7 @@ import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import Competence
 
-from hamst_pymc.model.build import MISSING, completed_anomalies, design_behind, design_of
-from hamst_pymc.model.design import Design
+from hamst_pymc.model.build import MISSING, additions_to, completed_anomalies, design_of, model_behind, name_in
 from hamst_pymc.model.equations import Values
 from hamst_pymc.model.pymc_internals import Step, get_value_vars_from_user_vars
 from hamst_pymc.numerics.compiled import Array
@@ -21,9 +20,14 @@ Stats = list[dict[str, Any]]
 _GIVEN_TO_EVERY_STEP = ("initial_point", "compile_kwargs", "blocked")
 
 
-def step_name_for(design: Design, variable: str) -> str:
-    """Name the step that a variable is assigned to."""
-    return "momentum" if variable == "x" else "variance" if variable in design.conjugate else "collapsed"
+def step_names(model: pm.Model) -> dict[str, str]:
+    """Name the step of each free variable. A variance that a user's addition depends on is no longer conjugate."""
+    design, additions = design_of(model), additions_to(model)
+    conjugate = design.conjugate.keys() - (additions.inputs if additions else ()) if design else set()
+    return {
+        name: "momentum" if name == "x" else "variance" if name in conjugate else "collapsed"
+        for name in point_keys(model)
+    }
 
 
 class DesignStep(Step):
@@ -42,10 +46,13 @@ class DesignStep(Step):
         model, title = pm.modelcontext(model), type(self).__name__
         design = design_of(model)
         if design is None:
-            raise ValueError(f"{title} needs an unchanged model from hamst.build_model. Use NUTS.")
+            raise ValueError(
+                f"{title} needs a model from hamst.build_model, with no addition that is discrete or depends on x "
+                "or on a gap. Use NUTS."
+            )
         self.design, self.rng, self.tune, self.keys = design, np.random.default_rng(rng), True, point_keys(model)
-        steps = {key: step_name_for(design, name) for name, key in self.keys.items()}
-        own = [rv for rv in model.free_RVs if steps[self.keys[rv.name]] == self.name]
+        steps = {self.keys[name]: step for name, step in step_names(model).items()}
+        own = [rv for rv in model.free_RVs if steps[self.keys[name_in(model, rv)]] == self.name]
         self.vars = get_value_vars_from_user_vars(own if vars is None else vars, model)
         if foreign := [var.name for var in self.vars if steps[var.name] not in (self.name, *self.also_moves)]:
             raise ValueError(f"{title} cannot draw {foreign[0]}. Leave out vars=, and it picks its own variables.")
@@ -64,16 +71,18 @@ class DesignStep(Step):
 
     @classmethod
     def competence(cls, var: Any, has_grad: bool) -> Competence:
-        """Claim this step's variables of an unchanged model from `build_model`, and nothing else."""
-        design = design_behind(var)
-        claimed = design is not None and step_name_for(design, var.name) == cls.name
+        """Claim this step's variables of a model from `build_model`, and nothing else."""
+        model = model_behind(var)
+        claimed = model is not None and step_names(model)[name_in(model, var)] == cls.name
         return Competence.IDEAL if claimed else Competence.INCOMPATIBLE
 
     def step(self, point: Point) -> tuple[Point, Stats]:
         """Return the next point and this step's statistics."""
         with one_blas_thread():
             changes, stats = self.update(point)
-        return point | {self.keys[name]: np.asarray(value) for name, value in changes.items()}, [stats]
+        return point | {
+            self.keys[name]: np.reshape(value, np.shape(point[self.keys[name]])) for name, value in changes.items()
+        }, [stats]
 
     def update(self, point: Point) -> tuple[dict[str, Any], dict[str, Any]]:
         """Return the new unconstrained values, by variable name, and the statistics."""

@@ -30,6 +30,7 @@ class Chart:
 
     name: str
     size: int
+    lasting = True  # or else it has an entry for each time
     n_leading = 0  # coordinates that are so correlated with the parameters that the metric must be dense in them
 
     def unpack(self, p: Values, white: Array) -> tuple[Array, float, Any]:
@@ -47,6 +48,10 @@ class Chart:
     def unconstrained(self, value: Array) -> Array:
         """Return PyMC's unconstrained value."""
         return value
+
+    def slope(self, value: Array) -> Array | float:
+        """Return the variable's derivative in PyMC's unconstrained value."""
+        return 1.0
 
     def retune(self, here: Probe, nearby: list[Probe], anomalies: Array) -> None:
         """Fit the Gaussian likelihood to the gradients at one position and at some ``nearby`` ones."""
@@ -148,6 +153,8 @@ class ShockChart(Chart):
     The coordinates are rotated to put first the patterns that the variances and the volatility can mimic.
     """
 
+    lasting = False
+
     def __init__(self, shocks: Shocks, design: Design) -> None:
         self.name, self.size = shocks.name, shocks.size
         self.counts = np.append((~design.missing[1:]).sum(axis=1), 0.0)
@@ -188,6 +195,10 @@ class ShockChart(Chart):
     def unconstrained(self, value: Array) -> Array:
         """Return the logs."""
         return np.log(value)
+
+    def slope(self, value: Array) -> Array | float:
+        """Return the shocks' derivative in their logs."""
+        return value
 
     def retune(self, here: Probe, nearby: list[Probe], anomalies: Array) -> None:
         """Fit the Gaussian likelihood, whose precision grows with the values seen, and the rotation."""

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pymc as pm
 
-from hamst_pymc.model.build import MISSING
+from hamst_pymc.model.build import MISSING, additions_to
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.equations import Values
 from hamst_pymc.model.pymc_internals import StepMethodState, claim_nuts_keywords, dataclass_state
@@ -14,6 +14,7 @@ from hamst_pymc.numerics.jumps import WINDOW, jump_gaps
 from hamst_pymc.runtime.threads import one_blas_thread
 from hamst_pymc.sampling.adaptation import Adaptation
 from hamst_pymc.sampling.base import DesignStep
+from hamst_pymc.sampling.coordinates import Coordinates
 from hamst_pymc.sampling.hmc import State, transition
 from hamst_pymc.sampling.points import Point, changed_start, usual_start
 from hamst_pymc.sampling.target import Target
@@ -92,10 +93,15 @@ class CollapsedStep(DesignStep):
             raise ValueError("target_accept must lie between 0 and 1, and path_length must be positive.")
         self.target_accept, self.path_length = target_accept, path_length
         self.momentum_follows = False  # if so, drawing it here too would be wasted
-        self.usual_start, target = usual_start(pm.modelcontext(keywords.get("model"))), Target(self.design)
+        model = pm.modelcontext(keywords.get("model"))
+        self.usual_start, self.additions = usual_start(model), additions_to(model)
+        target = self._new_target()
         with one_blas_thread():
             self.shared = target, warm_start(target)
         self.setup_chain(self.rng, self.default_tune_steps, 0)
+
+    def _new_target(self) -> Target:
+        return Target(self.design, Coordinates(self.design, self.additions))
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         """Take the chain's generator, and forget the chain before."""
@@ -145,7 +151,7 @@ class CollapsedStep(DesignStep):
         state = self._dispersed_start(point, given)
         if given and not self._is_typical(state):
             # This may be another mode's slope, which needs its own coordinates and whitening.
-            self.target = Target(self.design)
+            self.target = self._new_target()
             self.start = warm_start(self.target, given=given)
             self.adaptation.metric = self.start.metric
             state = self._dispersed_start(point, given)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from hamst_pymc.model.additions import Additions
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.equations import Slopes, Values
 from hamst_pymc.numerics.compiled import Array
@@ -24,23 +25,29 @@ class Tape(NamedTuple):
     change_score: Array  # of that matrix's log determinant
     shared: dict[str, Any]  # what the charts read
     charts: dict[str, tuple[float, Any]]  # each one's log prior and its own tape
+    added: dict[str, Array]  # the gradient of a user's additions, in the unconstrained values
 
 
 class Coordinates:
     """Lays out the ``n_global`` entries of the parameters that have priors, then the charts' coordinates.
 
     The first ``n_leading`` entries add the charts' leading ones, and the first ``n_lasting`` add the fields.
-    The rest, up to ``size``, are shocks.
+    The rest, up to ``size``, are shocks. A user's ``additions`` count as priors. If the parameters and the fields are
+    ``held`` at some values, only the shocks are left.
     """
 
-    def __init__(self, design: Design) -> None:
-        self.design, unknowns, self.charts = design, design.unknowns, charts_of(design)
-        self.centres = {name: prior.centre(unknowns.shape(name)) for name, prior in unknowns.priors.items()}
+    def __init__(self, design: Design, additions: Additions | None = None, held: Values | None = None) -> None:
+        self.design, unknowns, self.additions, self.held = design, design.unknowns, additions, held or {}
+        self.charts = [chart for chart in charts_of(design) if chart.name not in self.held]
+        self.priors = {name: prior for name, prior in unknowns.priors.items() if name not in self.held}
+        self.priors |= additions.priors if additions else {}
+        self.space = unknowns.space if unknowns.space and unknowns.space.learned and not self.held else None
+        self.centres = {name: prior.centre(unknowns.shape(name)) for name, prior in self.priors.items()}
         ends = np.cumsum([0, *(centre.size for centre in self.centres.values())])
         self.slices = {name: slice(ends[i], ends[i + 1]) for i, name in enumerate(self.centres)}
         self.n_global = lead = int(ends[-1])
         self.n_leading = self.size = lead + sum(chart.n_leading for chart in self.charts)
-        self.n_lasting = self.n_leading + sum(field.basis.shape[1] for field in unknowns.fields)
+        self.n_lasting = self.n_leading + sum(chart.size for chart in self.charts if chart.lasting)
         self.indices: dict[str, Array] = {}
         for chart in self.charts:
             rest = chart.size - chart.n_leading
@@ -66,18 +73,18 @@ class Coordinates:
         return named, jacobian, log_det, score
 
     def _shared(self, variables: Values) -> dict[str, Any]:
-        p, space = {**self.design.constants, **variables}, self.design.unknowns.space
-        return p | ({SMOOTH: space.mode_correlation(p)} if space and space.learned else {})
+        p = {**self.design.constants, **self.held, **variables}
+        return p | ({SMOOTH: self.space.mode_correlation(p)} if self.space else {})
 
     def _shared_at(self, unconstrained: Values) -> dict[str, Any]:
-        priors = self.design.unknowns.priors.items()
+        priors = self.priors.items()
         return self._shared({name: prior.evaluate(np.asarray(unconstrained[name])[()])[0] for name, prior in priors})
 
     def unpack(self, vector: Array) -> tuple[dict[str, Any], float, Tape]:
         """Return the variables, the log prior of ``vector``, and what ``pull`` needs."""
         unconstrained, change, total, change_score = self._to_pymc(vector)
-        variables, jacobians, scores = {}, {}, np.zeros(self.n_global)
-        for name, prior in self.design.unknowns.priors.items():
+        variables, jacobians, scores = dict(self.held), {}, np.zeros(self.n_global)
+        for name, prior in self.priors.items():
             variables[name], density, scores[self.slices[name]], jacobians[name] = prior.evaluate(
                 unconstrained[name][()]
             )
@@ -87,16 +94,25 @@ class Coordinates:
             value, density, tape = chart.unpack(shared, vector[self.indices[chart.name]])
             variables[chart.name] = shared[chart.name] = value
             total, tapes[chart.name] = total + density, (density, tape)
-        return variables, total, Tape(scores, jacobians, change, change_score, shared, tapes)
+        added: dict[str, Array] = {}
+        if self.additions:
+            unconstrained |= {chart.name: chart.unconstrained(variables[chart.name]) for chart in self.charts}
+            density, added = self.additions.evaluate(unconstrained)
+            total += density
+            for name in added.keys() & self.slices.keys():
+                scores[self.slices[name]] += added[name]
+        return variables, total, Tape(scores, jacobians, change, change_score, shared, tapes, added)
 
     def pull(self, vector: Array, d: Slopes, tape: Tape) -> Array:
         """Turn ``d``, the likelihood's gradient in the variables, into the posterior's in ``vector``."""
-        gradient, space = np.zeros(self.size), self.design.unknowns.space
+        gradient = np.zeros(self.size)
         for chart in self.charts:
+            if chart.name in tape.added:
+                d[chart.name] = d[chart.name] + tape.added[chart.name] / chart.slope(tape.shared[chart.name])
             where = self.indices[chart.name]
             gradient[where] = chart.pull(tape.shared, vector[where], tape.charts[chart.name][1], d)
-        if space and space.learned:
-            space.pull(tape.shared, d[SMOOTH], d)
+        if self.space:
+            self.space.pull(tape.shared, d[SMOOTH], d)
         for name, jacobian in tape.jacobians.items():
             gradient[self.slices[name]] = d[name] @ jacobian if np.ndim(jacobian) == 2 else d[name] * jacobian
         gradient[: self.n_global] = (gradient[: self.n_global] + tape.scores) @ tape.change + tape.change_score
@@ -106,7 +122,7 @@ class Coordinates:
         """Undo ``unpack``, from PyMC's unconstrained value of each variable. A chart without one gets zeros."""
         vector, shared = np.zeros(self.size), self._shared_at(unconstrained)
         for name in self.centres:
-            vector[self.slices[name]] = unconstrained[name]
+            vector[self.slices[name]] = np.ravel(unconstrained[name])
         if self.straightening:
             vector[: self.n_global] = self.straightening.from_pymc(vector[: self.n_global])
         if self.skew:

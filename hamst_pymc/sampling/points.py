@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from hamst_pymc.model.build import MISSING, completed_anomalies, dimensions
+from hamst_pymc.model.build import MISSING, completed_anomalies, dimensions, name_in
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.interpreter import graph_lock
 from hamst_pymc.model.pymc_internals import FunctionTrace
@@ -17,7 +17,7 @@ Point = dict[str, Array]
 
 def point_keys(model: pm.Model) -> dict[str, str]:
     """Return each free variable's key in a point, in the point's order."""
-    return {rv.name: model.rvs_to_values[rv].name for rv in model.free_RVs}
+    return {name_in(model, rv): model.rvs_to_values[rv].name for rv in model.free_RVs}
 
 
 def values_at(design: Design, keys: dict[str, str], point: Point) -> dict[str, Any]:

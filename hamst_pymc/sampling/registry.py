@@ -4,8 +4,7 @@ from typing import Any
 
 import pymc as pm
 
-from hamst_pymc.model.build import design_of
-from hamst_pymc.sampling.base import step_name_for
+from hamst_pymc.sampling.base import step_names
 from hamst_pymc.sampling.collapsed_step import CollapsedStep
 from hamst_pymc.sampling.momentum_step import MomentumStep
 from hamst_pymc.sampling.variance_step import VarianceStep
@@ -23,8 +22,7 @@ def default_steps(model: pm.Model, **keywords: dict[str, Any]) -> list[Any]:
 
     As there, ``keywords`` are each step's own, under its name.
     """
-    design = design_of(model)
-    needed = {step_name_for(design, variable.name) for variable in model.free_RVs} if design else set()
+    needed = set(step_names(model).values())
     steps = {step.name: step(model=model, **keywords.get(step.name, {})) for step in STEPS if step.name in needed}
     if {"collapsed", "momentum"} <= steps.keys():
         steps["collapsed"].momentum_follows = True

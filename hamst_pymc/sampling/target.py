@@ -22,8 +22,8 @@ class Target:
     a site that has many would pin its mass, and those of a time its shock.
     """
 
-    def __init__(self, design: Design) -> None:
-        self.design, self.coordinates = design, Coordinates(design)
+    def __init__(self, design: Design, coordinates: Coordinates | None = None) -> None:
+        self.design, self.coordinates = design, coordinates or Coordinates(design)
         self.factors = design.process.factors
         self.mapper: Mapper = map
         self.size = self.coordinates.size + int(design.gaps.sum())

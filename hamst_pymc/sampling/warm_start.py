@@ -89,17 +89,21 @@ def _first_guesses(target: Target, given: Values) -> list[Array]:
     design, coordinates = target.design, target.coordinates
     unconstrained = dict(coordinates.centres)
     for name, guess in design.guess.items():
-        if type(design.unknowns.priors.get(name)) is Normal:
+        if type(coordinates.priors.get(name)) is Normal:
             unconstrained[name] = guess
     variance = np.nanvar(design.anomalies(design.stand_ins, design.guess))
-    for name, prior in design.conjugate.items():
+    for name, prior in ({} if coordinates.held else design.conjugate).items():
         count = design.values.shape[1] if name.endswith("0") else design.values.size
         guess = np.log((prior.scale + count * variance / 2) / (prior.shape + count / 2))
         # From a prior far below the data's scale, as the paper's are, the first steps would overshoot wildly.
         if guess > unconstrained[name] + _FAR_BELOW:
             unconstrained[name] = guess
-    starts = [{name: z for name, z in start.items() if name in unconstrained} for start in _STARTS]
+    starts: list[dict[str, Any]] = [
+        {name: z for name, z in start.items() if name in unconstrained} for start in _STARTS
+    ]
     starts = starts[:1] + [start for start in starts[1:] if start.keys() - given.keys()]
+    if coordinates.additions:  # which may forbid the other starts, but not PyMC's own
+        starts.append({name: coordinates.additions.start[name] for name in unconstrained})
     return [coordinates.pack({**unconstrained, **start, **given}) for start in starts]
 
 

@@ -10,8 +10,7 @@ import pandas as pd
 
 from hamst_pymc.data.panel import Panel, has_data
 from hamst_pymc.data.read import read_panel
-from hamst_pymc.evaluation.backtest import backtest
-from hamst_pymc.evaluation.rolling import rolling_laws
+from hamst_pymc.evaluation.backtest import backtest, laws_of_fit
 from hamst_pymc.evaluation.scores import mixture_draws, score_draws, summed_scores
 from hamst_pymc.fitting.run import fit_quietly
 from hamst_pymc.model.options import every_part
@@ -83,7 +82,7 @@ def season_table(folder: Path, only: list[str] | None = None, **keywords: Any) -
     for name, model in chosen(_MODELS, only or RIVALS[:2]).items():
         fit = fit_quietly(panel.isel(time=slice(train)), random_seed=1, **options, **model, **keywords)
         laws, truth = (
-            rolling_laws(fit, panel, train, 1, 200),
+            laws_of_fit(fit, panel, train, 1, 200),
             panel.values[train:, has_data(fit.panel).any(axis=0)],
         )
         draws = mixture_draws(laws.mean, laws.variance, laws.transform, laws.shocked, laws.dof)[:, 0]

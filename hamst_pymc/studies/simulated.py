@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from hamst_pymc.evaluation.rolling import rolling_laws
+from hamst_pymc.evaluation.backtest import laws_of_fit
 from hamst_pymc.evaluation.scores import score_draws
 from hamst_pymc.fitting.run import fit_quietly
 from hamst_pymc.studies.generators import three_gps, two_gqns
@@ -40,7 +40,7 @@ def _score(name: str, seed: int, options: dict[str, Any]) -> dict[str, float]:
     fit = fit_quietly(panel.isel(time=slice(-1)), random_seed=seed, **options)
     drawn = fit.forecast(1, random_seed=seed, progressbar=False)
     y, x = (score_draws(drawn["y"], panel.values[-1]), score_draws(drawn["x"] * fit.idata.attrs["scale"], latent[-1]))
-    density = rolling_laws(fit, panel, len(panel.times) - 1, 1, None).log_density.ravel()
+    density = laws_of_fit(fit, panel, len(panel.times) - 1, 1, None).log_density.ravel()
     log_score = (logsumexp(density) - np.log(len(density))) / len(panel.sites)
     scores = {"log_score": log_score, **y[["crps", "width", "coverage"]]}
     return scores | {"x_width": x["width"], "x_coverage": x["coverage"], "flagged": float(bool(fit.problems))}

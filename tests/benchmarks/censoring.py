@@ -9,7 +9,7 @@ import pandas as pd
 from common import real_panel
 
 import hamst_pymc as hamst
-from hamst_pymc.evaluation.rolling import rolling_laws
+from hamst_pymc.evaluation.backtest import laws_of_fit
 from hamst_pymc.evaluation.scores import mixture_draws
 from hamst_pymc.studies.generators import as_panel
 
@@ -72,7 +72,7 @@ def rain():
             progressbar=False,
             **keywords,
         )
-        laws = rolling_laws(fit, panel, 200, 1, 50)
+        laws = laws_of_fit(fit, panel, 200, 1, 50)
         chance = (mixture_draws(laws.mean, laws.variance, "sqrt", laws.shocked, laws.dof) == 0).mean(axis=0).ravel()
         table = pd.DataFrame({"forecast": chance, "happened": panel.values[200:].ravel() == 0})
         print(f"{method}: least draw {fit.forecast(30, progressbar=False)['y'].min().item()}")

@@ -2,12 +2,13 @@
 
 from typing import ClassVar
 
+from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.part import Part
 from hamst_pymc.model.priors import LogitNormal, Prior, TanhNormal
 from hamst_pymc.numerics.compiled import Array
 
 
-class Dynamics(Part):
+class Dynamics(Part[Frame]):
     """α and β, or the Gaussian process's ρ."""
 
     units: ClassVar[dict[str, str]] = dict.fromkeys(["alpha", "beta", "rho"], "share kept in one step")

@@ -3,15 +3,15 @@
 from typing import Any, ClassVar
 
 from hamst_pymc.model.equations import Slopes, Values
-from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.part import Part
 from hamst_pymc.model.priors import LogNormal, Normal, PowerNormal, Prior
+from hamst_pymc.model.setting import Setting
 from hamst_pymc.model.stretch import DIRECTIONS, Stretch
 from hamst_pymc.numerics.compiled import Array
 
 
-class Geometry(Part):
+class Geometry(Part[Setting]):
     """The correlation exp(-(d / length) ** power), where d is distance after a linear map."""
 
     units: ClassVar[dict[str, str]] = {
@@ -20,9 +20,9 @@ class Geometry(Part):
         "axis_weight": "distance_unit for each sd of the covariate",
     }
 
-    def __init__(self, frame: Frame) -> None:
+    def __init__(self, frame: Setting) -> None:
         super().__init__(frame)
-        self.stretch = Stretch("", frame.space.n_plain, frame.located.shape[1])
+        self.stretch = Stretch("", frame.n_plain, frame.located.shape[1])
 
     @staticmethod
     def wanted(options: Options) -> bool:

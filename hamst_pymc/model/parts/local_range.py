@@ -5,9 +5,10 @@ from typing import ClassVar
 from hamst_pymc.model.equations import Term
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.part import Part, SiteField, scaled
+from hamst_pymc.model.setting import Setting
 
 
-class LocalRange(Part):
+class LocalRange(Part[Setting]):
     """Paciorek and Schervish's correlation, with a factor on the range at each site."""
 
     units: ClassVar[dict[str, str]] = {"site_length": "factor on the range", "site_sd": "factor on the sd"}

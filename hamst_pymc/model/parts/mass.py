@@ -7,12 +7,13 @@ import numpy as np
 
 from hamst_pymc.model.checks import given_masses
 from hamst_pymc.model.equations import Values
+from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.part import Part, Places, SiteField
 from hamst_pymc.numerics.compiled import Array
 
 
-class Mass(Part):
+class Mass(Part[Frame]):
     """Learned, constant, the paper's formula, or the user's."""
 
     units: ClassVar[dict[str, str]] = {"mass": "1"}

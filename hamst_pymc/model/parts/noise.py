@@ -6,6 +6,7 @@ from hamst_pymc.model.equations import Term
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.part import Part
 from hamst_pymc.model.priors import InverseGamma, LogNormal, Prior
+from hamst_pymc.model.setting import Setting
 from hamst_pymc.numerics.compiled import Array
 
 _START = (
@@ -46,7 +47,7 @@ def shares(options: Options) -> dict[str, float]:
     return {name: weight for name, weight in weights.items() if name != "sigma2" or options.potential != "none"}
 
 
-class Noise(Part):
+class Noise(Part[Setting]):
     """Noise that is correlated over space, and a nugget that is not."""
 
     units: ClassVar[dict[str, str]] = dict.fromkeys(["length", "length_y", "length_x"], "distance_unit")

@@ -16,7 +16,7 @@ def force_range(frame: Frame) -> float:
     return frame.reach / FADE_START
 
 
-class Potential(Part):
+class Potential(Part[Frame]):
     """Its variance is one of the noise's shares."""
 
     units: ClassVar[dict[str, str]] = {"eta": "1 / scale²"}

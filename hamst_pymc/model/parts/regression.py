@@ -5,12 +5,13 @@ from typing import ClassVar
 import numpy as np
 
 from hamst_pymc.model.fields import sd_names
+from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.part import Part, SiteField
 from hamst_pymc.model.priors import LogNormal, Normal, Prior
 from hamst_pymc.numerics.compiled import Array
 
 
-class Regression(Part):
+class Regression(Part[Frame]):
     """An intercept, a trend, a season and covariates. `Mean` builds their regressors at any time and place."""
 
     units: ClassVar[dict[str, str]] = {

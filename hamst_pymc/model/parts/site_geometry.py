@@ -5,6 +5,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import linalg, optimize
 
+from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.part import Part
 from hamst_pymc.model.priors import LogNormal, Normal, Prior
@@ -16,7 +17,7 @@ from hamst_pymc.numerics.compiled import Array
 MAX_LEARNED_SITES = 200  # beyond this, factorising each field's covariance would cost more than the filter
 
 
-class SiteGeometry(Part):
+class SiteGeometry(Part[Frame]):
     """`SiteSpace` reads these parameters. Without them, the range is one typical distance in every direction."""
 
     units: ClassVar[dict[str, str]] = {

@@ -6,10 +6,11 @@ from hamst_pymc.model.equations import Term
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.part import Part, SiteField, scaled
 from hamst_pymc.model.priors import LogNormal, Prior
+from hamst_pymc.model.setting import Setting
 from hamst_pymc.numerics.compiled import Array
 
 
-class SiteNoise(Part):
+class SiteNoise(Part[Setting]):
     """A factor on the sd of every nugget at a site."""
 
     units: ClassVar[dict[str, str]] = {"site_nugget": "factor on the sd"}

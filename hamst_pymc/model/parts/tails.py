@@ -13,11 +13,12 @@ from hamst_pymc.model.fields import Latent, Shocks
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.part import Part
 from hamst_pymc.model.priors import LogitNormal, LogNormal, Prior
+from hamst_pymc.model.setting import Setting
 from hamst_pymc.numerics.compiled import Array, run
 from hamst_pymc.numerics.shocks import echoes, pull_echoes
 
 
-class Tails(Part):
+class Tails(Part[Setting]):
     """The shocks, their degrees of freedom and their echo."""
 
     units: ClassVar[dict[str, str]] = {

@@ -12,10 +12,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from hamst_pymc.model.equations import Slopes, Values
-from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.part import Part, Places
 from hamst_pymc.model.priors import Logistic, Prior
+from hamst_pymc.model.setting import Setting
 from hamst_pymc.numerics.blocks import nearest, spread_out
 from hamst_pymc.numerics.compiled import Array
 
@@ -25,22 +25,22 @@ _SOURCES = 48  # sites in one summary; in a larger panel, the wider summaries sk
 _ALL_SOURCES = 150  # sites, up to which every summary uses all
 
 
-class Transport(Part):
+class Transport(Part[Setting]):
     """The summaries are defined at any place by the fitted sites alone, so a new place never acts back."""
 
     units: ClassVar[dict[str, str]] = {"transport": "share passed on in one step"}
     couples_sites = True
 
-    def __init__(self, frame: Frame) -> None:
+    def __init__(self, frame: Setting) -> None:
         super().__init__(frame)
-        points = frame.space.relative(frame.data.coords)
+        points = frame.space.relative(frame.coords)
         spacing = np.median(KDTree(points).query(points, [2])[0])
         self.points, self.ranges = points, np.geomspace(np.clip(spacing / 2, _SHORTEST, _LONGEST / 2), _LONGEST, 3)
         if len(points) > _ALL_SOURCES:
             order, clearances = spread_out(points, len(points), min(self.ranges[1] / 2, _LONGEST / 8))
             counts = [max(_SOURCES, int((clearances > length / 2).sum())) for length in self.ranges[1:]]
             self.pools = [order[:_SOURCES], np.arange(len(points)), *(order[:count] for count in counts)]
-        self.sources, self.features = self._features(frame.data.coords)
+        self.sources, self.features = self._features(frame.coords)
 
     @staticmethod
     def wanted(options: Options) -> bool:

@@ -12,7 +12,7 @@ from hamst_pymc.model.priors import Normal, Prior
 from hamst_pymc.numerics.compiled import Array
 
 
-class Volatility(Part):
+class Volatility(Part[Frame]):
     """The log heat is linear in the season's first wave, and quadratic in the squashed regional anomaly.
 
     That anomaly is measured from the least-squares mean. From the sampled one, the many contrasts that inform the

@@ -1,18 +1,19 @@
-"""Forecasts of later data from a fit, with its parameters held at their posterior."""
+"""The predictive distribution of each row given earlier ones, for each draw of a posterior."""
 
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from hamst_pymc.data.panel import Panel
-from hamst_pymc.fitting.fit import Fit, design_of_fit
 from hamst_pymc.model.censoring import transformed_limits, with_floor
-from hamst_pymc.model.covariates import require_covariates
-from hamst_pymc.model.draws import as_points, thinned
+from hamst_pymc.model.design import Design
+from hamst_pymc.model.draws import as_points
 from hamst_pymc.model.pointwise import log_jacobians
 from hamst_pymc.model.process import require_finite
 from hamst_pymc.model.scale import transformed
 from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.runtime.memory import require_memory
 from hamst_pymc.runtime.threads import in_threads
 
 
@@ -27,17 +28,16 @@ class Laws(NamedTuple):
     dof: Array | None = None  # (draw,), of that shock
 
 
-def rolling_laws(fit: Fit, panel: Panel, first: int, horizon: int, draws: int | None) -> Laws:
+def rolling_laws(design: Design, posterior: xr.Dataset, panel: Panel, first: int, horizon: int) -> Laws:
     """Predict the rows of ``panel`` from ``first`` on, each from the rows 1 to ``horizon`` before it.
 
     ``panel`` extends the fitted one in time; its sites without training data are left out. No
     forecast starts before row ``first``, so the earliest entries at longer horizons are NaN.
     """
-    design = design_of_fit(fit)
     data = with_floor(panel.isel(site=design.fitted), design.options.censored_below)
     limits = (transformed_limits(data, design.options.transform) - design.centre) / design.scale
     positions = data.calendar.positions(data.times)
-    regressors = design.mean.regressors(positions, require_covariates(data, design.options.covariates))
+    regressors = design.mean.over(data).fitted
     standardised = (transformed(data, design.options.transform) - design.centre) / design.scale
     jacobians, process = log_jacobians(design, data.values).sum(axis=1), design.process.at(positions)
     standardised[:first][: len(design.wild)][design.wild[:first]] = np.nan
@@ -52,6 +52,11 @@ def rolling_laws(fit: Fit, panel: Panel, first: int, horizon: int, draws: int | 
         density, shocked = (laws.log_density + jacobians)[:, first:], design.scale**2 * laws.shocked
         return density, centres, variances, *((shocked, p["dof"]) if design.options.tails else ())
 
-    points = as_points(thinned(fit.idata["posterior"].to_dataset(), draws), design.unknowns.names)
+    points = as_points(posterior, design.unknowns.names)
+    require_memory(
+        6.0 * len(points) * horizon * standardised[first:].size,
+        f"Predicting {standardised[first:].size:,} cells from {len(points):,} draws",
+        "Pass a smaller draws=, or use fewer times.",
+    )
     density, mean, variance, *shocks = map(np.array, zip(*in_threads(predict, points), strict=True))
     return Laws(density, mean, variance, design.options.transform, *shocks)

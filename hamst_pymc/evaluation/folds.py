@@ -1,0 +1,87 @@
+"""Splitting a panel into what a fit sees and what it is scored on."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hamst_pymc.data.panel import Panel, has_data
+from hamst_pymc.model.censoring import transformed_limits, with_floor
+from hamst_pymc.model.checks import MIN_TIMES
+from hamst_pymc.numerics.blocks import compact_groups
+from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.numerics.geometry import on_sphere
+
+
+class Fold(NamedTuple):
+    """One fit's data, and the later times or the ``held_out`` sites that it is scored on."""
+
+    panel: Panel  # the training rows, then the test rows
+    first: int  # the first test row
+    n_origins: int
+    horizons: tuple[int, ...]
+    held_out: tuple[Any, ...] = ()
+    by_site: bool = False  # whether standard errors are over the held-out sites, and not over times
+    floor: float | None = None
+
+    @property
+    def training(self) -> Panel:
+        """What the fit sees."""
+        return self.panel.isel(time=slice(self.first)).hide(self.held_out)
+
+    def targets(self, sites: Array) -> tuple[Array, Array, Array]:
+        """Return, over (time, site): what to score against, the least that a draw counts as, and which are censored."""
+        panel = with_floor(self.panel.isel(site=sites), self.floor)
+        limits = transformed_limits(panel, None)
+        return (
+            np.fmin(panel.values, limits),
+            np.where(panel.censored, limits, -np.inf if self.floor is None else self.floor),
+            panel.censored,
+        )
+
+
+def time_folds(panel: Panel, train: Any, horizons: tuple[int, ...], refit_every: int | None) -> list[Fold]:
+    """Return a fold for each refit, or none if there are no ``horizons``."""
+    if not horizons:
+        return []
+    n_times, train = len(panel.times), 0.75 if train is None else train
+    first = int(train * n_times) if 0 < train < 1 else int(train)
+    if horizons[0] < 1 or (refit_every is not None and refit_every < 1):
+        raise ValueError("horizons and refit_every must be 1 or more.")
+    if not MIN_TIMES <= first <= n_times - horizons[-1]:
+        raise ValueError(
+            f"train={train} must leave {MIN_TIMES} of the {n_times} times to fit, and {horizons[-1]} to test."
+        )
+    stride = refit_every or n_times
+    return [
+        Fold(panel.isel(time=slice(start + stride + horizons[-1] - 1)), start, stride, horizons)
+        for start in range(first, n_times, stride)
+    ]
+
+
+def _spread_folds(panel: Panel, count: int) -> list[list[Any]]:
+    """Deal the sites with data out in turn, neighbour after neighbour, so that each fold spans the network."""
+    panel = panel.isel(site=has_data(panel).any(axis=0))
+    if not 2 <= count <= len(panel.sites):
+        raise ValueError(f"site_folds={count} must lie between 2 and the {len(panel.sites)} sites with data.")
+    order = np.concatenate(compact_groups(on_sphere(panel.coords) if panel.geographic else panel.coords, 1))
+    return [panel.sites[order[start::count]].tolist() for start in range(count)]
+
+
+def space_folds(panel: Panel, held_out: Sequence[Any], site_folds: int | Sequence[Sequence[Any]] | None) -> list[Fold]:
+    """Return the one fold of the ``held_out`` sites, or the ``site_folds``, or none."""
+    if site_folds is None:
+        groups = [[held_out] if isinstance(held_out, str) else list(held_out)] if len(held_out) else []
+    elif len(held_out):
+        raise ValueError("Give held_out_sites= or site_folds=, but not both.")
+    elif isinstance(site_folds, int | np.integer):
+        groups = _spread_folds(panel, int(site_folds))
+    else:
+        groups = [list(group) if np.ndim(group) else [group] for group in site_folds]
+        names = [name for group in groups for name in group]
+        if len(names) < 2 or len(set(names)) < len(names) or not all(groups):
+            raise ValueError("site_folds must list two or more sites, each in one fold, such as [['A', 'B'], ['C']].")
+    folds = [Fold(panel, len(panel.times), 0, (), tuple(group), site_folds is not None) for group in groups]
+    if any(has_data(fold.training).any(axis=0).sum() < 2 for fold in folds):
+        raise ValueError("A fold must leave two or more sites with data to fit. Hold out fewer at once.")
+    return folds

@@ -1,0 +1,37 @@
+"""Where and when a process lives. That is all that most parts need to know of the data."""
+
+from functools import cached_property
+
+import numpy as np
+
+from hamst_pymc.model.options import Options
+from hamst_pymc.model.space import Space
+from hamst_pymc.numerics.compiled import Array
+
+
+class Setting:
+    """Sites at ``coords`` (site, 2), with covariates ``axes`` (site, axis) that count as distance, at some times.
+
+    Distances are in km for degrees, and otherwise in the coordinates' own unit.
+    """
+
+    def __init__(self, options: Options, coords: Array, geographic: bool, axes: Array, positions: Array) -> None:
+        self.options, self.coords, self.geographic, self.axes = options, coords, geographic, axes
+        self.positions = positions  # (time,), in usual steps
+        self.reach = np.inf  # the anomaly beyond which a site passes on no more to the others
+        self.located, self.points = self.locate(coords, axes), self.points_of(coords)
+        self.n_plain = self.located.shape[1] - axes.shape[1]
+
+    @cached_property
+    def space(self) -> Space:
+        """The unit-free positions."""
+        return Space(self.coords, self.geographic, self.options.variant == "paper", self.axes)
+
+    def points_of(self, coords: Array) -> Array:
+        """Return the points (site, axis) by which sites are grouped and their neighbours found."""
+        return self.space.relative(coords) if self.geographic else coords
+
+    def locate(self, coords: Array, axes: Array) -> Array:
+        """Return the points (site, axis) between which the equations measure distance."""
+        plain = self.space.site_points(coords, axes)[:, :3] * self.space.unit if self.geographic else coords
+        return np.hstack([plain, axes])

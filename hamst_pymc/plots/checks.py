@@ -1,0 +1,100 @@
+"""Figures of several panels that take a fit apart."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hamst_pymc.fitting.fit import Fit, design_of_fit
+from hamst_pymc.fitting.residuals import simulated_residuals
+from hamst_pymc.model.draws import thinned
+from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.numerics.geometry import distances
+from hamst_pymc.plots.axes import label_sites, label_times, legend_above, pick, plain, pooled, several_axes
+
+_REPLICATES = 20
+_BINS = 8
+_MOST_SITES = 300  # whose pairs are compared
+
+
+def components(fit: Fit | xr.Dataset, site: Any = None, *, ax: Any = None) -> Any:
+    """Plot the parts of one site's series, each with its 95% band.
+
+    Parameters
+    ----------
+    fit : Fit, or the result of `Fit.components`
+    site : label, optional
+        By default the first.
+    ax : array of matplotlib.axes.Axes, optional
+        One for the level with any trend, and one each for the season, the covariates and the anomaly, if present.
+
+    Returns
+    -------
+    array of matplotlib.axes.Axes
+    """
+    draws = fit if isinstance(fit, xr.Dataset) else fit.components(draws=200)
+    parts = {str(name): pick(draws[name], "site", site) for name in draws.data_vars}
+    level, trend = parts.pop("level"), parts.pop("trend")
+    parts = {"level and trend" if trend.any() else "level": level + trend} | {n: v for n, v in parts.items() if v.any()}
+    axes = several_axes(ax, len(parts), 1, (7.0, 0.6 + 1.4 * len(parts)), sharex=True)
+    for own, (name, values) in zip(axes, parts.items(), strict=True):
+        low, middle, high = np.quantile(pooled(values), [0.025, 0.5, 0.975], axis=0)
+        own.fill_between(draws["time"], low, high, alpha=0.3, linewidth=0)
+        own.plot(draws["time"], middle, linewidth=0.9)
+        own.set_ylabel(plain(f"{name}\n({draws['level'].attrs['units']})"))
+    label_times(axes[-1], draws["time"])
+    axes[0].set_title(f"{plain(level['site'].item())}: medians and 95% bands")
+    return axes
+
+
+def _correlations(errors: Array, bins: Array) -> Array:
+    """Return the correlation (bin,) of ``errors`` (time, site) over the pairs of sites in each of ``bins``."""
+    seen, pairs = np.isfinite(errors).astype(float), np.triu_indices(errors.shape[1], 1)
+    scaled = np.nan_to_num(errors) / np.sqrt(np.nansum(errors**2, axis=0) / seen.sum(axis=0).clip(1)).clip(1e-12)
+    products, counts = (np.bincount(bins, (values.T @ values)[pairs]) for values in (scaled, seen))
+    return products / counts.clip(1)
+
+
+def residuals(fit: Fit, *, ax: Any = None) -> Any:
+    """Plot the standardised one-step residuals by time, by site and by distance.
+
+    By time and by site, they should centre on 0 with an sd of 1. Their correlation by distance is no fault, since
+    the model expects one; it should lie in the band of panels that the model itself makes.
+
+    Parameters
+    ----------
+    fit : Fit
+    ax : array of three matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    array of matplotlib.axes.Axes
+    """
+    design, errors = design_of_fit(fit), fit.residuals()
+    by_time, by_site, by_distance = axes = several_axes(ax, 1, 3, (11.0, 3.6), width_ratios=[3, 3, 2])
+    by_time.plot(errors["time"], errors, ".", color="C0", alpha=0.3, markersize=2, rasterized=True)
+    by_time.plot(errors["time"], errors.mean("site"), color="black", linewidth=0.7, label="mean over the sites")
+    label_times(by_time, errors["time"])
+    where = np.arange(errors.sizes["site"])
+    by_site.errorbar(where, errors.mean("time"), errors.std("time"), fmt="o", markersize=3, label="mean ± sd")
+    label_sites(by_site.xaxis, errors["site"].to_numpy(), rotation=90)
+    for own, bound in ((by_time, 2), (by_site, 1)):
+        for height in (-bound, 0, bound):
+            own.axhline(height, color="grey", linewidth=0.5)
+        own.set_ylabel("standardised residual")
+
+    some = where[:: -(-len(where) // _MOST_SITES)]
+    points = design.space.relative(design.coords[some]) * design.space.unit
+    apart = distances(points)[np.triu_indices(len(some), 1)]
+    edges = np.quantile(apart, np.linspace(0, 1, _BINS + 1)[1:-1])
+    bins = np.unique(np.searchsorted(edges, apart), return_inverse=True)[1]
+    centres, posterior = np.bincount(bins, apart) / np.bincount(bins), fit.idata["posterior"].to_dataset()
+    simulated = simulated_residuals(design, thinned(posterior, _REPLICATES), np.random.default_rng(0))
+    expected = np.array([_correlations(own[:, some], bins) for own in simulated])
+    band = expected.min(axis=0), expected.max(axis=0)
+    by_distance.fill_between(centres, *band, alpha=0.3, linewidth=0, label=f"{len(expected)} simulations")
+    by_distance.plot(centres, _correlations(errors.to_numpy()[:, some], bins), "o-", color="black", label="data")
+    by_distance.set(xlabel="distance (km)" if design.geographic else "distance", ylabel="correlation of residuals")
+    for own in axes:
+        legend_above(own)
+    return axes

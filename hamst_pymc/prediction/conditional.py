@@ -1,0 +1,94 @@
+"""The conditional distribution of some cells, as a random variable of the model that holds the process."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from hamst_pymc.model.build import MISSING, completed_anomalies
+from hamst_pymc.model.design import Design
+from hamst_pymc.model.equations import Values
+from hamst_pymc.model.process import require_finite
+from hamst_pymc.model.variables import batched
+from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.prediction.extension import Extension
+from hamst_pymc.prediction.request import Request
+from hamst_pymc.prediction.site_values import draw_site_values
+from hamst_pymc.runtime.threads import one_blas_thread
+
+
+class Conditional(NamedTuple):
+    """How to ``draw`` values and momentum (2, time, site), from the values of the model's variables ``inputs``."""
+
+    inputs: dict[str, Any]
+    draw: Callable[[Values, np.random.Generator], Array]
+    times: Any
+    sites: Any
+
+
+def of_built_model(model: pm.Model, design: Design, request: Request) -> Conditional:
+    """Return the conditional of a design's ``y``. It also draws the new places' own levels, seasons and masses."""
+    where, n_fitted = request.where, len(design.fitted)
+    extension = Extension(design, design.process, where)
+    known, new = (
+        design.mean.regressors(
+            where.positions[where.rows], {name: values[:, own] for name, values in request.cells.covariates.items()}
+        )
+        for own in (extension.known, extension.new)
+    )
+    site_points = np.vstack([design.site_points, design.space.site_points(where.places.coords, where.places.axes)])
+
+    def draw(variables: Values, rng: np.random.Generator) -> Array:
+        p = design.parameters(variables)
+        fields = draw_site_values(design, p, site_points, extension.chunks, rng) if len(extension.new) else {}
+        result = extension.draw(p, None if request.replicate else completed_anomalies(design, p), fields, rng)
+        if len(extension.known):
+            result[0][:, extension.known] += known.evaluate(p)
+        if len(extension.new):
+            result[0][:, extension.new] += new.evaluate(p | {name: own[n_fitted:] for name, own in fields.items()})
+        result[0] = design.centre + design.scale * result[0]
+        return result
+
+    names = design.unknowns.names + [MISSING] * bool(design.missing.any() and not request.replicate)
+    return Conditional({name: model[name] for name in names}, draw, request.cells.times, request.cells.sites)
+
+
+def _no_density(*_: Any) -> Any:
+    raise NotImplementedError(
+        "A conditional can be drawn, but has no density to sample by. "
+        "Add it after pm.sample, and draw it with pm.sample_posterior_predictive."
+    )
+
+
+def register(name: str, conditional: Conditional, mask: Any = None, momentum: bool = False, dims: Any = None) -> Any:
+    """Add the variable (time, site) to the current model: flat if there is a ``mask``, and after an axis for y, x."""
+    shape: tuple[int, ...] = len(conditional.times), len(conditional.sites)
+    if mask is not None:
+        mask = np.asarray(mask)
+        if mask.shape != shape or mask.dtype != bool or not mask.any():
+            raise ValueError(f"mask must be a boolean array of shape {shape}, true in each cell to draw.")
+        shape = (int(mask.sum()),)
+    shape = (2, *shape) if momentum else shape
+    variables = [pt.as_tensor(value).astype("float64") for value in conditional.inputs.values()]
+
+    def random(*arrays: Array, rng: np.random.Generator) -> Array:
+        with one_blas_thread():
+            result = conditional.draw(dict(zip(conditional.inputs, arrays[len(shape) :], strict=True)), rng)
+        require_finite(result)
+        result = result if mask is None else result[:, mask]
+        return result if momentum else result[0]
+
+    # PyMC takes the result's shape from the inputs, so an empty vector stands for each of its axes.
+    inputs = [*(pt.as_tensor(np.zeros(size)) for size in shape), *variables]
+    cores = [",".join(f"k{i}_{axis}" for axis in range(entry.ndim)) for i, entry in enumerate(inputs)]
+    return pm.CustomDist(
+        name,
+        *inputs,
+        random=batched(random, [entry.ndim for entry in inputs]),
+        logp=_no_density,
+        signature=",".join(f"({core})" for core in cores) + f"->({','.join(cores[: len(shape)])})",
+        class_name="HamiltonianConditional",
+        dims=dims,
+    )

@@ -1,0 +1,142 @@
+"""Grids of places: making one over the sites, reading a user's, and putting draws back on its axes."""
+
+from collections.abc import Iterable
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.spatial import KDTree
+
+from hamst_pymc.data.arrays import position_names
+from hamst_pymc.data.names import find_column
+from hamst_pymc.data.notes import Notes
+from hamst_pymc.data.panel import Panel, axis_names, has_data
+from hamst_pymc.data.sources import Opener
+from hamst_pymc.model.checks import require_panel
+from hamst_pymc.numerics.geometry import continuous_longitudes, on_sphere
+from hamst_pymc.runtime.memory import require_memory
+
+NETCDF_SUFFIXES = (".nc", ".nc4", ".netcdf")
+_AXES = {
+    True: (
+        {"standard_name": "longitude", "long_name": "longitude", "units": "degrees_east"},
+        {"standard_name": "latitude", "long_name": "latitude", "units": "degrees_north"},
+    ),
+    False: ({"standard_name": "projection_x_coordinate"}, {"standard_name": "projection_y_coordinate"}),
+}
+
+
+def make_grid(
+    panel: Panel, size: int = 40, *, step: float | None = None, margin: float = 0.05, within: float | None = None
+) -> xr.Dataset:
+    """Make a grid over a panel's sites, for `Fit.predict`.
+
+    Parameters
+    ----------
+    panel : Panel
+    size : int, default 40
+        The number of cells along the longer side.
+    step : float, optional
+        The distance between cells, in degrees or in the coordinates' unit. It replaces ``size``.
+    margin : float, default 0.05
+        How far the grid reaches beyond the sites, as a share of the longer side.
+    within : float, optional
+        Masks the cells that are farther from every site with data, in km or in the coordinates' unit.
+
+    Returns
+    -------
+    xarray.Dataset
+        With the axes ``lat`` and ``lon``, or ``northing`` and ``easting``, and a boolean ``mask`` of the cells
+        to predict. Add any covariates as further variables.
+    """
+    require_panel(panel)
+    coords = panel.coords.copy()
+    if panel.geographic:
+        coords[:, 0] = continuous_longitudes(coords[:, 0], coords[:, 0])
+    side = np.ptp(coords, axis=0).max()
+    if not (size >= 2 and margin >= 0 and side > 0 and (step is None or step > 0)):
+        raise ValueError("A grid needs sites at two places or more, a size of 2 or more, and a positive step.")
+    spans = np.ptp(coords, axis=0) + 2 * margin * side
+    step = spans.max() / (size - 1) if step is None else step
+    counts = np.ceil(spans / step - 1e-9).astype(int) + 1
+    require_memory(8.0 * counts.prod(dtype=float), f"A grid of {counts[0]:,} × {counts[1]:,}", "Take a larger step.")
+    middles = (coords.min(axis=0) + coords.max(axis=0)) / 2
+    first, second = (middle + step * (np.arange(n) - (n - 1) / 2) for middle, n in zip(middles, counts, strict=True))
+    second = second[np.abs(second) <= 90] if panel.geographic else second
+    cells, measured = np.stack(np.meshgrid(first, second), axis=-1), on_sphere if panel.geographic else np.asarray
+    apart = KDTree(measured(coords[has_data(panel).any(axis=0)])).query(measured(cells.reshape(-1, 2)))[0]
+    mask, names = apart.reshape(cells.shape[:2]) <= (np.inf if within is None else within), axis_names(panel.geographic)
+    axes = zip(names, (first, second), _AXES[panel.geographic], strict=True)
+    return xr.Dataset({"mask": (names[::-1], mask)}, {name: (name, values, about) for name, values, about in axes})
+
+
+def opened_grid(source: Any) -> xr.Dataset | None:
+    """Return ``source`` as a Dataset if it is an xarray object or a NetCDF file. A lone array masks where it is NaN."""
+    if isinstance(source, str | PathLike) and Path(source).suffix.lower() in NETCDF_SUFFIXES:
+        source = Opener(Notes()).pieces(source)[0].content
+    if isinstance(source, xr.DataArray):
+        if source.dtype == bool or source.name == "mask":
+            return source.to_dataset(name="mask")
+        return source.to_dataset(name=source.name or "value").assign(mask=source.notnull())
+    return source if isinstance(source, xr.Dataset) else None
+
+
+class Grid:
+    """The unmasked cells of ``data`` as a ``table`` of places, with those of the ``wanted`` variables that it has.
+
+    A cell is masked where the variable ``mask`` is false or NaN, or where a wanted variable never has a value.
+    """
+
+    def __init__(self, data: xr.Dataset, wanted: Iterable[str], needs_time: bool) -> None:
+        if (found := position_names(data, {})) is None:
+            raise ValueError("The grid has no positions. Name its axes lon and lat, or x and y, as make_grid does.")
+        *self.names, self.geographic = found
+        second, first = xr.broadcast(data[self.names[1]], data[self.names[0]])
+        self.dims, self.shape = first.dims, first.shape
+        self.coords = {name: data[name].variable for name in [*self.names, *self.dims] if name in data.variables}
+        time = find_column(data.coords, "time")
+        time_dims = () if time is None else data[time].dims
+        variables = {name: data[name] for name in wanted if name in data.variables and name not in self.names}
+        kept = first.notnull() & second.notnull()
+        for name, variable in (variables | ({"mask": data["mask"]} if "mask" in data else {})).items():
+            if extra := set(variable.dims) - {*self.dims, *time_dims}:
+                raise ValueError(f"The grid's {name!r} also varies along {extra.pop()!r}. Select one level first.")
+            present = variable.fillna(0).astype(bool) if name == "mask" else variable.notnull()
+            kept = kept & present.any([dim for dim in time_dims if dim in present.dims])
+        self.kept = np.flatnonzero(kept.transpose(*self.dims))
+        if not len(self.kept):
+            raise ValueError("Every cell of the grid is masked or lacks a covariate. A mask is true where to predict.")
+        columns = dict(zip(("lon", "lat") if self.geographic else "xy", (first, second), strict=True)) | variables
+        columns["site"] = first.copy(data=np.arange(first.size).reshape(self.shape))
+        if time is not None and (time_dims or needs_time):
+            columns["time"] = data[time]
+        spread = (array.transpose(*time_dims, *self.dims).to_numpy() for array in xr.broadcast(*columns.values()))
+        cells = (values.reshape(-1, first.size)[:, self.kept].ravel() for values in spread)
+        self.table = pd.DataFrame(dict(zip(columns, cells, strict=True)))
+
+    def on_axes(self, draws: xr.Dataset) -> xr.Dataset:
+        """Return ``draws`` at the table's places over the grid's own dimensions, with CF attributes."""
+        size, leading, variables = int(np.prod(self.shape)), draws["y"].shape[:-1], {}
+        require_memory(2.0 * np.prod(leading) * size, "The whole grid", "Pass a smaller draws=, or fewer times.")
+        # The values and the momentum are called y and x, so planar axes cannot be.
+        renamed = dict(zip("xy", axis_names(False), strict=True))
+        dims = [renamed.get(str(dim), dim) for dim in self.dims]
+        for name, variable in draws.data_vars.items():
+            values = variable.to_numpy()
+            if len(self.kept) < size:
+                values = np.full((*leading, size), np.nan)
+                values[..., self.kept] = variable
+            about = {key: text for key, text in variable.attrs.items() if text}
+            variables[name] = (*variable.dims[:-1], *dims), values.reshape(*leading, *self.shape), about
+        coords: dict[Any, Any] = {name: draws[name].variable for name in draws["y"].dims[:-1]}
+        described = dict(zip(self.names, _AXES[self.geographic], strict=True))
+        for name, variable in self.coords.items():
+            own_dims, about = [renamed.get(str(dim), dim) for dim in variable.dims], variable.attrs.copy()
+            about.pop("bounds", None)
+            coords[renamed.get(name, name)] = own_dims, variable.to_numpy(), described.get(name, {}) | about
+        result = xr.Dataset(variables, coords, {"Conventions": "CF-1.8"})
+        result["time"].attrs["standard_name"] = "time"
+        return result
