@@ -1,5 +1,7 @@
 """Whether a fit can be trusted, and what to do if not."""
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ MAX_GAP_RHAT = 1.05
 MIN_ESS = 400
 _MAX_DIVERGING = 0.01
 _FEWEST_DRAWS = 8
+_AIM = 1.25  # times the draws that would just pass, so that another round is seldom needed
 # These are so many that the largest R-hat would often pass the stricter limit by chance.
 _TRANSIENT = {MISSING: "a gap", Shocks.name: "a shock"}
 
@@ -44,33 +47,70 @@ def _rhat(values: np.ndarray) -> np.ndarray:
     return array_stats().rhat(values, chain_axis=0, draw_axis=1)
 
 
-def diagnostics(posterior: xr.Dataset) -> pd.DataFrame:
-    """Return the largest R-hat and the smallest bulk ESS of each variable but the momentum."""
-    rows = {}
-    for name, variable in posterior.data_vars.items():
-        values = variable.to_numpy().reshape(*variable.shape[:2], -1)
-        values = values[..., np.ptp(values, axis=(0, 1)) > 0] if name != "x" else values[..., :0]
-        if values.size:
-            ess = np.nan if name in _TRANSIENT else array_stats().ess(values, chain_axis=0, draw_axis=1).min()
-            rows[name] = _rhat(values).max(), ess
-    return pd.DataFrame.from_dict(rows, orient="index", columns=["r_hat", "ess_bulk"], dtype=float)
+def _moving(variable: xr.DataArray) -> np.ndarray:
+    values = variable.to_numpy().reshape(*variable.shape[:2], -1)
+    return values[..., np.ptp(values, axis=(0, 1)) > 0]
 
 
-def mixing_problems(posterior: xr.Dataset) -> list[str]:
-    """List what more draws may cure."""
-    if posterior.sizes["draw"] < _FEWEST_DRAWS:
-        return [f"{posterior.sizes['draw']} draws a chain are too few to check"]
-    table, problems = diagnostics(posterior), []
-    transient, table = table["r_hat"].filter(_TRANSIENT), table.drop(list(_TRANSIENT), errors="ignore")
-    if table.empty and not (transient > 1.0).any():
-        return ["the chains never moved"]
-    if not (table["r_hat"] <= MAX_RHAT).all():
-        problems.append(f"R-hat is {table['r_hat'].max():.3f} for {table['r_hat'].idxmax()} (above {MAX_RHAT})")
-    if not (table["ess_bulk"] >= MIN_ESS).all():
-        problems.append(f"bulk ESS is {table['ess_bulk'].min():.0f} for {table['ess_bulk'].idxmin()} (below {MIN_ESS})")
-    for name, rhat in transient[~(transient <= MAX_GAP_RHAT)].items():
-        problems.append(f"R-hat is {rhat:.3f} for {_TRANSIENT[name]} (above {MAX_GAP_RHAT})")
-    return problems
+class Mixing:
+    """The diagnostics of a ``posterior``, but for its momentum. Each is computed when it is first needed."""
+
+    def __init__(self, posterior: xr.Dataset) -> None:
+        self.n_draws, self.n_chains = posterior.sizes["draw"], posterior.sizes["chain"]
+        moving = {str(name): _moving(variable) for name, variable in posterior.data_vars.items() if name != "x"}
+        self._moving = {name: values for name, values in moving.items() if values.size}
+
+    def _worst(self, statistic: Callable[[np.ndarray], float], transient: bool) -> pd.Series:
+        names = [name for name in self._moving if (name in _TRANSIENT) == transient]
+        return pd.Series([statistic(self._moving[name]) for name in names], names, dtype=float)
+
+    @cached_property
+    def ess(self) -> pd.Series:
+        """The smallest bulk ESS of each parameter."""
+        return self._worst(lambda values: array_stats().ess(values, chain_axis=0, draw_axis=1).min(), False)
+
+    @cached_property
+    def rhat(self) -> pd.Series:
+        """The largest R-hat of each parameter."""
+        return self._worst(lambda values: _rhat(values).max(), False)
+
+    @cached_property
+    def transient_rhat(self) -> pd.Series:
+        """The largest R-hat of the gaps, and of the shocks."""
+        return self._worst(lambda values: _rhat(values).max(), True)
+
+    @property
+    def slowest_share(self) -> float:
+        """The slowest parameter's effective draws for each draw."""
+        return float(self.ess.min() / (self.n_chains * self.n_draws)) if self.n_draws >= _FEWEST_DRAWS else 1.0
+
+    def shortfall(self) -> float:
+        """Estimate the draws that are still needed, as a share of those so far; zero if the checks are passed.
+
+        R-hat is noisy, so it is not even looked at until the ESS is enough. It then falls as one over the draws.
+        """
+        if self.n_draws < _FEWEST_DRAWS or not self._moving:
+            return np.inf
+        if (ess := self.ess.min()) < MIN_ESS:
+            return _AIM * MIN_ESS / ess - 1
+        if (rhat := self.rhat.max()) > MAX_RHAT:
+            return _AIM * (rhat - 1) / (MAX_RHAT - 1) - 1
+        return _AIM - 1 if self.problems() else 0.0
+
+    def problems(self) -> list[str]:
+        """List what more draws may cure."""
+        if self.n_draws < _FEWEST_DRAWS:
+            return [f"{self.n_draws} draws a chain are too few to check"]
+        if not self._moving:
+            return ["the chains never moved"]
+        ess, rhat, transient, problems = self.ess, self.rhat, self.transient_rhat, []
+        if not (rhat <= MAX_RHAT).all():
+            problems.append(f"R-hat is {rhat.max():.3f} for {rhat.idxmax()} (above {MAX_RHAT})")
+        if not (ess >= MIN_ESS).all():
+            problems.append(f"bulk ESS is {ess.min():.0f} for {ess.idxmin()} (below {MIN_ESS})")
+        for name, worst in transient[~(transient <= MAX_GAP_RHAT)].items():
+            problems.append(f"R-hat is {worst:.3f} for {_TRANSIENT[name]} (above {MAX_GAP_RHAT})")
+        return problems
 
 
 def sampling_problems(stats: xr.Dataset, mixing: list[str]) -> list[str]:
@@ -83,10 +123,4 @@ def sampling_problems(stats: xr.Dataset, mixing: list[str]) -> list[str]:
         problems.append(f"{share:.1%} of the paths diverged. Fit again with target_accept=0.95.")
     if "cholesky_failed" in stats and (share := float(stats["cholesky_failed"].mean())) > _MAX_DIVERGING:
         problems.append(f"{share:.1%} of the paths met a singular covariance. Keep the ridge and nuggets off zero.")
-    for name, what in {"momentum_failed": "the momentum", "variance_failed": "the variances"}.items():
-        if name in stats and (share := float(stats[name].mean())) > 0:
-            problems.append(
-                f"{share:.1%} of the draws of {what} met a singular covariance and kept a stale value ({name}), "
-                "so the posterior is wrong. Keep the ridge and nuggets off zero, or merge sites that share a place."
-            )
     return problems

@@ -48,7 +48,11 @@ def log_prior(design: Design, posterior: xr.Dataset) -> xr.Dataset:
 def log_likelihood(design: Design, posterior: xr.Dataset, cores: int | None = None) -> xr.Dataset:
     """Return log p(a time's observed cells | earlier observed cells), in the user's units, for times with data."""
     points = as_points(posterior, design.unknowns.names)
-    values = np.array(in_threads(lambda point: row_log_densities(design, design.parameters(point)), points, cores))
+    values = np.array(
+        in_threads(
+            lambda point: row_log_densities(design, design.parameters(point)), points, cores, "Scoring each time"
+        )
+    )
     values += log_jacobians(design, design.data.values).sum(axis=1)
     require_finite(values)
     seen = has_data(design.data).any(axis=1)
@@ -58,7 +62,7 @@ def log_likelihood(design: Design, posterior: xr.Dataset, cores: int | None = No
 
 
 def momentum(design: Design, posterior: xr.Dataset, rng: np.random.Generator, cores: int | None) -> xr.Dataset:
-    """Draw the momentum for each draw of ``posterior``."""
+    """Draw the momentum for each draw of ``posterior``; NaN where that fails."""
     points = as_points(posterior, design.unknowns.names + [MISSING] * (MISSING in posterior))
     process, last = design.process, np.full(len(design.fitted), len(design.values) - 1)
 
@@ -66,8 +70,7 @@ def momentum(design: Design, posterior: xr.Dataset, rng: np.random.Generator, co
         p = design.parameters(job[0])
         return process.draw(process.inputs(p), completed_anomalies(design, p), last, job[1])[1]
 
-    values = np.array(in_threads(draw, zip(points, rng.spawn(len(points)), strict=True), cores))
-    require_finite(values)
+    values = np.array(in_threads(draw, zip(points, rng.spawn(len(points)), strict=True), cores, "Drawing the momentum"))
     values = values.reshape(posterior.sizes["chain"], posterior.sizes["draw"], *design.values.shape)
     coords = _sample_coords(posterior) | {"time": design.data.times.to_numpy(), "site": design.data.sites.to_numpy()}
     return xr.Dataset({"x": (("chain", "draw", "time", "site"), values)}, coords)

@@ -15,8 +15,7 @@ from hamst_pymc.model.process import require_finite
 from hamst_pymc.numerics.compiled import Array
 from hamst_pymc.runtime.threads import in_threads, thread_mapper
 from hamst_pymc.sampling.optimise import recentre
-from hamst_pymc.sampling.target import Target
-from hamst_pymc.sampling.warm_start import warm_start
+from hamst_pymc.sampling.warm_start import prepared
 
 DRAWS = 400
 DRAWS_FOR_MANY_SITES = 100
@@ -30,15 +29,11 @@ def approximate(
     """Return the groups of a Laplace fit, whose climb begins at the values ``start_at``, and its problems."""
     if draws < _FEWEST_TO_CHECK:
         raise ValueError(f"draws={draws} is too few to check the approximation. Ask for {_FEWEST_TO_CHECK} or more.")
-    target = Target(design)
-    coordinates, shocks = target.coordinates, design.unknowns.shocks
-    with thread_mapper(cores) as threads:
-        # The threads share out the blocks or, if there is only one, the rows of the Hessian.
-        target.mapper = map if design.exact else threads
-        mapper = threads if design.exact else map
-        start = warm_start(target, mapper, _unconstrained(design, start_at))
-        dense = 0 < coordinates.n_lasting == len(start.metric.head)
-        metric = recentre(target, start.metric, mapper) if dense else start.metric
+    target, start = prepared(design, cores, _unconstrained(design, start_at))
+    coordinates, shocks, metric = target.coordinates, design.unknowns.shocks, start.metric
+    if 0 < coordinates.n_lasting == len(metric.head):
+        with thread_mapper(cores) as threads:
+            metric = recentre(target, metric, threads)
     # The likelihood of the weights has the gaps and the shocks integrated out, so they need the rest's marginal.
     lasting = np.r_[: coordinates.n_global, coordinates.n_leading : coordinates.n_lasting]
     in_head, in_tail = lasting[lasting < len(metric.head)], lasting[lasting >= len(metric.head)]
@@ -59,7 +54,7 @@ def approximate(
         marginal = np.append(white[: len(metric.head)] @ directions, white[in_tail])
         return variables, log_prior + float(marginal @ marginal) / 2
 
-    points, log_ratios = zip(*in_threads(draw, rng.spawn(chains * draws), cores), strict=True)
+    points, log_ratios = zip(*in_threads(draw, rng.spawn(chains * draws), cores, "Drawing"), strict=True)
     posterior = as_dataset(design, points, chains)
     pointwise = log_likelihood(design, posterior, cores)
     log_weights = np.array(log_ratios) + pointwise["y"].to_numpy().sum(axis=2).ravel()

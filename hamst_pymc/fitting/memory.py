@@ -4,13 +4,7 @@ from hamst_pymc.model.design import Design
 from hamst_pymc.numerics.dense import padded_size
 from hamst_pymc.runtime.memory import require_memory
 
-_SITE_MATRICES = 8  # held at once while the site basis is found
 _TRACE_COPIES = 3  # the chains' traces, their stack, and the result
-
-
-def require_sites_fit(n_sites: int) -> None:
-    """Raise if the fields over so many sites cannot be set up."""
-    require_memory(_SITE_MATRICES * n_sites**2, f"A panel of {n_sites:,} sites", "Coarsen the grid, or fit a region.")
 
 
 def require_fit_fits(design: Design, n_draws: int, workers: int, n_momenta: float) -> None:

@@ -11,9 +11,10 @@ import xarray as xr
 
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.fitting import chains, groups, laplace
+from hamst_pymc.fitting.first_run import compiling_ahead
 from hamst_pymc.fitting.fit import Fit, warn_of_problems
 from hamst_pymc.fitting.keywords import check_keywords, check_laplace_keywords, initial_values
-from hamst_pymc.fitting.memory import require_fit_fits, require_sites_fit
+from hamst_pymc.fitting.memory import require_fit_fits
 from hamst_pymc.fitting.spread import spread_problems
 from hamst_pymc.fitting.summary import wild_note
 from hamst_pymc.model.censoring import hint_of_zeros
@@ -21,6 +22,7 @@ from hamst_pymc.model.checks import require_panel
 from hamst_pymc.model.design import MAX_EXACT_SITES, Design
 from hamst_pymc.model.options import split_keywords
 from hamst_pymc.runtime.interrupts import checkpoint, watching
+from hamst_pymc.runtime.progress import showing_progress
 from hamst_pymc.runtime.quiet import log
 from hamst_pymc.runtime.threads import default_cores, one_blas_thread
 
@@ -87,7 +89,7 @@ def fit(
     **keywords
         The options of `build_model`, and ``draws``, ``tune``, ``chains``, ``cores``, ``initvals``,
         ``target_accept``, ``callback`` and ``progressbar`` as in ``pm.sample``. Without ``draws``, two chains run
-        1,000 draws each, and go on to at most 3,000 if they have not converged. ``collapsed`` is a dict for
+        600 draws each, and go on to at most 3,600 until they have converged. ``collapsed`` is a dict for
         `CollapsedStep`. ``compute_convergence_checks=False`` lists the problems without a warning.
 
     Returns
@@ -183,12 +185,15 @@ def fit_quietly(
     if store_momentum is not None and not (isinstance(store_momentum, int | np.integer) and store_momentum >= 0):
         raise ValueError(f"store_momentum={store_momentum!r} must be True, False, or k to keep every k-th draw.")
     require_panel(panel)
-    require_sites_fit(len(panel.sites))
-    with watching(), one_blas_thread():
+    shown = bool(
+        keywords.get("progressbar", True) and not keywords.get("quiet") and not chains.uses_pymcs_bar(keywords)
+    )
+    with watching(), one_blas_thread(), showing_progress(shown):
         design = Design(panel, options)
         if hint := hint_of_zeros(panel, options.censored_below):
             warnings.warn(hint, stacklevel=4)
-        return _fit(design, method, store_momentum, np.random.default_rng(random_seed), keywords)
+        with compiling_ahead(keywords.get("cores", default_cores()), bool(keywords.get("quiet"))):
+            return _fit(design, method, store_momentum, np.random.default_rng(random_seed), keywords)
 
 
 def _fit(design: Design, method: str, store: int | None, rng: np.random.Generator, keywords: dict[str, Any]) -> Fit:
@@ -216,8 +221,9 @@ def _fit(design: Design, method: str, store: int | None, rng: np.random.Generato
     else:
         if "initvals" in keywords:
             keywords["initvals"] = initial_values(design, keywords["initvals"], keywords.get("chains", chains.CHAINS))
-        in_trace = n_momenta if store in (None, 1) else 0.0
-        found, problems = chains.run_chains(design, in_trace, rng, keywords.pop("executor", None), keywords)
+        found, problems = chains.run_chains(design, rng, keywords.pop("executor", None), keywords)
+        if store is None:
+            store = found["sample_stats"]["lp"].size <= n_momenta
     with watching() as watch:
         watch.patient = True
         try:
@@ -244,8 +250,16 @@ def _finish(
         found["log_likelihood"] = groups.log_likelihood(design, found["posterior"], cores)
     if len(design.fitted) > MAX_EXACT_SITES and not design.censored.any():
         problems += spread_problems(design, found["posterior"])
-    if store and "x" not in found["posterior"]:
+    if store:
         momentum = groups.momentum(design, found["posterior"].isel(draw=slice(None, None, int(store))), rng, cores)
+        failed = momentum["x"].isnull().any(["time", "site"])
+        if store == 1:
+            found["sample_stats"]["momentum_failed"] = failed
+        if failed.any():
+            problems.append(
+                f"{float(failed.mean()):.1%} of the draws of the momentum met a singular covariance, and are NaN "
+                "(momentum_failed). Keep the ridge and nuggets off zero, or merge sites that share a place."
+            )
         found |= {"posterior": found["posterior"].assign(momentum)} if store == 1 else {"momentum": momentum}
     checkpoint()
 

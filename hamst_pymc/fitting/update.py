@@ -51,19 +51,18 @@ def _window_draws(
     """Yield each point's parameters, with shocks for the window, and the window's values with their gaps drawn."""
     coordinates = Coordinates(window, held=points[0])
     target = Target(window, coordinates)
-    position, adaptation = np.zeros(0), None
-    if target.size:
-        start = warm_start(target)
-        state, adaptation = start.state, Adaptation(start.metric, target.size**-0.25, _ACCEPT, _TUNE)
-        for _ in range(_TUNE):
-            state, report = transition(target, state, adaptation.metric, adaptation.step_size, _PATH, rng)
-            adaptation.learn(state, report)
-        position = state.position
+    start = warm_start(target) if target.size else None
+    spot = target.spot(start.state.position if start else np.zeros(0))
+    tuning = Adaptation(start.metric, target.size**-0.25, _ACCEPT, _TUNE) if start else None
+    while tuning and tuning.iteration < _TUNE:
+        spot, report, states = transition(target, spot, tuning.metric, tuning.step_size, _PATH, rng)
+        tuning.observe(states)
+        tuning.learn(report)
     for coordinates.held in points:
-        if adaptation:
-            state = transition(target, target.state(position), adaptation.metric, adaptation.step_size, _PATH, rng)[0]
-            position = state.position
-        p, anomalies = target.unpack(position)
+        spot = target.spot(spot.position)
+        if tuning:
+            spot = transition(target, spot, tuning.metric, tuning.step_size, _PATH, rng)[0]
+        p, anomalies = spot.p, spot.anomalies
         if window.has_trailing_cells:
             anomalies = window.draw_hidden(p, anomalies, rng)[0]
         require_finite(anomalies)

@@ -157,11 +157,14 @@ def dimensions(design: Design) -> tuple[dict[str, Any], dict[str, tuple[str, ...
     return coords, dims | {"x": ("time", "site"), "y": ("time", "site")}
 
 
-def model_of(design: Design, model: pm.Model | None = None, for_sampling: bool = True) -> pm.Model:
-    """Build the PyMC model of a design, or add it to ``model``. Only one ``for_sampling`` needs x and every prior."""
+def model_of(design: Design, model: pm.Model | None = None, with_momentum: bool = True) -> pm.Model:
+    """Build the PyMC model of a design, or add it to ``model``.
+
+    Without the momentum it serves a fit and its predictions, in which a prior that was not saved plays no part.
+    """
     unknowns, (coords, dims) = design.unknowns, dimensions(design)
     priors = {
-        name: Flat() if isinstance(prior, UnsavedPrior) and not for_sampling else prior
+        name: Flat() if isinstance(prior, UnsavedPrior) and not with_momentum else prior
         for name, prior in unknowns.priors.items()
     }
     with graph_lock, pm.Model(model=None) if model is None else model as model:
@@ -184,7 +187,7 @@ def model_of(design: Design, model: pm.Model | None = None, for_sampling: bool =
                 design.process, p, mean, design.scale, design.bounds if design.censored.any() else None
             )
             y = add_variable("y", values, observed=design.values, dims=dims["y"])
-        if design.has_momentum and for_sampling:
+        if design.has_momentum and with_momentum:
             add_variable("x", momentum_variable(design.process, p, mean, y, design.scale), dims=dims["x"])
     _built[model] = _Record(design, set(model.named_vars) - earlier)
     return model

@@ -38,8 +38,9 @@ class Design(Frame):
         self.constants = self.unknowns.fixed | {k: v for part in self.parts for k, v in part.constants().items()}
         # A site's cells after its ``last`` row act on nothing that was observed. The other missing ones are gaps.
         self.last = len(self.values) - 1 - (~self.missing | self.censored)[::-1].argmax(axis=0)
-        if any(part.couples_sites for part in self.parts):
-            self.last = np.maximum(self.last, self.last.max() - 1)
+        # The split filter needs whole rows, and a few more gaps cost less than drawing the last row by itself.
+        if self.equations.latent or any(part.couples_sites for part in self.parts):
+            self.last[:] = self.last.max()
         self.gaps = self.missing & (np.arange(len(self.values))[:, None] <= self.last)
         automatic = BLOCK_SIZE if len(self.fitted) > MAX_EXACT_SITES else None
         self.block_size: Any = automatic if options.block_size == "auto" else options.block_size

@@ -7,6 +7,7 @@ The variants and the Gaussian process differ only in their lists of noise terms.
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from math import prod
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ Slopes = dict[str, Any]  # a gradient in each of them; zero for any other name
 # Inputs whose last axis is the site.
 SITE_VALUED = ("mass", "site_sd", "site_length", "site_nugget", "inflow")
 DYNAMICS = ("alpha", "beta", "sigma2", "eta", "rho", "force_weights", "power")
+_NO_FORCE = np.zeros(0)
 
 
 class Term(NamedTuple):
@@ -36,24 +38,34 @@ class Term(NamedTuple):
     constant: float = 1.0
 
 
-class Layout(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Layout:
     """Where and when a system is evaluated."""
 
     points: Array  # (site, axis)
     gaps: Array  # (time - 1,), in usual steps
     n_plain: int | None = None  # the leading axes, which are space itself
 
-    @property
+    @cached_property
     def distance(self) -> Array:
         """Plain distances (site, site)."""
         return distances(self.points[:, : self.n_plain])
 
+    @cached_property
+    def squares(self) -> Array:
+        """Their squares."""
+        return self.distance**2
+
+    @cached_property
+    def regular(self) -> bool:
+        """Whether every step is the usual one."""
+        return bool(np.all(self.gaps == 1))
+
 
 class Summands(NamedTuple):
-    """Each term's matrix (site, site), and the plain and the stretched distances behind them."""
+    """Each term's matrix (site, site), or a white one's diagonal, and the stretched distances behind them."""
 
     matrices: list[Any]
-    plain: Array
     stretched: Any
 
 
@@ -75,26 +87,27 @@ class Equations:
         """The parameters that the equations can use directly."""
         return {name for term in self.terms for name in (*term.factors, term.reach)} | {*DYNAMICS, *SITE_VALUED}
 
-    def _correlation(self, term: Term, p: Values, layout: Layout, found: Summands, xp: Any) -> Any:
+    def _correlation(self, term: Term, p: Values, layout: Layout, stretched: Any, xp: Any) -> Any:
         shape = Shape(self.smoothness, p.get("power"))
         if term.shape == "gaussian":
-            return xp.exp(-p[term.reach] * found.plain**2)
+            return xp.exp(-p[term.reach] * layout.squares)
         if term.shape == "field":
-            return shape.at(found.stretched / p[term.reach], xp)
+            return shape.at(stretched / p[term.reach], xp)
         if term.shape == "local":
             ranges, overlap = local_ranges(p[term.reach] * p["site_length"], layout.points.shape[1], xp)
-            return overlap * shape.at(found.stretched / ranges, xp)
-        return np.eye(len(found.plain))
+            return overlap * shape.at(stretched / ranges, xp)
+        return np.ones(len(layout.points))
 
     def summands(self, p: Values, layout: Layout, xp: Any = np) -> Summands:
         """Return each term's matrix."""
-        plain = layout.distance
-        found = Summands([], plain, stretched_distances(layout.points, p["stretch"], xp) if "stretch" in p else plain)
+        found = Summands(
+            [], stretched_distances(layout.points, p["stretch"], xp) if "stretch" in p else layout.distance
+        )
         for term in self.terms:
-            size = prod((p[name] for name in term.factors), start=term.constant)
-            matrix = self._correlation(term, p, layout, found, xp) * size
+            size = prod([p[name] for name in term.factors], start=term.constant)
+            matrix = self._correlation(term, p, layout, found.stretched, xp) * size
             for name in term.scales:
-                matrix = matrix * (p[name][:, None] * p[name][None, :])
+                matrix = matrix * (p[name] ** 2 if term.shape == "white" else p[name][:, None] * p[name][None, :])
             found.matrices.append(matrix)
         return found
 
@@ -103,12 +116,13 @@ class Equations:
         n_sites, n_steps = len(layout.points), len(layout.gaps)
         arrays: dict[str, Any] = {}
         for term, summand in zip(self.terms, (summands or self.summands(p, layout, xp)).matrices, strict=True):
-            arrays[term.matrix] = arrays[term.matrix] + summand if term.matrix in arrays else summand
+            matrix = xp.diag(summand) if term.shape == "white" else summand
+            arrays[term.matrix] = arrays[term.matrix] + matrix if term.matrix in arrays else matrix
         arrays["heat"] = self.padded(p["heat"] if "heat" in p else np.ones(n_steps + 1), xp, 1.0)
         arrays["inflow"] = self.padded(p["inflow"] if "inflow" in p else np.zeros((n_steps, n_sites)), xp)
-        arrays |= {"force_weights": p.get("force_weights", np.zeros(0)), "mass": p.get("mass", np.ones(n_sites))}
-        gap = np.append(layout.gaps, np.ones(int(self.latent)))
-        ones, regular = np.ones(len(gap)), bool(np.all(gap == 1))
+        arrays |= {"force_weights": p.get("force_weights", _NO_FORCE), "mass": p.get("mass", np.ones(n_sites))}
+        gap, regular = self._gaps(layout), layout.regular
+        ones = gap if regular else np.ones(len(gap))
         if self.latent:
             decay = p["rho"] * ones if regular else p["rho"] ** gap
             # This start gives the row of zeros a density of exactly one.
@@ -123,7 +137,7 @@ class Equations:
         """Turn ``d``, a gradient in ``system``, into a gradient in ``p``."""
         pulled: Slopes = defaultdict(float, mass=d.mass, force_weights=d.force_weights)
         pulled |= {name: self.unpadded(getattr(d, name)) for name in ("heat", "inflow") if name in p}
-        gap = np.append(layout.gaps, np.ones(int(self.latent)))
+        gap = self._gaps(layout)
         if self.latent:
             d = d._replace(noise_x=d.noise_x + d.start_x)
             pulled["rho"] = (d.decay - 2 * system.decay * d.spread) @ (gap * p["rho"] ** (gap - 1))
@@ -133,15 +147,18 @@ class Equations:
             pulled["sigma2"], pulled["eta"] = d.strength / 4, d.eta
         d_log_distance: Any = 0.0
         for term, summand in zip(self.terms, summands.matrices, strict=True):
-            weighted = getattr(d, term.matrix) * summand
-            rows = weighted.sum(axis=1)
+            if term.shape == "white":
+                rows = weighted = getattr(d, term.matrix).diagonal() * summand
+            else:
+                weighted = getattr(d, term.matrix) * summand
+                rows = weighted.sum(axis=1) if term.scales else weighted
             total = rows.sum()
             for name in term.factors:
                 pulled[name] += total / p[name] if total else 0.0
             for name in term.scales:
                 pulled[name] = pulled[name] + 2 * rows / p[name]
             if term.shape == "gaussian":
-                pulled[term.reach] -= np.vdot(weighted, summands.plain**2)
+                pulled[term.reach] -= np.vdot(weighted, layout.squares)
             elif term.shape != "white":
                 d_log_distance = d_log_distance - self._pull_range(term, p, layout, summands, weighted, pulled)
         if "stretch" in p:
@@ -158,12 +175,15 @@ class Equations:
         by_range, by_power = Shape(self.smoothness, p.get("power")).slopes(summands.stretched / ranges)
         d_log_ranges = weighted * by_range
         pulled[term.reach] += d_log_ranges.sum() / p[term.reach]
-        pulled["power"] += (weighted * by_power).sum()
+        pulled["power"] += np.vdot(weighted, by_power) if "power" in p else 0.0
         if local:
             own = lengths[:, None] ** 2 / (2 * ranges**2)
             by_site = 2 * (weighted * n_axes * (0.5 - own) + own * d_log_ranges).sum(axis=1)
             pulled["site_length"] = pulled["site_length"] + by_site / p["site_length"]
         return d_log_ranges
+
+    def _gaps(self, layout: Layout) -> Array:
+        return np.append(layout.gaps, 1.0) if self.latent else layout.gaps
 
     def padded(self, rows: Any, xp: Any = np, fill: float = 0.0) -> Any:
         """Put the leading row, if there is one, before ``rows`` (time, ...)."""

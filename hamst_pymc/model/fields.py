@@ -28,7 +28,7 @@ class Field:
     name: str
     sds: tuple[str, str]
     spectra: Array  # (2, mode)
-    basis: Array  # (entry, mode)
+    basis: Any  # (entry, mode), an array or a `SparseBasis`
     positive: bool = False
     dims: tuple[str, str] = ("site", "site_mode")
     space: SiteSpace | None = None
@@ -55,7 +55,7 @@ class Field:
 
     def value(self, modes: Any, xp: Any = np) -> Any:
         """Return the entries for ``modes`` (mode,)."""
-        linear = xp.dot(self.basis, modes)
+        linear = xp.dot(self.basis, modes) if isinstance(self.basis, np.ndarray) else self.basis @ modes
         return xp.exp(linear) if self.positive else linear
 
 

@@ -20,7 +20,7 @@ from hamst_pymc.numerics.system import System, for_kernels
 class KalmanFilter(Op):
     """log p(values), with the momentum integrated out.
 
-    Takes the values, each site's last row and the fields of a `System`. The first output is the log
+    Takes the values, the cells that count and the fields of a `System`. The first output is the log
     density, -inf if a covariance cannot be factorised; the others are its gradient.
     """
 
@@ -28,17 +28,17 @@ class KalmanFilter(Op):
     __props__ = ("source",)
     source = SOURCE_KEY + hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
 
-    def make_node(self, values: Any, last: Any, *system: Any) -> Apply:
+    def make_node(self, values: Any, counted: Any, *system: Any) -> Apply:
         """Build the node."""
         values, *fields = (pt.as_tensor(entry).astype("float64") for entry in (values, *system))
         outputs = [pt.dscalar(), values.type(), *(field.type() for field in fields)]
-        return Apply(self, [values, pt.as_tensor(last).astype("int64"), *fields], outputs)
+        return Apply(self, [values, pt.as_tensor(counted), *fields], outputs)
 
     def perform(self, node: Apply, inputs: list[Any], outputs: list[list[Any]]) -> None:
         """Evaluate with the cached kernels."""
         values, system = as_floats(inputs[0]), for_kernels(System(*inputs[2:]))
-        last, tape = np.array(inputs[1]), reusable_tape(values)
-        terms, d_values, gradient = run(log_terms_and_gradient, system, values, last, tape)
+        counted, tape = np.array(inputs[1], order="C"), reusable_tape(values)
+        terms, d_values, gradient = run(log_terms_and_gradient, system, values, counted, tape)
         total = terms.sum()
         for output, result in zip(outputs, [-np.inf if np.isnan(total) else total, d_values, *gradient], strict=True):
             output[0] = np.asarray(result)
@@ -49,7 +49,7 @@ class KalmanFilter(Op):
         return [(), shapes[0], *shapes[2:]]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        """Disconnect the integer input."""
+        """Disconnect the boolean input."""
         return [[index != 1] * len(node.outputs) for index in range(len(node.inputs))]
 
     def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
@@ -65,7 +65,7 @@ class KalmanFilter(Op):
 def _numba_filter(op: KalmanFilter, **_: Any) -> Any:
     @numba_njit
     def kalman_filter(
-        values: Any, last: Any, alpha: Any, strength: Any, eta: Any, force_range: Any, gap: Any, carry: Any,
+        values: Any, counted: Any, alpha: Any, strength: Any, eta: Any, force_range: Any, gap: Any, carry: Any,
         load: Any, decay: Any, spread: Any, heat: Any, inflow: Any, weights: Any, mass: Any, noise_y: Any,
         noise_x: Any, start_y: Any, start_x: Any,
     ) -> Any:  # fmt: skip
@@ -75,7 +75,7 @@ def _numba_filter(op: KalmanFilter, **_: Any) -> Any:
             noise_x.copy(), start_y.copy(), start_x.copy(),
         )  # fmt: skip
         tape = np.empty(tape_length(len(gap), len(mass)))
-        terms, d_values, d = log_terms_and_gradient(system, values.copy(), last.copy(), tape)
+        terms, d_values, d = log_terms_and_gradient(system, values.copy(), counted.copy(), tape)
         total = terms.sum()
         return (
             np.array(-np.inf if np.isnan(total) else total), d_values, np.array(d.alpha), np.array(d.strength),
@@ -89,4 +89,4 @@ def _numba_filter(op: KalmanFilter, **_: Any) -> Any:
 def log_marginal(system: System, values: Any) -> Any:
     """Return the symbolic log density of complete ``values`` (time, site)."""
     values = pt.as_tensor(values)
-    return KalmanFilter()(values, pt.full((values.shape[1],), values.shape[0] - 1), *system)[0]
+    return KalmanFilter()(values, pt.ones(values.shape, dtype="bool"), *system)[0]

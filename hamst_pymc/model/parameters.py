@@ -12,9 +12,9 @@ from hamst_pymc.model.checks import check_range
 from hamst_pymc.model.equations import Equations, Layout
 from hamst_pymc.model.parts.noise import TERMS
 from hamst_pymc.model.process import require_finite
-from hamst_pymc.numerics.compiled import Array, as_floats, run
+from hamst_pymc.numerics.compiled import Array, as_floats
 from hamst_pymc.numerics.correlation import SMOOTHNESSES
-from hamst_pymc.numerics.filter import log_terms
+from hamst_pymc.numerics.gradient import log_terms
 from hamst_pymc.numerics.innovations import draw_process, log_joint
 from hamst_pymc.numerics.leapfrog import leapfrog_paths, random_slope
 from hamst_pymc.numerics.system import System, for_kernels
@@ -134,8 +134,8 @@ def log_density(
         )
     if not np.isfinite([values, momentum]).all():
         raise ValueError("y and x must be finite. For data with gaps, use hamst.fit or HamiltonianProcess.")
-    system, last = system_for(params, coords, len(values), times), np.full(values.shape[1], len(values) - 1)
-    density = float(run(log_terms, system, values, last).sum()) if x is None else log_joint(system, values, momentum)
+    system, counted = system_for(params, coords, len(values), times), np.ones(values.shape, dtype=bool)
+    density = float(log_terms(system, values, counted).sum()) if x is None else log_joint(system, values, momentum)
     require_finite(np.array(density))
     return density
 

@@ -1,7 +1,7 @@
 """The process over blocks of sites, in NumPy. All calls of the kernels on behalf of a design are here."""
 
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,13 +12,14 @@ from hamst_pymc.model.part import Part
 from hamst_pymc.numerics.blocks import Block, signed_factors
 from hamst_pymc.numerics.compiled import Array, as_floats, run
 from hamst_pymc.numerics.feedback import Feedback, apply_feedback, pull_feedback
-from hamst_pymc.numerics.filter import log_terms, reusable_tape
+from hamst_pymc.numerics.filter import reusable_tape, up_to
 from hamst_pymc.numerics.geometry import distances
 from hamst_pymc.numerics.gradient import log_terms_and_gradient
 from hamst_pymc.numerics.innovations import draw_given, select_sites
 from hamst_pymc.numerics.laws import predictive_laws
 from hamst_pymc.numerics.momentum import momentum_from_normals
 from hamst_pymc.numerics.shocks import ShockLaw
+from hamst_pymc.numerics.split import split_filter
 from hamst_pymc.numerics.stack import stack_of
 from hamst_pymc.numerics.system import System, for_kernels
 from hamst_pymc.numerics.unseen import draw_onward
@@ -57,6 +58,7 @@ class Process:
     positions: Array  # (time,), on the calendar
     parts: list[Part] = field(default_factory=list)
     _nearest: dict[bytes, Array] = field(default_factory=dict)  # shared with copies at other times
+    _layouts: dict[bytes, Layout] = field(default_factory=dict)
 
     @cached_property
     def factors(self) -> list[Factor]:
@@ -65,7 +67,7 @@ class Process:
 
     def at(self, positions: Array) -> "Process":
         """Return the same process at other calendar ``positions`` (time,)."""
-        layout = self.layout._replace(gaps=np.diff(positions))
+        layout = replace(self.layout, gaps=np.diff(positions))
         return Process(self.equations, layout, self.blocks, positions, self.parts, self._nearest)
 
     def select(self, p: Values) -> dict[str, Any]:
@@ -82,20 +84,27 @@ class Process:
 
     def layout_of(self, sites: Array) -> Layout:
         """Return the layout of some ``sites``."""
-        return self.layout._replace(points=self.layout.points[sites])
+        if (key := sites.tobytes()) not in self._layouts:
+            self._layouts[key] = replace(self.layout, points=self.layout.points[sites])
+        return self._layouts[key]
 
     def feedback(self, q: Values, shocks: bool = True) -> Feedback:
         """Return how each row acts on the next step, with or without the ``shocks`` to the heat."""
-        n_sites, n_times = len(self.layout.points), len(self.positions)
+        none = self._no_feedback
         return Feedback(
-            q.get("drift_sources", np.zeros((n_sites, 0), dtype=np.int64)),
-            q.get("drift_weights", np.zeros((n_sites, 0))),
-            q.get("drift_pace", np.zeros(n_times - 1)),
-            q.get("drift_limit", 0.0),
-            q.get("log_heat", np.zeros(n_times)) + (q.get("shock_heat", 0.0) if shocks else 0.0),
-            q.get("heat_by_level", np.zeros(2)),
-            q.get("level_offset", np.zeros(n_times)),
+            q.get("drift_sources", none.sources),
+            q.get("drift_weights", none.weights),
+            q.get("drift_pace", none.pace),
+            q.get("drift_limit", none.limit),
+            q.get("log_heat", none.log_heat) + (q.get("shock_heat", 0.0) if shocks else 0.0),
+            q.get("heat_by_level", none.by_level),
+            q.get("level_offset", none.offset),
         )
+
+    @cached_property
+    def _no_feedback(self) -> Feedback:
+        weights, rows = np.zeros((len(self.layout.points), 0)), np.zeros(len(self.positions))
+        return Feedback(weights.astype(np.int64), weights, rows[1:], 0.0, rows, np.zeros(2), rows)
 
     def _padded_feedback(self, q: Values, shocks: bool = True) -> Feedback:
         feedback, padded = self.feedback(q, shocks), self.equations.padded
@@ -133,31 +142,44 @@ class Process:
         cells = np.bincount(self._nearest[key].ravel(), feedback.weights[sites].ravel(), len(sites) ** 2)
         return cells.reshape(len(sites), -1)
 
+    def _filtered(
+        self, q: Values, anomalies: Array, counted: Array, sites: Array, backward: bool
+    ) -> tuple[Array, Slopes, Array]:
+        """Return each row's log density at some ``sites`` and, if asked, the gradient in ``q`` and the anomalies."""
+        equations, layout = self.equations, self.layout
+        if len(self.blocks) > 1:  # a single block has its sites in order
+            q, layout = at_sites(q, sites), self.layout_of(sites)
+            anomalies, counted = anomalies.take(sites, axis=1), counted.take(sites, axis=1)
+        with np.errstate(all="ignore"):
+            values, summands = np.ascontiguousarray(equations.padded(anomalies)), equations.summands(q, layout)
+            system = for_kernels(equations.system(q, layout, np, summands))
+            if equations.latent and counted.all():
+                terms, d_values, d_system = split_filter(system, values, backward)
+            else:
+                counted = np.ascontiguousarray(equations.padded(counted), dtype=bool)
+                tape = reusable_tape(values) if backward else np.zeros(0)
+                terms, d_values, d_system = run(log_terms_and_gradient, system, values, counted, tape)
+            pulled = equations.pull(q, layout, summands, system, d_system) if backward else {}
+        return equations.unpadded(terms), pulled, equations.unpadded(d_values)
+
+    def log_terms(self, q: Values, anomalies: Array, counted: Array, mapper: Mapper = map) -> Array:
+        """Return log p(a time's ``counted`` cells of complete ``anomalies`` | the earlier ones), of shape (time,)."""
+        q = self.given(q, anomalies)
+        found = mapper(
+            lambda factor: factor[0] * self._filtered(q, anomalies, counted, factor[1], False)[0], self.factors
+        )
+        return sum(found, np.zeros(len(anomalies)))
+
     def log_likelihood_and_gradient(
         self, q: Values, anomalies: Array, last: Array, factors: list[Factor], mapper: Mapper = map
     ) -> tuple[float, Slopes, Array]:
         """Return log p(anomalies up to each site's ``last`` row), and its gradient in ``q`` and in ``anomalies``."""
-        equations, q = self.equations, self.given(q, anomalies)
-        # A single block has its sites in order.
-        whole = len(self.blocks) == 1
-
-        def evaluate(factor: Factor) -> tuple[float, Slopes, Array]:
-            sites = factor[1]
-            local, layout = (q, self.layout) if whole else (at_sites(q, sites), self.layout_of(sites))
-            with np.errstate(all="ignore"):
-                values, summands = equations.padded(anomalies.take(sites, axis=1)), equations.summands(local, layout)
-                system, ends = (
-                    for_kernels(equations.system(local, layout, np, summands)),
-                    last[sites] + equations.latent,
-                )
-                terms, d_values, d_system = run(log_terms_and_gradient, system, values, ends, reusable_tape(values))
-                pulled = equations.pull(local, layout, summands, system, d_system)
-            return terms.sum(), pulled, equations.unpadded(d_values)
-
+        q, counted, whole = self.given(q, anomalies), up_to(last, len(anomalies)), len(self.blocks) == 1
+        found = mapper(lambda factor: self._filtered(q, anomalies, counted, factor[1], True), factors)
         total, d_anomalies = 0.0, np.zeros(anomalies.shape)
         d: Slopes = defaultdict(float, {name: np.zeros(q[name].shape) for name in SITE_VALUED if name in q})
-        for (weight, sites), (value, pulled, d_values) in zip(factors, mapper(evaluate, factors), strict=True):
-            total, where = total + weight * value, slice(None) if whole else sites
+        for (weight, sites), (terms, pulled, d_values) in zip(factors, found, strict=True):
+            total, where = total + weight * terms.sum(), slice(None) if whole else sites
             d_anomalies[:, where] += weight * d_values
             for name, entry in pulled.items():
                 if name not in SITE_VALUED:
@@ -172,14 +194,11 @@ class Process:
 
     def row_log_densities(self, q: Values, anomalies: Array, bounds: Array | None = None) -> Array:
         """Return log p(a time's observed ``anomalies`` | the earlier ones), of shape (time,)."""
-        if "shock_law" in q or np.isnan(anomalies).any():
+        seen = ~np.isnan(anomalies)
+        plain_gaps = self.equations.latent and bounds is None and not self.feeds_back(q)
+        if "shock_law" in q or not (plain_gaps or seen.all()):
             return self.one_step_laws(q, anomalies, len(anomalies), 1, bounds).log_density[0]
-        q, total = self.given(q, anomalies), np.zeros(len(anomalies))
-        for sign, sites in self.factors:
-            values = self.equations.padded(anomalies.take(sites, axis=1))
-            terms = run(log_terms, self.system(q, sites), values, np.full(len(sites), len(values) - 1))
-            total += sign * self.equations.unpadded(terms)
-        return total
+        return self.log_terms(q, np.where(seen, anomalies, 0.0), seen)
 
     def one_step_laws(
         self, q: Values, anomalies: Array, first: int = 0, horizon: int = 1, bounds: Array | None = None
@@ -229,8 +248,8 @@ class Process:
         for block, system in zip(self.blocks, systems, strict=True):
             sites, n_given = block.sites, len(block.neighbours)
             own_values, own_shifts = values.take(sites, axis=1), shifts.take(sites, axis=2)
-            tape = reusable_tape(own_values)
-            drawn = run(momentum_from_normals, system, own_values, ends[sites], own_shifts, n_given, tape)
+            counted, tape = up_to(ends[sites], len(values)), reusable_tape(own_values)
+            drawn = run(momentum_from_normals, system, own_values, counted, own_shifts, n_given, tape)
             momentum[:, block.own], shifts[..., block.own] = drawn[:, n_given:], own_shifts[..., n_given:]
         return momentum
 
@@ -252,7 +271,7 @@ class Process:
 
         The site-valued entries of ``q`` are over ``points`` (site, axis), and it has any inflow and heat.
         """
-        system = for_kernels(self.equations.system(q, self.layout._replace(points=points)))
+        system = for_kernels(self.equations.system(q, replace(self.layout, points=points)))
         (_, n_times, n_known), lead = known.shape, int(self.equations.latent)
         state = np.zeros((2, n_times + lead, len(points)))
         # A Gaussian process has one more row of momentum, past the end, on which nothing here depends.

@@ -10,7 +10,12 @@ from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.stretch import Stretch
 from hamst_pymc.numerics.compiled import Array
 from hamst_pymc.numerics.correlation import pull_stretch, stretched_distances
+from hamst_pymc.numerics.geometry import distances
+from hamst_pymc.numerics.nested_basis import nested_modes
+from hamst_pymc.runtime.memory import require_memory
 
+MAX_DENSE_SITES = 1000
+_SITE_MATRICES = 8  # held at once while dense modes are found
 GEOMETRY = ("site_range", "site_anisotropy", "site_axis_weight")
 _TIED = 1e-7  # eigenvalues that are closer count as equal
 
@@ -41,12 +46,22 @@ def unique_modes(correlation: Array) -> tuple[Array, Array]:
 
 
 class SiteSpace:
-    """The modes are the eigenvectors at the ``fixed`` geometry, or at a plain one where it is ``learned``."""
+    """The modes are the eigenvectors at the ``fixed`` geometry, or at a plain one where it is ``learned``.
+
+    Among very many sites, nested modes stand in for them.
+    """
 
     def __init__(self, frame: Frame, fixed: Values, learned: bool) -> None:
         self.points, self.stretch, self.learned = frame.site_points, site_stretch(frame), learned
         plain = {"site_axis_weight": np.zeros(len(frame.options.axes))}
-        self.spectrum, self.basis = unique_modes(site_correlation(self.points, self.stretch.matrix({**plain, **fixed})))
+        matrix, n_sites = self.stretch.matrix({**plain, **fixed}), len(self.points)
+        self.basis: Any
+        if n_sites > MAX_DENSE_SITES and not learned:
+            self.spectrum, self.basis = nested_modes(self.points @ matrix, lambda a, b: np.exp(-distances(a, b)))
+        else:
+            remedy = "Fix site_range and site_anisotropy at numbers, or leave them out of priors=."
+            require_memory(_SITE_MATRICES * n_sites**2, f"Learning the geometry of {n_sites:,} sites", remedy)
+            self.spectrum, self.basis = unique_modes(site_correlation(self.points, matrix))
 
     def mode_correlation(self, p: Values, xp: Any = np) -> Any:
         """Return the covariance (mode, mode) of a smooth field of unit variance."""

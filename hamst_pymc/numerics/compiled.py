@@ -3,12 +3,13 @@
 import hashlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from hamst_pymc.numerics.linking import ForLinking
 from hamst_pymc.runtime.caches import report_no_cache
 from hamst_pymc.runtime.interrupts import uninterrupted
 
@@ -20,6 +21,32 @@ SOURCE_KEY = hashlib.sha256(b"".join(text for text in _SOURCES if b"@kernel" in 
 ]
 # No "nnan" or "ninf": failed factorisations are reported through NaN and infinity.
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy", "nogil": True}
+_OPTIONS |= {"no_cfunc_wrapper": True}
+
+
+class _Kernel:
+    """A function that is compiled on first use: for Python to call, or for other kernels.
+
+    The code that converts Python's arguments takes longer to compile than most kernels, so the second has none.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        # Numba names its cache after the function, and would miss a change in any other file that it calls.
+        function.__qualname__ += f"_{SOURCE_KEY}"
+        self.py_func, self.__doc__ = function, function.__doc__
+        try:
+            self.outer = numba.njit(cache=True, **_OPTIONS)(function)
+        except RuntimeError:
+            report_no_cache()
+            self.outer = numba.njit(**_OPTIONS)(function)
+        self.inner = inner = numba.njit(no_cpython_wrapper=True, pipeline_class=ForLinking, **_OPTIONS)(function)
+        if resolve := getattr(inner, "get_call_template", None):
+            # Numba would compile a kernel afresh for every literal integer that another passes to it.
+            inner.get_call_template = lambda args, kws: resolve(tuple(map(numba.types.unliteral, args)), kws)
+            self._numba_type_ = numba.typeof(inner)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.outer(*arguments)
 
 
 def kernel[F: Callable[..., Any]](function: F) -> F:
@@ -27,27 +54,31 @@ def kernel[F: Callable[..., Any]](function: F) -> F:
 
     Inside a kernel, test numbers with ``simd.is_finite``: these options turn NumPy's test into a constant.
     """
-    # Numba names its cache after the function, and would miss a change in any other file that it calls.
-    function.__qualname__ += f"_{SOURCE_KEY}"
-    try:
-        compiled = numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:
-        report_no_cache()
-        compiled = numba.njit(**_OPTIONS)(function)
-    if resolve := getattr(compiled, "get_call_template", None):
-        # Numba would compile a kernel afresh for every literal integer that another passes to it.
-        compiled.get_call_template = lambda args, kws: resolve(tuple(map(numba.types.unliteral, args)), kws)
-    return compiled
+    return cast(F, _Kernel(function))
 
 
 def run[T](compiled: Callable[..., T], *arguments: Any) -> T:
     """Call a kernel from Python. Ctrl-C can stop its compilation, but waits for the call, which it could crash."""
-    dispatcher: Any = compiled
+    dispatcher = cast(_Kernel, compiled).outer
     if not getattr(dispatcher, "overloads", True):
         dispatcher.compile(tuple(map(numba.typeof, arguments)))
-    return uninterrupted(compiled, *arguments)
+    return uninterrupted(dispatcher, *arguments)
+
+
+def can_be_cached(compiled: Callable[..., Any]) -> bool:
+    """Say whether a kernel has a folder on disk in which to be kept."""
+    return getattr(getattr(cast(_Kernel, compiled).outer, "stats", None), "cache_path", None) is not None
+
+
+def is_compiled(compiled: Callable[..., Any]) -> bool:
+    """Say whether a kernel is ready, in this process or on disk."""
+    own = cast(_Kernel, compiled)
+    if getattr(own.outer, "overloads", True):
+        return True
+    return can_be_cached(compiled) and any(Path(own.outer.stats.cache_path).glob(f"*{own.py_func.__qualname__}*.nbc"))
 
 
 def as_floats(values: Any) -> Array:
-    """Copy to a writable C-ordered float array, the only layout that kernels are compiled for."""
-    return np.array(values, dtype=np.float64, order="C")
+    """Return a writable C-ordered float array, the only layout that kernels are compiled for. It may be no copy."""
+    array = np.asarray(values, dtype=np.float64, order="C")
+    return array if array.flags.writeable else array.copy()

@@ -1,7 +1,7 @@
 """The Kalman filter that integrates the momentum out.
 
-``last`` (site,) is the last row of each site that counts. Any subset of sites follows the same
-model, so later rows are dropped exactly, whatever finite numbers they hold.
+Only the ``counted`` cells enter, whatever finite numbers the others hold. Any subset of sites follows the same
+model, so it is exact to leave out each site's last rows. In a Gaussian process, it is exact to leave out any cell.
 """
 
 import threading
@@ -22,6 +22,11 @@ _scratch = threading.local()
 def tape_length(n_steps: int, n_sites: int) -> int:
     """Count the floats that record three matrices a step for a backward pass."""
     return 3 * n_steps * dense.padded_size(n_sites) ** 2 + LANES
+
+
+def up_to(last: Array, n_times: int) -> Array:
+    """Return the cells (time, site) that count, if those are each site's rows up to its ``last``."""
+    return np.arange(n_times)[:, None] <= last
 
 
 def reusable_tape(values: Array) -> Array:
@@ -80,15 +85,15 @@ def whole_term(covariance: Array, errors: Array, n_sites: int) -> tuple[float, A
 
 @kernel
 def run_filter(
-    system: System, values: Array, last: Array, seen: Array, drift: Array, means: Array, tape: Array
+    system: System, values: Array, counted: Array, seen: Array, drift: Array, means: Array, tape: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """Filter padded inputs, starting from the mean in ``means[0]``.
+    """Filter the ``counted`` cells (time, site) of padded inputs, starting from the mean in ``means[0]``.
 
     Fills ``means`` (time, size) with predicted means and ``tape`` with each step's precision, gain
     and filtered covariance; a tape of one step is overwritten. Returns the log density of each row
     after the first, the precision-weighted errors, the filtered means and the final covariance.
     """
-    n_sites, (n_times, size) = len(last), values.shape
+    n_sites, (n_times, size) = counted.shape[1], values.shape
     noise_y, noise_x = dense.pad(system.noise_y, size, size), dense.pad(system.noise_x, size, size)
     covariance = dense.pad(system.start_x, size, size)
     before, after = dense.zeros(size, size), dense.zeros(size, size)
@@ -107,7 +112,7 @@ def run_filter(
                 noise = heat * (weight * load(before, i, j) + load(noise_y, i, j))
                 store(precision, i, j, loading * loading * load(covariance, i, j) + noise)
         for i in range(n_sites):
-            used[i] = last[i] > t
+            used[i] = counted[t + 1, i]
             errors[t, i] = seen[t, i] - loading * means[t, i]
             terms[t + 1] += log_mass[i] * used[i]
         terms[t + 1] += gaussian_term(precision, used, errors, weighted, t)
@@ -124,17 +129,3 @@ def run_filter(
         add_momentum_noise(covariance, decay**2, updated, system, t, system.heat[t + 1], noise_x, pairs)
         before, after = after, before
     return terms, weighted, filtered, covariance
-
-
-@kernel
-def log_terms(system: System, values: Array, last: Array) -> Array:
-    """Return log p(row | earlier rows) for each row of ``values`` (time, site).
-
-    A covariance that is not positive definite gives NaN.
-    """
-    padded, _, seen, drift = known_parts(system, values)
-    size = padded.shape[1]
-    tape = shape_tape(np.empty(tape_length(1, size)), 1, size)
-    terms = run_filter(system, padded, last, seen, drift, dense.zeros(len(values), size), tape)[0]
-    terms[0] = whole_term(system.start_y, padded, len(last))[0]
-    return terms

@@ -3,8 +3,8 @@
 import numpy as np
 
 from hamst_pymc.numerics import dense
-from hamst_pymc.numerics.compiled import Array, kernel
-from hamst_pymc.numerics.filter import known_parts, run_filter, shape_tape, whole_term
+from hamst_pymc.numerics.compiled import Array, kernel, run
+from hamst_pymc.numerics.filter import known_parts, run_filter, shape_tape, tape_length, whole_term
 from hamst_pymc.numerics.force import force_at
 from hamst_pymc.numerics.potential import pull_covariance
 from hamst_pymc.numerics.simd import LANES, entry, load, store
@@ -39,13 +39,13 @@ def smooth_row(
 
 @kernel
 def _pull_known_parts(
-    system: System, values: Array, last: Array, forces: Array, scores: Array, pulls: Array, d_values: Array
+    system: System, values: Array, counted: Array, forces: Array, scores: Array, pulls: Array, d_values: Array
 ) -> tuple[float, Array, Array, Array, Array]:
     """Apply the chain rule through ``known_parts``, and add the masses' Jacobian."""
     n_times, n_sites = values.shape
     d_inflow = np.empty((n_times - 1, n_sites))
     d_carry, d_weights = np.zeros(n_times - 1), np.zeros(len(system.force_weights))
-    d_forces, d_mass, d_alpha = np.zeros((n_times, n_sites)), last / system.mass, 0.0
+    d_forces, d_mass, d_alpha = np.zeros((n_times, n_sites)), np.zeros(n_sites), 0.0
     for t in range(n_times - 1):
         gap, carry = system.gap[t], system.carry[t]
         for i in range(n_sites):
@@ -53,6 +53,7 @@ def _pull_known_parts(
             d_values[t + 1, i] -= pull
             d_values[t, i] += carry * pull
             d_carry[t] += pull * values[t, i]
+            d_mass[i] += counted[t + 1, i] / system.mass[i]
             d_mass[i] -= pulls[t, i] * (values[t + 1, i] - carry * values[t, i] - system.inflow[t, i])
             d_forces[t, i] -= gap / 2 * (gap * pulls[t, i] + system.alpha * scores[t + 1, i])
             d_forces[t + 1, i] -= gap / 2 * scores[t + 1, i]
@@ -67,17 +68,21 @@ def _pull_known_parts(
 
 
 @kernel
-def log_terms_and_gradient(system: System, values: Array, last: Array, buffer: Array) -> tuple[Array, Array, System]:
-    """Return the terms of ``log_terms``, and their sum's gradient in ``values`` and in ``system``.
+def log_terms_and_gradient(system: System, values: Array, counted: Array, buffer: Array) -> tuple[Array, Array, System]:
+    """Return log p(row | earlier rows) for each row, and their sum's gradient in ``values`` and in ``system``.
 
-    ``buffer`` holds at least ``tape_length`` floats. ``gap`` and ``force_range`` are constants, and
+    A covariance that is not positive definite gives NaN. ``buffer`` holds at least ``tape_length`` floats; if it is
+    empty, there is no gradient, and the inputs come back in its place. ``gap`` and ``force_range`` are constants, and
     so is a ``strength`` of exactly zero: their entries in the gradient are zero.
     """
     padded, forces, seen, drift = known_parts(system, values)
-    n_sites, (n_times, size) = len(last), padded.shape
+    n_sites, (n_times, size) = values.shape[1], padded.shape
     n_steps, alpha, eta = n_times - 1, system.alpha, system.eta
-    tape = shape_tape(buffer, n_steps, size)
-    terms, weighted, means, _ = run_filter(system, padded, last, seen, drift, dense.zeros(n_times, size), tape)
+    tape = shape_tape(buffer if len(buffer) else np.empty(tape_length(1, size)), n_steps if len(buffer) else 1, size)
+    terms, weighted, means, _ = run_filter(system, padded, counted, seen, drift, dense.zeros(n_times, size), tape)
+    terms[0], first_precision, first_weighted = whole_term(system.start_y, padded, n_sites)
+    if not len(buffer):
+        return terms, values, system
     scores, pulls = dense.zeros(n_times, size), dense.zeros(n_times, size)
 
     information, mixed, scratch = dense.zeros(size, size), dense.zeros(size, size), dense.zeros(size, size)
@@ -136,12 +141,11 @@ def log_terms_and_gradient(system: System, values: Array, last: Array, buffer: A
         d_q, d_earlier_q = d_earlier_q, d_q
 
     d_values = np.empty((n_times, n_sites))
-    terms[0], precision, weighted = whole_term(system.start_y, padded, n_sites)
-    _covariance_score(d_r, 1.0, weighted, 0, precision)
+    _covariance_score(d_r, 1.0, first_weighted, 0, first_precision)
     for t in range(n_times):
         for i in range(n_sites):
-            d_values[t, i] = system.strength * within[t, i] - (weighted[0, i] if t == 0 else 0.0)
-    pulled = _pull_known_parts(system, values, last, forces, scores, pulls, d_values)
+            d_values[t, i] = system.strength * within[t, i] - (first_weighted[0, i] if t == 0 else 0.0)
+    pulled = _pull_known_parts(system, values, counted, forces, scores, pulls, d_values)
     by_force, d_carry, d_inflow, d_weights, d_mass = pulled
     gradient = System(
         d_alpha + by_force, d_strength, d_eta, 0.0,
@@ -150,3 +154,8 @@ def log_terms_and_gradient(system: System, values: Array, last: Array, buffer: A
         dense.pad(d_r, n_sites, n_sites), dense.pad(d_q, n_sites, n_sites),
     )  # fmt: skip
     return terms, d_values, gradient
+
+
+def log_terms(system: System, values: Array, counted: Array) -> Array:
+    """Return log p(a row's ``counted`` cells | the earlier ones) for each row of ``values`` (time, site)."""
+    return run(log_terms_and_gradient, system, values, counted, np.zeros(0))[0]

@@ -16,15 +16,13 @@ WINDOW = 4
 
 
 @kernel
-def _window_density(
-    s: System, feedback: Feedback, values: Array, momentum: Array, last: Array, first: int, end: int
-) -> float:
+def _window_density(s: System, feedback: Feedback, values: Array, momentum: Array, first: int, end: int) -> float:
     """Return every term that involves a value between rows ``first`` and ``end``.
 
     A negative ``first`` opens the window at the start of the series, with no momentum held there.
     """
-    a = max(first, 0)
-    heat, inflow = np.empty(end - a + 1), np.empty((end - a, len(last)))
+    a, n_sites = max(first, 0), values.shape[1]
+    heat, inflow = np.empty(end - a + 1), np.empty((end - a, n_sites))
     for t in range(a, end + 1):
         heat[t - a] = heat_at(feedback, values[t], t)
         if t < end:
@@ -34,15 +32,16 @@ def _window_density(
     size = padded.shape[1]
     means, density = dense.zeros(len(padded), size), 0.0
     if first < 0:
-        density = whole_term(s.start_y, padded, len(last))[0]
+        density = whole_term(s.start_y, padded, n_sites)[0]
     else:
-        for i in range(len(last)):
+        for i in range(n_sites):
             means[0, i] = momentum[a, i]
     tape = shape_tape(np.empty(tape_length(1, size)), 1, size)
-    terms, _, _, covariance = run_filter(part, padded, last - a, seen, drift, means, tape)
-    for i in range(len(last)):
+    counted = np.ones((len(padded), n_sites), np.bool_)
+    terms, _, _, covariance = run_filter(part, padded, counted, seen, drift, means, tape)
+    for i in range(n_sites):
         means[0, i] = momentum[end, i] - means[-1, i]
-    return density + terms.sum() + whole_term(covariance, means, len(last))[0]
+    return density + terms.sum() + whole_term(covariance, means, n_sites)[0]
 
 
 @kernel
@@ -51,7 +50,6 @@ def jump_gaps(
     feedback: Feedback,
     values: Array,
     momentum: Array,
-    last: Array,
     offset: int,
     cells: Array,
     noise: Array,
@@ -69,10 +67,10 @@ def jump_gaps(
         if t in (first, end):
             continue
         if end != current_end:
-            current, current_end = _window_density(system, feedback, values, momentum, last, first, end), end
+            current, current_end = _window_density(system, feedback, values, momentum, first, end), end
         old = values[t, site]
         values[t, site] = old + noise[k, 0]
-        proposed = _window_density(system, feedback, values, momentum, last, first, end)
+        proposed = _window_density(system, feedback, values, momentum, first, end)
         if noise[k, 1] < proposed - current:
             current, accepted = proposed, accepted + 1
         else:

@@ -29,15 +29,15 @@ def _draw_shift(covariance: Array, work: Array, shift: Array, given: int) -> flo
 
 @kernel
 def momentum_from_normals(
-    system: System, values: Array, last: Array, shifts: Array, given: int, buffer: Array
+    system: System, values: Array, counted: Array, shifts: Array, given: int, buffer: Array
 ) -> Array:
-    """Return a draw of the momentum (time, site), valid up to each site's ``last`` row; failure gives NaN.
+    """Return a draw of the momentum (time, site), valid in the ``counted`` cells; failure gives NaN.
 
     ``shifts`` (time, 2, site) holds standard normals, which become the noises' shifts; zeros give the mean.
     Its first ``given`` sites hold shifts already, so that neighbouring blocks can share one draw.
     """
     padded, _, seen, drift = known_parts(system, values)
-    n_sites, (n_times, size) = len(last), padded.shape
+    n_sites, (n_times, size) = values.shape[1], padded.shape
     noise_y, noise_x = dense.pad(system.noise_y, size, size), dense.pad(system.noise_x, size, size)
     before, after = dense.zeros(size, size), dense.zeros(size, size)
     between, scratch = dense.zeros(size, size), dense.zeros(size, size)
@@ -59,7 +59,7 @@ def momentum_from_normals(
             drift[t, i] += shifts[t + 1, 1, i]
         before, after = after, before
     tape = shape_tape(buffer, n_times - 1, size)
-    terms, weighted, path, _ = run_filter(system, padded, last, seen, drift, means, tape)
+    terms, weighted, path, _ = run_filter(system, padded, counted, seen, drift, means, tape)
     scores, pulls = dense.zeros(n_times, size), dense.zeros(n_times, size)
     for t in range(n_times - 2, -1, -1):
         smooth_row(system, t, tape, weighted, path, scores, pulls)

@@ -44,7 +44,7 @@ def draw_cells(
         quiet_pymc(),
         showing_progress(progressbar),
         stage("Predicting", n_draws) as advance,
-        model_of(design, for_sampling=False) as model,
+        model_of(design, with_momentum=False) as model,
     ):
         conditional = of_built_model(model, design, request)
         with graph_lock:

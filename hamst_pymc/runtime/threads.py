@@ -12,6 +12,7 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 from hamst_pymc.runtime.interrupts import checkpoint, watching
+from hamst_pymc.runtime.progress import stage
 
 type Mapper = Callable[..., Iterable[Any]]  # map, or one that uses threads
 
@@ -85,7 +86,16 @@ def thread_mapper(cores: int | None = None) -> Iterator[Mapper]:
             pool.shutdown(cancel_futures=True)
 
 
-def in_threads[T](function: Callable[[Any], T], items: Iterable[Any], cores: int | None = None) -> list[T]:
-    """Map ``function`` over ``items`` on threads."""
-    with thread_mapper(cores) as mapper:
-        return list(mapper(function, items))
+def in_threads[T](
+    function: Callable[[Any], T], items: Iterable[Any], cores: int | None = None, title: str = "Working"
+) -> list[T]:
+    """Map ``function`` over ``items`` on threads, as a stage with this ``title``."""
+    items = list(items)
+    with thread_mapper(cores) as mapper, stage(title, len(items)) as advance:
+
+        def counted(item: Any) -> T:
+            result = function(item)
+            advance(1)
+            return result
+
+        return list(mapper(counted, items))

@@ -4,13 +4,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hamst_pymc.numerics.compiled import Array
-from hamst_pymc.sampling.hmc import Report, State
-from hamst_pymc.sampling.metric import Metric, refine
+from hamst_pymc.sampling.hmc import Report
+from hamst_pymc.sampling.metric import Metric, Moments, refine
+from hamst_pymc.sampling.optimise import State
 
-_WINDOW_ENDS = (0.12, 0.35, 0.75)  # shares of the tuning after which the metric is updated
-_SHORTEST_WINDOW = 10
-_LONGEST_STEP = 1.2  # on a Gaussian every step is accepted, but a whole turn goes nowhere
+_WINDOW_ENDS = (0.1, 0.22, 0.4, 0.6, 0.8)  # shares of the tuning after which the metric is updated
+_FORGOTTEN = 2  # windows, whose states may lie on the way in
+_FEWEST_STATES = 20
+_LONGEST_STEP = 1.0  # on a Gaussian every step is accepted, but a whole turn goes nowhere
+_BATCH = 64  # states that are summed at once
 
 
 @dataclass
@@ -23,24 +25,33 @@ class Adaptation:
     n_tune: int = 0
     iteration: int = 0
     since_update: int = 0
-    positions: list[Array] = field(default_factory=list)
-    gradients: list[Array] = field(default_factory=list)
+    summed: Moments | None = None
+    recent: list[State] = field(default_factory=list)
 
-    def learn(self, state: State, report: Report) -> None:
+    def observe(self, states: list[State]) -> None:
+        """Take in the states of a path. Each is nearly a draw, and its gradient is paid for."""
+        self.recent += states
+        if len(self.recent) >= _BATCH:
+            self.moments()
+
+    def moments(self) -> Moments | None:
+        """Return the sums over all states that were observed."""
+        if self.recent:
+            positions, _, gradients = map(np.array, zip(*self.recent, strict=True))
+            new = Moments.of(positions, gradients, len(self.metric.head))
+            self.summed, self.recent = new if self.summed is None else self.summed.plus(new), []
+        return self.summed
+
+    def learn(self, report: Report) -> None:
         """Take one tuning iteration into account."""
         self.iteration += 1
         self.since_update += 1
         # Robbins-Monro: unlike dual averaging it tries no tiny steps, which make long paths.
         self.step_size *= np.exp((report.acceptance_rate - self.target_accept) / (2 + self.since_update) ** 0.75)
         self.step_size = min(self.step_size, _LONGEST_STEP)
-        if self.iteration > _WINDOW_ENDS[-1] * self.n_tune + 1:
-            self.positions, self.gradients = [], []
-            return
-        self.positions.append(state.position)
-        self.gradients.append(state.gradient)
         ends = [round(share * self.n_tune) for share in _WINDOW_ENDS]
-        if self.iteration in ends and len(self.positions) >= _SHORTEST_WINDOW:
-            self.metric = refine(self.metric, np.array(self.positions), np.array(self.gradients))
-            self.since_update = 0
-            if self.iteration == ends[0]:
-                self.positions, self.gradients = [], []
+        if self.iteration in ends and (moments := self.moments()) and moments.n_states >= _FEWEST_STATES:
+            self.metric = refine(self.metric, moments)
+            self.since_update = min(self.since_update, self.iteration // 6)
+            if self.iteration in ends[:_FORGOTTEN]:
+                self.summed = None

@@ -23,7 +23,11 @@ _GIVEN_TO_EVERY_STEP = ("initial_point", "compile_kwargs", "blocked")
 def step_names(model: pm.Model) -> dict[str, str]:
     """Name the step of each free variable. A variance that a user's addition depends on is no longer conjugate."""
     design, additions = design_of(model), additions_to(model)
-    conjugate = design.conjugate.keys() - (additions.inputs if additions else ()) if design else set()
+    conjugate = (
+        design.conjugate.keys() - (additions.inputs if additions else ())
+        if design and "x" in model.named_vars
+        else set()
+    )
     return {
         name: "momentum" if name == "x" else "variance" if name in conjugate else "collapsed"
         for name in point_keys(model)
@@ -39,7 +43,7 @@ class DesignStep(Step):
     name: ClassVar[str]
     also_moves: ClassVar[tuple[str, ...]] = ()  # other steps whose variables this one may be given
     default_blocked = True
-    default_tune_steps = 250
+    default_tune_steps = 150
 
     def __init__(self, vars: Any = None, *, model: Any = None, rng: Any = None, **others: Any) -> None:
         self.refuse_unknown(others)

@@ -15,14 +15,15 @@ from hamst_pymc.runtime.threads import one_blas_thread
 from hamst_pymc.sampling.adaptation import Adaptation
 from hamst_pymc.sampling.base import DesignStep
 from hamst_pymc.sampling.coordinates import Coordinates
-from hamst_pymc.sampling.hmc import State, transition
+from hamst_pymc.sampling.hmc import transition
 from hamst_pymc.sampling.points import Point, changed_start, usual_start
-from hamst_pymc.sampling.target import Target
-from hamst_pymc.sampling.warm_start import warm_start
+from hamst_pymc.sampling.target import Spot, Target
+from hamst_pymc.sampling.warm_start import WarmStart, warm_start
 
 _LONG_PATH = 3.0  # for the bent ridge between the nuggets and the fields
-_PATH = 1.8  # a little over a quarter turn, after which a standard normal has forgotten its start
-_ROUNDING = 1e-11  # a position this close to the last path's end is that end, whose gradient is known
+_PATH = 1.7  # a little over a quarter turn, after which a standard normal has forgotten its start
+_ROUNDING = 1e-11  # a point this close to the last path's end is that end, whose density is known
+_JUMP_CHANCE = 0.2  # in a sweep, if the momentum must be drawn just for the jumps
 _JUMPS_PER_ROW = 0.25  # so that the jumps of one sweep cost about as much as one gradient
 _JUMP_SIZES = (0.3, 1.0)  # in sds of the anomalies
 
@@ -39,7 +40,7 @@ class CollapsedState(StepMethodState):
     adaptation: Adaptation
     tune: bool
     divergences: int
-    latest: State | None
+    latest: Spot | None
 
 
 class CollapsedStep(DesignStep):
@@ -54,10 +55,10 @@ class CollapsedStep(DesignStep):
         The variables that PyMC counts as this step's. It moves all the others as well.
     model : pymc.Model, optional
         From `build_model`.
-    target_accept : float, default 0.87
+    target_accept : float, default 0.85
         The mean acceptance probability that tuning aims at.
     path_length : float, optional
-        The mean length of a path, in posterior sds: 3 for a model with a nugget for each site, and otherwise 1.8.
+        The mean length of a path, in posterior sds: 3 for a model with a nugget for each site, and otherwise 1.7.
     """
 
     name = "collapsed"
@@ -81,7 +82,7 @@ class CollapsedStep(DesignStep):
     }
 
     def __init__(
-        self, vars: Any = None, *, target_accept: float = 0.87, path_length: float | None = None, **keywords: Any
+        self, vars: Any = None, *, target_accept: float = 0.85, path_length: float | None = None, **keywords: Any
     ) -> None:
         super().__init__(vars, **keywords)
         bare = claim_nuts_keywords()
@@ -95,69 +96,80 @@ class CollapsedStep(DesignStep):
         self.momentum_follows = False  # if so, drawing it here too would be wasted
         model = pm.modelcontext(keywords.get("model"))
         self.usual_start, self.additions = usual_start(model), additions_to(model)
-        target = self._new_target()
-        with one_blas_thread():
-            self.shared = target, warm_start(target)
+        self.shared = self.prepare()
         self.setup_chain(self.rng, self.default_tune_steps, 0)
 
     def _new_target(self) -> Target:
         return Target(self.design, Coordinates(self.design, self.additions))
 
+    def prepare(self) -> tuple[Target, WarmStart]:
+        """Return the density, and the warm start that all chains share."""
+        target = self._new_target()
+        with one_blas_thread():
+            return target, warm_start(target)
+
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         """Take the chain's generator, and forget the chain before."""
         super().setup_chain(rng, tune, draws)
         self.target, self.start = self.shared
-        self.adaptation = Adaptation(self.start.metric, self.target.size**-0.25, self.target_accept, tune)
-        self.tune, self.divergences = tune > 0, 0
-        self.latest: State | None = None
+        self.adaptation = Adaptation(self.start.metric, 1.4 * self.target.size**-0.25, self.target_accept, tune)
+        self.tune, self.divergences, self.keeps_observing = tune > 0, 0, False
+        self.latest: Spot | None = None
 
     def update(self, point: Point) -> tuple[dict[str, Any], dict[str, Any]]:
         """Return the new parameters, gaps and momentum, and the statistics."""
-        state, jumps = (self._first_state(point), 0) if self.latest is None and self.tune else self._state_at(point)
-        target, adaptation = self.target, self.adaptation
-        state, report = transition(target, state, adaptation.metric, adaptation.step_size, self.path_length, self.rng)
+        spot, jumps = (self._first_spot(point), 0) if self.latest is None and self.tune else self._spot_at(point)
+        adaptation = self.adaptation
+        spot, report, states = transition(
+            self.target, spot, adaptation.metric, adaptation.step_size, self.path_length, self.rng
+        )
         self.divergences += report.diverging and not self.tune
-        stats = report._asdict() | {"lp": state.log_density, "step_size": adaptation.step_size}
+        stats = report._asdict() | {"lp": spot.log_density, "step_size": adaptation.step_size}
         stats |= {"cholesky_failed": stats.pop("failed"), "divergences": self.divergences, "gap_jumps": jumps}
+        if self.tune or self.keeps_observing:
+            adaptation.observe(states)
         if self.tune:
-            adaptation.learn(state, report)
-        self.latest, changes = state, target.coordinates.unconstrained(state.position)
+            adaptation.learn(report)
+        self.latest = spot
         redraw = not self.momentum_follows and ("x" in point or self.design.has_trailing_cells)
-        if redraw or MISSING in self.keys:
-            p, anomalies = target.unpack(state.position)
-            drawn = self.redrawn(p, anomalies) if redraw else {}
-            stats["cholesky_failed"] = report.failed or drawn is None
-            changes |= drawn or self.missing_cells(p, anomalies)
-        return changes, stats
+        drawn = self.redrawn(spot.p, spot.anomalies) if redraw else {}
+        stats["cholesky_failed"] |= drawn is None
+        return spot.unconstrained | (drawn or self.missing_cells(spot.p, spot.anomalies)), stats
 
-    def _state_at(self, point: Point, jump: bool = True) -> tuple[State, int]:
-        """Return the state at ``point`` after some gaps have jumped, and their number."""
-        target, jumps = self.target, 0
-        position = target.coordinates.pack({name: point[key] for name, key in self.keys.items()})
-        if target.size > len(position):
+    def _is_latest(self, point: Point, anomalies: Array | None) -> bool:
+        if (latest := self.latest) is None:
+            return False
+        moves = [np.ravel(point[self.keys[name]]) - np.ravel(z) for name, z in latest.unconstrained.items()]
+        moves += [] if anomalies is None else [(anomalies - latest.anomalies)[self.design.gaps]]
+        return bool(np.abs(np.concatenate([[0.0], *moves])).max() < _ROUNDING)
+
+    def _spot_at(self, point: Point, jump: bool = True) -> tuple[Spot, int]:
+        """Return the spot at ``point`` after some gaps have jumped, and their number."""
+        target, jumps, p, anomalies = self.target, 0, {}, None
+        if target.size > target.coordinates.size:
             p, anomalies = self.read(point)
-            jumps = self._jump(p, anomalies, point["x"]) if jump and "x" in point else 0
-            position = np.concatenate([position, target.gap_normals(p, anomalies)])
-        if self.latest is not None and np.abs(position - self.latest.position).max(initial=0.0) < _ROUNDING:
+            jumps = self._jump(p, anomalies, point.get("x")) if jump else 0
+        if self.latest is not None and self._is_latest(point, anomalies):
             return self.latest, jumps
-        return target.state(position), jumps
+        position = target.coordinates.pack({name: point[key] for name, key in self.keys.items()})
+        return target.spot(position if anomalies is None else target.with_gaps(position, p, anomalies)), jumps
 
-    def _is_typical(self, state: State) -> bool:
-        return bool(state.log_density > self.start.state.log_density - 3 * self.target.coordinates.size - 20)
+    def _is_typical(self, spot: Spot) -> bool:
+        return bool(spot.log_density > self.start.state.log_density - 3 * self.target.coordinates.size - 20)
 
-    def _first_state(self, point: Point) -> State:
+    def _first_spot(self, point: Point) -> Spot:
         """Start near the mode, and not at the priors' centre as PyMC would, but keep what the user has set."""
         given = changed_start(self.design, self.keys, point, self.usual_start)
-        state = self._dispersed_start(point, given)
-        if given and not self._is_typical(state):
+        spot = self._dispersed_start(point, given)
+        if given and not self._is_typical(spot):
             # This may be another mode's slope, which needs its own coordinates and whitening.
             self.target = self._new_target()
             self.start = warm_start(self.target, given=given)
             self.adaptation.metric = self.start.metric
-            state = self._dispersed_start(point, given)
-        return state
+            spot = self._dispersed_start(point, given)
+        return spot
 
-    def _dispersed_start(self, point: Point, given: dict[str, Array]) -> State:
+    def _dispersed_start(self, point: Point, given: dict[str, Array]) -> Spot:
         """Draw from the Gaussian at the mode, with the ``given`` unconstrained values put in."""
         coordinates, white = self.target.coordinates, self.rng.standard_normal(self.target.size)
         white[coordinates.size :] = 0.0
@@ -166,24 +178,28 @@ class CollapsedStep(DesignStep):
             values = coordinates.unconstrained(position) | given
             position[: coordinates.size] = coordinates.pack(values)
             if MISSING in given:
-                state = self._state_at(point | {self.keys[name]: np.asarray(z) for name, z in values.items()}, False)[0]
+                spot = self._spot_at(point | {self.keys[name]: np.asarray(z) for name, z in values.items()}, False)[0]
             else:
-                state = self.target.state(position)
-            if self._is_typical(state):
+                spot = self.target.spot(position)
+            if self._is_typical(spot):
                 break
-        return state
+        return spot
 
-    def _jump(self, p: Values, anomalies: Array, momentum: Array) -> int:
+    def _jump(self, p: Values, anomalies: Array, momentum: Array | None) -> int:
         """Let some gaps of ``anomalies`` jump, in place. A gap's value sets its covariance, so it can be bimodal."""
         cells, n_times = np.argwhere(self.design.gaps & ~self.design.censored), len(anomalies)
-        if not len(cells) or not p.get("sigma2"):
+        if not len(cells) or not p.get("sigma2") or not self.design.exact:
             return 0
+        process = self.design.process
+        if momentum is None and self.rng.random() > _JUMP_CHANCE:
+            return 0
+        q = process.inputs(p)
+        if momentum is None:
+            momentum = process.draw(q, anomalies, np.full(anomalies.shape[1], n_times - 1), self.rng)[1]
         count = min(2 * len(cells), int(_JUMPS_PER_ROW * n_times) + 2)
         cells = cells[np.sort(self.rng.integers(len(cells), size=count))]
         moves = self.rng.choice(_JUMP_SIZES, count) * self.rng.standard_normal(count)
         noise = np.column_stack([moves, -self.rng.exponential(size=count)])
-        process, last = self.design.process, np.full(anomalies.shape[1], n_times - 1)
-        q = process.inputs(p)
         equations = process.system(q), process.feedback(q)
         offset = int(self.rng.integers(WINDOW))
-        return run(jump_gaps, *equations, anomalies, as_floats(momentum), last, offset, cells, noise)
+        return run(jump_gaps, *equations, anomalies, as_floats(momentum), offset, cells, noise)

@@ -8,9 +8,11 @@ from scipy.spatial import KDTree
 from hamst_pymc.model.additions import Additions
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.equations import Slopes, Values
+from hamst_pymc.model.priors import LogNormal
 from hamst_pymc.numerics.compiled import Array
 from hamst_pymc.sampling.charts import SMOOTH, charts_of
 from hamst_pymc.sampling.skew import Skew
+from hamst_pymc.sampling.splits import Splits
 from hamst_pymc.sampling.straightening import Straightening
 
 _LEAST_SPACING = 0.01
@@ -25,6 +27,7 @@ class Tape(NamedTuple):
     change_score: Array  # of that matrix's log determinant
     shared: dict[str, Any]  # what the charts read
     charts: dict[str, tuple[float, Any]]  # each one's log prior and its own tape
+    unconstrained: dict[str, Array]  # each variable as PyMC holds it
     added: dict[str, Array]  # the gradient of a user's additions, in the unconstrained values
 
 
@@ -54,7 +57,10 @@ class Coordinates:
             self.indices[chart.name] = np.r_[lead : lead + chart.n_leading, self.size : self.size + rest]
             lead, self.size = lead + chart.n_leading, self.size + rest
         self.skew: Skew | None = None
-        self.straightening = None
+        plain = {name for name, prior in self.priors.items() if isinstance(prior, LogNormal)}
+        pairs = sorted({field.sds for field in unknowns.fields if plain >= {*field.sds}})
+        smooth, rough = ([self.slices[pair[side]].start for pair in pairs] for side in (0, 1))
+        self.splits, self.straightening = Splits(smooth, rough) if pairs else None, None
         if {"noise", "shares"} <= self.centres.keys():
             nearest = KDTree(design.points).query(design.points, [2])[0]
             spacing = max(float(np.median(nearest)), _LEAST_SPACING)
@@ -66,6 +72,8 @@ class Coordinates:
         head, jacobian, log_det, score = (
             self.skew.apply(head) if self.skew else (head, np.eye(len(head)), 0.0, 0 * head)
         )
+        if self.splits:
+            self.splits.to_pymc(head, jacobian)
         if self.straightening:
             head, outer = self.straightening.to_pymc(head)
             jacobian = outer @ jacobian
@@ -95,13 +103,13 @@ class Coordinates:
             variables[chart.name] = shared[chart.name] = value
             total, tapes[chart.name] = total + density, (density, tape)
         added: dict[str, Array] = {}
+        unconstrained |= {chart.name: chart.unconstrained(variables[chart.name]) for chart in self.charts}
         if self.additions:
-            unconstrained |= {chart.name: chart.unconstrained(variables[chart.name]) for chart in self.charts}
             density, added = self.additions.evaluate(unconstrained)
             total += density
             for name in added.keys() & self.slices.keys():
                 scores[self.slices[name]] += added[name]
-        return variables, total, Tape(scores, jacobians, change, change_score, shared, tapes, added)
+        return variables, total, Tape(scores, jacobians, change, change_score, shared, tapes, unconstrained, added)
 
     def pull(self, vector: Array, d: Slopes, tape: Tape) -> Array:
         """Turn ``d``, the likelihood's gradient in the variables, into the posterior's in ``vector``."""
@@ -125,6 +133,8 @@ class Coordinates:
             vector[self.slices[name]] = np.ravel(unconstrained[name])
         if self.straightening:
             vector[: self.n_global] = self.straightening.from_pymc(vector[: self.n_global])
+        if self.splits:
+            self.splits.from_pymc(vector)
         if self.skew:
             vector[: self.n_global] = self.skew.undo(vector[: self.n_global])
         for chart in self.charts:
@@ -134,8 +144,4 @@ class Coordinates:
 
     def unconstrained(self, vector: Array) -> dict[str, Array]:
         """Undo ``pack``."""
-        named = self._to_pymc(vector)[0]
-        shared = self._shared_at(named)
-        for chart in self.charts:
-            named[chart.name] = chart.unconstrained(chart.unpack(shared, vector[self.indices[chart.name]])[0])
-        return named
+        return self.unpack(vector)[2].unconstrained

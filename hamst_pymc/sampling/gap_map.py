@@ -10,10 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from hamst_pymc.model.equations import Slopes, Values
 from hamst_pymc.numerics.compiled import Array, run
 from hamst_pymc.numerics.potential import force_covariance
 from hamst_pymc.numerics.system import System
 from hamst_pymc.numerics.truncation import bounded_solve, free_normals, pull_bounded
+from hamst_pymc.sampling.steering import Course, Steering
 
 N_LAGS = 3
 _RICCATI_STEPS = 30
@@ -48,7 +50,9 @@ class Filling(NamedTuple):
 
     departures: Array
     bounds: Array
-    log_jacobian: float  # what the bounds add to it
+    log_jacobian: float  # what the bounds and the steering add to it
+    unsteered: Array
+    course: Course | None
 
 
 class GapMap:
@@ -68,6 +72,8 @@ class GapMap:
         self.touched = np.flatnonzero(np.convolve(unseen.any(axis=1), np.ones(len(lags)))[: len(unseen)])
         self.first_precision = np.linalg.inv(lags[0] @ first @ lags[0])
         self.unseen_factor, self.gap_factor = self._factorise(unseen), self._factorise(gaps)
+        self.own_block = (lags.mT @ precision @ lags).sum(axis=0)
+        self.steering: Steering | None = None
 
     def _factorise(self, mask: Array) -> Array:
         rows, sites = np.nonzero(mask)
@@ -113,7 +119,12 @@ class GapMap:
     def _bounds(self, values: Array, mean: Array, sds: Array) -> Array:
         return np.where(self.bounded, (values[self.gaps] - mean) / sds[self.rows], np.inf)
 
-    def fill(self, values: Array, normals: Array, sds: Array) -> Filling:
+    def pulls(self, values: Array) -> Array:
+        """Return the precision times ``values`` (time, site) with their unseen cells at the mean, near those cells."""
+        known = np.where(self.unseen, 0.0, values)
+        return self._apply_precision(known - self._solve_unseen(self._apply_precision(known)))
+
+    def fill(self, q: Values, values: Array, normals: Array, sds: Array) -> Filling:
         """Set the gaps of ``values`` (time, site) in place, from ``normals`` (gap,) and each time's relative sd."""
         mean = self._mean(values)
         bounds = self._bounds(values, mean, sds)
@@ -121,30 +132,43 @@ class GapMap:
             departures, log_jacobian = run(bounded_solve, self.gap_factor, bounds, normals)
         else:
             departures, log_jacobian = linalg.lapack.dtbtrs(self.gap_factor, normals)[0], 0.0
+        unsteered, course = departures, None
+        if self.steering:
+            course = self.steering.course(q)
+            departures, mean = self.steering.steered(course, departures), mean + course.shift
+            log_jacobian += course.log_jacobian
         values[self.gaps] = mean + sds[self.rows] * departures
-        return Filling(departures, bounds, log_jacobian)
+        return Filling(departures, bounds, log_jacobian, unsteered, course)
 
-    def normals(self, values: Array, sds: Array, bounds: Array | None = None) -> Array:
+    def normals(self, q: Values, values: Array, sds: Array, bounds: Array | None = None) -> Array:
         """Undo ``fill``; ``bounds`` (time, site) is what it was given."""
         mean = self._mean(values)
         departures = (values[self.gaps] - mean) / sds[self.rows]
+        if self.steering:
+            course = self.steering.course(q)
+            departures = self.steering.unsteered(course, departures - course.shift / sds[self.rows])
         whites = linalg.blas.dtbmv(len(self.gap_factor) - 1, self.gap_factor, departures)
         if bounds is None or not self.bounded.any():
             return whites
         return run(free_normals, whites, whites + self.gap_factor[-1] * (self._bounds(bounds, mean, sds) - departures))
 
-    def pull(self, d_values: Array, normals: Array, sds: Array, filling: Filling) -> tuple[Array, Array]:
+    def pull(
+        self, q: Values, d_values: Array, normals: Array, sds: Array, filling: Filling, d: Slopes
+    ) -> tuple[Array, Array]:
         """Move a gradient (time, site) from the gaps to the other cells and the bounds, in place.
 
-        Returns the gradient in the normals and in the logs of the sds.
+        Returns the gradient in the normals and in the logs of the sds, and adds the steering's to ``d``.
         """
         scaled = d_values[self.gaps] * sds[self.rows]
+        d_departures = scaled
+        if self.steering and filling.course:
+            d_departures = self.steering.pull(q, filling.course, filling.unsteered, scaled, d_values[self.gaps], d)
         if self.bounded.any():
             d_normals, d_bounds = run(
                 pull_bounded, self.gap_factor, filling.bounds, normals, filling.departures, scaled
             )
         else:
-            d_normals, d_bounds = linalg.lapack.dtbtrs(self.gap_factor, scaled, trans="T")[0], 0 * scaled
+            d_normals, d_bounds = linalg.lapack.dtbtrs(self.gap_factor, d_departures, trans="T")[0], 0 * scaled
         by_gap = scaled * filling.departures - d_bounds * np.where(self.bounded, filling.bounds, 0.0)
         d_mean = np.zeros(d_values.shape)
         d_mean[self.gaps] = (scaled - d_bounds) / sds[self.rows]

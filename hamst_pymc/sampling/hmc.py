@@ -2,29 +2,21 @@
 
 The motion in the metric's Gaussian is a rotation, which is solved exactly, and only the rest of the
 force is applied in kicks (Shahbaba and others' split HMC). The error then grows with the distance from
-that Gaussian, where the leapfrog's grows with the number of coordinates.
+that Gaussian, where the leapfrog's grows with the number of coordinates. Each kick comes in the middle of its step,
+which halves that error, and leaves the ends of a path in need of no gradient.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from hamst_pymc.numerics.compiled import Array
 from hamst_pymc.sampling.metric import Metric
+from hamst_pymc.sampling.optimise import State
+from hamst_pymc.sampling.target import Spot, Target
 
-Density = Callable[[Array], tuple[float, Array]]
-
+_ODD_QUARTER_TURNS = (1.7, 4.7)
 MAX_STEPS = 64
 DIVERGENCE = 1000.0  # an error in the energy that no stable path makes
-
-
-class State(NamedTuple):
-    """A position with its log density and gradient."""
-
-    position: Array
-    log_density: float
-    gradient: Array
 
 
 class Report(NamedTuple):
@@ -37,30 +29,40 @@ class Report(NamedTuple):
     failed: bool
 
 
+def _duration(mean: float, rng: np.random.Generator) -> float:
+    """Draw a path's length. After half a turn a Gaussian coordinate is as far out as it was, so that is avoided."""
+    short, long = _ODD_QUARTER_TURNS
+    if not short < mean < long:
+        return mean * rng.uniform(0.85, 1.15)
+    return (long if rng.random() < (mean - short) / (long - short) else short) + rng.uniform(-0.25, 0.25)
+
+
 def transition(
-    density: Density, start: State, metric: Metric, step_size: float, duration: float, rng: np.random.Generator
-) -> tuple[State, Report]:
-    """Follow one path of about ``duration`` and accept or reject its end."""
+    target: Target, start: Spot, metric: Metric, step_size: float, duration: float, rng: np.random.Generator
+) -> tuple[Spot, Report, list[State]]:
+    """Follow one path of about ``duration`` and accept or reject its end. Also return an accepted path's states."""
     # Some shorter steps let a chain out of corners where the usual one is unstable.
-    step_size *= rng.uniform(0.3, 0.7) if rng.random() < 0.1 else rng.uniform(0.85, 1.15)
-    n_steps = int(np.clip(round(duration * rng.uniform(0.6, 1.4) / step_size), 1, MAX_STEPS))
+    step_size *= rng.uniform(0.4, 0.7) if rng.random() < 0.07 else rng.uniform(0.85, 1.15)
+    n_steps = int(np.clip(_duration(duration, rng) / step_size + rng.random(), 1, MAX_STEPS))
     velocity = rng.standard_normal(len(start.position))
     threshold, energy = rng.random(), float(velocity @ velocity) / 2 - start.log_density
-    state, white, error = start, metric.whiten(start.position), 0.0
-    force, cos, sin = metric.pull(start.gradient) + white, np.cos(step_size), np.sin(step_size)
+    # As a complex number, a coordinate and its velocity turn together.
+    phase, half_turn, states = metric.whiten(start.position) + 1j * velocity, np.exp(-0.5j * step_size), []
     for taken in range(1, n_steps + 1):
-        velocity = velocity + step_size / 2 * force
-        white, velocity = cos * white + sin * velocity, cos * velocity - sin * white
-        position = metric.centre + metric.push(white)
-        state = State(position, *density(position))
+        phase *= half_turn
+        white = phase.real.copy()
+        states.append(state := target.state(metric.centre + metric.push(white)))
         if not np.isfinite(state.log_density):
-            return start, Report(0.0, taken, energy, False, True)
-        force = metric.pull(state.gradient) + white
-        velocity = velocity + step_size / 2 * force
-        error = float(velocity @ velocity) / 2 - state.log_density - energy
-        if not error < DIVERGENCE:
-            return start, Report(0.0, taken, energy, True, False)
+            return start, Report(0.0, taken, energy, False, True), []
+        if -state.log_density - energy > DIVERGENCE:
+            return start, Report(0.0, taken, energy, True, False), []
+        phase.imag += step_size * (metric.pull(state.gradient) + white)
+        phase *= half_turn
+    end = target.spot(metric.centre + metric.push(phase.real.copy()))
+    error = float(phase.imag @ phase.imag) / 2 - end.log_density - energy
+    if not error < DIVERGENCE:
+        return start, Report(0.0, n_steps, energy, not np.isnan(error), bool(np.isnan(error))), []
     acceptance = float(np.exp(min(0.0, -error)))
     if threshold < acceptance:
-        return state, Report(acceptance, n_steps, energy + error, False, False)
-    return start, Report(acceptance, n_steps, energy, False, False)
+        return end, Report(acceptance, n_steps, energy + error, False, False), states
+    return start, Report(acceptance, n_steps, energy, False, False), []

@@ -6,7 +6,7 @@ import numpy as np
 
 from hamst_pymc.numerics.compiled import Array
 
-_PRIOR_DRAWS = 20.0  # how many draws the old metric counts for in an update
+_PRIOR_STATES = 50.0  # how many states the old metric counts for in an update
 
 
 class Metric(NamedTuple):
@@ -15,11 +15,17 @@ class Metric(NamedTuple):
     head: Array  # (leading, leading)
     tail: Array  # (rest,)
     centre: Array | float = 0.0
+    inverse: Array | None = None  # of the head, for whitening
+
+    @classmethod
+    def of(cls, head: Array, tail: Array) -> "Metric":
+        """Return a metric that can whiten."""
+        return cls(head, tail, 0.0, np.linalg.inv(head))
 
     def whiten(self, position: Array) -> Array:
         """Return the whitened displacement of ``position`` from the centre."""
         offset, size = position - self.centre, len(self.head)
-        return np.concatenate([np.linalg.solve(self.head, offset[:size]), offset[size:] / self.tail])
+        return np.concatenate([self.inverse @ offset[:size], offset[size:] / self.tail])
 
     def push(self, white: Array) -> Array:
         """Turn a whitened displacement into a real one."""
@@ -36,28 +42,58 @@ def matrix_power(matrix: Array, exponent: float, floor: float = 1e-12) -> Array:
     return (vectors * np.maximum(np.abs(values), floor) ** exponent) @ vectors.T
 
 
+def aligned_root(covariance: Array) -> Array:
+    """Return the square root of a ``covariance`` whose axes stay closest to the coordinates."""
+    sds = np.sqrt(np.diag(covariance))
+    return sds[:, None] * matrix_power(covariance / np.outer(sds, sds), 0.5)
+
+
 def from_curvature(head: Array, tail: Array, widest: float) -> Metric:
     """Whiten by minus the Hessian, letting no standard deviation exceed ``widest``."""
     floor = widest**-2
-    return Metric(matrix_power(head, -0.5, floor), np.maximum(tail, floor) ** -0.5)
+    return Metric.of(matrix_power(head, -0.5, floor), np.maximum(tail, floor) ** -0.5)
 
 
-def refine(metric: Metric, positions: Array, gradients: Array) -> Metric:
-    """Update from draws and their gradients, both (draw, coordinate).
+class Moments(NamedTuple):
+    """Sums over some states of their positions and their gradients, which are the first axis of each array."""
+
+    n_states: int
+    sums: Array  # (2, coordinate)
+    products: Array  # (2, leading, leading)
+    squares: Array  # (2, rest)
+
+    @classmethod
+    def of(cls, positions: Array, gradients: Array, n_leading: int) -> "Moments":
+        """Sum ``positions`` and ``gradients``, both (state, coordinate)."""
+        both = np.stack([positions, gradients])
+        leading = both[..., :n_leading]
+        return cls(len(positions), both.sum(axis=1), leading.mT @ leading, (both[..., n_leading:] ** 2).sum(axis=1))
+
+    def plus(self, other: "Moments") -> "Moments":
+        """Return the sums over both sets of states."""
+        return Moments(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))  # type: ignore[operator]
+
+
+def refine(metric: Metric, moments: Moments) -> Metric:
+    """Update from some draws and their gradients.
 
     The geometric mean of the draws' covariance and the gradients' inverse covariance minimises the
-    Fisher divergence from a standard normal, as in nutpie, and needs far fewer draws than either.
+    Fisher divergence from a standard normal, as in nutpie, and needs far fewer draws than either. Each coordinate's
+    own scale needs fewer still, so it is corrected first, and is shrunk less.
     """
-    size = len(metric.head)
-    middle, slope = positions.mean(axis=0), gradients.mean(axis=0)
-    positions, gradients = positions - middle, gradients - slope
-    white, pulls = np.linalg.solve(metric.head, positions[:, :size].T), (gradients[:, :size] @ metric.head).T
-    prior = max(_PRIOR_DRAWS, size / 2) * np.eye(size)
-    spread, stiffness = white @ white.T + prior, pulls @ pulls.T + prior
-    root, inverse_root = matrix_power(stiffness, 0.5), matrix_power(stiffness, -0.5)
+    size, count, means = len(metric.head), moments.n_states, moments.sums / moments.n_states
+    spread, stiffness = moments.products - count * means[:, :size, None] * means[:, None, :size]
+    squares = np.maximum(moments.squares - count * means[:, size:] ** 2, 0.0) * metric.tail ** [[-2], [2]]
+    tail = metric.tail * ((squares[0] + _PRIOR_STATES) / (squares[1] + _PRIOR_STATES)) ** 0.25
+    head = aligned_root(metric.head @ metric.head.T)
+    inverse = np.linalg.inv(head)
+    spread, stiffness = inverse @ spread @ inverse.T, head.T @ stiffness @ head
+    scales = ((spread.diagonal() + _PRIOR_STATES / 3) / (stiffness.diagonal() + _PRIOR_STATES / 3)) ** 0.25
+    prior, both = max(_PRIOR_STATES, size / 2) * np.eye(size), np.outer(scales, scales)
+    spread, stiffness = spread / both + prior, stiffness * both + prior
+    root = matrix_power(stiffness, 0.5)
+    inverse_root = np.linalg.inv(root)
     covariance = inverse_root @ matrix_power(root @ spread @ root, 0.5) @ inverse_root
-    tail_spread = ((positions[:, size:] / metric.tail) ** 2).sum(axis=0) + _PRIOR_DRAWS
-    tail_stiffness = ((gradients[:, size:] * metric.tail) ** 2).sum(axis=0) + _PRIOR_DRAWS
-    metric = Metric(metric.head @ matrix_power(covariance, 0.5), metric.tail * (tail_spread / tail_stiffness) ** 0.25)
+    metric = Metric.of((head * scales) @ np.linalg.cholesky(covariance), tail)
     # A Newton step from the draws' mean removes its Monte Carlo error, wholly so for a Gaussian.
-    return metric._replace(centre=middle + metric.push(metric.pull(slope)))
+    return metric._replace(centre=means[0] + metric.push(metric.pull(means[1])))

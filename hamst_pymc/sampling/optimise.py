@@ -1,20 +1,29 @@
 """Climbing a log density, and measuring its curvature from gradients."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
 
 from hamst_pymc.numerics.compiled import Array
-from hamst_pymc.sampling.hmc import Density, State
 from hamst_pymc.sampling.metric import Metric
+
+Density = Callable[[Array], tuple[float, Array]]
 
 _NUDGE = 1e-5
 _REACH = 12.0  # of one climb in a leading coordinate; far out on a log scale lie plateaus with no way back
 _RATES = (0.6, 0.6, 0.5, 0.4, 0.3)  # shares of a Newton step; they fall, to average out the draws' noise
 _PAIRS = 12  # of opposite draws, for each such step
 _STRONGEST_PULL = 8.0  # whitened; a draw that hits a wall must not outvote the rest
+
+
+class State(NamedTuple):
+    """A position with its log density and gradient."""
+
+    position: Array
+    log_density: float
+    gradient: Array
 
 
 def climb(density: Density, start: State, metric: Metric, max_evaluations: int, tolerance: float) -> State:
@@ -47,7 +56,8 @@ def curvature_along(density: Density, state: State, direction: Array) -> Array:
 
 def curvature(density: Density, state: State, size: int, mapper: Callable[..., Any] = map) -> Array:
     """Return minus the Hessian (size, size) in the leading coordinates."""
-    rows = mapper(lambda unit: curvature_along(density, state, unit)[:size], np.eye(size, len(state.position)))
+    n_all = len(state.position)
+    rows = mapper(lambda row: curvature_along(density, state, np.eye(1, n_all, row)[0])[:size], range(size))
     return np.reshape(list(rows), (size, size))
 
 

@@ -5,11 +5,14 @@ axis of a whitening, z becomes z + k (√(1 + z²) - 1), whose slope goes from 1
 comes from the fall of the density on either side of the mode.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from hamst_pymc.numerics.compiled import Array
-from hamst_pymc.sampling.hmc import Density, State
-from hamst_pymc.sampling.metric import Metric, matrix_power
+from hamst_pymc.runtime.threads import Mapper
+from hamst_pymc.sampling.metric import Metric, aligned_root
+from hamst_pymc.sampling.optimise import State
 
 _PROBE = 1.5  # posterior sds from the mode
 _STRONGEST = 0.6
@@ -38,16 +41,16 @@ class Skew:
         return self.mode + self.axes @ ((shifted - k * np.sqrt(shifted**2 + 1 - k * k)) / (1 - k * k))
 
 
-def measure_skew(density: Density, mode: State, metric: Metric, size: int) -> tuple[Skew, Array]:
+def measure_skew(
+    height: Callable[[Array], float], mode: State, metric: Metric, size: int, mapper: Mapper = map
+) -> tuple[Skew, Array]:
     """Fit the map to the first ``size`` coordinates; return it, and how far it moves the posterior's centre."""
     covariance = metric.head @ metric.head[:size].T
-    sds = np.sqrt(np.diag(covariance))
-    # Of all whitenings, this one's axes stay closest to the coordinates, in which the skew arises.
-    axes = sds[:, None] * matrix_power(covariance[:size] / np.outer(sds, sds), 0.5)
+    axes = aligned_root(covariance[:size])  # the skew arises in the coordinates themselves
     directions = np.zeros((size, len(mode.position)))
     directions[:, : len(covariance)] = (covariance @ np.linalg.inv(axes).T).T  # the others follow by regression
     moves = _PROBE * np.stack([directions, -directions])
-    heights = np.array([[density(mode.position + move)[0] for move in side] for side in moves])
+    heights = np.reshape(list(mapper(height, mode.position + np.concatenate(moves))), (2, size))
     with np.errstate(all="ignore"):
         right, left = (mode.log_density + moves @ mode.gradient - heights) ** -0.5
         strengths = (right - left) / (right + left) * _PROBE / (np.sqrt(1 + _PROBE**2) - 1)

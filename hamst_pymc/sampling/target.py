@@ -1,18 +1,33 @@
 """The posterior density of the parameters and the gaps, with the momentum integrated out."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.equations import Slopes, Values
 from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.numerics.filter import up_to
 from hamst_pymc.runtime.interrupts import checkpoint
 from hamst_pymc.runtime.threads import Mapper
 from hamst_pymc.sampling.charts import Probe
 from hamst_pymc.sampling.coordinates import Coordinates
 from hamst_pymc.sampling.gap_map import Filling, GapMap, autoregression
-from hamst_pymc.sampling.hmc import State
+from hamst_pymc.sampling.optimise import State
+from hamst_pymc.sampling.steering import Steering
+
+_STEERED_SHARE = 0.05  # of the cells; fewer gaps hardly pin the parameters
+
+
+class Spot(NamedTuple):
+    """A position with its log density, and what it stands for."""
+
+    position: Array
+    log_density: float
+    unconstrained: dict[str, Array]  # each variable as PyMC holds it
+    p: dict[str, Any]
+    anomalies: Array  # (time, site), with the gaps filled
 
 
 class Target:
@@ -30,12 +45,20 @@ class Target:
         self._stages: list[tuple[Array, slice, GapMap]] = []
         self._by_site, self._by_time = design.gaps.sum(axis=0), design.gaps.sum(axis=1)
         self._tuned_masses, self._unknown = np.ones(len(design.fitted)), design.missing & ~design.censored
+        self._levels = np.zeros((len(design.values), 2))  # the squashed regional level and its square, when tuned
+        self._counted = up_to(design.last, len(design.values))
+        self._given = np.nan_to_num(
+            (np.where(design.censored, design.bounds, design.values) - design.centre) / design.scale
+        )
+        self.on_evaluation: Callable[[float], None] | None = None  # reports progress
 
     def tune_gaps(self, p: Values, anomalies: Array) -> None:
         """Choose the map from normals to gaps that suits parameters ``p``."""
         design, start, self._stages = self.design, self.coordinates.size, []
         process, self._tuned_masses = design.process, p.get("mass", self._tuned_masses)
         q = process.inputs(p)
+        if "heat_by_level" in q:
+            self._levels = np.tanh(anomalies.mean(axis=1) + q["level_offset"])[:, None] ** [1, 2]
         for block in design.blocks:
             sites = block.sites
             own = np.arange(len(sites)) >= len(block.neighbours)
@@ -44,19 +67,20 @@ class Target:
                 system = process.system(q, sites)
                 mimic = autoregression(system, anomalies[:, sites], process.transport_among(q, sites))
                 gap_map = GapMap(*mimic, process.first_covariance(system), gaps, unseen, design.censored[:, sites])
+                if design.exact and not design.censored.any() and gaps.mean() >= _STEERED_SHARE:
+                    pulls, own_block = gap_map.pulls(self.observed_anomalies(p)), gap_map.own_block
+                    gap_map.steering = Steering(process, gaps, q, anomalies, pulls, own_block)
                 self._stages.append((sites, slice(start, start + gaps.sum()), gap_map))
                 start += int(gaps.sum())
 
     def observed_anomalies(self, p: Values) -> Array:
         """Return the anomalies (time, site), with its bound in a censored cell and zero in any other missing one."""
-        design = self.design
-        return np.where(
-            self._unknown, 0.0, design.anomalies(np.where(design.censored, design.bounds, design.values), p)
-        )
+        return np.where(self._unknown, 0.0, self._given - self.design.mean.fitted.evaluate(p))
 
     def _gap_scales(self, q: Values) -> tuple[Array, Array]:
         """Return the masses (site,) over those that the gaps' map was tuned to, and each time's log sd (time,)."""
-        log_heat = self.design.process.feedback(q).log_heat
+        feedback = self.design.process.feedback(q)
+        log_heat = feedback.log_heat + self._levels @ feedback.by_level
         return q.get("mass", 1.0) / self._tuned_masses, np.append(0.0, log_heat[:-1] / 2)
 
     def log_gap_jacobian(self, q: Values) -> float:
@@ -72,7 +96,7 @@ class Target:
         weighted, sds = masses * self.observed_anomalies(q), np.exp(log_sds)
         for sites, where, gap_map in self._stages:
             local = weighted[:, sites]
-            fillings.append(gap_map.fill(local, position[where], sds))
+            fillings.append(gap_map.fill(q, local, position[where], sds))
             weighted[:, sites] = local
         return weighted / masses, fillings
 
@@ -84,12 +108,13 @@ class Target:
         d_weighted, d_log_sds, sds = d_anomalies / masses, self._by_time.astype(float), np.exp(log_sds)
         for (sites, where, gap_map), filling in zip(self._stages[::-1], fillings[::-1], strict=True):
             local = d_weighted[:, sites]
-            gradient[where], by_time = gap_map.pull(local, position[where], sds, filling)
+            gradient[where], by_time = gap_map.pull(q, local, position[where], sds, filling, d)
             d_weighted[:, sites], d_log_sds = local, d_log_sds + by_time
         d_observed = d_weighted * masses
         given = self.observed_anomalies(q) if self.design.censored.any() else anomalies
         d["mass"] += ((d_observed * given - d_anomalies * anomalies).sum(axis=0) - self._by_site) / q.get("mass", 1.0)
         d["log_heat"] = d["shock_heat"] = d["log_heat"] + np.append(d_log_sds[1:] / 2, 0.0)
+        d["heat_by_level"] = d["heat_by_level"] + d_log_sds[1:] @ self._levels[:-1] / 2
         return d_observed, gradient
 
     def unpack(self, position: Array) -> tuple[dict[str, Any], Array]:
@@ -97,18 +122,20 @@ class Target:
         p = self.design.parameters(self.coordinates.unpack(position)[0])
         return p, self._anomalies(self.design.process.inputs(p), position)[0]
 
-    def gap_normals(self, p: Values, anomalies: Array) -> Array:
-        """Return the part of a position that gives the gaps of ``anomalies``."""
-        masses, log_sds = self._gap_scales(self.design.process.inputs(p))
+    def with_gaps(self, vector: Array, p: Values, anomalies: Array) -> Array:
+        """Return the position that has the coordinates ``vector`` of ``p``, and the gaps of ``anomalies``."""
+        q = self.design.process.inputs(p)
+        masses, log_sds = self._gap_scales(q)
         weighted, sds = np.where(self.design.missing & ~self.design.gaps, 0.0, anomalies * masses), np.exp(log_sds)
         bounds = masses * self.observed_anomalies(p)
-        return np.concatenate(
-            [[], *(own.normals(weighted[:, sites], sds, bounds[:, sites]) for sites, _, own in self._stages)]
-        )
+        normals = [own.normals(q, weighted[:, sites], sds, bounds[:, sites]) for sites, _, own in self._stages]
+        return np.concatenate([vector, *normals])
 
     def _likelihood(self, variables: Values, position: Array) -> tuple[float, Array, Probe]:
         """Return the log likelihood with the gaps' Jacobian, its gradient in their normals, and in the variables."""
         checkpoint()
+        if self.on_evaluation:
+            self.on_evaluation(1)
         design, process, gradient = self.design, self.design.process, np.zeros(self.size)
         q = process.inputs(design.parameters(variables))
         anomalies, fillings = self._anomalies(q, position)
@@ -137,6 +164,19 @@ class Target:
             gradient[: self.coordinates.size] = self.coordinates.pull(position, d, tape)
             total = float(value + log_prior)
             return total if np.isfinite(total + gradient.sum()) else np.nan, gradient
+
+    def spot(self, position: Array) -> Spot:
+        """Evaluate at ``position``, with no gradient."""
+        checkpoint()
+        with np.errstate(all="ignore"):
+            (variables, total, tape), process = self.coordinates.unpack(position), self.design.process
+            p = self.design.parameters(variables)
+            q = process.inputs(p)
+            anomalies, fillings = self._anomalies(q, position)
+            total += process.log_terms(q, anomalies, self._counted, self.mapper).sum()
+            if self._stages:
+                total += self.log_gap_jacobian(q) + sum(filling.log_jacobian for filling in fillings)
+        return Spot(position, float(total) if np.isfinite(total) else np.nan, tape.unconstrained, p, anomalies)
 
     def state(self, position: Array) -> State:
         """Evaluate at ``position``."""

@@ -5,18 +5,19 @@ variances. They are held at one draw from their approximate conditional law, whi
 the parameters improve: a stochastic EM.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from hamst_pymc.model.design import Design
 from hamst_pymc.model.equations import Values
 from hamst_pymc.model.priors import Normal
 from hamst_pymc.numerics.blocks import signed_factors
 from hamst_pymc.numerics.compiled import Array
-from hamst_pymc.runtime.threads import Mapper
-from hamst_pymc.sampling.hmc import State
+from hamst_pymc.runtime.progress import stage
+from hamst_pymc.runtime.threads import Mapper, thread_mapper
 from hamst_pymc.sampling.metric import Metric, from_curvature
-from hamst_pymc.sampling.optimise import climb, curvature
+from hamst_pymc.sampling.optimise import State, climb, curvature
 from hamst_pymc.sampling.skew import measure_skew
 from hamst_pymc.sampling.target import Target
 
@@ -69,9 +70,24 @@ def warm_start(target: Target, mapper: Mapper = map, given: Values | None = None
     distance = float(np.abs(metric.pull(state.gradient)[: coordinates.size]).max(initial=0.0))
     centre = np.append(state.position[: coordinates.size], tilt)
     if dense and coordinates.n_global:
-        coordinates.skew, shift = measure_skew(target, state, metric, coordinates.n_global)
+        coordinates.skew, shift = measure_skew(
+            lambda position: target.spot(position).log_density, state, metric, coordinates.n_global, mapper
+        )
         state, centre = target.state(state.position), centre + shift
     return WarmStart(state, metric._replace(centre=centre), distance)
+
+
+def prepared(design: Design, cores: int, given: Values | None = None) -> tuple[Target, WarmStart]:
+    """Return a design's target with its warm start, which runs on threads and shows its progress."""
+    target = Target(design)
+    coordinates = target.coordinates
+    expected = 150 + 3 * coordinates.n_leading + coordinates.n_lasting * (coordinates.n_lasting <= MAX_DENSE)
+    with thread_mapper(cores) as threads, stage("Finding the mode", expected) as target.on_evaluation:
+        # The threads share out the blocks or, if there is only one, the rows of the Hessian.
+        target.mapper = map if design.exact else threads
+        start = warm_start(target, threads if design.exact else map, given)
+    target.mapper, target.on_evaluation = map, None
+    return target, start
 
 
 def _tilt(target: Target, parameters: Array, tilt: Array, normals: Array, mapper: Mapper) -> Array:

@@ -25,6 +25,11 @@ _SOURCES = 48  # sites in one summary; in a larger panel, the wider summaries sk
 _ALL_SOURCES = 150  # sites, up to which every summary uses all
 
 
+def _pace(positions: Array) -> Array:
+    gaps = np.diff(positions)
+    return gaps * np.exp(np.minimum(1 - gaps, 0.0))
+
+
 class Transport(Part[Setting]):
     """The summaries are defined at any place by the fitted sites alone, so a new place never acts back."""
 
@@ -41,6 +46,7 @@ class Transport(Part[Setting]):
             counts = [max(_SOURCES, int((clearances > length / 2).sum())) for length in self.ranges[1:]]
             self.pools = [order[:_SOURCES], np.arange(len(points)), *(order[:count] for count in counts)]
         self.sources, self.features = self._features(frame.coords)
+        self.pace = _pace(frame.positions)
 
     @staticmethod
     def wanted(options: Options) -> bool:
@@ -84,11 +90,11 @@ class Transport(Part[Setting]):
 
     def inputs(self, p: Values, positions: Array, xp: Any) -> dict[str, Any]:
         """Return the drift's terms. It grows with a short step, and fades over a long one."""
-        gaps, weights = np.diff(positions), xp.dot(p["transport"], self.features.reshape(len(FEATURES), -1))
+        weights = xp.dot(p["transport"], self.features.reshape(len(FEATURES), -1))
         return {
             "drift_sources": self.sources,
             "drift_weights": weights.reshape(self.sources.shape),
-            "drift_pace": gaps * np.exp(np.minimum(1 - gaps, 0.0)),
+            "drift_pace": self.pace if positions is self.frame.positions else _pace(positions),
             "drift_limit": self.frame.reach,
         }
 

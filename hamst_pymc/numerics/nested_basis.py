@@ -1,0 +1,72 @@
+"""Modes for a field over very many sites, in memory that grows almost linearly with them.
+
+Each small group of neighbours keeps its roughest eigenvectors as modes, and hands its smoothest ones on to a group of
+twice the size. The modes are orthonormal, sum to zero, and are nearly uncorrelated.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from hamst_pymc.numerics.blocks import compact_groups
+from hamst_pymc.numerics.compiled import Array
+
+_HANDED_ON = 24
+_CHUNK = 256  # sites whose correlations with a group are held at once
+
+
+class SparseBasis:
+    """A sparse matrix (site, mode) that multiplies NumPy arrays from either side, and PyTensor vectors."""
+
+    __array_ufunc__ = None  # so that NumPy leaves `array @ basis` to this class
+
+    def __init__(self, matrix: sparse.csr_array) -> None:
+        self.matrix, self.shape = matrix, matrix.shape
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __matmul__(self, modes: Any) -> Any:
+        if isinstance(modes, np.ndarray):
+            return self.matrix @ modes
+        totals = (modes[self.matrix.indices] * self.matrix.data).cumsum()[self.matrix.indptr[1:] - 1]
+        return totals[1:].inc(-totals[:-1])
+
+    def __rmatmul__(self, values: Array) -> Array:
+        return (values.reshape(-1, len(self)) @ self.matrix).reshape(*values.shape[:-1], -1)
+
+
+def nested_modes(points: Array, correlation: Callable[[Array, Array], Array]) -> tuple[Array, SparseBasis]:
+    """Return the variances (mode,), largest first, and the modes of a field with this ``correlation`` of ``points``."""
+    emitted: list[tuple[Array, Array, Array]] = []
+
+    def reduce(sites: Array, vectors: Array, covariance: Array, kept: int) -> tuple[Array, Array, Array]:
+        """Emit all but the ``kept`` smoothest combinations of ``vectors``, the first of which is the constant."""
+        constant = vectors.sum(axis=0) / np.sqrt(len(sites))
+        contrasts = linalg.null_space(constant[None])
+        variances, rotation = linalg.eigh(contrasts.T @ covariance @ contrasts)
+        ordered = np.column_stack([constant, (contrasts @ rotation)[:, ::-1]])
+        emitted.append((sites, vectors @ ordered[:, kept:], variances[::-1][kept - 1 :]))
+        return sites, vectors @ ordered[:, :kept], ordered[:, :kept].T @ covariance @ ordered[:, :kept]
+
+    def merged(groups: list[Array], kept: int) -> tuple[Array, Array, Array]:
+        if len(groups) == 1:
+            (sites,) = groups
+            return reduce(sites, np.eye(len(sites)), correlation(points[sites], points[sites]), kept)
+        halves = groups[: len(groups) // 2], groups[len(groups) // 2 :]
+        (left, one, within_one), (right, other, within_other) = (merged(half, _HANDED_ON) for half in halves)
+        chunks = (slice(start, start + _CHUNK) for start in range(0, len(left), _CHUNK))
+        between = sum(one[chunk].T @ (correlation(points[left[chunk]], points[right]) @ other) for chunk in chunks)
+        covariance = np.block([[within_one, between], [np.transpose(between), within_other]])
+        return reduce(np.append(left, right), linalg.block_diag(one, other), covariance, kept)
+
+    merged(compact_groups(points, 2 * _HANDED_ON), 1)
+    spectrum, blocks = np.concatenate([own[2] for own in emitted]).clip(0), []
+    for sites, vectors, _ in emitted:
+        starts = len(sites) * np.arange(vectors.shape[1] + 1)
+        entries = vectors.T.ravel(), np.tile(sites, vectors.shape[1]), starts
+        blocks.append(sparse.csc_array(entries, shape=(len(points), vectors.shape[1])))
+    order = np.argsort(-spectrum, kind="stable")
+    return spectrum[order], SparseBasis(sparse.hstack(blocks, format="csc")[:, order].tocsr())
