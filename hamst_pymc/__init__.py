@@ -7,10 +7,10 @@ import hamst_pymc.runtime.caches  # noqa: F401  # before anything imports PyTens
 from hamst_pymc import plots
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.data.read import read_panel
-from hamst_pymc.data.sample import load_sea_temperatures
+from hamst_pymc.data.sample import load_air_quality, load_sea_temperatures
 from hamst_pymc.evaluation.backtest import backtest
 from hamst_pymc.evaluation.compare import compare
-from hamst_pymc.evaluation.data_checks import lagged_correlation, stationarity
+from hamst_pymc.evaluation.data_checks import lagged_correlation, recursive_stationarity, stationarity
 from hamst_pymc.fitting.convergence import ConvergenceWarning
 from hamst_pymc.fitting.fit import Fit, load
 from hamst_pymc.fitting.prior import sample_prior
@@ -45,11 +45,13 @@ __all__ = [
     "fit_gp",
     "lagged_correlation",
     "load",
+    "load_air_quality",
     "load_sea_temperatures",
     "log_density",
     "make_grid",
     "plots",
     "read_panel",
+    "recursive_stationarity",
     "sample_prior",
     "simulate",
     "stationarity",

@@ -74,6 +74,8 @@ def test_each_part_has_a_flag(folder):
 def test_compare(folder, capsys):
     assert main(["compare", "data.csv", "--held-out-sites", "s01", "-o", "table.csv", *QUICK]) == 0
     assert "pooled AR(1)" in capsys.readouterr().out
+    assert main(["compare", "data.csv", "--models", "gp", "--draws", "10", "--tune", "10", "--cores", "1"]) == 0
+    assert "The fit of gp: The fit has not converged" in capsys.readouterr().err
     assert set(pd.read_csv("table.csv")["task"]) == {"forecast", "sites"}
 
 
@@ -101,8 +103,6 @@ def test_a_wrong_flag_exits_with_2():
 
 def test_demo(folder, capsys):
     assert main(["demo", *QUICK]) == 0
-    rmse = float(
-        next(line for line in capsys.readouterr().out.splitlines() if line.lstrip().startswith("sites 2")).split()[2]
-    )
-    assert rmse < 0.35
+    forecasts, sites = capsys.readouterr().out.split("The held-out sites:")
+    assert "ridge VAR" in forecasts and float(sites.splitlines()[2].split()[1]) < 0.35
     assert (folder / "hamst_demo.png").read_bytes().startswith(b"\x89PNG")

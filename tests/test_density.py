@@ -13,8 +13,9 @@ import hamst_pymc as hamst
 from hamst_pymc.model.parameters import lay_out, system_for
 from hamst_pymc.model.process import Process
 from hamst_pymc.numerics.blocks import Block
-from hamst_pymc.numerics.filter import log_terms, reusable_tape
+from hamst_pymc.numerics.filter import reusable_tape, up_to
 from hamst_pymc.numerics.force import expanded_force
+from hamst_pymc.numerics.gradient import log_terms
 from hamst_pymc.numerics.innovations import log_joint
 from hamst_pymc.numerics.momentum import momentum_from_normals
 
@@ -29,9 +30,9 @@ def arrays(n_times, n_sites, seed=0):
 
 def exact_momentum_moments(system, y):
     """The draw is linear in its normals, so unit vectors give its covariance without Monte Carlo error."""
-    last, shape = np.full(y.shape[1], len(y) - 1), (len(y), 2, y.shape[1])
+    counted, shape = np.ones(y.shape, dtype=bool), (len(y), 2, y.shape[1])
     mean, *shifted = (
-        momentum_from_normals(system, y, last, normals.reshape(shape).copy(), 0, reusable_tape(y))
+        momentum_from_normals(system, y, counted, normals.reshape(shape).copy(), 0, reusable_tape(y))
         for normals in np.vstack([np.zeros(2 * y.size), np.eye(2 * y.size)])
     )
     root = (np.array(shifted) - mean).reshape(2 * y.size, -1)
@@ -99,7 +100,7 @@ def test_persistent_force_equals_dense_gaussian():
     system = system_for(SPATIAL, coords, 5, times)._replace(force_weights=weights, force_range=2.0)
     reference = {"times": times, "slope": lambda values: expanded_force(values, weights, 2.0)}
     assert log_joint(system, y, x) == pytest.approx(dense_reference.log_joint(y, x, coords, SPATIAL, **reference))
-    assert log_terms(system, y, np.full(3, 4)).sum() == pytest.approx(
+    assert log_terms(system, y, up_to(np.full(3, 4), 5)).sum() == pytest.approx(
         dense_reference.log_marginal(y, coords, SPATIAL, **reference)
     )
     for ours, expected in zip(
@@ -112,8 +113,8 @@ def test_persistent_force_equals_dense_gaussian():
 
 def test_a_site_that_ends_at_once_adds_only_its_first_value():
     y, _, coords = arrays(5, 4)
-    ended = log_terms(system_for(SPATIAL, coords, 5, None), y, np.array([4, 4, 4, 0]))
-    without = log_terms(system_for(SPATIAL, coords[:3], 5, None), y[:, :3].copy(), np.full(3, 4))
+    ended = log_terms(system_for(SPATIAL, coords, 5, None), y, up_to(np.array([4, 4, 4, 0]), 5))
+    without = log_terms(system_for(SPATIAL, coords[:3], 5, None), y[:, :3].copy(), up_to(np.full(3, 4), 5))
     np.testing.assert_allclose(ended[1:], without[1:], rtol=1e-10)
 
 

@@ -20,7 +20,7 @@ from hamst_pymc.model.options import Options
 from hamst_pymc.model.parameters import lay_out, system_for
 from hamst_pymc.model.process import Process
 from hamst_pymc.numerics.blocks import Block
-from hamst_pymc.numerics.filter import log_terms
+from hamst_pymc.numerics.gradient import log_terms
 
 pytestmark = pytest.mark.filterwarnings("ignore::hamst_pymc.ConvergenceWarning", "ignore:Estimated shape parameter")
 QUICK = {"method": "laplace", "draws": 60, "cores": 1, "random_seed": 1}
@@ -28,13 +28,17 @@ QUICK = {"method": "laplace", "draws": 60, "cores": 1, "random_seed": 1}
 
 def test_one_step_densities_are_exact_without_gaps_and_close_with_one():
     panel = simulated_panel(4, 8, level=0.0)
-    system, values, last = system_for(SPATIAL, panel.coords, 8, None), panel.values.copy(), np.full(4, 7)
+    system, values, counted = (
+        system_for(SPATIAL, panel.coords, 8, None),
+        panel.values.copy(),
+        np.ones((8, 4), dtype=bool),
+    )
     equations, layout, p = lay_out(asdict(SPATIAL), panel.coords, 8, None)
     process = Process(equations, layout, [Block(np.arange(4), np.arange(0))], np.arange(8.0))
-    np.testing.assert_allclose(process.one_step_laws(p, values).log_density[0], log_terms(system, values, last))
+    np.testing.assert_allclose(process.one_step_laws(p, values).log_density[0], log_terms(system, values, counted))
     grid, terms = np.linspace(-7, 7, 1401), []
     for values[3, 1] in grid:
-        terms.append(np.cumsum(log_terms(system, values, last)))
+        terms.append(np.cumsum(log_terms(system, values, counted)))
     values[3, 1] = np.nan
     by_quadrature = np.diff(logsumexp(terms, axis=0) + np.log(0.01))
     ours = process.one_step_laws(p, values).log_density[0]

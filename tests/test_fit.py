@@ -8,8 +8,8 @@ from support import PLAIN, SPATIAL, long_table, quick_fit, simulated_panel
 
 import hamst_pymc as hamst
 from hamst_pymc.fitting import chains, laplace, run
-from hamst_pymc.fitting.convergence import pareto_k, sampling_problems
-from hamst_pymc.model import design
+from hamst_pymc.fitting.convergence import pareto_k
+from hamst_pymc.model import design, site_space
 from hamst_pymc.runtime import memory
 
 
@@ -34,9 +34,12 @@ def test_a_short_fit_warns_and_says_what_to_do(panel):
 
 def test_default_chains_go_on_while_they_have_not_converged(panel, monkeypatch):
     monkeypatch.setattr(chains, "DRAWS", 20)
+    starts, prepared = [], chains.prepared
+    monkeypatch.setattr(chains, "prepared", lambda *arguments: starts.append(1) or prepared(*arguments))
     fit = quick_fit(panel, draws=None, **PLAIN)
-    assert fit.idata["posterior"].sizes["draw"] == fit.idata["log_likelihood"].sizes["draw"] == 60
-    assert len(np.unique(fit.idata["posterior"]["x"][..., 0, 0])) == 120
+    assert fit.idata["posterior"].sizes["draw"] == fit.idata["log_likelihood"].sizes["draw"] == 120
+    assert len(np.unique(fit.idata["posterior"]["x"][..., 0, 0])) == 240
+    assert len(starts) == 1 and "learned" not in fit.idata["sample_stats"]
 
 
 def test_an_interrupted_fit_keeps_its_draws(panel):
@@ -66,8 +69,6 @@ def test_a_singular_momentum_is_reported():
     fit = quick_fit(panel, potential="none", priors={"nugget_x": 0})
     assert fit.idata["sample_stats"]["momentum_failed"].any()
     assert any("momentum_failed" in problem for problem in fit.problems)
-    stats = xr.Dataset({"variance_failed": ("draw", [False, True])})
-    assert "variance_failed" in sampling_problems(stats, [])[0]
 
 
 def test_priors_replace_and_fix(panel):
@@ -194,12 +195,19 @@ def test_pareto_k_is_the_tail_index_of_the_weights(draws, threshold):
     assert pareto_k(0.9 * np.log(uniform))[0] < 0
 
 
+def test_a_laplace_fit_that_is_rough_only_in_its_noises_says_so_without_a_warning():
+    fit = hamst.fit(simulated_panel(12, 80), method="laplace", trend=True, random_seed=1)
+    assert fit.idata["sample_stats"].attrs["pareto_k"] > 0.7 and not fit.problems
+    assert "rough" in repr(fit) and "rough" in fit.effects().attrs["note"]
+
+
 def test_laplace_weighs_draws_by_the_posterior_over_the_approximation(monkeypatch):
     known = {"rho": 0.5, "variance": 1.0, "nugget": 0.2, "length": 1.0}
     options = {"variant": "gp", "method": "laplace", "site_effects": False, "priors": known, "draws": 1000}
     for factor, flagged in ((0.2, True), (1.5, False)):
         monkeypatch.setattr(laplace, "recentre", lambda _, metric, __, f=factor: metric._replace(head=f * metric.head))
-        assert bool(quick_fit(simulated_panel(), **options).problems) == flagged
+        problems = quick_fit(simulated_panel(), **options).problems
+        assert [("intervals of intercept" in problem) for problem in problems] == [True] * flagged
 
 
 def test_extra_rounds_keep_to_the_momentums_cap_and_count_toward_memory(panel, monkeypatch):
@@ -209,7 +217,7 @@ def test_extra_rounds_keep_to_the_momentums_cap_and_count_toward_memory(panel, m
     assert "x" not in quick_fit(panel, draws=None, **PLAIN).idata["posterior"]
     monkeypatch.setattr(memory, "memory_limit", lambda: 6e5)
     quick_fit(panel, draws=20, store_momentum=True, **PLAIN)
-    with pytest.raises(MemoryError, match="up to 120 draws"):
+    with pytest.raises(MemoryError, match="up to 240 draws"):
         quick_fit(panel, draws=None, store_momentum=True, **PLAIN)
 
 
@@ -292,3 +300,17 @@ def test_a_panel_too_large_for_memory_is_refused(monkeypatch):
     large = hamst.read_panel(long_table(rng.normal(size=(400, 400)), rng.random((400, 2))))
     with pytest.raises(MemoryError, match=r"limit is 2\.0 GB.*block_size=16"):
         hamst.fit(large, block_size=None)
+
+
+def test_very_many_sites_get_nested_modes_which_save_and_predict_alike(monkeypatch, tmp_path):
+    panel = simulated_panel(60, 10)
+    panel = replace(panel, values=panel.values + 4 * panel.coords[:, 0])
+    options = {"variant": "gp", "method": "laplace", "draws": 100}
+    dense = quick_fit(panel, **options)
+    dense.idata.attrs["problems"] = "[]"
+    dense.save(tmp_path / "dense.nc")
+    expected = dense.forecast(1, random_seed=1)["y"]
+    monkeypatch.setattr(site_space, "MAX_DENSE_SITES", 50)
+    xr.testing.assert_allclose(hamst.load(tmp_path / "dense.nc").forecast(1, random_seed=1)["y"], expected)
+    theirs, ours = (fit.idata["posterior"]["site_effect"] for fit in (dense, quick_fit(panel, **options)))
+    assert (abs((ours - theirs).mean(["chain", "draw"])) < theirs.std(["chain", "draw"])).all()

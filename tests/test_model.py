@@ -80,6 +80,10 @@ def test_fast_density_equals_the_graph(name):
         }
         point |= {model.rvs_to_values[model[key]].name: value for key, value in values.items()}
         non_centring = log_chart_jacobians(target, position + shift) + target.log_gap_jacobian(design.process.inputs(p))
+        non_centring += sum(
+            own.steering.course(design.process.inputs(p)).log_jacobian for *_, own in target._stages if own.steering
+        )
+        assert target.spot(position + shift).log_density == pytest.approx(target(position + shift)[0])
         gaps.append(target(position + shift)[0] - non_centring - sum(map(np.sum, marginal(point))))
     np.testing.assert_allclose(gaps, design.values.size * np.log(design.scale), atol=1e-8)
 
@@ -123,6 +127,7 @@ def test_gp_likelihood_with_gaps_equals_a_dense_gp():
     )
     expected = stats.multivariate_normal.logpdf(anomalies.ravel()[seen], cov=covariance[np.ix_(seen, seen)])
     assert design.process.one_step_laws(p, anomalies).log_density.sum() == pytest.approx(expected)
+    assert design.process.row_log_densities(p, anomalies).sum() == pytest.approx(expected)
     filled = np.where(design.missing, 0.3, anomalies)
     counted = (~design.missing | design.gaps).ravel()
     expected = stats.multivariate_normal.logpdf(filled.ravel()[counted], cov=covariance[np.ix_(counted, counted)])
@@ -197,3 +202,18 @@ def test_the_distribution_draws_and_imputes():
         filled = np.nan_to_num(panel.values, nan=10.0) - 10
         expected = hamst.log_density(filled, panel.coords, hamst.Parameters(ridge=0.5))
         assert model.compile_logp()(model.initial_point()) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("name", ["gp", "persistent", "blocks"])
+def test_the_gaps_map_has_its_inverse_and_its_jacobian_away_from_where_it_was_tuned(name):
+    design, excess = Design(small_panel(), Options(**MODELS[name])), []
+    target, tuned = random_position(design)
+    size = target.coordinates.size
+    for position in tuned + 0.3 * np.random.default_rng(1).normal(size=(2, target.size)):
+        p, anomalies = target.unpack(position)
+        np.testing.assert_allclose(target.with_gaps(position[:size], p, anomalies), position, atol=1e-8)
+        moved = [(target.unpack(position + unit)[1] - anomalies)[design.gaps] for unit in np.eye(target.size)[size:]]
+        q = design.process.inputs(p)
+        claimed = target.log_gap_jacobian(q) + sum(own.log_jacobian for own in target._anomalies(q, position)[1])
+        excess.append(np.linalg.slogdet(moved)[1] - claimed)
+    assert excess[0] == pytest.approx(excess[1], abs=1e-8)

@@ -1,27 +1,30 @@
 import ast
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import dense_reference
 import numba
 import numpy as np
+import pytensor.tensor as pt
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from support import SPATIAL, assert_mean
+from support import SPATIAL, assert_mean, interpreted
 
 from hamst_pymc.model.parameters import system_for
 from hamst_pymc.numerics import dense, geometry
 from hamst_pymc.numerics.blocks import ordered_blocks
 from hamst_pymc.numerics.correlation import Shape, local_ranges
 from hamst_pymc.numerics.force import expanded_force
+from hamst_pymc.numerics.nested_basis import nested_modes
 from hamst_pymc.numerics.potential import force_covariance
 from hamst_pymc.numerics.simd import is_finite
 from hamst_pymc.sampling.gap_map import GapMap, autoregression
-from hamst_pymc.sampling.hmc import State, transition
-from hamst_pymc.sampling.metric import Metric, refine
-from hamst_pymc.sampling.optimise import climb, recentre
+from hamst_pymc.sampling.hmc import transition
+from hamst_pymc.sampling.metric import Metric, Moments, refine
+from hamst_pymc.sampling.optimise import State, climb, recentre
 from hamst_pymc.sampling.skew import Skew, measure_skew
 
 
@@ -119,19 +122,28 @@ def test_gap_map_whitens_a_linear_model():
     normals = rng.normal(size=gaps.sum())
     energies = []
     for scale in (0.0, 1.0):
-        gap_map.fill(values, scale * normals, np.ones(n_times))
+        gap_map.fill({}, values, scale * normals, np.ones(n_times))
         energies.append(values.ravel() @ shifts.T @ weights @ shifts @ values.ravel())
     assert energies[1] - energies[0] == pytest.approx(normals @ normals)
-    np.testing.assert_allclose(gap_map.normals(values, np.ones(n_times)), normals)
+    np.testing.assert_allclose(gap_map.normals({}, values, np.ones(n_times)), normals)
+
+
+def as_target(density):
+    def state(z):
+        return State(z, *density(z))
+
+    return SimpleNamespace(state=state, spot=state)
 
 
 def test_hmc_leaves_a_skewed_density_unchanged():
     def log_gamma(z):
         return float(np.sum(2 * z - np.exp(z))), 2 - np.exp(z)
 
-    rng, metric, ends = np.random.default_rng(0), Metric(np.array([[0.8, 0.0], [0.3, 0.7]]), np.ones(1)), []
+    rng, metric, ends = np.random.default_rng(0), Metric.of(np.array([[0.8, 0.0], [0.3, 0.7]]), np.ones(1)), []
     for start in np.log(rng.gamma(2, size=(4000, 3))):
-        ends.append(transition(log_gamma, State(start, *log_gamma(start)), metric, 0.9, 2.0, rng)[0].position)
+        ends.append(
+            transition(as_target(log_gamma), State(start, *log_gamma(start)), metric, 0.9, 2.0, rng)[0].position
+        )
     assert_mean(np.exp(ends), 2.0)
     assert_mean((np.exp(ends) - 2) ** 2, 2.0)
 
@@ -139,7 +151,7 @@ def test_hmc_leaves_a_skewed_density_unchanged():
 def test_refined_metric_whitens_a_gaussian():
     covariance = np.array([[4.0, 1.8, 0], [1.8, 1.0, 0], [0, 0, 0.25]])
     draws = np.random.default_rng(0).multivariate_normal(np.zeros(3), covariance, 20000)
-    metric = refine(Metric(np.eye(2), np.ones(1)), draws, -draws @ np.linalg.inv(covariance))
+    metric = refine(Metric(np.eye(2), np.ones(1)), Moments.of(draws, -draws @ np.linalg.inv(covariance), 2))
     np.testing.assert_allclose(metric.head @ metric.head.T, covariance[:2, :2], rtol=0.02)
     assert metric.tail == pytest.approx(0.5, rel=0.02)
 
@@ -147,7 +159,8 @@ def test_refined_metric_whitens_a_gaussian():
 @given(st.integers(0, 100))
 def test_long_steps_make_no_error_in_the_metrics_own_gaussian(seed):
     rng = np.random.default_rng(seed)
-    metric = Metric(np.eye(3) + 0.2 * rng.normal(size=(3, 3)), rng.lognormal(size=500), rng.normal(size=503))
+    metric = Metric.of(np.eye(3) + 0.2 * rng.normal(size=(3, 3)), rng.lognormal(size=500))
+    metric = metric._replace(centre=rng.normal(size=503))
     precision = np.linalg.inv(metric.head @ metric.head.T)
 
     def gaussian(z):
@@ -156,7 +169,7 @@ def test_long_steps_make_no_error_in_the_metrics_own_gaussian(seed):
         return offset @ gradient / 2, gradient
 
     start = rng.normal(size=503)
-    end, report = transition(gaussian, State(start, *gaussian(start)), metric, 1.0, 2.0, rng)
+    end, report, _ = transition(as_target(gaussian), State(start, *gaussian(start)), metric, 1.0, 2.0, rng)
     assert report.acceptance_rate == pytest.approx(1.0)
     assert not np.allclose(end.position, start)
 
@@ -179,7 +192,9 @@ def test_the_measured_skew_makes_a_log_gamma_nearly_normal():
         return float(np.sum(3 * z - np.exp(z))), 3 - np.exp(z)
 
     mode = np.log([3.0])
-    skew, shift = measure_skew(log_gamma, State(mode, *log_gamma(mode)), Metric(np.eye(1) / 3**0.5, np.ones(0)), 1)
+    skew, shift = measure_skew(
+        lambda z: log_gamma(z)[0], State(mode, *log_gamma(mode)), Metric(np.eye(1) / 3**0.5, np.ones(0)), 1
+    )
     quantiles = stats.loggamma(3).ppf(np.linspace(0.0005, 0.9995, 1000))
     straight = np.array([skew.undo(np.array([value]))[0] for value in quantiles])
     assert abs(stats.skew(straight)) < abs(stats.skew(quantiles)) / 4
@@ -203,3 +218,17 @@ def test_recentring_finds_the_variational_mean_and_averages_over_the_rest():
     centre = recentre(log_gamma_and_a_neighbour, Metric(np.eye(1), np.ones(1), np.array([0.0, 0.3]))).centre
     assert centre[0] == pytest.approx(-0.5, abs=2 * 1.3 / np.sqrt(80))
     assert centre[1] == 0.3
+
+
+@given(st.integers(2, 250))
+def test_nested_modes_are_orthonormal_contrasts_with_their_own_variances(n_sites):
+    points = np.random.default_rng(n_sites).random((n_sites, 2))
+    spectrum, basis = nested_modes(points, lambda a, b: np.exp(-geometry.distances(a, b)))
+    matrix = np.eye(n_sites) @ basis
+    np.testing.assert_allclose(matrix @ matrix.T, np.eye(n_sites) - 1 / n_sites, atol=1e-9)
+    covariance = matrix.T @ np.exp(-geometry.distances(points)) @ matrix
+    np.testing.assert_allclose(covariance.diagonal(), spectrum, atol=1e-9)
+    lost = (np.log(spectrum).sum() - np.linalg.slogdet(covariance)[1]) / 2
+    assert lost < 0.1 * n_sites  # nats, by taking the modes as independent
+    with interpreted():
+        np.testing.assert_allclose((basis @ pt.as_tensor(spectrum)).eval(), matrix @ spectrum, atol=1e-9)

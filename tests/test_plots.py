@@ -42,13 +42,17 @@ def test_each_plot_draws_on_the_given_axes_with_the_users_labels(sea):
         lambda ax: plots.pit(forecast, panel, ax=ax),
         lambda ax: plots.shares(fit, ax=ax),
         lambda ax: plots.gaps(panel, ax=ax),
+        lambda ax: plots.recursive_stationarity(panel, ax=ax),
         lambda ax: plots.lagged_correlation(panel, ax=ax),
     ]
     for draw in labelled + others:
         figure, ax = plt.subplots()
         assert draw(ax) is ax and ax.has_data()
         figure.canvas.draw()
-        assert draw in others or any("°C" in axes.get_xlabel() + axes.get_ylabel() for axes in figure.axes)
+        assert draw in others or any(
+            "°C" in own.get_xlabel() + own.get_ylabel() for own in [*figure.axes, *ax.child_axes]
+        )
+        assert ax.get_legend() is None or not ax.get_legend().get_window_extent().overlaps(ax.bbox.padded(-1))
 
 
 def test_the_plots_show_the_right_numbers(sea, fitted):

@@ -75,13 +75,21 @@ def test_pytensors_numba_cache_key_follows_an_ops_props():
 
 
 def test_numba_names_its_cache_after___qualname__():
-    assert compiled.SOURCE_KEY in dense.padded_size._cache._impl.filename_base
+    assert compiled.SOURCE_KEY in dense.padded_size.outer._cache._impl.filename_base
 
 
 def test_numbas_get_call_template_spares_literal_integers():
     literal = numba.types.IntegerLiteral(3)
-    dense.padded_size.get_call_template((literal,), {})
-    assert (literal,) not in dense.padded_size.signatures and dense.padded_size.signatures
+    inner = dense.padded_size.inner
+    inner.get_call_template((literal,), {})
+    assert (literal,) not in inner.signatures and inner.signatures
+
+
+def test_numbas_pipeline_takes_a_library_that_makes_no_machine_code():
+    padded_size = dense.padded_size
+    assert numba.njit(lambda size: padded_size(size) + 1)(9) == 17
+    libraries = [result.library for result in padded_size.inner.overloads.values()]
+    assert libraries and not any(library._compiled for library in libraries)
 
 
 def test_numbas_cgutils_and_make_array_address_a_row():

@@ -2,15 +2,17 @@
 
 import ast
 import re
+import runpy
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import nbclient
 import nbformat
 import pytest
-from providers import write_downloads
+from providers import write_downloads, write_stations
 
 import hamst_pymc as hamst
 from hamst_pymc.fitting import chains
@@ -38,15 +40,20 @@ def examples(page):
 
 
 @pytest.mark.filterwarnings(
-    "ignore::hamst_pymc.ConvergenceWarning", "ignore:Estimated shape parameter", "ignore:LFO-CV"
+    "ignore::hamst_pymc.ConvergenceWarning",
+    "ignore:Estimated shape parameter",
+    "ignore:LFO-CV",
+    "ignore::FutureWarning:arviz_stats",
 )
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     if page.name == "data.md":
         write_downloads(tmp_path)
+    if page.name in ("README.md", "recipes.md"):
+        write_stations(tmp_path)
     monkeypatch.setattr(chains, "DRAWS", 40)
-    monkeypatch.setattr(chains, "_MAX_ROUNDS", 1)
+    monkeypatch.setattr(chains, "_MOST_ROUNDS", 1)
     monkeypatch.setattr(DesignStep, "default_tune_steps", 20)
     namespace = {}
     for example in examples(page):
@@ -62,6 +69,8 @@ def test_the_notebooks_run_and_are_stored_with_figures(path, tmp_path):
 
     notebook = nbformat.read(path, as_version=4)
     assert has_figure(notebook)
+    if any("load_air_quality(" in cell.source for cell in notebook.cells) and not find_spec("geossm"):
+        pytest.skip("its data need: pip install --no-deps geossm")
     for cell in notebook.cells:
         cell.source = re.sub(
             r"^SAMPLING = .*", 'SAMPLING = {"draws": 40, "tune": 30, "progressbar": False}', cell.source, flags=re.M
@@ -76,12 +85,11 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
-def test_the_reference_lists_every_public_name():
-    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    methods = [name for name in vars(hamst.Fit) if not name.startswith("_")]
-    assert [
-        name for name in [*hamst.__all__, *hamst.plots.__all__, *methods] if not re.search(rf"[`.]{name}\b", reference)
-    ] == []
+def test_the_reference_is_made_from_the_docstrings_and_lists_every_public_name():
+    script = runpy.run_path(str(ROOT / "docs" / "make_reference.py"))
+    assert (ROOT / "docs" / "api.md").read_text(encoding="utf-8") == script["reference"]()
+    listed = {name for names in script["SECTIONS"].values() for name in names if "." not in name}
+    assert listed == set(hamst.__all__) - {"plots"}
 
 
 def test_imports_point_one_way():

@@ -101,9 +101,9 @@ def test_a_step_holds_blas_to_one_thread(model, monkeypatch):
     assert seen == {1}
 
 
-def test_reusing_the_last_gradient_changes_only_the_cost(monkeypatch):
-    calls, call, runs = [], Target.__call__, []
-    monkeypatch.setattr(Target, "__call__", lambda self, position: calls.append(1) or call(self, position))
+def test_reusing_the_last_density_changes_only_the_cost(monkeypatch):
+    calls, call, runs = [], Target.spot, []
+    monkeypatch.setattr(Target, "spot", lambda self, position: calls.append(1) or call(self, position))
     for rounding in (collapsed_step._ROUNDING, 0.0):
         monkeypatch.setattr(collapsed_step, "_ROUNDING", rounding)
         calls.clear()

@@ -6,7 +6,8 @@ import pytest
 from matplotlib.figure import Figure
 from support import assert_mean
 
-from hamst_pymc.studies import correlation, generators, real, simulated
+import hamst_pymc as hamst
+from hamst_pymc.studies import correlation, generators, real, simulated, stationarity
 
 pytestmark = pytest.mark.filterwarnings("ignore::hamst_pymc.ConvergenceWarning")
 QUICK = {"method": "laplace", "draws": 100, "cores": 1}
@@ -72,3 +73,10 @@ def test_the_real_studies_run(data_folder, executor):
     assert set(table["task"]) == {"one step", "six steps", "held-out sites"} and table["width"].notna().all()
     table = real.forecast_table(data_folder, ["alaska_annual"], executor, ["default", "GP"], **QUICK).set_index("model")
     assert table.loc["default", "log_score"] > table.loc["GP", "log_score"] > table.loc["pooled AR(1)", "log_score"]
+
+
+def test_the_recursive_check_tends_to_one_if_stationary_and_to_zero_if_not():
+    same, different = (hamst.recursive_stationarity(panel) for panel in stationarity.simulated_panels().values())
+    assert same.iloc[-1].min() > 0.98 and different.iloc[-1].max() < 0.03
+    # After two sites that agree, the Beta has the parameters 1 + 1/4 + 2 and 1 + 1/4.
+    assert same.iloc[1, 0] == pytest.approx(3.25 / 4.5)

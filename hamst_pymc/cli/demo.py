@@ -4,56 +4,74 @@ import time
 from argparse import Namespace
 from pathlib import Path
 
-import pandas as pd
+import numpy as np
 import xarray as xr
 
 from hamst_pymc import plots
 from hamst_pymc.cli.commands import SAMPLING, given, shows_progress
-from hamst_pymc.cli.output import check_output, show
-from hamst_pymc.data.panel import Panel
+from hamst_pymc.cli.output import FIGURE_DPI, check_output, show
+from hamst_pymc.data.panel import Panel, labels
 from hamst_pymc.data.sample import load_sea_temperatures
-from hamst_pymc.evaluation.scores import score_draws
+from hamst_pymc.evaluation.backtest import backtest, laws_of_fit
+from hamst_pymc.evaluation.scores import mixture_draws, score_draws
+from hamst_pymc.fitting.convergence import ConvergenceWarning
+from hamst_pymc.fitting.fit import Fit
 from hamst_pymc.fitting.run import fit
+from hamst_pymc.prediction.grid import make_grid
+from hamst_pymc.runtime.quiet import ignoring
 
-_MONTHS_HELD_OUT = 3
+_TRAINING_SHARE = 0.75  # the backtest's own default
 _SITES_HELD_OUT = slice(4, None, 9)
+_MAPPED_MONTH, _DRAWS = "2007-11", 100
 
 
 def run(options: Namespace) -> None:
-    """Hold out the last months and a few sites, print their scores, and write a figure."""
+    """Hold out the last quarter of the months and a few sites, print their scores, and write a figure."""
     path, seed = options.output or Path("hamst_demo.png"), 1 if options.seed is None else options.seed
     check_output(path)
-    panel = load_sea_temperatures()
-    held_out = list(panel.sites[_SITES_HELD_OUT])
-    print(f"{panel}\nHolding out the last {_MONTHS_HELD_OUT} months, and the sites {', '.join(held_out)}.")
-    print("Fitting. The first run on a machine also compiles, which adds about a minute.", flush=True)
-    start, training = time.perf_counter(), panel.isel(time=slice(-_MONTHS_HELD_OUT)).hide(held_out)
-    fitted = fit(
-        training, random_seed=seed, progressbar=shows_progress(options), season="year", **given(options, *SAMPLING)
+    whole = load_sea_temperatures()
+    held_out, first = list(whole.sites[_SITES_HELD_OUT]), int(_TRAINING_SHARE * len(whole.times))
+    print(f"{whole}\nHolding out the last {len(whole.times) - first} months, and the sites {', '.join(held_out)}.")
+    start, panel, new = time.perf_counter(), whole.hide(held_out), whole.sites.isin(held_out)
+    settings = {"method": "laplace", "store_momentum": False, "season": "year"} | given(options, *SAMPLING)
+    with ignoring(ConvergenceWarning):  # the fit's printout lists its problems
+        fitted = fit(panel.isel(time=slice(first)), random_seed=seed, progressbar=shows_progress(options), **settings)
+        print(f"{fitted}\n  Took {time.perf_counter() - start:.0f} s.", flush=True)
+        table = backtest(panel, {"hamst": lambda *_, **__: fitted}, train=first, season="year", random_seed=seed)
+    print("\nForecasts of each held-out month from the month before, in °C, with 95% intervals:")
+    show(table[["model", "n", "rmse", "crps", "coverage", "width"]])
+    filled = fitted.impute(random_seed=seed, draws=2 * _DRAWS, progressbar=False)
+    print("\nThe held-out sites:")
+    show(
+        score_draws(filled["y"][..., new], whole.values[:first, new])[["n", "rmse", "crps", "coverage", "width"]]
+        .to_frame()
+        .T
     )
-    print(f"{fitted}\n  Took {time.perf_counter() - start:.0f} s.\n")
-    forecast, filled = fitted.forecast(_MONTHS_HELD_OUT, random_seed=seed), fitted.impute(random_seed=seed)
-    new = panel.sites.isin(held_out)
-    scores = {
-        "last months": score_draws(forecast["y"][..., ~new], panel.values[-_MONTHS_HELD_OUT:, ~new]),
-        "sites": score_draws(filled["y"][..., new], panel.values[:-_MONTHS_HELD_OUT, new]),
-    }
-    show(pd.DataFrame(scores).T[["n", "rmse", "crps", "coverage", "width"]].rename_axis("held out").reset_index())
-    _draw(panel, training, forecast, filled, held_out[1], path)
-    print("Scores are in °C, for 95% intervals. The last months are one event, the strong La Niña of 2010.")
-    print(f"Wrote {path}")
+    _draw(whole, fitted, filled, held_out[1], path, seed)
+    print(f"\nCRPS is a distance between a value and its forecast, so lower is better. Wrote {path}")
 
 
-def _draw(panel: Panel, training: Panel, forecast: xr.Dataset, filled: xr.Dataset, unseen: str, path: Path) -> None:
+def _one_step_draws(fitted: Fit, whole: Panel) -> xr.DataArray:
+    first, seen = len(fitted.panel.times), ~np.isnan(fitted.panel.values).all(axis=0)
+    laws, later = laws_of_fit(fitted, whole, first, 1, _DRAWS), whole.isel(slice(first, None), seen)
+    draws = mixture_draws(laws.mean, laws.variance, laws.transform, laws.shocked, laws.dof).swapaxes(0, 1)
+    coords, about = labels(later.times, later.sites, later.coords, True), {"long_name": "temperature", "units": "°C"}
+    return xr.DataArray(draws, coords, ["chain", "draw", "time", "site"], attrs=about)
+
+
+def _draw(whole: Panel, fitted: Fit, filled: xr.Dataset, unseen: str, path: Path, seed: int) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(11, 6), layout="constrained")
-    axes = figure.subplots(2, 2)
-    plots.sites(training, ax=axes[0, 0]).set_title("Mean at each site; crosses are held out")
-    site = panel.sites[len(panel.sites) // 2]
-    plots.fan(forecast, site, truth=panel, ax=axes[0, 1]).set_title(f"Forecast at {site}")
-    plots.fan(filled, unseen, truth=panel, ax=axes[1, 0]).set_title(f"{unseen}, which the fit never saw")
-    plots.density(forecast, time=forecast["time"][0].to_numpy(), truth=panel, ax=axes[1, 1]).set_title(
-        "First held-out month"
-    )
-    figure.savefig(path, dpi=110)
+    figure = Figure(figsize=(11, 6.2), layout="constrained")
+    axes = figure.subplot_mosaic([["map", "map"], ["forecast", "site"]], height_ratios=[0.8, 1])
+    grid = make_grid(whole, step=1.6, margin=0.02)
+    mapped = fitted.predict(grid, times=[_MAPPED_MONTH], draws=_DRAWS // 2, random_seed=seed, progressbar=False)
+    plots.prediction_map(mapped, panel=fitted.panel, ax=axes["map"])
+    axes["map"].set_title("The cold tongue of November 2007, from the sites that are ringed")
+    site = whole.sites[len(whole.sites) // 2 + 1]
+    plots.fan(_one_step_draws(fitted, whole), site, truth=whole, history=12, ax=axes["forecast"])
+    axes["forecast"].set_title(f"Each month at {site}, forecast from the month before", pad=20)
+    plots.fan(filled, unseen, truth=whole, ax=axes["site"])
+    axes["site"].set_title(f"{unseen}, which the fit never saw", pad=20)
+    axes["site"].set_ylabel(axes["forecast"].get_ylabel())
+    figure.savefig(path, dpi=FIGURE_DPI)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+FIGURE_DPI = 160
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 

@@ -25,7 +25,7 @@ _SAMPLING = {
     "chains": "the number of chains; 2 by default",
     "cores": "processors to use",
 }
-_STUDIES = ["mixture", "gqn", "alaska", "sea", "correlation", "panels", "parts", "seasons", "sites"]
+_STUDIES = ["mixture", "gqn", "alaska", "sea", "correlation", "stationarity", "panels", "parts", "seasons", "sites"]
 
 
 class _Parser(argparse.ArgumentParser):
@@ -203,6 +203,6 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument("--horizons", type=int, nargs="+", default=[1], metavar="N", help="steps ahead, for the panels")
     sub.add_argument("--training", action="store_true", help="score the last quarter of each panel's training part")
     sub.add_argument("--seeds", type=int, default=10, metavar="N", help="simulated data sets; 10 by default")
-    sub.add_argument("-o", "--output", type=Path, metavar="FILE", help="a CSV file, or the correlation figure")
+    sub.add_argument("-o", "--output", type=Path, metavar="FILE", help="a CSV file, or a study's figure")
     _add_sampling(sub)
     return parser

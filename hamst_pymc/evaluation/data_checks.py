@@ -1,5 +1,7 @@
 """The paper's checks of a panel: how correlation decays, and whether the sites share one distribution."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 import scipy
@@ -9,6 +11,8 @@ from hamst_pymc.data.panel import Panel
 from hamst_pymc.numerics.geometry import distances, on_sphere
 
 _FEWEST_PAIRS = 5
+_BOUND_STEP = 0.05
+STARTS = (0.2, 0.3, 0.4)
 
 
 def lagged_correlation(panel: Panel, max_lag: int = 10, n_bins: int = 5) -> xr.DataArray:
@@ -75,3 +79,35 @@ def stationarity(panel: Panel) -> pd.DataFrame:
             distance = scipy.stats.ks_2samp(column[np.isfinite(column)], everything, method="asymp").statistic
             rows[site] = count, distance, scipy.stats.kstwo.ppf(0.95, count)
     return pd.DataFrame.from_dict(rows, orient="index", columns=["n", "distance", "bound"]).rename_axis("site")
+
+
+def recursive_stationarity(panel: Panel, starts: Sequence[float] = STARTS) -> pd.DataFrame:
+    """Run the paper's recursive Bayesian check of whether the sites share one distribution.
+
+    The j-th site agrees if its distance in `stationarity` is at most C / log(j + 1). C then rises by 0.05, and
+    otherwise falls by as much. The chance of agreeing has a Beta prior whose two parameters each gain 1 / j² at that
+    step. The paper leaves the bound and the prior open, so these are our choices.
+
+    Parameters
+    ----------
+    panel : Panel
+        Its sites are taken in their order.
+    starts : sequence of float
+        First values of C. The result depends on it, so compare several.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The posterior mean of that chance after each site, with a column for each start. It tends to 1 if the
+        process is stationary, and to 0 if not.
+    """
+    firsts, separations = np.atleast_1d(np.asarray(starts, dtype=float)), stationarity(panel)["distance"]
+    if not len(firsts) or not np.all((firsts > 0) & (firsts < np.inf)) or separations.empty:
+        raise ValueError("The check needs a panel with values, and one or more positive starts, such as (0.2, 0.4).")
+    bounds, agreed, prior, means = firsts.copy(), np.zeros(len(firsts)), 0.0, []
+    for j, distance in enumerate(separations, start=1):
+        agrees = distance <= bounds / np.log(j + 1)
+        bounds += np.where(agrees, _BOUND_STEP, -_BOUND_STEP)
+        agreed, prior = agreed + agrees, prior + 1 / j**2
+        means.append((prior + agreed) / (2 * prior + j))
+    return pd.DataFrame(means, separations.index, pd.Index(firsts, name="start"))

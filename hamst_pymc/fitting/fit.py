@@ -20,7 +20,7 @@ from hamst_pymc.fitting.convergence import ConvergenceWarning
 from hamst_pymc.fitting.effects import effects_table
 from hamst_pymc.fitting.potential import potential_draws
 from hamst_pymc.fitting.residuals import one_step_groups, standardised_residuals
-from hamst_pymc.fitting.summary import as_html, described, main_names, summary_table
+from hamst_pymc.fitting.summary import as_html, caveats, described, main_names, summary_table
 from hamst_pymc.fitting.update import REFIT, updated
 from hamst_pymc.model.build import model_of
 from hamst_pymc.model.covariates import changes_over_time
@@ -112,9 +112,11 @@ class Fit:
         -------
         pandas.DataFrame
             A row for each effect, with its ``mean``, ``sd``, ``lower``, ``upper`` and ``unit``. The row ``trend`` is
-            per year, or per unit of plain-number times. Under a transform, ``attrs["note"]`` explains the scale.
+            per year, or per unit of plain-number times. ``attrs["note"]`` explains any transform's scale.
         """
-        return effects_table(self._design, self._posterior(), level)
+        table = effects_table(self._design, self._posterior(), level)
+        table.attrs["note"] = " ".join([table.attrs["note"], *caveats(self.idata)]).strip()
+        return table
 
     def components(self, *, draws: int | None = None) -> xr.Dataset:
         """Split the fitted series into their parts.

@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hamst_pymc.data.panel import has_data
 from hamst_pymc.fitting.convergence import pareto_k
 from hamst_pymc.fitting.groups import log_likelihood
+from hamst_pymc.fitting.laplace_checks import approximation_problems, flawed_effects, score_loss
 from hamst_pymc.model.build import MISSING, model_of
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import as_dataset
@@ -31,7 +33,7 @@ def approximate(
         raise ValueError(f"draws={draws} is too few to check the approximation. Ask for {_FEWEST_TO_CHECK} or more.")
     target, start = prepared(design, cores, _unconstrained(design, start_at))
     coordinates, shocks, metric = target.coordinates, design.unknowns.shocks, start.metric
-    if 0 < coordinates.n_lasting == len(metric.head):
+    if dense := 0 < coordinates.n_lasting == len(metric.head):
         with thread_mapper(cores) as threads:
             metric = recentre(target, metric, threads)
     # The likelihood of the weights has the gaps and the shocks integrated out, so they need the rest's marginal.
@@ -62,12 +64,15 @@ def approximate(
     log_weights -= np.logaddexp.reduce(log_weights)
     stats = xr.Dataset({"log_weight": (("chain", "draw"), log_weights.reshape(chains, -1))}, attrs={"pareto_k": k})
     stats = stats.assign_coords(chain=posterior["chain"], draw=posterior["draw"])
-    problems = []
+    problems, loss = [], score_loss(log_weights, int(has_data(design.data).sum()))
+    stats.attrs |= {"rough": int(not k <= threshold), "score_loss": loss}
     if not k <= threshold:
-        problems.append(
-            f"The Laplace approximation is rough: Pareto k is {k:.2f} (above {threshold:.2f}). Forecasts "
-            "usually suffer little, but use method='sample' before you report the parameters' intervals."
-        )
+        # Without the whole Hessian, the mean is drawn as if the fields over the sites were known.
+        flawed = [name for name in design.mean.fitted.columns if name in coordinates.slices]
+        if dense:
+            with thread_mapper(cores) as threads:
+                flawed = flawed_effects(target, metric, threads)
+        problems += approximation_problems(k, loss, flawed)
     if start.distance > _MAX_DISTANCE:
         problems.append(f"The optimiser stopped {start.distance:.0f} sds from the mode. Use method='sample'.")
     return {"posterior": posterior, "sample_stats": stats, "log_likelihood": pointwise}, problems

@@ -72,6 +72,8 @@ def fit(
 ) -> Fit:
     """Fit the Hamiltonian spatio-temporal model.
 
+    The keywords from ``transform`` to ``potential`` choose the model, and `build_model` explains them.
+
     Parameters
     ----------
     panel : Panel
@@ -81,16 +83,17 @@ def fit(
         more than 100 sites and more than 50,000 cells.
     store_momentum : bool or int, optional
         Whether to keep ``x`` in the posterior; a number k keeps every k-th draw, in the group
-        ``momentum``. By default it is kept if the sampler draws it and it takes under 160 MB.
+        ``momentum``. By default it is kept by a sampled, exact fit, if it takes under 160 MB.
         Predictions do not need it.
     executor : concurrent.futures.Executor, optional
         Runs each chain. A seed gives the same draws with or without one.
     random_seed : int or numpy.random.Generator, optional
+    draws, tune, chains, cores, target_accept, initvals, progressbar
+        As in ``pm.sample``. Without ``draws``, two chains run 600 draws each, and go on to at most 3,600 until they
+        have converged.
     **keywords
-        The options of `build_model`, and ``draws``, ``tune``, ``chains``, ``cores``, ``initvals``,
-        ``target_accept``, ``callback`` and ``progressbar`` as in ``pm.sample``. Without ``draws``, two chains run
-        600 draws each, and go on to at most 3,600 until they have converged. ``collapsed`` is a dict for
-        `CollapsedStep`. ``compute_convergence_checks=False`` lists the problems without a warning.
+        ``callback`` is as in ``pm.sample``, and ``collapsed`` is a dict for `CollapsedStep`.
+        ``compute_convergence_checks=False`` lists the problems without a warning.
 
     Returns
     -------

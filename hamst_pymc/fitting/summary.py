@@ -5,6 +5,7 @@ from html import escape
 import pandas as pd
 import xarray as xr
 
+from hamst_pymc.fitting.laplace_checks import ROUGH
 from hamst_pymc.model.design import Design
 
 _START = ("sigma2_y0", "sigma2_x0", "eta_y0", "eta_x0")
@@ -40,6 +41,11 @@ def wild_note(design: Design) -> str:
     )
 
 
+def caveats(idata: xr.DataTree) -> list[str]:
+    """List what a reader of the parameters should know, though it is no problem for the rest of the fit."""
+    return [ROUGH] if "sample_stats" in idata.children and idata["sample_stats"].attrs.get("rough") else []
+
+
 def described(design: Design, idata: xr.DataTree, problems: list[str]) -> list[str]:
     """Return a title, and lines about how the fit was made and whether to trust it."""
     panel, sizes, n_later = design.panel, idata["posterior"].sizes, len(design.values) - design.n_fitted_times
@@ -51,6 +57,7 @@ def described(design: Design, idata: xr.DataTree, problems: list[str]) -> list[s
         *([f"The last {n_later} of the times came by update, and did not inform the parameters."] if n_later else []),
         *([wild_note(design)] if design.wild.any() else []),
         *(problems or ["All checks passed."]),
+        *caveats(idata),
     ]
 
 
@@ -58,4 +65,6 @@ def as_html(lines: list[str], effects: pd.DataFrame) -> str:
     """Return a title, further ``lines`` and a table of effects, for a notebook."""
     title, *rest = map(escape, lines)
     table = effects.to_html(float_format=lambda number: f"{number:.4g}", border=0, index_names=False)
-    return f"<p><b>{title}</b><br>{'<br>'.join(rest)}</p>{table}<p>{escape(effects.attrs['note'])}</p>"
+    return (
+        f"<p><b>{title}</b><br>{'<br>'.join(rest)}</p>{table}<p>{escape(effects.attrs['note'].replace(ROUGH, ''))}</p>"
+    )

@@ -1,7 +1,7 @@
 """Matplotlib plots. Each takes ``ax=``, returns the axes, and carries the data's own labels."""
 
 from hamst_pymc.plots.checks import components, residuals
-from hamst_pymc.plots.data import gaps, lagged_correlation, quantiles, stationarity
+from hamst_pymc.plots.data import gaps, lagged_correlation, quantiles, recursive_stationarity, stationarity
 from hamst_pymc.plots.dynamics import phase, potential, shares
 from hamst_pymc.plots.maps import prediction_map, sites, transport
 from hamst_pymc.plots.predictive import density, fan, pit
@@ -17,6 +17,7 @@ __all__ = [
     "potential",
     "prediction_map",
     "quantiles",
+    "recursive_stationarity",
     "residuals",
     "shares",
     "sites",

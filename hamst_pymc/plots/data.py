@@ -1,5 +1,7 @@
 """Looking at a panel before fitting it."""
 
+from collections.abc import Sequence
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -49,6 +51,17 @@ def stationarity(panel: Panel, *, ax: Any = None) -> Any:
         )
     ax.ecdf(panel.values[seen], color="black", label="all sites")
     ax.set(xlabel=plain(panel.label), ylabel="share of values below")
+    legend_above(ax)
+    return ax
+
+
+def recursive_stationarity(panel: Panel, starts: Sequence[float] = data_checks.STARTS, *, ax: Any = None) -> Any:
+    """Plot `hamst_pymc.recursive_stationarity` against the sites seen, a line for each start, and return the axes."""
+    means, ax = data_checks.recursive_stationarity(panel, starts), axes_or_new(ax, (5.0, 3.6))
+    for (start, column), line in zip(means.items(), cycle(["-", "--", ":"])):
+        ax.plot(np.arange(1, len(means) + 1), column, line, linewidth=2, label=f"C = {start:g}")
+    ax.locator_params(axis="x", integer=True)
+    ax.set(xlabel="sites seen", ylabel="chance that a site agrees", ylim=(-0.02, 1.02))
     legend_above(ax)
     return ax
 

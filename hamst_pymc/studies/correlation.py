@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from hamst_pymc.model.parameters import Parameters, simulate
 from hamst_pymc.numerics.compiled import Array
@@ -36,17 +37,16 @@ def correlation_study(figure: Any, n_replicates: int = 1000) -> pd.DataFrame:
     space.plot(grid, np.exp(-(grid**2)), "k-", linewidth=0.9, label="squared exponential")
     for smoothness, line in ((1.5, "k--"), (2.5, "k:")):
         space.plot(grid, matern(grid, 1.0, smoothness), line, linewidth=0.9, label=f"Matérn {smoothness}")
-    space.set(xlabel="distance", ylabel="correlation", title="Across space")
+    space.set(xlabel="distance", ylabel="correlation", title="The model, across space", ylim=(-0.1, 1.03))
 
-    lags = pd.DataFrame({"model": _by_lag(ours, _N_TIMES), "GQN": _by_lag(theirs, _N_TIMES)}).rename_axis("lag")
-    time.plot(lags, label=list(lags))
+    # The GQN has no finite variance, so one outlier could put its plain correlations anywhere.
+    ranks = scipy.stats.rankdata(theirs, axis=0)
+    lags = pd.DataFrame({"model": _by_lag(ours, _N_TIMES), "GQN": _by_lag(ranks, _N_TIMES)}).rename_axis("lag")
+    time.plot(lags, label=["model", "GQN, by ranks"])
     time.set(xlabel="lag", title="Over time, at one site")
-    other.plot(apart, np.corrcoef(theirs[:, _N_TIMES].T)[pairs], ".", color="C1", label="Pearson")
-    other.plot(
-        apart, pd.DataFrame(theirs[:, _N_TIMES]).corr("spearman").to_numpy()[pairs], "+", color="C2", label="rank"
-    )
-    other.set(xlabel="distance", title="GQN, across space")
+    other.plot(apart, np.corrcoef(ranks[:, _N_TIMES].T)[pairs], ".", color="C1", label="by ranks")
+    other.set(xlabel="distance", title="The GQN, across space")
     for ax in (space, time, other):
         ax.axhline(0.0, color="grey", linewidth=0.5)
-        ax.legend(fontsize="x-small")
+        ax.legend(fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2, frameon=False)
     return lags.loc[[1, 2, 5, 10, 20, 30]].reset_index()

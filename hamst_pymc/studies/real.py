@@ -125,6 +125,14 @@ def _prepared(name: str, folder: Path) -> tuple[Panel, list[Any]]:
     return replace(panel, values=values), held_out
 
 
+def alaska_panels(folder: Path) -> dict[str, Panel]:
+    """Return Alaska's annual temperatures as they are, and as the paper analyses them."""
+    return {
+        "Alaska": read_panel(folder / "alaska_annual.csv"),
+        "Alaska, less each site's trend": _prepared("alaska", folder)[0],
+    }
+
+
 def _score(panel: Panel, held_out: list[Any], options: dict[str, Any]) -> dict[str, dict[str, Any]]:
     fit = fit_quietly(panel.isel(time=slice(-_STEPS)).hide(held_out), random_seed=1, **options)
     new = panel.sites.isin(held_out)

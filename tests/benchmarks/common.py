@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 import hamst_pymc as hamst
-from hamst_pymc.fitting.convergence import diagnostics
+from hamst_pymc.fitting.convergence import Mixing
 from hamst_pymc.model.options import every_part
 
 DATA = Path(os.environ["HAMST_DATA"])
@@ -48,8 +48,7 @@ def peak_gb():
 
 
 def mixing(idata):
-    """Return the smallest bulk ESS and largest R-hat of the parameters, and the largest R-hat of the gaps."""
+    """Return the smallest bulk ESS and the largest R-hat of the parameters."""
     posterior = idata["posterior"].to_dataset()
-    table = diagnostics(posterior.drop_vars([name for name in posterior.data_vars if name.endswith("__")]))
-    gaps, table = table["r_hat"].get("y_unobserved", np.nan), table.drop(["y_unobserved", "shock"], errors="ignore")
-    return table["ess_bulk"].min(), table["r_hat"].max(), gaps
+    found = Mixing(posterior.drop_vars([name for name in posterior.data_vars if name.endswith("__")]))
+    return found.ess.min(), found.rhat.max()

@@ -40,9 +40,9 @@ def compare(n_sites, n_times, repeats, dgemm):
     rng = np.random.default_rng(0)
     params = hamst.Parameters(alpha=0.7, beta=0.3, field_y=0.4, nugget_y=0.1, field_x=0.2, nugget_x=0.1)
     system, values = (system_for(params, rng.random((n_sites, 2)), n_times, None), rng.normal(size=(n_times, n_sites)))
-    last, theirs = np.full(n_sites, n_times - 1), jax.jit(jax.value_and_grad(jax_filter, (0, 1)))
+    counted, theirs = np.ones(values.shape, dtype=bool), jax.jit(jax.value_and_grad(jax_filter, (0, 1)))
     (terms, slopes, _), ours = timed(
-        lambda: log_terms_and_gradient(system, values, last, reusable_tape(values)), repeats
+        lambda: log_terms_and_gradient(system, values, counted, reusable_tape(values)), repeats
     )
     (value, (_, jax_slopes)), seconds = timed(lambda: jax.block_until_ready(theirs(system, values)), repeats)
     np.testing.assert_allclose(terms.sum(), value, rtol=1e-9)

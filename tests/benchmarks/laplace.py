@@ -61,5 +61,10 @@ if __name__ == "__main__":
         for title, names in (("mean", set(MEAN)), ("others", set(exact.var_names) - set(MEAN))):
             found = [errors(quick, exact, own) for own in names & set(exact.var_names)]
             shifts, ratios = (np.concatenate(column) for column in zip(*found, strict=True))
-            print(f"  {title}: means off by up to {shifts.max():.2f} sds, widths {ratios.min():.2f} to {ratios.max():.2f}")
-        print(f"  Pareto k {quick.idata['sample_stats'].attrs['pareto_k']:.1f}; {quick.problems}", flush=True)
+            print(
+                f"  {title}: means off by up to {shifts.max():.2f} sds, widths {ratios.min():.2f} to {ratios.max():.2f}"
+            )
+        about = quick.idata["sample_stats"].attrs
+        print(
+            f"  Pareto k {about['pareto_k']:.1f}, expected loss {about['score_loss']:.4f}; {quick.problems}", flush=True
+        )

@@ -1,6 +1,7 @@
 """Default fits of real networks: python networks.py PANEL[,PANEL ...] [SEED ...]
 
 It uses only public names, so that PYTHONPATH can point it at the checkout of an earlier release.
+With NO_PARTS=1 in the environment, it switches the default's parts off.
 """
 
 import os
@@ -15,6 +16,8 @@ import numpy as np
 import hamst_pymc as hamst
 
 ROOT_AND_SEASON = {"transform": "sqrt", "season": "year"}
+SWITCHES = ("anisotropy", "site_geometry", "transport", "volatility", "tails", "screen", "site_noise")
+NO_PARTS = dict.fromkeys(SWITCHES, False) | {"smoothness": 0.5}
 
 
 def read(name):
@@ -48,6 +51,7 @@ CASES = {
 
 def measure(name, seed):
     panel, options = CASES[name][0](), CASES[name][1]
+    options = options | (NO_PARTS if os.environ.get("NO_PARTS") else {})
     start, used = time.perf_counter(), sum(os.times()[:4])
     fit = hamst.fit(panel, random_seed=seed, progressbar=False, **options)
     seconds, used = time.perf_counter() - start, sum(os.times()[:4]) - used

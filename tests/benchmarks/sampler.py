@@ -36,7 +36,7 @@ def plain_model(panel, collapsed):
 
 
 def report(name, idata, seconds):
-    ess, rhat, _ = mixing(idata)
+    ess, rhat = mixing(idata)
     print(f"{name}: {seconds:.0f} s, ESS {ess:.1f}, R-hat {rhat:.3f}, {ess / seconds:.4f} a second", flush=True)
     return ess / seconds
 
