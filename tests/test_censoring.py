@@ -39,7 +39,7 @@ def test_the_gradient_and_the_inverse_hold_with_censored_cells(options):
         assert target(position)[1] @ move == pytest.approx(change, rel=1e-5)
     p, anomalies = target.unpack(position)
     assert design.censored.sum() > 20 and np.all((design.from_anomalies(anomalies, p) < design.bounds)[design.censored])
-    np.testing.assert_allclose(target.gap_normals(p, anomalies), position[target.coordinates.size :], atol=1e-6)
+    np.testing.assert_allclose(target.with_gaps(position[: target.coordinates.size], p, anomalies), position, atol=1e-6)
 
 
 def test_the_likelihood_and_the_imputations_are_a_dense_gaussians():

@@ -16,7 +16,7 @@ from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key
 
 from hamst_pymc.model import pymc_internals as internals
 from hamst_pymc.model.ops import KalmanFilter
-from hamst_pymc.numerics import compiled, dense
+from hamst_pymc.numerics import compiled, dense, linking
 from hamst_pymc.numerics.simd import load, store
 
 
@@ -89,7 +89,7 @@ def test_numbas_pipeline_takes_a_library_that_makes_no_machine_code():
     padded_size = dense.padded_size
     assert numba.njit(lambda size: padded_size(size) + 1)(9) == 17
     libraries = [result.library for result in padded_size.inner.overloads.values()]
-    assert libraries and not any(library._compiled for library in libraries)
+    assert libraries and all(isinstance(library, linking._Unoptimised) for library in libraries)
 
 
 def test_numbas_cgutils_and_make_array_address_a_row():

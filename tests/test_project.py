@@ -72,9 +72,7 @@ def test_the_notebooks_run_and_are_stored_with_figures(path, tmp_path):
     if any("load_air_quality(" in cell.source for cell in notebook.cells) and not find_spec("geossm"):
         pytest.skip("its data need: pip install --no-deps geossm")
     for cell in notebook.cells:
-        cell.source = re.sub(
-            r"^SAMPLING = .*", 'SAMPLING = {"draws": 40, "tune": 30, "progressbar": False}', cell.source, flags=re.M
-        )
+        cell.source = re.sub(r"^SAMPLING = .*", r'\g<0> | {"draws": 40, "tune": 30}', cell.source, flags=re.M)
     nbclient.execute(notebook, cwd=str(tmp_path), timeout=600, extra_arguments=["--matplotlib=inline"])
     assert has_figure(notebook)
 

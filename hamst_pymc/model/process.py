@@ -79,7 +79,7 @@ class Process:
         """Return the parameters ``p`` with what each part makes of them."""
         q = dict(p)
         for part in self.parts:
-            q |= part.inputs(p, self.positions, xp)
+            q |= part.inputs(q, self.positions, xp)
         return q
 
     def layout_of(self, sites: Array) -> Layout:

@@ -1,7 +1,7 @@
 """Everything that the package takes from PyMC beyond its documented interface.
 
 ``tests/test_private_interfaces.py`` names each of these when PyMC changes it. Those of Numba are in
-``numerics/compiled.py`` and ``numerics/simd.py``, and PyTensor's in ``model/ops.py``.
+``numerics/compiled.py``, ``linking.py`` and ``simd.py``, and PyTensor's in ``model/ops.py``.
 """
 
 import inspect

@@ -112,7 +112,7 @@ class CollapsedStep(DesignStep):
         """Take the chain's generator, and forget the chain before."""
         super().setup_chain(rng, tune, draws)
         self.target, self.start = self.shared
-        self.adaptation = Adaptation(self.start.metric, 1.4 * self.target.size**-0.25, self.target_accept, tune)
+        self.adaptation = Adaptation(self.start.metric, self.target.size**-0.25, self.target_accept, tune)
         self.tune, self.divergences, self.keeps_observing = tune > 0, 0, False
         self.latest: Spot | None = None
 

@@ -47,9 +47,6 @@ class Target:
         self._tuned_masses, self._unknown = np.ones(len(design.fitted)), design.missing & ~design.censored
         self._levels = np.zeros((len(design.values), 2))  # the squashed regional level and its square, when tuned
         self._counted = up_to(design.last, len(design.values))
-        self._given = np.nan_to_num(
-            (np.where(design.censored, design.bounds, design.values) - design.centre) / design.scale
-        )
         self.on_evaluation: Callable[[float], None] | None = None  # reports progress
 
     def tune_gaps(self, p: Values, anomalies: Array) -> None:
@@ -75,7 +72,8 @@ class Target:
 
     def observed_anomalies(self, p: Values) -> Array:
         """Return the anomalies (time, site), with its bound in a censored cell and zero in any other missing one."""
-        return np.where(self._unknown, 0.0, self._given - self.design.mean.fitted.evaluate(p))
+        given = np.where(self.design.censored, self.design.bounds, self.design.values)
+        return np.where(self._unknown, 0.0, self.design.anomalies(given, p))
 
     def _gap_scales(self, q: Values) -> tuple[Array, Array]:
         """Return the masses (site,) over those that the gaps' map was tuned to, and each time's log sd (time,)."""
