@@ -132,12 +132,13 @@ def as_target(density):
     def state(z):
         return State(z, *density(z))
 
-    return SimpleNamespace(state=state, spot=state)
+    return SimpleNamespace(path_state=state, spot=state)
 
 
-def test_hmc_leaves_a_skewed_density_unchanged():
+@pytest.mark.parametrize("error", [0.0, 0.4])
+def test_hmc_leaves_a_skewed_density_unchanged_even_if_its_force_is_rough(error):
     def log_gamma(z):
-        return float(np.sum(2 * z - np.exp(z))), 2 - np.exp(z)
+        return float(np.sum(2 * z - np.exp(z))), 2 - np.exp(z) + error * np.cos(z[::-1])
 
     rng, metric, ends = np.random.default_rng(0), Metric.of(np.array([[0.8, 0.0], [0.3, 0.7]]), np.ones(1)), []
     for start in np.log(rng.gamma(2, size=(4000, 3))):

@@ -11,7 +11,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import hamst_pymc as hamst
 from hamst_pymc.fitting import chains
-from hamst_pymc.sampling import collapsed_step
+from hamst_pymc.model.design import Design
+from hamst_pymc.model.options import Options
+from hamst_pymc.sampling import collapsed_step, precision
 from hamst_pymc.sampling.registry import default_steps
 from hamst_pymc.sampling.target import Target
 
@@ -140,6 +142,28 @@ def test_the_warm_started_density_has_its_gradient_and_its_inverse(model):
     changes = [target(position + move)[0] - target(position - move)[0] for move in 1e-6 * np.eye(target.size)]
     np.testing.assert_allclose(target(position)[1], np.array(changes) / 2e-6, rtol=1e-5, atol=1e-5)
     np.testing.assert_allclose(coordinates.pack(coordinates.unconstrained(position)), position[: coordinates.size])
+
+
+def test_paths_use_single_precision_only_where_it_is_accurate(model, monkeypatch):
+    monkeypatch.setattr(precision, "LEAST_WORK", 0)
+    target, start = hamst.CollapsedStep(model=model).shared
+    position = start.state.position + start.metric.push(np.random.default_rng(0).normal(size=target.size))
+    rough, exact = target.path_state(position), target.state(position)
+    assert 0 < np.linalg.norm(start.metric.pull(rough.gradient - exact.gradient)) < 1e-3
+    assert target.spot(position).log_density == pytest.approx(exact.log_density, abs=1e-9)
+
+    wide = start.metric._replace(head=1e6 * start.metric.head)
+    precision.choose_precision(target, start._replace(metric=wide))
+    np.testing.assert_array_equal(target.path_state(position).gradient, exact.gradient)
+
+
+def test_a_covariance_that_is_singular_in_single_precision_is_filtered_in_double(panel):
+    target = Target(Design(panel, Options(variant="paper", priors={"ridge": 1e-10, "eta": 1e-3})))
+    target.single_paths, position = True, np.zeros(target.size)
+    p = target.design.parameters(target.coordinates.unpack(position)[0])
+    target.tune_gaps(p, target.observed_anomalies(p))
+    assert np.isnan(target(position, np.float32)[0])
+    assert target.path_state(position).log_density == target.state(position).log_density > -np.inf
 
 
 def test_laplace_with_a_users_prior_is_the_same_on_many_threads(panel):

@@ -3,6 +3,7 @@
 import time
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -33,7 +34,8 @@ def run(options: Namespace) -> None:
     held_out, first = list(whole.sites[_SITES_HELD_OUT]), int(_TRAINING_SHARE * len(whole.times))
     print(f"{whole}\nHolding out the last {len(whole.times) - first} months, and the sites {', '.join(held_out)}.")
     start, panel, new = time.perf_counter(), whole.hide(held_out), whole.sites.isin(held_out)
-    settings = {"method": "laplace", "store_momentum": False, "season": "year"} | given(options, *SAMPLING)
+    settings: dict[str, Any] = {"method": "laplace", "store_momentum": False, "season": "year"}
+    settings |= given(options, *SAMPLING)
     with ignoring(ConvergenceWarning):  # the fit's printout lists its problems
         fitted = fit(panel.isel(time=slice(first)), random_seed=seed, progressbar=shows_progress(options), **settings)
         print(f"{fitted}\n  Took {time.perf_counter() - start:.0f} s.", flush=True)

@@ -21,6 +21,7 @@ from hamst_pymc.runtime.progress import stage
 from hamst_pymc.runtime.quiet import quiet_pymc
 from hamst_pymc.runtime.threads import default_cores, one_blas_thread
 from hamst_pymc.sampling.points import quick_trace
+from hamst_pymc.sampling.precision import choose_precision
 from hamst_pymc.sampling.warm_start import prepared
 
 Groups = dict[str, xr.Dataset]
@@ -125,7 +126,8 @@ def _last_draws(design: Design, posterior: xr.Dataset) -> list[dict[str, Any]]:
 
 def _settings(keywords: dict[str, Any]) -> dict[str, Any]:
     """Return the keywords of the first round. PyMC shows its own bar only if the user has styled it."""
-    settings = {"draws": DRAWS, "tune": FitStep.default_tune_steps, "chains": CHAINS, "collapsed": {}} | keywords
+    settings: dict[str, Any] = {"draws": DRAWS, "tune": FitStep.default_tune_steps, "chains": CHAINS, "collapsed": {}}
+    settings |= keywords
     settings.setdefault("cores", min(settings["chains"], default_cores()))
     if "target_accept" in settings:
         settings["collapsed"] = settings["collapsed"] | {"target_accept": settings.pop("target_accept")}
@@ -151,6 +153,7 @@ def run_chains(
     groups: Groups = {}
     with watching() as watch:
         plan = Plan(*prepared(design, keywords.get("cores", default_cores())))
+        choose_precision(plan.target, plan.start)
         for attempt in range(most):
             new: Groups = {}
             with suppress(KeyboardInterrupt):

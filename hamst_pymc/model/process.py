@@ -143,9 +143,12 @@ class Process:
         return cells.reshape(len(sites), -1)
 
     def _filtered(
-        self, q: Values, anomalies: Array, counted: Array, sites: Array, backward: bool
+        self, q: Values, anomalies: Array, counted: Array, sites: Array, backward: type | None
     ) -> tuple[Array, Slopes, Array]:
-        """Return each row's log density at some ``sites`` and, if asked, the gradient in ``q`` and the anomalies."""
+        """Return each row's log density at some ``sites``, and the gradient in ``q`` and in the anomalies.
+
+        ``backward`` is the precision of the filter's matrices, or None if no gradient is wanted.
+        """
         equations, layout = self.equations, self.layout
         if len(self.blocks) > 1:  # a single block has its sites in order
             q, layout = at_sites(q, sites), self.layout_of(sites)
@@ -154,10 +157,10 @@ class Process:
             values, summands = np.ascontiguousarray(equations.padded(anomalies)), equations.summands(q, layout)
             system = for_kernels(equations.system(q, layout, np, summands))
             if equations.latent and counted.all():
-                terms, d_values, d_system = split_filter(system, values, backward)
+                terms, d_values, d_system = split_filter(system, values, bool(backward))
             else:
                 counted = np.ascontiguousarray(equations.padded(counted), dtype=bool)
-                tape = reusable_tape(values) if backward else np.zeros(0)
+                tape = reusable_tape(values, backward) if backward else np.zeros(0)
                 terms, d_values, d_system = run(log_terms_and_gradient, system, values, counted, tape)
             pulled = equations.pull(q, layout, summands, system, d_system) if backward else {}
         return equations.unpadded(terms), pulled, equations.unpadded(d_values)
@@ -166,16 +169,22 @@ class Process:
         """Return log p(a time's ``counted`` cells of complete ``anomalies`` | the earlier ones), of shape (time,)."""
         q = self.given(q, anomalies)
         found = mapper(
-            lambda factor: factor[0] * self._filtered(q, anomalies, counted, factor[1], False)[0], self.factors
+            lambda factor: factor[0] * self._filtered(q, anomalies, counted, factor[1], None)[0], self.factors
         )
         return sum(found, np.zeros(len(anomalies)))
 
     def log_likelihood_and_gradient(
-        self, q: Values, anomalies: Array, last: Array, factors: list[Factor], mapper: Mapper = map
+        self,
+        q: Values,
+        anomalies: Array,
+        last: Array,
+        factors: list[Factor],
+        mapper: Mapper = map,
+        precision: type = np.float64,
     ) -> tuple[float, Slopes, Array]:
         """Return log p(anomalies up to each site's ``last`` row), and its gradient in ``q`` and in ``anomalies``."""
         q, counted, whole = self.given(q, anomalies), up_to(last, len(anomalies)), len(self.blocks) == 1
-        found = mapper(lambda factor: self._filtered(q, anomalies, counted, factor[1], True), factors)
+        found = mapper(lambda factor: self._filtered(q, anomalies, counted, factor[1], precision), factors)
         total, d_anomalies = 0.0, np.zeros(anomalies.shape)
         d: Slopes = defaultdict(float, {name: np.zeros(q[name].shape) for name in SITE_VALUED if name in q})
         for (weight, sites), (terms, pulled, d_values) in zip(factors, found, strict=True):

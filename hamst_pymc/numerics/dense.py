@@ -25,8 +25,8 @@ def padded_size(size: int) -> int:
 
 @kernel
 def align(buffer: Array, size: int) -> Array:
-    """Take ``size`` entries that start on a cache line from a buffer with eight to spare."""
-    start = (LANES - np.int64(buffer.ctypes.data) // 8 % LANES) % LANES
+    """Take ``size`` entries that start on a whole vector from a buffer with eight to spare."""
+    start = (LANES - np.int64(buffer.ctypes.data) // buffer.itemsize % LANES) % LANES
     return buffer[start : start + size]
 
 
@@ -42,6 +42,22 @@ def pad(matrix: Array, rows: int, columns: int) -> Array:
     padded = zeros(rows, columns)
     for i in range(min(rows, matrix.shape[0])):
         for j in range(min(columns, matrix.shape[1])):
+            padded[i, j] = matrix[i, j]
+    return padded
+
+
+@kernel
+def zeros_like(matrix: Array) -> Array:
+    """Allocate an aligned matrix of zeros, with the shape and the precision of ``matrix``."""
+    return align(np.zeros(matrix.size + LANES, matrix.dtype), matrix.size).reshape(matrix.shape)
+
+
+@kernel
+def pad_like(like: Array, matrix: Array) -> Array:
+    """Copy ``matrix`` into the corner of ``zeros_like(like)``."""
+    padded = zeros_like(like)
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
             padded[i, j] = matrix[i, j]
     return padded
 

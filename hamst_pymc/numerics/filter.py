@@ -29,12 +29,12 @@ def up_to(last: Array, n_times: int) -> Array:
     return np.arange(n_times)[:, None] <= last
 
 
-def reusable_tape(values: Array) -> Array:
+def reusable_tape(values: Array, precision: type = np.float64) -> Array:
     """Return this thread's tape, grown to suit ``values`` (time, site), to spare page faults."""
     length = run(tape_length, len(values) - 1, values.shape[1])
     if len(getattr(_scratch, "tape", ())) < length:
         _scratch.tape = np.empty(length)
-    return _scratch.tape
+    return _scratch.tape.view(precision)
 
 
 @kernel
@@ -90,18 +90,18 @@ def run_filter(
     """Filter the ``counted`` cells (time, site) of padded inputs, starting from the mean in ``means[0]``.
 
     Fills ``means`` (time, size) with predicted means and ``tape`` with each step's precision, gain
-    and filtered covariance; a tape of one step is overwritten. Returns the log density of each row
-    after the first, the precision-weighted errors, the filtered means and the final covariance.
+    and filtered covariance; a tape of one step is overwritten. All matrices take its precision. Returns the log
+    density of each row after the first, the precision-weighted errors, the filtered means and the final covariance.
     """
     n_sites, (n_times, size) = counted.shape[1], values.shape
-    noise_y, noise_x = dense.pad(system.noise_y, size, size), dense.pad(system.noise_x, size, size)
-    covariance = dense.pad(system.start_x, size, size)
-    before, after = dense.zeros(size, size), dense.zeros(size, size)
-    between, scratch = dense.zeros(size, size), dense.zeros(size, size)
+    scratch = dense.zeros_like(tape[0, 0])
+    noise_y, noise_x = dense.pad_like(scratch, system.noise_y), dense.pad_like(scratch, system.noise_x)
+    covariance, nodes = dense.pad_like(scratch, system.start_x), values.astype(tape.dtype)
+    before, after, between = dense.zeros_like(scratch), dense.zeros_like(scratch), dense.zeros_like(scratch)
     errors, weighted = dense.zeros(n_times, size), dense.zeros(n_times, size)
     filtered, terms = dense.zeros(n_times, size), np.zeros(n_times)
     used, log_mass = np.zeros(size, np.bool_), np.log(system.mass)
-    fill_covariance(before, values, 0, 0, system)
+    fill_covariance(before, nodes, 0, 0, system)
     for t in range(n_times - 1):
         slot = t % len(tape)
         precision, gain, updated = tape[slot, 0], tape[slot, 1], tape[slot, 2]
@@ -123,8 +123,8 @@ def run_filter(
         for i in range(n_sites):
             filtered[t, i] = means[t, i] + loading * filtered[t, i]
             means[t + 1, i] = decay * filtered[t, i] + drift[t, i]
-        fill_covariance(after, values, t + 1, t + 1, system)
-        fill_covariance(between, values, t, t + 1, system)
+        fill_covariance(after, nodes, t + 1, t + 1, system)
+        fill_covariance(between, nodes, t, t + 1, system)
         pairs = (before, after, between, scratch)
         add_momentum_noise(covariance, decay**2, updated, system, t, system.heat[t + 1], noise_x, pairs)
         before, after = after, before

@@ -71,27 +71,29 @@ def _pull_known_parts(
 def log_terms_and_gradient(system: System, values: Array, counted: Array, buffer: Array) -> tuple[Array, Array, System]:
     """Return log p(row | earlier rows) for each row, and their sum's gradient in ``values`` and in ``system``.
 
-    A covariance that is not positive definite gives NaN. ``buffer`` holds at least ``tape_length`` floats; if it is
-    empty, there is no gradient, and the inputs come back in its place. ``gap`` and ``force_range`` are constants, and
-    so is a ``strength`` of exactly zero: their entries in the gradient are zero.
+    A covariance that is not positive definite gives NaN. ``buffer`` holds at least ``tape_length`` floats, and sets
+    the matrices' precision. If it is empty, there is no gradient, and the inputs come back in its place. ``gap`` and
+    ``force_range`` are constants, and so is a ``strength`` of exactly zero: their gradient is zero.
     """
     padded, forces, seen, drift = known_parts(system, values)
     n_sites, (n_times, size) = values.shape[1], padded.shape
     n_steps, alpha, eta = n_times - 1, system.alpha, system.eta
-    tape = shape_tape(buffer if len(buffer) else np.empty(tape_length(1, size)), n_steps if len(buffer) else 1, size)
+    flat = buffer if len(buffer) else np.empty(tape_length(1, size), buffer.dtype)
+    tape = shape_tape(flat, n_steps if len(buffer) else 1, size)
     terms, weighted, means, _ = run_filter(system, padded, counted, seen, drift, dense.zeros(n_times, size), tape)
     terms[0], first_precision, first_weighted = whole_term(system.start_y, padded, n_sites)
     if not len(buffer):
         return terms, values, system
     scores, pulls = dense.zeros(n_times, size), dense.zeros(n_times, size)
 
-    information, mixed, scratch = dense.zeros(size, size), dense.zeros(size, size), dense.zeros(size, size)
-    d_r, d_q, d_earlier_q = dense.zeros(size, size), dense.zeros(size, size), dense.zeros(size, size)
-    d_noise_y, d_noise_x = dense.zeros(size, size), dense.zeros(size, size)
-    noise_y, noise_x = dense.pad(system.noise_y, size, size), dense.pad(system.noise_x, size, size)
+    scratch, nodes = dense.zeros_like(tape[0, 0]), padded.astype(tape.dtype)
+    information, mixed = dense.zeros_like(scratch), dense.zeros_like(scratch)
+    d_r, d_q, d_earlier_q = dense.zeros_like(scratch), dense.zeros_like(scratch), dense.zeros_like(scratch)
+    d_noise_y, d_noise_x = dense.zeros_like(scratch), dense.zeros_like(scratch)
+    noise_y, noise_x = dense.pad_like(scratch, system.noise_y), dense.pad_like(scratch, system.noise_x)
     d_log_heat = np.zeros(n_times)
     d_load, d_decay, d_spread = np.zeros(n_steps), np.zeros(n_steps), np.zeros(n_steps)
-    within, between = dense.zeros(n_times, size), dense.zeros(2, size)
+    within, between = dense.zeros_like(nodes), dense.zeros_like(nodes[:2])
     d_alpha = d_strength = d_eta = 0.0
     for t in range(n_steps - 1, -1, -1):
         # d_r and d_q are the scores of this step's two noises before the heat scales them.
@@ -127,8 +129,8 @@ def log_terms_and_gradient(system: System, values: Array, counted: Array, buffer
                 for j in range(0, size, LANES):
                     now = square * load(d_r, i, j) + alpha * alpha * load(d_q, i, j)
                     store(scratch, i, j, square * now + earlier * load(d_earlier_q, i, j))
-            own, own_eta, probed = pull_covariance(scratch, d_q, padded, t, t, eta, within)
-            cross, cross_eta, _ = pull_covariance(d_q, d_q, padded[t : t + 2], 0, 1, eta, between)
+            own, own_eta, probed = pull_covariance(scratch, d_q, nodes, t, t, eta, within)
+            cross, cross_eta, _ = pull_covariance(d_q, d_q, nodes[t : t + 2], 0, 1, eta, between)
             d_log_heat[t] += system.strength * (own - square * alpha**2 * probed)
             d_log_heat[t + 1] += system.strength * square * alpha * (alpha * probed + 2 * cross)
             d_strength += own + 2 * alpha * square * cross

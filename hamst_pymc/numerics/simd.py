@@ -1,53 +1,87 @@
-"""A vector of eight doubles for Numba.
+"""A vector of eight floats for Numba.
 
 Loops over a few dozen sites are too short for the auto-vectoriser, and Numba's ``exp`` is scalar.
-LLVM lowers this type to whatever the processor has: one AVX-512 register, two AVX2, four NEON.
+LLVM lowers this type to whatever the processor has: for doubles, one AVX-512 register, two AVX2, four NEON.
+A vector has the precision of the array that it was read from, and where two precisions meet, the lower one wins.
 The functions below exist only inside kernels, and check no bounds.
 """
 
 import math
 import operator
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_cast, models, overload, register_model
 from numpy.polynomial import Chebyshev, Polynomial
 
 LANES = 8
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
-_INTEGERS = ir.VectorType(ir.IntType(64), LANES)
 _FUSE = ("contract",)  # An instruction with no flags would inherit the kernel's, and be reassociated.
 # 2 ** r for |r| <= 1/2. Cut as a Chebyshev series, eleven terms do the work of Taylor's thirteen.
-_TAYLOR = Polynomial([math.log(2) ** k / math.factorial(k) for k in range(16)])
-_POWER_OF_TWO = _TAYLOR.convert([-0.5, 0.5], Chebyshev).truncate(11).convert(kind=Polynomial).coef.tolist()
+_POWER_OF_TWO = Polynomial([math.log(2) ** k / math.factorial(k) for k in range(16)]).convert([-0.5, 0.5], Chebyshev)
 
 
-class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="hamst_lanes")
+class _Precision(NamedTuple):
+    element: Any
+    fraction_bits: int
+    n_terms: int  # of the exponential's series
+    lowest_power: float  # the floor keeps later products clear of denormals, which are a hundred times slower
 
 
-_lanes = _LanesType()
+_PRECISIONS = {
+    types.float64: _Precision(ir.DoubleType(), 52, 11, 200.0),
+    types.float32: _Precision(ir.FloatType(), 23, 7, 25.0),
+}
 
 
-@register_model(_LanesType)
+class _Lanes(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(name=f"hamst_lanes_{dtype}")
+
+    def unify(self, context: Any, other: Any) -> Any:
+        return _narrowest(self, other) if isinstance(other, _Lanes) else None
+
+
+def _narrowest(*kinds: Any) -> _Lanes:
+    return min((kind for kind in kinds if isinstance(kind, _Lanes)), key=lambda kind: kind.dtype.bitwidth)
+
+
+def _vector(dtype: Any) -> Any:
+    return ir.VectorType(_PRECISIONS[dtype].element, LANES)
+
+
+@register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+        super().__init__(manager, numba_type, _vector(numba_type.dtype))
 
 
 def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(ir.IntType(32), LANES), order))
 
 
-def _broadcast(builder: Any, value: Any) -> Any:
-    if value.type == _VECTOR:
+def _resized(builder: Any, value: Any, kind: Any) -> Any:
+    """Round or extend a float or a vector to the LLVM type ``kind``."""
+    if value.type == kind:
         return value
-    single = builder.insert_element(ir.Constant(_VECTOR, None), value, ir.IntType(32)(0))
+    return (builder.fptrunc if getattr(kind, "element", kind) == ir.FloatType() else builder.fpext)(value, kind)
+
+
+def _as_vector(builder: Any, value: Any, dtype: Any) -> Any:
+    vector = _vector(dtype)
+    if isinstance(value.type, ir.VectorType):
+        return _resized(builder, value, vector)
+    value = _resized(builder, value, vector.element)
+    single = builder.insert_element(ir.Constant(vector, None), value, ir.IntType(32)(0))
     return _shuffle(builder, single, single, [0] * LANES)
+
+
+@lower_cast(_Lanes, _Lanes)
+def _cast(context: Any, builder: Any, source: Any, target: Any, value: Any) -> Any:
+    return _as_vector(builder, value, target.dtype)
 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, indices: list[Any]) -> Any:
@@ -55,18 +89,21 @@ def _address(context: Any, builder: Any, array_type: Any, array: Any, indices: l
     return cgutils.get_item_pointer(context, builder, array_type, view, indices, wraparound=False)
 
 
-def _read(builder: Any, address: Any) -> Any:
-    return builder.load(builder.bitcast(address, _VECTOR.as_pointer()), align=8)
+def _read(builder: Any, address: Any, dtype: Any) -> Any:
+    return builder.load(builder.bitcast(address, _vector(dtype).as_pointer()), align=dtype.bitwidth // 8)
 
 
-def _write(builder: Any, address: Any, value: Any) -> None:
-    builder.store(value, builder.bitcast(address, _VECTOR.as_pointer()), align=8)
+def _write(builder: Any, address: Any, value: Any, dtype: Any) -> None:
+    pointer = builder.bitcast(address, _vector(dtype).as_pointer())
+    builder.store(_as_vector(builder, value, dtype), pointer, align=dtype.bitwidth // 8)
 
 
 @intrinsic
 def splat(_: Any, value: Any) -> Any:
-    """Repeat a float in every lane."""
-    return _lanes(types.float64), lambda context, builder, signature, args: _broadcast(builder, args[0])
+    """Repeat a double in every lane."""
+    return _Lanes(types.float64)(types.float64), lambda _, builder, __, args: _as_vector(
+        builder, args[0], types.float64
+    )
 
 
 @intrinsic
@@ -85,7 +122,8 @@ def entry(_: Any, matrix: Any, row: Any, column: Any) -> Any:
     """Read ``matrix[row, column]`` without the test for negative indices."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, matrix, args[0], list(args[1:])))
+        value = builder.load(_address(context, builder, matrix, args[0], list(args[1:])))
+        return _resized(builder, value, ir.DoubleType())
 
     return types.float64(matrix, types.intp, types.intp), generate
 
@@ -95,9 +133,9 @@ def load(_: Any, matrix: Any, row: Any, column: Any) -> Any:
     """Read ``matrix[row, column:column + 8]``."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _read(builder, _address(context, builder, matrix, args[0], list(args[1:])))
+        return _read(builder, _address(context, builder, matrix, args[0], list(args[1:])), matrix.dtype)
 
-    return _lanes(matrix, types.intp, types.intp), generate
+    return _Lanes(matrix.dtype)(matrix, types.intp, types.intp), generate
 
 
 @intrinsic
@@ -105,10 +143,10 @@ def store(_: Any, matrix: Any, row: Any, column: Any, value: Any) -> Any:
     """Write ``matrix[row, column:column + 8]``."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        _write(builder, _address(context, builder, matrix, args[0], list(args[1:3])), args[3])
+        _write(builder, _address(context, builder, matrix, args[0], list(args[1:3])), args[3], matrix.dtype)
         return context.get_dummy_value()
 
-    return types.none(matrix, types.intp, types.intp, _lanes), generate
+    return types.none(matrix, types.intp, types.intp, value), generate
 
 
 @intrinsic
@@ -119,9 +157,9 @@ def total(_: Any, value: Any) -> Any:
         sums = args[0]
         for shift in (4, 2, 1):
             sums = builder.fadd(sums, _shuffle(builder, sums, sums, [i ^ shift for i in range(LANES)]))
-        return builder.extract_element(sums, ir.IntType(32)(0))
+        return _resized(builder, builder.extract_element(sums, ir.IntType(32)(0)), ir.DoubleType())
 
-    return types.float64(_lanes), generate
+    return types.float64(value), generate
 
 
 @intrinsic
@@ -132,13 +170,13 @@ def transpose_tile(_: Any, target: Any, source: Any, row: Any, column: Any) -> A
         def line(kind: Any, array: Any, first: Any, offset: int, second: Any) -> Any:
             return _address(context, builder, kind, array, [builder.add(first, first.type(offset)), second])
 
-        rows = [_read(builder, line(source, args[1], args[2], i, args[3])) for i in range(LANES)]
+        rows = [_read(builder, line(source, args[1], args[2], i, args[3]), source.dtype) for i in range(LANES)]
         for bit in (1, 2, 4):
             low = [LANES + (j ^ bit) if j & bit else j for j in range(LANES)]
             high = [LANES + j if j & bit else j ^ bit for j in range(LANES)]
             rows = [_shuffle(builder, rows[i & ~bit], rows[i | bit], high if i & bit else low) for i in range(LANES)]
         for i, value in enumerate(rows):
-            _write(builder, line(target, args[0], args[3], i, args[2]), value)
+            _write(builder, line(target, args[0], args[3], i, args[2]), value, target.dtype)
         return context.get_dummy_value()
 
     return types.none(target, source, types.intp, types.intp), generate
@@ -146,42 +184,47 @@ def transpose_tile(_: Any, target: Any, source: Any, row: Any, column: Any) -> A
 
 @intrinsic
 def exp_negative(_: Any, value: Any) -> Any:
-    """Compute ``exp(-value)`` for ``value >= 0`` to within 1e-15, levelling off at ``exp(-200)``."""
+    """Compute ``exp(-value)`` for ``value >= 0`` to the last few bits, levelling off far below them."""
+    precision, integers = _PRECISIONS[value.dtype], ir.VectorType(ir.IntType(value.dtype.bitwidth), LANES)
+    series = _POWER_OF_TWO.truncate(precision.n_terms).convert(kind=Polynomial).coef.tolist()
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         def constant(number: float) -> Any:
-            return ir.Constant(_VECTOR, [number] * LANES)
+            return ir.Constant(args[0].type, [number] * LANES)
 
         def multiply_add(a: Any, b: Any, c: Any) -> Any:
             return builder.fadd(builder.fmul(a, b, flags=_FUSE), c, flags=_FUSE)
 
-        # The floor keeps later products clear of denormals, which are a hundred times slower.
-        x = builder.select(builder.fcmp_ordered(">", args[0], constant(200.0)), constant(200.0), args[0])
-        rounder, rate = constant(1.5 * 2**52), constant(-1 / math.log(2))
+        most = constant(precision.lowest_power)
+        x = builder.select(builder.fcmp_ordered(">", args[0], most), most, args[0])
+        rounder, rate = constant(1.5 * 2**precision.fraction_bits), constant(-1 / math.log(2))
         shifted = multiply_add(x, rate, rounder)  # its lowest bits now hold the power of two
         rest = multiply_add(x, rate, builder.fsub(rounder, shifted, flags=_FUSE))
         square = builder.fmul(rest, rest, flags=_FUSE)
         even, odd = (
-            reduce(lambda high, low: multiply_add(high, square, low), map(constant, _POWER_OF_TWO[start::2][::-1]))
+            reduce(lambda high, low: multiply_add(high, square, low), map(constant, series[start::2][::-1]))
             for start in (0, 1)
         )
-        exponent = builder.shl(builder.bitcast(shifted, _INTEGERS), ir.Constant(_INTEGERS, [52] * LANES))
-        fraction = builder.bitcast(multiply_add(odd, rest, even), _INTEGERS)
-        return builder.bitcast(builder.add(fraction, exponent), _VECTOR)
+        shift = ir.Constant(integers, [precision.fraction_bits] * LANES)
+        exponent = builder.shl(builder.bitcast(shifted, integers), shift)
+        fraction = builder.bitcast(multiply_add(odd, rest, even), integers)
+        return builder.bitcast(builder.add(fraction, exponent), args[0].type)
 
-    return _lanes(_lanes), generate
+    return value(value), generate
 
 
 def _define_operator(instruction: str, *operators: Any) -> None:
     @intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return getattr(builder, instruction)(*(_broadcast(builder, a) for a in args), flags=_FUSE)
+        result = _narrowest(left, right)
 
-        return _lanes(*(_lanes if kind == _lanes else types.float64 for kind in (left, right))), generate
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return getattr(builder, instruction)(*(_as_vector(builder, a, result.dtype) for a in args), flags=_FUSE)
+
+        return result(*(kind if isinstance(kind, _Lanes) else types.float64 for kind in (left, right))), generate
 
     def implement(left, right):  # type: ignore[no-untyped-def]  # Numba compares the two signatures.
-        return (lambda left, right: apply(left, right)) if _lanes in (left, right) else None
+        return (lambda left, right: apply(left, right)) if _Lanes in (type(left), type(right)) else None
 
     for function in operators:
         overload(function)(implement)

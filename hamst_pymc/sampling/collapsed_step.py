@@ -17,6 +17,7 @@ from hamst_pymc.sampling.base import DesignStep
 from hamst_pymc.sampling.coordinates import Coordinates
 from hamst_pymc.sampling.hmc import transition
 from hamst_pymc.sampling.points import Point, changed_start, usual_start
+from hamst_pymc.sampling.precision import choose_precision
 from hamst_pymc.sampling.target import Spot, Target
 from hamst_pymc.sampling.warm_start import WarmStart, warm_start
 
@@ -106,7 +107,9 @@ class CollapsedStep(DesignStep):
         """Return the density, and the warm start that all chains share."""
         target = self._new_target()
         with one_blas_thread():
-            return target, warm_start(target)
+            start = warm_start(target)
+            choose_precision(target, start)
+        return target, start
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         """Take the chain's generator, and forget the chain before."""
@@ -124,7 +127,7 @@ class CollapsedStep(DesignStep):
             self.target, spot, adaptation.metric, adaptation.step_size, self.path_length, self.rng
         )
         self.divergences += report.diverging and not self.tune
-        stats = report._asdict() | {"lp": spot.log_density, "step_size": adaptation.step_size}
+        stats: dict[str, Any] = report._asdict() | {"lp": spot.log_density, "step_size": adaptation.step_size}
         stats |= {"cholesky_failed": stats.pop("failed"), "divergences": self.divergences, "gap_jumps": jumps}
         if self.tune or self.keeps_observing:
             adaptation.observe(states)
@@ -145,7 +148,8 @@ class CollapsedStep(DesignStep):
 
     def _spot_at(self, point: Point, jump: bool = True) -> tuple[Spot, int]:
         """Return the spot at ``point`` after some gaps have jumped, and their number."""
-        target, jumps, p, anomalies = self.target, 0, {}, None
+        p: dict[str, Any] = {}
+        target, jumps, anomalies = self.target, 0, None
         if target.size > target.coordinates.size:
             p, anomalies = self.read(point)
             jumps = self._jump(p, anomalies, point.get("x")) if jump else 0

@@ -51,7 +51,7 @@ def transition(
     for taken in range(1, n_steps + 1):
         phase *= half_turn
         white = phase.real.copy()
-        states.append(state := target.state(metric.centre + metric.push(white)))
+        states.append(state := target.path_state(metric.centre + metric.push(white)))
         if not np.isfinite(state.log_density):
             return start, Report(0.0, taken, energy, False, True), []
         if -state.log_density - energy > DIVERGENCE:

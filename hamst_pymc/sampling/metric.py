@@ -15,17 +15,18 @@ class Metric(NamedTuple):
     head: Array  # (leading, leading)
     tail: Array  # (rest,)
     centre: Array | float = 0.0
-    inverse: Array | None = None  # of the head, for whitening
+    inverse: Array | None = None  # of the head, to whiten quickly
 
     @classmethod
     def of(cls, head: Array, tail: Array) -> "Metric":
-        """Return a metric that can whiten."""
+        """Return a metric that keeps its inverse."""
         return cls(head, tail, 0.0, np.linalg.inv(head))
 
     def whiten(self, position: Array) -> Array:
         """Return the whitened displacement of ``position`` from the centre."""
         offset, size = position - self.centre, len(self.head)
-        return np.concatenate([self.inverse @ offset[:size], offset[size:] / self.tail])
+        inverse = np.linalg.inv(self.head) if self.inverse is None else self.inverse
+        return np.concatenate([inverse @ offset[:size], offset[size:] / self.tail])
 
     def push(self, white: Array) -> Array:
         """Turn a whitened displacement into a real one."""

@@ -41,6 +41,7 @@ class Target:
         self.design, self.coordinates = design, coordinates or Coordinates(design)
         self.factors = design.process.factors
         self.mapper: Mapper = map
+        self.single_paths = False  # whether single precision is good enough inside a path
         self.size = self.coordinates.size + int(design.gaps.sum())
         self._stages: list[tuple[Array, slice, GapMap]] = []
         self._by_site, self._by_time = design.gaps.sum(axis=0), design.gaps.sum(axis=1)
@@ -129,7 +130,9 @@ class Target:
         normals = [own.normals(q, weighted[:, sites], sds, bounds[:, sites]) for sites, _, own in self._stages]
         return np.concatenate([vector, *normals])
 
-    def _likelihood(self, variables: Values, position: Array) -> tuple[float, Array, Probe]:
+    def _likelihood(
+        self, variables: Values, position: Array, precision: type = np.float64
+    ) -> tuple[float, Array, Probe]:
         """Return the log likelihood with the gaps' Jacobian, its gradient in their normals, and in the variables."""
         checkpoint()
         if self.on_evaluation:
@@ -138,7 +141,7 @@ class Target:
         q = process.inputs(design.parameters(variables))
         anomalies, fillings = self._anomalies(q, position)
         value, d, d_anomalies = process.log_likelihood_and_gradient(
-            q, anomalies, design.last, self.factors, self.mapper
+            q, anomalies, design.last, self.factors, self.mapper, precision
         )
         if self._stages:
             d_anomalies, gradient = self._pull_gaps(q, position, anomalies, d_anomalies, fillings, d)
@@ -154,11 +157,11 @@ class Target:
         with np.errstate(all="ignore"):
             return self._likelihood(self.coordinates.unpack(position)[0], position)[2]
 
-    def __call__(self, position: Array) -> tuple[float, Array]:
+    def __call__(self, position: Array, precision: type = np.float64) -> tuple[float, Array]:
         """Return the log density, NaN if a factorisation fails, and its gradient."""
         with np.errstate(all="ignore"):
             variables, log_prior, tape = self.coordinates.unpack(position)
-            value, gradient, (_, d) = self._likelihood(variables, position)
+            value, gradient, (_, d) = self._likelihood(variables, position, precision)
             gradient[: self.coordinates.size] = self.coordinates.pull(position, d, tape)
             total = float(value + log_prior)
             return total if np.isfinite(total + gradient.sum()) else np.nan, gradient
@@ -179,3 +182,9 @@ class Target:
     def state(self, position: Array) -> State:
         """Evaluate at ``position``."""
         return State(position, *self(position))
+
+    def path_state(self, position: Array) -> State:
+        """Evaluate at ``position``, perhaps roughly: any force set by the position alone gives a valid path."""
+        if self.single_paths and np.isfinite((rough := self(position, np.float32))[0]):
+            return State(position, *rough)
+        return self.state(position)
