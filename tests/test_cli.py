@@ -104,5 +104,5 @@ def test_a_wrong_flag_exits_with_2():
 def test_demo(folder, capsys):
     assert main(["demo", *QUICK]) == 0
     forecasts, sites = capsys.readouterr().out.split("The held-out sites:")
-    assert "ridge VAR" in forecasts and float(sites.splitlines()[2].split()[1]) < 0.35
+    assert "ridge VAR" in forecasts and float(sites.splitlines()[2].split()[1]) < 0.35 and "neighbours" in sites
     assert (folder / "hamst_demo.png").read_bytes().startswith(b"\x89PNG")

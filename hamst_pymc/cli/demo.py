@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from hamst_pymc import plots
@@ -18,10 +19,12 @@ from hamst_pymc.evaluation.scores import mixture_draws, score_draws
 from hamst_pymc.fitting.convergence import ConvergenceWarning
 from hamst_pymc.fitting.fit import Fit
 from hamst_pymc.fitting.run import fit
+from hamst_pymc.numerics.compiled import Array
 from hamst_pymc.prediction.grid import make_grid
 from hamst_pymc.runtime.quiet import ignoring
 
 _TRAINING_SHARE = 0.75  # the backtest's own default
+_LATITUDES = 3  # sites at each longitude of the sample
 _SITES_HELD_OUT = slice(4, None, 9)
 _MAPPED_MONTH, _DRAWS = "2007-11", 100
 
@@ -44,13 +47,17 @@ def run(options: Namespace) -> None:
     show(table[["model", "n", "rmse", "crps", "coverage", "width"]])
     filled = fitted.impute(random_seed=seed, draws=2 * _DRAWS, progressbar=False)
     print("\nThe held-out sites:")
-    show(
-        score_draws(filled["y"][..., new], whole.values[:first, new])[["n", "rmse", "crps", "coverage", "width"]]
-        .to_frame()
-        .T
-    )
+    show(_site_scores(filled["y"][..., new], whole.values[:first], np.flatnonzero(new)))
     _draw(whole, fitted, filled, held_out[1], path, seed)
     print(f"\nCRPS is a distance between a value and its forecast, so lower is better. Wrote {path}")
+
+
+def _site_scores(draws: xr.DataArray, values: Array, columns: Array) -> pd.DataFrame:
+    """Score the held-out ``columns`` of ``values`` (time, site), beside the sites to their east and west."""
+    ours = score_draws(draws, values[:, columns])[["rmse", "crps", "coverage", "width"]]
+    errors = (values[:, columns - _LATITUDES] + values[:, columns + _LATITUDES]) / 2 - values[:, columns]
+    rival = {"rmse": np.sqrt((errors**2).mean()), "crps": np.abs(errors).mean()}
+    return pd.DataFrame([{"model": "hamst", **ours}, {"model": "mean of two neighbours", **rival}])
 
 
 def _one_step_draws(fitted: Fit, whole: Panel) -> xr.DataArray:
