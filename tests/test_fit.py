@@ -10,7 +10,10 @@ import hamst_pymc as hamst
 from hamst_pymc.fitting import chains, laplace, run
 from hamst_pymc.fitting.convergence import pareto_k
 from hamst_pymc.model import design, site_space
+from hamst_pymc.numerics.correlation import local_ranges
+from hamst_pymc.numerics.geometry import distances
 from hamst_pymc.runtime import memory
+from hamst_pymc.studies.generators import as_panel
 
 
 def test_parameters_are_recovered_at_irregular_times():
@@ -193,6 +196,18 @@ def test_pareto_k_is_the_tail_index_of_the_weights(draws, threshold):
     uniform = (np.arange(draws) + 0.5) / draws
     assert pareto_k(-0.9 * np.log(uniform)) == (pytest.approx(0.9, abs=0.2), pytest.approx(threshold))
     assert pareto_k(0.9 * np.log(uniform))[0] < 0
+
+
+@pytest.mark.parametrize(("length", "contrast", "flagged"), [(30.0, 0.3, True), (0.4, 0.8, False), (0.5, 0.0, False)])
+def test_laplace_warns_if_the_data_cannot_tell_which_local_ranges_are_the_longer(length, contrast, flagged):
+    rng = np.random.default_rng(0)
+    coords = rng.random((12, 2))
+    ranges, overlap = local_ranges(length * np.exp(contrast * np.sign(coords[:, 0] - 0.5)), 2)
+    values = rng.multivariate_normal(
+        np.zeros(12), overlap * np.exp(-distances(coords) / ranges) + 0.02 * np.eye(12), 80
+    )
+    fit = quick_fit(as_panel(values, coords), variant="gp", stationary=False, method="laplace", draws=40)
+    assert any("second mode" in problem for problem in fit.problems) == flagged
 
 
 def test_a_laplace_fit_that_is_rough_only_in_its_noises_says_so_without_a_warning():

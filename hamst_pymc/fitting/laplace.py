@@ -8,7 +8,13 @@ import xarray as xr
 from hamst_pymc.data.panel import has_data
 from hamst_pymc.fitting.convergence import pareto_k
 from hamst_pymc.fitting.groups import log_likelihood
-from hamst_pymc.fitting.laplace_checks import approximation_problems, flawed_effects, score_loss
+from hamst_pymc.fitting.laplace_checks import (
+    TWO_MODES,
+    approximation_problems,
+    flawed_effects,
+    has_mirror_mode,
+    score_loss,
+)
 from hamst_pymc.model.build import MISSING, model_of
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import as_dataset
@@ -73,6 +79,8 @@ def approximate(
             with thread_mapper(cores) as threads:
                 flawed = flawed_effects(target, metric, threads)
         problems += approximation_problems(k, loss, flawed)
+    if dense and has_mirror_mode(target, start):
+        problems.append(TWO_MODES)
     if start.distance > _MAX_DISTANCE:
         problems.append(f"The optimiser stopped {start.distance:.0f} sds from the mode. Use method='sample'.")
     return {"posterior": posterior, "sample_stats": stats, "log_likelihood": pointwise}, problems

@@ -70,7 +70,7 @@ def forecast_table(
         panel = read_panel(folder / f"{name}.csv").isel(time=slice(total))
         table = backtest(panel, chosen(_MODELS, only or RIVALS), train=train, **options, **keywords)
         tables.append(table.assign(panel=name, flagged=table["problems"] != ""))
-    scores = ["log_score", "log_score_diff", "log_score_diff_se", "crps", "rmse", "coverage", "width"]
+    scores = ["log_score", "log_score_diff", "log_score_diff_se", "crps", "crps_diff_se", "rmse", "coverage", "width"]
     return pd.concat(tables)[["panel", "horizon", "model", *scores, "flagged"]]
 
 
@@ -108,7 +108,8 @@ def site_table(folder: Path, executor: Executor, only: list[str] | None = None, 
             panel, models, horizons=(), held_out_sites=sites, executor=executor, random_seed=1, **options, **keywords
         )
         tables.append(table.assign(panel=name, flagged=table["problems"] != ""))
-    return pd.concat(tables)[["panel", "model", "n", "rmse", "mae", "crps", "coverage", "width", "flagged"]]
+    scores = ["rmse", "mae", "crps", "crps_diff_se", "coverage", "width"]
+    return pd.concat(tables)[["panel", "model", "n", *scores, "flagged"]]
 
 
 def _prepared(name: str, folder: Path) -> tuple[Panel, list[Any]]:
@@ -129,7 +130,7 @@ def alaska_panels(folder: Path) -> dict[str, Panel]:
     """Return Alaska's annual temperatures as they are, and as the paper analyses them."""
     return {
         "Alaska": read_panel(folder / "alaska_annual.csv"),
-        "Alaska, less each site's trend": _prepared("alaska", folder)[0],
+        "Alaska, detrended": _prepared("alaska", folder)[0],
     }
 
 
