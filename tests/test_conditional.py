@@ -157,3 +157,14 @@ def test_what_would_silently_go_wrong_is_named():
         HamiltonianProcess.conditional("early", trending)
         with pytest.raises(NotImplementedError, match=r"Add it after pm\.sample"):
             model.logp()
+
+
+@pytest.mark.parametrize("sigma2", [0.0, 1e-4])
+def test_a_process_with_no_noise_in_its_momentum_can_be_forecast(sigma2):
+    coords, data = np.random.default_rng(0).random((12, 2)), np.full((30, 12), 2.0)
+    with pm.Model():
+        y = HamiltonianProcess("y", coords=coords, alpha=0.1, beta=0.5, sigma2=sigma2, nugget_y=0.3, observed=data)
+        HamiltonianProcess.conditional("later", y, steps=1)
+        errors = pooled(drawn([{}] * 400, "later")[0]).reshape(-1) - 0.5 * 2.0
+    assert_mean(errors, 0.0)
+    assert_mean(errors**2, 0.3)

@@ -57,6 +57,14 @@ def test_one_seed_gives_the_same_draws_on_one_core_and_two(panel, context):
     assert not np.array_equal(*one["posterior"]["alpha"])
 
 
+def test_every_step_returns_arrays_and_no_scalars(model):
+    point = model.initial_point()
+    for step in (hamst.CollapsedStep(model=model), hamst.VarianceStep(model=model), hamst.MomentumStep(model=model)):
+        for _ in range(5):
+            point = step.step(point)[0]
+            assert all(isinstance(value, np.ndarray) for value in point.values()), step.name
+
+
 def test_a_restored_state_gives_the_same_next_point(model):
     sweep = pm.step_methods.CompoundStep(default_steps(model))
     sweep.setup_chain(np.random.default_rng(1), 100, 10)

@@ -84,9 +84,9 @@ class DesignStep(Step):
         """Return the next point and this step's statistics."""
         with one_blas_thread():
             changes, stats = self.update(point)
-        return point | {
-            self.keys[name]: np.reshape(value, np.shape(point[self.keys[name]])) for name, value in changes.items()
-        }, [stats]
+        # PyMC's compiled functions take arrays, and fail on NumPy's scalars.
+        moved = {self.keys[name]: np.asarray(value) for name, value in changes.items()}
+        return point | {key: value.reshape(np.shape(point[key])) for key, value in moved.items()}, [stats]
 
     def update(self, point: Point) -> tuple[dict[str, Any], dict[str, Any]]:
         """Return the new unconstrained values, by variable name, and the statistics."""
