@@ -140,3 +140,12 @@ def test_released_files_still_mean_the_same(name, tmp_path):
     )
     np.testing.assert_allclose(recomputed["y"], fit.idata["log_likelihood"]["y"], rtol=1e-7)
     assert np.isfinite(fit.forecast(2)["y"]).all() and np.isfinite(fit.predict(PLACE)["y"]).all()
+
+
+def test_a_released_file_of_an_updated_fit_goes_on_from_its_last_time():
+    fit = hamst.load(RELEASED / "format2_updated.nc")
+    design, stored = hamst.fitting.fit.design_of_fit(fit), fit.idata["log_likelihood"]["y"]
+    recomputed = hamst.fitting.groups.log_likelihood(design, fit.idata["posterior"].to_dataset())["y"]
+    np.testing.assert_allclose(recomputed[..., :-4], stored, rtol=1e-7)
+    np.testing.assert_allclose(recomputed[..., -4:], fit.idata["new_log_likelihood"]["y"], rtol=1e-7)
+    assert fit.forecast(1)["time"][0] == fit.panel.times[-1] + pd.DateOffset(months=1)

@@ -1,4 +1,4 @@
-"""Scores and times: python approximations.py laplace | blocks | grid [TIMES] | patch | thinned [--no-parts]"""
+"""Scores and times: python approximations.py blocks | grid [TIMES] | patch | thinned [--no-parts]"""
 
 import warnings
 
@@ -21,18 +21,6 @@ def score(label, panel, train, **options):
     table["width over RMSE"] = table["width"] / table["rmse"]
     shown = table.loc[[label, "pooled AR(1)", "ridge VAR"], ["crps", "log_score", "coverage", "width over RMSE"]]
     print(f"{shown.round(4)}\nfit {seconds[0]:.1f} s, peak {peak_gb():.2f} GB. {table['problems'].iloc[0]}", flush=True)
-
-
-def laplace():
-    cases = {
-        "paper-sized": (real_panel("sst40").isel(time=slice(219), site=slice(30)), 99, {}),
-        "alaska_annual": (real_panel("alaska_annual"), 55, {"trend": True}),
-        "ny_ozone": (real_panel("ny_ozone"), 48, {"transform": "sqrt"}),
-    }
-    hamst.fit(cases["ny_ozone"][0], draws=9, tune=9, cores=1, progressbar=False)  # loads the kernels
-    for name, (panel, train, options) in cases.items():
-        for method in ("laplace", "sample"):
-            score(f"{name}, {method}", panel, train, method=method, **options)
 
 
 def blocks():
@@ -66,4 +54,4 @@ def thinned():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", hamst.ConvergenceWarning)
-    {"laplace": laplace, "blocks": blocks, "grid": grid, "patch": patch, "thinned": thinned}[ARGUMENTS[0]]()
+    {"blocks": blocks, "grid": grid, "patch": patch, "thinned": thinned}[ARGUMENTS[0]]()
