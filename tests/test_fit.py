@@ -210,6 +210,19 @@ def test_laplace_warns_if_the_data_cannot_tell_which_local_ranges_are_the_longer
     assert any("second mode" in problem for problem in fit.problems) == flagged
 
 
+def test_laplace_lets_a_static_covariate_trade_off_against_the_sites_levels():
+    rng, n_sites, n_times = np.random.default_rng(0), 15, 200
+    heights, levels = rng.normal(size=(2, n_sites))
+    panel = as_panel(2 * heights + levels + 0.3 * rng.normal(size=(n_times, n_sites)), rng.random((n_sites, 2)))
+    panel = replace(panel, covariates={"height": np.tile(heights, (n_times, 1))})
+    priors = {"site_effect_smooth_sd": 1e-3, "site_effect_rough_sd": 1 / panel.values.std()}
+    fit = quick_fit(panel, variant="gp", covariates=["height"], priors=priors, method="laplace", draws=1000)
+    # The levels are all but known, so this is a regression on 15 values, whose errors have a known sd.
+    error_sd = priors["site_effect_rough_sd"] * fit.idata.attrs["scale"]
+    expected = error_sd / np.sqrt(((heights - heights.mean()) ** 2).sum())
+    assert fit.effects().loc["height", "sd"] == pytest.approx(expected, rel=4 / np.sqrt(2 * 1000))
+
+
 def test_a_laplace_fit_that_is_rough_only_in_its_noises_says_so_without_a_warning():
     fit = hamst.fit(simulated_panel(12, 80), method="laplace", trend=True, random_seed=1)
     assert fit.idata["sample_stats"].attrs["pareto_k"] > 0.7 and not fit.problems

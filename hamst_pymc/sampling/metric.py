@@ -7,6 +7,7 @@ import numpy as np
 from hamst_pymc.numerics.compiled import Array
 
 _PRIOR_STATES = 50.0  # how many states the old metric counts for in an update
+_FLATTEST = 0.1  # of the usual least curvature, along a ridge
 
 
 class Metric(NamedTuple):
@@ -49,10 +50,21 @@ def aligned_root(covariance: Array) -> Array:
     return sds[:, None] * matrix_power(covariance / np.outer(sds, sds), 0.5)
 
 
-def from_curvature(head: Array, tail: Array, widest: float) -> Metric:
-    """Whiten by minus the Hessian, letting no standard deviation exceed ``widest``."""
-    floor = widest**-2
-    return Metric.of(matrix_power(head, -0.5, floor), np.maximum(tail, floor) ** -0.5)
+def from_curvature(head: Array, tail: Array, widest: float, linear: slice | None = None) -> Metric:
+    """Whiten by minus the Hessian, letting no standard deviation exceed ``widest``.
+
+    The rest may follow the ``linear`` coordinates however far: a covariate that is constant in time trades off
+    against the sites' levels along a straight ridge, which is many of their sds long.
+    """
+    floor, head = widest**-2, (head + head.T) / 2
+    if linear is None:
+        return Metric.of(matrix_power(head, -0.5, floor), np.maximum(tail, floor) ** -0.5)
+    rest = np.delete(np.arange(len(head)), linear)
+    block, root = np.ix_(rest, rest), np.zeros_like(head)
+    follows = -matrix_power(head[block], -1.0, _FLATTEST * floor) @ head[rest, linear]
+    root[linear, linear] = matrix_power(head[linear, linear] + head[linear, rest] @ follows, -0.5, _FLATTEST * floor)
+    root[block], root[rest, linear] = matrix_power(head[block], -0.5, floor), follows @ root[linear, linear]
+    return Metric.of(root, np.maximum(tail, floor) ** -0.5)
 
 
 class Moments(NamedTuple):

@@ -66,7 +66,7 @@ def warm_start(target: Target, mapper: Mapper = map, given: Values | None = None
             break
     dense = coordinates.n_lasting <= MAX_DENSE
     head = curvature(target, state, coordinates.n_lasting if dense else coordinates.n_leading, mapper)
-    metric = from_curvature(head, np.ones(target.size - len(head)), _WIDEST)
+    metric = from_curvature(head, np.ones(target.size - len(head)), _WIDEST, coordinates.slices.get("coefficient"))
     distance = float(np.abs(metric.pull(state.gradient)[: coordinates.size]).max(initial=0.0))
     centre = np.append(state.position[: coordinates.size], tilt)
     if dense and coordinates.n_global:
