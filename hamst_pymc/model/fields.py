@@ -68,7 +68,8 @@ class Shocks:
 
     def register(self, p: Values) -> Any:
         """Add the shocks to the current model."""
-        return pm.InverseGamma(self.name, alpha=p["dof"] / 2, beta=p["dof"] / 2, dims="time")
+        # With the size taken from dates, PyMC would think at each prediction that they had changed, and warn.
+        return pm.InverseGamma(self.name, alpha=p["dof"] / 2, beta=p["dof"] / 2, shape=self.size, dims="time")
 
     @staticmethod
     def law(p: Values) -> ShockLaw:
