@@ -10,14 +10,16 @@ import pytensor.tensor as pt
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import linalg, stats
 from support import SPATIAL, assert_mean, interpreted
 
+from hamst_pymc.fitting.convergence import array_stats, largest_rhat
 from hamst_pymc.model.parameters import system_for
 from hamst_pymc.numerics import dense, geometry
 from hamst_pymc.numerics.blocks import ordered_blocks
 from hamst_pymc.numerics.correlation import Shape, local_ranges
 from hamst_pymc.numerics.force import expanded_force
+from hamst_pymc.numerics.lagged import PrecisionRows
 from hamst_pymc.numerics.nested_basis import nested_modes
 from hamst_pymc.numerics.potential import force_covariance
 from hamst_pymc.numerics.simd import is_finite
@@ -111,13 +113,39 @@ def test_the_persistent_force_fades_and_does_not_repeat():
     assert np.abs(expanded_force(np.array([-50, -2.0, 2.0, 4.0, 9.0]), np.ones(20), 2.0)).max() < 1e-20
 
 
+@given(st.integers(1, 9), st.integers(1, 4), st.integers(0, 99))
+def test_rows_of_an_autoregressions_precision_are_those_of_the_dense_one(n_times, n_sites, seed):
+    rng = np.random.default_rng(seed)
+    lags, roots = rng.normal(size=(4, n_sites, n_sites)) / 3, rng.normal(size=(2, n_sites, n_sites))
+    lags[0], (usual, first) = np.eye(n_sites), roots @ roots.mT + np.eye(n_sites)
+    mask = rng.random((n_times, n_sites)) < 0.5
+    mask[rng.integers(n_times), 0] = True
+    shifts = sum(np.kron(np.eye(n_times, k=-lag), matrix) for lag, matrix in enumerate(lags))
+    whole = (shifts.T @ linalg.block_diag(first, *[usual] * (n_times - 1)) @ shifts)[mask.ravel()]
+    rows, values, cells = PrecisionRows(lags, usual, first, mask), rng.normal(size=mask.shape), rng.random(mask.sum())
+    np.testing.assert_allclose(rows.apply(values), whole @ values.ravel(), atol=1e-10)
+    np.testing.assert_allclose(rows.apply_transposed(cells).ravel(), cells @ whole, atol=1e-10)
+    solved = linalg.cho_solve_banded((rows.factor(), False), cells)
+    np.testing.assert_allclose(whole[:, mask.ravel()] @ solved, cells, atol=1e-8)
+
+
+@pytest.mark.parametrize("fault", ["none", "shifted", "wider", "drifting"])
+def test_the_largest_rhat_among_many_entries_is_arvizs(fault):
+    rng = np.random.default_rng(0)
+    draws = rng.standard_cauchy((2, 150, 300)).repeat(2, axis=1)  # with ties, as after rejections
+    faults = {"shifted": draws[0, :, 207] + 1, "wider": draws[0, :, 207] * 3, "none": draws[0, :, 207]}
+    draws[0, :, 207] = faults.get(fault, draws[0, :, 207] + np.linspace(-3, 3, 300))
+    assert largest_rhat(draws) == array_stats().rhat(draws, chain_axis=0, draw_axis=1).max()
+
+
 def test_gap_map_whitens_a_linear_model():
     rng, n_times = np.random.default_rng(0), 12
     system = system_for(SPATIAL, rng.random((3, 2)), n_times, None)
     values, gaps = rng.normal(size=(n_times, 3)), rng.random((n_times, 3)) < 0.4
-    gap_map = GapMap(*autoregression(system, values, 0.1 * rng.normal(size=(3, 3))), system.start_y, gaps, gaps)
-    shifts = sum(np.kron(np.eye(n_times, k=-lag), matrix) for lag, matrix in enumerate(gap_map.lags))
-    weights = np.kron(np.eye(n_times), gap_map.precision)
+    lags, precision = autoregression(system, values, 0.1 * rng.normal(size=(3, 3)))
+    gap_map = GapMap(lags, precision, system.start_y, gaps, gaps)
+    shifts = sum(np.kron(np.eye(n_times, k=-lag), matrix) for lag, matrix in enumerate(lags))
+    weights = np.kron(np.eye(n_times), precision)
     weights[:3, :3] = np.linalg.inv(system.start_y)
     normals = rng.normal(size=gaps.sum())
     energies = []

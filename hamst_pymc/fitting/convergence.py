@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import ndtri
 
 from hamst_pymc.model.build import MISSING
 from hamst_pymc.model.fields import Shocks
@@ -16,6 +17,8 @@ MAX_GAP_RHAT = 1.05
 MIN_ESS = 400
 _MAX_DIVERGING = 0.01
 _FEWEST_DRAWS = 8
+_SUSPECTS = 10
+_CHUNK = 128  # entries that are ranked at once
 _AIM = 1.25  # times the draws that would just pass, so that another round is seldom needed
 # These are so many that the largest R-hat would often pass the stricter limit by chance.
 _TRANSIENT = {MISSING: "a gap", Shocks.name: "a shock"}
@@ -41,10 +44,30 @@ def pareto_k(log_weights: np.ndarray) -> tuple[float, float]:
     return float(array_stats().psislw(log_weights.max() - log_weights, r_eff=1.0)[1]), float(threshold)
 
 
-def _rhat(values: np.ndarray) -> np.ndarray:
+def _spread_between_halves(values: np.ndarray) -> np.ndarray:
+    """Return a number (entry,) that orders the entries of ``values`` (chain, draw, entry) as their R-hat does.
+
+    It is the variance between the chains' halves of the normal scores, plain or folded, with ties broken anyhow.
+    """
+    length = values.shape[1] // 2
+    rows = np.moveaxis(np.concatenate([values[:, :length], values[:, -length:]]), 2, 0).reshape(values.shape[2], -1)
+    normals, scores = ndtri((np.arange(rows.shape[1]) + 0.5) / rows.shape[1]), np.empty(rows.shape)
+    order = rows.argsort()
+    medians, spreads = np.take_along_axis(rows, order[:, [rows.shape[1] // 2]], 1), []
+    for own in (order, np.abs(rows - medians).argsort()):
+        np.put_along_axis(scores, own, normals, 1)
+        spreads.append(scores.reshape(len(rows), -1, length).mean(axis=2).var(axis=1))
+    return np.maximum(*spreads)
+
+
+def largest_rhat(values: np.ndarray) -> float:
+    """Return ArviZ's largest R-hat of ``values`` (chain, draw, entry). It is slow, so it sees only the suspects."""
     if len(values) == 1:  # one chain is judged by its halves
         values = values[0, : values.shape[1] // 2 * 2].reshape(2, -1, *values.shape[2:])
-    return array_stats().rhat(values, chain_axis=0, draw_axis=1)
+    if (count := values.shape[2]) > _SUSPECTS:
+        spreads = [_spread_between_halves(values[..., first : first + _CHUNK]) for first in range(0, count, _CHUNK)]
+        values = values[..., np.concatenate(spreads).argsort()[-_SUSPECTS:]]
+    return float(array_stats().rhat(values, chain_axis=0, draw_axis=1).max())
 
 
 def _moving(variable: xr.DataArray) -> np.ndarray:
@@ -72,12 +95,12 @@ class Mixing:
     @cached_property
     def rhat(self) -> pd.Series:
         """The largest R-hat of each parameter."""
-        return self._worst(lambda values: _rhat(values).max(), False)
+        return self._worst(largest_rhat, False)
 
     @cached_property
     def transient_rhat(self) -> pd.Series:
         """The largest R-hat of the gaps, and of the shocks."""
-        return self._worst(lambda values: _rhat(values).max(), True)
+        return self._worst(largest_rhat, True)
 
     @property
     def slowest_share(self) -> float:

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from hamst_pymc.model.equations import Values
-from hamst_pymc.model.interpreter import INTERPRETED, graph_lock
+from hamst_pymc.model.interpreter import graph_lock
 from hamst_pymc.model.priors import Prior
 from hamst_pymc.numerics.compiled import Array
 
@@ -60,7 +60,7 @@ class Additions:
         values = list(self.inputs.values())
         with graph_lock:
             slopes = pt.grad(self._density, values, disconnected_inputs="ignore") if values else []
-            return pm.compile(values, [self._density, *slopes], mode=INTERPRETED, on_unused_input="ignore")
+            return pm.compile(values, [self._density, *slopes], on_unused_input="ignore")
 
     def evaluate(self, unconstrained: Values) -> tuple[float, dict[str, Array]]:
         """Return the log density, and its flat gradient in each of the ``inputs``."""

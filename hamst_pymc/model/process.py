@@ -13,6 +13,7 @@ from hamst_pymc.numerics.blocks import Block, signed_factors
 from hamst_pymc.numerics.compiled import Array, as_floats, run
 from hamst_pymc.numerics.feedback import Feedback, apply_feedback, pull_feedback
 from hamst_pymc.numerics.filter import reusable_tape, up_to
+from hamst_pymc.numerics.gappy_gp import gappy_terms
 from hamst_pymc.numerics.geometry import distances
 from hamst_pymc.numerics.gradient import log_terms_and_gradient
 from hamst_pymc.numerics.innovations import draw_given, select_sites
@@ -156,10 +157,12 @@ class Process:
         with np.errstate(all="ignore"):
             values, summands = np.ascontiguousarray(equations.padded(anomalies)), equations.summands(q, layout)
             system = for_kernels(equations.system(q, layout, np, summands))
-            if equations.latent and counted.all():
+            counted = np.ascontiguousarray(equations.padded(counted), dtype=bool)
+            if equations.latent and counted[1:].all():
                 terms, d_values, d_system = split_filter(system, values, bool(backward))
+            elif equations.latent and not backward:
+                terms, d_values, d_system = run(gappy_terms, system, values, counted), values, system
             else:
-                counted = np.ascontiguousarray(equations.padded(counted), dtype=bool)
                 tape = reusable_tape(values, backward) if backward else np.zeros(0)
                 terms, d_values, d_system = run(log_terms_and_gradient, system, values, counted, tape)
             pulled = equations.pull(q, layout, summands, system, d_system) if backward else {}

@@ -40,11 +40,11 @@ def block_product(blocks: Array, starts: Array, vector: Array, transposed: bool)
     for block in range(len(starts) - 1):
         first, size = starts[block], starts[block + 1] - starts[block]
         for i in range(size):
-            for j in range(i, size):
-                if transposed:
-                    result[first + j] += blocks[corner + i * size + j] * vector[first + i]
-                else:
-                    result[first + i] += blocks[corner + i * size + j] * vector[first + j]
+            total = 0.0  # unsigned indices spare Numba's test for negative ones, which costs more than the product
+            for j in range(0 if transposed else i, i + 1 if transposed else size):
+                where = corner + (j * size + i if transposed else i * size + j)
+                total += blocks[np.uint64(where)] * vector[np.uint64(first + j)]
+            result[first + i] = total
         corner += size * size
     return result
 

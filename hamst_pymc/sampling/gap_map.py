@@ -12,6 +12,7 @@ from scipy import linalg
 
 from hamst_pymc.model.equations import Slopes, Values
 from hamst_pymc.numerics.compiled import Array, run
+from hamst_pymc.numerics.lagged import PrecisionRows
 from hamst_pymc.numerics.potential import force_covariance
 from hamst_pymc.numerics.system import System
 from hamst_pymc.numerics.truncation import bounded_solve, free_normals, pull_bounded
@@ -66,63 +67,32 @@ class GapMap:
     def __init__(
         self, lags: Array, precision: Array, first: Array, gaps: Array, unseen: Array, censored: Array | None = None
     ) -> None:
-        self.lags, self.precision, self.gaps, self.unseen = lags, precision, gaps, unseen
-        self.rows, self.stacked = np.nonzero(gaps)[0], np.vstack([lag.T for lag in lags])
+        self.gaps, self.unseen, self.rows = gaps, unseen, np.nonzero(gaps)[0]
         self.bounded = np.zeros(len(self.rows), dtype=bool) if censored is None else censored[gaps]
-        self.touched = np.flatnonzero(np.convolve(unseen.any(axis=1), np.ones(len(lags)))[: len(unseen)])
-        self.first_precision = np.linalg.inv(lags[0] @ first @ lags[0])
-        self.unseen_factor, self.gap_factor = self._factorise(unseen), self._factorise(gaps)
+        self._law, self._is_gap = (lags, precision, np.linalg.inv(lags[0] @ first @ lags[0])), gaps[unseen]
+        self.unseen_rows = PrecisionRows(*self._law, unseen)
+        self.unseen_factor = self.unseen_rows.factor()
+        self.gap_factor = self.unseen_factor if self._is_gap.all() else PrecisionRows(*self._law, gaps).factor()
         self.own_block = (lags.mT @ precision @ lags).sum(axis=0)
         self.steering: Steering | None = None
 
-    def _factorise(self, mask: Array) -> Array:
-        rows, sites = np.nonzero(mask)
-        width = int((np.searchsorted(rows, rows + N_LAGS, side="right") - np.arange(len(rows))).max())
-        pairs = (self.lags.transpose(0, 2, 1) @ self.precision)[:, None] @ self.lags
-        opening = self.lags[0] @ self.first_precision @ self.lags[0] - pairs[0, 0]
-        band = np.zeros((width, len(rows)))
-        for offset in range(width):
-            early, late = slice(0, len(rows) - offset), slice(offset, None)
-            lag, i, j = rows[late] - rows[early], sites[early], sites[late]
-            band[-1 - offset, late] = np.where(rows[late] == 0, opening[i, j], 0.0)
-            for ahead in range(N_LAGS + 1):
-                counts = (lag + ahead <= N_LAGS) & (rows[late] + ahead < len(mask))
-                band[-1 - offset, late] += counts * pairs[np.minimum(lag + ahead, N_LAGS), ahead, i, j]
-        return np.asfortranarray(linalg.cholesky_banded(band))
-
-    def _apply_precision(self, values: Array) -> Array:
-        n_times, n_sites = values.shape
-        history = np.zeros((n_times, len(self.lags), n_sites))
-        for lag in range(min(len(self.lags), n_times)):
-            history[lag:, lag] = values[: n_times - lag]
-        # Only the errors that an unseen cell enters matter, to it and to the gradient that it passes on.
-        errors = history[self.touched].reshape(len(self.touched), -1) @ self.stacked
-        weighted = errors @ self.precision
-        if self.touched[0] == 0:
-            weighted[0] = errors[0] @ self.first_precision
-        spread, result = (
-            (weighted @ self.stacked.T).reshape(len(weighted), -1, n_sites),
-            np.zeros((n_times + N_LAGS, n_sites)),
-        )
-        for lag in range(len(self.lags)):
-            result[self.touched + N_LAGS - lag] += spread[:, lag]
-        return result[N_LAGS:]
-
     def _solve_unseen(self, right: Array) -> Array:
-        result = np.zeros_like(right)
-        result[self.unseen] = linalg.lapack.dpbtrs(self.unseen_factor, right[self.unseen])[0]
-        return result
+        return linalg.lapack.dpbtrs(self.unseen_factor, right)[0]
+
+    def _unseen_mean(self, values: Array) -> Array:
+        return -self._solve_unseen(self.unseen_rows.apply(np.where(self.unseen, 0.0, values)))
 
     def _mean(self, values: Array) -> Array:
-        return -self._solve_unseen(self._apply_precision(np.where(self.unseen, 0.0, values)))[self.gaps]
+        return self._unseen_mean(values)[self._is_gap]
 
     def _bounds(self, values: Array, mean: Array, sds: Array) -> Array:
         return np.where(self.bounded, (values[self.gaps] - mean) / sds[self.rows], np.inf)
 
     def pulls(self, values: Array) -> Array:
-        """Return the precision times ``values`` (time, site) with their unseen cells at the mean, near those cells."""
-        known = np.where(self.unseen, 0.0, values)
-        return self._apply_precision(known - self._solve_unseen(self._apply_precision(known)))
+        """Return the precision times ``values`` (time, site) with their unseen cells at the mean."""
+        filled = values.copy()
+        filled[self.unseen] = self._unseen_mean(values)
+        return PrecisionRows(*self._law, np.ones_like(self.unseen)).apply(filled).reshape(values.shape)
 
     def fill(self, q: Values, values: Array, normals: Array, sds: Array) -> Filling:
         """Set the gaps of ``values`` (time, site) in place, from ``normals`` (gap,) and each time's relative sd."""
@@ -170,9 +140,9 @@ class GapMap:
         else:
             d_normals, d_bounds = linalg.lapack.dtbtrs(self.gap_factor, d_departures, trans="T")[0], 0 * scaled
         by_gap = scaled * filling.departures - d_bounds * np.where(self.bounded, filling.bounds, 0.0)
-        d_mean = np.zeros(d_values.shape)
-        d_mean[self.gaps] = (scaled - d_bounds) / sds[self.rows]
-        d_values -= self._apply_precision(self._solve_unseen(d_mean))
+        d_mean = np.zeros(len(self._is_gap))
+        d_mean[self._is_gap] = (scaled - d_bounds) / sds[self.rows]
+        d_values -= self.unseen_rows.apply_transposed(self._solve_unseen(d_mean))
         d_values[self.unseen] = 0.0
         d_values[self.gaps] = d_bounds / sds[self.rows]
         return d_normals, np.bincount(self.rows, by_gap, len(sds))
