@@ -8,6 +8,7 @@ import threading
 from pytensor.compile.mode import Mode
 
 INTERPRETED = Mode(linker="py", optimizer="None")
+SIMPLIFIED = Mode(linker="py", optimizer="fast_compile")  # for a graph that runs with every gradient
 
 # To build or rewrite a graph, PyTensor changes its global flags and changes them back. Two threads that
 # overlap in this would leave them changed.

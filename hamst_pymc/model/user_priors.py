@@ -11,7 +11,7 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 
-from hamst_pymc.model.interpreter import INTERPRETED, graph_lock
+from hamst_pymc.model.interpreter import INTERPRETED, SIMPLIFIED, graph_lock
 from hamst_pymc.model.priors import (
     Dirichlet,
     InverseGamma,
@@ -62,7 +62,7 @@ class UserPrior(Prior):
             slope = pt.grad(value.sum(), z) if variable.owner.op.ndim_supp == 0 else pt.jacobian(value, z)
             centre = np.asarray(model.initial_point(0)[z.name], dtype=float)
             graph = [value, density, pt.grad(density, z), slope]
-            self._compiled[centre.shape] = pm.compile([z], graph, mode=INTERPRETED)
+            self._compiled[centre.shape] = pm.compile([z], graph, mode=SIMPLIFIED)
         self._centres[shape] = centre
         return centre.copy()
 

@@ -23,9 +23,12 @@ def with_a_hyperprior(panel):
 
 if __name__ == "__main__":
     panel = hamst.load_sea_temperatures().isel(site=slice(6))
-    pm.sample(5, tune=5, model=unchanged(panel), quiet=True, compute_convergence_checks=False)  # compiles
     for build in (unchanged, with_a_potential, with_a_hyperprior):
-        settings = {"model": build(panel), "chains": 2, "random_seed": 1, "compute_convergence_checks": False}
-        idata, seconds = timed(lambda settings=settings: pm.sample(1000, quiet=True, **settings))
-        ess, rhat = mixing(idata)
-        print(f"{build.__name__}: {seconds:.0f} s, ESS {ess:.0f}, R-hat {rhat:.3f}, {ess / seconds:.1f} a second")
+        pm.sample(5, tune=5, model=build(panel), quiet=True, compute_convergence_checks=False)  # compiles
+        rates, rhats = [], []
+        for seed in (1, 2):
+            settings = {"model": build(panel), "chains": 2, "cores": 2, "random_seed": seed, "quiet": True}
+            idata, seconds = timed(lambda own=settings: pm.sample(1000, compute_convergence_checks=False, **own))
+            ess, rhat = mixing(idata)
+            rates, rhats = [*rates, f"{ess:.0f} in {seconds:.0f} s is {ess / seconds:.1f}"], [*rhats, rhat]
+        print(f"{build.__name__}: ESS {'; '.join(rates)} a second; R-hat {max(rhats):.3f}")
