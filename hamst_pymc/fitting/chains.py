@@ -27,8 +27,9 @@ from hamst_pymc.sampling.warm_start import prepared
 Groups = dict[str, xr.Dataset]
 
 CHAINS = 2  # whatever the machine, so that a seed gives the same draws everywhere
-DRAWS = 600  # of a chain's first round
-_MOST_ROUNDS = 6  # times the first, for all rounds together
+DRAWS = 600  # of a chain, before its mixing is judged
+_MOST_ROUNDS = 6  # times those, for all rounds together
+_FIRST_ROUND = 0.25  # of those; the chains mix better once they have pooled what they learned
 _GROWTH = (0.25, 1.0)  # the least and the most that a round adds, as a share of the draws so far
 _GRACE_SECONDS = 3.0  # for an executor's chains to hand in their draws after an interrupt
 
@@ -141,6 +142,15 @@ def uses_pymcs_bar(keywords: dict[str, Any]) -> bool:
     return "progressbar_theme" in keywords or isinstance(keywords.get("progressbar"), str)
 
 
+def _more_draws(mixing: Mixing, least: int, most: int) -> int:
+    """Return the length of the next round, for chains that must have between ``least`` and ``most`` draws."""
+    if (so_far := mixing.n_draws) < least:
+        return least - so_far
+    if so_far >= most or not (shortfall := mixing.shortfall()):
+        return 0
+    return min(int(np.ceil(so_far * np.clip(shortfall, *_GROWTH) / 10)) * 10, most - so_far)
+
+
 def run_chains(
     design: Design, rng: np.random.Generator, executor: Executor | None, keywords: dict[str, Any]
 ) -> tuple[Groups, list[str]]:
@@ -149,7 +159,9 @@ def run_chains(
     Unless the user chose ``draws``, chains that have not mixed go on, for as long as their mixing so far calls for.
     """
     settings, entropy = _settings(keywords), int(rng.integers(2**63))
-    most = most_draws(keywords) // settings["chains"]
+    least, most = settings["draws"], most_draws(keywords) // settings["chains"]
+    if not keywords.keys() & {"draws", "trace"}:  # a user's trace would hold only the last round
+        settings["draws"] = int(_FIRST_ROUND * least)
     groups: Groups = {}
     with watching() as watch:
         plan = Plan(*prepared(design, keywords.get("cores", default_cores())))
@@ -168,12 +180,11 @@ def run_chains(
             if not groups:
                 groups = new
             elif sizes["chain"] == settings["chains"]:
-                groups |= {name: _join([groups[name], new[name]], "draw") for name in ("posterior", "sample_stats")}
+                groups |= {name: _join([groups[name], new[name]], "draw") for name in new if "warmup" not in name}
             mixing, n_draws = Mixing(groups["posterior"]), groups["posterior"].sizes["draw"]
-            if watch.interrupted or n_draws >= most or not (shortfall := mixing.shortfall()):
+            if watch.interrupted or not (more := _more_draws(mixing, least, most)):
                 break
-            plan = plan.after(learned, mixing.slowest_share)
-            more = min(int(np.ceil(n_draws * np.clip(shortfall, *_GROWTH) / 10)) * 10, most - n_draws)
+            plan = plan.after(learned, mixing.slowest_share if n_draws >= least else 1.0)
             tune = 0 if plan.tuned else keywords.get("tune", FitStep.default_tune_steps)
             settings |= {"draws": more, "tune": tune, "initvals": _last_draws(design, groups["posterior"])}
     return groups, sampling_problems(groups["sample_stats"], mixing.problems())
