@@ -53,4 +53,4 @@ if __name__ == "__main__":
             axes[row, column].loglog(list(curve), [found[row] for found in curve.values()], "o-", label=label)
             axes[row, column].set(ylabel=quantity, xlabel=("sites", "times")[column] if row else None)
         axes[0, column].legend()
-    figure.savefig(ARGUMENTS[0], dpi=90)
+    figure.savefig(ARGUMENTS[0], dpi=180)
