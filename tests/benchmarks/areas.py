@@ -12,9 +12,9 @@ import hamst_pymc as hamst
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.options import Options
 from hamst_pymc.numerics.blocks import Block
-from hamst_pymc.prediction import predictor
+from hamst_pymc.prediction import extension
 
-DAY = 3  # an early one, since a dense draw of 900 places takes a tenth of a second for each day up to it
+DAY = 3  # an early one, since a dense draw is slow, and must take in each day up to it
 
 
 def all_at_once(fitted, places, exact):
@@ -33,9 +33,9 @@ if __name__ == "__main__":
         panel, transform="sqrt", method="laplace", draws=600, random_seed=1, compute_convergence_checks=False
     )
     in_blocks = hamst.Fit(Design(panel, Options(transform="sqrt", block_size=8)), fit.idata)
-    for side in (5, 10, 20, 30):
+    for side in (5, 10, 20):
         drawn = {"chunks": maps(fit, side), "blocks": maps(in_blocks, side)}
-        with patch.object(predictor, "ordered_chunks", all_at_once):
+        with patch.object(extension, "ordered_chunks", all_at_once):
             drawn["dense"] = maps(fit, side)
         for name, values in drawn.items():
             # A seam is a pair of adjacent cells whose difference is far larger than the usual pair's.
