@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -18,7 +19,9 @@ from support import PLAIN, quick_fit
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import hamst_pymc as hamst
+from hamst_pymc.fitting import chains
 from hamst_pymc.runtime import memory
+from hamst_pymc.runtime.interrupts import watching
 from hamst_pymc.runtime.quiet import ignoring
 
 
@@ -152,17 +155,25 @@ def press_ctrl_c_at(chain, index, seen):
         seen.append(draw.chain)
         if (draw.chain, draw.draw_idx) == (chain, index):
             os.kill(os.getpid(), signal.SIGINT)
+            with watching() as watch:  # the main thread handles the signal in its own time
+                assert any(watch.interrupted or time.sleep(0.01) for _ in range(6000))
 
     return callback
 
 
 @pytest.mark.parametrize("how", ["one core", "two cores", "threads"])
-def test_an_interrupt_ends_every_chain_and_keeps_the_draws(panel, how, keyboard):
+def test_an_interrupt_ends_every_chain_and_keeps_the_draws(panel, how, keyboard, monkeypatch):
+    monkeypatch.setattr(chains, "_GRACE_SECONDS", 300)  # however busy the machine is
     seen = []
     with ThreadPoolExecutor(1) as pool:
         keywords = {"one core": {}, "two cores": {"cores": 2}, "threads": {"executor": pool}}[how]
-        fit = quick_fit(panel, draws=1000, callback=press_ctrl_c_at(0, 40, seen), **keywords, **PLAIN)
-    assert 20 < fit.idata["posterior"].sizes["draw"] < len(seen) < 500
+        fit = quick_fit(panel, draws=1000, tune=10, callback=press_ctrl_c_at(0, 40, seen), **keywords, **PLAIN)
+    # Parallel chains run at their own pace, so the draws to keep follow from how far each had got.
+    assert seen.count(0) == 41 and seen[-1] == 0
+    shorter, longer = sorted(max(seen.count(chain) - 10, 0) for chain in range(2))
+    sizes = fit.idata["posterior"].sizes
+    unseen = sizes["chain"] * sizes["draw"] - max(longer, 2 * shorter)
+    assert 0 <= unseen <= 2  # PyMC records one more draw before the callback can stop it
     assert "interrupted" in fit.problems[0]
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 

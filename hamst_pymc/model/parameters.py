@@ -9,8 +9,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from hamst_pymc.model.checks import check_range
-from hamst_pymc.model.equations import Equations, Layout, Term
-from hamst_pymc.model.parts.noise import TERMS
+from hamst_pymc.model.equations import Equations, Layout
+from hamst_pymc.model.parts.noise import MOMENTUM_FLOOR, TERMS
 from hamst_pymc.model.process import require_finite
 from hamst_pymc.numerics.compiled import Array, as_floats
 from hamst_pymc.numerics.correlation import SMOOTHNESSES
@@ -20,8 +20,6 @@ from hamst_pymc.numerics.leapfrog import leapfrog_paths, random_slope
 from hamst_pymc.numerics.system import System, for_kernels
 
 _SPATIAL = ("field_y", "nugget_y", "field_x", "nugget_x")
-# Without a nugget, the momentum's noise may be singular. It has a density for y even so, but could not be drawn.
-_FLOOR = tuple(Term("noise_x", sizes, constant=1e-11) for sizes in (("sigma2", "eta"), ("field_y",), ("nugget_y",)))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -98,7 +96,8 @@ def lay_out(
             check_range(name, p[name], bool(np.all(gaps == 1)))
     p["mass"] = (p["mass"] if hasattr(p["mass"], "owner") else np.asarray(p["mass"])) * np.ones(len(points))
     terms = TERMS["spatial" if given.keys() & set(_SPATIAL) else "paper"]
-    equations = Equations(terms + _FLOOR * (terms is TERMS["spatial"] and "nugget_x" not in given), p["smoothness"])
+    floor = MOMENTUM_FLOOR if terms is TERMS["spatial"] and "nugget_x" not in given else ()
+    equations = Equations(terms + floor, p["smoothness"])
     return equations, Layout(points, gaps), {name: value for name, value in p.items() if name in equations.names}
 
 

@@ -34,6 +34,10 @@ TERMS = {
         *_START,
     ),
 }
+# Without a nugget, the momentum's noise may be singular. It has a density for y even so, but could not be drawn.
+MOMENTUM_FLOOR = tuple(
+    Term("noise_x", sizes, constant=1e-11) for sizes in (("sigma2", "eta"), ("field_y",), ("nugget_y",))
+)
 _SHARES = {"sigma2": 2.0, "field_y": 3.0, "nugget_y": 2.0, "field_x": 3.0, "nugget_x": 2.0}
 # As a nugget nears zero, the data cease to inform the sites' factors on it. Chains mix slowly across that change.
 _WITH_SITE_NOISE = {"nugget_y": 4.0, "nugget_x": 4.0}
