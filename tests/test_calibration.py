@@ -14,6 +14,7 @@ from hamst_pymc.model.options import every_part
 from hamst_pymc.model.priors import InverseGamma, LogitNormal, LogNormal, Normal
 from hamst_pymc.numerics.potential import force_covariance
 from hamst_pymc.sampling.registry import default_steps
+from hamst_pymc.sampling.slides import Trail, slides_for
 
 LIMIT = 4.5  # Monte Carlo standard errors, over about a hundred statistics
 SWEEPS = 1200
@@ -77,13 +78,26 @@ def statistics(step, point):
     return np.concatenate([main, main**2, hidden, hidden**2, links])
 
 
-def largest_z(model, momentum_step=None):
+def some_slides(step, rng):
+    """Any curve must be exact, so these are learned from a normal at the mode."""
+    metric, centre = step.start.metric, step.start.state.position
+    positions = np.array([centre + metric.push(rng.standard_normal(len(centre))) for _ in range(200)])
+    gradients, size = np.array([step.target(position)[1] for position in positions]), len(metric.head)
+    trail = Trail(np.tile(positions[:, :size], (2, 1)), np.tile(gradients[:, :size], (2, 1)), np.zeros(size), 1)
+    return slides_for(trail, metric, step.target.coordinates)[:2]
+
+
+def largest_z(model, momentum_step=None, slides=False):
     design, rng = design_of(model), np.random.default_rng(0)
     steps = default_steps(model)
     steps = [momentum_step(model=model) if momentum_step and step.name == "momentum" else step for step in steps]
-    next(step for step in steps if step.name == "collapsed").path_length = 1.8
+    collapsed = next(step for step in steps if step.name == "collapsed")
+    collapsed.path_length = 1.8
     sweep, reader, observed = pm.step_methods.CompoundStep(steps), steps[0], ~design.missing
     sweep.setup_chain(rng, 0, SWEEPS)
+    if slides:
+        collapsed.slides = some_slides(collapsed, rng)
+        assert collapsed.slides[0].mixing.size
     with interpreted():
         point = model.initial_point()
         rvs = [rv for rv in model.free_RVs if rv.name not in ("x", "y_unobserved")]
@@ -137,6 +151,10 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_the_sampler_leaves_the_joint_distribution_unchanged(name):
     assert largest_z(tiny_model(**MODELS[name])) < LIMIT
+
+
+def test_so_it_does_with_slides():
+    assert largest_z(tiny_model(), slides=True) < LIMIT
 
 
 def test_the_papers_conditional_fails_that_test():

@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
-from support import PLAIN, SPATIAL, long_table, quick_fit, simulated_panel
+from support import PLAIN, SPATIAL, interpreted, long_table, quick_fit, simulated_panel
 
 import hamst_pymc as hamst
 from hamst_pymc.fitting import chains, laplace, run
@@ -43,6 +43,15 @@ def test_default_chains_go_on_while_they_have_not_converged(panel, monkeypatch):
     assert fit.idata["posterior"].sizes["draw"] == fit.idata["log_likelihood"].sizes["draw"] == 120
     assert len(np.unique(fit.idata["posterior"]["x"][..., 0, 0])) == 240
     assert len(starts) == 1 and "learned" not in fit.idata["sample_stats"]
+
+
+def test_a_users_trace_is_said_to_lack_the_earlier_rounds(panel, monkeypatch, caplog):
+    monkeypatch.setattr(chains, "DRAWS", 10)
+    with interpreted():
+        trace = pm.backends.NDArray(model=hamst.build_model(panel, variant="gp"))
+    fit = quick_fit(panel, draws=None, chains=1, trace=trace, variant="gp")
+    assert fit.idata["posterior"].sizes["draw"] == 60
+    assert caplog.text.count("your trace keeps only their last round") == 1
 
 
 def test_an_interrupted_fit_keeps_its_draws(panel):

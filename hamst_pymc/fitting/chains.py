@@ -18,7 +18,7 @@ from hamst_pymc.model.interpreter import INTERPRETED, graph_lock
 from hamst_pymc.model.pymc_internals import NO_DRAWS
 from hamst_pymc.runtime.interrupts import Watch, await_all, checkpoint, watching
 from hamst_pymc.runtime.progress import stage
-from hamst_pymc.runtime.quiet import quiet_pymc
+from hamst_pymc.runtime.quiet import log, quiet_pymc
 from hamst_pymc.runtime.threads import default_cores, one_blas_thread
 from hamst_pymc.sampling.points import quick_trace
 from hamst_pymc.sampling.precision import choose_precision
@@ -181,10 +181,12 @@ def run_chains(
                 groups = new
             elif sizes["chain"] == settings["chains"]:
                 groups |= {name: _join([groups[name], new[name]], "draw") for name in new if "warmup" not in name}
-            mixing, n_draws = Mixing(groups["posterior"]), groups["posterior"].sizes["draw"]
+            mixing = Mixing(groups["posterior"])
             if watch.interrupted or not (more := _more_draws(mixing, least, most)):
                 break
-            plan = plan.after(learned, mixing.slowest_share if n_draws >= least else 1.0)
+            if "trace" in keywords and not attempt:
+                log.warning("The chains need more draws, and your trace keeps only their last round. Set draws=.")
+            plan = plan.after(learned)
             tune = 0 if plan.tuned else keywords.get("tune", FitStep.default_tune_steps)
             settings |= {"draws": more, "tune": tune, "initvals": _last_draws(design, groups["posterior"])}
     return groups, sampling_problems(groups["sample_stats"], mixing.problems())

@@ -102,11 +102,6 @@ class Mixing:
         """The largest R-hat of the gaps, and of the shocks."""
         return self._worst(largest_rhat, True)
 
-    @property
-    def slowest_share(self) -> float:
-        """The slowest parameter's effective draws for each draw."""
-        return float(self.ess.min() / (self.n_chains * self.n_draws)) if self.n_draws >= _FEWEST_DRAWS else 1.0
-
     def shortfall(self) -> float:
         """Estimate the draws that are still needed, as a share of those so far; zero if the checks are passed.
 

@@ -7,16 +7,15 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from pymc.step_methods.compound import Competence
 
-from hamst_pymc.sampling.adaptation import Adaptation
-from hamst_pymc.sampling.collapsed_step import CollapsedStep, usual_path_length
-from hamst_pymc.sampling.metric import Metric, Moments, refine
+from hamst_pymc.sampling.adaptation import Adaptation, Experience
+from hamst_pymc.sampling.collapsed_step import CollapsedStep
+from hamst_pymc.sampling.metric import Metric, refine
 from hamst_pymc.sampling.points import Point
+from hamst_pymc.sampling.slides import Slide, slides_for
 from hamst_pymc.sampling.target import Target
 from hamst_pymc.sampling.warm_start import WarmStart
 
 LEARNED = "learned"  # the statistic in which a chain's last draw brings its `Adaptation` back
-_SLOW = 0.25  # effective draws for each draw, below which longer paths pay
-_LONGEST_PATH = 4.7
 
 
 class Plan(NamedTuple):
@@ -24,31 +23,26 @@ class Plan(NamedTuple):
 
     target: Target
     start: WarmStart
-    metric: Metric | None = None  # these three come from the rounds before
+    metric: Metric | None = None  # these come from the rounds before
     step_size: float = 0.0
-    moments: Moments | None = None
-    stretch: float = 1.0  # of the usual path
+    experience: Experience | None = None
+    slides: Sequence[Slide] = ()
 
     @property
     def tuned(self) -> bool:
         """Whether the chains can go on without tuning."""
         return self.metric is not None
 
-    def after(self, learned: Sequence[Adaptation | None], slowest_share: float) -> "Plan":
-        """Return the next round's plan, with one metric from all that the chains have ``learned``.
-
-        A direction that is wider than the metric knows is explored by diffusion, so its ESS grows as the square of
-        the path's length.
-        """
-        plan = self._replace(stretch=self.stretch * float(np.sqrt(max(_SLOW / max(slowest_share, 1e-3), 1.0))))
-        sums = [own.moments() if own else None for own in learned]
+    def after(self, learned: Sequence[Adaptation | None]) -> "Plan":
+        """Return the next round's plan, with one metric and its slides from all that the chains have ``learned``."""
+        sums = [own.experience() if own else None for own in learned]
         if any(own is None for own in sums):  # a chain had coordinates of its own, or never moved
-            return plan._replace(metric=None)
-        moments = reduce(Moments.plus, filter(None, [self.moments, *sums]))
+            return self._replace(metric=None)
+        seen = reduce(Experience.plus, filter(None, [self.experience, *sums]))
         step_size = float(np.mean([own.step_size for own in learned if own]))
-        return plan._replace(
-            metric=refine(self.metric or self.start.metric, moments), step_size=step_size, moments=moments
-        )
+        metric = refine(self.metric or self.start.metric, seen.moments)
+        slides = slides_for(seen.trail, metric, self.target.coordinates)
+        return self._replace(metric=metric, step_size=step_size, experience=seen, slides=slides)
 
 
 class FitStep(CollapsedStep):
@@ -61,8 +55,8 @@ class FitStep(CollapsedStep):
         return super().__new__(cls, **keywords)
 
     def __init__(self, plan: Plan, **keywords: Any) -> None:
-        self.plan, length = plan, min(usual_path_length(plan.target.design) * plan.stretch, _LONGEST_PATH)
-        super().__init__(**{"path_length": length} | keywords)
+        self.plan = plan
+        super().__init__(**keywords)
 
     @classmethod
     def competence(cls, var: Any, has_grad: bool) -> Competence:
@@ -79,6 +73,7 @@ class FitStep(CollapsedStep):
         self.sweeps_left, self.keeps_observing = tune + draws, True
         if self.plan.metric is not None:
             self.adaptation.metric, self.adaptation.step_size = self.plan.metric, self.plan.step_size
+            self.slides = list(self.plan.slides)
 
     def update(self, point: Point) -> tuple[dict[str, Any], dict[str, Any]]:
         """Return the new parameters and gaps, and the statistics."""

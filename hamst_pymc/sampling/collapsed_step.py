@@ -18,6 +18,7 @@ from hamst_pymc.sampling.coordinates import Coordinates
 from hamst_pymc.sampling.hmc import transition
 from hamst_pymc.sampling.points import Point, changed_start, usual_start
 from hamst_pymc.sampling.precision import choose_precision
+from hamst_pymc.sampling.slides import Slide, slides_for
 from hamst_pymc.sampling.target import Spot, Target
 from hamst_pymc.sampling.warm_start import WarmStart, warm_start
 
@@ -29,7 +30,7 @@ _JUMPS_PER_ROW = 0.25  # so that the jumps of one sweep cost about as much as on
 _JUMP_SIZES = (0.3, 1.0)  # in sds of the anomalies
 
 
-def usual_path_length(design: Design) -> float:
+def _usual_path_length(design: Design) -> float:
     """Return the default mean length of a path."""
     return _LONG_PATH if design.options.site_noise and design.options.variant != "gp" else _PATH
 
@@ -39,6 +40,7 @@ class CollapsedState(StepMethodState):
     """All that changes while a chain runs."""
 
     adaptation: Adaptation
+    slides: list[Slide]
     tune: bool
     divergences: int
     latest: Spot | None
@@ -48,7 +50,8 @@ class CollapsedStep(DesignStep):
     """Move every parameter and gap by Hamiltonian Monte Carlo on the Kalman filter's likelihood.
 
     It then redraws the momentum, so that any step may follow. A chain starts near the posterior's mode, but
-    with any variables that ``initvals`` names at those values.
+    with any variables that ``initvals`` names at those values. Parameters that moved slowly during tuning get long
+    Metropolis moves as well.
 
     Parameters
     ----------
@@ -80,6 +83,7 @@ class CollapsedStep(DesignStep):
         "divergences": (np.int64, []),
         "cholesky_failed": (bool, []),
         "gap_jumps": (np.int64, []),
+        "slides": (np.int64, []),
     }
 
     def __init__(
@@ -90,7 +94,7 @@ class CollapsedStep(DesignStep):
         target_accept = bare.pop("target_accept", target_accept)
         if bare:
             raise TypeError(f"NUTS does not run on this model, so {bare} has no effect. Write collapsed={{...}}.")
-        path_length = usual_path_length(self.design) if path_length is None else path_length
+        path_length = _usual_path_length(self.design) if path_length is None else path_length
         if not (0 < target_accept < 1 and path_length > 0):
             raise ValueError("target_accept must lie between 0 and 1, and path_length must be positive.")
         self.target_accept, self.path_length = target_accept, path_length
@@ -117,27 +121,40 @@ class CollapsedStep(DesignStep):
         self.target, self.start = self.shared
         self.adaptation = Adaptation(self.start.metric, self.target.size**-0.25, self.target_accept, tune)
         self.tune, self.divergences, self.keeps_observing = tune > 0, 0, False
+        self.slides: list[Slide] = []
         self.latest: Spot | None = None
 
     def update(self, point: Point) -> tuple[dict[str, Any], dict[str, Any]]:
         """Return the new parameters, gaps and momentum, and the statistics."""
         spot, jumps = (self._first_spot(point), 0) if self.latest is None and self.tune else self._spot_at(point)
         adaptation = self.adaptation
+        start, slid = self._slide(spot)
         spot, report, states = transition(
-            self.target, spot, adaptation.metric, adaptation.step_size, self.path_length, self.rng
+            self.target, start, adaptation.metric, adaptation.step_size, self.path_length, self.rng
         )
         self.divergences += report.diverging and not self.tune
         stats: dict[str, Any] = report._asdict() | {"lp": spot.log_density, "step_size": adaptation.step_size}
         stats |= {"cholesky_failed": stats.pop("failed"), "divergences": self.divergences, "gap_jumps": jumps}
+        stats["slides"] = slid
         if self.tune or self.keeps_observing:
-            adaptation.observe(states)
+            adaptation.observe(states, spot.position - start.position)
         if self.tune:
             adaptation.learn(report)
+            if adaptation.iteration == adaptation.n_tune and (seen := adaptation.experience()):
+                self.slides = slides_for(seen.trail, adaptation.metric, self.target.coordinates)
         self.latest = spot
         redraw = not self.momentum_follows and ("x" in point or self.design.has_trailing_cells)
         drawn = self.redrawn(spot.p, spot.anomalies) if redraw else {}
         stats["cholesky_failed"] |= drawn is None
         return spot.unconstrained | (drawn or self.missing_cells(spot.p, spot.anomalies)), stats
+
+    def _slide(self, spot: Spot) -> tuple[Spot, int]:
+        """Try each slide in turn; return where they end, and how many were accepted."""
+        accepted = 0
+        for slide in self.slides:
+            before, spot = spot, slide.attempt(self.target, spot, self.rng)
+            accepted += spot is not before
+        return spot, accepted
 
     def _is_latest(self, point: Point, anomalies: Array | None) -> bool:
         if (latest := self.latest) is None:
