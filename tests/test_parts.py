@@ -98,7 +98,7 @@ def test_transport_and_heat_equal_a_dense_gaussian():
 def test_with_transport_the_laws_across_gaps_are_those_of_one_gaussian(variant, block_size):
     options = {"variant": variant, "transport": True, "block_size": block_size}
     design, p, y = at_random(simulated_panel(4, 7), **options | ({"potential": "none"} if variant == "spatial" else {}))
-    process, q = design.process, design.process.inputs(p) | {"drift_limit": np.inf}
+    process, q = design.process, design.process.inputs(p) | {"inflow_limit": np.inf}
     scores = [
         process.log_likelihood_and_gradient(q, unit.reshape(7, 4), design.last, process.factors)[2]
         for unit in np.eye(28)

@@ -28,7 +28,7 @@ from hamst_pymc.runtime.threads import Mapper
 
 Factor = tuple[float, Array]  # the weight of a set of sites' log likelihood, and the sites
 
-_FED_BACK = {"drift_weights", "log_heat", "shock_heat", "heat_by_level"}
+_FED_BACK = {"inflow_weights", "log_heat", "shock_heat", "heat_by_level"}
 
 
 class OneStepLaws(NamedTuple):
@@ -93,10 +93,10 @@ class Process:
         """Return how each row acts on the next step, with or without the ``shocks`` to the heat."""
         none = self._no_feedback
         return Feedback(
-            q.get("drift_sources", none.sources),
-            q.get("drift_weights", none.weights),
-            q.get("drift_pace", none.pace),
-            q.get("drift_limit", none.limit),
+            q.get("inflow_sources", none.sources),
+            q.get("inflow_weights", none.weights),
+            q.get("inflow_pace", none.pace),
+            q.get("inflow_limit", none.limit),
             q.get("log_heat", none.log_heat) + (q.get("shock_heat", 0.0) if shocks else 0.0),
             q.get("heat_by_level", none.by_level),
             q.get("level_offset", none.offset),
@@ -201,7 +201,7 @@ class Process:
         if self.feeds_back(q):
             d["log_heat"] = d["shock_heat"] = d["heat"] * q["heat"]
             arguments = self.feedback(q), as_floats(anomalies), d["inflow"], d["log_heat"], d_anomalies
-            d["drift_weights"], d["heat_by_level"], d["level_offset"] = run(pull_feedback, *arguments)
+            d["inflow_weights"], d["heat_by_level"], d["level_offset"] = run(pull_feedback, *arguments)
         return total, d, d_anomalies
 
     def row_log_densities(self, q: Values, anomalies: Array, bounds: Array | None = None) -> Array:
@@ -223,7 +223,7 @@ class Process:
         systems, lead = [self.system(q, sites) for _, sites in self.factors], int(self.equations.latent)
         given = [len(block.neighbours) for block in self.blocks] + [len(s) for _, s in self.factors[len(self.blocks) :]]
         transports = None
-        if "drift_weights" in q and (horizon > 1 or np.isnan(anomalies).any()):
+        if "inflow_weights" in q and (horizon > 1 or np.isnan(anomalies).any()):
             pairs = zip(systems, self.factors, strict=True)
             transports = [self.transport_among(q, sites) * s.mass[:, None] / s.mass for s, (_, sites) in pairs]
         sets = [(sign, count, sites) for (sign, sites), count in zip(self.factors, given, strict=True)]

@@ -24,7 +24,7 @@ def symbolic_inputs(process: Process, p: Values, anomalies: Any) -> Values:
     if not process.feeds_back(q):
         return q
     inflow, heat = feedback_graph(Feedback(*map(pt.as_tensor, process.feedback(q))), anomalies, pt)
-    return q | {"heat": heat} | ({"inflow": inflow} if "drift_weights" in q else {})
+    return q | {"heat": heat} | ({"inflow": inflow} if "inflow_weights" in q else {})
 
 
 def _log_marginal(process: Process, q: Values, anomalies: Any) -> Any:

@@ -13,7 +13,7 @@ from hamst_pymc.prediction.chunks import ordered_chunks
 from hamst_pymc.runtime.interrupts import checkpoint
 
 _RECENT_ROWS = 60  # from which a process in blocks forecasts; the filter forgets far sooner
-_TIME_VALUED = ("log_heat", "shock_heat", "level_offset", "drift_pace")
+_TIME_VALUED = ("log_heat", "shock_heat", "level_offset", "inflow_pace")
 
 
 class Where(NamedTuple):
@@ -77,7 +77,7 @@ class Extension:
         joined |= {name: np.append(q[name], own[name]) for name in SITE_VALUED if name in own}
         if "heat" in here:
             joined["heat"] = here["heat"][:n_rows]
-        if "drift_weights" in q:
+        if "inflow_weights" in q:
             joined["inflow"] = np.hstack([here["inflow"], there["inflow"]])[: n_rows - 1]
         state = np.zeros((2, n_rows, len(self.located)))
         state[..., : self.n_sites] = known[:, :n_rows]

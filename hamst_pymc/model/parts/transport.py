@@ -1,6 +1,6 @@
 """Transport: the other sites' last values drive a site, so that weather can spread and move.
 
-The drift is linear in ten fixed summaries of the last row: its regional mean and, at three ranges, its local
+The inflow is linear in ten fixed summaries of the last row: its regional mean and, at three ranges, its local
 mean and that mean's slopes to the east and to the north. Given the momentum their coefficients are a conjugate
 Gaussian block, but they mix faster with it integrated out.
 """
@@ -89,20 +89,20 @@ class Transport(Part[Setting]):
         return ("transport",)
 
     def inputs(self, p: Values, positions: Array, xp: Any) -> dict[str, Any]:
-        """Return the drift's terms. It grows with a short step, and fades over a long one."""
+        """Return the inflow's terms. It grows with a short step, and fades over a long one."""
         weights = xp.dot(p["transport"], self.features.reshape(len(FEATURES), -1))
         return {
-            "drift_sources": self.sources,
-            "drift_weights": weights.reshape(self.sources.shape),
-            "drift_pace": self.pace if positions is self.frame.positions else _pace(positions),
-            "drift_limit": self.frame.reach,
+            "inflow_sources": self.sources,
+            "inflow_weights": weights.reshape(self.sources.shape),
+            "inflow_pace": self.pace if positions is self.frame.positions else _pace(positions),
+            "inflow_limit": self.frame.reach,
         }
 
     def pull(self, q: Values, d: Slopes) -> None:
         """Extend the gradient in the weights."""
-        d["transport"] = self.features.reshape(len(FEATURES), -1) @ d["drift_weights"].ravel()
+        d["transport"] = self.features.reshape(len(FEATURES), -1) @ d["inflow_weights"].ravel()
 
     def at_places(self, places: Places) -> Callable[[Values], dict[str, Array]]:
         """Give new places their own sources and weights."""
         sources, features = self._features(places.coords)
-        return lambda p: {"drift_sources": sources, "drift_weights": np.tensordot(p["transport"], features, 1)}
+        return lambda p: {"inflow_sources": sources, "inflow_weights": np.tensordot(p["transport"], features, 1)}
