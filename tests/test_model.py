@@ -120,7 +120,7 @@ def test_gp_likelihood_with_gaps_equals_a_dense_gp():
         replace(simulated_panel(times=times), values=small_panel().values), Options(variant="gp", smoothness=1.5)
     )
     p = {"rho": 0.6, "variance": 1.3, "nugget": 0.2, "length": 0.7}
-    anomalies, seen = design.anomalies(design.values, design.guess), ~design.missing.ravel()
+    anomalies, seen = design.departures(design.values, design.guess), ~design.missing.ravel()
     space = 1.3 * dense_reference.matern(design.process.layout.distance, 0.7, 1.5)
     covariance = np.kron(0.6 ** np.abs(design.positions[:, None] - design.positions), space) + 0.2 * np.eye(
         anomalies.size

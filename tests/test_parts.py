@@ -32,6 +32,8 @@ ALONE = {name: {name: True} for name in SWITCHES if name != "screen"} | {
     "smoothness": {"smoothness": "learned"},
     "axes": {"axes": ["elev"]},
     "local range": {"stationary": False, "smoothness": "learned", "anisotropy": True},
+    "drift and mean": {"drift": True, "volatility": True, "season": 7, "trend": True, "covariates": ["wind", "elev"]},
+    "regional drift": {"drift": True, "site_effects": False},
     "echo": {"tails": True, "volatility": True, "season": 7, "trend": True},
 }
 

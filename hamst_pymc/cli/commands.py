@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hamst_pymc.cli.flags import as_flags
 from hamst_pymc.cli.output import check_output, show, summarised, tidy, write_csv
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.data.read import read_panel
@@ -91,7 +92,8 @@ def fit(options: Namespace) -> int:
         effects = fitted.effects()
         print(f"{fitted.summary().to_string()}\n\nIn your units, with 95% intervals:")
         show(effects.reset_index())
-        print(f"{effects.attrs['note']}\nSaved {options.output}".lstrip())
+        said = [fitted.idata.attrs.get("answer"), *(f"Advice: {as_flags(sentence)}" for sentence in fitted.advice)]
+        print("\n".join(filter(None, [effects.attrs["note"], *said, f"Saved {options.output}"])))
     if any("interrupted" in problem for problem in fitted.problems):
         return INTERRUPTED
     return FAILED_CHECK if options.strict and fitted.problems else 0
@@ -104,7 +106,7 @@ def update(options: Namespace) -> int:
     later = load(options.fit).update(options.data, **settings, **_reading(options))
     later.save(options.output)
     if not options.quiet:
-        print(f"{later}\nSaved {options.output}")
+        print(f"{as_flags(repr(later))}\nSaved {options.output}")
     return FAILED_CHECK if options.strict and later.problems else 0
 
 

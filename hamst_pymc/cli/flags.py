@@ -10,11 +10,12 @@ _PHRASES = {
     "irregular=True": "--irregular",
     "extrapolate=True": "--extrapolate",
     "screen=False": "--no-screen",
+    "transport=True": "--transport",
 }
 _KEYWORDS = (
     "site|time|value|lon|lat|x|y|sites|covariates|axes|encoding|decimal|draws|tune|method|transform|mass|steps|train|"
     "where|aggregate|freq|sheet|date_format|timezone|na_values|keep_values|detection_limit|censored_below|"
-    "site_folds|held_out_sites|horizons|season"
+    "site_folds|held_out_sites|horizons|season|potential"
 )
 _TEXT = r"""'[^']*'|"[^"]*\""""
 _SETTING = re.compile(rf"(?<![\w'-])({_KEYWORDS})=({_TEXT}|[\[{{](?:{_TEXT}|\[[^]]*]|[^]}}])*[]}}]|-?\d+(?:\.\d+)?)?")
@@ -31,7 +32,7 @@ def _as_flag(match: re.Match[str]) -> str:
     if isinstance(value, dict):
         value = [f"{name}={one}" for name, own in value.items() for one in (own if isinstance(own, list) else [own])]
     words = [shlex.quote(str(one)) for one in (value if isinstance(value, list) else [value])]
-    return f"{flag} " + (f" {flag} " if match[1] in ("where", "site", "time") else " ").join(words)
+    return f"{flag} " + (f" {flag} " if match[1] in ("where", "site", "time", "season") else " ").join(words)
 
 
 def as_flags(message: str) -> str:

@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from hamst_pymc.model.scale import NO_MEAN, capped, has_mean
+
 FIGURE_DPI = 160
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -27,16 +29,18 @@ def summarised(draws: xr.Dataset, level: float, threshold: float | None) -> xr.D
     """Return each cell's mean, median, central interval, and any chance of lying above a ``threshold``."""
     y, name = draws["y"].to_numpy(), draws["y"].attrs["long_name"]
     lower, median, upper = np.quantile(y, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=(0, 1))
+    averaged, what = y.reshape(-1, *y.shape[2:]), name
+    if not has_mean(draws["y"].attrs):
+        averaged, what = capped(averaged), f"{name}, capped at its 99% quantile"
     statistics = {
-        "mean": (np.where(lower == upper, median, y.mean(axis=(0, 1))), f"mean of {name}"),
+        "mean": (np.where(lower == upper, median, averaged.mean(axis=0)), f"mean of {what}"),
         "median": (median, f"median of {name}"),
         "lower": (lower, f"lower end of the {level:.0%} interval of {name}"),
         "upper": (upper, f"upper end of the {level:.0%} interval of {name}"),
     }
     cell = draws["y"].isel(chain=0, draw=0, drop=True)
-    variables = {
-        key: (cell.dims, values, cell.attrs | {"long_name": text}) for key, (values, text) in statistics.items()
-    }
+    about = {key: text for key, text in cell.attrs.items() if key not in NO_MEAN}
+    variables = {key: (cell.dims, values, about | {"long_name": text}) for key, (values, text) in statistics.items()}
     if threshold is not None:
         chance = np.where(np.isnan(median), np.nan, (y > threshold).mean(axis=(0, 1)))
         variables["chance_above"] = cell.dims, chance, {"long_name": f"chance of {name} > {threshold:g}", "units": "1"}

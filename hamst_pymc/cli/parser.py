@@ -18,6 +18,8 @@ _PARTS = {
     "tails": "whether the noise has Student-t shocks",
     "screen": "whether wild readings count as gaps",
     "site_noise": "whether each site has its own nugget",
+    "drift": "whether there is slow change that is no trend; by default, if the record is long",
+    "patterns": "whether the broadest patterns have their own memory",
 }
 _SAMPLING = {
     "draws": "draws a chain; by default, as many as convergence needs",

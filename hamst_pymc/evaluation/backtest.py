@@ -136,9 +136,8 @@ def _score_forecasts(fold: Fold, name: str, laws: Laws) -> pd.DataFrame:
                 draws = mixture_draws(laws.mean[where], laws.variance[where], laws.transform, shocked, laws.dof)
                 log_score = scipy.special.logsumexp(laws.log_density[where]) - np.log(len(laws.log_density))
                 labels = {"task": "forecast", "horizon": horizon, "model": name, "row": fold.first + row}
-                rows.append(
-                    labels | {"log_score": log_score} | summed_scores(np.maximum(draws, lowest[row]), truth[row])
-                )
+                scores = summed_scores(np.maximum(draws, lowest[row]), truth[row], laws.transform)
+                rows.append(labels | {"log_score": log_score} | scores)
     return pd.DataFrame(rows)
 
 
@@ -154,7 +153,7 @@ def _score_sites(fold: Fold, name: str, draws: Array, transform: str | None) -> 
         truth, lowest, density, draws = truth.T, lowest.T, density.T, draws.swapaxes(1, 2)
     return pd.DataFrame(
         {"task": "sites", "horizon": 0, "model": name, "row": rows[row], "log_score": np.nansum(density[row])}
-        | summed_scores(np.maximum(draws[:, row], lowest[row]), truth[row])
+        | summed_scores(np.maximum(draws[:, row], lowest[row]), truth[row], transform)
         for row in np.flatnonzero(np.isfinite(truth).any(axis=1))
     )
 

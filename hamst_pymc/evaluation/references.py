@@ -11,16 +11,11 @@ from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.scale import log_slopes, transformed
 from hamst_pymc.numerics.compiled import Array
 from hamst_pymc.numerics.geometry import distances
+from hamst_pymc.prediction.autoregression import OwnPast, pooled_memory
 from hamst_pymc.prediction.laws import Laws
 
 FORECAST_REFERENCES = ("persistence", "climatology", "pooled AR(1)", "ridge VAR")
 SITE_REFERENCES = ("climatology", "mean of other sites", "inverse distance")
-_PRIOR_COUNT = 3  # values' worth of the pooled variance in each site's, for sites with few data
-
-
-def _site_variances(errors: Array) -> Array:
-    squares, counts = np.nansum(errors**2, axis=0), np.isfinite(errors).sum(axis=0)
-    return (squares + _PRIOR_COUNT * squares.sum() / counts.sum()) / (counts + _PRIOR_COUNT)
 
 
 def _least_squares_mean(design: Frame, data: Panel) -> Array:
@@ -44,41 +39,22 @@ def reference_laws(name: str, design: Frame, panel: Panel, first: int, horizon: 
     # They learn from a stand-in for each censored value, and are scored on its chance of lying below the bound.
     bounds = transformed_limits(data, transform)
     anomalies = np.where(data.censored, bounds - design.depth, values) - mean
-    seen, rows = np.isfinite(anomalies), np.arange(len(anomalies))[:, None]
-    latest = np.maximum.accumulate(np.where(seen, rows, -1))
-    previous = np.where(latest >= 0, np.take_along_axis(anomalies, latest, axis=0), np.nan)
-    before, after = previous[: first - 1], anomalies[1:first]
-    lags = positions[1:first, None] - positions[latest[: first - 1]]
-    pairs = np.isfinite(before * after) & (latest[: first - 1] == rows[: first - 1])
-    rho = float(np.clip((before * after)[pairs].sum() / max((before**2)[pairs].sum(), 1e-300), -0.999, 0.999))
-    rho = rho if data.calendar.regular else max(rho, 0.0)
-
     slopes = log_slopes(data.values, transform)[first:]
     if name == "ridge VAR":
         density, centres, spreads = ridge_laws(anomalies, first, horizon, bounds - mean)
         return Laws((density + slopes.sum(axis=1))[None], (centres + mean[first:])[None], spreads[None], transform)
 
-    def law(lag: Array) -> tuple[Array, Array]:
-        """Return the weight of the last value seen, and the variance up to each site's factor."""
-        if name == "pooled AR(1)":
-            return rho**lag, 1 - (rho**2) ** lag
-        return (np.ones_like(lag), lag) if name == "persistence" else (np.zeros_like(lag), np.ones_like(lag))
-
-    weight, growth = law(np.where(lags > 0, lags, 1.0))
-    variances = _site_variances((after - weight * before) / np.sqrt(growth))
+    memories = {"persistence": 1.0, "pooled AR(1)": pooled_memory(anomalies[:first], data.calendar.regular)}
+    rival = OwnPast(memories.get(name, 0.0), anomalies, positions, first)
     centres, spreads = np.full((2, horizon, *anomalies[first:].shape), np.nan)
     for ahead in range(min(horizon, len(anomalies) - first)):
-        origins = slice(first - 1, len(anomalies) - ahead - 1)
-        weight, growth = law(positions[first + ahead :, None] - positions[latest[origins]])
-        centres[ahead, ahead:], spreads[ahead, ahead:] = (
-            mean[first + ahead :] + weight * previous[origins],
-            growth * variances,
-        )
+        centres[ahead, ahead:], spreads[ahead, ahead:] = rival.forecast(first, ahead + 1)
+    centres += mean[first:]
     density = scipy.stats.norm.logpdf(values[first:], centres, np.sqrt(spreads))
     density = np.where(
         data.censored[first:], scipy.stats.norm.logcdf(bounds[first:], centres, np.sqrt(spreads)), density + slopes
     )
-    return Laws(np.where(seen[first:], density, 0.0).sum(axis=-1)[None], centres[None], spreads[None], transform)
+    return Laws(np.where(np.isfinite(anomalies[first:]), density, 0.0).sum(axis=-1)[None], centres[None], spreads[None], transform)
 
 
 def _inverse_distance_means(values: Array, apart: Array) -> Array:

@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import chdtri, ndtri
 
-from hamst_pymc.model.scale import restored
+from hamst_pymc.model.scale import capped, restored
 from hamst_pymc.numerics.compiled import Array
 from hamst_pymc.numerics.shocks import mean_shock
 
@@ -32,12 +32,12 @@ def mixture_draws(
     return restored(mean[component] + np.sqrt(variance) * ndtri(levels[0]).reshape(shape), transform)
 
 
-def summed_scores(draws: Array, truth: Array) -> dict[str, float]:
-    """Sum each score over the finite cells of ``truth`` (...), for ``draws`` (draw, ...)."""
+def summed_scores(draws: Array, truth: Array, transform: str | None = None) -> dict[str, float]:
+    """Sum each score over the finite cells of ``truth`` (...), for ``draws`` (draw, ...) from this ``transform``."""
     import scoringrules  # here, since importing it compiles for seconds
 
     seen = np.isfinite(truth)
-    draws, truth = draws[:, seen], truth[seen]
+    draws, truth = capped(draws[:, seen]) if transform == "log" else draws[:, seen], truth[seen]
     low, high = np.quantile(draws, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=0)
     errors = draws.mean(axis=0) - truth
     scores = {

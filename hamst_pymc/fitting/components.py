@@ -7,7 +7,9 @@ from hamst_pymc.data.panel import labels
 from hamst_pymc.fitting.effects import unit_of_values
 from hamst_pymc.model.build import MISSING
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.draws import stacked
+from hamst_pymc.model.draws import as_points, stacked
+from hamst_pymc.model.parts.drift import Drift
+from hamst_pymc.numerics.compiled import Array
 from hamst_pymc.runtime.memory import require_memory
 
 _BY_COLUMNS = {"intercept": "level", "trend": "trend", "season": "season", "coefficient": "covariates"}
@@ -15,8 +17,7 @@ _BY_COLUMNS = {"intercept": "level", "trend": "trend", "season": "season", "coef
 
 def component_draws(design: Design, posterior: xr.Dataset) -> xr.Dataset:
     """Return the five components (chain, draw, time, site), which add up to the transformed values."""
-    regressors, data, sample = design.mean.fitted, design.data, (posterior.sizes["chain"], posterior.sizes["draw"])
-    shape = (int(np.prod(sample)), *design.values.shape)
+    regressors, shape = design.mean.fitted, (posterior.sizes["chain"] * posterior.sizes["draw"], *design.values.shape)
     require_memory(4.0 * np.prod(shape), f"Splitting {shape[0]:,} draws of the panel", "Pass a smaller draws=.")
     p = stacked(design, posterior, [*regressors.columns, *regressors.loadings])
     parts = dict.fromkeys(_BY_COLUMNS.values(), np.zeros((1, 1, 1)))
@@ -31,13 +32,30 @@ def component_draws(design: Design, posterior: xr.Dataset) -> xr.Dataset:
         anomaly[:, design.missing] = stacked(design, posterior, [MISSING])[MISSING]
     for values in parts.values():
         anomaly -= values
+    return _labelled(design, posterior, parts | {"anomaly": anomaly})
+
+
+def drift_draws(design: Design, posterior: xr.Dataset) -> xr.DataArray:
+    """Return the drift (chain, draw, time, site), in the unit of the transformed values."""
+    drift = next((part for part in design.parts if isinstance(part, Drift)), None)
+    if drift is None:
+        raise ValueError("This fit has no drift. Fit with drift=True.")
+    points = as_points(posterior, design.unknowns.names)
+    require_memory(2.0 * len(points) * design.values.size, f"{len(points):,} draws of the drift", "Pass a smaller draws=.")
+    values = np.array([drift.added_mean(design.parameters(point), design.positions, np) for point in points])
+    return _labelled(design, posterior, {"drift": design.scale * values})["drift"]
+
+
+def _labelled(design: Design, posterior: xr.Dataset, parts: dict[str, Array]) -> xr.Dataset:
+    """Label ``parts`` that broadcast to (draw, time, site), with the chains joined."""
+    data, sample = design.data, {name: posterior[name].to_numpy() for name in ("chain", "draw")}
+    shape = (*map(len, sample.values()), *design.values.shape)
     variables = {
         name: (
-            ("chain", "draw", "time", "site"),
-            np.broadcast_to(values, shape).reshape(*sample, *shape[1:]),
+            (*sample, "time", "site"),
+            np.broadcast_to(values, (shape[0] * shape[1], *shape[2:])).reshape(shape),
             {"long_name": name, "units": unit_of_values(design)},
         )
-        for name, values in (parts | {"anomaly": anomaly}).items()
+        for name, values in parts.items()
     }
-    coords = {name: posterior[name].to_numpy() for name in ("chain", "draw")}
-    return xr.Dataset(variables, coords | labels(data.times, data.sites, data.coords, data.geographic))
+    return xr.Dataset(variables, sample | labels(data.times, data.sites, data.coords, data.geographic))

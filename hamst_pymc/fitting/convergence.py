@@ -11,6 +11,7 @@ from scipy.special import ndtri
 
 from hamst_pymc.model.build import MISSING
 from hamst_pymc.model.fields import Shocks
+from hamst_pymc.model.parts import drift
 
 MAX_RHAT = 1.01
 MAX_GAP_RHAT = 1.05
@@ -21,7 +22,8 @@ _SUSPECTS = 10
 _CHUNK = 128  # entries that are ranked at once
 _AIM = 1.25  # times the draws that would just pass, so that another round is seldom needed
 # These are so many that the largest R-hat would often pass the stricter limit by chance.
-_TRANSIENT = {MISSING: "a gap", Shocks.name: "a shock"}
+_TRANSIENT = {MISSING: "a gap", Shocks.name: "a shock", drift.TERMS: "the drift"}
+_UNCHECKED = ("x", f"{drift.TERMS}_modes")
 
 
 class ConvergenceWarning(UserWarning):
@@ -80,7 +82,7 @@ class Mixing:
 
     def __init__(self, posterior: xr.Dataset) -> None:
         self.n_draws, self.n_chains = posterior.sizes["draw"], posterior.sizes["chain"]
-        moving = {str(name): _moving(variable) for name, variable in posterior.data_vars.items() if name != "x"}
+        moving = {str(name): _moving(variable) for name, variable in posterior.data_vars.items() if name not in _UNCHECKED}
         self._moving = {name: values for name, values in moving.items() if values.size}
 
     def _worst(self, statistic: Callable[[np.ndarray], float], transient: bool) -> pd.Series:
@@ -99,7 +101,7 @@ class Mixing:
 
     @cached_property
     def transient_rhat(self) -> pd.Series:
-        """The largest R-hat of the gaps, and of the shocks."""
+        """The largest R-hat of the gaps, of the shocks and of the drift."""
         return self._worst(largest_rhat, True)
 
     def shortfall(self) -> float:

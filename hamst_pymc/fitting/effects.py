@@ -1,6 +1,7 @@
 """A fit's parameters in the user's own units."""
 
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -108,13 +109,23 @@ def _of_memory(design: Design, p: Values) -> Iterator[Effect]:
     yield "half-life of the momentum", momentum, f"{unit}s"
 
 
+def _of_the_drift(design: Design, p: Values) -> Iterator[Effect]:
+    unit, length = design.panel.calendar.time_unit()
+    if "drift_sd" in p:
+        yield "drift sd", design.scale * p["drift_sd"], unit_of_values(design)
+        yield "drift half-life", length * p["drift_half_life"], f"{unit}s"
+    if "site_drift_half_life" in p:
+        yield "site drift sd", design.scale * p["site_drift_sd"], unit_of_values(design)
+        yield "site drift half-life", length * p["site_drift_half_life"], f"{unit}s"
+
+
 def effects_table(design: Design, posterior: xr.Dataset, level: float) -> pd.DataFrame:
     """Return each effect's mean, sd, central interval of this ``level``, and unit."""
     if not 0 < level < 1:
         raise ValueError(f"level={level} must lie between 0 and 1, such as 0.95.")
     p = stacked(design, posterior, [*design.unknowns.priors, *design.unknowns.fixed])
     rows = []
-    for name, draws, unit in (*_of_the_mean(design, p), *_of_space(design, p), *_of_memory(design, p)):
+    for name, draws, unit in chain(*(of(design, p) for of in (_of_the_mean, _of_space, _of_memory, _of_the_drift))):
         with np.errstate(invalid="ignore"):  # a memory that is fixed at one has no end
             rows.append(
                 (name, draws.mean(), draws.std(), *np.quantile(draws, [0.5 - level / 2, 0.5 + level / 2]), unit)

@@ -15,7 +15,8 @@ import xarray as xr
 from hamst_pymc.data.append import appended, read_rows
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.fitting import groups, storage
-from hamst_pymc.fitting.components import component_draws
+from hamst_pymc.fitting.advice import advice_for
+from hamst_pymc.fitting.components import component_draws, drift_draws
 from hamst_pymc.fitting.convergence import ConvergenceWarning
 from hamst_pymc.fitting.effects import effects_table
 from hamst_pymc.fitting.potential import potential_draws
@@ -66,8 +67,13 @@ class Fit:
 
     @property
     def problems(self) -> list[str]:
-        """Reasons not to trust the posterior, each with its remedy; empty if it passed every check."""
+        """Reasons not to trust the posterior or its predictions, each with its remedy; empty if it passed every check."""
         return json.loads(self.idata.attrs["problems"])
+
+    @cached_property
+    def advice(self) -> list[str]:
+        """Options that the data call for, such as a season or a transform; empty if they need none."""
+        return advice_for(self._design)
 
     @property
     def wild_readings(self) -> pd.DataFrame:
@@ -130,9 +136,25 @@ class Fit:
         -------
         xarray.Dataset
             ``level``, ``trend``, ``season``, ``covariates`` and ``anomaly`` (chain, draw, time, site), at the sites
-            with data. They add up to the transformed values, and a part that the model lacks is zero.
+            with data. They add up to the transformed values, and a part that the model lacks is zero. The anomaly
+            includes any `drift`.
         """
         return component_draws(self._design, self._posterior(draws))
+
+    def drift(self, *, draws: int | None = None) -> xr.DataArray:
+        """Return the drift: the slow change at each site that is no trend.
+
+        Parameters
+        ----------
+        draws : int, optional
+            Use only about this many of the posterior's draws.
+
+        Returns
+        -------
+        xarray.DataArray (chain, draw, time, site)
+            In the unit of the transformed values, at the sites with data. Its mean over them is the region's drift.
+        """
+        return drift_draws(self._design, self._posterior(draws))
 
     def residuals(self, *, draws: int | None = 50) -> xr.DataArray:
         """Return each transformed value's error in sds, when it is predicted from the times before it.
@@ -337,10 +359,10 @@ class Fit:
         storage.write(path, self._design, self.idata)
 
     def __repr__(self) -> str:
-        return "\n  ".join(described(self._design, self.idata, self.problems))
+        return "\n  ".join(described(self._design, self.idata, self.problems, self.advice))
 
     def _repr_html_(self) -> str:
-        return as_html(described(self._design, self.idata, self.problems), self.effects())
+        return as_html(described(self._design, self.idata, self.problems, self.advice), self.effects())
 
 
 def design_of_fit(fit: Fit) -> Design:

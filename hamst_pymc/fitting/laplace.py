@@ -38,11 +38,11 @@ def approximate(
     if draws < _FEWEST_TO_CHECK:
         raise ValueError(f"draws={draws} is too few to check the approximation. Ask for {_FEWEST_TO_CHECK} or more.")
     target, start = prepared(design, cores, _unconstrained(design, start_at))
-    coordinates, shocks, metric = target.coordinates, design.unknowns.shocks, start.metric
+    coordinates, metric = target.coordinates, start.metric
     if dense := 0 < coordinates.n_lasting == len(metric.head):
         with thread_mapper(cores) as threads:
             metric = recentre(target, metric, threads)
-    # The likelihood of the weights has the gaps and the shocks integrated out, so they need the rest's marginal.
+    # The likelihood of the weights has all that changes over time integrated out, so they need the rest's marginal.
     lasting = np.r_[: coordinates.n_global, coordinates.n_leading : coordinates.n_lasting]
     in_head, in_tail = lasting[lasting < len(metric.head)], lasting[lasting >= len(metric.head)]
     directions = np.linalg.qr(metric.head[in_head].T)[0]
@@ -51,7 +51,7 @@ def approximate(
         white = own.standard_normal(target.size)
         position = metric.centre + metric.push(white)
         variables, log_prior, tape = coordinates.unpack(position)
-        log_prior -= tape.charts[shocks.name][0] if shocks else 0.0
+        log_prior -= sum(tape.charts[chart.name][0] for chart in coordinates.charts if not chart.lasting)
         variables |= design.unknowns.derived({**design.constants, **variables})
         if design.missing.any():
             p, anomalies = target.unpack(position)

@@ -80,8 +80,7 @@ def approximation_problems(k: float, loss: float, flawed: list[str]) -> list[str
     spoiled += [f"forecasts, which may lose {loss:.2f} of log score a value"] * (loss > _LARGEST_LOSS)
     if not spoiled:
         return []
-    sound = "" if len(spoiled) == 2 else " Forecasts passed their check." if flawed else " The mean passed its check."
     return [
         f"The Laplace approximation is poor (Pareto k is {k:.2f}). Do not trust {', or '.join(spoiled)}."
-        f"{sound} Use method='sample'."
+        " Use method='sample'."
     ]

@@ -1,5 +1,7 @@
 """How much memory a fit needs."""
 
+import numpy as np
+
 from hamst_pymc.model.design import Design
 from hamst_pymc.numerics.dense import padded_size
 from hamst_pymc.runtime.memory import require_memory
@@ -11,7 +13,7 @@ def require_fit_fits(design: Design, n_draws: int, workers: int, n_momenta: floa
     """Raise if the filters and the trace do not fit, for at most ``n_draws``, of which ``n_momenta`` keep x."""
     n_times, n_sites = design.values.shape
     widest = padded_size.py_func(max(len(block.sites) for block in design.blocks))  # type: ignore[attr-defined]
-    per_draw = design.missing.sum() + 2 * n_sites * len(design.unknowns.fields) + 2 * n_times
+    per_draw = design.missing.sum() + 2 * sum(np.prod(field.shape) for field in design.unknowns.fields) + 2 * n_times
     trace = _TRACE_COPIES * (n_draws * float(per_draw) + n_momenta * design.values.size)
     require_memory(
         (3 * workers + 8 * design.has_momentum) * n_times * widest**2 + trace,

@@ -18,7 +18,7 @@ def potential_draws(design: Design, posterior: xr.Dataset, values: Any) -> xr.Da
         raise ValueError("Only a persistent potential has a shape to show. Fit with potential='persistent'.")
     reach, scale = design.equations.force_range, design.scale
     if values is None:
-        visited = design.anomalies(design.values, design.guess) * scale
+        visited = design.departures(design.values, design.guess) * scale
         values = np.linspace(np.nanmin(visited), np.nanmax(visited), _GRID_POINTS)
     values = np.atleast_1d(np.asarray(values, dtype=float))
     if values.ndim != 1 or not np.isfinite(values).all():

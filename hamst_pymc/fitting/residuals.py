@@ -18,7 +18,8 @@ from hamst_pymc.prediction.laws import Laws, rolling_laws
 _SHOCK_QUANTILES = (np.arange(16) + 0.5) / 16
 
 
-def _own_laws(design: Design, posterior: xr.Dataset) -> Laws:
+def own_laws(design: Design, posterior: xr.Dataset) -> Laws:
+    """Predict each row of the fitted data from the rows before it, with any wild readings left out."""
     values = design.panel.values.copy()
     values[:, design.fitted] = np.where(design.wild, np.nan, values[:, design.fitted])
     panel: Panel = replace(design.panel, values=values)
@@ -27,7 +28,7 @@ def _own_laws(design: Design, posterior: xr.Dataset) -> Laws:
 
 def standardised_residuals(design: Design, posterior: xr.Dataset) -> xr.DataArray:
     """Return each transformed value's error (time, site) over the sd of its prediction."""
-    laws, data = _own_laws(design, posterior), design.data
+    laws, data = own_laws(design, posterior), design.data
     means, variances = laws.mean[:, 0], laws.variance[:, 0]
     errors = (design.values - means.mean(axis=0)) / np.sqrt(variances.mean(axis=0) + means.var(axis=0))
     coords = labels(data.times, data.sites, data.coords, data.geographic)
@@ -51,7 +52,7 @@ def simulated_residuals(design: Design, posterior: xr.Dataset, rng: np.random.Ge
 
 def one_step_groups(design: Design, posterior: xr.Dataset, rng: np.random.Generator) -> dict[str, xr.Dataset]:
     """Return the observed cells, a draw of each given the earlier times, and its log density, as ArviZ's groups."""
-    laws, seen, data, transform = _own_laws(design, posterior), ~design.missing, design.data, design.options.transform
+    laws, seen, data, transform = own_laws(design, posterior), ~design.missing, design.data, design.options.transform
     means, variances = laws.mean[:, 0, seen], laws.variance[:, 0, seen]
 
     def variances_at(levels: Array | float) -> Array:

@@ -1,7 +1,6 @@
 """From a panel to a fit."""
 
 import json
-import warnings
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
@@ -11,15 +10,14 @@ import xarray as xr
 
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.fitting import chains, groups, laplace
+from hamst_pymc.fitting.answer import check_answer
 from hamst_pymc.fitting.first_run import compiling_ahead
 from hamst_pymc.fitting.fit import Fit, warn_of_problems
 from hamst_pymc.fitting.keywords import check_keywords, check_laplace_keywords, initial_values
 from hamst_pymc.fitting.memory import require_fit_fits
-from hamst_pymc.fitting.spread import spread_problems
 from hamst_pymc.fitting.summary import wild_note
-from hamst_pymc.model.censoring import hint_of_zeros
 from hamst_pymc.model.checks import require_panel
-from hamst_pymc.model.design import MAX_EXACT_SITES, Design
+from hamst_pymc.model.design import Design
 from hamst_pymc.model.options import split_keywords
 from hamst_pymc.runtime.interrupts import checkpoint, watching
 from hamst_pymc.runtime.progress import showing_progress
@@ -49,6 +47,8 @@ def fit(
     tails: bool | None = None,
     screen: bool | None = None,
     site_noise: bool | None = None,
+    drift: bool | None = None,
+    patterns: bool | None = None,
     axes: Sequence[str] | str | None = (),
     stationary: bool = True,
     block_size: int | str | None = "auto",
@@ -126,6 +126,8 @@ def fit_gp(
     tails: bool | None = None,
     screen: bool | None = None,
     site_noise: bool | None = None,
+    drift: bool | None = None,
+    patterns: bool | None = None,
     axes: Sequence[str] | str | None = (),
     stationary: bool = True,
     block_size: int | str | None = "auto",
@@ -193,8 +195,6 @@ def fit_quietly(
     )
     with watching(), one_blas_thread(), showing_progress(shown):
         design = Design(panel, options)
-        if hint := hint_of_zeros(panel, options.censored_below):
-            warnings.warn(hint, stacklevel=4)
         with compiling_ahead(keywords.get("cores", default_cores()), bool(keywords.get("quiet"))):
             return _fit(design, method, store_momentum, np.random.default_rng(random_seed), keywords)
 
@@ -227,9 +227,13 @@ def _fit(design: Design, method: str, store: int | None, rng: np.random.Generato
         found, problems = chains.run_chains(design, rng, keywords.pop("executor", None), keywords)
         if store is None:
             store = found["sample_stats"]["lp"].size <= n_momenta
+    about: dict[str, Any] = {"method": method, "likelihood": likelihood}
     with watching() as watch:
         watch.patient = True
         try:
+            checkpoint()
+            about["answer"], faults = check_answer(design, found["posterior"])
+            problems += faults
             _finish(design, found, problems, store, rng, cores)
         except KeyboardInterrupt:
             problems.insert(0, _interruption(found))
@@ -239,7 +243,7 @@ def _fit(design: Design, method: str, store: int | None, rng: np.random.Generato
     idata = xr.DataTree.from_dict(
         found | groups.data_groups(design) | {"log_prior": groups.log_prior(design, found["posterior"])}
     )
-    idata.attrs = {"method": method, "likelihood": likelihood, "problems": json.dumps(problems)}
+    idata.attrs = about | {"problems": json.dumps(problems)}
     idata.attrs |= {"centre": design.centre, "scale": design.scale, "distance_unit": design.space.unit}
     return Fit(design, idata)
 
@@ -251,8 +255,6 @@ def _finish(
     checkpoint()
     if "log_likelihood" not in found:
         found["log_likelihood"] = groups.log_likelihood(design, found["posterior"], cores)
-    if len(design.fitted) > MAX_EXACT_SITES and not design.censored.any():
-        problems += spread_problems(design, found["posterior"])
     if store:
         momentum = groups.momentum(design, found["posterior"].isel(draw=slice(None, None, int(store))), rng, cores)
         failed = momentum["x"].isnull().any(["time", "site"])

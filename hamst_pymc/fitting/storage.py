@@ -21,7 +21,7 @@ from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.options import SWITCHES, Options
 from hamst_pymc.model.user_priors import from_json, to_json
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _VERSION_KEY = "hamst_format_version"
 
 
@@ -133,6 +133,9 @@ def read(path: str | PathLike[str]) -> tuple[Design, xr.DataTree]:
     wild = group["wild"].to_numpy()[:, has_data(fitted).any(axis=0)] > 0 if "wild" in group else None
     if version == 1:  # which knew none of the switches, and gave each site a nugget only with stationary=False
         options = dict.fromkeys(SWITCHES, False) | {"site_noise": not options["stationary"]} | options
+    if version < 3:
+        options |= {"drift": False, "patterns": False}
+        options["priors"] |= {"site_power": np.array(1.0)} if "site_range" in options["priors"] else {}
     chosen, tree = Options(**options), tree.drop_nodes("panel")
     base = Frame(fitted, chosen, None if wild is None else wild[:n_fitted]) if n_fitted < len(panel.times) else None
     design = Design(panel, chosen, wild, base)

@@ -46,18 +46,21 @@ def caveats(idata: xr.DataTree) -> list[str]:
     return [ROUGH] if "sample_stats" in idata.children and idata["sample_stats"].attrs.get("rough") else []
 
 
-def described(design: Design, idata: xr.DataTree, problems: list[str]) -> list[str]:
+def described(design: Design, idata: xr.DataTree, problems: list[str], advice: list[str]) -> list[str]:
     """Return a title, and lines about how the fit was made and whether to trust it."""
     panel, sizes, n_later = design.panel, idata["posterior"].sizes, len(design.values) - design.n_fitted_times
     name = "Gaussian process" if design.options.variant == "gp" else f"Hamiltonian model ({design.options.variant})"
     how = "sampled" if idata.attrs["method"] == "sample" else "by Laplace's approximation"
+    tested = "answer" in idata.attrs
     return [
         f"{name} of {panel.label}: {len(panel.sites)} sites × {len(panel.times)} times",
         f"{sizes['chain']} × {sizes['draw']} draws, {how}; likelihood {idata.attrs['likelihood']}",
         *([f"The last {n_later} of the times came by update, and did not inform the parameters."] if n_later else []),
         *([wild_note(design)] if design.wild.any() else []),
-        *(problems or ["All checks passed."]),
+        *(problems or ["All checks passed." if tested else "The checks of the computation passed."]),
+        idata.attrs["answer"] if tested else "Its predictions were not tested against the data.",
         *caveats(idata),
+        *(f"Advice: {sentence}" for sentence in advice),
     ]
 
 

@@ -1,6 +1,6 @@
 """Conditioning a fit on later times, with its parameters left as they are.
 
-Each draw needs the new gaps and shocks. They are sampled on a window of the last rows, by one chain that takes a
+Each draw needs the drift at the new times, which its part draws, and the new gaps and shocks. Those are sampled on a window of the last rows, by one chain that takes a
 step for each draw of the parameters. In the chain's coordinates they hardly depend on those parameters.
 """
 
@@ -70,6 +70,14 @@ def _window_draws(
         yield p, window.from_anomalies(anomalies, p)
 
 
+def _later_mean(design: Design, longer: Design, point: Values, rng: np.random.Generator) -> dict[str, Array]:
+    """Return the variables with which the parts' mean reaches the end of the ``longer`` design, given its data."""
+    p, drawn = design.parameters(point), {}
+    for part in longer.mean_parts:
+        drawn |= part.extended(p, longer.positions, rng, longer.departures(longer.stand_ins, p))
+    return drawn
+
+
 def _condition(
     design: Design, posterior: xr.Dataset, panel: Panel, rng: np.random.Generator
 ) -> tuple[Design, xr.Dataset, xr.Dataset]:
@@ -82,19 +90,22 @@ def _condition(
     lasting = [name for name in design.unknowns.names if name != Shocks.name]
     earlier = as_points(posterior, [name for name in (MISSING, Shocks.name) if name in posterior])
     n_kept, drawn, densities = int(design.missing[:seam].sum()), [], []
+    points = as_points(posterior, lasting)
+    means = [_later_mean(design, longer, point, rng) for point in points]
+    windows = _window_draws(window, [point | mean for point, mean in zip(points, means, strict=True)], rng)
     with stage("Updating", len(earlier)) as advance:
-        for old, (p, values) in zip(earlier, _window_draws(window, as_points(posterior, lasting), rng), strict=True):
-            own: dict[str, Array] = {}
+        for old, own, (p, values) in zip(earlier, means, windows, strict=True):
             if longer.missing.any():
                 redrawn = values[seam - first :][longer.missing[seam:]]
                 own[MISSING] = np.append(old.get(MISSING, np.zeros(0))[:n_kept], redrawn)
             if Shocks.name in old:
                 own[Shocks.name] = np.append(old[Shocks.name][:seam], p[Shocks.name][seam - first :])
             drawn.append(own)
-            densities.append(row_log_densities(window, p)[n_old - first :])
+            densities.append(row_log_densities(window, p, longer)[n_old - first :])
             advance(1)
     sample = {name: posterior[name].to_numpy() for name in ("chain", "draw")}
-    kept = posterior.drop_dims(["time", f"{MISSING}_dim_0"], errors="ignore")
+    grown = ["time", f"{MISSING}_dim_0", *(field.term_dim for field in design.unknowns.fields)]
+    kept = posterior.drop_dims(grown, errors="ignore")
     posterior = kept.assign(as_dataset(longer, drawn, len(sample["chain"])).assign_coords(sample).data_vars)
     seen = has_data(longer.data)[n_old:].any(axis=1)
     terms = (np.array(densities) + log_jacobians(longer, longer.data.values).sum(axis=1)[n_old:])[:, seen]

@@ -12,7 +12,7 @@ from pymc.exceptions import ImputationWarning
 
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.model.additions import Additions, added_name
-from hamst_pymc.model.design import Design
+from hamst_pymc.model.design import Design, with_added_mean
 from hamst_pymc.model.equations import Values
 from hamst_pymc.model.interpreter import graph_lock
 from hamst_pymc.model.options import Options
@@ -58,6 +58,8 @@ def build_model(
     tails: bool | None = None,
     screen: bool | None = None,
     site_noise: bool | None = None,
+    drift: bool | None = None,
+    patterns: bool | None = None,
     axes: Sequence[str] | str | None = (),
     stationary: bool = True,
     block_size: int | str | None = "auto",
@@ -103,7 +105,7 @@ def build_model(
         Whether the noises' range depends on direction. This switch and the next six are on by default in the
         spatial variant, off in the Gaussian process, and absent from the paper's equations.
     site_geometry : bool
-        Whether the fields over the sites (levels, seasons, masses and nuggets) learn their range and direction.
+        Whether the fields over the sites (levels, seasons, masses and nuggets) learn their correlation.
     transport : bool
         Whether the other sites' last values drive a site.
     volatility : bool
@@ -114,6 +116,12 @@ def build_model(
         Whether readings that lie wildly far from their neighbours are treated as gaps; see `Fit.wild_readings`.
     site_noise : bool
         Whether each site has its own nugget. ``stationary=False`` switches it on by default.
+    drift : bool, optional
+        Whether the region and each site may change slowly, in a way that is no trend; see `Fit.drift`. The spatial
+        variant has it by default if the panel has 48 times or more, or 20 with ``trend=True``.
+    patterns : bool, optional
+        Whether the data's broadest patterns have their own memory, and drive one another. The spatial variant has
+        them by default, unless ``transport=False``.
     axes : list of str
         Covariates with one value at each site, such as elevation, whose differences count as distance.
     stationary : bool, default True
@@ -151,8 +159,8 @@ def dimensions(design: Design) -> tuple[dict[str, Any], dict[str, tuple[str, ...
     coords = {"time": design.data.times, "site": design.data.sites, **unknowns.coords}
     dims: dict[str, tuple[str, ...]] = {name: (dim,) for name, dim in unknowns.dims.items()}
     for field in unknowns.fields:
-        dims |= {field.name: field.dims[:1], field.modes: field.dims[1:]}
-        coords = {dim: np.arange(size) for dim, size in zip(field.dims, field.basis.shape, strict=True)} | coords
+        dims |= {field.name: field.dims_of(0), field.modes: field.dims_of(1)}
+        coords = {dim: np.arange(size) for dim, size in zip(field.dims_of(1), field.shape, strict=True)} | coords
     dims |= {unknowns.shocks.name: ("time",)} if unknowns.shocks else {}
     return coords, dims | {"x": ("time", "site"), "y": ("time", "site")}
 
@@ -180,7 +188,8 @@ def model_of(design: Design, model: pm.Model | None = None, with_momentum: bool 
         p = {**design.constants, **variables}
         for name, value in unknowns.derived(p, pt).items():
             p[name] = pm.Deterministic(name, pt.as_tensor(value), dims=dims.get(name))
-        mean = pt.broadcast_to(design.centre + design.scale * design.mean.fitted.evaluate(p, pt), design.values.shape)
+        p = with_added_mean(p, design.added_mean(p, design.positions, pt)) if design.mean_parts else p
+        mean = pt.broadcast_to(design.from_anomalies(0.0, p, pt), design.values.shape)
         p = design.process.select(p)
         with ignoring(ImputationWarning):
             values = values_variable(

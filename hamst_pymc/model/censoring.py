@@ -8,8 +8,6 @@ from hamst_pymc.data.panel import Panel
 from hamst_pymc.model.scale import transformed
 from hamst_pymc.numerics.compiled import Array
 
-_MANY_ZEROS = 0.1
-
 
 def with_floor(panel: Panel, floor: float | None) -> Panel:
     """Return ``panel`` with every value at or below ``floor`` censored there."""
@@ -29,14 +27,3 @@ def transformed_limits(panel: Panel, transform: str | None) -> Array:
             f"transform={transform!r} cannot take the limit {np.nanmin(limits):g}. "
             "Censor at a positive limit, such as the smallest amount that is recorded, or choose another transform."
         ) from None
-
-
-def hint_of_zeros(panel: Panel, floor: float | None) -> str | None:
-    """Return advice if the values pile up at zero and nothing models that."""
-    values = panel.values[~np.isnan(panel.values)]
-    if floor is not None or values.min() != 0 or (share := np.mean(values == 0)) < _MANY_ZEROS:
-        return None
-    return (
-        f"{share:.0%} of the values are zero and none is negative, which a Gaussian does not describe. "
-        "Pass censored_below=0 to model the chance of a zero; for rain, transform='sqrt' as well."
-    )

@@ -12,6 +12,7 @@ MIN_TIMES = 4
 _STUCK_READINGS = 8
 _MEMORIES = ("alpha", "beta", "rho")
 _UNBOUNDED = (
+    "pattern_memory",
     "log_heat",
     "level_offset",
     "intercept",
@@ -23,7 +24,7 @@ _UNBOUNDED = (
     "anisotropy",
     "site_anisotropy",
 )
-_HIGHEST = {"power": 2.0, "echo_memory": 1.0, "echo_gain": 1.0}
+_HIGHEST = {"power": 2.0, "site_power": 2.0, "echo_memory": 1.0, "echo_gain": 1.0}
 _MAY_BE_ZERO = (
     "sigma2",
     "field_y",

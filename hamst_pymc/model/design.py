@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hamst_pymc.data.panel import Panel
-from hamst_pymc.model.equations import Equations, Layout, Term, Values
+from hamst_pymc.model.equations import Equations, Layout, Slopes, Term, Values
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.parts import PARTS
@@ -23,12 +23,19 @@ MAX_EXACT_SITES = 100
 BLOCK_SIZE = 16
 
 
+def with_added_mean(p: Values, added: Any) -> dict[str, Any]:
+    """Put beside the parameters what the parts add to the mean (time, site), and its mean over the sites."""
+    return {**p, "added_mean": added, "added_level": added.mean(axis=1)}
+
+
 class Design(Frame):
     """A frame of data, with the parts of its model and what follows from them."""
 
     def __init__(self, panel: Panel, options: Options, wild: Array | None = None, base: Frame | None = None) -> None:
         super().__init__(panel, options, wild, base)
+        options = self.options
         self.parts = [kind(self) for kind in PARTS if kind.wanted(options)]
+        self.mean_parts = [part for part in self.parts if part.adds_to_mean]
         terms: tuple[Term, ...] = ()
         for part in self.parts:
             terms = part.terms(terms)
@@ -83,7 +90,33 @@ class Design(Frame):
     def parameters(self, variables: Values, xp: Any = np) -> dict[str, Any]:
         """Return every parameter, given the values of the random variables."""
         raw = {**self.constants, **variables}
-        return raw | self.unknowns.derived(raw, xp)
+        p = raw | self.unknowns.derived(raw, xp)
+        return with_added_mean(p, self.added_mean(p, self.positions, xp)) if self.mean_parts else p
+
+    def added_mean(self, p: Values, positions: Array, xp: Any = np) -> Any:
+        """Return what the parts add to the regression (time, site) at calendar ``positions``."""
+        return sum(part.added_mean(p, positions, xp) for part in self.mean_parts)
+
+    def pull_mean(self, q: Values, d_mean: Array, d: Slopes) -> None:
+        """Add to ``d`` the gradient in the parameters, from that in the whole mean (time, site)."""
+        for name, slope in self.mean.fitted.pull(d_mean).items():
+            d[name] = d[name] + slope
+        for part in self.mean_parts:
+            part.pull_mean(q, d_mean + np.reshape(d["added_level"], (-1, 1)) / d_mean.shape[1], d)
+
+    def extended(self, p: Values, positions: Array, rng: np.random.Generator) -> Values:
+        """Return ``p`` with the parts' mean drawn on to all ``positions``, which begin with the frame's."""
+        for part in self.mean_parts:
+            p = {**p, **part.extended(p, positions, rng)}
+        return with_added_mean(p, self.added_mean(p, positions)) if self.mean_parts else p
+
+    def anomalies(self, values: Array, p: Values) -> Array:
+        """Standardise transformed ``values`` (time, site) and subtract the whole mean."""
+        return self.departures(values, p) - p["added_mean"] if self.mean_parts else self.departures(values, p)
+
+    def from_anomalies(self, anomalies: Any, p: Values, xp: Any = np) -> Any:
+        """Undo ``anomalies``."""
+        return (anomalies + self.mean.fitted.evaluate(p, xp) + p.get("added_mean", 0.0)) * self.scale + self.centre
 
     def system(self, p: Values, anomalies: Array) -> System:
         """Return the system of all sites, given complete ``anomalies`` (time, site)."""

@@ -22,16 +22,28 @@ class Field:
     """``basis @ modes``, or its exponential, where the modes are normal.
 
     Their covariance is a smooth part and a rough one, each times the square of a parameter. Both are diagonal,
-    with these ``spectra``, unless the smooth part's geometry is learned in a ``space``.
+    with these ``spectra``, unless the smooth part's geometry is learned in a ``space``. A field that moves over time
+    has such a vector for each of its ``curves``, along the dimension ``term_dim``.
     """
 
     name: str
-    sds: tuple[str, str]
-    spectra: Array  # (2, mode)
+    sds: tuple[str, ...]
+    spectra: Array  # (sd, mode)
     basis: Any  # (entry, mode), an array or a `SparseBasis`
     positive: bool = False
     dims: tuple[str, str] = ("site", "site_mode")
     space: SiteSpace | None = None
+    curves: Array | None = None  # (time, term)
+    term_dim: str = ""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the modes."""
+        return (*(() if self.curves is None else self.curves.shape[1:]), self.basis.shape[1])
+
+    def dims_of(self, axis: int) -> tuple[str, ...]:
+        """Return the dimensions of the entries (``axis`` 0) or of the modes (1)."""
+        return (*(() if self.curves is None else (self.term_dim,)), self.dims[axis])
 
     @property
     def modes(self) -> str:
@@ -40,7 +52,12 @@ class Field:
 
     def variances(self, p: Values) -> Any:
         """Return the modes' prior variances (mode,), at the spectra's own geometry."""
-        return p[self.sds[0]] ** 2 * self.spectra[0] + p[self.sds[1]] ** 2 * self.spectra[1]
+        return sum(p[name] ** 2 * spectrum for name, spectrum in zip(self.sds, self.spectra, strict=True))
+
+    def pull_variances(self, p: Values, variances: Array, d_variances: Array, d: Slopes) -> None:
+        """Add to ``d`` the gradient in the parameters behind the ``variances``."""
+        for name, slope in zip(self.sds, self.spectra @ d_variances, strict=True):
+            d[name] += 2 * p[name] * slope
 
     def covariance(self, p: Values, smooth: Any) -> Any:
         """Return the modes' prior covariance (mode, mode), given their space's ``smooth`` one."""
@@ -49,13 +66,13 @@ class Field:
     def register(self, p: Values) -> Any:
         """Add the modes to the current model."""
         if self.space is None:
-            return pm.Normal(self.modes, 0.0, pt.sqrt(self.variances(p)), dims=self.dims[1])
+            return pm.Normal(self.modes, 0.0, pt.sqrt(self.variances(p)), dims=self.dims_of(1))
         covariance = self.covariance(p, self.space.mode_correlation(p, pt))
         return pm.MvNormal(self.modes, np.zeros(self.basis.shape[1]), cov=covariance, dims=self.dims[1])
 
     def value(self, modes: Any, xp: Any = np) -> Any:
-        """Return the entries for ``modes`` (mode,)."""
-        linear = xp.dot(self.basis, modes) if isinstance(self.basis, np.ndarray) else self.basis @ modes
+        """Return the entries for ``modes`` (mode,) or (row, mode)."""
+        linear = xp.dot(modes, self.basis.T) if isinstance(self.basis, np.ndarray) else (self.basis @ modes.T).T
         return xp.exp(linear) if self.positive else linear
 
 
@@ -84,6 +101,12 @@ class Shocks:
 
 
 type Latent = Field | Shocks
+
+
+def neighbouring_modes(count: int, first_apart: bool = False) -> Array:
+    """Give each of so many modes the number of its pool. Pools grow along the spectrum, where less changes."""
+    pools = np.floor(1.5 * np.log2(np.arange(count - first_apart) + 2)).astype(int) - 1
+    return np.append(0, pools + 1) if first_apart else pools
 
 
 def sd_names(name: str) -> tuple[str, str]:

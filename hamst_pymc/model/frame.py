@@ -31,6 +31,7 @@ class Frame(Setting):
 
     def __init__(self, panel: Panel, options: Options, wild: Array | None = None, base: "Frame | None" = None) -> None:
         require_panel(panel)
+        options = options.for_record(len(panel.times))
         floored = with_floor(panel, options.censored_below)
         if base is None:
             check_panel(floored)
@@ -45,13 +46,13 @@ class Frame(Setting):
         self.mean: Mean = base.mean.over(data) if base else Mean(data, options)
         self._standardize()
         if wild is None and options.screen:
-            wild = find_wild(self.anomalies(self.stand_ins, self.guess), self.points) & ~self.censored
+            wild = find_wild(self.departures(self.stand_ins, self.guess), self.points) & ~self.censored
         self.wild = np.zeros(self.values.shape, dtype=bool) if wild is None else wild
         if self.wild.any():
             self.values = np.where(self.wild, np.nan, self.readings)
             self._standardize()
         self.missing = np.isnan(self.values)  # censored cells too
-        self.reach = base.reach if base else float(1.1 * np.nanmax(np.abs(self.anomalies(self.stand_ins, self.guess))))
+        self.reach = base.reach if base else float(1.1 * np.nanmax(np.abs(self.departures(self.stand_ins, self.guess))))
 
     def points_of(self, coords: Array) -> Array:
         """Return the points (site, axis) by which sites are grouped and their neighbours found."""
@@ -94,10 +95,6 @@ class Frame(Setting):
         guess["intercept"] += middle - self.centre
         self.guess = {name: value / self.scale for name, value in guess.items()}
 
-    def anomalies(self, values: Array, p: Values) -> Array:
-        """Standardise transformed ``values`` (time, site) and subtract the mean."""
+    def departures(self, values: Array, p: Values) -> Array:
+        """Standardise transformed ``values`` (time, site) and subtract the regression."""
         return (values - self.centre) / self.scale - self.mean.fitted.evaluate(p)
-
-    def from_anomalies(self, anomalies: Array, p: Values) -> Array:
-        """Undo ``anomalies``."""
-        return (anomalies + self.mean.fitted.evaluate(p)) * self.scale + self.centre

@@ -1,7 +1,7 @@
 """What a user can choose about a model."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,9 @@ import numpy as np
 from hamst_pymc.numerics.correlation import SMOOTHNESSES
 
 # Parts that the default model has, and the Gaussian process can be given.
-SWITCHES = ("anisotropy", "site_geometry", "transport", "volatility", "tails", "screen", "site_noise")
+SWITCHES: tuple[str, ...] = ("anisotropy", "site_geometry", "transport", "volatility", "tails", "screen", "site_noise")
+SWITCHES += ("drift", "patterns")
+_DRIFTING_TIMES = {False: 48, True: 20}  # the fewest that get a drift by default, without a trend and with one
 _CHOICES: dict[str, tuple[Any, ...]] = {
     "variant": ("spatial", "paper", "gp"),
     "transform": (None, "sqrt", "log"),
@@ -20,6 +22,7 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     "standardize": (False, True),
     "stationary": (False, True),
     **dict.fromkeys(SWITCHES, (False, True)),
+    "drift": (None, False, True),
 }
 
 
@@ -48,6 +51,8 @@ class Options:
     tails: bool | None = None
     screen: bool | None = None
     site_noise: bool | None = None
+    drift: bool | None = None
+    patterns: bool | None = None
     censored_below: float | None = None
     block_size: int | str | None = "auto"
     priors: Mapping[str, Any] = field(default_factory=dict)
@@ -61,8 +66,10 @@ class Options:
         if np.ndim(np.array(self.season, dtype=object)):
             object.__setattr__(self, "season", tuple(self.season))
         spatial = self.variant == "spatial"
-        defaults = dict.fromkeys(SWITCHES, spatial) | {"smoothness": "learned" if spatial else 0.5}
-        for name, default in (defaults | {"site_noise": spatial or not self.stationary}).items():
+        defaults: dict[str, Any] = dict.fromkeys(SWITCHES, spatial) | {"smoothness": "learned" if spatial else 0.5}
+        defaults |= {"site_noise": spatial or not self.stationary, "drift": None if spatial else False}
+        defaults["patterns"] = spatial and self.transport in (None, True)
+        for name, default in defaults.items():
             if getattr(self, name) is None:
                 object.__setattr__(self, name, default)
         object.__setattr__(self, "priors", dict(self.priors or {}))
@@ -95,6 +102,10 @@ class Options:
             )
         if self.variant == "paper" and self.potential == "none":
             raise ValueError("The paper's equations have no noise without the potential. Use variant='spatial'.")
+
+    def for_record(self, n_times: int) -> "Options":
+        """Make the choices that depend on the record's length."""
+        return self if self.drift is not None else replace(self, drift=n_times >= _DRIFTING_TIMES[self.trend])
 
     @property
     def mass_rule(self) -> str:

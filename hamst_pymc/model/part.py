@@ -10,6 +10,7 @@ from hamst_pymc.model.fields import Latent
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.priors import Prior
 from hamst_pymc.model.setting import Setting
+from hamst_pymc.model.site_space import SiteSpace
 from hamst_pymc.numerics.compiled import Array
 
 
@@ -29,6 +30,14 @@ class Places(NamedTuple):
     masses: Array | None = None  # (place,), if the user gave them
 
 
+class Expected(NamedTuple):
+    """What is added to the mean, as far as the earlier rows tell."""
+
+    next_step: Array  # (time, site), each row given all those before
+    later: Array  # (horizon, time from the first asked for, site), given those up to so many steps before
+    variance: Array  # the same, of what its error adds to a forecast's
+
+
 class Part[Where: Setting]:
     """Priors, a contribution to the equations with its chain rule, and an extension in space and time.
 
@@ -38,6 +47,7 @@ class Part[Where: Setting]:
 
     units: ClassVar[dict[str, str]] = {}  # of its variables in the posterior
     couples_sites: ClassVar[bool] = False  # whether one site's value acts on the others' next step
+    adds_to_mean: ClassVar[bool] = False  # if so, it has the last five methods
 
     def __init__(self, frame: Where) -> None:
         self.frame, self.options = frame, frame.options
@@ -59,8 +69,8 @@ class Part[Where: Setting]:
         """List the values that are learned for each site. They extend to new places by themselves."""
         return []
 
-    def latents(self) -> list[Latent]:
-        """List any other vectors whose prior depends on the parameters."""
+    def latents(self, space: SiteSpace | None) -> list[Latent]:
+        """List any other vectors whose prior depends on the parameters. They may use the site fields' ``space``."""
         return []
 
     def constants(self) -> dict[str, Array]:
@@ -90,6 +100,30 @@ class Part[Where: Setting]:
     def at_places(self, places: Places) -> Callable[[Values], dict[str, Array]]:
         """Return a function from the parameters to this part's inputs at new ``places``."""
         return lambda p: {}
+
+    def added_mean(self, p: Values, positions: Array, xp: Any) -> Any:
+        """Return what the part adds to the mean (time, site), at new places too after ``mean_at_places``."""
+        raise NotImplementedError
+
+    def pull_mean(self, p: Values, d_mean: Array, d: Slopes) -> None:
+        """Add to ``d`` the gradient in the parameters, from that in the mean (time, site) at the frame's times."""
+        raise NotImplementedError
+
+    def extended(
+        self, p: Values, positions: Array, rng: np.random.Generator, departures: Array | None = None
+    ) -> dict[str, Array]:
+        """Draw what ``added_mean`` lacks for ``positions``, given any ``departures`` (time, site) from the regression."""
+        return {}
+
+    def mean_at_places(self, p: Values, n_places: int, rng: np.random.Generator) -> dict[str, Array]:
+        """Draw what ``added_mean`` needs to give new places too, after the fitted sites."""
+        return {}
+
+    def expected_mean(self, p: Values, positions: Array, departures: Array, first: int, horizon: int) -> Expected:
+        """Predict ``added_mean`` from earlier ``departures`` (time, site). By default the parameters determine it."""
+        mean = np.broadcast_to(self.added_mean(p, positions, np), departures.shape)
+        later = np.broadcast_to(mean[first:], (horizon, *mean[first:].shape))
+        return Expected(mean, later, np.zeros(later.shape))
 
 
 def scaled(terms: tuple[Term, ...], factors: set[str], scale: str) -> tuple[Term, ...]:

@@ -2,15 +2,34 @@
 
 import numpy as np
 
-from hamst_pymc.model.design import Design
+from hamst_pymc.model.design import Design, with_added_mean
 from hamst_pymc.model.equations import Values
+from hamst_pymc.model.part import Expected
 from hamst_pymc.model.scale import log_slopes
 from hamst_pymc.model.wild import log_wild_densities
 from hamst_pymc.numerics.compiled import Array
 
 
-def row_log_densities(design: Design, p: Values) -> Array:
-    """Return log p(a time's observed anomalies | the earlier ones), of shape (time,)."""
+def foreseen(
+    design: Design, p: Values, positions: Array, departures: Array, first: int, horizon: int = 1
+) -> tuple[Values, Expected]:
+    """Replace what the parts add to the mean by what the earlier ``departures`` (time, site) foretell of it."""
+    if not design.mean_parts:
+        later = np.zeros((horizon, *departures[first:].shape))
+        return p, Expected(np.zeros(departures.shape), later, later)
+    each = [part.expected_mean(p, positions, departures, first, horizon) for part in design.mean_parts]
+    expected = Expected(*(np.sum(entries, axis=0) for entries in zip(*each, strict=True)))
+    return with_added_mean(p, expected.next_step), expected
+
+
+def row_log_densities(design: Design, p: Values, whole: Design | None = None) -> Array:
+    """Return log p(a time's observed values | the earlier ones) in the anomalies' unit, of shape (time,).
+
+    ``design`` may hold only the last rows of a ``whole`` one, whose earlier rows then inform the mean alone.
+    """
+    if (whole := whole or design).mean_parts:
+        expected = foreseen(whole, p, whole.positions, whole.departures(whole.stand_ins, p), len(whole.positions))[1]
+        p = with_added_mean(p, expected.next_step[-len(design.positions) :])
     process, bounds = design.process, design.anomalies(design.bounds, p) if design.censored.any() else None
     densities = process.row_log_densities(process.inputs(p), design.anomalies(design.values, p), bounds)
     if design.wild.any():

@@ -111,6 +111,33 @@ class LogNormal(Normal):
         return np.log(value)
 
 
+@dataclass(frozen=True)
+class ShiftedLogNormal(Normal):
+    """``z`` is normal, and the value is ``low`` + exp(z)."""
+
+    low: float
+
+    def _link(self, z: Any) -> tuple[Any, Any]:
+        excess = np.exp(z)
+        return self.low + excess, excess
+
+    def _unlink(self, value: Array) -> Array:
+        return np.log(value - self.low)
+
+    def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> Any:
+        """Add the variable to the current model."""
+        return pm.CustomDist(
+            name,
+            np.float64(self.mu),
+            np.float64(self.sigma),
+            dist=lambda mu, sigma, size: self.low + pm.LogNormal.dist(mu, sigma, size=size),
+            logp=lambda value, mu, sigma: pm.LogNormal.logp(value - self.low, mu, sigma),
+            support_point=lambda rv, size, mu, sigma: self.low + pt.exp(mu),
+            class_name=type(self).__name__,
+            default_transform=Interval(self.low, None),
+        )
+
+
 class LogitNormal(Normal):
     """``z`` is normal, and the value is its logistic function, in (0, 1)."""
 

@@ -213,12 +213,19 @@ class Process:
         return self.log_terms(q, np.where(seen, anomalies, 0.0), seen)
 
     def one_step_laws(
-        self, q: Values, anomalies: Array, first: int = 0, horizon: int = 1, bounds: Array | None = None
+        self,
+        q: Values,
+        anomalies: Array,
+        first: int = 0,
+        horizon: int = 1,
+        bounds: Array | None = None,
+        shifts: Array | None = None,
     ) -> OneStepLaws:
         """Predict each row of ``anomalies`` (time, site; NaN where unseen) from the observed cells before it.
 
         Forecasts beyond one step start at row ``first``. A site's moments are those within its own block.
         A cell with a finite entry in ``bounds`` (time, site) adds its probability of lying below it.
+        ``shifts`` (horizon, time from ``first``, site) is what an anomaly gains if its mean is forecast from that far.
         """
         systems, lead = [self.system(q, sites) for _, sites in self.factors], int(self.equations.latent)
         given = [len(block.neighbours) for block in self.blocks] + [len(s) for _, s in self.factors[len(self.blocks) :]]
@@ -230,7 +237,8 @@ class Process:
         laws = stack_of(systems, sets, transports), self._padded_feedback(q, False), q.get("shock_law", ShockLaw())
         values = as_floats(self.equations.padded(anomalies))
         limits = np.zeros((len(values), 0)) if bounds is None else as_floats(self.equations.padded(bounds, np, np.nan))
-        density, moments = run(predictive_laws, *laws, values, limits, int(first) + lead, int(horizon), lead)
+        shifts = np.zeros((horizon, *anomalies[first:].shape)) if shifts is None else as_floats(shifts)
+        density, moments = run(predictive_laws, *laws, values, limits, shifts, lead)
         return OneStepLaws(density[:, lead:], *np.moveaxis(moments, 2, 0))
 
     def draw(

@@ -1,9 +1,15 @@
 """The transforms between a user's values and the scale on which the model is Gaussian."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.numerics.compiled import Array
+
+NO_MEAN = {"finite_mean": "no"}  # an attribute of draws under the log transform
+_CAP = 0.99
 
 
 def transformed(panel: Panel, transform: str | None) -> Array:
@@ -27,6 +33,19 @@ def restored(values: Array, transform: str | None) -> Array:
     if transform is None:
         return values
     return np.maximum(values, 0.0) ** 2 if transform == "sqrt" else np.exp(values)
+
+
+def has_mean(attrs: Mapping[Any, Any]) -> bool:
+    """Say whether draws with these attributes may be averaged."""
+    return attrs.get("finite_mean") != NO_MEAN["finite_mean"]
+
+
+def capped(draws: Array) -> Array:
+    """Cap ``draws`` (draw, ...) at their 99% quantile, so that they have a mean.
+
+    The exponential of a Student-t variable has none, and an average of its draws follows the largest.
+    """
+    return np.minimum(draws, np.quantile(draws, _CAP, axis=0))
 
 
 def log_slopes(values: Array, transform: str | None) -> Array:

@@ -9,14 +9,14 @@ from hamst_pymc.model.equations import Slopes, Values
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.stretch import Stretch
 from hamst_pymc.numerics.compiled import Array
-from hamst_pymc.numerics.correlation import pull_stretch, stretched_distances
+from hamst_pymc.numerics.correlation import Shape, pull_stretch, stretched_distances
 from hamst_pymc.numerics.geometry import distances
 from hamst_pymc.numerics.nested_basis import nested_modes
 from hamst_pymc.runtime.memory import require_memory
 
 MAX_DENSE_SITES = 1000
 _SITE_MATRICES = 8  # held at once while dense modes are found
-GEOMETRY = ("site_range", "site_anisotropy", "site_axis_weight")
+GEOMETRY = ("site_range", "site_anisotropy", "site_axis_weight", "site_power")
 _TIED = 1e-7  # eigenvalues that are closer count as equal
 
 
@@ -25,9 +25,14 @@ def site_stretch(frame: Frame) -> Stretch:
     return Stretch("site_", frame.site_points.shape[1] - len(frame.options.axes), frame.site_points.shape[1])
 
 
-def site_correlation(points: Array, matrix: Any, xp: Any = np) -> Any:
-    """Return the exponential correlation (site, site) between ``points`` after the linear map ``matrix``."""
-    return xp.exp(-stretched_distances(points, matrix, xp))
+def site_shape(p: Values) -> Shape:
+    """Return how their correlation falls with distance: exponentially, unless it has a ``site_power``."""
+    return Shape(0.5, p.get("site_power"))
+
+
+def site_correlation(points: Array, stretch: Stretch, p: Values, xp: Any = np) -> Any:
+    """Return the correlation (site, site) between ``points``."""
+    return site_shape(p).at(stretched_distances(points, stretch.matrix(p, xp), xp), xp)
 
 
 def unique_modes(correlation: Array) -> tuple[Array, Array]:
@@ -53,23 +58,25 @@ class SiteSpace:
 
     def __init__(self, frame: Frame, fixed: Values, learned: bool) -> None:
         self.points, self.stretch, self.learned = frame.site_points, site_stretch(frame), learned
-        plain = {"site_axis_weight": np.zeros(len(frame.options.axes))}
-        matrix, n_sites = self.stretch.matrix({**plain, **fixed}), len(self.points)
+        p, n_sites = {"site_axis_weight": np.zeros(len(frame.options.axes)), **fixed}, len(self.points)
         self.basis: Any
         if n_sites > MAX_DENSE_SITES and not learned:
-            self.spectrum, self.basis = nested_modes(self.points @ matrix, lambda a, b: np.exp(-distances(a, b)))
+            stretched, shape = self.points @ self.stretch.matrix(p), site_shape(p)
+            self.spectrum, self.basis = nested_modes(stretched, lambda a, b: shape.at(distances(a, b)))
         else:
             remedy = "Fix site_range and site_anisotropy at numbers, or leave them out of priors=."
             require_memory(_SITE_MATRICES * n_sites**2, f"Learning the geometry of {n_sites:,} sites", remedy)
-            self.spectrum, self.basis = unique_modes(site_correlation(self.points, matrix))
+            self.spectrum, self.basis = unique_modes(site_correlation(self.points, self.stretch, p))
 
     def mode_correlation(self, p: Values, xp: Any = np) -> Any:
         """Return the covariance (mode, mode) of a smooth field of unit variance."""
-        return xp.dot(xp.dot(self.basis.T, site_correlation(self.points, self.stretch.matrix(p, xp), xp)), self.basis)
+        return xp.dot(xp.dot(self.basis.T, site_correlation(self.points, self.stretch, p, xp)), self.basis)
 
     def pull(self, p: Values, d_correlation: Array, d: Slopes) -> None:
         """Add to ``d`` the gradient in the geometry, from a symmetric one in ``mode_correlation``."""
         matrix = self.stretch.matrix(p)
         distance = stretched_distances(self.points, matrix)
-        d_log_distance = -(self.basis @ d_correlation @ self.basis.T) * np.exp(-distance) * distance
-        self.stretch.pull(p, matrix, pull_stretch(self.points, matrix, distance, d_log_distance), d)
+        weighted = (self.basis @ d_correlation @ self.basis.T) * site_shape(p).at(distance)
+        by_range, by_power = site_shape(p).slopes(distance)
+        d["site_power"] += (weighted * by_power).sum()
+        self.stretch.pull(p, matrix, pull_stretch(self.points, matrix, distance, -weighted * by_range), d)

@@ -54,9 +54,9 @@ class Unknowns:
         for name in given:
             self._check(name, frame.data.calendar.regular)
         self.space = SiteSpace(frame, self.fixed, not self.priors.keys().isdisjoint(GEOMETRY)) if over_sites else None
-        latents = [site_field(*field, self.space) for field in over_sites if self.space]
-        others = [latent for part in parts for latent in part.latents()]
-        self.fields = latents + [latent for latent in others if isinstance(latent, Field)]
+        self.site_fields = [site_field(*field, self.space) for field in over_sites if self.space]
+        others = [latent for part in parts for latent in part.latents(self.space)]
+        self.fields = self.site_fields + [latent for latent in others if isinstance(latent, Field)]
         self.shocks = next((latent for latent in others if isinstance(latent, Shocks)), None)
 
     @property

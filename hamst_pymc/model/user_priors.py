@@ -21,6 +21,7 @@ from hamst_pymc.model.priors import (
     Normal,
     PowerNormal,
     Prior,
+    ShiftedLogNormal,
     TanhNormal,
 )
 from hamst_pymc.model.pymc_internals import distribution_from, distribution_name, rvs_in_graph
@@ -28,7 +29,7 @@ from hamst_pymc.numerics.compiled import Array
 
 _BUILT_IN: dict[str, Any] = {
     kind.__name__: kind
-    for kind in (Normal, LogNormal, LogitNormal, TanhNormal, PowerNormal, Logistic, InverseGamma, Dirichlet)
+    for kind in (Normal, LogNormal, ShiftedLogNormal, LogitNormal, TanhNormal, PowerNormal, Logistic, InverseGamma)
 }
 
 _BOUNDED_BY_PARAMETERS = ("Uniform", "TruncatedNormal", "Triangular", "Pareto", "Interpolated")

@@ -102,22 +102,27 @@ def _advance(
 
 @kernel
 def predictive_laws(
-    stack: Stack, feedback: Feedback, law: ShockLaw, values: Array, bounds: Array, first: int, horizon: int, lead: int
+    stack: Stack, feedback: Feedback, law: ShockLaw, values: Array, bounds: Array, shifts: Array, lead: int
 ) -> tuple[Array, Array]:
-    """Predict each row of ``values`` (time, site; NaN where unseen) from 1 to ``horizon`` rows before.
+    """Predict each row of ``values`` (time, site; NaN where unseen) from one or more rows before.
+
+    ``shifts`` (horizon, time from the first asked for, site) is what a row's values gain when their mean is
+    known only from that far back.
 
     Returns joint log densities (horizon, time), and `_record`'s moments (horizon, time, 3, site) of the rows
-    from ``first`` on. Forecasts beyond one step start only at that row or later; the other entries are NaN.
+    asked for. Forecasts beyond one step start only at the first of those or later; the other entries are NaN.
     The steps from the first ``lead`` rows have no shock. ``bounds`` (time, site or 0) is finite in censored cells.
     """
-    n_times, n_sites = values.shape
+    (n_times, n_sites), horizon, first = values.shape, len(shifts), len(values) - shifts.shape[1]
+    f, row, tops = feedback, np.empty(n_sites), np.empty(bounds.shape[1])
+    foreseen = Feedback(f.sources, f.weights, f.pace, f.limit, f.log_heat, f.by_level, f.offset.copy())
     flat, flat_branch = dense.zeros(1, DEPTH * stack.corners[-1]), dense.zeros(1, DEPTH * stack.corners[-1])
     states, branch, echo = flat[0], flat_branch[0], np.zeros(2)
     buffer, unseen = dense.zeros(1, WORK_DEPTH * stack.sizes.max() ** 2)[0], np.full(n_sites, np.nan)
     densities = np.full((horizon, n_times), np.nan)
     moments = np.full((horizon, n_times - first, 3, n_sites), np.nan)
-    for f in range(len(stack.signs)):
-        one_step.begin(system_at(stack, f)[0], layers(states, DEPTH, stack, f))
+    for k in range(len(stack.signs)):
+        one_step.begin(system_at(stack, k)[0], layers(states, DEPTH, stack, k))
     for t in range(n_times):
         now = law if t > lead else ShockLaw(0.0, 0.0, 0.0)
         if t:
@@ -129,10 +134,14 @@ def predictive_laws(
             later = echo.copy()
             for ahead in range(1, min(horizon, n_times - t)):
                 _observe(stack, law, t + ahead - 1, branch, later, unseen, unseen[:0], buffer, True)
-                _advance(stack, feedback, law, t + ahead - 1, branch, later, buffer)
+                shift = shifts[ahead - 1, t + ahead - 1 - first].sum() / n_sites
+                foreseen.offset[t + ahead - 1] = feedback.offset[t + ahead - 1] - shift
+                _advance(stack, foreseen, law, t + ahead - 1, branch, later, buffer)
                 _record(stack, branch, moments[ahead, t + ahead - first])
-                densities[ahead, t + ahead] = _observe(
-                    stack, law, t + ahead, branch, later, values[t + ahead], bounds[t + ahead], buffer, False
-                )
+                for i in range(n_sites):
+                    row[i] = values[t + ahead, i] + shifts[ahead, t + ahead - first, i]
+                for i in range(len(tops)):
+                    tops[i] = bounds[t + ahead, i] + shifts[ahead, t + ahead - first, i]
+                densities[ahead, t + ahead] = _observe(stack, law, t + ahead, branch, later, row, tops, buffer, False)
         densities[0, t] = _observe(stack, now, t, states, echo, values[t], bounds[t], buffer, True)
     return densities, moments

@@ -18,7 +18,7 @@ _CHUNK = 256  # sites whose correlations with a group are held at once
 
 
 class SparseBasis:
-    """A sparse matrix (site, mode) that multiplies NumPy arrays from either side, and PyTensor vectors."""
+    """A sparse matrix (site, mode) that multiplies NumPy arrays from either side, and PyTensor tensors."""
 
     __array_ufunc__ = None  # so that NumPy leaves `array @ basis` to this class
 
@@ -31,11 +31,19 @@ class SparseBasis:
     def __matmul__(self, modes: Any) -> Any:
         if isinstance(modes, np.ndarray):
             return self.matrix @ modes
-        totals = (modes[self.matrix.indices] * self.matrix.data).cumsum()[self.matrix.indptr[1:] - 1]
+        totals = (modes[self.matrix.indices].T * self.matrix.data).T.cumsum(axis=0)[self.matrix.indptr[1:] - 1]
         return totals[1:].inc(-totals[:-1])
 
     def __rmatmul__(self, values: Array) -> Array:
         return (values.reshape(-1, len(self)) @ self.matrix).reshape(*values.shape[:-1], -1)
+
+
+def with_constant(basis: "Array | SparseBasis") -> "Array | SparseBasis":
+    """Put the constant of unit length before the modes of a ``basis`` (site, mode)."""
+    constant = np.full((len(basis), 1), len(basis) ** -0.5)
+    if isinstance(basis, SparseBasis):
+        return SparseBasis(sparse.hstack([sparse.csr_array(constant), basis.matrix], format="csr"))
+    return np.hstack([constant, basis])
 
 
 def nested_modes(points: Array, correlation: Callable[[Array, Array], Array]) -> tuple[Array, SparseBasis]:

@@ -1,6 +1,6 @@
 """Matplotlib plots. Each takes ``ax=``, returns the axes, and carries the data's own labels."""
 
-from hamst_pymc.plots.checks import components, residuals
+from hamst_pymc.plots.checks import components, drift, residuals
 from hamst_pymc.plots.data import gaps, lagged_correlation, quantiles, recursive_stationarity, stationarity
 from hamst_pymc.plots.dynamics import phase, potential, shares
 from hamst_pymc.plots.maps import prediction_map, sites, transport
@@ -9,6 +9,7 @@ from hamst_pymc.plots.predictive import density, fan, pit
 __all__ = [
     "components",
     "density",
+    "drift",
     "fan",
     "gaps",
     "lagged_correlation",

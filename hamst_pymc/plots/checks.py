@@ -10,9 +10,9 @@ from hamst_pymc.fitting.residuals import simulated_residuals
 from hamst_pymc.model.draws import thinned
 from hamst_pymc.numerics.compiled import Array
 from hamst_pymc.numerics.geometry import distances
-from hamst_pymc.plots.axes import label_sites, label_times, legend_above, pick, plain, pooled, several_axes
+from hamst_pymc.plots.axes import axes_or_new, label_sites, label_times, legend_above, pick, plain, pooled, several_axes
 
-_REPLICATES = 20
+_DRAWS, _REPLICATES = 200, 20
 _BINS = 8
 _MOST_SITES = 300  # whose pairs are compared
 
@@ -32,7 +32,7 @@ def components(fit: Fit | xr.Dataset, site: Any = None, *, ax: Any = None) -> An
     -------
     array of matplotlib.axes.Axes
     """
-    draws = fit if isinstance(fit, xr.Dataset) else fit.components(draws=200)
+    draws = fit if isinstance(fit, xr.Dataset) else fit.components(draws=_DRAWS)
     parts = {str(name): pick(draws[name], "site", site) for name in draws.data_vars}
     level, trend = parts.pop("level"), parts.pop("trend")
     parts = {"level and trend" if trend.any() else "level": level + trend} | {n: v for n, v in parts.items() if v.any()}
@@ -45,6 +45,39 @@ def components(fit: Fit | xr.Dataset, site: Any = None, *, ax: Any = None) -> An
     label_times(axes[-1], draws["time"])
     axes[0].set_title(f"{plain(level['site'].item())}: medians and 95% bands")
     return axes
+
+
+def drift(fit: Fit, site: Any = None, *, ax: Any = None) -> Any:
+    """Plot the trend, and the trend plus the drift, over the values that the two are to explain.
+
+    Parameters
+    ----------
+    fit : Fit
+        With a drift.
+    site : label, optional
+        By default, the mean over the sites.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    slow, parts, ax = fit.drift(draws=_DRAWS), fit.components(draws=_DRAWS), axes_or_new(ax)
+    trend, wander, anomaly = (
+        pooled(own.mean("site") if site is None else pick(own, "site", site))
+        for own in (parts["trend"], slow, parts["anomaly"])
+    )
+    times = slow["time"].to_numpy()
+    ax.plot(times, np.median(trend + anomaly, axis=0), color="0.7", linewidth=0.6, label="values", zorder=1)
+    curves = {"trend and drift": trend + wander, "trend": trend} if trend.any() else {"drift": wander}
+    for (label, values), colour in zip(curves.items(), ("C0", "C3"), strict=False):
+        low, middle, high = np.quantile(values, [0.025, 0.5, 0.975], axis=0)
+        ax.fill_between(times, low, high, color=colour, alpha=0.2, linewidth=0)
+        ax.plot(times, middle, color=colour, label=label)
+    label_times(ax, times)
+    ax.set_ylabel(plain(f"departure ({slow.attrs['units']})"))
+    legend_above(ax, f"{'Mean over the sites' if site is None else plain(site)}: medians and 95% bands")
+    return ax
 
 
 def _correlations(errors: Array, bins: Array) -> Array:

@@ -54,7 +54,7 @@ def phase(draws: xr.Dataset, site: Any = None, *, ax: Any = None) -> Any:
     Parameters
     ----------
     draws : xarray.Dataset
-        From `simulate`, or from `Fit.impute` and its like, whose mean is drawn.
+        From `simulate`, or from `Fit.impute` and its like, whose median is drawn.
     site : label, optional
         By default the first.
     ax : matplotlib.axes.Axes, optional
@@ -66,7 +66,7 @@ def phase(draws: xr.Dataset, site: Any = None, *, ax: Any = None) -> Any:
     from matplotlib import dates
 
     y, x = (pick(draws[name], "site", site) for name in "yx")
-    path = [pooled(part).mean(axis=0) if "draw" in part.dims else part.to_numpy() for part in (y, x)]
+    path = [np.median(pooled(part), axis=0) if "draw" in part.dims else part.to_numpy() for part in (y, x)]
     ax = axes_or_new(ax, (5.2, 4.0))
     ax.plot(*path, color="grey", linewidth=0.5)
     times = y["time"].to_numpy()

@@ -1,5 +1,6 @@
 """Maps of sites, of predictions and of transport."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ import xarray as xr
 from hamst_pymc.data.arrays import position_names
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.fitting.fit import Fit, design_of_fit
+from hamst_pymc.model.scale import has_mean
 from hamst_pymc.numerics.compiled import Array
 from hamst_pymc.numerics.geometry import continuous_longitudes
 from hamst_pymc.plots.axes import axes_or_new, label_of, pick, plain, pooled, time_text
@@ -113,6 +115,11 @@ def _reduced(chosen: xr.DataArray, statistic: Any, above: float | None) -> tuple
         name = f"chance of more than {above:g} {plain(chosen.attrs.get('units', ''))}".strip()
         chance = np.where(np.isnan(draws[0]), np.nan, (draws > above).mean(axis=0))
         return chance, name, "probability", {"cmap": "YlOrRd", "vmin": 0, "vmax": 1}
+    if statistic is None:
+        statistic = "mean" if has_mean(chosen.attrs) else "median"
+    if statistic in ("mean", "sd") and not has_mean(chosen.attrs):
+        advice = "Map the median or a quantile instead."
+        warnings.warn(f"Under transform='log' no {statistic} exists, so single draws rule it. {advice}", stacklevel=3)
     if callable(statistic):
         values, name = np.asarray(statistic(draws), dtype=float), getattr(statistic, "__name__", "").strip("<>")
         if values.shape != draws.shape[1:]:
@@ -144,7 +151,7 @@ def prediction_map(
     draws: xr.Dataset | xr.DataArray,
     time: Any = None,
     *,
-    statistic: str | float | Callable[[Array], Array] = "mean",
+    statistic: str | float | Callable[[Array], Array] | None = None,
     above: float | None = None,
     var: str = "y",
     panel: Panel | None = None,
@@ -158,8 +165,9 @@ def prediction_map(
         From `Fit.predict` and its like, or a statistic of such draws that you have taken yourself.
     time : label, optional
         By default the last.
-    statistic : {"mean", "median", "sd"}, float or callable
-        A number between 0 and 1 is that quantile. A function reduces the first axis of the draws (draw, ...).
+    statistic : {"mean", "median", "sd"}, float or callable, optional
+        By default the mean, or the median under ``transform="log"``, where no mean exists. A number between 0 and 1
+        is that quantile. A function reduces the first axis of the draws (draw, ...).
     above : float, optional
         Map the chance of exceeding this value instead.
     var : {"y", "x"}

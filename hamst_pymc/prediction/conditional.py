@@ -39,15 +39,22 @@ def of_built_model(model: pm.Model, design: Design, request: Request) -> Conditi
         for own in (extension.known, extension.new)
     )
     site_points = np.vstack([design.site_points, design.space.site_points(where.places.coords, where.places.axes)])
+    columns = np.where(where.columns < 0, n_fitted + np.cumsum(where.columns < 0) - 1, where.columns)
 
     def draw(variables: Values, rng: np.random.Generator) -> Array:
-        p = design.parameters(variables)
+        p: Values = design.parameters(variables)
+        anomalies = None if request.replicate else completed_anomalies(design, p)
+        p = design.extended(p, extension.whole.positions, rng)
         fields = draw_site_values(design, p, site_points, extension.chunks, rng) if len(extension.new) else {}
-        result = extension.draw(p, None if request.replicate else completed_anomalies(design, p), fields, rng)
+        result = extension.draw(p, anomalies, fields, rng)
         if len(extension.known):
             result[0][:, extension.known] += known.evaluate(p)
         if len(extension.new):
-            result[0][:, extension.new] += new.evaluate(p | {name: own[n_fitted:] for name, own in fields.items()})
+            result[0][:, extension.new] += new.evaluate({**p, **{name: own[n_fitted:] for name, own in fields.items()}})
+        for part in design.mean_parts:
+            everywhere = {**p, **fields, **part.mean_at_places(p, len(extension.new), rng)}
+            added = part.added_mean(everywhere, where.positions[where.rows], np)
+            result[0] += added if added.shape[1] == 1 else added[:, columns]
         result[0] = design.centre + design.scale * result[0]
         return result
 

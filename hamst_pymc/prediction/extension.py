@@ -71,7 +71,9 @@ class Extension:
     def _at_new_places(self, p: Values, q: Values, fields: Values, known: Array, rng: np.random.Generator) -> Array:
         """Return the anomalies and the momentum (2, time, place), given those at the ``known`` sites."""
         n_rows = len(self.early.positions)
-        own = {name: value for at_places in self.at_places for name, value in at_places(p).items()}
+        own: dict[str, Array] = {}
+        for at_places in self.at_places:
+            own |= at_places({**p, **own})
         here, there = (self.process.given(inputs, known[0]) for inputs in (q, {**q, **own}))
         joined = {**q, **fields}
         joined |= {name: np.append(q[name], own[name]) for name in SITE_VALUED if name in own}

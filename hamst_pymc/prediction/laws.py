@@ -9,7 +9,7 @@ from hamst_pymc.data.panel import Panel
 from hamst_pymc.model.censoring import transformed_limits, with_floor
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import as_points
-from hamst_pymc.model.pointwise import log_jacobians
+from hamst_pymc.model.pointwise import foreseen, log_jacobians
 from hamst_pymc.model.process import require_finite
 from hamst_pymc.model.scale import transformed
 from hamst_pymc.numerics.compiled import Array
@@ -41,14 +41,18 @@ def rolling_laws(design: Design, posterior: xr.Dataset, panel: Panel, first: int
     standardised = (transformed(data, design.options.transform) - design.centre) / design.scale
     jacobians, process = log_jacobians(design, data.values).sum(axis=1), design.process.at(positions)
     standardised[:first][: len(design.wild)][design.wild[:first]] = np.nan
+    stand_ins = np.where(data.censored, limits - design.depth / design.scale, standardised)
 
     def predict(variables: dict[str, Array]) -> tuple[Array, ...]:
         p = design.parameters(variables)
-        mean = regressors.evaluate(p)
+        regression = regressors.evaluate(p)
+        p, added = foreseen(design, p, positions, stand_ins - regression, first, horizon)
+        mean, shifts = regression + added.next_step, added.next_step[first:] - added.later
         bounds = limits - mean if data.censored.any() else None
-        laws = process.one_step_laws(process.inputs(p), standardised - mean, first, horizon, bounds)
+        laws = process.one_step_laws(process.inputs(p), standardised - mean, first, horizon, bounds, shifts)
         require_finite(laws.log_density[0])
-        centres, variances = design.centre + design.scale * (laws.mean + mean[first:]), design.scale**2 * laws.variance
+        centres = design.centre + design.scale * (laws.mean + mean[first:] - shifts)
+        variances = design.scale**2 * (laws.variance + added.variance)
         density, shocked = (laws.log_density + jacobians)[:, first:], design.scale**2 * laws.shocked
         return density, centres, variances, *((shocked, p["dof"]) if design.options.tails else ())
 

@@ -12,7 +12,7 @@ from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import as_points
 from hamst_pymc.model.interpreter import INTERPRETED, graph_lock
 from hamst_pymc.model.process import require_finite
-from hamst_pymc.model.scale import restored
+from hamst_pymc.model.scale import NO_MEAN, restored
 from hamst_pymc.prediction.conditional import of_built_model, register
 from hamst_pymc.prediction.request import Request
 from hamst_pymc.runtime.interrupts import checkpoint, watching
@@ -76,7 +76,7 @@ def draw_cells(
     coords = {name: posterior[name].to_numpy() for name in dims[:2]}
     return xr.Dataset(
         {
-            "y": (dims, y, {"long_name": cells.name, "units": cells.units}),
+            "y": (dims, y, {"long_name": cells.name, "units": cells.units} | (NO_MEAN if options.transform == "log" else {})),
             "x": (dims, x, {"long_name": "latent field" if design.equations.latent else "momentum"}),
         },
         coords | labels(cells.times, cells.sites, cells.coords, cells.geographic),

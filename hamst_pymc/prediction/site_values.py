@@ -32,14 +32,14 @@ def draw_site_values(
     space, n_fitted = design.unknowns.space, len(design.fitted)
     if space is None:
         return {}
-    fields, matrix = [field for field in design.unknowns.fields if field.dims[0] == "site"], space.stretch.matrix(p)
+    fields = design.unknowns.site_fields
     values = np.zeros((len(fields), len(points)))
     values[:, :n_fitted] = [field.basis @ p[field.modes] for field in fields]
 
     # A field is stored minus its mean over the fitted sites. Draw that mean, and the rest is plain kriging.
     precisions, shifts = np.zeros((2, len(fields)))
     for sign, sites in design.process.factors:
-        correlation = site_correlation(points[sites], matrix)
+        correlation = site_correlation(points[sites], space.stretch, p)
         for k, field in enumerate(fields):
             ones, seen = _whitened(
                 _factor(field, p, correlation), np.array([np.ones(len(sites)), values[k, sites]]).T
@@ -49,7 +49,7 @@ def draw_site_values(
     means = (shifts / precisions + rng.standard_normal(len(fields)) / np.sqrt(precisions))[:, None]
     values += means
     for chunk in chunks:
-        correlation, known = site_correlation(points[chunk.sites], matrix), len(chunk.neighbours)
+        correlation, known = site_correlation(points[chunk.sites], space.stretch, p), len(chunk.neighbours)
         for own, field in zip(values, fields, strict=True):
             factor = _factor(field, p, correlation)
             white = _whitened(factor[:known, :known], own[chunk.neighbours])

@@ -15,7 +15,7 @@ from scipy.special import digamma
 
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.equations import Slopes, Values
-from hamst_pymc.model.fields import Field, Shocks
+from hamst_pymc.model.fields import Field, Shocks, neighbouring_modes
 from hamst_pymc.numerics.compiled import Array, as_floats, run
 from hamst_pymc.numerics.dense import LOG_TWO_PI
 from hamst_pymc.numerics.shocks import echoes, pull_echoes, shocks_from_normals
@@ -31,6 +31,7 @@ class Chart:
     name: str
     size: int
     lasting = True  # or else it has an entry for each time
+    follows_the_mean = False  # whether it reads the regression's parameters, and the earlier charts' values
     n_leading = 0  # coordinates that are so correlated with the parameters that the metric must be dense in them
 
     def unpack(self, p: Values, white: Array) -> tuple[Array, float, Any]:
@@ -67,37 +68,42 @@ class FieldChart(Chart):
         self.precisions = np.full(self.size, len(design.values) * (0.25 if field.name in design.guess else 1.5))
         self.shifts = self.precisions * self.guess
 
+    def _shifts(self, p: Values) -> Array:
+        return self.shifts
+
     def unpack(self, p: Values, white: Array) -> tuple[Array, float, Any]:
         """Return the modes, the log prior of ``white``, and what ``pull`` needs."""
-        variances = self.field.variances(p)
+        variances, shifts = self.field.variances(p), self._shifts(p)
         sds = (self.precisions + 1 / variances) ** -0.5
-        modes = sds * (sds * self.shifts + white)
-        return modes, -(modes * modes / variances + np.log(variances / sds**2) + LOG_TWO_PI).sum() / 2, (sds, variances)
+        modes = sds * (sds * shifts + white)
+        density = -(modes * modes / variances + np.log(variances / sds**2) + LOG_TWO_PI).sum() / 2
+        return modes, density, (sds, variances, shifts)
 
     def pull(self, p: Values, white: Array, tape: Any, d: Slopes) -> Array:
         """Return the gradient in ``white``, and add that in the field's sds to ``d``."""
-        (sds, variances), modes = tape, p[self.name]
+        (sds, variances, shifts), modes = tape, p[self.name]
         d_modes = d[self.name] - modes / variances
-        d_sds = d_modes * (2 * sds * self.shifts + white) + 1 / sds
+        d_sds = d_modes * (2 * sds * shifts + white) + 1 / sds
         d_variances = (modes * modes - variances + d_sds * sds**3) / (2 * variances**2)
-        for name, slope in zip(self.field.sds, self.field.spectra @ d_variances, strict=True):
-            d[name] += 2 * p[name] * slope
+        self.field.pull_variances(p, variances, d_variances, d)
         return d_modes * sds
 
     def pack(self, p: Values, unconstrained: Array) -> Array:
         """Undo ``unpack``."""
         sds = (self.precisions + 1 / self.field.variances(p)) ** -0.5
-        return unconstrained / sds - sds * self.shifts
+        return unconstrained / sds - sds * self._shifts(p)
 
     def retune(self, here: Probe, nearby: list[Probe], anomalies: Array) -> None:
         """Fit the Gaussian likelihood."""
-        modes, slopes = here[0][self.name], here[1][self.name]
-        moves = np.array([p[self.name] - modes for p, _ in nearby])
+        others = np.array([p[self.name] for p, _ in nearby])
+        self._measure(here[0][self.name], others, here, nearby, neighbouring_modes(self.size))
+
+    def _measure(self, modes: Array, others: Array, here: Probe, nearby: list[Probe], pool: Array) -> None:
+        """Compare the gradients at ``modes`` and at the ``others``. They are noisy, so each ``pool`` gets one value."""
+        slopes, moves = here[1][self.name], others - modes
         bends = (moves * np.array([slopes - d[self.name] for _, d in nearby])).sum(axis=0)
-        # The probes are noisy, and curvature changes slowly along the spectrum: pool neighbouring modes.
-        pool = np.floor(1.5 * np.log2(np.arange(self.size) + 2)).astype(int) - 1
-        measured = np.bincount(pool, bends)[pool] / np.bincount(pool, (moves**2).sum(axis=0))[pool]
-        self.precisions = np.fmax(measured, self.precisions / 30)
+        bends, squares = (np.bincount(pool.ravel(), own.ravel())[pool] for own in (bends, (moves**2).sum(axis=0)))
+        self.precisions = np.fmax(bends / squares, self.precisions / 30)
         self.shifts = self.precisions * modes + slopes
 
 
@@ -217,10 +223,3 @@ class ShockChart(Chart):
             run(pull_echoes, d_logs, d_echo, -self.precisions / totals, law.memory, law.gain)
             columns.append(d_logs / np.sqrt(totals))
         self._reflectors = lapack.dgeqrf(np.column_stack(columns))[:2]
-
-
-def charts_of(design: Design) -> list[Chart]:
-    """Return a chart for each field, then for any shocks."""
-    unknowns = design.unknowns
-    charts: list[Chart] = [(CorrelatedFieldChart if f.space else FieldChart)(f, design) for f in unknowns.fields]
-    return charts + ([ShockChart(unknowns.shocks, design)] if unknowns.shocks else [])

@@ -10,12 +10,23 @@ from hamst_pymc.model.design import Design
 from hamst_pymc.model.equations import Slopes, Values
 from hamst_pymc.model.priors import LogNormal
 from hamst_pymc.numerics.compiled import Array
-from hamst_pymc.sampling.charts import SMOOTH, charts_of
+from hamst_pymc.sampling.charts import SMOOTH, Chart, CorrelatedFieldChart, FieldChart, ShockChart
+from hamst_pymc.sampling.moving_chart import MovingFieldChart
 from hamst_pymc.sampling.skew import Skew
 from hamst_pymc.sampling.splits import Splits
 from hamst_pymc.sampling.straightening import Straightening
 
 _LEAST_SPACING = 0.01
+
+
+def _charts(design: Design, held: Values) -> list[Chart]:
+    """Return a chart for each vector that is not ``held``, with the lasting ones first."""
+    unknowns, charts = design.unknowns, list[Chart]()
+    for field in unknowns.fields:
+        kind = MovingFieldChart if field.curves is not None else CorrelatedFieldChart if field.space else FieldChart
+        charts += [] if field.modes in held else [kind(field, design)]
+    charts += [ShockChart(unknowns.shocks, design)] if unknowns.shocks else []
+    return sorted(charts, key=lambda chart: not chart.lasting)
 
 
 class Tape(NamedTuple):
@@ -35,13 +46,13 @@ class Coordinates:
     """Lays out the ``n_global`` entries of the parameters that have priors, then the charts' coordinates.
 
     The first ``n_leading`` entries add the charts' leading ones, and the first ``n_lasting`` add the fields.
-    The rest, up to ``size``, are shocks. A user's ``additions`` count as priors. If the parameters and the fields are
-    ``held`` at some values, only the shocks are left.
+    The rest, up to ``size``, change over time. A user's ``additions`` count as priors. If the parameters and the fields
+    are ``held`` at some values, only the shocks are left.
     """
 
     def __init__(self, design: Design, additions: Additions | None = None, held: Values | None = None) -> None:
         self.design, unknowns, self.additions, self.held = design, design.unknowns, additions, held or {}
-        self.charts = [chart for chart in charts_of(design) if chart.name not in self.held]
+        self.charts = _charts(design, self.held)
         self.priors = {name: prior for name, prior in unknowns.priors.items() if name not in self.held}
         self.priors |= additions.priors if additions else {}
         self.space = unknowns.space if unknowns.space and unknowns.space.learned and not self.held else None
@@ -58,7 +69,7 @@ class Coordinates:
             lead, self.size = lead + chart.n_leading, self.size + rest
         self.skew: Skew | None = None
         plain = {name for name, prior in self.priors.items() if isinstance(prior, LogNormal)}
-        pairs = sorted({field.sds for field in unknowns.fields if plain >= {*field.sds}})
+        pairs = sorted({field.sds for field in unknowns.fields if field.curves is None and len(plain & {*field.sds}) == 2})
         smooth, rough = ([self.slices[pair[side]].start for pair in pairs] for side in (0, 1))
         self.splits, self.straightening = Splits(smooth, rough) if pairs else None, None
         if {"noise", "shares"} <= self.centres.keys():
@@ -111,14 +122,18 @@ class Coordinates:
                 scores[self.slices[name]] += added[name]
         return variables, total, Tape(scores, jacobians, change, change_score, shared, tapes, unconstrained, added)
 
+    def pull_chart(self, chart: Chart, vector: Array, d: Slopes, tape: Tape) -> Array:
+        """Return the posterior's gradient in one chart's coordinates, and add to ``d`` that in what it reads."""
+        if chart.name in tape.added:
+            slopes = tape.added[chart.name] / chart.slope(tape.shared[chart.name])
+            d[chart.name] = d[chart.name] + slopes.reshape(tape.shared[chart.name].shape)
+        return chart.pull(tape.shared, vector[self.indices[chart.name]], tape.charts[chart.name][1], d)
+
     def pull(self, vector: Array, d: Slopes, tape: Tape) -> Array:
         """Turn ``d``, the likelihood's gradient in the variables, into the posterior's in ``vector``."""
         gradient = np.zeros(self.size)
-        for chart in self.charts:
-            if chart.name in tape.added:
-                d[chart.name] = d[chart.name] + tape.added[chart.name] / chart.slope(tape.shared[chart.name])
-            where = self.indices[chart.name]
-            gradient[where] = chart.pull(tape.shared, vector[where], tape.charts[chart.name][1], d)
+        for chart in self.charts[::-1]:
+            gradient[self.indices[chart.name]] = self.pull_chart(chart, vector, d, tape)
         if self.space:
             self.space.pull(tape.shared, d[SMOOTH], d)
         for name, jacobian in tape.jacobians.items():
@@ -140,6 +155,8 @@ class Coordinates:
         for chart in self.charts:
             if chart.name in unconstrained:
                 vector[self.indices[chart.name]] = chart.pack(shared, unconstrained[chart.name])
+            if chart.lasting:
+                shared[chart.name] = chart.unpack(shared, vector[self.indices[chart.name]])[0]
         return vector
 
     def unconstrained(self, vector: Array) -> dict[str, Array]:

@@ -146,16 +146,21 @@ class Target:
         if self._stages:
             d_anomalies, gradient = self._pull_gaps(q, position, anomalies, d_anomalies, fillings, d)
             value += self.log_gap_jacobian(q) + sum(filling.log_jacobian for filling in fillings)
-        d |= design.mean.fitted.pull(np.where(self._unknown, 0.0, -d_anomalies))
         for part in design.parts:
             part.pull(q, d)
+        design.pull_mean(q, np.where(self._unknown, 0.0, -d_anomalies), d)
         design.unknowns.pull(q, d)
         return value, gradient, (q, d)
 
     def probe(self, position: Array) -> Probe:
-        """Return the inputs at ``position``, and the likelihood's gradient in them."""
+        """Return the inputs at ``position``, and the likelihood's gradient in them, with what follows the mean."""
         with np.errstate(all="ignore"):
-            return self._likelihood(self.coordinates.unpack(position)[0], position)[2]
+            variables, _, tape = self.coordinates.unpack(position)
+            q, d = self._likelihood(variables, position)[2]
+            for chart in self.coordinates.charts:
+                if chart.follows_the_mean:
+                    self.coordinates.pull_chart(chart, position, d, tape)
+        return q, d
 
     def __call__(self, position: Array, precision: type = np.float64) -> tuple[float, Array]:
         """Return the log density, NaN if a factorisation fails, and its gradient."""

@@ -107,7 +107,7 @@ def _first_guesses(target: Target, given: Values) -> list[Array]:
     for name, guess in design.guess.items():
         if type(coordinates.priors.get(name)) is Normal:
             unconstrained[name] = guess
-    variance = np.nanvar(design.anomalies(design.stand_ins, design.guess))
+    variance = np.nanvar(design.departures(design.stand_ins, design.guess))
     for name, prior in ({} if coordinates.held else design.conjugate).items():
         count = design.values.shape[1] if name.endswith("0") else design.values.size
         guess = np.log((prior.scale + count * variance / 2) / (prior.shape + count / 2))

@@ -2,11 +2,13 @@
 
 from hamst_pymc.model.part import Part
 from hamst_pymc.model.parts import (
+    drift,
     dynamics,
     geometry,
     local_range,
     mass,
     noise,
+    patterns,
     potential,
     regression,
     site_geometry,
@@ -21,12 +23,14 @@ PARTS: tuple[type[Part], ...] = (
     dynamics.Dynamics,
     potential.Potential,
     regression.Regression,
+    drift.Drift,
     mass.Mass,
     local_range.LocalRange,
     site_noise.SiteNoise,
     geometry.Geometry,
     site_geometry.SiteGeometry,
     transport.Transport,
+    patterns.Patterns,
     volatility.Volatility,
     tails.Tails,
 )

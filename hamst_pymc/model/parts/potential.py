@@ -6,9 +6,14 @@ from hamst_pymc.model.fields import Latent, force_field, sd_names
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.part import Part
-from hamst_pymc.model.priors import LogNormal, Prior
+from hamst_pymc.model.priors import LogNormal, Prior, ShiftedLogNormal
+from hamst_pymc.model.site_space import SiteSpace
 from hamst_pymc.numerics.compiled import Array
 from hamst_pymc.numerics.force import FADE_START
+
+# A potential that is much wider than the anomalies pushes all sites alike, with a variance that the contrasts between
+# them cannot see. On a fine grid the likelihood would buy a better fit to those contrasts with any amount of it.
+_LEAST_ETA = 0.5
 
 
 def force_range(frame: Frame) -> float:
@@ -29,8 +34,9 @@ class Potential(Part[Frame]):
     def priors(self) -> dict[str, Prior | Array]:
         """Return the priors of its length, and of the persistent force's sds."""
         sds = sd_names("force") if self.options.potential == "persistent" else ()
-        return {"eta": LogNormal(-1.0, 1.0), **dict.fromkeys(sds, LogNormal(-1.5, 1.25))}
+        eta = LogNormal(-1.0, 1.0) if self.options.variant == "paper" else ShiftedLogNormal(-1.0, 1.0, _LEAST_ETA)
+        return {"eta": eta, **dict.fromkeys(sds, LogNormal(-1.5, 1.25))}
 
-    def latents(self) -> list[Latent]:
+    def latents(self, space: SiteSpace | None) -> list[Latent]:
         """List the persistent force's weights."""
         return [force_field(force_range(self.frame))] if self.options.potential == "persistent" else []

@@ -1,4 +1,4 @@
-"""The range and direction that the fields over the sites share: levels, seasons, masses and nuggets."""
+"""The range, direction and smoothness that the fields over the sites share: levels, seasons, masses and nuggets."""
 
 from typing import ClassVar
 
@@ -8,7 +8,7 @@ from scipy import linalg, optimize
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.part import Part
-from hamst_pymc.model.priors import LogNormal, Normal, Prior
+from hamst_pymc.model.priors import LogNormal, Normal, PowerNormal, Prior
 from hamst_pymc.model.site_space import site_correlation, site_stretch
 from hamst_pymc.model.stretch import DIRECTIONS
 from hamst_pymc.numerics.blocks import compact_groups
@@ -22,6 +22,7 @@ class SiteGeometry(Part[Frame]):
 
     units: ClassVar[dict[str, str]] = {
         "site_range": "distance_unit",
+        "site_power": "1",
         "site_anisotropy": "log ratio of ranges",
         "site_axis_weight": "distance_unit for each sd of the covariate",
     }
@@ -37,6 +38,7 @@ class SiteGeometry(Part[Frame]):
         priors: dict[str, Normal] = {"site_axis_weight": LogNormal(-1.5, 1.25)} if self.options.axes else {}
         if self.options.site_geometry:
             priors |= {"site_range": LogNormal(0.0, 0.75), "site_anisotropy": Normal(0.0, 1.0)}
+            priors |= {"site_power": PowerNormal(0.0, 1.0)}
         if len(self.frame.fitted) <= MAX_LEARNED_SITES or priors.keys() <= self.options.priors.keys():
             return dict(priors)
         return dict(self._most_probable(priors))
@@ -60,7 +62,7 @@ class SiteGeometry(Part[Frame]):
             }
 
         def cost(white: Array) -> float:
-            smooth = contrasts @ site_correlation(frame.site_points[sites], stretch.matrix(unpack(white))) @ contrasts.T
+            smooth = contrasts @ site_correlation(frame.site_points[sites], stretch, unpack(white)) @ contrasts.T
             factor = linalg.cholesky(smooth + np.exp(2 * white[-1] - 3) * np.eye(len(smooth)), lower=True)
             length = (linalg.solve_triangular(factor, levels, lower=True) ** 2).sum()
             return float(len(smooth) * np.log(length) + white @ white) / 2 + np.log(np.diag(factor)).sum()

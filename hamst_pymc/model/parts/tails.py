@@ -12,10 +12,13 @@ from hamst_pymc.model.equations import Slopes, Values
 from hamst_pymc.model.fields import Latent, Shocks
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.part import Part
-from hamst_pymc.model.priors import LogitNormal, LogNormal, Prior
+from hamst_pymc.model.priors import LogitNormal, Prior, ShiftedLogNormal
 from hamst_pymc.model.setting import Setting
+from hamst_pymc.model.site_space import SiteSpace
 from hamst_pymc.numerics.compiled import Array, run
 from hamst_pymc.numerics.shocks import echoes, pull_echoes
+
+_FEWEST_DOF = 3.0  # the variance is finite above 2, but near 2 it is many times what the data show
 
 
 class Tails(Part[Setting]):
@@ -36,9 +39,9 @@ class Tails(Part[Setting]):
     def priors(self) -> dict[str, Prior | Array]:
         """Centre the degrees of freedom on a nearly Gaussian noise."""
         echo = {"echo_memory": LogitNormal(1.0, 1.0), "echo_gain": LogitNormal(-1.0, 1.0)}
-        return {"dof": LogNormal(3.2, 0.8), **(echo if self.options.volatility else {})}
+        return {"dof": ShiftedLogNormal(3.05, 0.85, _FEWEST_DOF), **(echo if self.options.volatility else {})}
 
-    def latents(self) -> list[Latent]:
+    def latents(self, space: SiteSpace | None) -> list[Latent]:
         """List the shocks."""
         return [Shocks(len(self.frame.positions))]
 

@@ -25,9 +25,15 @@ _SOURCES = 48  # sites in one summary; in a larger panel, the wider summaries sk
 _ALL_SOURCES = 150  # sites, up to which every summary uses all
 
 
-def _pace(positions: Array) -> Array:
+def regional_sources(points: Array) -> Array:
+    """Return the sites that stand for the region. They are the first sources of every place's inflow."""
+    return np.arange(len(points)) if len(points) <= _ALL_SOURCES else spread_out(points, _SOURCES)[0]
+
+
+def inflow_inputs(frame: Setting, positions: Array) -> dict[str, Any]:
+    """Return the inflow's limit and its pace, which grows with a short step and fades over a long one."""
     gaps = np.diff(positions)
-    return gaps * np.exp(np.minimum(1 - gaps, 0.0))
+    return {"inflow_pace": gaps * np.exp(np.minimum(1 - gaps, 0.0)), "inflow_limit": frame.reach}
 
 
 class Transport(Part[Setting]):
@@ -44,9 +50,8 @@ class Transport(Part[Setting]):
         if len(points) > _ALL_SOURCES:
             order, clearances = spread_out(points, len(points), min(self.ranges[1] / 2, _LONGEST / 8))
             counts = [max(_SOURCES, int((clearances > length / 2).sum())) for length in self.ranges[1:]]
-            self.pools = [order[:_SOURCES], np.arange(len(points)), *(order[:count] for count in counts)]
+            self.pools = [regional_sources(points), np.arange(len(points)), *(order[:count] for count in counts)]
         self.sources, self.features = self._features(frame.coords)
-        self.pace = _pace(frame.positions)
 
     @staticmethod
     def wanted(options: Options) -> bool:
@@ -60,7 +65,8 @@ class Transport(Part[Setting]):
             sources = np.tile(np.arange(len(self.points)), (len(places), 1))
             columns = [slice(None)] * 4
         else:
-            chosen = [pool[nearest(self.points[pool], places, _SOURCES)] for pool in self.pools]
+            chosen = [np.tile(self.pools[0], (len(places), 1))]
+            chosen += [pool[nearest(self.points[pool], places, _SOURCES)] for pool in self.pools[1:]]
             ends = np.cumsum([0, *(part.shape[1] for part in chosen)])
             sources, columns = np.hstack(chosen), [slice(ends[k], ends[k + 1]) for k in range(4)]
         features = np.zeros((len(FEATURES), *sources.shape))
@@ -89,13 +95,12 @@ class Transport(Part[Setting]):
         return ("transport",)
 
     def inputs(self, p: Values, positions: Array, xp: Any) -> dict[str, Any]:
-        """Return the inflow's terms. It grows with a short step, and fades over a long one."""
+        """Return the inflow's terms."""
         weights = xp.dot(p["transport"], self.features.reshape(len(FEATURES), -1))
         return {
             "inflow_sources": self.sources,
             "inflow_weights": weights.reshape(self.sources.shape),
-            "inflow_pace": self.pace if positions is self.frame.positions else _pace(positions),
-            "inflow_limit": self.frame.reach,
+            **inflow_inputs(self.frame, positions),
         }
 
     def pull(self, q: Values, d: Slopes) -> None:

@@ -42,13 +42,14 @@ class Volatility(Part[Frame]):
     @property
     def needs(self) -> tuple[str, ...]:
         """The coefficients, and those of the mean that all sites share."""
-        return "volatility", *self.columns
+        return "volatility", "added_level", *self.columns
 
     def inputs(self, p: Values, positions: Array, xp: Any) -> dict[str, Any]:
         """Return the heat's terms."""
         frame = self.frame
         columns = self.columns if positions is frame.positions else frame.mean.common_columns(positions)
-        offset = sum(xp.dot(column, p[name] - frame.guess[name]) for name, column in columns.items())
+        offsets = (xp.dot(column, p[name] - frame.guess[name]) for name, column in columns.items())
+        offset = sum(offsets, p.get("added_level", 0.0))
         seasonal = {"log_heat": xp.dot(columns["season"][:, :2], p["volatility"][2:])} if "season" in columns else {}
         return {"heat_by_level": p["volatility"][:2] * 1.0, "level_offset": offset, **seasonal}
 
@@ -56,5 +57,6 @@ class Volatility(Part[Frame]):
         """Extend the gradient in the heat."""
         seasonal = d["log_heat"] @ self.columns["season"][:, :2] if "season" in self.columns else []
         d["volatility"] = np.append(d["heat_by_level"], seasonal)
+        d["added_level"] = d["level_offset"]
         for name, column in self.columns.items():
             d[name] = d[name] + d["level_offset"] @ column

@@ -1,0 +1,107 @@
+"""Broad patterns: the leading empirical orthogonal functions each have their own memory, and drive one another.
+
+On a fine grid, the many contrasts between neighbours set β and the transport. The few patterns that a map shows would
+otherwise have to share that memory, which is far too short for them. The patterns come from the data, because smooth
+ones from the geometry lack the fine structure that persists with them, and the likelihood then misjudges their memory.
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.interpolate import RBFInterpolator
+from scipy.spatial import KDTree
+
+from hamst_pymc.model.equations import Slopes, Values
+from hamst_pymc.model.fields import Field, Latent
+from hamst_pymc.model.frame import Frame
+from hamst_pymc.model.options import Options
+from hamst_pymc.model.part import Part, Places
+from hamst_pymc.model.parts.transport import inflow_inputs, regional_sources
+from hamst_pymc.model.priors import LogNormal, Normal, Prior
+from hamst_pymc.model.site_space import SiteSpace
+from hamst_pymc.numerics.compiled import Array
+
+MEMORY, COUPLING = "pattern_memory", "pattern_coupling"
+_MOST = 8
+_NEIGHBOURS, _SMOOTHING = 32, 1e-3  # of the interpolation to new places
+_LEAST_SEEN = 0.25  # of a pattern's variance; a site that saw less gets a smaller share in the pattern
+
+
+def leading_patterns(record: Frame, sources: Array) -> tuple[Array, Array]:
+    """Return the weights (pattern, source) that measure each pattern, and its shape (site, pattern).
+
+    A short record or a small network gets few, since the others would be mostly chance.
+    """
+    anomalies = record.departures(record.stand_ins, record.guess)
+    seen, anomalies = np.isfinite(anomalies), np.nan_to_num(anomalies)
+    if loadings := list(record.mean.fitted.loadings.values()):
+        anomalies -= (waves := np.column_stack(loadings)) @ np.linalg.lstsq(waves, anomalies)[0]
+    count = max(min(_MOST, len(sources) // 3, int(np.sqrt(len(anomalies)) / 2)), 1)
+    series, sizes, readers = np.linalg.svd(anomalies[:, sources], full_matrices=False)
+    signs = np.where(readers[:count] @ np.cos(np.arange(len(sources))) < 0, -1, 1)  # the same on every machine
+    series = series[:, :count] * signs
+    shapes = (anomalies * seen).T @ series / np.maximum(seen.T @ series**2, _LEAST_SEEN)
+    return readers[:count] * signs[:, None], shapes / np.maximum(sizes[:count], 1e-6 * sizes[0] + 1e-300)
+
+
+class Patterns(Part[Frame]):
+    """A matrix among the patterns adds to the inflow. Their shapes are constants, like the data's scale."""
+
+    units: ClassVar[dict[str, str]] = dict.fromkeys([MEMORY, COUPLING], "share passed on in one step")
+    couples_sites = True
+
+    def __init__(self, frame: Frame) -> None:
+        super().__init__(frame)
+        self.sources = regional_sources(frame.points)
+        self.readers, self.shapes = leading_patterns(frame.base or frame, self.sources)
+        self.count = len(self.readers)
+
+    @staticmethod
+    def wanted(options: Options) -> bool:
+        """Read the switch."""
+        return bool(options.patterns)
+
+    def priors(self) -> dict[str, Prior | Array]:
+        """Let each pattern's memory differ freely from the rest's, and shrink their coupling hard."""
+        return {MEMORY: Normal(0.0, 0.3), f"{COUPLING}_sd": LogNormal(-2.8, 0.3)}
+
+    def labels(self) -> dict[str, tuple[str, list[str]]]:
+        """Number the patterns."""
+        return {MEMORY: ("pattern", [str(k + 1) for k in range(self.count)])}
+
+    def latents(self, space: SiteSpace | None) -> list[Latent]:
+        """List the coupling: from the first pattern to each, then from the second, and so on."""
+        size = self.count**2
+        return [Field(COUPLING, (f"{COUPLING}_sd",), np.ones((1, size)), np.eye(size), dims=("pair", "pair"))]
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        """The matrix's two parts."""
+        return MEMORY, COUPLING
+
+    def _added_to_inflow(self, p: Values, shapes: Array, xp: Any) -> dict[str, Any]:
+        matrix = p[COUPLING].reshape((self.count, self.count)).T + xp.diag(p[MEMORY])
+        weights, n_sources = xp.dot(shapes, xp.dot(matrix, self.readers)), len(self.sources)
+        if not self.options.transport:
+            return {"inflow_sources": np.tile(self.sources, (len(shapes), 1)), "inflow_weights": weights}
+        others = p["inflow_weights"]
+        return {"inflow_weights": xp.concatenate([others[:, :n_sources] + weights, others[:, n_sources:]], axis=1)}
+
+    def inputs(self, p: Values, positions: Array, xp: Any) -> dict[str, Any]:
+        """Return the inflow's terms, with those of any transport."""
+        return inflow_inputs(self.frame, positions) | self._added_to_inflow(p, self.shapes, xp)
+
+    def pull(self, q: Values, d: Slopes) -> None:
+        """Extend the gradient in the inflow's weights."""
+        d_matrix = self.shapes.T @ d["inflow_weights"][:, : len(self.sources)] @ self.readers.T
+        d[COUPLING], d[MEMORY] = d_matrix.T.ravel(), d_matrix.diagonal()
+
+    def at_places(self, places: Places) -> Callable[[Values], dict[str, Array]]:
+        """Interpolate the shapes, by a spline that levels off far from the sites."""
+        points = self.frame.points
+        distinct = np.unique(points, axis=0)
+        spacing = np.median(KDTree(distinct).query(distinct, [2])[0])
+        spline = RBFInterpolator(points, self.shapes, _NEIGHBOURS, _SMOOTHING, "multiquadric", 1 / spacing)
+        shapes = spline(self.frame.points_of(places.coords)).clip(self.shapes.min(axis=0), self.shapes.max(axis=0))
+        return lambda p: self._added_to_inflow(p, shapes, np)
