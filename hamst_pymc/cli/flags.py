@@ -11,6 +11,7 @@ _PHRASES = {
     "extrapolate=True": "--extrapolate",
     "screen=False": "--no-screen",
     "transport=True": "--transport",
+    "patterns=True": "--patterns",
 }
 _KEYWORDS = (
     "site|time|value|lon|lat|x|y|sites|covariates|axes|encoding|decimal|draws|tune|method|transform|mass|steps|train|"

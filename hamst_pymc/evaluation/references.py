@@ -54,7 +54,12 @@ def reference_laws(name: str, design: Frame, panel: Panel, first: int, horizon: 
     density = np.where(
         data.censored[first:], scipy.stats.norm.logcdf(bounds[first:], centres, np.sqrt(spreads)), density + slopes
     )
-    return Laws(np.where(np.isfinite(anomalies[first:]), density, 0.0).sum(axis=-1)[None], centres[None], spreads[None], transform)
+    return Laws(
+        np.where(np.isfinite(anomalies[first:]), density, 0.0).sum(axis=-1)[None],
+        centres[None],
+        spreads[None],
+        transform,
+    )
 
 
 def _inverse_distance_means(values: Array, apart: Array) -> Array:

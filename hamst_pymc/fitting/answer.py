@@ -89,7 +89,7 @@ def _remedy(design: Design) -> str:
     elif options.priors:
         first = "Widen or remove your priors"
     elif options.variant == "gp":
-        first = "Use hamst.fit, or give the Gaussian process transport=True"
+        first = "Use hamst.fit, or give the Gaussian process patterns=True and transport=True"
     else:
         first = "Follow any of fit.advice, or try potential='none', a smaller region or sparser sites"
     return f"{first}, and compare the fits with hamst.backtest."

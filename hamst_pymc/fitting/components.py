@@ -41,7 +41,9 @@ def drift_draws(design: Design, posterior: xr.Dataset) -> xr.DataArray:
     if drift is None:
         raise ValueError("This fit has no drift. Fit with drift=True.")
     points = as_points(posterior, design.unknowns.names)
-    require_memory(2.0 * len(points) * design.values.size, f"{len(points):,} draws of the drift", "Pass a smaller draws=.")
+    require_memory(
+        2.0 * len(points) * design.values.size, f"{len(points):,} draws of the drift", "Pass a smaller draws=."
+    )
     values = np.array([drift.added_mean(design.parameters(point), design.positions, np) for point in points])
     return _labelled(design, posterior, {"drift": design.scale * values})["drift"]
 

@@ -82,7 +82,9 @@ class Mixing:
 
     def __init__(self, posterior: xr.Dataset) -> None:
         self.n_draws, self.n_chains = posterior.sizes["draw"], posterior.sizes["chain"]
-        moving = {str(name): _moving(variable) for name, variable in posterior.data_vars.items() if name not in _UNCHECKED}
+        moving = {
+            str(name): _moving(variable) for name, variable in posterior.data_vars.items() if name not in _UNCHECKED
+        }
         self._moving = {name: values for name, values in moving.items() if values.size}
 
     def _worst(self, statistic: Callable[[np.ndarray], float], transient: bool) -> pd.Series:

@@ -67,7 +67,7 @@ class Fit:
 
     @property
     def problems(self) -> list[str]:
-        """Reasons not to trust the posterior or its predictions, each with its remedy; empty if it passed every check."""
+        """Reasons not to trust the posterior or its predictions, each with its remedy; empty if there is none."""
         return json.loads(self.idata.attrs["problems"])
 
     @cached_property

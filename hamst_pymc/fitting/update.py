@@ -1,7 +1,8 @@
 """Conditioning a fit on later times, with its parameters left as they are.
 
-Each draw needs the drift at the new times, which its part draws, and the new gaps and shocks. Those are sampled on a window of the last rows, by one chain that takes a
-step for each draw of the parameters. In the chain's coordinates they hardly depend on those parameters.
+Each draw needs the drift at the new times, which its part draws, and the new gaps and shocks. Those are sampled on a
+window of the last rows, by one chain that takes a step for each draw of the parameters. In the chain's coordinates
+they hardly depend on those parameters.
 """
 
 import json

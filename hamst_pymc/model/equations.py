@@ -13,10 +13,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hamst_pymc.numerics.compiled import Array
-from hamst_pymc.numerics.correlation import Shape, local_ranges, pull_stretch, stretched_distances
+from hamst_pymc.numerics.compiled import Array, as_floats
+from hamst_pymc.numerics.correlation import Shape, local_ranges, matern_coefficients, stretched_distances
 from hamst_pymc.numerics.geometry import distances
-from hamst_pymc.numerics.system import System
+from hamst_pymc.numerics.noise_terms import SHAPES, TermSlopes, TermTable
+from hamst_pymc.numerics.system import MATRICES, System
 
 Values = Mapping[str, Any]  # by name: arrays, or symbolic tensors in a graph
 Slopes = dict[str, Any]  # a gradient in each of them; zero for any other name
@@ -24,7 +25,7 @@ Slopes = dict[str, Any]  # a gradient in each of them; zero for any other name
 # Inputs whose last axis is the site.
 SITE_VALUED = ("mass", "site_sd", "site_length", "site_nugget", "inflow")
 DYNAMICS = ("alpha", "beta", "sigma2", "eta", "rho", "force_weights", "power")
-_NO_FORCE = np.zeros(0)
+_NONE = np.zeros(0)
 
 
 class Term(NamedTuple):
@@ -36,6 +37,10 @@ class Term(NamedTuple):
     reach: str = ""  # the parameter that sets the correlation's range
     scales: tuple[str, ...] = ()  # site-valued parameters that multiply rows and columns
     constant: float = 1.0
+
+    def size(self, p: Values) -> Any:
+        """Return the product of the parameters."""
+        return prod([p[name] for name in self.factors], start=self.constant)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,13 +65,6 @@ class Layout:
     def regular(self) -> bool:
         """Whether every step is the usual one."""
         return bool(np.all(self.gaps == 1))
-
-
-class Summands(NamedTuple):
-    """Each term's matrix (site, site), or a white one's diagonal, and the stretched distances behind them."""
-
-    matrices: list[Any]
-    stretched: Any
 
 
 @dataclass(frozen=True)
@@ -98,89 +96,82 @@ class Equations:
             return overlap * shape.at(stretched / ranges, xp)
         return np.ones(len(layout.points))
 
-    def summands(self, p: Values, layout: Layout, xp: Any = np) -> Summands:
-        """Return each term's matrix."""
-        found = Summands(
-            [], stretched_distances(layout.points, p["stretch"], xp) if "stretch" in p else layout.distance
-        )
+    def system(self, p: Values, layout: Layout, xp: Any = np) -> System:
+        """Assemble the system for inputs ``p``, whose site-valued entries match ``layout``."""
+        stretched = stretched_distances(layout.points, p["stretch"], xp) if "stretch" in p else layout.distance
+        matrices: dict[str, Any] = {}
         for term in self.terms:
-            size = prod([p[name] for name in term.factors], start=term.constant)
-            matrix = self._correlation(term, p, layout, found.stretched, xp) * size
+            matrix = self._correlation(term, p, layout, stretched, xp) * term.size(p)
             for name in term.scales:
                 matrix = matrix * (p[name] ** 2 if term.shape == "white" else p[name][:, None] * p[name][None, :])
-            found.matrices.append(matrix)
-        return found
+            matrix = xp.diag(matrix) if term.shape == "white" else matrix
+            matrices[term.matrix] = matrices[term.matrix] + matrix if term.matrix in matrices else matrix
+        return self.with_noises(self.dynamics(p, layout, xp), [matrices.get(name) for name in MATRICES])
 
-    def system(self, p: Values, layout: Layout, xp: Any = np, summands: Summands | None = None) -> System:
-        """Assemble the system for inputs ``p``, whose site-valued entries match ``layout``."""
-        n_sites, n_steps = len(layout.points), len(layout.gaps)
-        arrays: dict[str, Any] = {}
-        for term, summand in zip(self.terms, (summands or self.summands(p, layout, xp)).matrices, strict=True):
-            matrix = xp.diag(summand) if term.shape == "white" else summand
-            arrays[term.matrix] = arrays[term.matrix] + matrix if term.matrix in arrays else matrix
+    def dynamics(self, p: Values, layout: Layout, xp: Any = np) -> System:
+        """Assemble the system but for its matrices, which are left empty."""
+        n_sites, n_steps, arrays = len(layout.points), len(layout.gaps), dict[str, Any].fromkeys(MATRICES, _NONE)
         arrays["heat"] = self.padded(p["heat"] if "heat" in p else np.ones(n_steps + 1), xp, 1.0)
         arrays["inflow"] = self.padded(p["inflow"] if "inflow" in p else np.zeros((n_steps, n_sites)), xp)
-        arrays |= {"force_weights": p.get("force_weights", _NO_FORCE), "mass": p.get("mass", np.ones(n_sites))}
+        arrays |= {"force_weights": p.get("force_weights", _NONE), "mass": p.get("mass", np.ones(n_sites))}
         gap, regular = self._gaps(layout), layout.regular
         ones = gap if regular else np.ones(len(gap))
         if self.latent:
             decay = p["rho"] * ones if regular else p["rho"] ** gap
-            # This start gives the row of zeros a density of exactly one.
-            arrays |= {"start_y": np.eye(n_sites) / (2 * np.pi), "start_x": arrays["noise_x"]}
             return System(0.0, 0.0, 1.0, 1.0, ones, 0 * ones, ones, decay, 1 - decay**2, **arrays)
         alpha, beta = p["alpha"], p["beta"]
         carry, decay = (beta * ones, alpha**2 * ones) if regular else (beta**gap, alpha ** (2 * gap))
         strength, eta = p.get("sigma2", 0.0) / 4, p.get("eta", 1.0)
         return System(alpha, strength, eta, self.force_range, gap, carry, alpha * gap, decay, ones, **arrays)
 
-    def pull(self, p: Values, layout: Layout, summands: Summands, system: System, d: System) -> Slopes:
-        """Turn ``d``, a gradient in ``system``, into a gradient in ``p``."""
-        pulled: Slopes = defaultdict(float, mass=d.mass, force_weights=d.force_weights)
+    def with_noises(self, dynamics: System, matrices: Any) -> System:
+        """Complete a system with the sums of the terms, in the order of ``MATRICES``."""
+        if self.latent:  # this start gives the row of zeros a density of exactly one
+            n_sites = len(dynamics.mass)
+            matrices = matrices[0], matrices[1], np.eye(n_sites) / (2 * np.pi), matrices[1]
+        return System(*dynamics[: -len(MATRICES)], *matrices)
+
+    def table(self, p: Values, layout: Layout) -> TermTable:
+        """Return the terms as the kernels take them."""
+        ones, plain = np.ones(len(layout.points)), as_floats(layout.points[:, : layout.n_plain])
+        return TermTable(
+            np.array([MATRICES.index(term.matrix) for term in self.terms]),
+            np.array([SHAPES.index(term.shape) for term in self.terms]),
+            as_floats([term.size(p) for term in self.terms]),
+            as_floats([p.get(term.reach, 1.0) for term in self.terms]),
+            as_floats([prod([p[name] for name in term.scales], start=ones) for term in self.terms]),
+            as_floats(p.get("site_length", ones)),
+            plain,
+            layout.points @ p["stretch"] if "stretch" in p else plain,
+            float(p.get("power", 0.0)),
+            matern_coefficients(self.smoothness),
+        )
+
+    def noise_slopes(self, d: System) -> Array:
+        """Undo ``with_noises`` for a gradient: return that in the sums of the terms (4, site, site)."""
+        return np.array([d.noise_y, d.noise_x + d.start_x if self.latent else d.noise_x, d.start_y, d.start_x])
+
+    def pull(self, p: Values, layout: Layout, dynamics: System, d: System, d_terms: TermSlopes) -> Slopes:
+        """Turn the gradients ``d`` in the ``dynamics`` and ``d_terms`` in the table into one in ``p``."""
+        pulled: Slopes = defaultdict(float, mass=d.mass, force_weights=d.force_weights, power=d_terms.power[0])
         pulled |= {name: self.unpadded(getattr(d, name)) for name in ("heat", "inflow") if name in p}
         gap = self._gaps(layout)
         if self.latent:
-            d = d._replace(noise_x=d.noise_x + d.start_x)
-            pulled["rho"] = (d.decay - 2 * system.decay * d.spread) @ (gap * p["rho"] ** (gap - 1))
+            pulled["rho"] = (d.decay - 2 * dynamics.decay * d.spread) @ (gap * p["rho"] ** (gap - 1))
         else:
             pulled["alpha"] = d.alpha + d.load @ gap + d.decay @ (2 * gap * p["alpha"] ** (2 * gap - 1))
             pulled["beta"] = d.carry @ (gap * p["beta"] ** (gap - 1))
             pulled["sigma2"], pulled["eta"] = d.strength / 4, d.eta
-        d_log_distance: Any = 0.0
-        for term, summand in zip(self.terms, summands.matrices, strict=True):
-            if term.shape == "white":
-                rows = weighted = getattr(d, term.matrix).diagonal() * summand
-            else:
-                weighted = getattr(d, term.matrix) * summand
-                rows = weighted.sum(axis=1) if term.scales else weighted
-            total = rows.sum()
+        for term, d_size, d_reach, d_scales in zip(self.terms, *d_terms[:3], strict=True):
             for name in term.factors:
-                pulled[name] += total / p[name] if total else 0.0
+                pulled[name] += d_size / p[name] if d_size else 0.0
             for name in term.scales:
-                pulled[name] = pulled[name] + 2 * rows / p[name]
-            if term.shape == "gaussian":
-                pulled[term.reach] -= np.vdot(weighted, layout.squares)
-            elif term.shape != "white":
-                d_log_distance = d_log_distance - self._pull_range(term, p, layout, summands, weighted, pulled)
-        if "stretch" in p:
-            pulled["stretch"] = pull_stretch(layout.points, p["stretch"], summands.stretched, d_log_distance)
+                pulled[name] = pulled[name] + d_scales / p[name]
+            if term.reach:
+                pulled[term.reach] += d_reach / p[term.reach]
+        pulled["site_length"] = d_terms.lengths / p.get("site_length", 1.0)
+        pulled["stretch"] = (layout.points - layout.points[0]).T @ d_terms.stretched if "stretch" in p else 0.0
         return pulled
-
-    def _pull_range(
-        self, term: Term, p: Values, layout: Layout, summands: Summands, weighted: Array, pulled: Slopes
-    ) -> Array:
-        """Add a field's gradient in its range and shape to ``pulled``; return that in each pair's log range."""
-        local, n_axes = term.shape == "local", layout.points.shape[1]
-        lengths = p[term.reach] * p["site_length"] if local else p[term.reach]
-        ranges = local_ranges(lengths, n_axes)[0] if local else lengths
-        by_range, by_power = Shape(self.smoothness, p.get("power")).slopes(summands.stretched / ranges)
-        d_log_ranges = weighted * by_range
-        pulled[term.reach] += d_log_ranges.sum() / p[term.reach]
-        pulled["power"] += np.vdot(weighted, by_power) if "power" in p else 0.0
-        if local:
-            own = lengths[:, None] ** 2 / (2 * ranges**2)
-            by_site = 2 * (weighted * n_axes * (0.5 - own) + own * d_log_ranges).sum(axis=1)
-            pulled["site_length"] = pulled["site_length"] + by_site / p["site_length"]
-        return d_log_ranges
 
     def _gaps(self, layout: Layout) -> Array:
         return np.append(layout.gaps, 1.0) if self.latent else layout.gaps

@@ -112,7 +112,7 @@ class Part[Where: Setting]:
     def extended(
         self, p: Values, positions: Array, rng: np.random.Generator, departures: Array | None = None
     ) -> dict[str, Array]:
-        """Draw what ``added_mean`` lacks for ``positions``, given any ``departures`` (time, site) from the regression."""
+        """Draw what ``added_mean`` lacks for ``positions``, given any ``departures`` (time, site)."""
         return {}
 
     def mean_at_places(self, p: Values, n_places: int, rng: np.random.Generator) -> dict[str, Array]:

@@ -1,32 +1,27 @@
-"""The process over blocks of sites, in NumPy. All calls of the kernels on behalf of a design are here."""
+"""The process over blocks of sites, in NumPy."""
 
-from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from hamst_pymc.model.equations import SITE_VALUED, Equations, Layout, Slopes, Values, at_sites
+from hamst_pymc.model.block_sums import BlockFilter, Factor
+from hamst_pymc.model.equations import Equations, Layout, Slopes, Values, at_sites
 from hamst_pymc.model.part import Part
 from hamst_pymc.numerics.blocks import Block, signed_factors
 from hamst_pymc.numerics.compiled import Array, as_floats, run
 from hamst_pymc.numerics.feedback import Feedback, apply_feedback, pull_feedback
 from hamst_pymc.numerics.filter import reusable_tape, up_to
-from hamst_pymc.numerics.gappy_gp import gappy_terms
 from hamst_pymc.numerics.geometry import distances
-from hamst_pymc.numerics.gradient import log_terms_and_gradient
 from hamst_pymc.numerics.innovations import draw_given, select_sites
 from hamst_pymc.numerics.laws import predictive_laws
 from hamst_pymc.numerics.momentum import momentum_from_normals
 from hamst_pymc.numerics.shocks import ShockLaw
-from hamst_pymc.numerics.split import split_filter
 from hamst_pymc.numerics.stack import stack_of
 from hamst_pymc.numerics.system import System, for_kernels
 from hamst_pymc.numerics.unseen import draw_onward
 from hamst_pymc.runtime.threads import Mapper
-
-Factor = tuple[float, Array]  # the weight of a set of sites' log likelihood, and the sites
 
 _FED_BACK = {"inflow_weights", "log_heat", "shock_heat", "heat_by_level"}
 
@@ -143,38 +138,17 @@ class Process:
         cells = np.bincount(self._nearest[key].ravel(), feedback.weights[sites].ravel(), len(sites) ** 2)
         return cells.reshape(len(sites), -1)
 
-    def _filtered(
-        self, q: Values, anomalies: Array, counted: Array, sites: Array, backward: type | None
-    ) -> tuple[Array, Slopes, Array]:
-        """Return each row's log density at some ``sites``, and the gradient in ``q`` and in the anomalies.
-
-        ``backward`` is the precision of the filter's matrices, or None if no gradient is wanted.
-        """
-        equations, layout = self.equations, self.layout
-        if len(self.blocks) > 1:  # a single block has its sites in order
-            q, layout = at_sites(q, sites), self.layout_of(sites)
-            anomalies, counted = anomalies.take(sites, axis=1), counted.take(sites, axis=1)
+    def _block_filter(self, q: Values, anomalies: Array, counted: Array, backward: type | None) -> BlockFilter:
+        equations = self.equations
         with np.errstate(all="ignore"):
-            values, summands = np.ascontiguousarray(equations.padded(anomalies)), equations.summands(q, layout)
-            system = for_kernels(equations.system(q, layout, np, summands))
-            counted = np.ascontiguousarray(equations.padded(counted), dtype=bool)
-            if equations.latent and counted[1:].all():
-                terms, d_values, d_system = split_filter(system, values, bool(backward))
-            elif equations.latent and not backward:
-                terms, d_values, d_system = run(gappy_terms, system, values, counted), values, system
-            else:
-                tape = reusable_tape(values, backward) if backward else np.zeros(0)
-                terms, d_values, d_system = run(log_terms_and_gradient, system, values, counted, tape)
-            pulled = equations.pull(q, layout, summands, system, d_system) if backward else {}
-        return equations.unpadded(terms), pulled, equations.unpadded(d_values)
+            dynamics, table = for_kernels(equations.dynamics(q, self.layout)), equations.table(q, self.layout)
+        counted = equations.padded(counted).astype(bool)
+        return BlockFilter(equations, dynamics, table, as_floats(equations.padded(anomalies)), counted, backward)
 
     def log_terms(self, q: Values, anomalies: Array, counted: Array, mapper: Mapper = map) -> Array:
         """Return log p(a time's ``counted`` cells of complete ``anomalies`` | the earlier ones), of shape (time,)."""
-        q = self.given(q, anomalies)
-        found = mapper(
-            lambda factor: factor[0] * self._filtered(q, anomalies, counted, factor[1], None)[0], self.factors
-        )
-        return sum(found, np.zeros(len(anomalies)))
+        blocks = self._block_filter(self.given(q, anomalies), anomalies, counted, None)
+        return self.equations.unpadded(blocks.summed(self.factors, mapper).terms)
 
     def log_likelihood_and_gradient(
         self,
@@ -186,18 +160,12 @@ class Process:
         precision: type = np.float64,
     ) -> tuple[float, Slopes, Array]:
         """Return log p(anomalies up to each site's ``last`` row), and its gradient in ``q`` and in ``anomalies``."""
-        q, counted, whole = self.given(q, anomalies), up_to(last, len(anomalies)), len(self.blocks) == 1
-        found = mapper(lambda factor: self._filtered(q, anomalies, counted, factor[1], precision), factors)
-        total, d_anomalies = 0.0, np.zeros(anomalies.shape)
-        d: Slopes = defaultdict(float, {name: np.zeros(q[name].shape) for name in SITE_VALUED if name in q})
-        for (weight, sites), (terms, pulled, d_values) in zip(factors, found, strict=True):
-            total, where = total + weight * terms.sum(), slice(None) if whole else sites
-            d_anomalies[:, where] += weight * d_values
-            for name, entry in pulled.items():
-                if name not in SITE_VALUED:
-                    d[name] += weight * entry
-                elif name in q:
-                    d[name][..., where] += weight * entry
+        q, equations = self.given(q, anomalies), self.equations
+        blocks = self._block_filter(q, anomalies, up_to(last, len(anomalies)), precision)
+        with np.errstate(all="ignore"):
+            sums = blocks.summed(factors, mapper)
+            d = equations.pull(q, self.layout, blocks.dynamics, sums.d_dynamics, sums.d_terms)
+        total, d_anomalies = equations.unpadded(sums.terms).sum(), equations.unpadded(sums.d_values)
         if self.feeds_back(q):
             d["log_heat"] = d["shock_heat"] = d["heat"] * q["heat"]
             arguments = self.feedback(q), as_floats(anomalies), d["inflow"], d["log_heat"], d_anomalies

@@ -77,6 +77,7 @@ class SiteSpace:
         matrix = self.stretch.matrix(p)
         distance = stretched_distances(self.points, matrix)
         weighted = (self.basis @ d_correlation @ self.basis.T) * site_shape(p).at(distance)
-        by_range, by_power = site_shape(p).slopes(distance)
-        d["site_power"] += (weighted * by_power).sum()
-        self.stretch.pull(p, matrix, pull_stretch(self.points, matrix, distance, -weighted * by_range), d)
+        power = p.get("site_power", 1.0)
+        d_log_exponent = -weighted * distance**power
+        d["site_power"] += np.vdot(d_log_exponent, np.log(distance + 1e-300))
+        self.stretch.pull(p, matrix, pull_stretch(self.points, matrix, distance, power * d_log_exponent), d)

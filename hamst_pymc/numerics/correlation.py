@@ -23,6 +23,11 @@ def matern(distance: Any, length: Any, smoothness: float, xp: Any = np) -> Any:
     return (1 + r * (linear + square * r)) * xp.exp(-r)
 
 
+def matern_coefficients(smoothness: float) -> Array:
+    """Return the rate by which a distance in ranges becomes r, and the coefficients of r and r²."""
+    return np.array([np.sqrt(2 * smoothness), *_POLYNOMIALS[smoothness][1:]])
+
+
 class Shape(NamedTuple):
     """How correlation falls with distance in ranges: as exp(-r ** ``power``) if that is given, or else as Matérn's."""
 
@@ -34,16 +39,6 @@ class Shape(NamedTuple):
         if self.power is None:
             return matern(ratio, 1.0, self.smoothness, xp)
         return xp.exp(-(xp.maximum(ratio, _TINY) ** self.power) * (ratio > _SAME_PLACE))
-
-    def slopes(self, ratio: Array) -> tuple[Array, Array | float]:
-        """Return the derivatives of the log correlation in the log of the range, and in ``power``."""
-        if self.power is not None:
-            logs = np.log(np.maximum(ratio, _TINY))
-            exponent = np.exp(self.power * logs) * (ratio > _SAME_PLACE)
-            return self.power * exponent, -exponent * logs
-        r = ratio * np.sqrt(2 * self.smoothness)
-        _, linear, square = _POLYNOMIALS[self.smoothness]
-        return r - r * (linear + 2 * square * r) / (1 + r * (linear + square * r)), 0.0
 
 
 def local_ranges(lengths: Any, n_axes: int, xp: Any = np) -> tuple[Any, Any]:

@@ -8,7 +8,7 @@ is linear in the places.
 import numpy as np
 from scipy.spatial import KDTree
 
-from hamst_pymc.numerics.blocks import Block, choose_neighbours, compact_groups
+from hamst_pymc.numerics.blocks import Block, choose_neighbours, compact_groups, nearest
 from hamst_pymc.numerics.compiled import Array
 
 CHUNK = 32  # places drawn at once
@@ -17,6 +17,7 @@ _REFINEMENT = 4  # the factor by which each net has more places than the one bef
 _SEARCHED = 24  # nearest places of each, among which its chunk's neighbours are looked for
 _SCREENED = 4  # earlier places for each fitted site, beyond which distant fitted sites add nothing
 _MOST_FITTED = 100
+_SURROUNDING, _MOST_SURROUNDING = 12, 64  # fitted sites that each place is conditioned on, and a whole chunk
 
 
 def _nets(points: Array) -> list[Array]:
@@ -31,22 +32,34 @@ def _nets(points: Array) -> list[Array]:
     return [order[depth == level] for level in range(depth.max(), -1, -1)]
 
 
+def _surrounded(places: Array, members: Array, around: Array) -> list[Array]:
+    """Halve the group ``members`` until the fitted sites ``around`` (place, site) each part are few enough."""
+    if len(np.unique(around[members])) <= _MOST_SURROUNDING:
+        return [members]
+    halves = compact_groups(places[members], -(-len(members) // 2))
+    return [part for half in halves for part in _surrounded(places, members[half], around)]
+
+
 def ordered_chunks(fitted: Array, places: Array, exact: bool) -> list[Block]:
     """Divide ``places`` (place, axis) into chunks. Indices count the ``fitted`` sites first, then the places."""
     points, n_fitted = np.vstack([fitted, places]), len(fitted)
     drawn, chunks = np.arange(len(points)) < n_fitted, list[Block]()
+    # Among many sites, a chunk's shared neighbours would leave most of its places without their own nearest ones.
+    around = np.zeros((len(places), 0), dtype=int) if exact else nearest(fitted, places, _SURROUNDING)
     nets = [n_fitted + net for net in _nets(places)]
     for net in nets:
         reachable = np.append(np.flatnonzero(drawn), net)
         tree, n_earlier = KDTree(points[reachable]), len(reachable) - len(net) - n_fitted
         always = n_fitted if exact and n_earlier < _SCREENED * n_fitted else 0
         coarse = np.append(np.arange(0, n_fitted, -(-n_fitted // _MOST_FITTED)), nets[0])
-        for own in (net[group] for group in compact_groups(points[net], CHUNK)):
+        groups = (net[group] - n_fitted for group in compact_groups(points[net], CHUNK))
+        for own in (n_fitted + part for group in groups for part in _surrounded(places, group, around)):
             near = reachable[tree.query(points[own], min(_SEARCHED + CHUNK, len(reachable)))[1]]
             candidates = np.union1d(near, coarse)
             candidates = candidates[drawn[candidates] & (candidates >= always)]
             count = _NEIGHBOURS * (2 if net is nets[0] else 1)
             chosen = candidates[choose_neighbours(points[own], points[candidates], count)]
+            chosen = np.union1d(chosen, around[own - n_fitted])
             chunks.append(Block(own, np.append(np.arange(always), chosen)))
             drawn[own] = True
     return chunks

@@ -76,7 +76,11 @@ def draw_cells(
     coords = {name: posterior[name].to_numpy() for name in dims[:2]}
     return xr.Dataset(
         {
-            "y": (dims, y, {"long_name": cells.name, "units": cells.units} | (NO_MEAN if options.transform == "log" else {})),
+            "y": (
+                dims,
+                y,
+                {"long_name": cells.name, "units": cells.units} | (NO_MEAN if options.transform == "log" else {}),
+            ),
             "x": (dims, x, {"long_name": "latent field" if design.equations.latent else "momentum"}),
         },
         coords | labels(cells.times, cells.sites, cells.coords, cells.geographic),

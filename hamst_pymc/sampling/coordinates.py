@@ -69,7 +69,9 @@ class Coordinates:
             lead, self.size = lead + chart.n_leading, self.size + rest
         self.skew: Skew | None = None
         plain = {name for name, prior in self.priors.items() if isinstance(prior, LogNormal)}
-        pairs = sorted({field.sds for field in unknowns.fields if field.curves is None and len(plain & {*field.sds}) == 2})
+        pairs = sorted(
+            {field.sds for field in unknowns.fields if field.curves is None and len(plain & {*field.sds}) == 2}
+        )
         smooth, rough = ([self.slices[pair[side]].start for pair in pairs] for side in (0, 1))
         self.splits, self.straightening = Splits(smooth, rough) if pairs else None, None
         if {"noise", "shares"} <= self.centres.keys():

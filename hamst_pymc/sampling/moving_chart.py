@@ -96,7 +96,9 @@ class MovingFieldChart(FieldChart):
         self._measure(total, np.array(others), here, nearby, by_term[:, None] * (by_mode[-1] + 1) + by_mode)
         self.precisions, self.shifts = self.precisions * seen, self.shifts * seen
         if self._shares is not None:
-            prior, data = (np.median(own[:, 1:], axis=1) for own in (1 / self.field.variances(here[0]), self.precisions))
+            prior, data = (
+                np.median(own[:, 1:], axis=1) for own in (1 / self.field.variances(here[0]), self.precisions)
+            )
             informed = np.sqrt(data / (prior + data))
             relative = np.diag(1 - informed**2) + informed[:, None] * self._shares * informed
             strengths, axes = np.linalg.eigh(relative)

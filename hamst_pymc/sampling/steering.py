@@ -11,10 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from hamst_pymc.model.equations import Slopes, Summands, Values
+from hamst_pymc.model.equations import Slopes, Values
 from hamst_pymc.model.process import Process
 from hamst_pymc.numerics.compiled import Array, run
 from hamst_pymc.numerics.gap_blocks import block_product, block_roots, pull_roots
+from hamst_pymc.numerics.noise_terms import TermSlopes, TermTable, covariances, pull_covariances
 from hamst_pymc.numerics.potential import force_covariance
 from hamst_pymc.numerics.system import System
 
@@ -30,7 +31,8 @@ class Course(NamedTuple):
     inverses: Array
     precision: Array  # (site, site)
     system: System
-    summands: Summands
+    table: TermTable
+    tape: Array
 
 
 class Steering:
@@ -61,15 +63,16 @@ class Steering:
     def course(self, q: Values) -> Course:
         """Return the correction for the inputs ``q``; it holds NaN if their covariance is singular."""
         equations, layout, t = self.process.equations, self.process.layout, self.step
-        summands = equations.summands(q, layout)
-        s = equations.system(q, layout, np, summands)
+        table = equations.table(q, layout)
+        matrices, tape = run(covariances, table, np.arange(len(layout.points)))
+        s = equations.with_noises(equations.dynamics(q, layout), matrices)
         covariance = s.noise_y + s.load[t] ** 2 * s.spread[t] * s.noise_x + s.strength * s.eta * self.force
         factor, failed = lapack.dpotrf(covariance / self.masses, lower=True)
         root = lapack.dtrtri(factor, lower=True)[0]
         precision = root.T @ root * (np.nan if failed else 1.0)
         roots, inverses, log_det = run(block_roots, precision, self.sites, self.starts, self.length)
         shift = -self._times(inverses, self._times(inverses, (self.residuals @ precision)[self.gaps], True))
-        return Course(shift, -log_det, roots, inverses, precision, s, summands)
+        return Course(shift, -log_det, roots, inverses, precision, s, table, tape)
 
     def steered(self, course: Course, departures: Array) -> Array:
         """Correct the ``departures`` (gap,) from the mean."""
@@ -96,6 +99,10 @@ class Steering:
             0 * at_step, load**2 * by_x, 0 * s.heat, 0 * s.inflow, 0 * s.force_weights, 0 * s.mass, d_covariance,
             load**2 * spread * d_covariance, none, none,
         )  # fmt: skip
-        for name, slope in self.process.equations.pull(q, self.process.layout, course.summands, s, d_system).items():
+        equations, d_terms = self.process.equations, TermSlopes.zeros(course.table)
+        run(
+            pull_covariances, course.table, np.arange(len(none)), course.tape, equations.noise_slopes(d_system), d_terms
+        )
+        for name, slope in equations.pull(q, self.process.layout, s, d_system, d_terms).items():
             d[name] = d[name] + slope
         return self._times(self.tuned.roots, d_whites, True)

@@ -5,6 +5,8 @@ variances. They are held at one draw from their approximate conditional law, whi
 the parameters improve: a stochastic EM.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,7 +31,7 @@ _PROBES = 4
 _TILT_RATES = (0.15, 0.3, 0.15, 0.3, 0.15, 0.3, 0.15, 0.15)
 _NUDGE = 1e-5
 _FAR_BELOW = 3.0  # on the log scale
-_SCOUTED_BLOCKS = 8
+_SCOUTED_BLOCKS, _CURVED_BLOCKS = 8, 48  # enough for a first guess, and for the whitening of a climb
 # Unconstrained starts: β and α² can swap roles, so one start gives the memory to each.
 _STARTS = ({"alpha": 1.8, "beta": 0.0, "rho": 1.0}, {"alpha": -0.3, "beta": 1.8})
 
@@ -57,7 +59,11 @@ def warm_start(target: Target, mapper: Mapper = map, given: Values | None = None
             tilt = _tilt(target, state.position[: coordinates.size], tilt, normals, mapper)
             state = target.state(np.append(state.position[: coordinates.size], tilt + normals))
         if not arrived:  # a whitening that has led to a peak will serve again
-            head = from_curvature(curvature(target, state, coordinates.n_leading, mapper), np.zeros(0), _WIDEST).head
+            with _on_a_sample(target, _CURVED_BLOCKS) as sampled:
+                rough = curvature(
+                    target, target.state(state.position) if sampled else state, coordinates.n_leading, mapper
+                )
+            head = from_curvature(rough, np.zeros(0), _WIDEST).head
             metric = Metric(head, 1.0 * (np.arange(len(head), target.size) < coordinates.size))
         before = state
         state = climb(target, before, metric, 40, _FLAT) if coordinates.size else before
@@ -129,21 +135,30 @@ def _scout(target: Target, normals: Array, given: Values) -> State:
     guesses = [np.concatenate([guess, normals]) for guess in _first_guesses(target, given)]
     p = design.parameters(target.coordinates.unpack(guesses[0])[0])
     target.tune_gaps(p, target.observed_anomalies(p))
-    head, fields_free = np.eye(n_global) * min(1.0, 5 / np.sqrt(design.values.size)), 1.0
-    if len(design.blocks) > 2 * _SCOUTED_BLOCKS:
-        sample = design.blocks[:: len(design.blocks) // _SCOUTED_BLOCKS]
-        weight, fields_free = len(design.blocks) / len(sample), 0.0
-        target.factors = [(sign * weight, sites) for sign, sites in signed_factors(sample)]
-    metric = Metric(head, fields_free * (np.arange(n_global, target.size) < target.coordinates.size))
-    starts = [state for state in map(target.state, guesses) if np.isfinite(state.log_density)]
-    if not starts:
-        raise ValueError(
-            "The model's density is zero at every starting point: a covariance is not positive definite. "
-            "Raise any fixed ridge or nugget, and check that the priors suit the scale of the data."
-        )
-    best = max((climb(target, start, metric, 30, _FLAT) for start in starts), key=lambda state: state.log_density)
-    target.factors = design.process.factors
-    return best if fields_free else target.state(best.position)
+    head = np.eye(n_global) * min(1.0, 5 / np.sqrt(design.values.size))
+    with _on_a_sample(target, _SCOUTED_BLOCKS) as sampled:
+        metric = Metric(head, (1.0 - sampled) * (np.arange(n_global, target.size) < target.coordinates.size))
+        starts = [state for state in map(target.state, guesses) if np.isfinite(state.log_density)]
+        if not starts:
+            raise ValueError(
+                "The model's density is zero at every starting point: a covariance is not positive definite. "
+                "Raise any fixed ridge or nugget, and check that the priors suit the scale of the data."
+            )
+        best = max((climb(target, start, metric, 30, _FLAT) for start in starts), key=lambda state: state.log_density)
+    return target.state(best.position) if sampled else best
+
+
+@contextmanager
+def _on_a_sample(target: Target, count: int) -> Iterator[bool]:
+    """Let about ``count`` blocks stand for all, if there are many more; say whether there are."""
+    blocks = target.design.blocks
+    if sampled := len(blocks) > 2 * count:
+        sample = blocks[:: len(blocks) // count]
+        target.factors = [(sign * len(blocks) / len(sample), sites) for sign, sites in signed_factors(sample)]
+    try:
+        yield sampled
+    finally:
+        target.factors = target.design.process.factors
 
 
 def _retune(target: Target, state: State, rng: np.random.Generator, mapper: Mapper) -> State:

@@ -27,7 +27,10 @@ def errors(panel, options, count, seed):
     """Return the error of each run's mean and its sd, and the error of the simplest rival."""
     rng, values = np.random.default_rng(seed), panel.values.copy()
     sites = rng.choice(np.flatnonzero(np.isfinite(values).mean(axis=0) > 0.85), count, replace=False)
-    runs = [(start + np.arange(LENGTH), site) for start, site in zip(rng.integers(len(values) - LENGTH, size=count), sites, strict=True)]
+    runs = [
+        (start + np.arange(LENGTH), site)
+        for start, site in zip(rng.integers(len(values) - LENGTH, size=count), sites, strict=True)
+    ]
     runs = [(rows[np.isfinite(values[rows, site])], site) for rows, site in runs]
     for run in runs:
         values[run] = np.nan

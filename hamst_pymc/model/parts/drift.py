@@ -103,7 +103,10 @@ class Drift(Part[Frame]):
             regional = np.nanmean(departures[np.isfinite(departures).any(axis=1)], axis=1)
             size = max(regional.std(), 0.1)
         half_life = LogNormal(float(ends.mean()), float(np.ptp(ends)) / 3.5)
-        priors: dict[str, Prior | Array] = {SDS[0]: LogNormal(float(np.log(0.35 * size)), 0.6), HALF_LIVES[0]: half_life}
+        priors: dict[str, Prior | Array] = {
+            SDS[0]: LogNormal(float(np.log(0.35 * size)), 0.6),
+            HALF_LIVES[0]: half_life,
+        }
         if self.options.site_effects:
             # Within the cosines' reach the spectrum must fall, or they would take a whole band from the anomalies.
             slow = ShiftedLogNormal(float(np.log(self.length / 8)), 0.7, float(1.5 * self.spacing))
@@ -131,7 +134,9 @@ class Drift(Part[Frame]):
 
     def _waves(self, positions: Array) -> Array:
         """Return the cosines (time, wave), which are zero after the record."""
-        return np.sqrt(2) * np.cos(np.outer(positions - self.start, self.frequencies)) * (positions <= self.end)[:, None]
+        return (
+            np.sqrt(2) * np.cos(np.outer(positions - self.start, self.frequencies)) * (positions <= self.end)[:, None]
+        )
 
     def _n_terms(self, positions: Array) -> int:
         """Count the cosines and, if ``positions`` pass the record, the long-run level and a step for each knot."""
