@@ -31,7 +31,7 @@ _PROBES = 4
 _TILT_RATES = (0.15, 0.3, 0.15, 0.3, 0.15, 0.3, 0.15, 0.15)
 _NUDGE = 1e-5
 _FAR_BELOW = 3.0  # on the log scale
-_SCOUTED_BLOCKS, _CURVED_BLOCKS = 8, 48  # enough for a first guess, and for the whitening of a climb
+_SCOUTED_BLOCKS, _CURVED_BLOCKS = 8, 48  # enough for a first guess, and for a Hessian
 # Unconstrained starts: β and α² can swap roles, so one start gives the memory to each.
 _STARTS = ({"alpha": 1.8, "beta": 0.0, "rho": 1.0}, {"alpha": -0.3, "beta": 1.8})
 
@@ -59,11 +59,7 @@ def warm_start(target: Target, mapper: Mapper = map, given: Values | None = None
             tilt = _tilt(target, state.position[: coordinates.size], tilt, normals, mapper)
             state = target.state(np.append(state.position[: coordinates.size], tilt + normals))
         if not arrived:  # a whitening that has led to a peak will serve again
-            with _on_a_sample(target, _CURVED_BLOCKS) as sampled:
-                rough = curvature(
-                    target, target.state(state.position) if sampled else state, coordinates.n_leading, mapper
-                )
-            head = from_curvature(rough, np.zeros(0), _WIDEST).head
+            head = from_curvature(_curvature(target, state, coordinates.n_leading, mapper), np.zeros(0), _WIDEST).head
             metric = Metric(head, 1.0 * (np.arange(len(head), target.size) < coordinates.size))
         before = state
         state = climb(target, before, metric, 40, _FLAT) if coordinates.size else before
@@ -71,7 +67,7 @@ def warm_start(target: Target, mapper: Mapper = map, given: Values | None = None
         if state.log_density - before.log_density < 2.0 + 0.01 * coordinates.size and attempt:
             break
     dense = coordinates.n_lasting <= MAX_DENSE
-    head = curvature(target, state, coordinates.n_lasting if dense else coordinates.n_leading, mapper)
+    head = _curvature(target, state, coordinates.n_lasting if dense else coordinates.n_leading, mapper)
     metric = from_curvature(head, np.ones(target.size - len(head)), _WIDEST, coordinates.slices.get("coefficient"))
     distance = float(np.abs(metric.pull(state.gradient)[: coordinates.size]).max(initial=0.0))
     centre = np.append(state.position[: coordinates.size], tilt)
@@ -159,6 +155,11 @@ def _on_a_sample(target: Target, count: int) -> Iterator[bool]:
         yield sampled
     finally:
         target.factors = target.design.process.factors
+
+
+def _curvature(target: Target, state: State, size: int, mapper: Mapper) -> Array:
+    with _on_a_sample(target, _CURVED_BLOCKS) as sampled:
+        return curvature(target, target.state(state.position) if sampled else state, size, mapper)
 
 
 def _retune(target: Target, state: State, rng: np.random.Generator, mapper: Mapper) -> State:
