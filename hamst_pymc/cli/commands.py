@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from hamst_pymc.cli.flags import as_flags
-from hamst_pymc.cli.output import check_output, show, summarised, tidy, write_csv
+from hamst_pymc.cli.output import check_output, show, summarised, tidy, write_csv, write_netcdf
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.data.read import read_panel
 from hamst_pymc.evaluation.backtest import backtest
@@ -48,6 +48,10 @@ _READING = (
     "timezone",
     "keep_values",
     "detection_limit",
+    "header",
+    "weeks",
+    "period_ending",
+    "min_coverage",
 )
 _SHOWN = ["task", "horizon", "model", "log_score", "log_score_diff", "log_score_diff_se"]
 _SHOWN += ["crps", "rmse", "coverage", "width"]
@@ -118,9 +122,9 @@ def _write(options: Namespace, method: Callable[..., xr.Dataset], other_input: A
     draws = method(fitted, random_seed=options.seed, draws=options.draws, progressbar=not options.quiet, **keywords)
     summary = summarised(draws, options.level, options.above)
     if method is Fit.impute:
-        summary["observed"] = ("time", "site"), ~np.isnan(fitted.panel.values)
+        summary["observed"] = ("time", "site"), ~np.isnan(fitted.panel.values), {"long_name": "whether it was observed"}
     if options.output is not None and options.output.suffix.lower() in NETCDF_SUFFIXES:
-        summary.to_netcdf(options.output, engine="h5netcdf")
+        write_netcdf(summary, options.output)
     else:
         write_csv(tidy(summary), options.output)
 

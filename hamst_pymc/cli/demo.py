@@ -12,7 +12,7 @@ import xarray as xr
 from hamst_pymc import plots
 from hamst_pymc.cli.commands import SAMPLING, given, shows_progress
 from hamst_pymc.cli.output import FIGURE_DPI, check_output, show
-from hamst_pymc.data.panel import Panel, labels
+from hamst_pymc.data.panel import Panel
 from hamst_pymc.data.sample import load_sea_temperatures
 from hamst_pymc.evaluation.backtest import backtest, laws_of_fit
 from hamst_pymc.evaluation.scores import mixture_draws, score_draws
@@ -64,7 +64,7 @@ def _one_step_draws(fitted: Fit, whole: Panel) -> xr.DataArray:
     first, seen = len(fitted.panel.times), ~np.isnan(fitted.panel.values).all(axis=0)
     laws, later = laws_of_fit(fitted, whole, first, 1, _DRAWS), whole.isel(slice(first, None), seen)
     draws = mixture_draws(laws.mean, laws.variance, laws.transform, laws.shocked, laws.dof).swapaxes(0, 1)
-    coords, about = labels(later.times, later.sites, later.coords, True), {"long_name": "temperature", "units": "°C"}
+    coords, about = later.labels(), {"long_name": "temperature", "units": "°C"}
     return xr.DataArray(draws, coords, ["chain", "draw", "time", "site"], attrs=about)
 
 

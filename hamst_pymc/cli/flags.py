@@ -7,6 +7,9 @@ import shlex
 _PHRASES = {
     "dayfirst=True or dayfirst=False": "--dayfirst or --no-dayfirst",
     "na_values=[]": "--na-values alone",
+    "dayfirst=True": "--dayfirst",
+    "dayfirst=False": "--no-dayfirst",
+    "period_ending=False": "--no-period-ending",
     "irregular=True": "--irregular",
     "extrapolate=True": "--extrapolate",
     "screen=False": "--no-screen",
@@ -16,7 +19,7 @@ _PHRASES = {
 _KEYWORDS = (
     "site|time|value|lon|lat|x|y|sites|covariates|axes|encoding|decimal|draws|tune|method|transform|mass|steps|train|"
     "where|aggregate|freq|sheet|date_format|timezone|na_values|keep_values|detection_limit|censored_below|"
-    "site_folds|held_out_sites|horizons|season|potential"
+    "site_folds|held_out_sites|horizons|season|potential|header|weeks|min_coverage"
 )
 _TEXT = r"""'[^']*'|"[^"]*\""""
 _SETTING = re.compile(rf"(?<![\w'-])({_KEYWORDS})=({_TEXT}|[\[{{](?:{_TEXT}|\[[^]]*]|[^]}}])*[]}}]|-?\d+(?:\.\d+)?)?")

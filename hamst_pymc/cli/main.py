@@ -8,6 +8,7 @@ from typing import Any
 
 from hamst_pymc.cli.commands import INTERRUPTED
 from hamst_pymc.cli.flags import as_flags
+from hamst_pymc.cli.output import survive_code_pages
 from hamst_pymc.cli.parser import build_parser
 
 BAD_INPUT = 1  # argparse exits with 2
@@ -19,6 +20,7 @@ def _say(kind: str, message: Any) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit code."""
+    survive_code_pages()
     options = build_parser().parse_args(arguments)
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)

@@ -1,7 +1,10 @@
 """Writing results as tidy CSV, or as NetCDF."""
 
+import codecs
+import io
 import os
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +13,11 @@ import pandas as pd
 import xarray as xr
 
 from hamst_pymc.model.scale import NO_MEAN, capped, has_mean
+from hamst_pymc.prediction.conventions import for_netcdf
+from hamst_pymc.runtime.files import replacing
 
 FIGURE_DPI = 160
+_IN_ASCII = {"√": "sqrt ", "×": "x", "²": "^2", "°": "deg ", "α": "alpha", "β": "beta", "μ": "u", "…": "...", "━": "-"}
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -51,6 +57,8 @@ def tidy(summary: xr.Dataset) -> pd.DataFrame:
     """Return a row for each place and time; masked cells of a grid have none."""
     places = [dim for dim in summary["mean"].dims if dim != "time"]
     table = summary.to_dataframe([*places, "time"]).reset_index().dropna(subset="median")
+    if summary["time"].attrs.get("timezone") == "UTC":
+        table["time"] = table["time"].dt.tz_localize("UTC")
     positions = [name for name in table if name not in (*places, "time", *summary.data_vars)]
     return table[[*places, *positions, "time", *summary.data_vars]].rename(columns={"easting": "x", "northing": "y"})
 
@@ -62,7 +70,30 @@ def _as_spreadsheet_text(cell: Any) -> Any:
 def write_csv(table: pd.DataFrame, path: Path | None) -> None:
     """Write to ``path``, or to standard output. Text that a spreadsheet would run gets a leading apostrophe."""
     text = {name: table[name].map(_as_spreadsheet_text) for name in table if table[name].dtype.kind in "OU"}
-    table.assign(**text).to_csv(sys.stdout if path is None else path, index=False, float_format="%.10g")
+    if path is None and isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8")  # as in a file; a code page would lose the sites' names
+    with nullcontext(sys.stdout) if path is None else replacing(path) as target:
+        table.assign(**text).to_csv(target, index=False, float_format="%.10g")
+
+
+def write_netcdf(summary: xr.Dataset, path: Path) -> None:
+    """Write a summary of draws to ``path``."""
+    with replacing(path) as target:
+        for_netcdf(summary).to_netcdf(target, engine="h5netcdf")
+
+
+def _spelled_out(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    letters = error.object[error.start : error.end]
+    return "".join(_IN_ASCII.get(letter, ascii(letter)[1:-1]) for letter in letters), error.end
+
+
+def survive_code_pages() -> None:
+    """Let the standard streams spell out the letters that their encoding lacks."""
+    codecs.register_error("hamst_spell", _spelled_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="hamst_spell")
 
 
 def show(table: pd.DataFrame) -> None:

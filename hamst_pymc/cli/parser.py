@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from hamst_pymc.cli import commands, demo, study
-from hamst_pymc.data.rows import AGGREGATES
+from hamst_pymc.data.reading import AGGREGATES, WEEKS
 from hamst_pymc.model.options import SWITCHES
 from hamst_pymc.studies.real import SPLITS
 
 _PARTS = {
     "anisotropy": "whether the noises' range depends on direction",
-    "site_geometry": "whether the fields over the sites learn their range and direction",
+    "site_geometry": "whether the fields over the sites learn their correlation",
     "transport": "whether the other sites' last values drive a site",
     "volatility": "whether the noise follows the season, the level and the recent past",
     "tails": "whether the noise has Student-t shocks",
@@ -76,6 +76,10 @@ def _add_reading(parser: Any) -> None:
     group.add_argument("--aggregate", choices=AGGREGATES, help="how to combine rows that share a site and a time")
     group.add_argument("--freq", metavar="STEP", help="put the times on a step such as 1h, 1D, W, MS or YS")
     group.add_argument("--sheet", help="the sheet of a workbook")
+    group.add_argument("--header", type=int, metavar="LINE", help="the line that names the columns, counted from 1")
+    group.add_argument("--weeks", choices=WEEKS, help="how numbered weeks are counted")
+    group.add_argument("--period-ending", action=argparse.BooleanOptionalAction, help="whether stamps end periods")
+    group.add_argument("--min-coverage", type=float, metavar="SHARE", help="of its step that a sum or a mean needs")
     group.add_argument("--date-format", metavar="FORMAT", help="such as %%y%%m%%d")
     group.add_argument("--timezone", metavar="ZONE", help="such as Europe/Berlin")
     group.add_argument("--keep-values", nargs="+", metavar="NUMBER", help="real values that look like codes")

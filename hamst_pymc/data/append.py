@@ -7,96 +7,104 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from hamst_pymc.data.later import columns_at, columns_named
+from hamst_pymc.data.layout import extended
 from hamst_pymc.data.notes import listed
 from hamst_pymc.data.panel import Category, Panel, has_data
-from hamst_pymc.data.read import read_panel
 
 _MOVED = 0.02  # of the network's width
 
 
-def read_rows(panel: Panel, source: Any, keywords: dict[str, Any]) -> Panel:
-    """Read more rows of ``panel``, which lends them its sites' positions if they give none."""
-    try:
-        return read_panel(source, **keywords)
-    except ValueError as error:
-        if "sites" in keywords:
-            raise
-        sites = pd.DataFrame(panel.coords, columns=["lon", "lat"] if panel.geographic else ["x", "y"])
-        try:
-            return read_panel(source, sites=sites.assign(site=panel.sites), **keywords)
-        except ValueError as with_sites:
-            raise (with_sites if "sites=" in str(error) else error) from None
-
-
 def _columns(panel: Panel, later: Panel) -> NDArray[np.intp]:
-    """Return the column of ``panel`` for each site of ``later``."""
-    columns = panel.sites.astype(str).get_indexer(later.sites.astype(str))
-    if (columns < 0).any():
-        raise ValueError(
-            f"The fit has no site {listed(later.sites[columns < 0], 5)}. Leave those rows out, or fit again with them."
-        )
+    """Return the column of ``panel`` for each site of ``later``, or -1 for an unknown site without values."""
+    unnamed = later.reading is not None and later.reading.columns["site"] == []
+    columns = columns_at(panel, later.coords) if unnamed else columns_named(panel, later.sites)
+    if (unknown := (columns < 0) & has_data(later).any(axis=0)).any():
+        which = f"at {later.coords[unknown][0].tolist()}" if unnamed else listed(later.sites[unknown], 5)
+        raise ValueError(f"The fit has no site {which}. Leave those rows out, or fit again with them.")
     offsets = later.coords - panel.coords[columns]
     shifts = np.abs((offsets + 180) % 360 - 180 if panel.geographic else offsets).max(axis=1)
-    if (moved := shifts > _MOVED * np.ptp(panel.coords, axis=0).max()).any():
+    if (moved := (columns >= 0) & (shifts > _MOVED * np.ptp(panel.coords, axis=0).max())).any():
         raise ValueError(f"Site {listed(later.sites[moved][:1])} is not where it was in the fit. Check its position.")
+    if pd.Index(columns[columns >= 0]).has_duplicates:
+        raise ValueError(f"Two of the sites {listed(later.sites, 5)} match one of the fit's. Name them as it does.")
     return columns
 
 
-def appended(panel: Panel, later: Panel) -> Panel:
-    """Return ``panel`` with the rows of ``later`` that come after it. Any earlier ones must repeat its values."""
-    if panel.units and later.units and panel.units != later.units:
-        raise ValueError(f"The new rows are in {later.units}, and the fit in {panel.units}. Convert them.")
+def _rows(panel: Panel, later: Panel) -> tuple[pd.Index, NDArray[np.intp]]:
+    """Return the times to add, and the joined panel's row for each time of ``later``, or -1."""
     if (later.times.dtype.kind == "M") != (panel.times.dtype.kind == "M"):
         raise ValueError(f"The time {later.times[0]} is not like the fit's. Write it as {panel.times[-1]} is written.")
-    later = later.isel(site=has_data(later).any(axis=0) | later.sites.astype(str).isin(panel.sites.astype(str)))
-    columns, calendar = _columns(panel, later), panel.calendar
+    calendar = panel.calendar
     known, given = calendar.positions(panel.times), calendar.positions(later.times)
-    kept = (has_data(later).any(axis=1) | calendar.regular) & (given >= known[0])
     if calendar.regular and (np.any(given != np.round(given)) or np.any(np.diff(given) == 0)):
         raise ValueError(
             f"The new times are not on the fit's grid, which has {calendar.describe()}. Put them on it with freq=."
         )
-    if not has_data(later)[given > known[-1]].any():
-        raise ValueError(f"The new rows have no value after the fit's last time, {panel.times[-1]}. Check the file.")
-    new = np.arange(known[-1] + 1, given[-1] + 1) if calendar.regular else given[kept & (given > known[-1])]
-    if len(new) > 100 * len(known):
+    if calendar.regular and given[-1] - known[-1] > 100 * len(known):
         raise ValueError(f"{later.times[-1]} is very long after the fit's last time, {panel.times[-1]}. Check it.")
-    times = calendar.times(new) if calendar.regular else later.times[kept & (given > known[-1])]
-    rows = pd.Index(np.append(known, new)).get_indexer(given)
-    kept &= rows >= 0
+    after = (given > known[-1]) & (has_data(later).any(axis=1) | calendar.regular)
+    new = np.arange(known[-1] + 1, given[-1] + 1) if calendar.regular else given[after]
+    rows, times = pd.Index(np.append(known, new)).get_indexer(given), later.times[after]
+    if len(new) > len(times):
+        stamps = calendar.times(new).to_numpy().astype(np.result_type(panel.times.dtype, times.dtype))
+        stamps[rows[after] - len(known)] = times
+        times = pd.Index(stamps)
+    return times, rows
+
+
+def appended(panel: Panel, later: Panel) -> Panel:
+    """Return ``panel`` with the values of ``later`` that come after it or fill its gaps. Others must repeat its own."""
+    (times, rows), columns, n_old = _rows(panel, later), _columns(panel, later), len(panel.times)
+    used, placed = np.ix_(rows >= 0, columns >= 0), np.ix_(rows[rows >= 0], columns[columns >= 0])
 
     def laid_out(values: NDArray[Any] | None) -> NDArray[np.float64]:
-        grid = np.full((len(known) + len(new), len(panel.sites)), np.nan)
+        grid = np.full((n_old + len(times), len(panel.sites)), np.nan)
         if values is not None:
-            grid[np.ix_(rows[kept], columns)] = values[kept]
+            grid[placed] = values[used]
         return grid
 
-    def joined(old: NDArray[Any], values: NDArray[Any] | None, static: bool = False) -> NDArray[np.float64]:
-        added, lowest = laid_out(values)[len(known) :], np.fmin.reduce(old)
-        if static and not np.any(np.fmax.reduce(old) > lowest):
-            added = np.where(np.isnan(added), lowest, added)
-        return np.vstack([old, added])
-
-    again = laid_out(later.values)[: len(known)]
-    revised = np.isfinite(again) & ~np.isclose(again, panel.values, rtol=1e-6, atol=0)
-    if (revised := revised & has_data(panel).any(axis=0)).any():
+    values, limits, had = laid_out(later.values), laid_out(later.limits), has_data(panel)
+    revised = np.isfinite(values[:n_old]) & had & ~np.isclose(values[:n_old], panel.values, rtol=1e-6, atol=0)
+    if revised.any():
         row, column = np.argwhere(revised)[0]
         raise ValueError(
             f"The new rows change {revised.sum()} earlier values, such as that of {panel.sites[column]} at "
             f"{panel.times[row]}. Give only the rows after {panel.times[-1]}, or fit again."
         )
+    # A site that had no values at all was perhaps hidden, and stays so up to the fit's end.
+    is_new = np.vstack([~had & had.any(axis=0), np.ones((len(times), len(panel.sites)), dtype=bool)])
+    if not (is_new & np.isfinite(np.fmax(values, limits))).any():
+        raise ValueError(
+            f"The new rows have no value after the fit's last time, {panel.times[-1]}, and none in its gaps. "
+            + " ".join([*(note for note in later.notes if "min_coverage" in note), "Check the file."])
+        )
+
+    def joined(old: NDArray[Any], new: NDArray[Any], fill_holes: bool = False) -> NDArray[np.float64]:
+        grid = np.vstack([old, new[n_old:]])
+        grid = np.where(is_new & np.isfinite(new), new, grid)
+        return np.where(np.isnan(grid), _extension(old, grid), grid) if fill_holes else grid
+
     categories = {}
     for name, (codes, levels) in panel.categories.items():
         own = later.categories.get(name, Category(np.full(later.values.shape, np.nan), ()))
         levels += tuple(level for level in own.levels if level not in levels)
         recoded = np.array([*map(levels.index, own.levels), np.nan])[np.nan_to_num(own.codes, nan=-1).astype(int)]
-        categories[name] = Category(joined(codes, recoded, True), levels)
-    limits = np.full(panel.values.shape, np.nan) if panel.limits is None else panel.limits
+        categories[name] = Category(joined(codes, laid_out(recoded), True), levels)
+    limits = joined(np.full(had.shape, np.nan) if panel.limits is None else panel.limits, limits)
     return replace(
         panel,
-        values=joined(panel.values, later.values),
+        values=joined(panel.values, values),
         times=panel.times.append(times),
-        covariates={name: joined(old, later.covariates.get(name), True) for name, old in panel.covariates.items()},
-        limits=None if panel.limits is None and later.limits is None else joined(limits, later.limits),
+        covariates={
+            key: joined(old, laid_out(later.covariates.get(key)), True) for key, old in panel.covariates.items()
+        },
+        limits=limits if np.isfinite(limits).any() else None,
         categories=categories,
     )
+
+
+def _extension(old: NDArray[Any], grid: NDArray[Any]) -> NDArray[Any]:
+    """Return what fills a covariate's holes. One that was constant at each site stays so where it is not given."""
+    lowest = np.fmin.reduce(old)
+    return extended(grid) if np.any(np.fmax.reduce(old) > lowest) else lowest

@@ -1,18 +1,34 @@
 """Station and gridded xarray data as a long table."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
+import cftime
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from hamst_pymc.data.names import find_column, only_one
-from hamst_pymc.data.netcdf import decoded_times, merged_versions, unragged
+from hamst_pymc.data.netcdf import (
+    MODEL_DAYS,
+    decoded_times,
+    grid_mapping,
+    merged_versions,
+    period_starts,
+    unragged,
+    unrotated,
+    within_valid_range,
+)
 from hamst_pymc.data.notes import Notes, listed
 from hamst_pymc.data.places import position_columns
+from hamst_pymc.data.reading import Reading
 
 LIMITS = "limit"  # the attribute that names the variable of a value's detection limits
+
+
+def _one(names: Any) -> Any:
+    return names[0] if isinstance(names, list) and len(names) == 1 else names
 
 
 def _with_attribute(data: xr.Dataset, attribute: str, *values: str) -> list[Any]:
@@ -90,13 +106,39 @@ def _selected(data: xr.Dataset, name: Any, dims: list[Any], where: dict[Any, Any
     return data
 
 
-def long_table(data: xr.Dataset, given: Mapping[str, Any], where: dict[Any, Any], notes: Notes) -> pd.DataFrame:
+def crs_of(data: xr.Dataset) -> dict[str, str]:
+    """Return any stated coordinate system, as an entry for a table's ``attrs``."""
+    about = grid_mapping(data)
+    return {"crs": str(wkt)} if (wkt := about.get("crs_wkt", about.get("spatial_ref"))) else {}
+
+
+def _as_category(cells: Any, about: Mapping[Any, Any]) -> Any:
+    """Give CF's flags their meanings."""
+    codes, meanings = np.ravel(about.get("flag_values", ())), str(about.get("flag_meanings", "")).split()
+    if not meanings or len(codes) != len(meanings):
+        return cells
+    return pd.Categorical(pd.Series(cells).map(dict(zip(codes.tolist(), meanings, strict=True))))
+
+
+def with_counted_days(table: pd.DataFrame, reading: Reading, notes: Notes) -> tuple[pd.DataFrame, Reading]:
+    """Count the days of a model's own calendar from the first of all the files, or from the record's."""
+    if (calendar := table.attrs.get("model_calendar")) is None:
+        return table, reading
+    if reading.day_zero is None:
+        reading = replace(reading, day_zero=float(table["time"].min()))
+        first = cftime.num2date(reading.day_zero, MODEL_DAYS, calendar)
+        notes.add(f"The calendar {calendar!r} has no ordinary dates here, so times are days since {first}.", True)
+    return table.assign(time=(table["time"] - reading.day_zero).round(8)), reading
+
+
+def long_table(data: xr.Dataset, reading: Reading, where: dict[Any, Any], notes: Notes) -> pd.DataFrame:
     """Return a table with standard column names, with the values' name and units in its ``attrs``.
 
     Grid cells that never have a value, such as land, are left out.
     """
-    data = unragged(data if "expver" in where else merged_versions(data, notes))
-    time, found = _time_name(data, given.get("time")), position_names(data, given)
+    given, data = reading.columns, unragged(data if "expver" in where else merged_versions(data, notes))
+    data = data if given["lon"] in data.variables or given["x"] in data.variables else unrotated(data)
+    time, found = _time_name(data, _one(given.get("time"))), position_names(data, given)
     if time is None or found is None:
         remedy = (
             "time. Name it with time=" if time is None else "positions. Name them with lon= and lat= (or x= and y=)"
@@ -111,6 +153,8 @@ def long_table(data: xr.Dataset, given: Mapping[str, Any], where: dict[Any, Any]
             f"{name!r} does not vary over {listed(dims)}, the time and the sites. Choose another with value=."
         )
     data = _selected(data, name, dims, where)
+    others = [other for other in data.data_vars if set(data[other].dims) <= set(dims) and other not in (time, *found)]
+    data = data.assign({other: within_valid_range(data[other], reading, notes) for other in others})
     values = data[name].transpose(*dims)
     n_times = values.shape[0]
     kept = np.ones(values[0].size, bool) if len(space) < 2 else values.notnull().any(dims[0]).to_numpy().ravel()
@@ -121,7 +165,7 @@ def long_table(data: xr.Dataset, given: Mapping[str, Any], where: dict[Any, Any]
 
     roles = _with_attribute(data, "cf_role", "timeseries_id") if given.get("site") is None else []
     fitting = [other for other in data.variables if set(data[other].dims) <= set(dims)]
-    site = roles[0] if roles else find_column(fitting, "site", given.get("site"))
+    site = roles[0] if roles else find_column(fitting, "site", _one(given.get("site")))
     if (
         site is None
         and len(space) == 1
@@ -130,7 +174,8 @@ def long_table(data: xr.Dataset, given: Mapping[str, Any], where: dict[Any, Any]
         and space[0] not in (first, second)
     ):
         site = space[0]
-    table = {"time": column(decoded_times(data[time].variable, time, notes))}
+    stamps = decoded_times(period_starts(data, time), time, notes, reading.day_zero is not None)
+    table = {"time": column(stamps)}
     if site is not None or len(dims) > 1:
         table["site"] = np.tile(np.flatnonzero(kept), n_times) if site is None else column(data[site].variable)
     axes = ("lon", "lat") if geographic else ("x", "y")
@@ -144,10 +189,16 @@ def long_table(data: xr.Dataset, given: Mapping[str, Any], where: dict[Any, Any]
             data[other].dtype.kind in "iuf" or (other in data.data_vars and data[other].dtype.kind in "UO")
         )
         if (usable or other in where) and other not in (name, time, first, second, site, limits, *dims, *table):
-            table[str(other)] = column(data[other].variable)
+            table[str(other)] = _as_category(column(data[other].variable), data[other].attrs)
     frame = pd.DataFrame(table).dropna(subset="time").reset_index(drop=True)
     sources = {"site": site, "time": time, axes[0]: first, axes[1]: second, "value": name}
+    encoded, bounded = data[time].encoding | data[time].attrs, "bounds" in data[time].encoding | data[time].attrs
     frame.attrs = {
+        **crs_of(data),
+        "columns": dict.fromkeys(given) | sources | {"site": [site] * (site is not None), "time": [time]},
+        "utc": " since " in str(encoded.get("units")) or encoded.get("timezone") == "UTC",
+        "model_calendar": stamps.attrs.get("model_calendar"),
+        "marks": () if bounded else (f"variable:{name}", f"step:{values.attrs.get('GRIB_stepType')}"),
         "name": str(values.attrs.get("long_name", name)),
         "units": {"value": str(values.attrs.get("units", ""))},
         "roles": {role: "the positions" if source is None else repr(source) for role, source in sources.items()},

@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from hamst_pymc.data.names import words
+from hamst_pymc.data.reading import DECIMAL_COMMA
 
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "nat", "null", "none", "#n/a", "#na", "<na>", "missing", "nd", "n.d."}
 _MISSING |= {"-", "--", "---", "–", "—", ".", "?"}
@@ -42,7 +43,8 @@ def is_blank(column: pd.Series) -> NDArray[np.bool_]:
     return as_text(column).str.lower().isin(_MISSING).to_numpy()
 
 
-def _decimal_mark(text: pd.Series, name: str) -> str:
+def decimal_mark(text: pd.Series, name: str, guess: str | None = None) -> str:
+    """Return the decimal mark of some numbers. A ``guess`` from other cells decides only if they do not."""
     with_comma = text[text.str.contains(",", regex=False)]
     if with_comma.empty:
         return "."
@@ -50,6 +52,8 @@ def _decimal_mark(text: pd.Series, name: str) -> str:
         return ","
     if text.str.contains(".", regex=False).any() or (with_comma.str.count(",") > 1).any():
         return "."
+    if guess == DECIMAL_COMMA:
+        return ","
     raise ValueError(
         f"In column {name!r}, {with_comma.iloc[0]!r} could have a decimal comma or a thousands separator. "
         "Pass decimal=',' or decimal='.'."
@@ -68,7 +72,7 @@ def as_numbers(column: pd.Series, decimal: str | None = None, na_values: tuple[A
             .str.replace("−", "-")
             .str.replace("(?:\\s|[\u00a0\u202f'’])(\\d{3})", r"\1", regex=True)
         )
-        if (decimal or _decimal_mark(text, str(column.name))) == ",":
+        if (decimal if decimal in (".", ",") else decimal_mark(text, str(column.name), decimal)) == ",":
             grouped = text.str.contains(",", regex=False) | (decimal == ",") & text.str.fullmatch(
                 r"[-+]?[1-9]\d{0,2}(\.\d{3})+"
             )

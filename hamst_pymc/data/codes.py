@@ -38,10 +38,22 @@ def missing_codes(numbers: NDArray[np.float64], kept: tuple[Any, ...] = ()) -> d
     impossible = (distinct <= -9) & (rest[0] >= 0)
     found = formed & (beyond > np.where(impossible, 0.05, np.where(sure, 0.25, 1.0)) * spread)
     for end, inner in ((rest[0], rest[1:]), (rest[-1], rest[:-1])) if len(rest) > 5 else ():
-        if np.abs(inner - end).min() > _FAR_AND_REPEATED * np.ptp(inner) and end != 0:
+        if np.abs(inner - end).min() > _FAR_AND_REPEATED * np.ptp(inner) and end != 0 and (end < 0 or end % 1 == 0):
             found |= (distinct == end) & (counts > 1) & (counts < counts.sum() / 2)
     found &= ~numeric_codes(distinct, kept)
     return dict(zip(distinct[found].tolist(), counts[found].tolist(), strict=True))
+
+
+def is_surely_a_code(number: float, lowest: float) -> bool:
+    """Say whether a number that seems to be a code could not be an extreme of values that start at ``lowest``."""
+    return abs(number) >= _FILL_VALUE or np.float32(number) in np.float32(_SUREST) or number <= -9 < 0 <= lowest
+
+
+def codes_among(numbers: NDArray[np.float64], known: NDArray[np.float64], kept: tuple[Any, ...]) -> dict[float, int]:
+    """Return the `missing_codes` of ``numbers``, judged beside some ``known`` good ones, of which there may be none."""
+    known = np.unique(known[np.isfinite(known)])
+    found = missing_codes(np.append(numbers, known), kept)
+    return {code: count for code, count in found.items() if code not in known}
 
 
 def as_written(code: float) -> str:
@@ -50,9 +62,9 @@ def as_written(code: float) -> str:
     return short if np.float32(min(abs(code), 1e38)) == abs(code) or float(short) == code else repr(code)
 
 
-def refuse_codes(numbers: NDArray[np.float64], name: str, named: tuple[Any, ...], kept: tuple[Any, ...]) -> None:
-    """Raise if ``numbers`` hold codes beyond those that were ``named`` as missing or are to be ``kept``."""
-    if found := missing_codes(numbers, kept):
+def refuse_codes(found: dict[float, int], name: str, named: tuple[Any, ...]) -> None:
+    """Raise if codes were ``found`` beyond those that were ``named`` as missing."""
+    if found:
         codes = [as_written(code) if abs(code) < 1e7 or abs(code) >= _FILL_VALUE else f"{code:.0f}" for code in found]
         seen = " and ".join(
             f"{code} ({'once' if n == 1 else f'{n} times'})" for code, n in zip(codes, found.values(), strict=True)

@@ -1,55 +1,96 @@
 """Laying the rows of a long table out over time and site."""
 
 import re
-from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from hamst_pymc.data.measurements import Rules, read_covariates, read_values, value_column
+from hamst_pymc.data import guesses
+from hamst_pymc.data.measurements import read_covariates, read_values
 from hamst_pymc.data.names import plain_name
 from hamst_pymc.data.notes import Notes, listed
 from hamst_pymc.data.panel import Category, Panel
 from hamst_pymc.data.places import Places, read_places
-from hamst_pymc.data.rows import combined, refuse_mixtures, refuse_repeats
-from hamst_pymc.data.stamps import SERIALS, TimeRules, without_zones
-from hamst_pymc.data.steps import aligned, in_zone, is_daily_or_slower, on_step
-from hamst_pymc.data.time_columns import join_times, time_columns
+from hamst_pymc.data.reading import Reading
+from hamst_pymc.data.rows import combined, one_kind, refuse_repeats
+from hamst_pymc.data.stamps import SERIALS, Stamps
+from hamst_pymc.data.steps import on_step, snapped, steps_at
+from hamst_pymc.data.time_columns import join_times
 from hamst_pymc.data.times import Calendar, infer_calendar
+from hamst_pymc.data.zones import as_the_source_says, in_zone, on_clock
 from hamst_pymc.runtime.memory import require_memory
 
 _COPIES = 3  # of a panel, that a fit needs at least
 _MANY_EMPTY_STEPS = 100
+_WHOLE = 0.95  # of a period; months and days differ a little in length
 
 
-class Reading(NamedTuple):
-    """The options of `read_panel`."""
+class RowTimes(NamedTuple):
+    """Each row's time in the panel and in its source, and the share of the panel's step that it covers, or NaN."""
 
-    given: Mapping[str, Any]  # columns, by their role
-    cells: Rules
-    times: TimeRules
-    where: Mapping[Any, Any]
-    aggregate: str | None
-    freq: Any
-    timezone: str | None
-    irregular: bool | None
+    times: pd.Index
+    stamps: pd.Index
+    shares: NDArray[np.float64]
 
 
-def _row_times(table: pd.DataFrame, columns: list[Any], places: Places, reading: Reading, notes: Notes) -> pd.Index:
-    stamps = join_times(table, columns, reading.times)
-    stamps = in_zone(stamps, reading.timezone, places.of_row)
-    # A day is the local one.
-    times = stamps.local if is_daily_or_slower(reading.freq) else without_zones(stamps)
-    if stamps.offsets is not None:
-        notes.add("Times are local." if times is stamps.local else "Times are in UTC.")
-    if times.dtype.kind != "M" and SERIALS[0] < times.min() and times.max() < SERIALS[1]:
-        notes.add(f"{listed(columns)} was kept as numbers. If they are a spreadsheet's dates, name the column 'date'.")
-    if reading.freq is not None:
-        notes.add(f"Times were put on the step {reading.freq}.")
-        return on_step(times, reading.freq)
-    return times if reading.irregular else aligned(times, places.of_row, notes)
+def row_stamps(table: pd.DataFrame, reading: Reading, of_row: Any, longitudes: Any, like: Panel | None) -> Stamps:
+    """Return each row's time with whatever zone the source and the record give it."""
+    stamps = as_the_source_says(join_times(table, reading.columns["time"], reading), table, reading, of_row, longitudes)
+    return in_zone(stamps, reading.timezone, of_row, like.times[-1] if like and reading.clock == "utc" else None)
+
+
+def row_times(
+    stamps: Stamps, reading: Reading, sites: Any, notes: Notes, like: Panel | None, asked: bool = False
+) -> RowTimes:
+    """Put the ``stamps`` on the record's clock and step. ``sites`` holds the sites' names and each row's site.
+
+    Later rows that all lie at the start of a step are whole steps already, if they are several or are ``asked`` for.
+    """
+    times, unknown = on_clock(stamps, reading, notes), np.full(len(stamps.local), np.nan)
+    if like is not None and (times.dtype.kind == "M") != (like.times.dtype.kind == "M"):
+        raise ValueError(f"The time {times[0]} is not like the fit's. Write it as {like.times[-1]} is written.")
+    if reading.freq is None:
+        moved = snapped(times, pd.Timedelta(reading.aligned_to), reading.rounded) if reading.aligned_to else times
+        return RowTimes(moved, stamps.utc, unknown)
+    origin, steps = (
+        None if like is None else like.times[0],
+        steps_at(reading.own_steps or {"": 0.0}, sites[0])[sites[1]],
+    )
+    starts, lengths = on_step(times, reading, origin)
+    if like is not None and (starts == times).all() and (asked or times.nunique() > 1) and steps.max() < lengths.min():
+        return RowTimes(starts, stamps.utc, unknown)
+    if reading.period_ending:
+        back = np.where(steps > 0, steps, 1.0 if times.dtype.kind == "M" else 0.05 * lengths)
+        starts, lengths = on_step(
+            times - (_into_the_period(back) if times.dtype.kind == "M" else back), reading, origin
+        )
+    return RowTimes(starts, stamps.utc, np.where(steps > 0, steps / lengths, np.nan))
+
+
+def _into_the_period(steps: NDArray[Any]) -> pd.TimedeltaIndex:
+    """Go back a whole step, but into a month no further than any month reaches."""
+    return pd.to_timedelta(np.minimum(steps, 28 * 86400.0), "s")
+
+
+def _poorly_covered(when: RowTimes, cells: NDArray[Any], seen: NDArray[Any], reading: Reading, notes: Notes) -> Any:
+    """Return the cells whose sum or mean would rest on too little of their period."""
+    if reading.aggregate not in ("sum", "mean") or np.isnan(when.shares).all():
+        return cells[:0]
+    rows = pd.DataFrame({"cell": cells, "stamp": when.stamps, "share": when.shares})[seen].dropna()
+    covered = rows.drop_duplicates(["cell", "stamp"]).groupby("cell")["share"].sum()
+    if (poor := covered < reading.min_coverage - 1e-9).any():
+        notes.add(
+            f"{poor.sum()} of the {reading.aggregate}s cover under {reading.min_coverage:.0%} of their period, and are "
+            "missing; min_coverage=0 keeps them."
+        )
+    if reading.aggregate == "sum" and (partial := (covered[~poor] < _WHOLE).sum()):
+        notes.add(
+            f"{partial} of the sums lack part of their period, and are too low; min_coverage={_WHOLE} drops them."
+        )
+    return covered.index[poor].to_numpy()
 
 
 def _grid(stamps: pd.Index, n_columns: int, reading: Reading, notes: Notes) -> tuple[pd.Index, NDArray[Any], Calendar]:
@@ -74,8 +115,7 @@ def _grid(stamps: pd.Index, n_columns: int, reading: Reading, notes: Notes) -> t
     return pd.Index(grid), positions[rows], calendar
 
 
-def _spread(numbers: NDArray[Any], cells: NDArray[Any], shape: tuple[int, int], how: str | None = None) -> NDArray[Any]:
-    """Lay a covariate out over (time, site), extending one that depends on the site or the time alone."""
+def _laid_out(numbers: NDArray[Any], cells: NDArray[Any], shape: tuple[int, int], how: str | None) -> NDArray[Any]:
     grid = np.full(shape, np.nan)
     if how is None:
         grid.flat[cells] = numbers
@@ -83,10 +123,15 @@ def _spread(numbers: NDArray[Any], cells: NDArray[Any], shape: tuple[int, int], 
         groups = pd.Series(numbers).groupby(cells)
         found = groups.agg(how).where(groups.min() != groups.max(), groups.min())
         grid.flat[found.index.to_numpy()] = found
+    return grid
+
+
+def extended(grid: NDArray[Any]) -> NDArray[Any]:
+    """Fill the holes of a covariate (time, site) that depends on the site or on the time alone."""
     for axis in (0, 1):
         low, high = np.fmin.reduce(grid, axis, keepdims=True), np.fmax.reduce(grid, axis, keepdims=True)
         if np.array_equal(low, high, equal_nan=True):
-            return np.broadcast_to(low, shape).copy()
+            return np.broadcast_to(low, grid.shape).copy()
     return grid
 
 
@@ -97,46 +142,62 @@ def _roles(table: pd.DataFrame, places: Places, time: list[Any], value: Any) -> 
     return "; ".join(f"{role} from {text}" for role, text in (sources | table.attrs.get("roles", {})).items()) + "."
 
 
-def panel_of(table: pd.DataFrame, reading: Reading, notes: Notes) -> Panel:
-    """Turn a table with a row for each site and time into a panel."""
-    given, about = reading.given, table.attrs
-    places = read_places(table, given, reading.cells.decimal, notes)
-    free = table.drop(columns=[*places.columns, *([given["value"]] if given.get("value") in table.columns else [])])
-    when = time_columns(free if given.get("time") is None else table, given.get("time"), places.of_row)
-    if not when:
-        raise ValueError(f"Found no time among the columns {listed(table.columns, 200)}. Name it with time=.")
-    rest = table.drop(columns=places.columns + when)
-    value = value_column(rest, given.get("value"), notes)
-    others = rest.drop(columns=[value])
-    refuse_mixtures(others, reading.where)
-    stamps = _row_times(table, when, places, reading, notes)
-    numbers, limits = read_values(rest, value, reading.cells, notes)
-    covariates, categories = read_covariates(others, reading.cells, notes)
+def panel_of(table: pd.DataFrame, reading: Reading, notes: Notes, like: Panel | None = None) -> Panel:
+    """Turn a table with a row for each site and time into a panel.
+
+    Rows that are to extend a panel that they are ``like`` say too little to guess from. They keep its record's clock
+    and steps, and have only their own times and their own covariates' values.
+    """
+    reading, about = reading if like else guesses.with_degrees(table, reading, notes), table.attrs
+    places = read_places(table, reading.columns, reading.decimal, notes)
+    reading = guesses.with_columns(table, places, reading, notes)
+    when, value = reading.columns["time"], reading.columns["value"]
+    others = table.drop(columns=[*places.columns, *when, value])
+    kinds, longitudes = one_kind(others, reading), places.coords[places.of_row, 0] if places.geographic else None
+    stamps = row_stamps(table, reading, places.of_row, longitudes, like)
+    if like is None or (reading.freq is not None and reading.own_steps is None):
+        reading = guesses.with_steps(table, stamps, places, reading, notes)
+    row = row_times(stamps, reading, (places.names, places.of_row), notes, like)
+    if row.times.dtype.kind != "M" and SERIALS[0] < row.times.min() and row.times.max() < SERIALS[1]:
+        notes.add(f"{listed(when)} was kept as numbers. If they are a spreadsheet's dates, name the column 'date'.")
+    numbers, limits = read_values(table, reading, notes, like)
+    covariates, categories = read_covariates(others, reading, notes, like)
     notes.lines.insert(0, _roles(table, places, when, value))
 
-    def describe(row: Any) -> str:
-        return f"site {places.names[places.of_row[row]]} at {stamps[[row]].astype(str)[0]}"
+    def describe(index: Any) -> str:
+        return f"site {places.names[places.of_row[index]]} at {row.times[[index]].astype(str)[0]}"
 
     if np.isinf(numbers).any():
         raise ValueError(
             f"The value of {describe(np.isinf(numbers).argmax())} is infinite. Correct it or leave it empty."
         )
-    times, rows, calendar = _grid(stamps, len(places.names) * (1 + len(covariates) + len(categories)), reading, notes)
+    n_columns = len(places.names) * (1 + len(covariates) + len(categories))
+    times, rows, calendar = _grid(row.times, n_columns, replace(reading, irregular=True) if like else reading, notes)
     named = len(places.columns) > 2
     order = places.names.argsort() if named else np.lexsort(places.coords.T)
     shape = len(times), len(order)
     cells = np.ravel_multi_index((rows, np.argsort(order)[places.of_row]), shape)
     values, bounds, repeats = np.full(shape, np.nan), np.full(shape, np.nan), len(cells) - len(pd.unique(cells))
     if repeats and reading.aggregate is None:
-        refuse_repeats(others, cells, stamps, describe, reading._asdict() | {"time": when})
+        refuse_repeats(others, cells, row.times, describe, reading)
     if repeats:
         notes.add(f"Combined {len(cells)} rows into {len(cells) - repeats} by their {reading.aggregate}.")
-        in_time = np.argsort(join_times(table, when, reading.times).local, kind="stable")
+        in_time = np.argsort(row.stamps, kind="stable")
         own, below = combined(numbers[in_time], limits[in_time], cells[in_time], str(reading.aggregate))
         values.flat[own.index.to_numpy()], bounds.flat[own.index.to_numpy()] = own, below
     else:
         values.flat[cells], bounds.flat[cells] = numbers, limits
+    poor = _poorly_covered(row, cells, np.isfinite(np.fmax(numbers, limits)), reading, notes)
+    values.flat[poor] = bounds.flat[poor] = np.nan
+
+    def spread(column: NDArray[Any], how: str) -> NDArray[Any]:
+        grid = (
+            _laid_out(column[in_time], cells[in_time], shape, how) if repeats else _laid_out(column, cells, shape, None)
+        )
+        return grid if like else extended(grid)
+
     name, units = re.fullmatch(r"(.*?)\s*(?:[(\[](.*)[)\]])?", str(value), re.DOTALL).groups("")  # type: ignore[union-attr]
+    found = {"columns": about.get("columns", reading.columns), "crs": None if places.geographic else about.get("crs")}
     return Panel(
         values,
         times,
@@ -144,12 +205,10 @@ def panel_of(table: pd.DataFrame, reading: Reading, notes: Notes) -> Panel:
         places.coords[order],
         places.geographic,
         calendar,
-        {key: _spread(column, cells, shape, "mean" if repeats else None) for key, column in covariates.items()},
+        {key: spread(column, "mean") for key, column in covariates.items()},
         about.get("name", "value" if plain_name(name) == "value" else name),
         about.get("units", {}).get(value, units),
         bounds if np.isfinite(bounds).any() else None,
-        {
-            key: Category(_spread(c.codes, cells, shape, "first" if repeats else None), c.levels)
-            for key, c in categories.items()
-        },
+        {key: Category(spread(c.codes, "first"), c.levels) for key, c in categories.items()},
+        reading=replace(reading, kinds=kinds, factors=tuple(categories), **found),
     )

@@ -10,7 +10,16 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from hamst_pymc.data.reading import Reading
 from hamst_pymc.data.times import Calendar
+
+AXES = {
+    True: (
+        {"standard_name": "longitude", "long_name": "longitude", "units": "degrees_east"},
+        {"standard_name": "latitude", "long_name": "latitude", "units": "degrees_north"},
+    ),
+    False: ({"long_name": "easting"}, {"long_name": "northing"}),
+}
 
 
 class Category(NamedTuple):
@@ -43,7 +52,9 @@ class Panel:
     categories : dict
         Covariates that are text, each with its ``codes`` (time, site) and its ``levels``.
     notes : tuple of str
-        How the source was read.
+        How the source was read, in words.
+    reading : Reading or None
+        The same as a record, through which a fit reads later rows, covariates, places and times.
     """
 
     values: NDArray[np.float64]
@@ -58,6 +69,7 @@ class Panel:
     limits: NDArray[np.float64] | None = None
     categories: Mapping[str, Category] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    reading: Reading | None = None
 
     @property
     def censored(self) -> NDArray[np.bool_]:
@@ -144,7 +156,17 @@ class Panel:
             variables["limit"] = (("time", "site"), np.where(self.censored, self.limits, np.nan))
             attributes["limit"] = "limit"
         value = (("time", "site"), self.values, attributes)
-        return xr.Dataset({**variables, "value": value}, labels(self.times, self.sites, self.coords, self.geographic))
+        return xr.Dataset({**variables, "value": value}, self.labels())
+
+    def labels(self) -> dict[str, xr.Variable]:
+        """Return the xarray coordinates of an array over (time, site), described as the CF conventions ask."""
+        crs = {"crs_wkt": self.reading.crs} if self.reading and self.reading.crs else {}
+        found = {"site": xr.Variable("site", self.sites.to_numpy(), {"long_name": "site", "cf_role": "timeseries_id"})}
+        for axis, (name, about) in enumerate(zip(axis_names(self.geographic), AXES[self.geographic], strict=True)):
+            found[name] = xr.Variable("site", self.coords[:, axis], about | crs)
+        about = {"long_name": "time"} | ({"standard_name": "time"} if self.times.dtype.kind == "M" else {})
+        about |= {"timezone": "UTC"} if self.reading and self.reading.clock == "utc" else {}
+        return {"time": xr.Variable("time", self.times.to_numpy(), about), **found}
 
     def _described(self) -> tuple[str, list[tuple[str, str]]]:
         """Return a title, and lines that each have a heading."""
@@ -190,9 +212,3 @@ def has_data(panel: Panel) -> NDArray[np.bool_]:
 def axis_names(geographic: bool) -> tuple[str, str]:
     """Name the coordinates in results, where ``x`` and ``y`` are the momentum and the value."""
     return ("lon", "lat") if geographic else ("easting", "northing")
-
-
-def labels(times: pd.Index, sites: pd.Index, coords: NDArray[Any], geographic: bool) -> dict[str, Any]:
-    """Return the xarray coordinates of an array over (time, site)."""
-    positions = {name: ("site", coords[:, axis]) for axis, name in enumerate(axis_names(geographic))}
-    return {"time": times.to_numpy(), "site": sites.to_numpy(), **positions}

@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from hamst_pymc.data.cells import as_degrees, as_names, as_numbers, as_text, is_blank, is_row_key, numeric_share
 from hamst_pymc.data.names import USUAL_NAMES, find_column, folded, plain_name, words
 from hamst_pymc.data.notes import Notes, listed
+from hamst_pymc.data.panel import Panel
 
 _SITE_WORDS = {
     "site",
@@ -42,6 +43,7 @@ _NAME_WORDS = {
     "wmo",
 }
 _AREA_WORDS = {"country", "state", "county", "region", "district", "network", "agency"}
+_DEGREES = "EPSG:4326"
 _SLIGHT_SHIFT = 0.02  # of the distance to the nearest other site
 
 
@@ -75,6 +77,20 @@ def check_degrees(coords: NDArray[np.float64]) -> None:
         )
     if lat > 90:
         raise ValueError(f"A latitude of {lat:g} is impossible. Check that longitude and latitude are not swapped.")
+
+
+def converted(coords: NDArray[np.float64], geographic: bool, crs: str | None, to: Panel) -> NDArray[np.float64] | None:
+    """Return ``coords`` (site, 2) in the coordinate system of a panel; None if that cannot be done."""
+    wanted = _DEGREES if to.geographic else to.reading and to.reading.crs
+    if not (given := _DEGREES if geographic else crs) or not wanted or given == wanted:
+        return coords if geographic == to.geographic else None
+    try:
+        import pyproj
+    except ImportError as error:
+        raise ImportError(
+            "These places are in another coordinate system than the fit's. Run: pip install pyproj"
+        ) from error
+    return np.column_stack(pyproj.Transformer.from_crs(given, wanted, always_xy=True).transform(*coords.T))
 
 
 def site_candidates(columns: Any) -> list[Any]:
@@ -121,7 +137,8 @@ def _one_position_each(
     return first
 
 
-def _names(table: pd.DataFrame, columns: list[Any]) -> pd.Index:
+def site_names(table: pd.DataFrame, columns: list[Any]) -> pd.Index:
+    """Return each row's site, from one column or from several that are joined."""
     for name in columns:
         if (as_text(table[name]) == "").any():
             raise ValueError(f"A row has no site in column {name!r}. Give it one, or delete the row.")
@@ -145,7 +162,7 @@ def _site_columns(table: pd.DataFrame, given: Any, coords: NDArray[Any], geograp
     areas = [name for name in table.columns if words(name) & _AREA_WORDS and "name" not in words(name)]
     for columns in ([*prefix, name] for name in candidates for prefix in ([], areas)):
         if not any((as_text(table[name]) == "").any() for name in columns):
-            of_row = pd.factorize(_names(table, columns))[0]
+            of_row = pd.factorize(site_names(table, columns))[0]
             first, shifts = _shifts(of_row, coords, geographic)
             if np.all(shifts <= _slight(first)[of_row]):
                 return columns
@@ -197,9 +214,13 @@ def read_places(
         coords = np.column_stack([as_numbers(table[name], decimal) for name in (first, second)])
     columns = _site_columns(table, given.get("site"), coords, geographic)
     if columns:
-        of_row, names = pd.factorize(_names(table, columns))
+        of_row, names = pd.factorize(site_names(table, columns))
         if notes is not None:
             names, of_row = _merge_spellings(names, of_row, coords, notes)
+        unfixed = (coords == 0).all(axis=1) & geographic
+        if (unfixed := unfixed & np.isin(of_row, of_row[~unfixed & np.isfinite(coords[:, 0])])).any():
+            coords[unfixed] = np.nan
+            (notes or Notes()).add(f"{unfixed.sum()} rows have the position (0, 0), and take their site's other one.")
     else:
         if is_blank(table[first]).any() or is_blank(table[second]).any():
             raise ValueError("A row has neither a site name nor a position. Give it one, or delete it.")

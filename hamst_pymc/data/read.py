@@ -1,27 +1,25 @@
 """From a file, a table or an array to a panel."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import PurePath
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hamst_pymc.data.arrays import long_table
+from hamst_pymc.data.arrays import long_table, with_counted_days
 from hamst_pymc.data.cells import is_blank
-from hamst_pymc.data.layout import Reading, panel_of
-from hamst_pymc.data.measurements import Rules
-from hamst_pymc.data.names import plain_name
+from hamst_pymc.data.layout import panel_of
+from hamst_pymc.data.names import USUAL_NAMES, plain_name
 from hamst_pymc.data.notes import Notes
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.data.places import position_columns, site_candidates
-from hamst_pymc.data.rows import AGGREGATES, chosen_rows, without_summaries
-from hamst_pymc.data.site_tables import join_sites
+from hamst_pymc.data.reading import Reading
+from hamst_pymc.data.reshape import join_sites, months_to_rows, times_to_rows
+from hamst_pymc.data.rows import chosen_rows, without_summaries
 from hamst_pymc.data.sources import Opener, Piece, read_table
-from hamst_pymc.data.stamps import TimeRules
-from hamst_pymc.data.wide import months_to_rows, times_to_rows
 
 
 def read_panel(
@@ -49,6 +47,10 @@ def read_panel(
     timezone: str | None = None,
     keep_values: Any = None,
     detection_limit: float | str | None = None,
+    header: int | None = None,
+    weeks: str | None = None,
+    period_ending: bool | None = None,
+    min_coverage: float = 0.5,
 ) -> Panel:
     """Read measurements at sites over time.
 
@@ -88,73 +90,106 @@ def read_panel(
     date_format : str, optional
         Such as "%y%m%d", for dates that could be read in several ways.
     timezone : str, optional
-        Such as "Europe/Berlin": the zone whose clocks the times follow, or whose dates are wanted.
+        Such as "Europe/Berlin": the zone whose days are wanted, and whose clocks any times without a zone follow.
     keep_values : list, optional
         Numbers that look like codes for a missing value, but are real.
     detection_limit : float or str, optional
         The limit, or the column of limits, for cells such as ``ND`` that give none. ``<0.5`` needs no option.
+    header : int, optional
+        The line of a file, or the row of a sheet, that names the columns, counted from 1.
+    weeks : {"iso", "cdc"}, optional
+        How numbered weeks are counted: from Monday as ISO does, or from Sunday as the CDC does.
+    period_ending : bool, optional
+        With ``freq``, whether each stamp is the end of the period that its value covers.
+    min_coverage : float, default 0.5
+        With ``freq``, a sum or a mean is missing if its rows cover less than this share of the step.
 
     Returns
     -------
     Panel
-        Values over (time, site), with both sorted. Its printout says how the source was read.
+        Values over (time, site), with both sorted. Its printout says how the source was read, and a fit reads
+        whatever comes later in the same way.
     """
-    given = {"site": site, "time": time, "value": value, "lon": lon, "lat": lat, "x": x, "y": y}
+    options = {name: option for name, option in locals().items() if name not in ("source", "sites", "units")}
     if isinstance(source, Panel):
         return source
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
-    if aggregate not in (None, *AGGREGATES):
-        raise ValueError(f"aggregate={aggregate!r} is unknown. Choose from {AGGREGATES}.")
-    if not isinstance(where, Mapping | None):
-        raise TypeError("where= takes a dict from columns to values, such as where={'parameter': 'o3'}.")
-    given = {role: list(name) if isinstance(name, tuple) else name for role, name in given.items()}
-    notes, remaining = Notes(), dict(where or {})
-    pieces = Opener(notes, encoding, sheet, sites).pieces(source)
-    table = without_summaries(_one_table(pieces, given, remaining, notes), notes)
-    table = months_to_rows(chosen_rows(table, remaining, notes), given, notes)
-    if isinstance(pieces[0].content, xr.Dataset):
-        given = {"value": "value", "time": "time"}
-    elif sites is not None:
-        table = _without_footnotes(table, False, notes)
-        table, given = join_sites(table, read_table(sites, encoding, notes), given, notes)
-    if position_columns(table.columns, given) is not None:
-        table = times_to_rows(_without_footnotes(table, True, notes), given)
-    rules = Rules(decimal, _as_tuple(na_values), _as_tuple(keep_values) or (), detection_limit)
-    reading = Reading(
-        given, rules, TimeRules(dayfirst, date_format, True), dict(where or {}), aggregate, freq, timezone, irregular
-    )
-    panel = panel_of(table, reading, notes)
+    panel = read_through(source, sites, options, notes := Notes())
     notes.warn(2)
-    return replace(panel, units=panel.units if units is None else units, notes=tuple(notes.lines))
+    return replace(panel, units=panel.units if units is None else units)
 
 
-def _as_tuple(codes: Any) -> tuple[Any, ...] | None:
-    return None if codes is None else tuple(np.atleast_1d(np.array(codes, dtype=object)))
+def read_through(source: Any, sites: Any, options: Mapping[str, Any], notes: Notes, like: Panel | None = None) -> Panel:
+    """Read ``source`` with a user's ``options``, and otherwise as a panel that it is ``like`` was read."""
+    record, asked = (None if like is None else like.reading), Reading().with_options(options)
+    opener = Opener(notes, asked, sites, record)
+    try:
+        pieces = opener.pieces(source)
+        first = pieces[0].content
+        names = [*first.variables, *first.dims] if isinstance(first, xr.Dataset) else first.columns
+        reading = asked if record is None else record.among(names).with_options(options)
+        table, reading = _long_rows(pieces, sites, reading, notes, like)
+        panel = panel_of(table, reading, notes, like)
+    except ValueError as error:
+        raise ValueError(f"{error}{_way_on(str(error), opener.likely_header)}") from error.__cause__
+    return replace(panel, notes=tuple(notes.lines))
 
 
-def _one_table(pieces: list[Piece], given: Mapping[str, Any], where: dict[Any, Any], notes: Notes) -> pd.DataFrame:
+def _way_on(message: str, other_header: int | None) -> str:
+    """Return what else to try after a refusal."""
+    if other_header is not None and "header=" not in message:
+        return f" The file may hold several tables: header={other_header} reads the last."
+    if re.search(r"\w=|DataFrame", message):
+        return ""
+    return " Or read the data with pandas, put them right, and pass the DataFrame."
+
+
+def _long_rows(
+    pieces: list[Piece], sites: Any, reading: Reading, notes: Notes, like: Panel | None
+) -> tuple[pd.DataFrame, Reading]:
+    """Return a table with a row for each site and time, and the record with its columns."""
+    given, remaining, later = dict(reading.columns), dict(reading.where), like is not None
+    table = without_summaries(_one_table(pieces, reading, remaining, notes), notes)
+    table = months_to_rows(chosen_rows(table, remaining, notes, later), given, notes)
+    if like is not None and sites is None and position_columns(table.columns, given) is None:
+        sites = pd.DataFrame(like.coords, columns=["lon", "lat"] if like.geographic else ["x", "y"])
+        sites.insert(0, "site", like.sites)
+    if isinstance(pieces[0].content, xr.Dataset):
+        given = dict.fromkeys(given) | {"value": "value", "time": "time"}
+        given |= {"x": "x", "y": "y"} if "x" in table and reading.columns["x"] else {}
+        table, reading = with_counted_days(table, reading, notes)
+    elif sites is not None:
+        listing = read_table(sites, reading.encoding, notes)
+        table, given = join_sites(_without_footnotes(table, False, notes), listing, given, notes)
+        table.attrs |= {"crs": listing.attrs["crs"]} if "crs" in listing.attrs else {}
+    if position_columns(table.columns, given) is not None:
+        table = times_to_rows(_without_footnotes(table, True, notes), given, later)
+    return table, replace(reading, columns=given)
+
+
+def _one_table(pieces: list[Piece], reading: Reading, where: dict[Any, Any], notes: Notes) -> pd.DataFrame:
     """Join the files' tables. One that names no site is a site itself, named after its file."""
     tables, asked = [], dict(where)
     for name, content in pieces:
         if isinstance(content, xr.Dataset) != isinstance(pieces[0].content, xr.Dataset):
             raise ValueError(f"{name} and {pieces[0].name} are not of one kind. Pass a pattern such as 'folder/*.csv'.")
         where |= asked
-        table = long_table(content, given, where, notes) if isinstance(content, xr.Dataset) else content
-        if len(pieces) > 1 and given["site"] is None and not site_candidates(table.columns):
+        table = long_table(content, reading, where, notes) if isinstance(content, xr.Dataset) else content
+        if len(pieces) > 1 and reading.columns["site"] is None and not site_candidates(table.columns):
             table = table.assign(site=PurePath(name).stem)
         tables.append(table)
     if len(tables) == 1:
+        tables[0].attrs["file"] = pieces[0].name
         return tables[0]
-    expected = set(map(plain_name, tables[0].columns))
+    expected, units = set(map(plain_name, tables[0].columns)), tables[0].attrs.get("units", {})
     for piece, table in zip(pieces, tables, strict=True):
-        n_shared, n_own = len(expected & set(map(plain_name, table.columns))), len(table.columns)
-        if n_own != len(expected) and n_shared <= min(len(expected), n_own) / 2 + 0.5:
+        shared, n_own = expected & set(map(plain_name, table.columns)), len(table.columns)
+        few = n_own != len(expected) and len(shared) <= min(len(expected), n_own) / 2 + 0.5
+        if few and not shared & set(USUAL_NAMES["time"]):
             raise ValueError(
                 f"{piece.name} has other columns than {pieces[0].name}. Pass a pattern that leaves it out, such as "
                 "'folder/station*.csv', or pass it as sites= if it lists the sites."
             )
-        if table.attrs.get("units", {}) != tables[0].attrs.get("units", {}):
+        if any(units.get(name, unit) != unit for name, unit in table.attrs.get("units", {}).items()):
             raise ValueError(f"{piece.name} has other units than {pieces[0].name}. Convert one, or leave it out.")
     notes.add(f"Joined {len(tables)} files.")
     by_case = {str(name).casefold(): name for name in tables[0].columns}

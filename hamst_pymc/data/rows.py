@@ -9,16 +9,21 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from hamst_pymc.data.cells import as_text, is_blank, is_row_key, numeric_share
-from hamst_pymc.data.names import find_column, folded, words
+from hamst_pymc.data.names import find_column, folded, plain_name, words
 from hamst_pymc.data.notes import Notes, listed
+from hamst_pymc.data.reading import Reading
 
-AGGREGATES = ("mean", "median", "min", "max", "sum", "first", "last")
 _KINDS = {"parameter", "param", "parm", "pollutant", "element", "variable", "analyte", "constituent", "characteristic"}
 _KINDS |= {"determinand", "substance", "compound", "datatype", "unit", "units", "uom"}
 _FILLERS = {"name", "code", "cd", "id", "of", "measure", "measurement", "result", "aqs", "desc", "description", "value"}
 _INSTRUMENTS = {"poc", "instrument", "sensor", "replicate", "rep", "duplicate", "method", "monitor", "lab", "source"}
+_SAME_UNITS = {
+    **dict.fromkeys(["degc", "celsius", "degree_celsius", "degrees_celsius", "degree_c", "degreesc", "c"], "°c"),
+    **dict.fromkeys(["degf", "fahrenheit", "degreesf", "f"], "°f"),
+    "kelvin": "k",
+}
 _CLOCKS = {"hour", "hr", "minute", "time", "clock"}
-_SUMMARIES = re.compile(r"(grand |sub)?totals?|sum|mean|average|all( sites| stations)?|overall", re.I)
+SUMMARIES = re.compile(r"(grand |sub)?totals?|sum|mean|average|all( sites| stations)?|overall", re.I)
 
 
 def without_summaries(table: pd.DataFrame, notes: Notes) -> pd.DataFrame:
@@ -26,15 +31,18 @@ def without_summaries(table: pd.DataFrame, notes: Notes) -> pd.DataFrame:
     if len(table) < 3:
         return table
     cells = as_text(table.iloc[-1])
-    labels = [name for name in table.columns if _SUMMARIES.fullmatch(cells[name].rstrip(":"))]
+    labels = [name for name in table.columns if SUMMARIES.fullmatch(cells[name].rstrip(":"))]
     if labels and (as_text(table[labels[0]]) == cells[labels[0]]).sum() == 1:
         notes.add(f"The last row, {cells[labels[0]]!r}, is a summary, and was skipped.", True)
         return without_summaries(table.iloc[:-1], notes)
     return table
 
 
-def chosen_rows(table: pd.DataFrame, where: Mapping[Any, Any], notes: Notes) -> pd.DataFrame:
-    """Keep the rows in which each column of ``where`` has the given value, or one of a list of them."""
+def chosen_rows(table: pd.DataFrame, where: Mapping[Any, Any], notes: Notes, later: bool = False) -> pd.DataFrame:
+    """Keep the rows in which each column of ``where`` has the given value, or one of a list of them.
+
+    ``later`` rows of a panel need not hold every value of a list.
+    """
     for given, wanted in where.items():
         name = find_column(table.columns, "where", given)
         wanted = list(wanted) if isinstance(wanted, list | tuple | set | np.ndarray | pd.Index) else [wanted]
@@ -47,9 +55,12 @@ def chosen_rows(table: pd.DataFrame, where: Mapping[Any, Any], notes: Notes) -> 
                 cells.str.casefold() == text.casefold(),
                 numbers == pd.to_numeric(text, errors="coerce"),
             ]
-            if (found := next((np.asarray(match) for match in tries if match.any()), None)) is None:
-                raise ValueError(f"No row has {value!r} in column {name!r}. It holds {listed(cells, 20)}.")
-            kept |= found
+            kept |= (found := next((np.asarray(match) for match in tries if match.any()), np.False_))
+            if not found.any() and not (later and (kept.any() or value is not wanted[-1])):
+                source = ", as the fitted rows had" * later
+                raise ValueError(
+                    f"No row has {value!r} in column {name!r}{source}. It holds {listed(cells, 20)}. Check where=."
+                )
         notes.add(f"Kept the {kept[of_row].sum()} of {len(table)} rows where {name!r} is {listed(wanted)}.")
         table = table[kept[of_row]].reset_index(drop=True)
     return table
@@ -59,17 +70,34 @@ def _choice(name: Any, cells: pd.Series, where: Mapping[Any, Any]) -> str:
     return f"where={ {**where, name: cells.iloc[0]}!r}"
 
 
-def refuse_mixtures(table: pd.DataFrame, where: Mapping[Any, Any]) -> None:
-    """Raise if a column says that the rows hold different quantities or units."""
+def spelling(kind: Any) -> str:
+    """Return one spelling of a quantity or a unit."""
+    return _SAME_UNITS.get(text := folded(kind).replace("μ", "u").replace("^", "").removesuffix(".0"), text)
+
+
+def one_kind(table: pd.DataFrame, reading: Reading) -> dict[str, list[str]]:
+    """Return what any columns of quantities and units say. Raise if they differ among the rows, or from the record."""
+    found, where, listed_by_user = {}, reading.where, set(map(plain_name, reading.where))
     kinds = [name for name in table.columns if words(name) & _KINDS and words(name) <= _KINDS | _FILLERS]
     for name in sorted(kinds, key=lambda name: bool(words(name) & {"unit", "units", "uom"})):
         cells = pd.Series(as_text(table[name])[~is_blank(table[name])].value_counts().index)
         measured = "value" in words(name) and numeric_share(table[name]) > 0.5
-        if not measured and cells.map(lambda cell: folded(cell).replace("μ", "u")).nunique() > 1:
+        if measured or cells.empty:
+            continue
+        found[plain_name(name)], fitted = list(cells), reading.kinds.get(plain_name(name))
+        if plain_name(name) in listed_by_user:
+            continue
+        if fitted and (other := [cell for cell in cells if spelling(cell) not in map(spelling, fitted)]):
+            raise ValueError(
+                f"Column {name!r} holds {other[0]!r}, and the fitted rows had {fitted[0]!r}. "
+                f"Convert those rows, or leave them out with where={ {name: fitted[0]}!r}."
+            )
+        if not fitted and cells.map(spelling).nunique() > 1:
             raise ValueError(
                 f"Column {name!r} holds {listed(cells, 12)}, and one model takes one quantity in one unit. "
                 f"Choose one, as with {_choice(name, cells, where)}."
             )
+    return found
 
 
 def _is_clock_change(times: pd.Index, repeated: NDArray[np.bool_]) -> bool:
@@ -87,14 +115,14 @@ def refuse_repeats(
     cells: NDArray[Any],
     times: pd.Index,
     describe: Callable[[int], str],
-    options: Mapping[str, Any],
+    reading: Reading,
 ) -> None:
     """Raise, with the option that suits the cause, if two rows share a cell. ``others`` holds the unused columns."""
     repeated = pd.Index(cells).duplicated(keep=False)
     if not repeated.any():
         return
     start = f"There are two rows for {describe(int(repeated.argmax()))}"
-    if options["freq"] is not None:
+    if reading.freq is not None:
         raise ValueError(f"{start}, in one step of freq=. Say how to combine them, as with aggregate='mean'.")
     if _is_clock_change(times, repeated):
         raise ValueError(
@@ -113,10 +141,9 @@ def refuse_repeats(
         raise ValueError(f"{start}. If both measure the same thing, combine them with aggregate='mean'.")
     name = max(labels, key=lambda name: (parted[name], -text[name].nunique()))
     if words(name) & _CLOCKS:
-        raise ValueError(
-            f"{start}; they differ in {name!r}. Make it part of the time, with time={[*options['time'], name]!r}."
-        )
-    remedy = f"Choose one, as with {_choice(name, text[name], options['where'])}"
+        time = [*reading.columns["time"], name]
+        raise ValueError(f"{start}; they differ in {name!r}. Make it part of the time, with time={time!r}.")
+    remedy = f"Choose one, as with {_choice(name, text[name], reading.where)}"
     remedy += ", or average them with aggregate='mean'" if words(name) & _INSTRUMENTS else ""
     raise ValueError(f"{start}; they differ in {name!r} ({listed(text[name].unique(), 6)}). {remedy}.")
 

@@ -18,9 +18,11 @@ import xarray as xr
 
 from hamst_pymc.data.cells import sample
 from hamst_pymc.data.names import find_column
-from hamst_pymc.data.netcdf import open_netcdf
+from hamst_pymc.data.netcdf import merged_variables, open_netcdf
 from hamst_pymc.data.notes import Notes, listed
-from hamst_pymc.data.tables import table_of_cells, text_cells, tidy_frame
+from hamst_pymc.data.reading import Reading
+from hamst_pymc.data.stamps import SERIALS, is_dated
+from hamst_pymc.data.tables import later_headers, table_of_cells, text_cells, tidy_frame
 from hamst_pymc.runtime import memory
 
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
@@ -45,6 +47,7 @@ _DATA = {
 _ABOUT = re.compile(r"readme|licen[cs]e|metadat|^[._~]", re.I)
 _GROWTH = 25  # bytes of memory for each byte of text, while it is cut into cells
 _BYTES_A_CELL = 100
+_DAYS_TO_1904 = 1462  # from the day zero of most workbooks to that of some from a Mac
 _DEEPEST = 3  # archives within archives
 
 
@@ -56,14 +59,20 @@ class Piece(NamedTuple):
 
 
 class Opener:
-    """Opens sources, and keeps count of what they unpack to."""
+    """Opens sources as a user ``asked``, or else as in a ``record``, and keeps count of what they unpack to."""
 
-    def __init__(self, notes: Notes, encoding: str | None = None, sheet: Any = None, leave_out: Any = None) -> None:
-        self.notes, self.encoding, self.sheet, self.room = notes, encoding, sheet, memory.memory_limit() / _GROWTH
+    def __init__(
+        self, notes: Notes, asked: Reading | None = None, leave_out: Any = None, record: Reading | None = None
+    ) -> None:
+        self.notes, self.asked, self.record = notes, asked or Reading(), record or Reading()
+        self.sheet, self.room = self.asked.sheet, memory.memory_limit() / _GROWTH
+        self.likely_header: int | None = None  # the line of a further table, which a refusal may point to
         self.leave_out = Path(leave_out).resolve() if isinstance(leave_out, str | PathLike) else None
 
     def pieces(self, source: Any) -> list[Piece]:
         """Return the tables or arrays in ``source``."""
+        if self.asked.header is not None and not isinstance(source, str | PathLike):
+            raise ValueError("header= counts the lines of a file. Leave it out for a table that is already read.")
         if isinstance(source, xr.DataArray | xr.Dataset):
             return [
                 Piece(
@@ -72,7 +81,13 @@ class Opener:
             ]
         if not isinstance(source, str | PathLike):
             return [Piece("", _with_positions(tidy_frame(_as_pandas(source)), self.notes))]
-        return [piece for path in self._paths(Path(source)) for piece in self._open(str(path), path.read_bytes(), 0)]
+        pieces = [piece for path in self._paths(Path(source)) for piece in self._open(str(path), path.read_bytes(), 0)]
+        whole = merged_variables([piece.content for piece in pieces])
+        return pieces if whole is None else [Piece(pieces[0].name, whole)]
+
+    def _table(self, cells: pd.DataFrame, name: str) -> pd.DataFrame:
+        self.likely_header = None if self.asked.header else [None, *later_headers(cells)][-1]
+        return table_of_cells(cells, name, self.asked.header, self.record, self.notes)
 
     def _paths(self, path: Path) -> list[Path]:
         if path.is_file():
@@ -135,7 +150,7 @@ class Opener:
         if raw.startswith(b"PAR1"):
             return _with_positions(tidy_frame(self._parquet(name, raw)), self.notes)
         return _with_positions(
-            table_of_cells(text_cells(name, raw, self.encoding, self.notes), name, self.notes), self.notes
+            self._table(text_cells(name, raw, self.asked, self.record, self.notes), name), self.notes
         )
 
     def _parquet(self, name: str, raw: bytes) -> pd.DataFrame:
@@ -154,6 +169,10 @@ class Opener:
     def _sheet_name(self, book: pd.ExcelFile) -> Any:
         """Return the sheet that was asked for, or else the first that is more than a page of notes."""
         sheets = book.sheet_names
+        if self.sheet is None and self.record.sheet in sheets:
+            return self.record.sheet
+        if self.sheet is None and isinstance(self.record.sheet, int) and self.record.sheet < len(sheets):
+            return sheets[self.record.sheet]
         if self.sheet is None:
             tables = (name for name in sheets if pd.read_excel(book, name, header=None, nrows=50).shape[1] > 2)
             return next(tables, sheets[0]) if len(sheets) > 1 else sheets[0]
@@ -165,6 +184,7 @@ class Opener:
             with pd.ExcelFile(io.BytesIO(raw)) as book:
                 sheets = book.sheet_names
                 chosen = self._sheet_name(book)
+                from_1904 = getattr(getattr(book.book, "epoch", None), "year", 0) == 1904
                 cells = (
                     pd.read_excel(book, chosen, header=None, dtype=object, keep_default_na=False)
                     if chosen in sheets
@@ -176,7 +196,11 @@ class Opener:
             raise ValueError(f"{name} has no sheet {chosen!r}. Choose sheet= from {listed(sheets)}.")
         if len(sheets) > 1:
             self.notes.add(f"Read the sheet {chosen!r} of {listed(sheets)}; sheet= chooses another.")
-        return table_of_cells(cells, f"{name}, sheet {chosen!r}," if len(sheets) > 1 else name, self.notes)
+        table = self._table(cells, f"{name}, sheet {chosen!r}," if len(sheets) > 1 else name)
+        for column in (column for column in table.columns if from_1904 and is_dated(column)):
+            days = pd.to_numeric(table[column], errors="coerce")
+            table[column] = days + _DAYS_TO_1904 if days.between(*SERIALS).all() else table[column]
+        return table
 
 
 def _as_pandas(source: Any) -> pd.DataFrame:
@@ -216,12 +240,16 @@ def _with_positions(table: pd.DataFrame, notes: Notes) -> pd.DataFrame:
     crs = getattr(column, "crs", None)
     degrees = crs.is_geographic if crs is not None else bool((np.nanmax(np.abs(coords), axis=0) <= (360, 90)).all())
     notes.add(f"Positions come from the points in {names[0]!r}.")
-    return rest.assign(**dict(zip(("lon", "lat") if degrees else ("x", "y"), coords.T, strict=True)))
+    rest = rest.assign(**dict(zip(("lon", "lat") if degrees else ("x", "y"), coords.T, strict=True)))
+    rest.attrs |= {} if crs is None or degrees else {"crs": crs.to_wkt()}
+    return rest
 
 
-def read_table(source: Any, encoding: str | None = None, notes: Notes | None = None) -> pd.DataFrame:
+def read_table(
+    source: Any, encoding: str | None = None, notes: Notes | None = None, record: Reading | None = None
+) -> pd.DataFrame:
     """Return the one table in ``source``, such as a table of sites or of places to predict."""
-    pieces = Opener(notes or Notes(), encoding).pieces(source)
+    pieces = Opener(notes or Notes(), Reading(encoding=encoding), None, record).pieces(source)
     tables = [piece.content for piece in pieces if isinstance(piece.content, pd.DataFrame)]
     if len(tables) != len(pieces):
         raise ValueError("Expected a table, not an array or NetCDF. Convert it with .to_dataframe().")

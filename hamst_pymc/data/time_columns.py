@@ -9,14 +9,15 @@ from numpy.typing import NDArray
 
 from hamst_pymc.data.cells import as_numbers, as_text, numeric_share, sample
 from hamst_pymc.data.names import find_column, only_one, plain_name, words
-from hamst_pymc.data.stamps import CLOCK, Stamps, TimeRules, full_years, read_stamps
+from hamst_pymc.data.reading import Reading
+from hamst_pymc.data.stamps import CLOCK, WEEK, Stamps, full_years, read_stamps, week_starts
 
 _PARTS = {
-    "year": ("year", "yr", "yyyy", "yy"),
+    "year": ("year", "yr", "yyyy", "yy", "isoyear", "epiyear", "mmwryear"),
     "month": ("month", "mon", "mo", "mm", "monthname"),
     "day": ("day", "dy", "da", "dd", "dayofmonth"),
     "day of year": ("doy", "dayofyear", "yday", "jday", "julianday", "yearday"),
-    "week": ("week", "wk", "isoweek", "weekofyear"),
+    "week": ("week", "wk", "isoweek", "weekofyear", "weeknumber", "epiweek", "mmwrweek", "cdcweek"),
     "quarter": ("quarter", "qtr"),
     "hour": ("hour", "hr", "hh", "hhmm", "hourofday", "hourending", "hourlocal", "hourutc"),
     "minute": ("minute", "mi", "mn", "min"),
@@ -53,8 +54,26 @@ _BOOKKEEPING = {
 _ZONES = {"local", "utc", "gmt"}
 
 
+def _holds_weeks(column: pd.Series) -> bool:
+    """Say whether cells such as 2021-W01, or under a week's name 2021-01 and 202101, number weeks."""
+    if column.dtype.kind == "M" or not len(cells := sample(column.head(200))) or not cells.str.match(WEEK).all():
+        return False
+    return bool(re.search("week|wk|yyyyww", plain_name(column.name)) or cells.str.contains("[Ww]").all())
+
+
+def numbered_weeks(table: pd.DataFrame, columns: list[Any]) -> NDArray[np.int64] | None:
+    """Return the distinct years and weeks (2, week) in the ``columns`` of times, if they number weeks."""
+    if len(columns) == 1 and _holds_weeks(table[columns[0]]):
+        return as_text(table[columns[0]].drop_duplicates()).str.extract(WEEK).dropna().astype(int).to_numpy().T
+    parts = _parts(table[columns]) if len(columns) > 1 else {}
+    if {"year", "week"} != parts.keys():
+        return None
+    years, weeks = (pd.Series(as_numbers(table[parts[part]])) for part in ("year", "week"))
+    return pd.concat([full_years(years), weeks], axis=1).dropna().drop_duplicates().astype(int).to_numpy().T
+
+
 def _holds_dates(column: pd.Series) -> bool:
-    if column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype):
+    if column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype) or _holds_weeks(column):
         return True
     cells = sample(column)
     if len(cells) and cells.str.match(_DATE).mean() > 0.8 and numeric_share(column, strict=True) < 0.5:
@@ -62,7 +81,7 @@ def _holds_dates(column: pd.Series) -> bool:
     if not words(column.name) & _DATE_WORDS or not len(cells) or cells.str.fullmatch(CLOCK).any():
         return False
     try:
-        return read_stamps(cells, TimeRules(dayfirst=True)).local.dtype.kind == "M"
+        return read_stamps(cells, Reading(dayfirst=True, past=False)).local.dtype.kind == "M"
     except ValueError:
         return False
 
@@ -92,7 +111,7 @@ def _repeats(table: pd.DataFrame, columns: list[Any], site_of_row: NDArray[Any] 
     return bool(keys.duplicated().any())
 
 
-def _date_column(table: pd.DataFrame, named: Any) -> Any:
+def _date_column(table: pd.DataFrame, named: Any, local: bool) -> Any:
     """Choose among the columns that hold dates."""
     if named is not None and _holds_dates(table[named]):
         return named
@@ -105,19 +124,19 @@ def _date_column(table: pd.DataFrame, named: Any) -> Any:
         zoned = [
             name for name in dated if "local" in words(name) and sample(table[name]).str.contains(r":\d\d[-+]\d").all()
         ]
-        timed = clocked or any(sample(table[name]).str.contains(":").any() for name in dated)
+        timed = not local and (clocked or any(sample(table[name]).str.contains(":").any() for name in dated))
         dated = zoned or [name for name in dated if ("local" in words(name)) != timed][:1] or dated
     return find_column(dated, "time") or only_one(dated, "time")
 
 
-def time_columns(table: pd.DataFrame, given: Any = None, site_of_row: NDArray[Any] | None = None) -> list[Any]:
-    """Return the columns that together give each row's time; none if there are none."""
+def time_columns(table: pd.DataFrame, given: Any = None, site_of_row: Any = None, local: bool = False) -> list[Any]:
+    """Return the columns that together give each row's time, if any; ``local`` ones where there is a choice."""
     if given is not None:
         return [find_column(table.columns, "time", name) for name in (given if isinstance(given, list) else [given])]
     named, parts = find_column(table.columns, "time"), _parts(table)
     clock = [parts[part] for part in ("hour", "minute", "second") if part in parts]
     clocks = [name for name in table.columns if _holds_clocks(table[name])]
-    date = _date_column(table, named)
+    date = _date_column(table, named, local)
     if date is None and "year" in parts and (named is None or named in parts.values() or named in clocks):
         finer = next(
             (
@@ -160,7 +179,7 @@ def _clock(table: pd.DataFrame, columns: list[Any]) -> pd.TimedeltaIndex:
     return pd.to_timedelta(seconds, unit="s")
 
 
-def _dates_from_parts(table: pd.DataFrame, parts: dict[str, Any], rules: TimeRules) -> pd.DatetimeIndex:
+def _dates_from_parts(table: pd.DataFrame, parts: dict[str, Any], rules: Reading) -> pd.DatetimeIndex:
     def number(part: str) -> Any:
         if part not in parts:
             return 1
@@ -174,20 +193,18 @@ def _dates_from_parts(table: pd.DataFrame, parts: dict[str, Any], rules: TimeRul
         dates = pd.to_datetime(pd.DataFrame({"year": year, "month": month, "day": number("day")}), errors="coerce")
     else:
         part = next(part for part in ("day of year", "day", "week") if part in parts)
+        if part == "week" and np.isfinite(year + number(part)).all():
+            return week_starts(year.to_numpy(dtype=int), number(part).astype(int), rules.weeks)
         text = year.astype("Int64").astype(str) + " " + pd.Series(number(part)).astype("Int64").astype(str)
-        dates = pd.to_datetime(
-            *((text + " 1",) if part == "week" else (text,)),
-            format="%G %V %u" if part == "week" else "%Y %j",
-            errors="coerce",
-        )
-        dates = dates if part == "week" else dates.where(dates.dt.year == year)
+        dates = pd.to_datetime(text, format="%Y %j", errors="coerce")
+        dates = dates.where(dates.dt.year == year)
     if (bad := ~dates.dt.year.between(1678, 2261)).any():
         cells = ", ".join(f"{name} {table[name].iloc[bad.argmax()]}" for name in parts.values())
         raise ValueError(f"There is no date with {cells}. Correct the row, or name the time's column with time=.")
     return pd.DatetimeIndex(dates).as_unit("ns")
 
 
-def join_times(table: pd.DataFrame, columns: list[Any], rules: TimeRules) -> Stamps:
+def join_times(table: pd.DataFrame, columns: list[Any], rules: Reading) -> Stamps:
     """Return each row's time from ``columns``: a date or its parts, then a clock or its parts."""
     if len(columns) == 1:
         return read_stamps(table[columns[0]], rules)
@@ -201,5 +218,5 @@ def join_times(table: pd.DataFrame, columns: list[Any], rules: TimeRules) -> Sta
     if rest and _holds_clocks(table[rest[0]]):
         codes, days = pd.factorize(dates)
         text = (days.strftime("%Y-%m-%d ").to_numpy(dtype=object)[codes] + as_text(table[rest[0]])).rename(rest[0])
-        return read_stamps(text, TimeRules())
+        return read_stamps(text, Reading())
     return Stamps((dates + _clock(table, rest)).as_unit("ns") if rest else dates)

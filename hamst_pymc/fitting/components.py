@@ -3,7 +3,6 @@
 import numpy as np
 import xarray as xr
 
-from hamst_pymc.data.panel import labels
 from hamst_pymc.fitting.effects import unit_of_values
 from hamst_pymc.model.build import MISSING
 from hamst_pymc.model.design import Design
@@ -60,4 +59,4 @@ def _labelled(design: Design, posterior: xr.Dataset, parts: dict[str, Array]) ->
         )
         for name, values in parts.items()
     }
-    return xr.Dataset(variables, sample | labels(data.times, data.sites, data.coords, data.geographic))
+    return xr.Dataset(variables, sample | data.labels())

@@ -12,8 +12,9 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from hamst_pymc.data.append import appended, read_rows
-from hamst_pymc.data.panel import Panel
+from hamst_pymc.data.append import appended
+from hamst_pymc.data.later import later_rows
+from hamst_pymc.data.panel import Panel, has_data
 from hamst_pymc.fitting import groups, storage
 from hamst_pymc.fitting.advice import advice_for
 from hamst_pymc.fitting.components import component_draws, drift_draws
@@ -24,6 +25,7 @@ from hamst_pymc.fitting.residuals import one_step_groups, standardised_residuals
 from hamst_pymc.fitting.summary import as_html, caveats, described, main_names, summary_table
 from hamst_pymc.fitting.update import REFIT, updated
 from hamst_pymc.model.build import model_of
+from hamst_pymc.model.censoring import limits_in_force, with_floor
 from hamst_pymc.model.covariates import changes_over_time
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import thinned
@@ -156,20 +158,22 @@ class Fit:
         """
         return drift_draws(self._design, self._posterior(draws))
 
-    def residuals(self, *, draws: int | None = 50) -> xr.DataArray:
+    def residuals(self, *, draws: int | None = 50, random_seed: Any = 0) -> xr.DataArray:
         """Return each transformed value's error in sds, when it is predicted from the times before it.
 
         Parameters
         ----------
         draws : int, default 50
             Use only about this many of the posterior's draws.
+        random_seed : int or numpy.random.Generator, default 0
+            A censored value gets a randomised quantile residual: a random one among those below its limit's.
 
         Returns
         -------
         xarray.DataArray (time, site)
-            NaN where the value is missing, censored or wild.
+            NaN where the value is missing or wild.
         """
-        return standardised_residuals(self._design, self._posterior(draws))
+        return standardised_residuals(self._design, self._posterior(draws), np.random.default_rng(random_seed))
 
     def one_step(self, *, draws: int | None = 400, random_seed: Any = None) -> xr.DataTree:
         """Predict each observed value from the times before it, for ``az.plot_loo_pit(fit.one_step())``.
@@ -184,7 +188,8 @@ class Fit:
         -------
         xarray.DataTree
             The main parameters, and ``y`` (chain, draw, cell) in ``posterior_predictive`` and ``log_likelihood``.
-            Each cell is predicted by itself, so compare models with `compare` and not with these terms.
+            A censored value is its limit, and so are its draws below that. Each cell is predicted by itself,
+            so compare models with `compare` and not with these terms.
         """
         posterior = self._posterior(draws)
         found = one_step_groups(self._design, posterior, np.random.default_rng(random_seed))
@@ -204,12 +209,12 @@ class Fit:
         Parameters
         ----------
         new_rows : Panel, or whatever `read_panel` takes
-            Later values at the fit's sites, with any covariates that change. Positions may be left out, and rows
-            that the fit already has may be left in.
+            Later values at the fit's sites, or values for its gaps, with any covariates that change. They are read
+            as the fitted data were. Positions may be left out, and rows that the fit already has may be left in.
         random_seed, draws, progressbar
             See `Fit`.
         **reading
-            For `read_panel`.
+            For `read_panel`, where the new rows differ from the fitted ones.
 
         Returns
         -------
@@ -221,7 +226,7 @@ class Fit:
         ConvergenceWarning
             If the new data have moved so far that a refit is due.
         """
-        panel, rng = appended(self.panel, read_rows(self.panel, new_rows, reading)), np.random.default_rng(random_seed)
+        panel, rng = appended(self.panel, later_rows(self.panel, new_rows, reading)), np.random.default_rng(random_seed)
         with watching(), one_blas_thread(), showing_progress(progressbar):
             later = Fit(*updated(self._design, self.idata, self._posterior(draws), panel, rng))
         if later.problems and later.problems[-1].startswith(REFIT):
@@ -245,7 +250,8 @@ class Fit:
             How many steps ahead, or which later times.
         covariates : DataFrame, path, Panel or dict, optional
             Future values of the covariates that change over time: a long table with a site and a time
-            on each row, or arrays of shape (time, site) or (time,).
+            on each row, or a dict. Its pandas and xarray entries are matched by their labels, and its plain arrays
+            have the shape (time, site) or (time,).
         random_seed, draws, progressbar
             See `Fit`.
 
@@ -316,13 +322,19 @@ class Fit:
     def replicate(self, *, random_seed: Any = None, draws: int | None = None, progressbar: bool = True) -> xr.Dataset:
         """Draw new panels from the fitted model, and keep them in ``idata`` for ArviZ's predictive checks.
 
+        They are censored as the data are: a value below the limit at its site and time is reported as that limit.
+
         Returns
         -------
         xarray.Dataset
             ``y`` and ``x`` (chain, draw, time, site).
         """
         drawn = self._draw(replace(panel_request(self._design), replicate=True), random_seed, draws, progressbar)
-        self.idata["posterior_predictive"] = drawn[["y"]].where(~np.isnan(self.panel.values))
+        floored = with_floor(self.panel, self._design.options.censored_below)
+        if floored.censored.any():
+            drawn["y"].values = np.maximum(drawn["y"].to_numpy(), limits_in_force(floored))
+            self.idata["observed_data"] = groups.data_groups(self._design)["observed_data"]
+        self.idata["posterior_predictive"] = drawn[["y"]].where(has_data(self.panel))
         return drawn
 
     def potential(self, values: Any = None) -> xr.Dataset:

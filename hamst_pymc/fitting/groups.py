@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hamst_pymc.data.panel import has_data, labels
+from hamst_pymc.data.panel import has_data
 from hamst_pymc.model.build import MISSING, completed_anomalies
+from hamst_pymc.model.censoring import as_reported, with_floor
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import as_points
 from hamst_pymc.model.pointwise import log_jacobians, row_log_densities
@@ -20,11 +21,15 @@ def _sample_coords(posterior: xr.Dataset) -> dict[str, Any]:
 
 
 def data_groups(design: Design) -> dict[str, xr.Dataset]:
-    """Return the user's values, with NaN where they are missing, and the scaling of any numeric covariates."""
+    """Return the user's values, with NaN in gaps and a limit in censored cells, and the covariates' scaling."""
     panel, mean = design.panel, design.mean
-    coords = labels(panel.times, panel.sites, panel.coords, panel.geographic)
+    coords = panel.labels()
     about = {"long_name": panel.name, "units": panel.units}
-    found = {"observed_data": xr.Dataset({"y": (("time", "site"), panel.values, about)}, coords)}
+    found = {
+        "observed_data": xr.Dataset(
+            {"y": (("time", "site"), as_reported(with_floor(panel, design.options.censored_below)), about)}, coords
+        )
+    }
     if moments := {name: own for name, own in mean.moments.items() if name not in mean.levels}:
         columns = zip(("covariate_mean", "covariate_sd"), np.transpose(list(moments.values())), strict=True)
         variables = {name: ("numeric_covariate", values) for name, values in columns}

@@ -1,8 +1,6 @@
 """A fit as one NetCDF file: its DataTree, plus a group ``panel`` that holds the data and the options."""
 
 import json
-import os
-import secrets
 from dataclasses import asdict, fields, replace
 from os import PathLike
 from pathlib import Path
@@ -13,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from hamst_pymc.data.panel import Category, Panel, has_data
+from hamst_pymc.data.reading import Reading
 from hamst_pymc.data.times import Calendar
 from hamst_pymc.model.checks import given_masses
 from hamst_pymc.model.design import Design
@@ -20,6 +19,7 @@ from hamst_pymc.model.draws import with_own_modes
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.options import SWITCHES, Options
 from hamst_pymc.model.user_priors import from_json, to_json
+from hamst_pymc.runtime.files import replacing
 
 FORMAT_VERSION = 3
 _VERSION_KEY = "hamst_format_version"
@@ -43,6 +43,7 @@ def _describe(design: Design) -> str:
         "covariates": list(panel.covariates),
         "categories": {name: category.levels for name, category in panel.categories.items()},
         "notes": panel.notes,
+        "reading": panel.reading and panel.reading.to_json(),
         "fitted_times": design.n_fitted_times,
     }
     return json.dumps({"options": options, "calendar": calendar, **about}, default=lambda value: value.tolist())
@@ -60,6 +61,10 @@ def _panel_group(design: Design) -> xr.Dataset:
     wild = np.zeros(panel.values.shape, dtype=np.int8)
     wild[:, design.fitted] = design.wild
     variables["wild"] = (("time", "site"), wild)
+    if design.base is not None:  # the values that an update put in gaps of the fitted times
+        late = np.zeros_like(wild)
+        late[: design.n_fitted_times] = has_data(panel)[: design.n_fitted_times] & ~has_data(design.base.panel)
+        variables["late"] = (("time", "site"), late)
     coords = {"time": panel.times.to_numpy(), "site": panel.sites.to_numpy()}
     return xr.Dataset(variables, coords, {"description": _describe(design)})
 
@@ -72,14 +77,8 @@ def write(path: str | PathLike[str], design: Design, idata: xr.DataTree) -> None
     tree = idata.copy()
     tree["panel"] = _panel_group(design)
     tree.attrs = {**idata.attrs, _VERSION_KEY: FORMAT_VERSION}
-    temporary = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
-    try:
+    with replacing(path) as temporary:
         tree.to_netcdf(temporary, engine="h5netcdf")
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
 
 
 def read(path: str | PathLike[str]) -> tuple[Design, xr.DataTree]:
@@ -122,6 +121,7 @@ def read(path: str | PathLike[str]) -> tuple[Design, xr.DataTree]:
             for i, (name, levels) in enumerate(about.get("categories", {}).items())
         },
         tuple(about.get("notes", ())),
+        Reading.from_json(about["reading"]) if about.get("reading") else None,
     )
     options = about["options"] | {
         "priors": {name: from_json(entry) for name, entry in about["options"]["priors"].items()}
@@ -130,6 +130,9 @@ def read(path: str | PathLike[str]) -> tuple[Design, xr.DataTree]:
         options["mass"] = np.array(options["mass"])
     n_fitted = about.get("fitted_times", len(panel.times))
     fitted = panel.isel(time=slice(n_fitted))
+    late = group["late"].to_numpy()[:n_fitted] > 0 if "late" in group else np.zeros(fitted.values.shape, dtype=bool)
+    limits = None if fitted.limits is None else np.where(late, np.nan, fitted.limits)
+    fitted = replace(fitted, values=np.where(late, np.nan, fitted.values), limits=limits)
     wild = group["wild"].to_numpy()[:, has_data(fitted).any(axis=0)] > 0 if "wild" in group else None
     if version == 1:  # which knew none of the switches, and gave each site a nugget only with stationary=False
         options = dict.fromkeys(SWITCHES, False) | {"site_noise": not options["stationary"]} | options
@@ -137,7 +140,8 @@ def read(path: str | PathLike[str]) -> tuple[Design, xr.DataTree]:
         options |= {"drift": False, "patterns": False}
         options["priors"] |= {"site_power": np.array(1.0)} if "site_range" in options["priors"] else {}
     chosen, tree = Options(**options), tree.drop_nodes("panel")
-    base = Frame(fitted, chosen, None if wild is None else wild[:n_fitted]) if n_fitted < len(panel.times) else None
+    early = None if wild is None else wild[:n_fitted] & ~late[:, has_data(fitted).any(axis=0)]
+    base = Frame(fitted, chosen, early) if n_fitted < len(panel.times) or late.any() else None
     design = Design(panel, chosen, wild, base)
     tree["posterior"] = with_own_modes(design, tree["posterior"].to_dataset())
     return design, tree

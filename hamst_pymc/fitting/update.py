@@ -42,7 +42,7 @@ def _extended(design: Design, panel: Panel) -> Design:
     """Return the design of the longer ``panel``. The readings that were screened before keep their verdict."""
     base = design.base or design
     wild = Frame(panel, design.options, None, base).wild
-    wild[: len(design.wild)] = design.wild
+    np.copyto(wild[: len(design.wild)], design.wild, where=has_data(design.data))
     return Design(panel, design.options, wild, base)
 
 
@@ -84,8 +84,9 @@ def _condition(
 ) -> tuple[Design, xr.Dataset, xr.Dataset]:
     """Return the design of the longer ``panel``, its posterior, and each new time's log likelihood."""
     longer, n_old = _extended(design, panel), len(design.values)
-    first = max(n_old - _REDRAWN - _LEAD_IN, 0)
-    seam = n_old - _REDRAWN if first else 0
+    filled = np.flatnonzero((has_data(longer.data)[:n_old] != has_data(design.data)).any(axis=1))
+    first = max(min([n_old, *filled[:1]]) - _REDRAWN - _LEAD_IN, 0)
+    seam = first + _LEAD_IN if first else 0
     rows = with_holes_filled(panel).isel(time=slice(first, None))
     window = Design(rows, design.options, longer.wild[first:], longer.base)
     lasting = [name for name in design.unknowns.names if name != Shocks.name]
@@ -138,7 +139,8 @@ def _refit_problems(design: Design, posterior: xr.Dataset, old: xr.DataArray | N
     if old is not None and new.sizes["time"]:
         # Few values a time can lie far from their usual score by chance, so each is weighed by its count.
         before, after = (terms.mean(["chain", "draw"]).to_numpy() for terms in (old, new))
-        n_before, n_after = np.split(counts[counts > 0], [len(before)])
+        n_before = has_data((design.base or design).data).sum(axis=1)
+        n_before, n_after = n_before[n_before > 0], counts[design.data.times.get_indexer(new["time"].to_numpy())]
         usual = before[1:].sum() / n_before[1:].sum()
         typical, surprises = (before - usual * n_before)[1:] / np.sqrt(n_before[1:]), (after - usual * n_after)
         surprises = surprises / np.sqrt(n_after)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from hamst_pymc.data.measurements import level_names
 from hamst_pymc.data.names import USUAL_NAMES, plain_name
 from hamst_pymc.data.notes import listed
 from hamst_pymc.data.panel import Panel, has_data
@@ -40,7 +41,7 @@ def changes_over_time(panel: Panel, name: str) -> bool:
 
 def as_codes(cells: object, name: str, levels: tuple[str, ...]) -> Array:
     """Return the codes of a category's ``cells``, with NaN for empty ones."""
-    text = pd.Series(np.ravel(np.array(cells, dtype=object))).fillna("").astype(str).str.strip()
+    text = level_names(pd.Series(np.ravel(np.array(cells, dtype=object)))).fillna("")
     codes = pd.Index(levels).get_indexer(text).astype(float)
     if (unknown := (codes < 0) & (text != "")).any():
         raise ValueError(f"Covariate {name!r} has no category {text[unknown].iloc[0]!r}. Choose from {listed(levels)}.")
@@ -77,6 +78,7 @@ def require_covariates(panel: Panel, names: tuple[str, ...], fill: bool = True) 
             raise ValueError(
                 f"Covariate {name!r} is missing or infinite at site {panel.sites[column]}, {panel.times[row]} "
                 f"({bad.sum()} cells). Fill it in, or drop the covariate."
+                + "".join(f" {note}" for note in panel.notes if note.startswith(f"Read as missing in {name!r}"))
             )
     return found
 

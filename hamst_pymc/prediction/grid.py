@@ -10,23 +10,45 @@ import pandas as pd
 import xarray as xr
 from scipy.spatial import KDTree
 
-from hamst_pymc.data.arrays import position_names
+from hamst_pymc.data.arrays import crs_of, position_names
 from hamst_pymc.data.names import find_column
+from hamst_pymc.data.netcdf import decoded_times, period_starts, unrotated
 from hamst_pymc.data.notes import Notes
-from hamst_pymc.data.panel import Panel, axis_names, has_data
+from hamst_pymc.data.panel import AXES, Panel, axis_names, has_data
 from hamst_pymc.data.sources import Opener
 from hamst_pymc.model.checks import require_panel
+from hamst_pymc.numerics.compiled import Array
 from hamst_pymc.numerics.geometry import continuous_longitudes, on_sphere
+from hamst_pymc.prediction.conventions import for_netcdf
 from hamst_pymc.runtime.memory import require_memory
 
 NETCDF_SUFFIXES = (".nc", ".nc4", ".netcdf")
-_AXES = {
-    True: (
-        {"standard_name": "longitude", "long_name": "longitude", "units": "degrees_east"},
-        {"standard_name": "latitude", "long_name": "latitude", "units": "degrees_north"},
-    ),
-    False: ({"standard_name": "projection_x_coordinate"}, {"standard_name": "projection_y_coordinate"}),
-}
+_POLAR = 45.0  # the latitude beyond which sites on all sides of a pole surround it
+
+
+def _surround_a_pole(coords: Array) -> bool:
+    longitudes = np.sort(coords[np.abs(coords[:, 1]) < 90, 0] % 360)
+    widest = np.diff(longitudes, append=longitudes[:1] + 360).max(initial=0.0)
+    return bool(np.abs(coords[:, 1]).min() > _POLAR and np.ptp(np.sign(coords[:, 1])) == 0 and widest < 180)
+
+
+def _polar_axes(latitudes: Array, size: int, step: float | None, margin: float) -> tuple[Array, Array]:
+    """Return the whole circle of longitudes, and latitudes from the pole to beyond the farthest site."""
+    radius = (90 - np.abs(latitudes).min()) * (1 + 2 * margin)
+    counts = (size, max(size // 2, 2)) if step is None else (round(360 / step), int(np.ceil(radius / step)) + 1)
+    require_memory(8.0 * counts[0] * counts[1], f"A grid of {counts[0]:,} × {counts[1]:,}", "Take a larger step.")
+    from_the_pole = np.arange(counts[1]) * (step or radius / (counts[1] - 1))
+    return (np.arange(counts[0]) + 0.5) * 360 / counts[0] - 180, np.sort(np.sign(latitudes[0]) * (90 - from_the_pole))
+
+
+def _box_axes(coords: Array, geographic: bool, size: int, step: float | None, margin: float) -> tuple[Array, Array]:
+    spans = np.ptp(coords, axis=0) + 2 * margin * np.ptp(coords, axis=0).max()
+    step = spans.max() / (size - 1) if step is None else step
+    counts = np.ceil(spans / step - 1e-9).astype(int) + 1
+    require_memory(8.0 * counts.prod(dtype=float), f"A grid of {counts[0]:,} × {counts[1]:,}", "Take a larger step.")
+    middles = (coords.min(axis=0) + coords.max(axis=0)) / 2
+    first, second = (middle + step * (np.arange(n) - (n - 1) / 2) for middle, n in zip(middles, counts, strict=True))
+    return (first[first < first[0] + 360], np.unique(second.clip(-90, 90))) if geographic else (first, second)
 
 
 def make_grid(
@@ -50,7 +72,7 @@ def make_grid(
     -------
     xarray.Dataset
         With the axes ``lat`` and ``lon``, or ``northing`` and ``easting``, and a boolean ``mask`` of the cells
-        to predict. Add any covariates as further variables.
+        to predict. Add any covariates as further variables. Round a pole, it spans every longitude.
     """
     require_panel(panel)
     coords = panel.coords.copy()
@@ -59,17 +81,14 @@ def make_grid(
     side = np.ptp(coords, axis=0).max()
     if not (size >= 2 and margin >= 0 and side > 0 and (step is None or step > 0)):
         raise ValueError("A grid needs sites at two places or more, a size of 2 or more, and a positive step.")
-    spans = np.ptp(coords, axis=0) + 2 * margin * side
-    step = spans.max() / (size - 1) if step is None else step
-    counts = np.ceil(spans / step - 1e-9).astype(int) + 1
-    require_memory(8.0 * counts.prod(dtype=float), f"A grid of {counts[0]:,} × {counts[1]:,}", "Take a larger step.")
-    middles = (coords.min(axis=0) + coords.max(axis=0)) / 2
-    first, second = (middle + step * (np.arange(n) - (n - 1) / 2) for middle, n in zip(middles, counts, strict=True))
-    second = second[np.abs(second) <= 90] if panel.geographic else second
+    if panel.geographic and _surround_a_pole(coords):
+        first, second = _polar_axes(coords[:, 1], size, step, margin)
+    else:
+        first, second = _box_axes(coords, panel.geographic, size, step, margin)
     cells, measured = np.stack(np.meshgrid(first, second), axis=-1), on_sphere if panel.geographic else np.asarray
     apart = KDTree(measured(coords[has_data(panel).any(axis=0)])).query(measured(cells.reshape(-1, 2)))[0]
     mask, names = apart.reshape(cells.shape[:2]) <= (np.inf if within is None else within), axis_names(panel.geographic)
-    axes = zip(names, (first, second), _AXES[panel.geographic], strict=True)
+    axes = zip(names, (first, second), AXES[panel.geographic], strict=True)
     return xr.Dataset({"mask": (names[::-1], mask)}, {name: (name, values, about) for name, values, about in axes})
 
 
@@ -77,6 +96,8 @@ def opened_grid(source: Any) -> xr.Dataset | None:
     """Return ``source`` as a Dataset if it is an xarray object or a NetCDF file. A lone array masks where it is NaN."""
     if isinstance(source, str | PathLike) and Path(source).suffix.lower() in NETCDF_SUFFIXES:
         source = Opener(Notes()).pieces(source)[0].content
+        if (time := find_column(source.coords, "time")) is not None:
+            source = source.assign_coords({time: decoded_times(period_starts(source, time), time, Notes())})
     if isinstance(source, xr.DataArray):
         if source.dtype == bool or source.name == "mask":
             return source.to_dataset(name="mask")
@@ -91,7 +112,7 @@ class Grid:
     """
 
     def __init__(self, data: xr.Dataset, wanted: Iterable[str], needs_time: bool) -> None:
-        if (found := position_names(data, {})) is None:
+        if (found := position_names(data := unrotated(data), {})) is None:
             raise ValueError("The grid has no positions. Name its axes lon and lat, or x and y, as make_grid does.")
         *self.names, self.geographic = found
         second, first = xr.broadcast(data[self.names[1]], data[self.names[0]])
@@ -116,6 +137,7 @@ class Grid:
         spread = (array.transpose(*time_dims, *self.dims).to_numpy() for array in xr.broadcast(*columns.values()))
         cells = (values.reshape(-1, first.size)[:, self.kept].ravel() for values in spread)
         self.table = pd.DataFrame(dict(zip(columns, cells, strict=True)))
+        self.table.attrs = {"utc": True} | crs_of(data)
 
     def on_axes(self, draws: xr.Dataset) -> xr.Dataset:
         """Return ``draws`` at the table's places over the grid's own dimensions, with CF attributes."""
@@ -132,11 +154,9 @@ class Grid:
             about = {key: text for key, text in variable.attrs.items() if text}
             variables[name] = (*variable.dims[:-1], *dims), values.reshape(*leading, *self.shape), about
         coords: dict[Any, Any] = {name: draws[name].variable for name in draws["y"].dims[:-1]}
-        described = dict(zip(self.names, _AXES[self.geographic], strict=True))
+        described = dict(zip(self.names, AXES[self.geographic], strict=True))
         for name, variable in self.coords.items():
             own_dims, about = [renamed.get(str(dim), dim) for dim in variable.dims], variable.attrs.copy()
             about.pop("bounds", None)
             coords[renamed.get(name, name)] = own_dims, variable.to_numpy(), described.get(name, {}) | about
-        result = xr.Dataset(variables, coords, {"Conventions": "CF-1.8"})
-        result["time"].attrs["standard_name"] = "time"
-        return result
+        return for_netcdf(xr.Dataset(variables, coords))

@@ -6,7 +6,6 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from hamst_pymc.data.panel import labels
 from hamst_pymc.model.build import model_of
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import as_points
@@ -14,6 +13,7 @@ from hamst_pymc.model.interpreter import INTERPRETED, graph_lock
 from hamst_pymc.model.process import require_finite
 from hamst_pymc.model.scale import NO_MEAN, restored
 from hamst_pymc.prediction.conditional import of_built_model, register
+from hamst_pymc.prediction.conventions import for_netcdf
 from hamst_pymc.prediction.request import Request
 from hamst_pymc.runtime.interrupts import checkpoint, watching
 from hamst_pymc.runtime.memory import require_memory
@@ -74,14 +74,8 @@ def draw_cells(
         np.copyto(y, cells.values, where=~np.isnan(cells.values))
     dims = ("chain", "draw", "time", "site")
     coords = {name: posterior[name].to_numpy() for name in dims[:2]}
-    return xr.Dataset(
-        {
-            "y": (
-                dims,
-                y,
-                {"long_name": cells.name, "units": cells.units} | (NO_MEAN if options.transform == "log" else {}),
-            ),
-            "x": (dims, x, {"long_name": "latent field" if design.equations.latent else "momentum"}),
-        },
-        coords | labels(cells.times, cells.sites, cells.coords, cells.geographic),
-    )
+    about = {"long_name": cells.name, "units": cells.units} | (NO_MEAN if options.transform == "log" else {})
+    momentum = {"long_name": "latent field" if design.equations.latent else "momentum", "units": "1"}
+    drawn = for_netcdf(xr.Dataset({"y": (dims, y, about), "x": (dims, x, momentum)}, coords | cells.labels()))
+    drawn["y"].attrs["units"] = cells.units
+    return drawn

@@ -1,26 +1,18 @@
 """Where and when to predict, checked against the fit."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from os import PathLike
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from hamst_pymc.data.cells import as_names, as_numbers, as_text
-from hamst_pymc.data.names import find_column
+from hamst_pymc.data.cells import as_numbers
+from hamst_pymc.data.later import asked_times, covariate_values, in_panels_system, labelled
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.data.places import read_places
-from hamst_pymc.data.sources import read_table
-from hamst_pymc.data.stamps import TimeRules, as_times, without_zones
-from hamst_pymc.data.time_columns import join_times, time_columns
 from hamst_pymc.model.checks import given_masses
 from hamst_pymc.model.covariates import (
-    as_codes,
     changes_over_time,
-    covariate,
     position_axis,
     require_covariates,
     static_covariates,
@@ -30,6 +22,7 @@ from hamst_pymc.model.part import Places
 from hamst_pymc.numerics.compiled import Array
 from hamst_pymc.numerics.geometry import distances
 from hamst_pymc.prediction.extension import Where
+from hamst_pymc.prediction.given_covariates import future_covariates, laid_out
 
 _FARTHEST = 5.0  # typical distances from the nearest fitted site
 _FARTHEST_IF_SWAPPED = 1.5
@@ -58,11 +51,7 @@ def future_times(design: Design, steps: Any) -> pd.Index:
         return panel.calendar.times(design.positions[-1] + np.arange(1, steps + 1))
     if isinstance(steps, float):
         raise TypeError(f"steps={steps} must be a whole number of steps, or a list of times such as [{steps}].")
-    times = (
-        _like_panel(panel, as_times(pd.Series(steps if np.ndim(steps) else [steps], name="steps")))
-        .unique()
-        .sort_values()
-    )
+    times = _like_panel(panel, asked_times(panel, steps)).unique().sort_values()
     positions = panel.calendar.positions(times)
     if not len(times) or positions[0] <= design.positions[-1]:
         raise ValueError(
@@ -81,7 +70,7 @@ def _chosen_times(design: Design, times: Any, steps: Any) -> pd.Index:
     panel, times = design.panel, times if np.ndim(times) else [times]
     chosen = panel.times[:0]
     if len(times):
-        when = _like_panel(panel, as_times(pd.Series(times, name="times"))).unique().sort_values()
+        when = _like_panel(panel, asked_times(panel, times)).unique().sort_values()
         positions = panel.calendar.positions(when)
         past = positions <= design.positions[-1]
         rows = pd.Index(design.positions).get_indexer(positions[past])
@@ -95,11 +84,6 @@ def _chosen_times(design: Design, times: Any, steps: Any) -> pd.Index:
     if steps is None or (len(chosen) and isinstance(steps, int) and steps == 0):
         return chosen
     return chosen.union(future_times(design, steps)) if len(chosen) else future_times(design, steps)
-
-
-def _times_in(table: pd.DataFrame) -> pd.Index | None:
-    columns = time_columns(table)
-    return without_zones(join_times(table, columns, TimeRules())) if columns else None
 
 
 def _like_panel(panel: Panel, times: pd.Index) -> pd.Index:
@@ -121,67 +105,12 @@ def _cells(panel: Panel, times: pd.Index, **changes: Any) -> Panel:
     return replace(panel, values=np.broadcast_to(np.nan, shape), times=times, limits=None, **changes)
 
 
-def _lay_out(table: pd.DataFrame, name: str, cells: Panel, columns: Array | None) -> Array:
-    """Spread a column over (time, site); without times or without sites it holds for all."""
-    found, column = _times_in(table), table[find_column(table.columns, "covariate", name)]
-    numbers, grid = (
-        as_codes(as_text(column), name, cells.categories[name].levels)
-        if name in cells.categories
-        else as_numbers(column),
-        np.full(cells.values.shape, np.nan),
-    )
-    rows = None
-    if found is not None:
-        positions = cells.calendar.positions
-        rows = pd.Index(positions(cells.times)).get_indexer(positions(_like_panel(cells, found)))
-    keys = pd.DataFrame({"row": 0 if rows is None else rows, "column": 0 if columns is None else columns, "v": numbers})
-    keys = keys[(keys["row"] >= 0) & (keys["column"] >= 0)].drop_duplicates()
-    if keys.duplicated(["row", "column"]).any():
-        raise ValueError(f"Covariate {name!r} has two values for one site and time. Give each row its site and time.")
-    where = tuple(slice(None) if given is None else keys[key] for key, given in (("row", rows), ("column", columns)))
-    grid[where] = keys["v"].to_numpy()[:, None] if columns is None else keys["v"].to_numpy()
-    return grid
-
-
-def _future_covariates(design: Design, cells: Panel, given: Any) -> dict[str, Array]:
-    if isinstance(given, Panel):
-        given = given.to_xarray()
-    if isinstance(given, xr.Dataset):
-        given = given.to_dataframe().reset_index()
-    table = read_table(given) if isinstance(given, pd.DataFrame | str | PathLike) else None
-    covariates = {}
-    for name in design.options.covariates:
-        fitted = covariate(design.panel, name)
-        if table is not None and name in table and position_axis(design.panel, name) is None:
-            site = find_column(table.columns, "site")
-            columns = None if site is None else cells.sites.astype(str).get_indexer(as_names(table[site]).astype(str))
-            covariates[name] = _lay_out(table, name, cells, columns)
-        elif isinstance(given, Mapping) and name in given:
-            category = cells.categories.get(name)
-            values = as_codes(given[name], name, category.levels) if category else np.asarray(given[name], dtype=float)
-            values = values[:, None] if values.ndim == 1 else values
-            if values.shape not in ((), (len(cells.times), 1), cells.values.shape):
-                raise ValueError(f"Covariate {name!r} has shape {values.shape}. Give (time,) or {cells.values.shape}.")
-            covariates[name] = np.broadcast_to(values, cells.values.shape)
-        elif not changes_over_time(design.panel, name):
-            covariates[name] = np.broadcast_to(np.fmax.reduce(fitted), cells.values.shape)
-        elif cells.times.isin(design.panel.times).all():
-            filled = require_covariates(design.panel, (name,))[name]
-            covariates[name] = filled[design.panel.times.get_indexer(cells.times)]
-        else:
-            raise ValueError(
-                f"Covariate {name!r} changes over time and has no future values. Pass covariates= as a table "
-                f"with columns site, time and {name}, or as a dict of arrays (time, site)."
-            )
-    return covariates
-
-
 def panel_request(design: Design, steps: Any = None, covariates: Any = None, times: Any = None) -> Request:
     """Ask for the panel's own sites: at the fitted times, or at future ``steps``, or at any ``times``."""
     cells = design.panel
     if steps is not None or times is not None:
         cells = _cells(cells, _chosen_times(design, () if times is None else times, steps))
-        cells = replace(cells, covariates=_future_covariates(design, cells, covariates))
+        cells = replace(cells, covariates=future_covariates(design.panel, design.options.covariates, cells, covariates))
     columns = np.full(len(cells.sites), -1)
     columns[design.fitted] = np.arange(len(design.fitted))
     empty, options = design.panel.isel(site=columns < 0), design.options
@@ -219,16 +148,14 @@ def _check_nearby(design: Design, coords: Array) -> None:
 
 def sites_request(design: Design, new_sites: Any, steps: Any, times: Any, extrapolate: bool) -> Request:
     """Ask for new places, at the given ``times`` or else at the fitted ones and any future ``steps``."""
-    panel, table = design.panel, read_table(new_sites)
-    table = table.rename(columns={"easting": "x", "northing": "y"} if not {"x", "y"} & set(table.columns) else {})
-    site, found = find_column(table.columns, "site"), _times_in(table)
-    if site is None and found is None:
-        table, site = table.assign(site=np.arange(len(table))), "site"
-    planar = not panel.geographic and {"x", "y"} <= set(table.columns)
-    places = read_places(table, {"site": site} | ({"x": "x", "y": "y"} if planar else {}))
-    if places.geographic != panel.geographic:
-        wanted = "lon and lat, in degrees" if panel.geographic else "x and y, in the same units"
-        raise ValueError(f"The new sites are in other units than the fitted ones. Give them columns {wanted}.")
+    panel, rows = design.panel, labelled(design.panel, new_sites)
+    table, found, given = rows.table, rows.times, dict(rows.reading.columns)
+    if given["site"] is None and found is None:
+        table, given["site"] = table.assign(site=np.arange(len(table))), "site"
+    planar = {"x", "y"} <= set(table.columns)
+    given |= {"x": "x", "y": "y"} if planar and not panel.geographic and given["x"] is None else {}
+    places = read_places(table, given, rows.reading.decimal)
+    places = places._replace(coords=in_panels_system(places.coords, places.geographic, table.attrs.get("crs"), panel))
     if not extrapolate:
         _check_nearby(design, places.coords)
     when = _chosen_times(design, (panel.times if found is None else found) if times is None else times, steps)
@@ -239,20 +166,23 @@ def sites_request(design: Design, new_sites: Any, steps: Any, times: Any, extrap
             raise ValueError(f"The fit uses the covariate {name!r}. Add that column, with a time column if it varies.")
         if found is None and changes_over_time(panel, name):
             raise ValueError(f"Covariate {name!r} changes over time. Give the new sites a row for each time.")
-    covariates = {name: _lay_out(table, name, cells, places.of_row) for name in names}
+    covariates = {name: laid_out(panel, rows, name, cells, places.of_row) for name in names}
     masses = None
     if design.options.mass_rule == "given" and "mass" in table:
-        masses = given_masses(_by_place(table, "mass", places.of_row), places.names)
-    axes = np.reshape([_by_place(table, name, places.of_row) for name in design.options.axes], (-1, len(places.names)))
+        masses = given_masses(_by_place(panel, table, "mass", places.of_row), places.names)
+    axes = np.reshape(
+        [_by_place(panel, table, name, places.of_row) for name in design.options.axes], (-1, len(places.names))
+    )
     columns = np.full(len(places.names), -1)
     return _request(design, replace(cells, covariates=covariates), columns, Places(places.coords, axes.T, masses))
 
 
-def _by_place(table: pd.DataFrame, name: str, place_of_row: Array) -> Array:
+def _by_place(panel: Panel, table: pd.DataFrame, name: str, place_of_row: Array) -> Array:
     """Return the one value (place,) that a column has at each place."""
     if name not in table:
         raise ValueError(f"The fit measures distance along {name!r} too. Add that column to the new sites.")
-    values = pd.Series(as_numbers(table[name])).groupby(place_of_row)
+    numbers = covariate_values(panel, name, table[name]) if name in panel.covariates else as_numbers(table[name])
+    values = pd.Series(numbers).groupby(place_of_row)
     if (values.nunique() != 1).any() or not np.isfinite(values.first()).all():
         raise ValueError(f"Column {name!r} must have one finite value at each new site. Fill it in, or correct it.")
     return values.first().to_numpy()

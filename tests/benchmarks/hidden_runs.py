@@ -51,6 +51,6 @@ if __name__ == "__main__":
         ours, sds, rival = np.array([own for seed in range(n_fits) for own in errors(panel, options, count, seed)]).T
         print(
             f"{name}: {len(ours)} runs, errors over sds {np.sqrt(np.mean((ours / sds) ** 2)):.2f}, RMSE "
-            f"{np.sqrt(np.mean(ours**2)):.3f}; the network's mean plus the site's offset {np.sqrt(np.mean(rival**2)):.3f}",
+            f"{np.sqrt(np.mean(ours**2)):.3f}; the network's mean plus an offset {np.sqrt(np.mean(rival**2)):.3f}",
             flush=True,
         )

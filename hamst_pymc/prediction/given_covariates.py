@@ -1,0 +1,129 @@
+"""The covariates that a user gives for the cells to predict, matched by label wherever they have labels."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hamst_pymc.data.later import Labelled, columns_at, columns_named, covariate_values, labelled
+from hamst_pymc.data.panel import Panel
+from hamst_pymc.data.places import position_columns, read_places
+from hamst_pymc.model.covariates import as_codes, changes_over_time, covariate, position_axis, require_covariates
+from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.prediction.grid import opened_grid
+
+
+def _as_numbers(panel: Panel, name: str, cells: Any) -> Array:
+    if name in panel.categories:
+        return as_codes(cells, name, panel.categories[name].levels)
+    return covariate_values(panel, name, cells) if name in panel.covariates else np.asarray(cells, dtype=float)
+
+
+def laid_out(panel: Panel, given: Labelled, name: str, cells: Panel, columns: Array | None) -> Array:
+    """Spread a column over the ``cells`` (time, site); without times or without sites it holds for all."""
+    numbers, grid, rows = _as_numbers(panel, name, given.table[name]), np.full(cells.values.shape, np.nan), None
+    if given.times is not None:
+        if (given.times.dtype.kind == "M") != (panel.times.dtype.kind == "M"):
+            raise ValueError(f"The time {given.times[0]} is not like the panel's. Write it as {panel.times[-1]} is.")
+        rows = pd.Index(panel.calendar.positions(cells.times)).get_indexer(panel.calendar.positions(given.times))
+    keys = pd.DataFrame({"row": 0 if rows is None else rows, "column": 0 if columns is None else columns, "v": numbers})
+    keys = keys[(keys["row"] >= 0) & (keys["column"] >= 0)]
+    if given.reading.aggregate is not None and rows is not None and columns is not None:
+        keys = keys.groupby(["row", "column"], as_index=False).agg("first" if name in panel.categories else "mean")
+    elif given.reading.freq is not None and rows is not None and name not in panel.categories:
+        keys = keys.groupby(["row", "column"], as_index=False).mean()
+    if (keys := keys.drop_duplicates()).duplicated(["row", "column"]).any():
+        raise ValueError(f"Covariate {name!r} has two values for one site and time. Give each row its site and time.")
+    where = tuple(slice(None) if own is None else keys[key] for key, own in (("row", rows), ("column", columns)))
+    grid[where] = keys["v"].to_numpy()[:, None] if columns is None else keys["v"].to_numpy()
+    return grid
+
+
+def _columns(panel: Panel, given: Labelled) -> Array | None:
+    """Return the panel's column for each row: by name, or else by position; None if the rows have neither."""
+    if given.sites is not None:
+        return columns_named(panel, given.sites)
+    if position_columns(given.table.columns, given.reading.columns) is None:
+        return None
+    places = read_places(given.table, given.reading.columns, given.reading.decimal)
+    return columns_at(panel, places.coords)[places.of_row] if len(places.names) > 1 else None
+
+
+def _array_as_table(data: xr.Dataset) -> pd.DataFrame:
+    table = data.to_dataframe().reset_index().drop(columns=[dim for dim in data.dims if dim not in data.coords])
+    table.attrs["utc"] = True
+    return table
+
+
+def _axis_role(panel: Panel, labels: pd.Index) -> str | None:
+    """Say whether an axis is labelled by "site" or by "time"; None if pandas has only numbered it."""
+    if labels.dtype.kind != "M" and (columns_named(panel, labels) >= 0).any() and labels.name != "time":
+        counted = isinstance(labels, pd.RangeIndex) and labels.start == 0 and labels.name is None
+        return None if counted else "site"
+    if labels.dtype.kind in "iuf" and labels.name != "time":
+        is_time = panel.times.dtype.kind != "M" and labels.min() >= panel.times[0] and labels.max() > panel.times[-1]
+        return "time" if is_time else None
+    return "time"
+
+
+def _entry_as_table(panel: Panel, name: str, entry: Any, cells: Panel) -> pd.DataFrame | None:
+    """Return a labelled entry of a dict as a long table, or None if it has no labels."""
+    if isinstance(entry, xr.DataArray):
+        for dim in {"time", "site"} & set(entry.dims) - set(entry.coords):
+            entry = entry.assign_coords({dim: cells.times if dim == "time" else cells.sites})
+        return _array_as_table(entry.to_dataset(name=name)) if entry.coords else None
+    entry = pd.Series(entry) if isinstance(entry, Mapping) else entry
+    if not isinstance(entry, pd.Series | pd.DataFrame):
+        return None
+    if isinstance(entry.index, pd.MultiIndex) or name in getattr(entry, "columns", ()):
+        return entry.rename(name).reset_index() if isinstance(entry, pd.Series) else entry
+    roles = [_axis_role(panel, labels) for labels in entry.axes]
+    if len(roles) == 2 and roles[0] == roles[1] is not None:  # numbers may name both, and then rows are times
+        roles = ["time", "site"] if roles[0] == "site" else roles
+        if roles[1] == "time":
+            raise ValueError(f"No row or column of covariate {name!r} is named after a site. Use fit.panel.sites.")
+    if not any(roles):
+        return None
+    for axis in (axis for axis, role in enumerate(roles) if role is None):
+        roles[axis] = "site" if "time" in roles else "time"
+        own = cells.sites if roles[axis] == "site" else cells.times
+        if entry.shape[axis] != len(own):
+            raise ValueError(f"Covariate {name!r} has shape {entry.shape}. Label both its times and its sites.")
+        entry = entry.set_axis(own.tz_localize("UTC") if _is_in_utc(panel, own) else own, axis=axis)
+    return pd.DataFrame({name: entry.to_numpy().ravel()}, pd.MultiIndex.from_product(entry.axes, names=roles))
+
+
+def _is_in_utc(panel: Panel, labels: pd.Index) -> bool:
+    return labels.dtype.kind == "M" and panel.reading is not None and panel.reading.clock == "utc"
+
+
+def future_covariates(panel: Panel, names: tuple[str, ...], cells: Panel, given: Any) -> dict[str, Array]:
+    """Return the named covariates (time, site) of ``cells``, which are the panel's sites at other times."""
+    data = given.to_xarray() if isinstance(given, Panel) else opened_grid(given)
+    given = given if data is None else _array_as_table(data)
+    whole = None if given is None or isinstance(given, Mapping) else labelled(panel, given, True)
+    covariates = {}
+    for name in names:
+        entry, rows = given.get(name) if isinstance(given, Mapping) else None, whole
+        if entry is not None and (table := _entry_as_table(panel, name, entry, cells)) is not None:
+            rows = labelled(panel, table)
+        if rows is not None and name in rows.table and position_axis(panel, name) is None:
+            covariates[name] = laid_out(panel, rows, name, cells, _columns(panel, rows))
+        elif entry is not None:
+            values = _as_numbers(panel, name, entry)
+            values = values[:, None] if values.ndim == 1 else values
+            if values.shape not in ((), (len(cells.times), 1), cells.values.shape):
+                raise ValueError(f"Covariate {name!r} has shape {values.shape}. Give (time,) or {cells.values.shape}.")
+            covariates[name] = np.broadcast_to(values, cells.values.shape)
+        elif not changes_over_time(panel, name):
+            covariates[name] = np.broadcast_to(np.fmax.reduce(covariate(panel, name)), cells.values.shape)
+        elif cells.times.isin(panel.times).all():
+            covariates[name] = require_covariates(panel, (name,))[name][panel.times.get_indexer(cells.times)]
+        else:
+            raise ValueError(
+                f"Covariate {name!r} changes over time and has no future values. Pass covariates= as a table "
+                f"with columns site, time and {name}, or as a dict of arrays (time, site)."
+            )
+    return covariates
