@@ -15,10 +15,10 @@ def matern(distance, length, nu):
     return 2 ** (1 - nu) / gamma(nu) * r**nu * kv(nu, r)
 
 
-def equations(y, coords, p, times=None, slope=np.zeros_like, drift=None, heat=None):
+def equations(y, coords, p, times=None, slope=np.zeros_like, inflow=None, heat=None):
     """Yield (matrix on the stacked x, offset, covariance): each ``matrix @ x + offset`` is a zero-mean noise."""
     n_times, n = y.shape
-    drift, heat = np.zeros(y.shape) if drift is None else drift, np.ones(n_times) if heat is None else heat
+    inflow, heat = np.zeros(y.shape) if inflow is None else inflow, np.ones(n_times) if heat is None else heat
     d = np.linalg.norm(coords[:, None] - coords, axis=-1)
     eye, inverse_mass = np.eye(n), np.diag(1 / (p.mass * np.ones(n)))
     if p.field_y is None:
@@ -35,7 +35,7 @@ def equations(y, coords, p, times=None, slope=np.zeros_like, drift=None, heat=No
     for t in range(1, n_times):
         step, old, new = 1.0 if times is None else times[t] - times[t - 1], y[t - 1], y[t]
         r = p.sigma2 / 4 * step**4 * inverse_mass @ k(old, old, p.eta) @ inverse_mass + static_y
-        offset = new - p.beta**step * old - drift[t - 1] + step**2 * inverse_mass @ slope(old) / 2
+        offset = new - p.beta**step * old - inflow[t - 1] + step**2 * inverse_mass @ slope(old) / 2
         yield -step * p.alpha * inverse_mass @ x_at(t - 1), offset, heat[t - 1] * r
         omega = (
             p.alpha**2 * k(old, old, p.eta) + p.alpha * (k(old, new, p.eta) + k(new, old, p.eta)) + k(new, new, p.eta)

@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.signal import lfilter
+from scipy.spatial.distance import pdist, squareform
 
 
 def _rows(times):
@@ -100,3 +102,21 @@ def write_stations(folder):
         latest = (table["time"] == times[-1]) & (name == "monthly")
         table[~latest].to_csv(folder / f"{name}.csv", index=False)
     table[latest].to_csv(folder / "latest.csv", index=False)
+
+
+def station_rows(times, n_sites=5, lon=None, lat=None, sd=1.0):
+    """A long table of an autoregression round 20, at sites near 11 E, 51 N."""
+    rng = np.random.default_rng(0)
+    if lon is None:
+        lon, lat = (start + rng.uniform(0, 2, n_sites).round(3) for start in (10, 50))
+    sites = pd.DataFrame({"site": [f"s{k}" for k in range(len(lon))], "lon": lon, "lat": lat})
+    apart = squareform(pdist(sites[["lon", "lat"]]))
+    noise = rng.multivariate_normal(
+        np.zeros(len(lon)), np.exp(-apart / apart.max()) + 0.05 * np.eye(len(lon)), len(times)
+    )
+    values = 20 + sd * lfilter([1.0], [1.0, -0.6], noise, axis=0)
+    return pd.DataFrame({"time": times}).merge(sites, how="cross").assign(value=values.ravel())
+
+
+def days(count):
+    return pd.date_range("2021-01-01", periods=count)

@@ -119,8 +119,7 @@ def test_non_detects_are_imputed_below_their_limits_and_saved(tmp_path):
 
 
 def test_many_zeros_get_a_hint_and_bad_limits_an_error():
-    with pytest.warns(UserWarning, match="censored_below=0.*transform='sqrt'"):
-        quick_fit(read("f05"), method="laplace", draws=30)
+    assert "censored_below=0" in " ".join(quick_fit(read("f05"), method="laplace", draws=30).advice)
     for options, message in {
         (0, "log"): "positive limit",
         (99, None): "Nearly every",

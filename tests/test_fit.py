@@ -270,7 +270,7 @@ def test_a_fit_of_many_sites_reports_intervals_of_the_wrong_width(variance, flag
     white = hamst.read_panel(long_table(rng.normal(size=(12, 104)), rng.random((104, 2))))
     priors = {"variance": variance, "nugget": variance, "length": 0.01}
     fit = quick_fit(white, variant="gp", site_effects=False, priors=priors, method="laplace")
-    assert any("times as wide" in problem for problem in fit.problems) == flagged
+    assert any("own data badly" in problem for problem in fit.problems) == flagged
 
 
 def test_the_momentum_can_be_thinned_or_dropped(panel):

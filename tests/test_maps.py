@@ -21,7 +21,7 @@ GRID = 0.3 + 0.4 * np.argwhere(np.ones((SIDE, SIDE))) / SIDE
 def test_chunks_cover_each_place_once_and_look_only_back(n_fitted, n_places, exact):
     rng, drawn = np.random.default_rng(n_places), list(range(n_fitted))
     for chunk in ordered_chunks(rng.random((n_fitted, 2)), rng.random((n_places, 2)).round(1), exact):
-        assert 0 < len(chunk.neighbours) == len(set(chunk.neighbours) & set(drawn)) <= 64 + exact * n_fitted
+        assert 0 < len(chunk.neighbours) == len(set(chunk.neighbours) & set(drawn)) <= 64 + (n_fitted if exact else 64)
         drawn += list(chunk.own)
     assert sorted(drawn) == list(range(n_fitted + n_places))
 

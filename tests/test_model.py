@@ -58,7 +58,7 @@ def log_chart_jacobians(target, position):
     shared, total = target.coordinates.unpack(position)[2].shared, 0.0
     for chart in target.coordinates.charts:
         origin, *steps = (
-            chart.unconstrained(chart.unpack(shared, w)[0]) for w in np.eye(chart.size + 1, chart.size, -1)
+            chart.unconstrained(chart.unpack(shared, w)[0]).ravel() for w in np.eye(chart.size + 1, chart.size, -1)
         )
         total += np.linalg.slogdet(np.array(steps) - origin)[1]
     return total
@@ -147,7 +147,7 @@ def test_blocks_that_see_every_earlier_site_are_exact(variant, block_size):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_a_complete_panels_row_densities_are_its_one_step_laws(name):
-    design = Design(simulated_panel(), Options(**MODELS[name] | {"tails": False}))
+    design = Design(simulated_panel(), Options(**MODELS[name] | {"tails": False, "drift": False}))
     target, position = random_position(design)
     p, anomalies = target.unpack(position)
     np.testing.assert_allclose(

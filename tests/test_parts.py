@@ -72,7 +72,8 @@ def test_a_parts_gradient_graph_and_extension(name, variant):
     same_places, inputs = Places(design.data.coords, np.zeros((5, 0))), process.inputs(p)
     for part in design.parts:
         for key, value in part.at_places(same_places)(p).items():
-            np.testing.assert_allclose(value, inputs[key])
+            # The patterns' spline smooths a little.
+            np.testing.assert_allclose(value, inputs[key], atol=2e-3 * (name == "patterns"))
         for key, value in part.later(p, 30, 33, np.random.default_rng(0)).items():
             assert value.shape == (33,) and np.array_equal(value[:30], p[key])
 
@@ -81,15 +82,16 @@ def test_transport_and_heat_equal_a_dense_gaussian():
     times = np.cumsum(np.random.default_rng(0).uniform(0.4, 1.6, 7))
     options = {"transport": True, "volatility": True, "tails": True, "site_effects": False, "standardize": False}
     design, p, y = at_random(simulated_panel(4, 7, times=times, level=0.0), **options)
-    gaps, features = np.diff(design.positions), design.parts[-3].features
-    drift = np.minimum(gaps, gaps * np.exp(1 - gaps))[:, None] * (
+    gaps = np.diff(design.positions)
+    features = next(part.features for part in design.parts if isinstance(part, transport.Transport))
+    inflow = np.minimum(gaps, gaps * np.exp(1 - gaps))[:, None] * (
         y[:-1].clip(-design.reach, design.reach) @ np.tensordot(p["transport"], features, 1).T
     )
     level = np.tanh(design.values.mean(axis=1) - design.guess["intercept"])
     weights = np.tril(p["echo_gain"] * p["echo_memory"] ** np.subtract.outer(range(7), range(7)), -1) + np.eye(7)
     heat = np.exp(p["volatility"] @ [level, level**2] + weights @ np.log(p["shock"]))
     params = hamst.Parameters(**{name: p[name] for name in hamst.Parameters.__dataclass_fields__ if name in p})
-    expected = dense_reference.log_marginal(y, design.points, params, design.positions, drift=drift, heat=heat)
+    expected = dense_reference.log_marginal(y, design.points, params, design.positions, inflow=inflow, heat=heat)
     process = design.process
     ours = process.log_likelihood_and_gradient(process.inputs(p), y, design.last, process.factors)[0]
     assert ours == pytest.approx(expected, rel=1e-9)

@@ -126,7 +126,7 @@ def with_counted_days(table: pd.DataFrame, reading: Reading, notes: Notes) -> tu
         return table, reading
     if reading.day_zero is None:
         reading = replace(reading, day_zero=float(table["time"].min()))
-        first = cftime.num2date(reading.day_zero, MODEL_DAYS, calendar)
+        first = cftime.num2date(table["time"].min(), MODEL_DAYS, calendar)
         notes.add(f"The calendar {calendar!r} has no ordinary dates here, so times are days since {first}.", True)
     return table.assign(time=(table["time"] - reading.day_zero).round(8)), reading
 

@@ -46,7 +46,9 @@ def missing_codes(numbers: NDArray[np.float64], kept: tuple[Any, ...] = ()) -> d
 
 def is_surely_a_code(number: float, lowest: float) -> bool:
     """Say whether a number that seems to be a code could not be an extreme of values that start at ``lowest``."""
-    return abs(number) >= _FILL_VALUE or np.float32(number) in np.float32(_SUREST) or number <= -9 < 0 <= lowest
+    return (
+        abs(number) >= _FILL_VALUE or np.float32(number) in np.array(_SUREST, np.float32) or number <= -9 < 0 <= lowest
+    )
 
 
 def codes_among(numbers: NDArray[np.float64], known: NDArray[np.float64], kept: tuple[Any, ...]) -> dict[float, int]:

@@ -68,7 +68,8 @@ class Reading:
         columns = {**self.columns, **{k: list(name) if isinstance(name, tuple) else name for k, name in named.items()}}
         for name in given.keys() & {"na_values", "keep_values"}:
             given[name] = tuple(np.atleast_1d(np.array(given[name], dtype=object)))
-        return replace(self, **given | {"columns": columns, "where": {**self.where, **given.get("where", {})}})
+        given |= {"columns": columns, "where": {**self.where, **given.get("where", {})}}
+        return replace(self, **given)
 
     def among(self, names: Iterable[Any]) -> "Reading":
         """Forget the columns and conditions that a source with these ``names`` lacks."""
@@ -100,4 +101,6 @@ class Reading:
     @classmethod
     def from_json(cls, text: str) -> "Reading":
         """Undo ``to_json``."""
-        return cls(**{name: tuple(own) if isinstance(own, list) else own for name, own in json.loads(text).items()})
+        entries: dict[str, Any] = json.loads(text)
+        entries |= {name: tuple(own) for name, own in entries.items() if isinstance(own, list)}
+        return cls(**entries)

@@ -244,7 +244,8 @@ def read_stamps(column: pd.Series, rules: Reading) -> Stamps:
         text = pd.Series(distinct, name=column.name, dtype=None if numeric else object)
         weeks = as_text(text).str.extract(WEEK) if rules.weeks or not numeric else pd.DataFrame([None])
         if weeks.notna().all(axis=None) and (rules.weeks or text.str.contains("[Ww]").all()):
-            return Stamps(week_starts(*weeks.astype(int).to_numpy().T, rules.weeks)[of_row])
+            years, numbers = weeks.astype(int).to_numpy().T
+            return Stamps(week_starts(years, numbers, rules.weeks)[of_row])
         if numeric or (rules.date_format is None and text.str.fullmatch(_NUMBER).all()):
             local, offsets = _numbers_as_times(as_numbers(text if numeric else text.str.replace(",", ".")), column.name)
             return Stamps(local[of_row], None if offsets is None else offsets[of_row])

@@ -18,7 +18,7 @@ HOUR = pd.Timedelta("1h")
 _ZONE_COLUMN = re.compile(r"tz(cd|code|name|id)?|.*timezone(code|name|id)?|(utc|gmt)offset")
 _IN_UTC = re.compile(r"(?<![A-Za-z])(?i:utc|gmt)(?![A-Za-z+\-]|\s[+\-]\d)|[a-z](Utc|UTC|GMT)$")
 _OFFSET = re.compile(r"(?:UTC|GMT)?\s*([-+]?)(\d\d?(?:\.\d+)?):?(\d\d)?")
-_FARTHEST_FROM_THE_SUN = 4.0  # hours between a zone and its sites' solar time
+_FARTHEST_FROM_THE_SUN = 4.5  # hours between a zone and its sites' solar time
 
 
 def _localised(local: pd.DatetimeIndex, zone: str, is_earlier: Any) -> pd.DatetimeIndex:

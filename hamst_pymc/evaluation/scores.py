@@ -41,12 +41,12 @@ def summed_scores(draws: Array, truth: Array, transform: str | None = None) -> d
     low, high = np.quantile(draws, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=0)
     errors = draws.mean(axis=0) - truth
     scores = {
-        "crps": scoringrules.crps_ensemble(truth, draws.T, estimator=CRPS_ESTIMATOR, backend="numpy"),
+        "crps": scoringrules.crps_ensemble(truth, draws.T, estimator=CRPS_ESTIMATOR),
         "rmse": errors**2,
         "mae": np.abs(errors),
         "coverage": (low <= truth) & (truth <= high),
         "width": high - low,
-        "interval_score": scoringrules.interval_score(truth, low, high, 1 - LEVEL, backend="numpy"),
+        "interval_score": scoringrules.interval_score(truth, low, high, 1 - LEVEL),
     }
     return {"n": int(seen.sum())} | {name: float(np.sum(score)) for name, score in scores.items()}
 

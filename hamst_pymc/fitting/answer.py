@@ -15,7 +15,7 @@ from hamst_pymc.model.draws import stacked, thinned
 from hamst_pymc.numerics.compiled import Array
 from hamst_pymc.prediction.autoregression import OwnPast, pooled_memory
 
-_MOST_DRAWS, _SHARE_OF_DRAWS = 8, 40  # each takes as long as one draw's log likelihood
+_FEWEST_DRAWS, _MOST_DRAWS, _SHARE_OF_DRAWS = 3, 8, 40  # each takes as long as one draw's log likelihood
 _LEVELS = (np.arange(20) + 0.5) / 20  # of the quantiles; the outer two bound the 95% interval
 _QUARTILES = (4, 15)  # among those: 22.5% and 77.5%
 _CLEARLY_WORSE = 1.1  # times the autoregression's CRPS
@@ -98,7 +98,7 @@ def _remedy(design: Design) -> str:
 def check_answer(design: Design, posterior: xr.Dataset) -> tuple[str, list[str]]:
     """Return a sentence on how the fit predicts its own data, and one for any problem with that."""
     n_draws = posterior.sizes["chain"] * posterior.sizes["draw"]
-    laws = own_laws(design, thinned(posterior, int(np.clip(n_draws // _SHARE_OF_DRAWS, 1, _MOST_DRAWS))))
+    laws = own_laws(design, thinned(posterior, int(np.clip(n_draws // _SHARE_OF_DRAWS, _FEWEST_DRAWS, _MOST_DRAWS))))
     rival = _rival(design)
     used = np.isfinite(rival[0])
     if not used.any():

@@ -73,7 +73,7 @@ def _window_draws(
 
 def _later_mean(design: Design, longer: Design, point: Values, rng: np.random.Generator) -> dict[str, Array]:
     """Return the variables with which the parts' mean reaches the end of the ``longer`` design, given its data."""
-    p, drawn = design.parameters(point), {}
+    p, drawn = design.parameters(point), dict[str, Array]()
     for part in longer.mean_parts:
         drawn |= part.extended(p, longer.positions, rng, longer.departures(longer.stand_ins, p))
     return drawn

@@ -44,9 +44,8 @@ def rolling_laws(design: Design, posterior: xr.Dataset, panel: Panel, first: int
     stand_ins = np.where(data.censored, limits - design.depth / design.scale, standardised)
 
     def predict(variables: dict[str, Array]) -> tuple[Array, ...]:
-        p = design.parameters(variables)
-        regression = regressors.evaluate(p)
-        p, added = foreseen(design, p, positions, stand_ins - regression, first, horizon)
+        regression = regressors.evaluate(drawn := design.parameters(variables))
+        p, added = foreseen(design, drawn, positions, stand_ins - regression, first, horizon)
         mean, shifts = regression + added.next_step, added.next_step[first:] - added.later
         bounds = limits - mean if data.censored.any() else None
         laws = process.one_step_laws(process.inputs(p), standardised - mean, first, horizon, bounds, shifts)

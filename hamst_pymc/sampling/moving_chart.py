@@ -76,7 +76,7 @@ class MovingFieldChart(FieldChart):
 
     def pull(self, p: Values, white: Array, tape: Any, d: Slopes) -> Array:
         """Return the gradient in ``white``, and add that in the field's parameters and the regression's to ``d``."""
-        d_normals = super().pull(p, *tape, d)
+        d_normals = super().pull(p, tape[0], tape[1], d)
         d_regression = -self.precisions * tape[1][0] * d_normals
         for name, columns in self._columns.items():
             d[name] = d[name] + d_regression.ravel() @ columns.reshape(self.size, -1)

@@ -243,11 +243,11 @@ class Drift(Part[Frame]):
         if departures is not None and len(new):
             series, rows = self._in_modes(departures), (positions > self.end) & ~np.isnan(departures).all(axis=1)
             ratios = sds / self._weather(p, series)[0]
-            for half_life, modes in zip(field.half_lives(p), (slice(1), slice(1, None)), strict=True):
+            for half_life, own in zip(field.half_lives(p), (slice(1), slice(1, None)), strict=True):
                 old, curves = np.split(self._curves(half_life, positions[rows], n_terms), [self.n_waves], axis=1)
                 strengths, axes = np.linalg.eigh(curves.T @ curves)
-                precisions = 1 + np.outer(strengths.clip(0), (ratios * sds)[modes])
-                shifts = (curves @ axes).T @ (series[rows, modes] - old @ known[:, modes]) * ratios[modes]
-                new[:, modes] = axes @ (shifts / precisions + new[:, modes] / np.sqrt(precisions))
+                precisions = 1 + np.outer(strengths.clip(0), (ratios * sds)[own])
+                shifts = (curves @ axes).T @ (series[rows, own] - old @ known[:, own]) * ratios[own]
+                new[:, own] = axes @ (shifts / precisions + new[:, own] / np.sqrt(precisions))
         modes = np.vstack([known, sds * new])
         return {field.modes: modes, TERMS: field.value(modes)}
