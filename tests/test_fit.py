@@ -242,9 +242,19 @@ def test_laplace_weighs_draws_by_the_posterior_over_the_approximation(monkeypatc
     known = {"rho": 0.5, "variance": 1.0, "nugget": 0.2, "length": 1.0}
     options = {"variant": "gp", "method": "laplace", "site_effects": False, "priors": known, "draws": 1000}
     for factor, flagged in ((0.2, True), (1.5, False)):
-        monkeypatch.setattr(laplace, "recentre", lambda _, metric, __, f=factor: metric._replace(head=f * metric.head))
+        monkeypatch.setattr(laplace, "corrected", lambda _, m, f=factor: (m._replace(head=f * m.head), np.zeros(1)))
         problems = quick_fit(simulated_panel(), **options).problems
         assert [("intervals of intercept" in problem) for problem in problems] == [True] * flagged
+
+
+def test_laplace_agrees_with_sampling_on_the_shocks_parameters():
+    panel = simulated_panel(4, 250)
+    panel = replace(panel, values=(panel.values - 10) * np.sqrt(8 / np.random.default_rng(0).chisquare(8, (250, 1))))
+    options = PLAIN | {"tails": True, "volatility": True, "draws": 200}
+    quick, exact = (quick_fit(panel, **options, **own) for own in ({"method": "laplace"}, {"tune": 60}))
+    for name in ("dof", "echo_gain", "noise"):
+        ours, theirs = (np.log(fit.idata["posterior"][name]) for fit in (quick, exact))
+        assert abs(ours.mean() - theirs.mean()) < 0.7 * theirs.std() and 0.6 < ours.std() / theirs.std() < 1.5
 
 
 def test_extra_rounds_keep_to_the_momentums_cap_and_count_toward_memory(panel, monkeypatch):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import ndtri
+from scipy.special import chdtri, ndtri
 
 from hamst_pymc.model.build import MISSING
 from hamst_pymc.model.fields import Shocks
@@ -23,6 +23,8 @@ _CHUNK = 128  # entries that are ranked at once
 _AIM = 1.25  # times the draws that would just pass, so that another round is seldom needed
 # These are so many that the largest R-hat would often pass the stricter limit by chance.
 _TRANSIENT = {MISSING: "a gap", Shocks.name: "a shock", drift.TERMS: "the drift"}
+_FALSE_ALARMS = 0.01  # the chance that perfect chains fail on some site's entry
+_OVER_SITES = {"site", "site_mode", "pair", "basis"}
 _UNCHECKED = ("x", f"{drift.TERMS}_modes")
 
 
@@ -72,6 +74,16 @@ def largest_rhat(values: np.ndarray) -> float:
     return float(array_stats().rhat(values, chain_axis=0, draw_axis=1).max())
 
 
+def rhat_limit(count: int, chains: int) -> float:
+    """Return the R-hat that the largest of ``count`` seldom passes by chance, if each has just the least ESS.
+
+    The variance between the chains' halves is then a multiple of a χ² variable, as the tests confirm by simulation.
+    """
+    halves = 2 * max(chains, 2)
+    excess = chdtri(halves - 1, _FALSE_ALARMS / max(count, 1)) - (halves - 1)
+    return round(float(np.clip(np.sqrt(1 + excess * halves / (halves - 1) / MIN_ESS), MAX_RHAT, MAX_GAP_RHAT)), 3)
+
+
 def _moving(variable: xr.DataArray) -> np.ndarray:
     values = variable.to_numpy().reshape(*variable.shape[:2], -1)
     return values[..., np.ptp(values, axis=(0, 1)) > 0]
@@ -86,6 +98,9 @@ class Mixing:
             str(name): _moving(variable) for name, variable in posterior.data_vars.items() if name not in _UNCHECKED
         }
         self._moving = {name: values for name, values in moving.items() if values.size}
+        many = [name for name in self._moving if name not in _TRANSIENT and _OVER_SITES & set(posterior[name].dims)]
+        limit = rhat_limit(sum(self._moving[name].shape[2] for name in many), self.n_chains)
+        self._limits = pd.Series({n: limit if n in many else MAX_RHAT for n in self._moving if n not in _TRANSIENT})
 
     def _worst(self, statistic: Callable[[np.ndarray], float], transient: bool) -> pd.Series:
         names = [name for name in self._moving if (name in _TRANSIENT) == transient]
@@ -115,8 +130,8 @@ class Mixing:
             return np.inf
         if (ess := self.ess.min()) < MIN_ESS:
             return _AIM * MIN_ESS / ess - 1
-        if (rhat := self.rhat.max()) > MAX_RHAT:
-            return _AIM * (rhat - 1) / (MAX_RHAT - 1) - 1
+        if (excess := ((self.rhat - 1) / (self._limits - 1)).max()) > 1:
+            return _AIM * excess - 1
         return _AIM - 1 if self.problems() else 0.0
 
     def problems(self) -> list[str]:
@@ -126,8 +141,9 @@ class Mixing:
         if not self._moving:
             return ["the chains never moved"]
         ess, rhat, transient, problems = self.ess, self.rhat, self.transient_rhat, []
-        if not (rhat <= MAX_RHAT).all():
-            problems.append(f"R-hat is {rhat.max():.3f} for {rhat.idxmax()} (above {MAX_RHAT})")
+        if not (rhat <= self._limits).all():
+            worst = (rhat - self._limits).fillna(np.inf).idxmax()
+            problems.append(f"R-hat is {rhat[worst]:.3f} for {worst} (above {self._limits[worst]})")
         if not (ess >= MIN_ESS).all():
             problems.append(f"bulk ESS is {ess.min():.0f} for {ess.idxmin()} (below {MIN_ESS})")
         for name, worst in transient[~(transient <= MAX_GAP_RHAT)].items():

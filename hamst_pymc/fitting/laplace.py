@@ -1,4 +1,4 @@
-"""A quick approximate posterior: a Gaussian near the mode, checked by importance sampling."""
+"""A quick approximate posterior: a Gaussian at the mode, corrected by a pilot run and checked by importance sampling."""
 
 from typing import Any
 
@@ -11,7 +11,6 @@ from hamst_pymc.fitting.groups import log_likelihood
 from hamst_pymc.fitting.laplace_checks import (
     TWO_MODES,
     approximation_problems,
-    flawed_effects,
     has_mirror_mode,
     score_loss,
 )
@@ -21,13 +20,15 @@ from hamst_pymc.model.draws import as_dataset
 from hamst_pymc.model.interpreter import graph_lock
 from hamst_pymc.model.process import require_finite
 from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.runtime.progress import stage
 from hamst_pymc.runtime.threads import in_threads, thread_mapper
-from hamst_pymc.sampling.optimise import recentre
+from hamst_pymc.sampling.pilot import corrected
 from hamst_pymc.sampling.warm_start import prepared
 
 DRAWS = 400
 DRAWS_FOR_MANY_SITES = 100
 _FEWEST_TO_CHECK = 30
+_LEAST_PILOT_ESS = 5.0  # below which the pilot run has not found a parameter's centre to half an sd
 _MAX_DISTANCE = 3.0  # posterior sds between the optimiser's end and the mode
 
 
@@ -38,10 +39,12 @@ def approximate(
     if draws < _FEWEST_TO_CHECK:
         raise ValueError(f"draws={draws} is too few to check the approximation. Ask for {_FEWEST_TO_CHECK} or more.")
     target, start = prepared(design, cores, _unconstrained(design, start_at))
-    coordinates, metric = target.coordinates, start.metric
+    coordinates, metric, pilot_ess = target.coordinates, start.metric, np.zeros(target.coordinates.n_global)
     if dense := 0 < coordinates.n_lasting == len(metric.head):
-        with thread_mapper(cores) as threads:
-            metric = recentre(target, metric, threads)
+        with thread_mapper(cores) as threads, stage("Correcting the Gaussian", 300) as target.on_evaluation:
+            target.mapper = map if design.exact else threads
+            metric, pilot_ess = corrected(target, metric)
+        target.mapper, target.on_evaluation = map, None
     # The likelihood of the weights has all that changes over time integrated out, so they need the rest's marginal.
     lasting = np.r_[: coordinates.n_global, coordinates.n_leading : coordinates.n_lasting]
     in_head, in_tail = lasting[lasting < len(metric.head)], lasting[lasting >= len(metric.head)]
@@ -74,10 +77,8 @@ def approximate(
     stats.attrs |= {"rough": int(not k <= threshold), "score_loss": loss}
     if not k <= threshold:
         # Without the whole Hessian, the mean is drawn as if the fields over the sites were known.
-        flawed = [name for name in design.mean.fitted.columns if name in coordinates.slices]
-        if dense:
-            with thread_mapper(cores) as threads:
-                flawed = flawed_effects(target, metric, threads)
+        effects = [name for name in design.mean.fitted.columns if name in coordinates.slices]
+        flawed = [name for name in effects if pilot_ess[coordinates.slices[name]].min() < _LEAST_PILOT_ESS]
         problems += approximation_problems(k, loss, flawed)
     if dense and has_mirror_mode(target, start):
         problems.append(TWO_MODES)

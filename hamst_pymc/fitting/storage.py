@@ -137,7 +137,7 @@ def read(path: str | PathLike[str]) -> tuple[Design, xr.DataTree]:
     if version == 1:  # which knew none of the switches, and gave each site a nugget only with stationary=False
         options = dict.fromkeys(SWITCHES, False) | {"site_noise": not options["stationary"]} | options
     if version < 3:
-        options |= {"drift": False, "patterns": False}
+        options |= {"drift": False, "patterns": False, "tied_nugget": False}
         options["priors"] |= {"site_power": np.array(1.0)} if "site_range" in options["priors"] else {}
     chosen, tree = Options(**options), tree.drop_nodes("panel")
     early = None if wild is None else wild[:n_fitted] & ~late[:, has_data(fitted).any(axis=0)]

@@ -56,6 +56,7 @@ class Options:
     censored_below: float | None = None
     block_size: int | str | None = "auto"
     priors: Mapping[str, Any] = field(default_factory=dict)
+    tied_nugget: bool = True  # no keyword; false in a user's own process, and in a file before format 3
 
     def __post_init__(self) -> None:
         for name in ("covariates", "axes"):
@@ -124,6 +125,6 @@ def _is_count(value: Any) -> bool:
 
 def split_keywords(keywords: Mapping[str, Any]) -> tuple[Options, dict[str, Any]]:
     """Separate a model's options from all other keywords."""
-    names = {option.name for option in fields(Options)}
+    names = {option.name for option in fields(Options)} - {"tied_nugget"}
     options = Options(**{name: value for name, value in keywords.items() if name in names})
     return options, {name: value for name, value in keywords.items() if name not in names}

@@ -123,7 +123,7 @@ def own_process(
         check_degrees(layout.points)
     columns = as_axes(axes, n_sites)
     switches: dict[str, Any] = every_part(False) | {"anisotropy": "anisotropy" in given}
-    options = Options(axes=tuple(map(str, range(columns.shape[1]))), **switches)
+    options = Options(axes=tuple(map(str, range(columns.shape[1]))), tied_nugget=False, **switches)
     setting = Setting(options, layout.points, geographic, columns, positions)
     setting.reach = float(given.get("transport_limit", np.inf))
     if geographic:  # a range of one km would be a poor default

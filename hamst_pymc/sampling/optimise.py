@@ -13,9 +13,6 @@ Density = Callable[[Array], tuple[float, Array]]
 
 _NUDGE = 1e-5
 _REACH = 12.0  # of one climb in a leading coordinate; far out on a log scale lie plateaus with no way back
-_RATES = (0.6, 0.6, 0.5, 0.4, 0.3)  # shares of a Newton step; they fall, to average out the draws' noise
-_PAIRS = 12  # of opposite draws, for each such step
-_STRONGEST_PULL = 8.0  # whitened; a draw that hits a wall must not outvote the rest
 
 
 class State(NamedTuple):
@@ -59,18 +56,3 @@ def curvature(density: Density, state: State, size: int, mapper: Callable[..., A
     n_all = len(state.position)
     rows = mapper(lambda row: curvature_along(density, state, np.eye(1, n_all, row)[0])[:size], range(size))
     return np.reshape(list(rows), (size, size))
-
-
-def recentre(density: Density, metric: Metric, mapper: Callable[..., Any] = map) -> Metric:
-    """Move the Gaussian's leading coordinates until the gradient averages zero over its draws. Deterministic.
-
-    As in variational inference, that is nearer the mean than the mode is. The other coordinates are averaged over.
-    """
-    rng, size = np.random.default_rng(0), len(metric.head)
-    for rate in _RATES:
-        moves = [metric.push(white) for white in rng.standard_normal((_PAIRS, size + len(metric.tail)))]
-        found = mapper(density, [metric.centre + sign * move for move in moves for sign in (1, -1)])
-        pulls = [metric.pull(gradient)[:size] if np.isfinite(value) else np.zeros(size) for value, gradient in found]
-        step = rate * np.clip(pulls, -_STRONGEST_PULL, _STRONGEST_PULL).mean(axis=0)
-        metric = metric._replace(centre=metric.centre + metric.push(np.append(step, 0 * metric.tail)))
-    return metric

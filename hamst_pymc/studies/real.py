@@ -39,10 +39,12 @@ _MODELS: dict[str, dict[str, Any]] = {
     "nonstationary GP": {"variant": "gp", "stationary": False},
     "GP with parts": {"variant": "gp", **every_part(True)},
     "geometry off": {"smoothness": 0.5, "anisotropy": False, "site_geometry": False},
-    "transport off": {"transport": False},
+    "transport off": {"transport": False, "patterns": True},
     "volatility off": {"volatility": False},
     "tails off": {"tails": False},
     "site noise off": {"site_noise": False},
+    "drift off": {"drift": False},
+    "patterns off": {"patterns": False},
 }
 RIVALS = ["default", "no parts", "GP", "nonstationary GP"]
 ABLATIONS = ["default", *(name for name in _MODELS if name.endswith(" off")), "GP with parts"]

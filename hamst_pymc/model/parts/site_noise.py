@@ -30,5 +30,7 @@ class SiteNoise(Part[Setting]):
         return [SiteField("site_nugget", "site_nugget", True)]
 
     def terms(self, terms: tuple[Term, ...]) -> tuple[Term, ...]:
-        """Scale the nuggets."""
+        """Scale the nuggets. A site with a small learned mass has a large nugget too, so the two are tied."""
+        if self.options.mass_rule == "learned" and self.options.tied_nugget:
+            terms = tuple(term._replace(scales=()) if "nugget_y" in term.factors else term for term in terms)
         return scaled(terms, {"nugget", "nugget_y", "nugget_x"}, "site_nugget")

@@ -1,0 +1,51 @@
+"""Correcting the Gaussian at the mode by a short run of Hamiltonian Monte Carlo.
+
+At the joint mode every shock and field is shrunk toward zero, so the parameters of their priors are biased there, and
+their curvature is wrong. A few dozen trajectories are no posterior, but suffice to move and widen a Gaussian.
+"""
+
+import numpy as np
+
+from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.sampling.adaptation import Adaptation
+from hamst_pymc.sampling.hmc import transition
+from hamst_pymc.sampling.metric import Metric, refine
+from hamst_pymc.sampling.target import Target
+
+_PATHS, _BURN_IN, _MOST_GRADIENTS = 60, 10, 450
+_PATH_LENGTH, _TARGET_ACCEPT = 2.2, 0.75
+_PRIOR_PATHS = 10  # what the widths before the run count for
+
+
+def _with_variances(covariance: Array, variances: Array) -> Array:
+    """Give the first coordinates these variances. Each carries the others along its regression, so ridges are kept."""
+    for index in [*range(len(variances))] * 3:
+        column = covariance[index]
+        covariance = covariance + (variances[index] / column[index] - 1) / column[index] * np.outer(column, column)
+    return covariance
+
+
+def corrected(target: Target, metric: Metric) -> tuple[Metric, Array]:
+    """Return a better Gaussian, and the run's effective sample size for each parameter (global,). Deterministic."""
+    rng, size = np.random.default_rng(0), target.coordinates.n_global
+    tuning = Adaptation(metric, 1.3 * target.size**-0.25, _TARGET_ACCEPT, _PATHS)
+    spot, n_gradients = target.spot(metric.centre + 0.5 * metric.push(rng.standard_normal(target.size))), 0
+    if not np.isfinite(spot.log_density):
+        spot = target.spot(np.asarray(metric.centre))
+    visited, moves = list[Array](), list[Array]()
+    while tuning.iteration < _PATHS and n_gradients < _MOST_GRADIENTS:
+        end, report, states = transition(target, spot, tuning.metric, tuning.step_size, _PATH_LENGTH, rng)
+        tuning.observe(states, end.position - spot.position)
+        if states and tuning.iteration >= _BURN_IN:
+            visited += [state.position[:size] for state in states]
+            moves.append((end.position - spot.position)[:size])
+        spot, n_gradients = end, n_gradients + report.n_steps
+        tuning.learn(report)
+    if len(moves) < 3 or not (seen := tuning.experience()):
+        return tuning.metric, np.zeros(size)
+    metric, variances = refine(tuning.metric, seen.moments), np.var(visited, axis=0)
+    covariance, weight = metric.head @ metric.head.T, len(moves) / (len(moves) + _PRIOR_PATHS)
+    covariance = _with_variances(covariance, covariance.diagonal()[:size] ** (1 - weight) * variances**weight)
+    forgotten = np.minimum(np.square(moves).mean(axis=0) / (2 * variances), 1.0)  # one less the autocorrelation
+    wider = Metric.of(np.linalg.cholesky(covariance), metric.tail)._replace(centre=metric.centre)
+    return wider, len(moves) * forgotten / (2 - forgotten)
