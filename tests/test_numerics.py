@@ -252,7 +252,7 @@ def test_recentring_finds_the_variational_mean_and_averages_over_the_rest():
 @given(st.integers(2, 250))
 def test_nested_modes_are_orthonormal_contrasts_with_their_own_variances(n_sites):
     points = np.random.default_rng(n_sites).random((n_sites, 2))
-    spectrum, basis = nested_modes(points, lambda a, b: np.exp(-geometry.distances(a, b)))
+    spectrum, basis = nested_modes(points, lambda a, b: np.exp(-geometry.distances(points[a], points[b])))
     matrix = np.eye(n_sites) @ basis
     np.testing.assert_allclose(matrix @ matrix.T, np.eye(n_sites) - 1 / n_sites, atol=1e-9)
     covariance = matrix.T @ np.exp(-geometry.distances(points)) @ matrix

@@ -1,4 +1,4 @@
-"""A quick approximate posterior: a Gaussian at the mode, corrected by a pilot run and checked by importance sampling."""
+"""A quick posterior: a Gaussian at the mode, corrected by a pilot run and checked by importance sampling."""
 
 from typing import Any
 

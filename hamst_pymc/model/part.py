@@ -69,6 +69,10 @@ class Part[Where: Setting]:
         """List the values that are learned for each site. They extend to new places by themselves."""
         return []
 
+    def site_shapes(self) -> list[Array]:
+        """List any maps (site,) that those values may follow, beside a smooth surface."""
+        return []
+
     def latents(self, space: SiteSpace | None) -> list[Latent]:
         """List any other vectors whose prior depends on the parameters. They may use the site fields' ``space``."""
         return []

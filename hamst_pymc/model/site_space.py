@@ -53,24 +53,34 @@ def unique_modes(correlation: Array) -> tuple[Array, Array]:
 class SiteSpace:
     """The modes are the eigenvectors at the ``fixed`` geometry, or at a plain one where it is ``learned``.
 
-    Among very many sites, nested modes stand in for them.
+    Among very many sites, nested modes stand in for them. The smooth part of a field also has a random multiple of
+    each of some ``shapes`` (site, shape).
     """
 
-    def __init__(self, frame: Frame, fixed: Values, learned: bool) -> None:
+    def __init__(self, frame: Frame, fixed: Values, learned: bool, shapes: Array) -> None:
         self.points, self.stretch, self.learned = frame.site_points, site_stretch(frame), learned
         p, n_sites = {"site_axis_weight": np.zeros(len(frame.options.axes)), **fixed}, len(self.points)
         self.basis: Any
         if n_sites > MAX_DENSE_SITES and not learned:
             stretched, shape = self.points @ self.stretch.matrix(p), site_shape(p)
-            self.spectrum, self.basis = nested_modes(stretched, lambda a, b: shape.at(distances(a, b)))
+            self.spectrum, self.basis = nested_modes(
+                stretched, lambda a, b: shape.at(distances(stretched[a], stretched[b])) + shapes[a] @ shapes[b].T
+            )
         else:
             remedy = "Fix site_range and site_anisotropy at numbers, or leave them out of priors=."
             require_memory(_SITE_MATRICES * n_sites**2, f"Learning the geometry of {n_sites:,} sites", remedy)
-            self.spectrum, self.basis = unique_modes(site_correlation(self.points, self.stretch, p))
+            self.spectrum, self.basis = unique_modes(site_correlation(self.points, self.stretch, p) + shapes @ shapes.T)
+        self.shapes = shapes.T @ self.basis  # (shape, mode)
 
     def mode_correlation(self, p: Values, xp: Any = np) -> Any:
         """Return the covariance (mode, mode) of a smooth field of unit variance."""
-        return xp.dot(xp.dot(self.basis.T, site_correlation(self.points, self.stretch, p, xp)), self.basis)
+        geometric = xp.dot(xp.dot(self.basis.T, site_correlation(self.points, self.stretch, p, xp)), self.basis)
+        return geometric + self.shapes.T @ self.shapes
+
+    def geometric_spectrum(self, p: Values) -> Array:
+        """Return the variances (mode,) of a smooth field without the shapes."""
+        whole = self.mode_correlation(p).diagonal() if self.learned else self.spectrum
+        return np.maximum(whole - (self.shapes**2).sum(axis=0), 0.0)
 
     def pull(self, p: Values, d_correlation: Array, d: Slopes) -> None:
         """Add to ``d`` the gradient in the geometry, from a symmetric one in ``mode_correlation``."""

@@ -53,7 +53,9 @@ class Unknowns:
         self.fixed = {name: self._sized(name, entry) for name, entry in known.items() if not isinstance(entry, Prior)}
         for name in given:
             self._check(name, frame.data.calendar.regular)
-        self.space = SiteSpace(frame, self.fixed, not self.priors.keys().isdisjoint(GEOMETRY)) if over_sites else None
+        shapes = np.reshape([shape for part in parts for shape in part.site_shapes()], (-1, len(frame.fitted))).T
+        learned = not self.priors.keys().isdisjoint(GEOMETRY)
+        self.space = SiteSpace(frame, self.fixed, learned, shapes) if over_sites else None
         self.site_fields = [site_field(*field, self.space) for field in over_sites if self.space]
         others = [latent for part in parts for latent in part.latents(self.space)]
         self.fields = self.site_fields + [latent for latent in others if isinstance(latent, Field)]

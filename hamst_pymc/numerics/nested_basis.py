@@ -47,7 +47,7 @@ def with_constant(basis: "Array | SparseBasis") -> "Array | SparseBasis":
 
 
 def nested_modes(points: Array, correlation: Callable[[Array, Array], Array]) -> tuple[Array, SparseBasis]:
-    """Return the variances (mode,), largest first, and the modes of a field with this ``correlation`` of ``points``."""
+    """Return the variances (mode,), largest first, and the modes, given the ``correlation`` of two sets of sites."""
     emitted: list[tuple[Array, Array, Array]] = []
 
     def reduce(sites: Array, vectors: Array, covariance: Array, kept: int) -> tuple[Array, Array, Array]:
@@ -62,11 +62,11 @@ def nested_modes(points: Array, correlation: Callable[[Array, Array], Array]) ->
     def merged(groups: list[Array], kept: int) -> tuple[Array, Array, Array]:
         if len(groups) == 1:
             (sites,) = groups
-            return reduce(sites, np.eye(len(sites)), correlation(points[sites], points[sites]), kept)
+            return reduce(sites, np.eye(len(sites)), correlation(sites, sites), kept)
         halves = groups[: len(groups) // 2], groups[len(groups) // 2 :]
         (left, one, within_one), (right, other, within_other) = (merged(half, _HANDED_ON) for half in halves)
         chunks = (slice(start, start + _CHUNK) for start in range(0, len(left), _CHUNK))
-        between = sum(one[chunk].T @ (correlation(points[left[chunk]], points[right]) @ other) for chunk in chunks)
+        between = sum(one[chunk].T @ (correlation(left[chunk], right) @ other) for chunk in chunks)
         covariance = np.block([[within_one, between], [np.transpose(between), within_other]])
         return reduce(np.append(left, right), linalg.block_diag(one, other), covariance, kept)
 

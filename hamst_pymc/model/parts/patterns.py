@@ -24,6 +24,7 @@ from hamst_pymc.numerics.compiled import Array
 
 MEMORY, COUPLING = "pattern_memory", "pattern_coupling"
 _MOST = 8
+_FOLLOWED = 0.5  # the sd of each pattern in a field over the sites, beside that of its smooth surface
 _NEIGHBOURS, _SMOOTHING = 32, 1e-3  # of the interpolation to new places
 _LEAST_SEEN = 0.25  # of a pattern's variance; a site that saw less gets a smaller share in the pattern
 
@@ -69,6 +70,14 @@ class Patterns(Part[Frame]):
     def labels(self) -> dict[str, tuple[str, list[str]]]:
         """Number the patterns."""
         return {MEMORY: ("pattern", [str(k + 1) for k in range(self.count)])}
+
+    def site_shapes(self) -> list[Array]:
+        """Let the sites' levels and seasons follow the patterns, as they do: a site that swings more has more season.
+
+        A prior that denied it would explain their fine structure by shifting the mean that all sites share.
+        """
+        contrasts = self.shapes - self.shapes.mean(axis=0)
+        return list((_FOLLOWED * contrasts / np.maximum(contrasts.std(axis=0), 1e-9)).T)
 
     def latents(self, space: SiteSpace | None) -> list[Latent]:
         """List the coupling: from the first pattern to each, then from the second, and so on."""
