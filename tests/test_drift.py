@@ -66,6 +66,9 @@ def test_the_default_has_drift_only_where_the_record_is_long_enough():
 
     assert has_drift(60) and has_drift(30, trend=True) and has_drift(30, variant="gp", drift=True)
     assert not (has_drift(30) or has_drift(60, variant="gp") or has_drift(60, variant="paper"))
+    for n_times, options, by_site in ((60, {}, False), (60, {"drift": True}, True), (120, {}, True)):
+        design = Design(simulated_panel(n_times=n_times), Options(**options))
+        assert ("site_drift_sd" in design.unknowns.priors) == by_site
 
 
 def test_forecasts_and_new_places_start_from_the_drift_and_widen(fit):

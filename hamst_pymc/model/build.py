@@ -58,7 +58,7 @@ def build_model(
     tails: bool | None = None,
     screen: bool | None = None,
     site_noise: bool | None = None,
-    drift: bool | None = None,
+    drift: bool | str | None = None,
     patterns: bool | None = None,
     axes: Sequence[str] | str | None = (),
     stationary: bool = True,
@@ -116,9 +116,9 @@ def build_model(
         Whether readings that lie wildly far from their neighbours are treated as gaps; see `Fit.wild_readings`.
     site_noise : bool
         Whether each site has its own nugget. ``stationary=False`` switches it on by default.
-    drift : bool, optional
+    drift : bool or "regional", optional
         Whether the region and each site may change slowly, in a way that is no trend; see `Fit.drift`. The spatial
-        variant has it by default if the panel has 48 times or more, or 20 with ``trend=True``.
+        variant has both by default from 120 times on, and the region's alone from 48, or from 20 with ``trend=True``.
     patterns : bool, optional
         Whether the data's broadest patterns have their own memory, and drive one another. The spatial variant has
         them by default, unless ``transport=False``.

@@ -12,6 +12,7 @@ from hamst_pymc.numerics.correlation import SMOOTHNESSES
 SWITCHES: tuple[str, ...] = ("anisotropy", "site_geometry", "transport", "volatility", "tails", "screen", "site_noise")
 SWITCHES += ("drift", "patterns")
 _DRIFTING_TIMES = {False: 48, True: 20}  # the fewest that get a drift by default, without a trend and with one
+_SITE_DRIFTING_TIMES = 120  # in fewer, a site's drift and the momentum's memory can stand in for each other
 _CHOICES: dict[str, tuple[Any, ...]] = {
     "variant": ("spatial", "paper", "gp"),
     "transform": (None, "sqrt", "log"),
@@ -22,7 +23,7 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     "standardize": (False, True),
     "stationary": (False, True),
     **dict.fromkeys(SWITCHES, (False, True)),
-    "drift": (None, False, True),
+    "drift": (None, False, True, "regional"),
 }
 
 
@@ -51,7 +52,7 @@ class Options:
     tails: bool | None = None
     screen: bool | None = None
     site_noise: bool | None = None
-    drift: bool | None = None
+    drift: bool | str | None = None
     patterns: bool | None = None
     censored_below: float | None = None
     block_size: int | str | None = "auto"
@@ -106,7 +107,10 @@ class Options:
 
     def for_record(self, n_times: int) -> "Options":
         """Make the choices that depend on the record's length."""
-        return self if self.drift is not None else replace(self, drift=n_times >= _DRIFTING_TIMES[self.trend])
+        if self.drift is not None:
+            return self
+        regional = "regional" if n_times >= _DRIFTING_TIMES[self.trend] else False
+        return replace(self, drift=n_times >= _SITE_DRIFTING_TIMES or regional)
 
     @property
     def mass_rule(self) -> str:

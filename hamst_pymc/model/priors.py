@@ -43,6 +43,12 @@ class Flat(Prior):
         return pm.Flat(name, dims=dims)
 
 
+def linked(z: Any, constant: Any, linear: Any, exponential: Any, logistic: Any) -> tuple[Any, Any]:
+    """Return the values of ``z`` that a `Normal.form` gives, and their slopes."""
+    grown, share = exponential * np.exp(exponential * z), expit(z)
+    return constant + linear * z + grown + logistic * share, linear + grown + logistic * share * (1 - share)
+
+
 @dataclass(frozen=True)
 class Normal(Prior):
     """``z`` is normal, and is the value."""
@@ -50,8 +56,13 @@ class Normal(Prior):
     mu: float
     sigma: float
 
+    @property
+    def form(self) -> tuple[float, float, float, float]:
+        """The value's constant, and its weights on z, on exp(z) and on the logistic function of z."""
+        return 0.0, 1.0, 0.0, 0.0
+
     def _link(self, z: Any) -> tuple[Any, Any]:
-        return z, 1.0
+        return linked(z, *self.form)
 
     def _unlink(self, value: Array) -> Array:
         return value
@@ -103,9 +114,7 @@ class Logistic(Prior):
 class LogNormal(Normal):
     """``z`` is normal, and the value is exp(z)."""
 
-    def _link(self, z: Any) -> tuple[Any, Any]:
-        value = np.exp(z)
-        return value, value
+    form = 0.0, 0.0, 1.0, 0.0
 
     def _unlink(self, value: Array) -> Array:
         return np.log(value)
@@ -117,9 +126,10 @@ class ShiftedLogNormal(Normal):
 
     low: float
 
-    def _link(self, z: Any) -> tuple[Any, Any]:
-        excess = np.exp(z)
-        return self.low + excess, excess
+    @property
+    def form(self) -> tuple[float, float, float, float]:
+        """As for `Normal`."""
+        return self.low, 0.0, 1.0, 0.0
 
     def _unlink(self, value: Array) -> Array:
         return np.log(value - self.low)
@@ -144,9 +154,10 @@ class LogitNormal(Normal):
     low: ClassVar[float] = 0.0
     high: ClassVar[float] = 1.0
 
-    def _link(self, z: Any) -> tuple[Any, Any]:
-        share, width = expit(z), self.high - self.low
-        return self.low + width * share, width * share * (1 - share)
+    @property
+    def form(self) -> tuple[float, float, float, float]:
+        """As for `Normal`."""
+        return self.low, 0.0, 0.0, self.high - self.low
 
     def _unlink(self, value: Array) -> Array:
         return np.log((value - self.low) / (self.high - value))

@@ -12,6 +12,7 @@ from hamst_pymc.model.priors import LogNormal
 from hamst_pymc.numerics.compiled import Array
 from hamst_pymc.sampling.charts import SMOOTH, Chart, CorrelatedFieldChart, FieldChart, ShockChart
 from hamst_pymc.sampling.moving_chart import MovingFieldChart
+from hamst_pymc.sampling.prior_table import Evaluated, PriorTable
 from hamst_pymc.sampling.skew import Skew
 from hamst_pymc.sampling.splits import Splits
 from hamst_pymc.sampling.straightening import Straightening
@@ -32,8 +33,7 @@ def _charts(design: Design, held: Values) -> list[Chart]:
 class Tape(NamedTuple):
     """The derivatives met on the way from a vector to the variables."""
 
-    scores: Array  # of the priors, in the unconstrained values
-    jacobians: dict[str, Any]  # of each variable in its unconstrained value
+    priors: Evaluated
     change: Array  # of the unconstrained values in the vector
     change_score: Array  # of that matrix's log determinant
     shared: dict[str, Any]  # what the charts read
@@ -57,9 +57,9 @@ class Coordinates:
         self.priors |= additions.priors if additions else {}
         self.space = unknowns.space if unknowns.space and unknowns.space.learned and not self.held else None
         self.centres = {name: prior.centre(unknowns.shape(name)) for name, prior in self.priors.items()}
-        ends = np.cumsum([0, *(centre.size for centre in self.centres.values())])
-        self.slices = {name: slice(ends[i], ends[i + 1]) for i, name in enumerate(self.centres)}
-        self.n_global = lead = int(ends[-1])
+        self.table = PriorTable(self.priors, self.centres)
+        self.slices = self.table.slices
+        self.n_global = lead = self.table.size
         self.n_leading = self.size = lead + sum(chart.n_leading for chart in self.charts)
         self.n_lasting = self.n_leading + sum(chart.size for chart in self.charts if chart.lasting)
         self.indices: dict[str, Array] = {}
@@ -79,7 +79,7 @@ class Coordinates:
             spacing = max(float(np.median(nearest)), _LEAST_SPACING)
             self.straightening = Straightening(self.slices, self.n_global, unknowns.shared, spacing)
 
-    def _to_pymc(self, vector: Array) -> tuple[dict[str, Any], Array, float, Array]:
+    def _to_pymc(self, vector: Array) -> tuple[Array, Array, float, Array]:
         """Return the global variables' unconstrained values, their Jacobian, its log determinant and its gradient."""
         head = vector[: self.n_global].copy()
         head, jacobian, log_det, score = (
@@ -90,8 +90,7 @@ class Coordinates:
         if self.straightening:
             head, outer = self.straightening.to_pymc(head)
             jacobian = outer @ jacobian
-        named = {name: head[self.slices[name]].reshape(centre.shape) for name, centre in self.centres.items()}
-        return named, jacobian, log_det, score
+        return head, jacobian, log_det, score
 
     def _shared(self, variables: Values) -> dict[str, Any]:
         p = {**self.design.constants, **self.held, **variables}
@@ -103,13 +102,9 @@ class Coordinates:
 
     def unpack(self, vector: Array) -> tuple[dict[str, Any], float, Tape]:
         """Return the variables, the log prior of ``vector``, and what ``pull`` needs."""
-        unconstrained, change, total, change_score = self._to_pymc(vector)
-        variables, jacobians, scores = dict(self.held), {}, np.zeros(self.n_global)
-        for name, prior in self.priors.items():
-            variables[name], density, scores[self.slices[name]], jacobians[name] = prior.evaluate(
-                unconstrained[name][()]
-            )
-            total += density
+        head, change, total, change_score = self._to_pymc(vector)
+        priors, unconstrained = self.table.evaluate(head), self.table.named(head)
+        variables, total = {**self.held, **priors.variables}, total + priors.log_density
         shared, tapes = self._shared(variables), {}
         for chart in self.charts:
             value, density, tape = chart.unpack(shared, vector[self.indices[chart.name]])
@@ -121,8 +116,8 @@ class Coordinates:
             density, added = self.additions.evaluate(unconstrained)
             total += density
             for name in added.keys() & self.slices.keys():
-                scores[self.slices[name]] += added[name]
-        return variables, total, Tape(scores, jacobians, change, change_score, shared, tapes, unconstrained, added)
+                priors.scores[self.slices[name]] += added[name]
+        return variables, total, Tape(priors, change, change_score, shared, tapes, unconstrained, added)
 
     def pull_chart(self, chart: Chart, vector: Array, d: Slopes, tape: Tape) -> Array:
         """Return the posterior's gradient in one chart's coordinates, and add to ``d`` that in what it reads."""
@@ -138,9 +133,7 @@ class Coordinates:
             gradient[self.indices[chart.name]] = self.pull_chart(chart, vector, d, tape)
         if self.space:
             self.space.pull(tape.shared, d[SMOOTH], d)
-        for name, jacobian in tape.jacobians.items():
-            gradient[self.slices[name]] = d[name] @ jacobian if np.ndim(jacobian) == 2 else d[name] * jacobian
-        gradient[: self.n_global] = (gradient[: self.n_global] + tape.scores) @ tape.change + tape.change_score
+        gradient[: self.n_global] = self.table.pull(tape.priors, d) @ tape.change + tape.change_score
         return gradient
 
     def pack(self, unconstrained: Values) -> Array:

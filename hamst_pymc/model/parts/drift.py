@@ -82,6 +82,7 @@ class Drift(Part[Frame]):
     def __init__(self, frame: Frame) -> None:
         super().__init__(frame)
         self.record = frame.base or frame
+        self.by_site = self.options.site_effects and self.options.drift != "regional"
         positions, n_times = self.record.positions, frame.n_fitted_times
         self.start, self.end, self.length = positions[0] - 0.5, positions[-1], np.ptp(positions) + 1
         # Finer change is left to the momentum, whose own memory is short beside a long record.
@@ -107,7 +108,7 @@ class Drift(Part[Frame]):
             SDS[0]: LogNormal(float(np.log(0.35 * size)), 0.6),
             HALF_LIVES[0]: half_life,
         }
-        if self.options.site_effects:
+        if self.by_site:
             # Within the cosines' reach the spectrum must fall, or they would take a whole band from the anomalies.
             slow = ShiftedLogNormal(float(np.log(self.length / 8)), 0.7, float(1.5 * self.spacing))
             priors |= {SDS[1]: LogNormal(-2.5, 0.8), HALF_LIVES[1]: slow}
@@ -115,8 +116,8 @@ class Drift(Part[Frame]):
 
     def latents(self, space: SiteSpace | None) -> list[Latent]:
         """List the terms."""
-        n_sites, n_sds = len(self.frame.fitted), 1 + self.options.site_effects
-        basis = with_constant(space.basis if space and self.options.site_effects else np.zeros((n_sites, 0)))
+        n_sites, n_sds = len(self.frame.fitted), 1 + self.by_site
+        basis = with_constant(space.basis if space and self.by_site else np.zeros((n_sites, 0)))
         regional = np.arange(basis.shape[1]) == 0
         n_later = self._n_terms(self.frame.positions) - self.n_waves
         self.field = DriftField(
