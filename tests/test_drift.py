@@ -117,12 +117,13 @@ def test_an_update_moves_the_drift_and_saves(fit, tmp_path):
     assert_mean((pooled(forecast["y"])[:, 0] - laws.mean[:, 0, 0]) ** 2 / laws.variance[:, 0, 0], 1.0)
 
 
-@pytest.mark.parametrize("case", ["blocks", "censored", "log", "irregular", "gp", "sampled"])
+@pytest.mark.parametrize("case", ["blocks", "censored", "log", "irregular", "gp", "sampled", "regional"])
 def test_drift_goes_with_the_other_features(case):
     panel, options = swinging(SWING[::2]), dict(DRIFTING)
     panel.values[40:44], panel.values[100:, 1] = np.nan, np.nan
     options |= {"blocks": {"block_size": 3}, "censored": {"censored_below": 9.3}, "gp": {"variant": "gp"}}.get(case, {})
     options |= {"method": "sample", "draws": 60, "tune": 40} if case == "sampled" else {}
+    options |= {"drift": "regional", "season": 12} if case == "regional" else {}
     if case == "log":
         panel, options["transform"] = replace(panel, values=np.exp(panel.values)), "log"
     if case == "irregular":

@@ -38,7 +38,7 @@ class MovingFieldChart(FieldChart):
             for name, columns in regressors.columns.items()
             if name != "intercept"
         }
-        loadings = regressors.loadings.items()
+        loadings = regressors.loadings.items() if field.shape[1] > 1 else ()
         self._loadings = {f"{name}_modes": projection @ loading for name, loading in loadings if np.ptp(loading)}
         self.precisions = 0.25 * np.outer((field.curves**2).sum(axis=0), np.ones(field.shape[1]))
         rough = np.nan_to_num(design.departures(design.stand_ins, design.guess)) + regressors.evaluate(design.guess)

@@ -44,14 +44,18 @@ class WarmStart(NamedTuple):
     distance: float  # from the exact mode, in posterior sds, by a Newton step
 
 
-def warm_start(target: Target, mapper: Mapper = map, given: Values | None = None) -> WarmStart:
+def warm_start(target: Target, mapper: Mapper = map, given: Values | None = None, rough: bool = False) -> WarmStart:
     """Optimise from several points, and tune the ``target``'s coordinates on the way. Deterministic.
 
-    ``mapper`` runs the rows of the Hessians. ``given`` unconstrained values replace the first guesses.
+    ``mapper`` runs the rows of the Hessians. ``given`` unconstrained values replace the first guesses. If the result
+    is to be a ``rough`` posterior, some of the mean's parameters may stay at their least-squares values.
     """
     rng, coordinates = np.random.default_rng(0), target.coordinates
     normals = rng.standard_normal(target.size - coordinates.size)
-    state, arrived = _scout(target, normals, given or {}), False
+    free = np.ones(target.size)
+    for name in _left_to_least_squares(target, given or {}) if rough else ():
+        free[coordinates.slices[name]] = 0.0
+    state, arrived = _scout(target, normals, given or {}, free), False
     tilt, rounds = np.zeros(len(normals)), _MAX_ROUNDS * (2 if target.design.censored.any() else 1)
     for attempt in range(rounds):
         state = _retune(target, state, rng, mapper)
@@ -59,7 +63,9 @@ def warm_start(target: Target, mapper: Mapper = map, given: Values | None = None
             tilt = _tilt(target, state.position[: coordinates.size], tilt, normals, mapper)
             state = target.state(np.append(state.position[: coordinates.size], tilt + normals))
         if not arrived:  # a whitening that has led to a peak will serve again
-            head = from_curvature(_curvature(target, state, coordinates.n_leading, mapper), np.zeros(0), _WIDEST).head
+            moving = np.outer(free[: coordinates.n_leading], free[: coordinates.n_leading])
+            head = moving * _curvature(target, state, coordinates.n_leading, mapper)
+            head = moving * from_curvature(head, np.zeros(0), _WIDEST).head
             metric = Metric(head, 1.0 * (np.arange(len(head), target.size) < coordinates.size))
         before = state
         state = climb(target, before, metric, 40, _FLAT) if coordinates.size else before
@@ -69,7 +75,7 @@ def warm_start(target: Target, mapper: Mapper = map, given: Values | None = None
     dense = coordinates.n_lasting <= MAX_DENSE
     head = _curvature(target, state, coordinates.n_lasting if dense else coordinates.n_leading, mapper)
     metric = from_curvature(head, np.ones(target.size - len(head)), _WIDEST, coordinates.slices.get("coefficient"))
-    distance = float(np.abs(metric.pull(state.gradient)[: coordinates.size]).max(initial=0.0))
+    distance = float(np.abs(metric.pull(free * state.gradient)[: coordinates.size]).max(initial=0.0))
     centre = np.append(state.position[: coordinates.size], tilt)
     if dense and coordinates.n_global:
         coordinates.skew, shift = measure_skew(
@@ -79,7 +85,7 @@ def warm_start(target: Target, mapper: Mapper = map, given: Values | None = None
     return WarmStart(state, metric._replace(centre=centre), distance)
 
 
-def prepared(design: Design, cores: int, given: Values | None = None) -> tuple[Target, WarmStart]:
+def prepared(design: Design, cores: int, given: Values | None = None, rough: bool = False) -> tuple[Target, WarmStart]:
     """Return a design's target with its warm start, which runs on threads and shows its progress."""
     target = Target(design)
     coordinates = target.coordinates
@@ -87,9 +93,21 @@ def prepared(design: Design, cores: int, given: Values | None = None) -> tuple[T
     with thread_mapper(cores) as threads, stage("Finding the mode", expected) as target.on_evaluation:
         # The threads share out the blocks or, if there is only one, the rows of the Hessian.
         target.mapper = map if design.exact else threads
-        start = warm_start(target, threads if design.exact else map, given)
+        start = warm_start(target, threads if design.exact else map, given, rough)
     target.mapper, target.on_evaluation = map, None
     return target, start
+
+
+def _left_to_least_squares(target: Target, given: Values) -> list[str]:
+    """Name the level and the season, among so many sites that no pilot run will correct the mode.
+
+    At the joint mode they bend to fit a few times all but exactly, whose shocks then shrink without limit.
+    """
+    design, coordinates = target.design, target.coordinates
+    if coordinates.n_lasting <= MAX_DENSE or design.censored.any():
+        return []
+    chosen = {*given, *design.options.priors}
+    return [name for name in ("intercept", "season") if name in coordinates.slices and name not in chosen]
 
 
 def _tilt(target: Target, parameters: Array, tilt: Array, normals: Array, mapper: Mapper) -> Array:
@@ -125,13 +143,13 @@ def _first_guesses(target: Target, given: Values) -> list[Array]:
     return [coordinates.pack({**unconstrained, **start, **given}) for start in starts]
 
 
-def _scout(target: Target, normals: Array, given: Values) -> State:
+def _scout(target: Target, normals: Array, given: Values, free: Array) -> State:
     """Climb a short way from each first guess, on a sample of the blocks if there are many."""
     design, n_global = target.design, target.coordinates.n_global
     guesses = [np.concatenate([guess, normals]) for guess in _first_guesses(target, given)]
     p = design.parameters(target.coordinates.unpack(guesses[0])[0])
     target.tune_gaps(p, target.observed_anomalies(p))
-    head = np.eye(n_global) * min(1.0, 5 / np.sqrt(design.values.size))
+    head = np.diag(free[:n_global]) * min(1.0, 5 / np.sqrt(design.values.size))
     with _on_a_sample(target, _SCOUTED_BLOCKS) as sampled:
         metric = Metric(head, (1.0 - sampled) * (np.arange(n_global, target.size) < target.coordinates.size))
         starts = [state for state in map(target.state, guesses) if np.isfinite(state.log_density)]

@@ -44,7 +44,7 @@ def interval(job):
     case, seed, drift = job
     name, options = ("index", {"covariates": "index"}) if "covariate" in case else ("trend", {"trend": True})
     options |= {"method": "laplace", "cores": 1, "progressbar": False, "compute_convergence_checks": False}
-    fit = hamst.fit(simulate(case, seed), drift=drift, draws=200, random_seed=seed, **options)
+    fit = hamst.fit(simulate(case, seed), drift=drift, draws=100, random_seed=seed, **options)
     return *fit.effects().loc[name, ["lower", "upper"]], bool(fit.problems), bool(fit.advice)
 
 

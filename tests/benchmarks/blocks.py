@@ -1,9 +1,8 @@
-"""Scores and times: python approximations.py blocks | grid [TIMES] | patch | thinned [--no-parts]"""
+"""Blocks against the exact likelihood: python blocks.py [--no-parts]"""
 
 import warnings
 
-import numpy as np
-from common import ARGUMENTS, MODEL, peak_gb, real_panel, timed, whole_grid
+from common import MODEL, peak_gb, real_panel, timed
 
 import hamst_pymc as hamst
 
@@ -31,27 +30,6 @@ def blocks():
             score(f"{variant}, block_size={size}", panel, 273, variant=variant, block_size=size, **shared)
 
 
-def grid():
-    train = int(ARGUMENTS[1]) if ARGUMENTS[1:] else 375
-    score("whole grid", whole_grid().isel(time=slice(-24 - train, None)), train, draws=30)
-
-
-def patch():
-    panel = whole_grid().isel(time=slice(-160, None))
-    lon, lat = panel.coords.T
-    score(
-        "dense patch", panel.isel(site=(np.abs(lat) < 12) & (lon > 190) & (lon < 241)), 136, method="laplace", draws=40
-    )
-
-
-def thinned():
-    panel = whole_grid().isel(time=slice(300, 399))
-    columns = np.column_stack([np.unique(axis, return_inverse=True)[1] for axis in panel.coords.T])
-    for stride in (2, 3, 4):
-        part = panel.isel(site=np.flatnonzero((columns % stride == 0).all(axis=1)))
-        score(f"one cell in {stride} each way, {len(part.sites)} sites", part, 75, method="laplace", draws=40)
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore", hamst.ConvergenceWarning)
-    {"blocks": blocks, "grid": grid, "patch": patch, "thinned": thinned}[ARGUMENTS[0]]()
+    blocks()

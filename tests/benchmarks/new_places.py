@@ -1,0 +1,21 @@
+"""Five folds of sites in each panel's first 90 times, against the GP: python new_places.py [PANEL ...]"""
+
+import sys
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+
+from common import real_panel
+
+import hamst_pymc as hamst
+from hamst_pymc.studies.real import SPLITS
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", hamst.ConvergenceWarning)
+    for name in sys.argv[1:] or SPLITS:
+        # Ninety days hold no yearly season.
+        options = {key: value for key, value in SPLITS[name][2].items() if key != "season" or "monthly" in name}
+        options |= {"method": "laplace", "draws": 100, "random_seed": 1, "quiet": True}
+        with ProcessPoolExecutor() as executor:
+            panel = real_panel(name).isel(time=slice(90))
+            table = hamst.backtest(panel, horizons=(), site_folds=5, executor=executor, **options).set_index("model")
+        print(name, table.loc[["hamst", "gp", "inverse distance"], ["crps", "crps_diff_se", "coverage"]], flush=True)
