@@ -1,6 +1,7 @@
 """Small data sets and shortcuts that several test files share."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,10 @@ import pytensor
 import hamst_pymc as hamst
 from hamst_pymc.model.interpreter import INTERPRETED
 from hamst_pymc.model.options import every_part
+from hamst_pymc.sampling.target import Target
 
+TESTS = Path(__file__).parent
+INPUTS = TESTS / "inputs"
 PLAIN = every_part(False)  # quicker, for tests of what does not depend on the model
 SPATIAL = hamst.Parameters(
     alpha=0.7, beta=0.3, sigma2=0.3, eta=0.5, field_y=0.4, nugget_y=0.08, field_x=0.2, nugget_x=0.05, ridge=0.2
@@ -61,6 +65,21 @@ def quick_fit(panel, **keywords):
     elif "collapsed" not in keywords and keywords.get("draws", 40) == 40:
         defaults["collapsed"] = {"path_length": 1.0}
     return hamst.fit(panel, compute_convergence_checks=False, **defaults | keywords)
+
+
+def random_position(design, seed=0):
+    target, rng = Target(design), np.random.default_rng(seed)
+    centre = target.coordinates.centres
+    position = np.append(target.coordinates.pack(centre), np.zeros(design.gaps.sum())) + 0.3 * rng.normal(
+        size=target.size
+    )
+    p = design.parameters(target.coordinates.unpack(position)[0])
+    target.tune_gaps(p, target.observed_anomalies(p))
+    return target, position
+
+
+def read(prefix, **options):
+    return hamst.read_panel(next(INPUTS.glob(f"{prefix}_*")), **options)
 
 
 def pooled(variable):

@@ -9,12 +9,14 @@ from arviz_stats.base import array_stats
 from support import interpreted, simulated_panel
 
 import hamst_pymc as hamst
-from hamst_pymc.model.build import design_of
+from hamst_pymc.fitting.fit_step import FitStep, Plan
+from hamst_pymc.model.build import design_of, model_of
 from hamst_pymc.model.options import every_part
 from hamst_pymc.model.priors import InverseGamma, LogitNormal, LogNormal, Normal
 from hamst_pymc.numerics.potential import force_covariance
 from hamst_pymc.sampling.registry import default_steps
 from hamst_pymc.sampling.slides import Trail, slides_for
+from hamst_pymc.sampling.warm_start import prepared
 
 LIMIT = 4.5  # Monte Carlo standard errors, over about a hundred statistics
 SWEEPS = 1200
@@ -87,9 +89,9 @@ def some_slides(step, rng):
     return slides_for(trail, metric, step.target.coordinates)[:2]
 
 
-def largest_z(model, momentum_step=None, slides=False):
+def largest_z(model, momentum_step=None, slides=False, steps=None):
     design, rng = design_of(model), np.random.default_rng(0)
-    steps = default_steps(model)
+    steps = steps or default_steps(model)
     steps = [momentum_step(model=model) if momentum_step and step.name == "momentum" else step for step in steps]
     collapsed = next(step for step in steps if step.name == "collapsed")
     collapsed.path_length = 1.8
@@ -151,6 +153,15 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_the_sampler_leaves_the_joint_distribution_unchanged(name):
     assert largest_z(tiny_model(**MODELS[name])) < LIMIT
+
+
+def test_so_does_the_step_of_a_fit_whose_model_has_no_momentum():
+    design = design_of(tiny_model(**every_part(True)))
+    with interpreted():
+        model = model_of(design, with_momentum=False)
+    target, start = prepared(design, 1)
+    target.single_paths = True
+    assert largest_z(model, steps=[FitStep(Plan(target, start), model=model)]) < LIMIT
 
 
 def test_so_it_does_with_slides():

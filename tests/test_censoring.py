@@ -9,9 +9,17 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
-from support import assert_mean, interpreted, long_table, pooled, quick_fit, simulated_panel, small_panel
-from test_inputs import read
-from test_model import random_position
+from support import (
+    assert_mean,
+    interpreted,
+    long_table,
+    pooled,
+    quick_fit,
+    random_position,
+    read,
+    simulated_panel,
+    small_panel,
+)
 
 import hamst_pymc as hamst
 from hamst_pymc.model.design import Design

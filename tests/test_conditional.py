@@ -73,7 +73,7 @@ def test_the_conditional_equals_a_dense_gaussian():
 def on_earth():
     panel = simulated_panel(5, 25)
     panel = replace(panel, coords=panel.coords * [30, 20] + [165, 30], geographic=True)
-    return quick_fit(panel, method="laplace", draws=400, patterns=False)
+    return quick_fit(panel, method="laplace", draws=400, patterns=False, site_noise=False)
 
 
 def test_a_users_copy_of_the_default_model_has_its_density_and_its_forecasts(on_earth):

@@ -5,7 +5,6 @@ import re
 import subprocess
 import sys
 import zipfile
-from pathlib import Path
 
 import h5netcdf
 import numpy as np
@@ -14,12 +13,11 @@ import pandas as pd
 import pytest
 import xarray as xr
 from providers import days, station_rows
-from support import PLAIN, quick_fit
+from support import INPUTS, PLAIN, quick_fit
 
 import hamst_pymc as hamst
 from hamst_pymc.cli import main
 
-INPUTS = Path(__file__).parent / "inputs"
 SITES = pd.DataFrame({"site": list("ABC"), "lon": [-121.1, -121.9, -120.4], "lat": [37.2, 37.6, 36.9]})
 DAILY = {"freq": "1D", "aggregate": "mean"}
 

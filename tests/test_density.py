@@ -1,13 +1,12 @@
 import json
 from dataclasses import asdict, replace
-from pathlib import Path
 
 import dense_reference
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import SPATIAL, assert_mean, assert_same_moments
+from support import SPATIAL, TESTS, assert_mean, assert_same_moments
 
 import hamst_pymc as hamst
 from hamst_pymc.model.parameters import lay_out, system_for
@@ -19,7 +18,7 @@ from hamst_pymc.numerics.gradient import log_terms
 from hamst_pymc.numerics.innovations import log_joint
 from hamst_pymc.numerics.momentum import momentum_from_normals
 
-CASES = json.loads((Path(__file__).parent / "paper_density.json").read_text())
+CASES = json.loads((TESTS / "paper_density.json").read_text())
 PAPER = hamst.Parameters(alpha=0.8, beta=0.6, sigma2=1.3, eta=0.7, ridge=0.05)
 
 

@@ -3,7 +3,6 @@
 import gzip
 import shlex
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,18 +11,14 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from providers import epa_archive, epa_download, openaq
+from support import INPUTS, read
 
 import hamst_pymc as hamst
 from hamst_pymc.cli import main
 from hamst_pymc.runtime import memory
 
-INPUTS = Path(__file__).parent / "inputs"
 MARCH, MONTHS = pd.date_range("2021-03-01", periods=6), pd.date_range("2021-03-01", periods=6, freq="MS")
 TREES = ["Alder", "Birch", "Cedar"]
-
-
-def read(prefix, **options):
-    return hamst.read_panel(next(INPUTS.glob(f"{prefix}_*")), **options)
 
 
 def hours(start, count):

@@ -6,14 +6,13 @@ import numpy as np
 import pymc as pm
 import pytest
 from scipy import stats
-from support import SPATIAL, assert_mean, interpreted, pooled, simulated_panel, small_panel
+from support import SPATIAL, assert_mean, interpreted, pooled, random_position, simulated_panel, small_panel
 
 import hamst_pymc as hamst
 from hamst_pymc.model.build import design_of
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.options import Options, every_part
 from hamst_pymc.model.pointwise import row_log_densities
-from hamst_pymc.sampling.target import Target
 
 MODELS = {
     "spatial": {"trend": True, "season": 7, "covariates": ["wind"], "transform": "sqrt", "axes": ["elev"]},
@@ -25,17 +24,6 @@ MODELS = {
     "blocks": {"block_size": 2},
     "own priors": {"priors": {"beta": pm.Beta.dist(2, 2), "eta": 0.5, "field_x": pm.HalfNormal.dist(1)}},
 }
-
-
-def random_position(design, seed=0):
-    target, rng = Target(design), np.random.default_rng(seed)
-    centre = target.coordinates.centres
-    position = np.append(target.coordinates.pack(centre), np.zeros(design.gaps.sum())) + 0.3 * rng.normal(
-        size=target.size
-    )
-    p = design.parameters(target.coordinates.unpack(position)[0])
-    target.tune_gaps(p, target.observed_anomalies(p))
-    return target, position
 
 
 @pytest.mark.parametrize("irregular", [False, True])

@@ -12,8 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 from scipy.special import gammaln, logsumexp
-from support import interpreted, long_table, pooled, quick_fit, simulated_panel, small_panel
-from test_model import random_position
+from support import interpreted, long_table, pooled, quick_fit, random_position, simulated_panel, small_panel
 
 import hamst_pymc as hamst
 from hamst_pymc.model.design import Design
@@ -47,6 +46,16 @@ def at_random(panel, **options):
 def test_every_listed_part_is_tested_here():
     used = {type(part) for options in ALONE.values() for part in Design(small_panel(), Options(**NONE | options)).parts}
     assert used == set(PARTS)
+
+
+def test_a_misspelt_gradient_and_an_unknown_latent_are_errors(monkeypatch):
+    target, position = random_position(Design(small_panel(), Options()))
+    monkeypatch.setattr(transport.Transport, "pull", lambda self, q, d: d.update(transprot=d["inflow_weights"].sum()))
+    with pytest.raises(KeyError, match="transprot"):
+        target(position)
+    monkeypatch.setattr(transport.Transport, "latents", lambda self, space: [object()])
+    with pytest.raises(TypeError, match="must be fields"):
+        Design(small_panel(), Options())
 
 
 @pytest.mark.parametrize("variant", ["spatial", "gp"])

@@ -96,8 +96,9 @@ def test_the_reference_is_made_from_the_docstrings_and_lists_every_public_name()
 
 
 def test_imports_point_one_way():
-    for path in Path(hamst.__file__).parent.glob("*/*.py"):
-        layer, nodes = path.parent.name, list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+    package = Path(hamst.__file__).parent
+    for path in package.glob("*/**/*.py"):
+        layer, nodes = path.relative_to(package).parts[0], list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
         modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
         modules += [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
         allowed = ["runtime", layer] if layer == "data" else LAYERS[: LAYERS.index(layer) + 1]

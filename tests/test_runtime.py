@@ -15,7 +15,7 @@ from pathlib import Path
 
 import pytensor
 import pytest
-from support import PLAIN, quick_fit
+from support import PLAIN, TESTS, quick_fit
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import hamst_pymc as hamst
@@ -138,7 +138,7 @@ for moment in range(1, 40):
     except KeyboardInterrupt:
         print("stopped")
 """
-    result = python(code, tmp_path, PYTHONPATH=os.pathsep.join([str(Path(__file__).parent), *sys.path]))
+    result = python(code, tmp_path, PYTHONPATH=os.pathsep.join([str(TESTS), *sys.path]))
     assert (result.returncode, result.stdout.count("stopped")) == (0, 39)
 
 

@@ -7,9 +7,11 @@ import pandas as pd
 import pytest
 from scipy.interpolate import LinearNDInterpolator
 from scipy.signal import lfilter
-from support import long_table, pooled, quick_fit
+from support import assert_mean, long_table, pooled, quick_fit
 
 import hamst_pymc as hamst
+from hamst_pymc.fitting.fit import design_of_fit
+from hamst_pymc.sampling import warm_start
 
 pytestmark = pytest.mark.filterwarnings("ignore::hamst_pymc.ConvergenceWarning")
 COORDS = np.argwhere(np.ones((6, 6))).astype(float)
@@ -52,3 +54,22 @@ def test_a_site_without_data_does_not_disturb_the_patterns():
     fits = panel.isel(site=~HIDDEN), replace(panel, values=np.where(HIDDEN, np.nan, panel.values))
     first, second = (quick_fit(own, method="laplace").idata["posterior"]["pattern_memory"] for own in fits)
     np.testing.assert_allclose(first, second)
+
+
+def test_levels_that_follow_a_pattern_need_no_roughness_but_stay_uncertain_at_new_places():
+    rng = np.random.default_rng(0)
+    loadings = rng.normal(size=len(COORDS))  # unrelated to the positions
+    values = np.outer(2 + rng.normal(size=60), loadings) + 0.1 * rng.normal(size=(60, len(COORDS)))
+    panel = hamst.read_panel(long_table(values, COORDS))
+    fits = [quick_fit(panel, method="laplace", patterns=own, transport=False) for own in (True, False)]
+    with_patterns, without = (fit.idata["posterior"]["site_effect_rough_sd"].mean() for fit in fits)
+    assert with_patterns < without / 3
+    levels = pooled(fits[0].predict(pd.DataFrame({"x": [2.5], "y": [2.5]}), random_seed=1)["y"]).mean(axis=1)
+    assert levels.std() > 0.6 * values.mean(axis=0).std()
+
+
+def test_among_many_sites_laplaces_method_leaves_the_season_to_least_squares(monkeypatch):
+    monkeypatch.setattr(warm_start, "MAX_DENSE", 10)
+    fit = quick_fit(smooth_panel(40), method="laplace", season=12, draws=200)
+    assert_mean(pooled(fit.idata["posterior"]["season"]), design_of_fit(fit).guess["season"])
+    assert not any("optimiser" in problem for problem in fit.problems)

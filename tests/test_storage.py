@@ -11,7 +11,7 @@ import pymc as pm
 import pytest
 import scipy.linalg
 import xarray as xr
-from support import SPATIAL, interpreted, long_table, quick_fit, small_panel
+from support import SPATIAL, TESTS, interpreted, long_table, quick_fit, small_panel
 
 import hamst_pymc as hamst
 from hamst_pymc.model.site_space import unique_modes
@@ -19,7 +19,7 @@ from hamst_pymc.numerics.geometry import distances
 
 pytestmark = pytest.mark.filterwarnings("ignore::hamst_pymc.ConvergenceWarning")
 PLACE = pd.DataFrame({"x": [0.5], "y": [0.5], "mass": 1.0, "elev": 3.0})
-RELEASED = Path(__file__).parent / "saved"
+RELEASED = TESTS / "saved"
 
 
 @pytest.mark.parametrize(
@@ -130,11 +130,12 @@ def test_truncated_newer_and_foreign_files_are_named(fitted, tmp_path):
             hamst.load(tmp_path / f"{message}.nc")
 
 
-@pytest.mark.parametrize("name", ["1_spatial", "1_paper", "1_gp", "2_spatial", "2_gp"])
+@pytest.mark.parametrize("name", ["1_spatial", "1_paper", "1_gp", "2_spatial", "2_gp", "3_spatial", "3_gp"])
 def test_released_files_still_mean_the_same(name, tmp_path):
     hamst.load(RELEASED / f"format{name}.nc").save(tmp_path / "again.nc")
     fit = hamst.load(tmp_path / "again.nc")
-    assert ("transport" in fit.model.named_vars) == name.startswith("2")
+    assert ("transport" in fit.model.named_vars) != name.startswith("1")
+    assert ("drift_sd" in fit.model.named_vars) == name.startswith("3")
     recomputed = hamst.fitting.groups.log_likelihood(
         hamst.fitting.fit.design_of_fit(fit), fit.idata["posterior"].to_dataset()
     )
@@ -142,8 +143,9 @@ def test_released_files_still_mean_the_same(name, tmp_path):
     assert np.isfinite(fit.forecast(2)["y"]).all() and np.isfinite(fit.predict(PLACE)["y"]).all()
 
 
-def test_a_released_file_of_an_updated_fit_goes_on_from_its_last_time():
-    fit = hamst.load(RELEASED / "format2_updated.nc")
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_released_file_of_an_updated_fit_goes_on_from_its_last_time(version):
+    fit = hamst.load(RELEASED / f"format{version}_updated.nc")
     design, stored = hamst.fitting.fit.design_of_fit(fit), fit.idata["log_likelihood"]["y"]
     recomputed = hamst.fitting.groups.log_likelihood(design, fit.idata["posterior"].to_dataset())["y"]
     np.testing.assert_allclose(recomputed[..., :-4], stored, rtol=1e-7)

@@ -4,7 +4,6 @@ The variants and the Gaussian process differ only in their lists of noise terms.
 ``pytensor.tensor``, so the graph and the fast path share these definitions.
 """
 
-from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,12 +19,29 @@ from hamst_pymc.numerics.noise_terms import SHAPES, TermSlopes, TermTable
 from hamst_pymc.numerics.system import MATRICES, System
 
 Values = Mapping[str, Any]  # by name: arrays, or symbolic tensors in a graph
-Slopes = dict[str, Any]  # a gradient in each of them; zero for any other name
 
+SMOOTH = "site mode correlation"  # what the fields over the sites share, if their geometry is learned
 # Inputs whose last axis is the site.
 SITE_VALUED = ("mass", "site_sd", "site_length", "site_nugget", "inflow")
 DYNAMICS = ("alpha", "beta", "sigma2", "eta", "rho", "force_weights", "power")
 _NONE = np.zeros(0)
+# What the chain rule may pass through, even in a model that lacks it.
+_OPTIONAL = {*DYNAMICS, *SITE_VALUED, "heat", "log_heat", "shock_heat", "heat_by_level", "level_offset", "added_level"}
+_OPTIONAL |= {"inflow_weights", "shares", "echo_memory", "echo_gain", "stretch", "site_power", SMOOTH}
+_OPTIONAL |= {prefix + name for prefix in ("", "site_") for name in ("anisotropy", "axis_weight", "range")}
+
+
+class Slopes(dict[str, Any]):
+    """A gradient in some values, by name. An entry is zero until it is set."""
+
+    def __missing__(self, name: str) -> float:
+        self[name] = 0.0
+        return 0.0
+
+    def check(self, p: Values) -> None:
+        """Raise if an entry was read or set for none of the values ``p``, so that it would be a silent zero."""
+        if unknown := self.keys() - p.keys() - _OPTIONAL:
+            raise KeyError(f"There is a gradient in {min(unknown)!r}, which the model lacks. Check its spelling.")
 
 
 class Term(NamedTuple):
@@ -153,8 +169,8 @@ class Equations:
 
     def pull(self, p: Values, layout: Layout, dynamics: System, d: System, d_terms: TermSlopes) -> Slopes:
         """Turn the gradients ``d`` in the ``dynamics`` and ``d_terms`` in the table into one in ``p``."""
-        pulled: Slopes = defaultdict(float, mass=d.mass, force_weights=d.force_weights, power=d_terms.power[0])
-        pulled |= {name: self.unpadded(getattr(d, name)) for name in ("heat", "inflow") if name in p}
+        pulled = Slopes(mass=d.mass, force_weights=d.force_weights, power=d_terms.power[0])
+        pulled.update({name: self.unpadded(getattr(d, name)) for name in ("heat", "inflow") if name in p})
         gap = self._gaps(layout)
         if self.latent:
             pulled["rho"] = (d.decay - 2 * dynamics.decay * d.spread) @ (gap * p["rho"] ** (gap - 1))

@@ -1,5 +1,6 @@
 """The correlation that all fields over the sites share, and the modes in which they are written."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -60,6 +61,7 @@ class SiteSpace:
     def __init__(self, frame: Frame, fixed: Values, learned: bool, shapes: Array) -> None:
         self.points, self.stretch, self.learned = frame.site_points, site_stretch(frame), learned
         p, n_sites = {"site_axis_weight": np.zeros(len(frame.options.axes)), **fixed}, len(self.points)
+        self._given = frame, fixed, learned
         self.basis: Any
         if n_sites > MAX_DENSE_SITES and not learned:
             stretched, shape = self.points @ self.stretch.matrix(p), site_shape(p)
@@ -77,10 +79,14 @@ class SiteSpace:
         geometric = xp.dot(xp.dot(self.basis.T, site_correlation(self.points, self.stretch, p, xp)), self.basis)
         return geometric + self.shapes.T @ self.shapes
 
-    def geometric_spectrum(self, p: Values) -> Array:
-        """Return the variances (mode,) of a smooth field without the shapes."""
-        whole = self.mode_correlation(p).diagonal() if self.learned else self.spectrum
-        return np.maximum(whole - (self.shapes**2).sum(axis=0), 0.0)
+    @cached_property
+    def geometric(self) -> "SiteSpace":
+        """The same space without the shapes."""
+        return SiteSpace(*self._given, np.zeros((len(self.points), 0)))
+
+    def variances(self, p: Values) -> Array:
+        """Return the diagonal (mode,) of ``mode_correlation``."""
+        return self.mode_correlation(p).diagonal().clip(0) if self.learned else self.spectrum
 
     def pull(self, p: Values, d_correlation: Array, d: Slopes) -> None:
         """Add to ``d`` the gradient in the geometry, from a symmetric one in ``mode_correlation``."""

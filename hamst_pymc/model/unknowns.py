@@ -60,6 +60,8 @@ class Unknowns:
         others = [latent for part in parts for latent in part.latents(self.space)]
         self.fields = self.site_fields + [latent for latent in others if isinstance(latent, Field)]
         self.shocks = next((latent for latent in others if isinstance(latent, Shocks)), None)
+        if len(self.fields) + bool(self.shocks) < len(self.site_fields) + len(others):
+            raise TypeError("A part's latents must be fields, or the model's one set of shocks. Subclass Field.")
 
     @property
     def names(self) -> list[str]:

@@ -5,7 +5,6 @@ from scipy.linalg import lapack
 
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.equations import Values
-from hamst_pymc.model.fields import Field
 from hamst_pymc.model.site_space import site_correlation
 from hamst_pymc.numerics.blocks import Block
 from hamst_pymc.numerics.compiled import Array
@@ -14,19 +13,13 @@ _JITTER = 1e-10
 _ITERATIONS = 12
 
 
-def _variances(field: Field, p: Values, spectrum: Array | None) -> Array:
-    """Return the variances of a field's smooth and rough parts.
-
-    What any broad patterns explain of it is unknown at a new place. Both are then fitted again to the whole field,
-    with this ``spectrum`` (mode,), by the minorise-maximise algorithm for variance components.
-    """
-    variances = least = np.array([p[name] for name in field.sds], dtype=float) ** 2
-    if spectrum is not None:
-        spectra = np.array([spectrum, np.ones(len(spectrum))])
-        for _ in range(_ITERATIONS):
-            totals = variances @ spectra
-            ratios = spectra @ (p[field.modes] / totals) ** 2 / np.maximum(spectra @ (1 / totals), 1e-300)
-            variances = np.maximum(variances * np.sqrt(ratios), least)
+def _refitted(least: Array, modes: Array, spectrum: Array) -> Array:
+    """Fit the variances of a smooth part with this ``spectrum`` (mode,) and a rough one, by minorise-maximise steps."""
+    variances, spectra = least, np.array([spectrum, np.ones(len(spectrum))])
+    for _ in range(_ITERATIONS):
+        totals = variances @ spectra
+        ratios = spectra @ (modes / totals) ** 2 / np.maximum(spectra @ (1 / totals), 1e-300)
+        variances = np.maximum(variances * np.sqrt(ratios), least)
     return variances
 
 
@@ -52,8 +45,10 @@ def draw_site_values(
     fields = design.unknowns.site_fields
     values = np.zeros((len(fields), len(points)))
     values[:, :n_fitted] = [field.basis @ p[field.modes] for field in fields]
-    spectrum = space.geometric_spectrum(p) if len(space.shapes) else None
-    variances = [_variances(field, p, spectrum) for field in fields]
+    variances = [np.array([p[name] for name in field.sds], dtype=float) ** 2 for field in fields]
+    if len(space.shapes):  # what they explain of a field is unknown at a new place, so it counts as more variance
+        spectrum, modes = space.geometric.variances(p), values[:, :n_fitted] @ space.geometric.basis
+        variances = [_refitted(*pair, spectrum) for pair in zip(variances, modes, strict=True)]
 
     # A field is stored minus its mean over the fitted sites. Draw that mean, and the rest is plain kriging.
     precisions, shifts = np.zeros((2, len(fields)))

@@ -14,13 +14,11 @@ from scipy.linalg import lapack
 from scipy.special import digamma
 
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.equations import Slopes, Values
+from hamst_pymc.model.equations import SMOOTH, Slopes, Values
 from hamst_pymc.model.fields import Field, Shocks, neighbouring_modes
 from hamst_pymc.numerics.compiled import Array, as_floats, run
 from hamst_pymc.numerics.dense import LOG_TWO_PI
 from hamst_pymc.numerics.shocks import echoes, pull_echoes, shocks_from_normals
-
-SMOOTH = "site mode correlation"  # in ``p`` and ``d``: what the fields with a learned geometry share
 
 Probe = tuple[Values, Slopes]  # the inputs at a position, and the likelihood's gradient in them
 

@@ -7,10 +7,10 @@ from scipy.spatial import KDTree
 
 from hamst_pymc.model.additions import Additions
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.equations import Slopes, Values
+from hamst_pymc.model.equations import SMOOTH, Slopes, Values
 from hamst_pymc.model.priors import LogNormal
 from hamst_pymc.numerics.compiled import Array
-from hamst_pymc.sampling.charts import SMOOTH, Chart, CorrelatedFieldChart, FieldChart, ShockChart
+from hamst_pymc.sampling.charts import Chart, CorrelatedFieldChart, FieldChart, ShockChart
 from hamst_pymc.sampling.moving_chart import MovingFieldChart
 from hamst_pymc.sampling.prior_table import Evaluated, PriorTable
 from hamst_pymc.sampling.skew import Skew

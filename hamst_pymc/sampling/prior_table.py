@@ -27,9 +27,10 @@ class PriorTable:
     def __init__(self, priors: Mapping[str, Prior], centres: Mapping[str, Array]) -> None:
         ends = np.cumsum([0, *(centre.size for centre in centres.values())]).tolist()
         self.size, self.slices = ends[-1], {name: slice(ends[i], ends[i + 1]) for i, name in enumerate(centres)}
-        # Indexing by these gives each variable its own shape.
-        entries = {name: np.arange(self.size)[own].reshape(centres[name].shape) for name, own in self.slices.items()}
-        self.where = {n: own if own.ndim > 1 else self.slices[n] if own.ndim else int(own) for n, own in entries.items()}
+        self.where: dict[str, Any] = {}  # indexing by one of these gives a variable its own shape
+        for name, own in self.slices.items():
+            entries = np.arange(self.size)[own].reshape(centres[name].shape)
+            self.where[name] = {0: own.start, 1: own}.get(entries.ndim, entries)
         self.others = {name: prior for name, prior in priors.items() if not isinstance(prior, Normal)}
         self.means, self.precisions, *self.form = table = np.zeros((6, self.size))
         for name, prior in priors.items():

@@ -166,8 +166,9 @@ class Target:
         """Return the log density, NaN if a factorisation fails, and its gradient."""
         with np.errstate(all="ignore"):
             variables, log_prior, tape = self.coordinates.unpack(position)
-            value, gradient, (_, d) = self._likelihood(variables, position, precision)
+            value, gradient, (q, d) = self._likelihood(variables, position, precision)
             gradient[: self.coordinates.size] = self.coordinates.pull(position, d, tape)
+            d.check(q)
             total = float(value + log_prior)
             return total if np.isfinite(total + gradient.sum()) else np.nan, gradient
 
