@@ -6,23 +6,23 @@ from typing import TYPE_CHECKING
 import hamst_pymc.runtime.caches  # noqa: F401  # before anything imports PyTensor
 from hamst_pymc import plots
 from hamst_pymc.data.panel import Panel
-from hamst_pymc.data.read import read_panel
-from hamst_pymc.data.sample import load_air_quality, load_sea_temperatures
+from hamst_pymc.data.readers.read import read_panel
+from hamst_pymc.data.readers.sample import load_air_quality, load_sea_temperatures
+from hamst_pymc.distribution.process import HamiltonianProcess
 from hamst_pymc.evaluation.backtest import backtest
 from hamst_pymc.evaluation.compare import compare
 from hamst_pymc.evaluation.data_checks import lagged_correlation, recursive_stationarity, stationarity
-from hamst_pymc.fitting.convergence import ConvergenceWarning
-from hamst_pymc.fitting.fit import Fit, load
+from hamst_pymc.fitting.checks.convergence import ConvergenceWarning
 from hamst_pymc.fitting.prior import sample_prior
+from hamst_pymc.fitting.results.fit import Fit, load
 from hamst_pymc.fitting.run import fit, fit_gp
-from hamst_pymc.model.build import build_model
-from hamst_pymc.model.parameters import Parameters, log_density, simulate
-from hamst_pymc.prediction.distribution import HamiltonianProcess
+from hamst_pymc.model.graph.build import build_model
+from hamst_pymc.model.process.parameters import Parameters, log_density, simulate
 from hamst_pymc.prediction.grid import make_grid
-from hamst_pymc.sampling.collapsed_step import CollapsedStep
-from hamst_pymc.sampling.momentum_step import MomentumStep
-from hamst_pymc.sampling.registry import register_steps as _register_steps
-from hamst_pymc.sampling.variance_step import VarianceStep
+from hamst_pymc.sampling.steps.collapsed import CollapsedStep
+from hamst_pymc.sampling.steps.momentum import MomentumStep
+from hamst_pymc.sampling.steps.registry import register_steps as _register_steps
+from hamst_pymc.sampling.steps.variance import VarianceStep
 
 if TYPE_CHECKING:
     from hamst_pymc.evaluation.lfo import LFOWrapper

@@ -8,7 +8,7 @@ import pandas as pd
 import pytensor
 
 import hamst_pymc as hamst
-from hamst_pymc.model.interpreter import INTERPRETED
+from hamst_pymc.model.graph.interpreter import INTERPRETED
 from hamst_pymc.model.options import every_part
 from hamst_pymc.sampling.target import Target
 

@@ -14,10 +14,10 @@ from pymc.sampling import mcmc
 from pymc.step_methods.state import WithSamplingState
 from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key
 
-from hamst_pymc.model import pymc_internals as internals
-from hamst_pymc.model.ops import KalmanFilter
-from hamst_pymc.numerics import compiled, dense, linking
-from hamst_pymc.numerics.simd import load, store
+from hamst_pymc.model.graph import pymc_internals as internals
+from hamst_pymc.model.graph.ops import KalmanFilter
+from hamst_pymc.numerics.kernels import compiled, dense, linking
+from hamst_pymc.numerics.kernels.simd import load, store
 
 
 def test_pymc_keeps_a_steps_state_in__state_class():

@@ -16,7 +16,7 @@ from providers import write_downloads, write_stations
 
 import hamst_pymc as hamst
 from hamst_pymc.fitting import chains
-from hamst_pymc.sampling.base import DesignStep
+from hamst_pymc.sampling.steps.base import DesignStep
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -27,6 +27,7 @@ LAYERS = [
     "model",
     "sampling",
     "prediction",
+    "distribution",
     "fitting",
     "evaluation",
     "studies",

@@ -12,11 +12,11 @@ import xarray as xr
 from hamst_pymc.cli.flags import as_flags
 from hamst_pymc.cli.output import check_output, show, summarised, tidy, write_csv, write_netcdf
 from hamst_pymc.data.panel import Panel
-from hamst_pymc.data.read import read_panel
+from hamst_pymc.data.readers.read import read_panel
 from hamst_pymc.evaluation.backtest import backtest
 from hamst_pymc.fitting import run
-from hamst_pymc.fitting.convergence import ConvergenceWarning
-from hamst_pymc.fitting.fit import Fit, load
+from hamst_pymc.fitting.checks.convergence import ConvergenceWarning
+from hamst_pymc.fitting.results.fit import Fit, load
 from hamst_pymc.model.options import SWITCHES, every_part
 from hamst_pymc.prediction.grid import NETCDF_SUFFIXES, make_grid
 from hamst_pymc.runtime.quiet import ignoring

@@ -13,13 +13,13 @@ from hamst_pymc import plots
 from hamst_pymc.cli.commands import SAMPLING, given, shows_progress
 from hamst_pymc.cli.output import FIGURE_DPI, check_output, show
 from hamst_pymc.data.panel import Panel
-from hamst_pymc.data.sample import load_sea_temperatures
+from hamst_pymc.data.readers.sample import load_sea_temperatures
 from hamst_pymc.evaluation.backtest import backtest, laws_of_fit
 from hamst_pymc.evaluation.scores import mixture_draws, score_draws
-from hamst_pymc.fitting.convergence import ConvergenceWarning
-from hamst_pymc.fitting.fit import Fit
+from hamst_pymc.fitting.checks.convergence import ConvergenceWarning
+from hamst_pymc.fitting.results.fit import Fit
 from hamst_pymc.fitting.run import fit
-from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.prediction.grid import make_grid
 from hamst_pymc.runtime.quiet import ignoring
 

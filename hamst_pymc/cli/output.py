@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hamst_pymc.model.scale import NO_MEAN, capped, has_mean
+from hamst_pymc.model.values.transforms import NO_MEAN, capped, has_mean
 from hamst_pymc.prediction.conventions import for_netcdf
 from hamst_pymc.runtime.files import replacing
 

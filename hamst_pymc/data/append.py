@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from hamst_pymc.data.later import columns_at, columns_named
-from hamst_pymc.data.layout import extended
 from hamst_pymc.data.notes import listed
 from hamst_pymc.data.panel import Category, Panel, has_data
+from hamst_pymc.data.readers.later import columns_at, columns_named
+from hamst_pymc.data.readers.layout import extended
 
 _MOVED = 0.02  # of the network's width
 

@@ -10,8 +10,8 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from hamst_pymc.data.calendar import Calendar
 from hamst_pymc.data.reading import Reading
-from hamst_pymc.data.times import Calendar
 
 AXES = {
     True: (

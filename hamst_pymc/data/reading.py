@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hamst_pymc.data.names import plain_name
+from hamst_pymc.data.readers.names import plain_name
 
 ROLES = ("site", "time", "value", "lon", "lat", "x", "y")
 AGGREGATES = ("mean", "median", "min", "max", "sum", "first", "last")

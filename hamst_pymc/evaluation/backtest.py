@@ -14,14 +14,14 @@ from hamst_pymc.evaluation.folds import Fold, space_folds, time_folds
 from hamst_pymc.evaluation.references import FORECAST_REFERENCES, SITE_REFERENCES, reference_laws, site_reference
 from hamst_pymc.evaluation.scores import differences, mean_scores, mixture_draws, summed_scores
 from hamst_pymc.fitting import run
-from hamst_pymc.fitting.convergence import ConvergenceWarning
-from hamst_pymc.fitting.fit import Fit, design_of_fit
+from hamst_pymc.fitting.checks.convergence import ConvergenceWarning
+from hamst_pymc.fitting.results.fit import Fit, design_of_fit
 from hamst_pymc.model.checks import require_panel
 from hamst_pymc.model.draws import thinned
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.options import Options, split_keywords
-from hamst_pymc.model.scale import log_slopes
-from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.model.values.transforms import log_slopes
+from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.prediction.laws import Laws, rolling_laws
 from hamst_pymc.runtime.interrupts import Watch, await_all, checkpoint, watching
 from hamst_pymc.runtime.threads import one_blas_thread

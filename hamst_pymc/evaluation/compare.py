@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from hamst_pymc.data.panel import Panel
-from hamst_pymc.fitting.fit import Fit, design_of_fit
-from hamst_pymc.model.censoring import transformed_limits, with_floor
+from hamst_pymc.fitting.results.fit import Fit, design_of_fit
+from hamst_pymc.model.values.censoring import transformed_limits, with_floor
 
 
 def _difference(first: Panel, second: Panel) -> str | None:

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hamst_pymc.data.panel import Panel, has_data
-from hamst_pymc.model.censoring import transformed_limits, with_floor
 from hamst_pymc.model.checks import MIN_TIMES
+from hamst_pymc.model.values.censoring import transformed_limits, with_floor
 from hamst_pymc.numerics.blocks import compact_groups
-from hamst_pymc.numerics.compiled import Array
 from hamst_pymc.numerics.geometry import on_sphere
+from hamst_pymc.numerics.kernels.compiled import Array
 
 
 class Fold(NamedTuple):

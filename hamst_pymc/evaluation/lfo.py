@@ -11,7 +11,7 @@ from hamst_pymc.data.panel import Panel, has_data
 from hamst_pymc.evaluation.backtest import laws_of_fit
 from hamst_pymc.evaluation.compare import require_terms_by_time
 from hamst_pymc.fitting import run
-from hamst_pymc.fitting.fit import Fit, design_of_fit
+from hamst_pymc.fitting.results.fit import Fit, design_of_fit
 from hamst_pymc.model.options import Options
 from hamst_pymc.runtime.interrupts import checkpoint, watching
 

@@ -5,12 +5,12 @@ import scipy
 
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.evaluation.ridge import ridge_laws
-from hamst_pymc.model.censoring import transformed_limits, with_floor
-from hamst_pymc.model.covariates import require_covariates
 from hamst_pymc.model.frame import Frame
-from hamst_pymc.model.scale import log_slopes, transformed
-from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.model.mean.covariates import require_covariates
+from hamst_pymc.model.values.censoring import transformed_limits, with_floor
+from hamst_pymc.model.values.transforms import log_slopes, transformed
 from hamst_pymc.numerics.geometry import distances
+from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.prediction.autoregression import OwnPast, pooled_memory
 from hamst_pymc.prediction.laws import Laws
 

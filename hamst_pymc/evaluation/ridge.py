@@ -9,8 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import linalg, special
 
-from hamst_pymc.numerics.compiled import Array
-from hamst_pymc.numerics.dense import LOG_TWO_PI
+from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.numerics.kernels.dense import LOG_TWO_PI
 from hamst_pymc.runtime.interrupts import checkpoint
 
 _PENALTIES = np.geomspace(1e-3, 1e2, 16)  # over the sum of squares of one site

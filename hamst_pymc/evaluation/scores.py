@@ -5,9 +5,9 @@ import pandas as pd
 import xarray as xr
 from scipy.special import chdtri, ndtri
 
-from hamst_pymc.model.scale import capped, restored
-from hamst_pymc.numerics.compiled import Array
-from hamst_pymc.numerics.shocks import mean_shock
+from hamst_pymc.model.values.transforms import capped, restored
+from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.numerics.kernels.shocks import mean_shock
 
 LEVEL = 0.95
 COMPARED = ("log_score", "crps", "rmse", "interval_score")

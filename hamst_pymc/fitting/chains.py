@@ -10,18 +10,18 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from hamst_pymc.fitting.convergence import Mixing, sampling_problems
+from hamst_pymc.fitting.checks.convergence import Mixing, sampling_problems
 from hamst_pymc.fitting.fit_step import LEARNED, FitStep, Plan
-from hamst_pymc.model.build import model_of
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.interpreter import INTERPRETED, graph_lock
-from hamst_pymc.model.pymc_internals import NO_DRAWS
+from hamst_pymc.model.graph.build import model_of
+from hamst_pymc.model.graph.interpreter import INTERPRETED, graph_lock
+from hamst_pymc.model.graph.pymc_internals import NO_DRAWS
 from hamst_pymc.runtime.interrupts import Watch, await_all, checkpoint, watching
 from hamst_pymc.runtime.progress import stage
 from hamst_pymc.runtime.quiet import log, quiet_pymc
 from hamst_pymc.runtime.threads import default_cores, one_blas_thread
-from hamst_pymc.sampling.points import quick_trace
 from hamst_pymc.sampling.precision import choose_precision
+from hamst_pymc.sampling.steps.points import quick_trace
 from hamst_pymc.sampling.warm_start import prepared
 
 Groups = dict[str, xr.Dataset]

@@ -10,15 +10,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from hamst_pymc.data.calendar import Calendar
 from hamst_pymc.data.panel import Panel
-from hamst_pymc.data.times import Calendar
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.pointwise import row_log_densities
-from hamst_pymc.numerics.compiled import can_be_cached, is_compiled
-from hamst_pymc.numerics.gradient import log_terms_and_gradient
+from hamst_pymc.numerics.kernels.compiled import can_be_cached, is_compiled
+from hamst_pymc.numerics.kernels.gradient import log_terms_and_gradient
 from hamst_pymc.runtime.quiet import log
-from hamst_pymc.sampling.coordinates import Coordinates
+from hamst_pymc.sampling.coordinates.vector import Coordinates
 
 _HELPER = "from hamst_pymc.fitting.first_run import compile_the_rest; compile_the_rest()"
 

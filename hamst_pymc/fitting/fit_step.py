@@ -8,10 +8,10 @@ import numpy as np
 from pymc.step_methods.compound import Competence
 
 from hamst_pymc.sampling.adaptation import Adaptation, Experience
-from hamst_pymc.sampling.collapsed_step import CollapsedStep
 from hamst_pymc.sampling.metric import Metric, refine
-from hamst_pymc.sampling.points import Point
 from hamst_pymc.sampling.slides import Slide, slides_for
+from hamst_pymc.sampling.steps.collapsed import CollapsedStep
+from hamst_pymc.sampling.steps.points import Point
 from hamst_pymc.sampling.target import Target
 from hamst_pymc.sampling.warm_start import WarmStart
 

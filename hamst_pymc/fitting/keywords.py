@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
-from hamst_pymc.model.build import MISSING
 from hamst_pymc.model.design import Design
+from hamst_pymc.model.graph.build import MISSING
 from hamst_pymc.model.options import Options
 from hamst_pymc.runtime.quiet import log
-from hamst_pymc.sampling.collapsed_step import CollapsedStep
+from hamst_pymc.sampling.steps.collapsed import CollapsedStep
 
 _SHARED = {"draws", "chains", "cores", "initvals", "progressbar", "progressbar_theme", "quiet"}
 _SAMPLER_ONLY = {

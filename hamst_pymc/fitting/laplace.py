@@ -6,20 +6,20 @@ import numpy as np
 import xarray as xr
 
 from hamst_pymc.data.panel import has_data
-from hamst_pymc.fitting.convergence import pareto_k
-from hamst_pymc.fitting.groups import log_likelihood
-from hamst_pymc.fitting.laplace_checks import (
+from hamst_pymc.fitting.checks.approximation import (
     TWO_MODES,
     approximation_problems,
     has_mirror_mode,
     score_loss,
 )
-from hamst_pymc.model.build import MISSING, model_of
+from hamst_pymc.fitting.checks.convergence import pareto_k
+from hamst_pymc.fitting.results.groups import log_likelihood
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import as_dataset
-from hamst_pymc.model.interpreter import graph_lock
-from hamst_pymc.model.process import require_finite
-from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.model.graph.build import MISSING, model_of
+from hamst_pymc.model.graph.interpreter import graph_lock
+from hamst_pymc.model.process.process import require_finite
+from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.runtime.progress import stage
 from hamst_pymc.runtime.threads import in_threads, thread_mapper
 from hamst_pymc.sampling.pilot import corrected

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hamst_pymc.model.design import Design
-from hamst_pymc.numerics.dense import padded_size
+from hamst_pymc.numerics.kernels.dense import padded_size
 from hamst_pymc.runtime.memory import require_memory
 
 _TRACE_COPIES = 3  # the chains' traces, their stack, and the result

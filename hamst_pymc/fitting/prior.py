@@ -8,11 +8,11 @@ import pymc as pm
 import xarray as xr
 
 from hamst_pymc.data.panel import Panel
-from hamst_pymc.fitting.groups import data_groups
-from hamst_pymc.model.build import model_of
+from hamst_pymc.fitting.results.groups import data_groups
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import as_dataset
-from hamst_pymc.model.interpreter import INTERPRETED, graph_lock
+from hamst_pymc.model.graph.build import model_of
+from hamst_pymc.model.graph.interpreter import INTERPRETED, graph_lock
 from hamst_pymc.model.options import Options
 from hamst_pymc.prediction.predictive import draw_cells
 from hamst_pymc.prediction.request import panel_request

@@ -9,13 +9,14 @@ import numpy as np
 import xarray as xr
 
 from hamst_pymc.data.panel import Panel
-from hamst_pymc.fitting import chains, groups, laplace
-from hamst_pymc.fitting.answer import check_answer
+from hamst_pymc.fitting import chains, laplace
+from hamst_pymc.fitting.checks.answer import check_answer
 from hamst_pymc.fitting.first_run import compiling_ahead
-from hamst_pymc.fitting.fit import Fit, warn_of_problems
 from hamst_pymc.fitting.keywords import check_keywords, check_laplace_keywords, initial_values
 from hamst_pymc.fitting.memory import require_fit_fits
-from hamst_pymc.fitting.summary import wild_note
+from hamst_pymc.fitting.results import groups
+from hamst_pymc.fitting.results.fit import Fit, warn_of_problems
+from hamst_pymc.fitting.results.summary import wild_note
 from hamst_pymc.model.checks import require_panel
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.options import split_keywords

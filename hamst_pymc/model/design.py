@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 
 from hamst_pymc.data.panel import Panel
-from hamst_pymc.model.equations import Equations, Layout, Slopes, Term, Values
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.parts import PARTS
 from hamst_pymc.model.parts.noise import shares
 from hamst_pymc.model.parts.potential import force_range
-from hamst_pymc.model.priors import InverseGamma
-from hamst_pymc.model.process import Process
-from hamst_pymc.model.unknowns import Unknowns
+from hamst_pymc.model.priors.families import InverseGamma
+from hamst_pymc.model.priors.unknowns import Unknowns
+from hamst_pymc.model.process.equations import Equations, Layout, Slopes, Term, Values
+from hamst_pymc.model.process.process import Process
 from hamst_pymc.numerics.blocks import Block, ordered_blocks
-from hamst_pymc.numerics.compiled import Array
-from hamst_pymc.numerics.system import System
+from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.numerics.kernels.system import System
 
 MAX_EXACT_SITES = 100
 BLOCK_SIZE = 16

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import xarray as xr
 
-from hamst_pymc.model.build import MISSING, dimensions
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.equations import Values
-from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.model.graph.build import MISSING, dimensions
+from hamst_pymc.model.process.equations import Values
+from hamst_pymc.numerics.kernels.compiled import Array
 
 
 def with_own_modes(design: Design, posterior: xr.Dataset) -> xr.Dataset:

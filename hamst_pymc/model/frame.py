@@ -5,16 +5,16 @@ from functools import cached_property
 import numpy as np
 
 from hamst_pymc.data.panel import Panel, has_data
-from hamst_pymc.model.censoring import transformed_limits, with_floor
 from hamst_pymc.model.checks import check_panel, require_panel
-from hamst_pymc.model.covariates import static_covariates
-from hamst_pymc.model.equations import Values
-from hamst_pymc.model.mean import Mean
+from hamst_pymc.model.mean.covariates import static_covariates
+from hamst_pymc.model.mean.regressors import Mean
 from hamst_pymc.model.options import Options
-from hamst_pymc.model.scale import transformed
+from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.setting import Setting
-from hamst_pymc.model.wild import find_wild
-from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.model.values.censoring import transformed_limits, with_floor
+from hamst_pymc.model.values.outliers import find_wild
+from hamst_pymc.model.values.transforms import transformed
+from hamst_pymc.numerics.kernels.compiled import Array
 
 
 class Frame(Setting):

@@ -3,11 +3,11 @@
 import numpy as np
 
 from hamst_pymc.model.design import Design, with_added_mean
-from hamst_pymc.model.equations import Values
-from hamst_pymc.model.part import Expected
-from hamst_pymc.model.scale import log_slopes
-from hamst_pymc.model.wild import log_wild_densities
-from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.model.parts.base import Expected
+from hamst_pymc.model.process.equations import Values
+from hamst_pymc.model.values.outliers import log_wild_densities
+from hamst_pymc.model.values.transforms import log_slopes
+from hamst_pymc.numerics.kernels.compiled import Array
 
 
 def foreseen(

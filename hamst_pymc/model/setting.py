@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from hamst_pymc.model.options import Options
-from hamst_pymc.model.space import Space
-from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.model.space.positions import Space
+from hamst_pymc.numerics.kernels.compiled import Array
 
 
 class Setting:

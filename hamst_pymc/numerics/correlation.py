@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hamst_pymc.numerics.compiled import Array
 from hamst_pymc.numerics.geometry import distances
+from hamst_pymc.numerics.kernels.compiled import Array
 
 # Coefficients of 1, r and r² in front of exp(-r).
 _POLYNOMIALS = {0.5: (1.0, 0.0, 0.0), 1.5: (1.0, 1.0, 0.0), 2.5: (1.0, 1.0, 1 / 3)}

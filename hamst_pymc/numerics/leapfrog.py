@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hamst_pymc.numerics.compiled import Array
-from hamst_pymc.numerics.system import System
+from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.numerics.kernels.system import System
 
 Slope = Callable[[Array], Array]
 

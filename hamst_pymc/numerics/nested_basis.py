@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from hamst_pymc.numerics.blocks import compact_groups
-from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.numerics.kernels.compiled import Array
 
 _HANDED_ON = 24
 _CHUNK = 256  # sites whose correlations with a group are held at once

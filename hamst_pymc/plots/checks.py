@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hamst_pymc.fitting.fit import Fit, design_of_fit
-from hamst_pymc.fitting.residuals import simulated_residuals
+from hamst_pymc.fitting.results.fit import Fit, design_of_fit
+from hamst_pymc.fitting.results.residuals import simulated_residuals
 from hamst_pymc.model.draws import thinned
-from hamst_pymc.numerics.compiled import Array
 from hamst_pymc.numerics.geometry import distances
+from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.plots.axes import axes_or_new, label_sites, label_times, legend_above, pick, plain, pooled, several_axes
 
 _DRAWS, _REPLICATES = 200, 20

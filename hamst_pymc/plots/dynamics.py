@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hamst_pymc.fitting.fit import Fit, design_of_fit
+from hamst_pymc.fitting.results.fit import Fit, design_of_fit
 from hamst_pymc.plots.axes import axes_or_new, label_of, label_times, legend_above, pick, plain, pooled
 
 _PARTS = {

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hamst_pymc.data.arrays import position_names
 from hamst_pymc.data.panel import Panel
-from hamst_pymc.fitting.fit import Fit, design_of_fit
-from hamst_pymc.model.scale import has_mean
-from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.data.sources.arrays import position_names
+from hamst_pymc.fitting.results.fit import Fit, design_of_fit
+from hamst_pymc.model.values.transforms import has_mean
 from hamst_pymc.numerics.geometry import continuous_longitudes
+from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.plots.axes import axes_or_new, label_of, pick, plain, pooled, time_text
 from hamst_pymc.plots.geography import figure_size, finish_map
 

@@ -7,12 +7,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from hamst_pymc.model.build import MISSING, completed_anomalies
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.equations import Values
-from hamst_pymc.model.process import require_finite
-from hamst_pymc.model.variables import batched
-from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.model.graph.build import MISSING, completed_anomalies
+from hamst_pymc.model.graph.variables import batched
+from hamst_pymc.model.process.equations import Values
+from hamst_pymc.model.process.process import require_finite
+from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.prediction.extension import Extension
 from hamst_pymc.prediction.request import Request
 from hamst_pymc.prediction.site_values import draw_site_values

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hamst_pymc.model.equations import SITE_VALUED, Values, at_sites
-from hamst_pymc.model.part import Places
-from hamst_pymc.model.process import Process
+from hamst_pymc.model.parts.base import Places
+from hamst_pymc.model.process.equations import SITE_VALUED, Values, at_sites
+from hamst_pymc.model.process.process import Process
 from hamst_pymc.model.setting import Setting
-from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.prediction.chunks import ordered_chunks
 from hamst_pymc.runtime.interrupts import checkpoint
 

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hamst_pymc.data.later import Labelled, columns_at, columns_named, covariate_values, labelled
 from hamst_pymc.data.panel import Panel
-from hamst_pymc.data.places import position_columns, read_places
-from hamst_pymc.model.covariates import as_codes, changes_over_time, covariate, position_axis, require_covariates
-from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.data.readers.later import Labelled, columns_at, columns_named, covariate_values, labelled
+from hamst_pymc.data.readers.sites import position_columns, read_places
+from hamst_pymc.model.mean.covariates import as_codes, changes_over_time, covariate, position_axis, require_covariates
+from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.prediction.grid import opened_grid
 
 

@@ -10,15 +10,15 @@ import pandas as pd
 import xarray as xr
 from scipy.spatial import KDTree
 
-from hamst_pymc.data.arrays import crs_of, position_names
-from hamst_pymc.data.names import find_column
-from hamst_pymc.data.netcdf import decoded_times, period_starts, unrotated
 from hamst_pymc.data.notes import Notes
 from hamst_pymc.data.panel import AXES, Panel, axis_names, has_data
-from hamst_pymc.data.sources import Opener
+from hamst_pymc.data.readers.names import find_column
+from hamst_pymc.data.sources.arrays import crs_of, position_names
+from hamst_pymc.data.sources.files import Opener
+from hamst_pymc.data.sources.netcdf import decoded_times, period_starts, unrotated
 from hamst_pymc.model.checks import require_panel
-from hamst_pymc.numerics.compiled import Array
 from hamst_pymc.numerics.geometry import continuous_longitudes, on_sphere
+from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.prediction.conventions import for_netcdf
 from hamst_pymc.runtime.memory import require_memory
 

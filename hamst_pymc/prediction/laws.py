@@ -6,13 +6,13 @@ import numpy as np
 import xarray as xr
 
 from hamst_pymc.data.panel import Panel
-from hamst_pymc.model.censoring import transformed_limits, with_floor
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import as_points
 from hamst_pymc.model.pointwise import foreseen, log_jacobians
-from hamst_pymc.model.process import require_finite
-from hamst_pymc.model.scale import transformed
-from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.model.process.process import require_finite
+from hamst_pymc.model.values.censoring import transformed_limits, with_floor
+from hamst_pymc.model.values.transforms import transformed
+from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.runtime.memory import require_memory
 from hamst_pymc.runtime.threads import in_threads
 

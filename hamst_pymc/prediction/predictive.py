@@ -6,12 +6,12 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from hamst_pymc.model.build import model_of
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import as_points
-from hamst_pymc.model.interpreter import INTERPRETED, graph_lock
-from hamst_pymc.model.process import require_finite
-from hamst_pymc.model.scale import NO_MEAN, restored
+from hamst_pymc.model.graph.build import model_of
+from hamst_pymc.model.graph.interpreter import INTERPRETED, graph_lock
+from hamst_pymc.model.process.process import require_finite
+from hamst_pymc.model.values.transforms import NO_MEAN, restored
 from hamst_pymc.prediction.conditional import of_built_model, register
 from hamst_pymc.prediction.conventions import for_netcdf
 from hamst_pymc.prediction.request import Request

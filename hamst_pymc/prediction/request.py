@@ -6,21 +6,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hamst_pymc.data.cells import as_numbers
-from hamst_pymc.data.later import asked_times, covariate_values, in_panels_system, labelled
 from hamst_pymc.data.panel import Panel
-from hamst_pymc.data.places import read_places
+from hamst_pymc.data.readers.cells import as_numbers
+from hamst_pymc.data.readers.later import asked_times, covariate_values, in_panels_system, labelled
+from hamst_pymc.data.readers.sites import read_places
 from hamst_pymc.model.checks import given_masses
-from hamst_pymc.model.covariates import (
+from hamst_pymc.model.design import Design
+from hamst_pymc.model.mean.covariates import (
     changes_over_time,
     position_axis,
     require_covariates,
     static_covariates,
 )
-from hamst_pymc.model.design import Design
-from hamst_pymc.model.part import Places
-from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.model.parts.base import Places
 from hamst_pymc.numerics.geometry import distances
+from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.prediction.extension import Where
 from hamst_pymc.prediction.given_covariates import future_covariates, laid_out
 

@@ -4,10 +4,10 @@ import numpy as np
 from scipy.linalg import lapack
 
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.equations import Values
-from hamst_pymc.model.site_space import site_correlation
+from hamst_pymc.model.process.equations import Values
+from hamst_pymc.model.space.site_space import site_correlation
 from hamst_pymc.numerics.blocks import Block
-from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.numerics.kernels.compiled import Array
 
 _JITTER = 1e-10
 _ITERATIONS = 12

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.sampling.hmc import Report
 from hamst_pymc.sampling.metric import Metric, Moments, refine
 from hamst_pymc.sampling.optimise import State

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.numerics.kernels.compiled import Array
 
 _PRIOR_STATES = 50.0  # how many states the old metric counts for in an update
 _FLATTEST = 0.1  # of the usual least curvature, along a ridge

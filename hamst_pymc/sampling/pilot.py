@@ -6,7 +6,7 @@ their curvature is wrong. A few dozen trajectories are no posterior, but suffice
 
 import numpy as np
 
-from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.sampling.adaptation import Adaptation
 from hamst_pymc.sampling.hmc import transition
 from hamst_pymc.sampling.metric import Metric, refine

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import expm
 
-from hamst_pymc.numerics.compiled import Array
-from hamst_pymc.sampling.coordinates import Coordinates
+from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.sampling.coordinates.vector import Coordinates
 from hamst_pymc.sampling.metric import Metric
 from hamst_pymc.sampling.target import Spot, Target
 

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.equations import Slopes, Values
-from hamst_pymc.numerics.compiled import Array
-from hamst_pymc.numerics.filter import up_to
+from hamst_pymc.model.process.equations import Slopes, Values
+from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.numerics.kernels.filter import up_to
 from hamst_pymc.runtime.interrupts import checkpoint
 from hamst_pymc.runtime.threads import Mapper
-from hamst_pymc.sampling.charts import Probe
-from hamst_pymc.sampling.coordinates import Coordinates
-from hamst_pymc.sampling.gap_map import Filling, GapMap, autoregression
+from hamst_pymc.sampling.coordinates.charts import Probe
+from hamst_pymc.sampling.coordinates.vector import Coordinates
+from hamst_pymc.sampling.gaps.gap_map import Filling, GapMap, autoregression
+from hamst_pymc.sampling.gaps.steering import Steering
 from hamst_pymc.sampling.optimise import State
-from hamst_pymc.sampling.steering import Steering
 
 _STEERED_SHARE = 0.05  # of the cells; fewer gaps hardly pin the parameters
 

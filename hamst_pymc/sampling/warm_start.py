@@ -12,15 +12,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.equations import Values
-from hamst_pymc.model.priors import Normal
+from hamst_pymc.model.priors.families import Normal
+from hamst_pymc.model.process.equations import Values
 from hamst_pymc.numerics.blocks import signed_factors
-from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.runtime.progress import stage
 from hamst_pymc.runtime.threads import Mapper, thread_mapper
+from hamst_pymc.sampling.coordinates.skew import measure_skew
 from hamst_pymc.sampling.metric import Metric, from_curvature
 from hamst_pymc.sampling.optimise import State, climb, curvature
-from hamst_pymc.sampling.skew import measure_skew
 from hamst_pymc.sampling.target import Target
 
 MAX_DENSE = 600  # parameters whose whole Hessian is measured

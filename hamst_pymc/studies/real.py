@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hamst_pymc.data.panel import Panel, has_data
-from hamst_pymc.data.read import read_panel
+from hamst_pymc.data.readers.read import read_panel
 from hamst_pymc.evaluation.backtest import backtest, laws_of_fit
 from hamst_pymc.evaluation.scores import mixture_draws, score_draws, summed_scores
 from hamst_pymc.fitting.run import fit_quietly

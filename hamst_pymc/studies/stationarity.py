@@ -8,7 +8,7 @@ import pandas as pd
 
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.evaluation.data_checks import recursive_stationarity
-from hamst_pymc.model.parameters import Parameters, simulate
+from hamst_pymc.model.process.parameters import Parameters, simulate
 from hamst_pymc.studies.generators import as_panel
 
 _N_SITES, _N_TIMES = 200, 200

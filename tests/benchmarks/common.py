@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 import hamst_pymc as hamst
-from hamst_pymc.fitting.convergence import Mixing
+from hamst_pymc.fitting.checks.convergence import Mixing
 from hamst_pymc.model.options import every_part
 
 DATA = Path(os.environ["HAMST_DATA"])

@@ -11,10 +11,10 @@ from common import timed
 from jax.scipy.linalg import solve_triangular
 
 import hamst_pymc as hamst
-from hamst_pymc.model.parameters import system_for
-from hamst_pymc.numerics.filter import reusable_tape
-from hamst_pymc.numerics.gradient import log_terms_and_gradient
-from hamst_pymc.numerics.potential import force_covariance
+from hamst_pymc.model.process.parameters import system_for
+from hamst_pymc.numerics.kernels.filter import reusable_tape
+from hamst_pymc.numerics.kernels.gradient import log_terms_and_gradient
+from hamst_pymc.numerics.kernels.potential import force_covariance
 
 jax.config.update("jax_enable_x64", True)
 FLOPS_PER_CUBE = 8  # a step: one inverse (2 n³), two products (2 n³ each), two symmetric ones (n³ each)

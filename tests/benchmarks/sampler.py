@@ -10,8 +10,8 @@ from common import mixing, paper_sized, peak_gb, timed
 
 import hamst_pymc as hamst
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.graph import log_joint_graph
-from hamst_pymc.model.ops import log_marginal
+from hamst_pymc.model.graph.joint_density import log_joint_graph
+from hamst_pymc.model.graph.ops import log_marginal
 from hamst_pymc.model.options import Options, every_part
 
 PLAIN = every_part(False)

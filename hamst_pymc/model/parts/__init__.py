@@ -1,6 +1,5 @@
 """The parts of the model. A new one is a file in this folder and a line in ``PARTS``."""
 
-from hamst_pymc.model.part import Part
 from hamst_pymc.model.parts import (
     drift,
     dynamics,
@@ -17,6 +16,7 @@ from hamst_pymc.model.parts import (
     transport,
     volatility,
 )
+from hamst_pymc.model.parts.base import Part
 
 PARTS: tuple[type[Part], ...] = (
     noise.Noise,

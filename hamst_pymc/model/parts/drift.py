@@ -11,17 +11,17 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from hamst_pymc.model.equations import Slopes, Values
-from hamst_pymc.model.fields import Field, Latent, neighbouring_modes
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.options import Options
-from hamst_pymc.model.part import Expected, Part
-from hamst_pymc.model.priors import LogNormal, Prior, ShiftedLogNormal
-from hamst_pymc.model.site_space import SiteSpace
+from hamst_pymc.model.parts.base import Expected, Part
+from hamst_pymc.model.priors.families import LogNormal, Prior, ShiftedLogNormal
+from hamst_pymc.model.priors.fields import Field, Latent, neighbouring_modes
+from hamst_pymc.model.process.equations import Slopes, Values
+from hamst_pymc.model.space.site_space import SiteSpace
 from hamst_pymc.numerics.blocks import nearest
-from hamst_pymc.numerics.compiled import Array, as_floats, run
+from hamst_pymc.numerics.kernels.compiled import Array, as_floats, run
+from hamst_pymc.numerics.kernels.tracking import filled_from_the_past, track
 from hamst_pymc.numerics.nested_basis import with_constant
-from hamst_pymc.numerics.tracking import filled_from_the_past, track
 
 TERMS = "drift_terms"
 SDS = ("drift_sd", "site_drift_sd")

@@ -2,13 +2,13 @@
 
 from typing import Any, ClassVar
 
-from hamst_pymc.model.equations import Slopes, Values
 from hamst_pymc.model.options import Options
-from hamst_pymc.model.part import Part
-from hamst_pymc.model.priors import LogNormal, Normal, PowerNormal, Prior
+from hamst_pymc.model.parts.base import Part
+from hamst_pymc.model.priors.families import LogNormal, Normal, PowerNormal, Prior
+from hamst_pymc.model.process.equations import Slopes, Values
 from hamst_pymc.model.setting import Setting
-from hamst_pymc.model.stretch import DIRECTIONS, Stretch
-from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.model.space.stretch import DIRECTIONS, Stretch
+from hamst_pymc.numerics.kernels.compiled import Array
 
 
 class Geometry(Part[Setting]):

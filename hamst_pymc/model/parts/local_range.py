@@ -2,9 +2,9 @@
 
 from typing import ClassVar
 
-from hamst_pymc.model.equations import Term
 from hamst_pymc.model.options import Options
-from hamst_pymc.model.part import Part, SiteField, scaled
+from hamst_pymc.model.parts.base import Part, SiteField, scaled
+from hamst_pymc.model.process.equations import Term
 from hamst_pymc.model.setting import Setting
 
 

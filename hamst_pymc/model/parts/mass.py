@@ -6,11 +6,11 @@ from typing import ClassVar
 import numpy as np
 
 from hamst_pymc.model.checks import given_masses
-from hamst_pymc.model.equations import Values
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.options import Options
-from hamst_pymc.model.part import Part, Places, SiteField
-from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.model.parts.base import Part, Places, SiteField
+from hamst_pymc.model.process.equations import Values
+from hamst_pymc.numerics.kernels.compiled import Array
 
 
 class Mass(Part[Frame]):

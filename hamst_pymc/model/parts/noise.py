@@ -2,12 +2,12 @@
 
 from typing import ClassVar
 
-from hamst_pymc.model.equations import Term
 from hamst_pymc.model.options import Options
-from hamst_pymc.model.part import Part
-from hamst_pymc.model.priors import InverseGamma, LogNormal, Prior
+from hamst_pymc.model.parts.base import Part
+from hamst_pymc.model.priors.families import InverseGamma, LogNormal, Prior
+from hamst_pymc.model.process.equations import Term
 from hamst_pymc.model.setting import Setting
-from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.numerics.kernels.compiled import Array
 
 _START = (
     Term("start_y", ("sigma2_y0",), "gaussian", "eta_y0"),

@@ -12,15 +12,15 @@ import numpy as np
 from scipy.interpolate import RBFInterpolator
 from scipy.spatial import KDTree
 
-from hamst_pymc.model.equations import Slopes, Values
-from hamst_pymc.model.fields import Field, Latent
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.options import Options
-from hamst_pymc.model.part import Part, Places
+from hamst_pymc.model.parts.base import Part, Places
 from hamst_pymc.model.parts.transport import inflow_inputs, regional_sources
-from hamst_pymc.model.priors import LogNormal, Normal, Prior
-from hamst_pymc.model.site_space import SiteSpace
-from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.model.priors.families import LogNormal, Normal, Prior
+from hamst_pymc.model.priors.fields import Field, Latent
+from hamst_pymc.model.process.equations import Slopes, Values
+from hamst_pymc.model.space.site_space import SiteSpace
+from hamst_pymc.numerics.kernels.compiled import Array
 
 MEMORY, COUPLING = "pattern_memory", "pattern_coupling"
 _MOST = 8

@@ -4,11 +4,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from hamst_pymc.model.fields import sd_names
 from hamst_pymc.model.frame import Frame
-from hamst_pymc.model.part import Part, SiteField
-from hamst_pymc.model.priors import LogNormal, Normal, Prior
-from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.model.parts.base import Part, SiteField
+from hamst_pymc.model.priors.families import LogNormal, Normal, Prior
+from hamst_pymc.model.priors.fields import sd_names
+from hamst_pymc.numerics.kernels.compiled import Array
 
 
 class Regression(Part[Frame]):

@@ -7,12 +7,12 @@ from scipy import linalg, optimize
 
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.options import Options
-from hamst_pymc.model.part import Part
-from hamst_pymc.model.priors import LogNormal, Normal, PowerNormal, Prior
-from hamst_pymc.model.site_space import site_correlation, site_stretch
-from hamst_pymc.model.stretch import DIRECTIONS
+from hamst_pymc.model.parts.base import Part
+from hamst_pymc.model.priors.families import LogNormal, Normal, PowerNormal, Prior
+from hamst_pymc.model.space.site_space import site_correlation, site_stretch
+from hamst_pymc.model.space.stretch import DIRECTIONS
 from hamst_pymc.numerics.blocks import compact_groups
-from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.numerics.kernels.compiled import Array
 
 MAX_LEARNED_SITES = 200  # beyond this, factorising each field's covariance would cost more than the filter
 

@@ -2,12 +2,12 @@
 
 from typing import ClassVar
 
-from hamst_pymc.model.equations import Term
 from hamst_pymc.model.options import Options
-from hamst_pymc.model.part import Part, SiteField, scaled
-from hamst_pymc.model.priors import LogNormal, Prior
+from hamst_pymc.model.parts.base import Part, SiteField, scaled
+from hamst_pymc.model.priors.families import LogNormal, Prior
+from hamst_pymc.model.process.equations import Term
 from hamst_pymc.model.setting import Setting
-from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.numerics.kernels.compiled import Array
 
 
 class SiteNoise(Part[Setting]):

@@ -8,15 +8,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from hamst_pymc.model.equations import Slopes, Values
-from hamst_pymc.model.fields import Latent, Shocks
 from hamst_pymc.model.options import Options
-from hamst_pymc.model.part import Part
-from hamst_pymc.model.priors import LogitNormal, Prior, ShiftedLogNormal
+from hamst_pymc.model.parts.base import Part
+from hamst_pymc.model.priors.families import LogitNormal, Prior, ShiftedLogNormal
+from hamst_pymc.model.priors.fields import Latent, Shocks
+from hamst_pymc.model.process.equations import Slopes, Values
 from hamst_pymc.model.setting import Setting
-from hamst_pymc.model.site_space import SiteSpace
-from hamst_pymc.numerics.compiled import Array, run
-from hamst_pymc.numerics.shocks import echoes, pull_echoes
+from hamst_pymc.model.space.site_space import SiteSpace
+from hamst_pymc.numerics.kernels.compiled import Array, run
+from hamst_pymc.numerics.kernels.shocks import echoes, pull_echoes
 
 _FEWEST_DOF = 3.0  # the variance is finite above 2, but near 2 it is many times what the data show
 

@@ -11,13 +11,13 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.spatial import KDTree
 
-from hamst_pymc.model.equations import Slopes, Values
 from hamst_pymc.model.options import Options
-from hamst_pymc.model.part import Part, Places
-from hamst_pymc.model.priors import Logistic, Prior
+from hamst_pymc.model.parts.base import Part, Places
+from hamst_pymc.model.priors.families import Logistic, Prior
+from hamst_pymc.model.process.equations import Slopes, Values
 from hamst_pymc.model.setting import Setting
 from hamst_pymc.numerics.blocks import nearest, spread_out
-from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.numerics.kernels.compiled import Array
 
 FEATURES = ["regional", *(f"{at}{what}" for at in ("near", "middle", "far") for what in ("", " east", " north"))]
 _LONGEST, _SHORTEST = 0.6, 0.01  # ranges, in typical distances

@@ -4,12 +4,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from hamst_pymc.model.equations import Slopes, Values
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.options import Options
-from hamst_pymc.model.part import Part
-from hamst_pymc.model.priors import Normal, Prior
-from hamst_pymc.numerics.compiled import Array
+from hamst_pymc.model.parts.base import Part
+from hamst_pymc.model.priors.families import Normal, Prior
+from hamst_pymc.model.process.equations import Slopes, Values
+from hamst_pymc.numerics.kernels.compiled import Array
 
 
 class Volatility(Part[Frame]):

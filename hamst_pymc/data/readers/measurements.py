@@ -1,0 +1,144 @@
+"""What the cells of the values and the covariates mean: numbers, categories, missing, or below a limit."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from hamst_pymc.data.notes import Notes
+from hamst_pymc.data.panel import Category, Panel
+from hamst_pymc.data.readers.cells import as_numbers, as_text, is_blank, numeric_codes, numeric_share
+from hamst_pymc.data.readers.codes import as_written, codes_among, is_surely_a_code, refuse_codes
+from hamst_pymc.data.readers.names import find_column, plain_name
+from hamst_pymc.data.readers.providers import provider_of
+from hamst_pymc.data.reading import Reading
+
+_UNDETECTED = r"n\.?d\.?|b\.?d\.?l\.?|b[dq]l|blq|not detected|non-?detect(?:ed)?"
+_WITH_LIMIT = re.compile(
+    rf"^(?:(?:{_UNDETECTED})?\s*(?:<=?|≤)|(?:{_UNDETECTED})\s*\(<?)\s*([-+]?[\d.,]+(?:e[-+]?\d+)?)\)?$", re.I
+)
+_WITHOUT_LIMIT = re.compile(rf"{_UNDETECTED}|t|tr|trace|<\s*(?:lo[dqr]|m?[dr]l|p?ql)", re.I)
+_MOST_LEVELS = 50
+
+
+def _limits(table: pd.DataFrame, name: Any, rules: Reading) -> NDArray[np.float64]:
+    """Return the limit (row,) that each cell is below, or NaN."""
+    limits = np.full(len(table), np.nan)
+    if table[name].dtype.kind in "iufb":
+        return limits
+    of_row, cells = pd.factorize(as_text(table[name]))
+    text = pd.Series(cells, dtype=object, name=name)
+    text = text.where(~text.isin([str(code) for code in rules.na_values or ()]), "")
+    if (above := text.str.match(r"(>|≥)\s*=?\s*\d")).any():
+        raise ValueError(
+            f"Column {name!r} holds {text[above].iloc[0]!r}, a value above a limit. Only values below one can be "
+            "modelled. Write the limit itself in its place, which understates it, or correct the cell."
+        )
+    limits = as_numbers(text.str.extract(_WITH_LIMIT)[0].rename(name), rules.decimal)[of_row]
+    if (bare := text.str.fullmatch(_WITHOUT_LIMIT).to_numpy(dtype=bool)[of_row]).any():
+        given = rules.detection_limit
+        if isinstance(given, str):
+            given = as_numbers(table[find_column(table.columns, "detection_limit", given)], rules.decimal)
+        limits = np.where(bare, np.nan if given is None else given, limits)
+        if (lacking := bare & ~np.isfinite(limits)).any():
+            cell = cells[of_row[lacking.argmax()]]
+            raise ValueError(
+                f"Column {name!r} holds {cell!r} ({lacking.sum()} cells), which usually means 'not detected' or 'a "
+                "trace': a low value, not a missing one. Give its limit with detection_limit=, as a number or as "
+                f"the name of a column. If it means 'no data' here, pass na_values=[{cell!r}]."
+            )
+    return limits
+
+
+def _rejected(table: pd.DataFrame, name: Any, numbers: NDArray[Any], rules: Reading, notes: Notes) -> NDArray[np.bool_]:
+    """Mark the values that failed their provider's quality control."""
+    provider, rejected = provider_of(table), np.zeros(len(table), dtype=bool)
+    flags, failed = provider.quality or ("?", "")
+    for column in (
+        own for own in table.columns if provider.quality and plain_name(own) == plain_name(flags.format(value=name))
+    ):
+        rejected = as_text(table[column]).str.contains(failed).to_numpy(dtype=bool) & np.isfinite(numbers)
+        if (rejected := rejected & ~numeric_codes(numbers, rules.keep_values)).any():
+            shown = ", ".join(map(as_written, np.unique(numbers[rejected])[-5:]))
+            notes.add(
+                f"{rejected.sum()} values failed the quality control of {provider.name} ({column!r}), and are missing. "
+                f"To keep some, name them, as with keep_values=[{shown}].",
+                True,
+            )
+    return rejected
+
+
+def read_values(
+    table: pd.DataFrame, rules: Reading, notes: Notes, like: Panel | None
+) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Return the values (row,), and the limits (row,) of those that are censored; each is NaN elsewhere."""
+    name = rules.columns["value"]
+    column, limits = table[name], _limits(table, name, rules)
+    if np.isfinite(limits).any():
+        column = column.where(np.isnan(limits))
+    numbers = as_numbers(column, rules.decimal, rules.na_values or ())
+    if np.isnan(numbers).all() and np.isnan(limits).all():
+        raise ValueError(f"Column {name!r} has no values: everything is missing. Check the file and value=.")
+    if rules.checks_codes:
+        found = codes_among(numbers, numbers[:0] if like is None else like.values, rules.keep_values)
+        refuse_codes(found, str(name), rules.na_values or ())
+    spelled = as_text(column[np.isnan(numbers)]).value_counts().drop("", errors="ignore")
+    if len(spelled):
+        notes.add("Read as missing: " + ", ".join(f"{cell} ({count})" for cell, count in spelled.items()) + ".")
+    return np.where(_rejected(table, name, numbers, rules, notes), np.nan, numbers), limits
+
+
+def level_names(column: pd.Series) -> pd.Series:
+    """Return a category's cells as text, in which the codes 1 and 1.0 are one level; NaN where they are blank."""
+    of_row, cells = pd.factorize(column.astype(object), use_na_sentinel=False)
+    text = as_text(pd.Series(cells, dtype=object))
+    text = text.str.replace(r"^(-?\d+)\.0$", r"\1", regex=True).where(~is_blank(text))
+    return pd.Series(text.to_numpy(dtype=object)[of_row], dtype=object)
+
+
+def _category(column: pd.Series) -> Category:
+    codes, levels = pd.factorize(level_names(column), sort=True)
+    if len(levels) and levels.str.fullmatch(r"-?\d+").all():
+        order = levels.astype(int).argsort()
+        codes, levels = np.where(codes < 0, -1, order.argsort()[codes]), levels[order]
+    return Category(np.where(codes < 0, np.nan, codes), tuple(levels))
+
+
+def _without_codes(numbers: NDArray[Any], name: Any, known: NDArray[Any], rules: Reading, notes: Notes) -> NDArray[Any]:
+    """Make a covariate's codes missing. An unused column should not stop the reading; a fit reports the hole."""
+    if not rules.checks_codes or not (found := codes_among(numbers, known, rules.keep_values)):
+        return numbers
+    numbers, shown = np.where(np.isin(numbers, list(found)), np.nan, numbers), ", ".join(map(as_written, found))
+    lowest = np.fmin.reduce(np.append(numbers, known))
+    doubtful = not all(is_surely_a_code(code, lowest) for code in found)
+    notes.add(
+        f"Read as missing in {name!r}: {shown}." + f" If that is real, pass keep_values=[{shown}]." * doubtful, doubtful
+    )
+    return numbers
+
+
+def read_covariates(
+    table: pd.DataFrame, rules: Reading, notes: Notes, like: Panel | None
+) -> tuple[dict[str, NDArray[Any]], dict[str, Category]]:
+    """Return the numeric columns (row,), and the categories, each of its kind in any panel that they are ``like``."""
+    numeric, categories, known = {}, {}, {} if like is None else like.covariates
+    for name, column in table.items():
+        try:
+            declared = isinstance(column.dtype, pd.CategoricalDtype) and column.nunique() <= _MOST_LEVELS
+            is_factor = str(name) in rules.factors or (declared and str(name) not in known)
+            numbers = None if is_factor else as_numbers(column, rules.decimal, rules.na_values or ())
+        except ValueError:
+            if numeric_share(column) >= 0.5 or str(name) in known:
+                notes.add(f"Column {name!r} mixes numbers and text, so it is no covariate.")
+                continue
+            numbers = None
+        if numbers is None:
+            if 1 < len((category := _category(column)).levels) <= _MOST_LEVELS or str(name) in rules.factors:
+                categories[str(name)] = category
+        elif not np.isnan(
+            numbers := _without_codes(numbers, name, known.get(str(name), numbers[:0]), rules, notes)
+        ).all():
+            numeric[str(name)] = numbers
+    return numeric, categories

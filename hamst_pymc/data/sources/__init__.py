@@ -1,0 +1,1 @@
+"""Opening files and other libraries' objects as tables."""

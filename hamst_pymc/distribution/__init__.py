@@ -1,0 +1,1 @@
+"""The process as a distribution in a modeller's own PyMC model."""

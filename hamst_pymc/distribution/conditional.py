@@ -1,0 +1,105 @@
+"""The conditional distribution of the process in a modeller's own model."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from hamst_pymc.data.readers.sites import check_degrees
+from hamst_pymc.model.parts.base import Places
+from hamst_pymc.model.process.equations import Values
+from hamst_pymc.model.process.own import BY_SITE, BY_TIME, OwnProcess, as_axes, in_shape
+from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.prediction.conditional import Conditional
+from hamst_pymc.prediction.extension import Extension, Where
+
+
+def _known_values(model: pm.Model, variable: Any) -> Any:
+    """Return the data with their imputed cells, or a latent process itself. PyMC would redraw an observed one."""
+    if variable in model.observed_RVs:
+        return model.rvs_to_values[variable]
+    if variable in model.free_RVs:
+        return variable
+    return pt.set_subtensor(
+        pt.as_tensor(np.nan_to_num(variable.tag.data))[np.isnan(variable.tag.data).nonzero()],
+        model[f"{variable.name}_unobserved"],
+    )
+
+
+def _times(own: OwnProcess, steps: Any, times: Any) -> tuple[Array, Array]:
+    """Return the positions of the known times and the later ones that are passed, and the rows asked for."""
+    known, origin = own.setting.positions, own.first_time
+    if steps is not None and (times is not None or not isinstance(steps, int | np.integer) or steps < 1):
+        raise ValueError("Give either steps=, a number of later steps, or times=, a list of known or later times.")
+    if times is None:
+        wanted = known if steps is None else known[-1] + np.arange(1, steps + 1)
+    else:
+        wanted = np.atleast_1d(np.asarray(times, dtype=float)) - origin
+    regular = bool(np.all(np.diff(known) == 1))
+    later = np.arange(known[-1] + 1, wanted.max(initial=0) + 1) if regular else wanted[wanted > known[-1] + 1e-9]
+    positions = np.append(known, later)
+    rows = np.searchsorted(positions, wanted - 1e-9).clip(max=len(positions) - 1)
+    if not len(rows) or np.any(np.diff(wanted) <= 0) or not np.allclose(positions[rows], wanted):
+        raise ValueError(
+            f"times must increase, and each must be one of the process's own, from {origin:g} to "
+            f"{origin + known[-1]:g}, or a later step."
+        )
+    return positions, rows
+
+
+def _places(own: OwnProcess, places: Any, axes: Any) -> Places:
+    setting = own.setting
+    coords = setting.coords[:0] if places is None else np.asarray(places, dtype=float)
+    if coords.ndim != 2 or coords.shape[1] != setting.coords.shape[1] or not np.isfinite(coords).all():
+        raise ValueError(f"places has shape {coords.shape}. Give it a row for each place, and the columns of coords.")
+    if places is None:
+        return Places(coords, setting.axes[:0])
+    if setting.geographic:
+        check_degrees(coords)
+    if (columns := as_axes(axes, len(coords))).shape[1] != setting.axes.shape[1]:
+        raise ValueError(f"The process has {setting.axes.shape[1]} axes. Give the new places as many, in axes=.")
+    return Places(coords, columns)
+
+
+def _carried_over(own: OwnProcess, name: str, extended: list[bool]) -> Any:
+    """Return an input of the process, if it is constant along each of its axes that is ``extended``."""
+    value = own.given.get(name, 1.0)
+    shape = value.type.shape if isinstance(value, pt.TensorVariable) else np.shape(value)
+    if any(size != 1 and along for size, along in zip(shape[::-1], extended[::-1], strict=False)):
+        raise ValueError(f"The process's {name} varies, so it does not carry over. Give {name}= for the new cells.")
+    return value
+
+
+def of_own_process(
+    model: pm.Model, variable: Any, steps: Any, times: Any, places: Any, given: dict[str, Any]
+) -> Conditional:
+    """Return the conditional of a `HamiltonianProcess` ``variable``, with the inputs ``given`` for the new cells."""
+    own: OwnProcess = variable.tag.process
+    (n_times, n_sites), (positions, rows) = own.shape, _times(own, steps, times)
+    new, n_later = _places(own, places, given.get("axes")), len(positions) - n_times
+    columns = np.arange(n_sites) if places is None else np.full(len(new.coords), -1)
+    by_site = [name for name in BY_SITE if name in own.p and places is not None]
+    by_time = [name for name in BY_TIME if name in own.p and n_later]
+    if unused := given.keys() - {"mu", *by_site, *by_time, *["axes"] * (places is not None)}:
+        raise TypeError(f"These cells need no {unused.pop()}=. They take {', '.join(['mu', *by_site, *by_time])}.")
+
+    def value_of(name: str, extended: list[bool], shape: tuple[int, ...]) -> Any:
+        return in_shape(name, given[name] if name in given else _carried_over(own, name, extended), shape)
+
+    inputs = own.p | {name: pt.concatenate([own.p[name], value_of(name, [True], (n_later,))]) for name in by_time}
+    inputs |= {f"new {name}": value_of(name, [True], columns.shape) for name in by_site}
+    inputs["anomalies"] = _known_values(model, variable) - own.mean
+    if "mu" in given or n_later:
+        inputs["mean"] = value_of("mu", [True, places is not None], (len(rows), len(columns)))
+    else:
+        inputs["mean"] = value_of("mu", [False, places is not None], (n_times, len(columns)))[rows]
+    extension = Extension(own.setting, own.process, Where(positions, rows, columns, new))
+
+    def draw(p: Values, rng: np.random.Generator) -> Array:
+        site_values = {name: np.append(p[name], p[f"new {name}"]) for name in by_site}
+        result = extension.draw(p, p["anomalies"], site_values, rng)
+        result[0] += p["mean"]
+        return result
+
+    return Conditional(inputs, draw, own.first_time + positions[rows], np.arange(len(columns)))

@@ -1,0 +1,124 @@
+"""The check of a fit's answer: its one-step predictions within the data, beside those of a pooled AR(1).
+
+Chains can converge on a model that suits the data badly. No check of the arithmetic sees that.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtri, stdtrit
+
+from hamst_pymc.fitting.results.residuals import own_laws
+from hamst_pymc.model.design import Design
+from hamst_pymc.model.draws import stacked, thinned
+from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.prediction.autoregression import OwnPast, pooled_memory
+
+_FEWEST_DRAWS, _MOST_DRAWS, _SHARE_OF_DRAWS = 3, 8, 40  # each takes as long as one draw's log likelihood
+_LEVELS = (np.arange(20) + 0.5) / 20  # of the quantiles; the outer two bound the 95% interval
+_QUARTILES = (4, 15)  # among those: 22.5% and 77.5%
+_CLEARLY_WORSE = 1.1  # times the autoregression's CRPS
+_LEAST_COVERAGE = 0.85  # of the 95% interval
+_MOST_CENTRAL = 0.78  # of the 55% interval, which it covers if it is 1.6 times too wide
+_STANDARD_ERRORS = 2.0
+_FARTHEST_MEAN = 1.5  # the departures' root mean square, over that from the least-squares mean
+
+
+class Estimate(NamedTuple):
+    """A ratio of two sums over the cells, with its standard error."""
+
+    value: float
+    error: float
+
+    def beyond(self, limit: float, sign: int = 1) -> bool:
+        """Say whether it lies above ``limit`` by more than chance, or below it if ``sign`` is negative."""
+        return sign * (self.value - limit) > _STANDARD_ERRORS * self.error
+
+
+def _ratio(top: Array, bottom: Array) -> Estimate:
+    """Sum both (time, site). The sites of one time err together, so the times are the sample."""
+    top, bottom = top.sum(axis=1), bottom.sum(axis=1)
+    value = top.sum() / bottom.sum()
+    return Estimate(float(value), float(np.linalg.norm(top - value * bottom) / bottom.sum()))
+
+
+class _Scores(NamedTuple):
+    crps: Array
+    wide: Array  # the chance that the cell lies in the 95% interval
+    central: Array
+
+
+def _scores(design: Design, means: Array, variances: Array, quantiles: Array, used: Array) -> _Scores:
+    """Score the ``used`` cells (time, site), given the ``quantiles`` of an error of unit variance."""
+    truth, sds, crps = np.where(design.censored, design.bounds, design.values), np.sqrt(variances), 0.0
+    floor, ranks = np.where(design.censored, truth, -np.inf), np.zeros(truth.shape, dtype=int)
+    for level, quantile in zip(_LEVELS, quantiles, strict=True):
+        errors = truth - np.maximum(means + quantile * sds, floor)
+        crps, ranks = crps + 2 * errors * (level - (errors < 0)) / len(_LEVELS), ranks + (errors > 0)
+    # A censored value lies anywhere below its limit, as the prediction has it.
+    edges = np.array([0.0, *_LEVELS, 1.0])
+    top, bottom = edges[ranks + 1], np.where(design.censored, 0.0, edges[ranks])
+
+    def inside(low: float, high: float) -> Array:
+        return (np.minimum(top, high) - np.maximum(bottom, low)).clip(0) / (top - bottom)
+
+    found = crps, inside(*_LEVELS[[0, -1]]), inside(*_LEVELS[[*_QUARTILES]])
+    return _Scores(*(np.where(used, own, 0.0) for own in found))
+
+
+def _rival(design: Design) -> tuple[Array, Array]:
+    """Return the autoregression's means and variances (time, site) around the least-squares mean."""
+    anomalies, n_times = design.departures(design.stand_ins, design.guess), len(design.values)
+    rival = OwnPast(pooled_memory(anomalies, design.data.calendar.regular), anomalies, design.positions, n_times)
+    means, variances = (np.pad(own, ((1, 0), (0, 0)), constant_values=np.nan) for own in rival.forecast(1, 1))
+    return design.stand_ins + design.scale * (means - anomalies), design.scale**2 * variances
+
+
+def _distance_of_the_mean(design: Design, posterior: xr.Dataset) -> float:
+    names = [*design.mean.fitted.columns, *design.mean.fitted.loadings]
+    usual = {name: draws.mean(axis=0) for name, draws in stacked(design, posterior, names).items()}
+    ours, best = (np.nanmean(design.departures(design.stand_ins, p) ** 2) for p in (usual, design.guess))
+    return float(np.sqrt(ours / best))
+
+
+def _remedy(design: Design) -> str:
+    options = design.options
+    if options.variant == "paper":
+        first = "Use the default variant"
+    elif options.priors:
+        first = "Widen or remove your priors"
+    elif options.variant == "gp":
+        first = "Use hamst.fit, or give the Gaussian process patterns=True and transport=True"
+    else:
+        first = "Follow any of fit.advice, or try potential='none', a smaller region or sparser sites"
+    return f"{first}, and compare the fits with hamst.backtest."
+
+
+def check_answer(design: Design, posterior: xr.Dataset) -> tuple[str, list[str]]:
+    """Return a sentence on how the fit predicts its own data, and one for any problem with that."""
+    n_draws = posterior.sizes["chain"] * posterior.sizes["draw"]
+    laws = own_laws(design, thinned(posterior, int(np.clip(n_draws // _SHARE_OF_DRAWS, _FEWEST_DRAWS, _MOST_DRAWS))))
+    rival = _rival(design)
+    used = np.isfinite(rival[0])
+    if not used.any():
+        return "No site has two values, so no prediction could be tested.", []
+    quantiles = ndtri(_LEVELS)
+    theirs = _scores(design, *rival, quantiles, used)
+    if laws.dof is not None:
+        dof = max(float(np.median(laws.dof)), 2.5)
+        quantiles = stdtrit(dof, _LEVELS) * np.sqrt(1 - 2 / dof)
+    means, variances = laws.mean[:, 0], laws.variance[:, 0]
+    ours = _scores(design, means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0), quantiles, used)
+    crps, wide, central = _ratio(ours.crps, theirs.crps), _ratio(ours.wide, used), _ratio(ours.central, used)
+    found = (
+        f"One step ahead within the data, its CRPS is {crps.value:.2f} times a pooled AR(1)'s, "
+        f"and its 95% intervals cover {wide.value:.0%}."
+    )
+    faults = [f"its CRPS is {crps.value:.2f} times that of a pooled AR(1)"] * crps.beyond(_CLEARLY_WORSE)
+    faults += [f"its 95% intervals cover only {wide.value:.0%}"] * wide.beyond(_LEAST_COVERAGE, -1)
+    if central.beyond(_MOST_CENTRAL):
+        faults.append(f"its intervals are too wide, since the central 55% covers {central.value:.0%}")
+    if (distance := _distance_of_the_mean(design, posterior)) > _FARTHEST_MEAN:
+        faults.append(f"its mean has left the data, which lie {distance:.1f} times as far from it as they need")
+    return found, [f"The fit predicts its own data badly: {'; '.join(faults)}. {_remedy(design)}"] * bool(faults)

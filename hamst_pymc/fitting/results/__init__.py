@@ -1,0 +1,1 @@
+"""A finished fit, and everything that it can do."""

@@ -1,0 +1,62 @@
+"""A fitted panel split into the parts of its mean, and the anomaly that is left."""
+
+import numpy as np
+import xarray as xr
+
+from hamst_pymc.fitting.results.effects import unit_of_values
+from hamst_pymc.model.design import Design
+from hamst_pymc.model.draws import as_points, stacked
+from hamst_pymc.model.graph.build import MISSING
+from hamst_pymc.model.parts.drift import Drift
+from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.memory import require_memory
+
+_BY_COLUMNS = {"intercept": "level", "trend": "trend", "season": "season", "coefficient": "covariates"}
+
+
+def component_draws(design: Design, posterior: xr.Dataset) -> xr.Dataset:
+    """Return the five components (chain, draw, time, site), which add up to the transformed values."""
+    regressors, shape = design.mean.fitted, (posterior.sizes["chain"] * posterior.sizes["draw"], *design.values.shape)
+    require_memory(4.0 * np.prod(shape), f"Splitting {shape[0]:,} draws of the panel", "Pass a smaller draws=.")
+    p = stacked(design, posterior, [*regressors.columns, *regressors.loadings])
+    parts = dict.fromkeys(_BY_COLUMNS.values(), np.zeros((1, 1, 1)))
+    for name, columns in regressors.columns.items():
+        parts[_BY_COLUMNS[name]] = np.einsum("dk,tsk->dts", p[name].reshape(shape[0], -1), columns)
+    for name, loading in regressors.loadings.items():
+        part = "level" if name == "site_effect" else "season"
+        parts[part] = parts[part] + loading[:, None] * p[name][:, None]
+    parts = {name: design.scale * values + design.centre * (name == "level") for name, values in parts.items()}
+    anomaly = np.broadcast_to(design.values, shape).copy()
+    if design.missing.any():
+        anomaly[:, design.missing] = stacked(design, posterior, [MISSING])[MISSING]
+    for values in parts.values():
+        anomaly -= values
+    return _labelled(design, posterior, parts | {"anomaly": anomaly})
+
+
+def drift_draws(design: Design, posterior: xr.Dataset) -> xr.DataArray:
+    """Return the drift (chain, draw, time, site), in the unit of the transformed values."""
+    drift = next((part for part in design.parts if isinstance(part, Drift)), None)
+    if drift is None:
+        raise ValueError("This fit has no drift. Fit with drift=True.")
+    points = as_points(posterior, design.unknowns.names)
+    require_memory(
+        2.0 * len(points) * design.values.size, f"{len(points):,} draws of the drift", "Pass a smaller draws=."
+    )
+    values = np.array([drift.added_mean(design.parameters(point), design.positions, np) for point in points])
+    return _labelled(design, posterior, {"drift": design.scale * values})["drift"]
+
+
+def _labelled(design: Design, posterior: xr.Dataset, parts: dict[str, Array]) -> xr.Dataset:
+    """Label ``parts`` that broadcast to (draw, time, site), with the chains joined."""
+    data, sample = design.data, {name: posterior[name].to_numpy() for name in ("chain", "draw")}
+    shape = (*map(len, sample.values()), *design.values.shape)
+    variables = {
+        name: (
+            (*sample, "time", "site"),
+            np.broadcast_to(values, (shape[0] * shape[1], *shape[2:])).reshape(shape),
+            {"long_name": name, "units": unit_of_values(design)},
+        )
+        for name, values in parts.items()
+    }
+    return xr.Dataset(variables, sample | data.labels())

@@ -1,0 +1,406 @@
+"""A fitted model."""
+
+import json
+import warnings
+from dataclasses import replace
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from hamst_pymc.data.append import appended
+from hamst_pymc.data.panel import Panel, has_data
+from hamst_pymc.data.readers.later import later_rows
+from hamst_pymc.fitting.checks.convergence import ConvergenceWarning
+from hamst_pymc.fitting.results import groups, storage
+from hamst_pymc.fitting.results.advice import advice_for
+from hamst_pymc.fitting.results.components import component_draws, drift_draws
+from hamst_pymc.fitting.results.effects import effects_table
+from hamst_pymc.fitting.results.potential import potential_draws
+from hamst_pymc.fitting.results.residuals import one_step_groups, standardised_residuals
+from hamst_pymc.fitting.results.summary import as_html, caveats, described, main_names, summary_table
+from hamst_pymc.fitting.results.update import REFIT, updated
+from hamst_pymc.model.design import Design
+from hamst_pymc.model.draws import thinned
+from hamst_pymc.model.graph.build import model_of
+from hamst_pymc.model.mean.covariates import changes_over_time
+from hamst_pymc.model.values.censoring import limits_in_force, with_floor
+from hamst_pymc.prediction.grid import Grid, opened_grid
+from hamst_pymc.prediction.predictive import draw_cells
+from hamst_pymc.prediction.request import Request, panel_request, sites_request
+from hamst_pymc.runtime.interrupts import watching
+from hamst_pymc.runtime.progress import showing_progress
+from hamst_pymc.runtime.threads import one_blas_thread
+
+
+class Fit:
+    """A posterior with its data and model, as returned by `fit`, `fit_gp` and `load`.
+
+    The methods that predict share three keywords: ``random_seed``; ``draws``, to use only about that
+    many of the posterior's; and ``progressbar``. They return an ``xarray.Dataset`` with ``y``, in the
+    user's units, and the standardised momentum ``x``, over (chain, draw, time, site).
+
+    Attributes
+    ----------
+    idata : xarray.DataTree
+        The posterior, the sampler's statistics, the data, a log likelihood for each time, and the log prior.
+    """
+
+    def __init__(self, design: Design, idata: xr.DataTree) -> None:
+        self._design, self.idata = design, idata
+
+    @property
+    def panel(self) -> Panel:
+        """The data that were fitted."""
+        return self._design.panel
+
+    @cached_property
+    def model(self) -> pm.Model:
+        """The PyMC model."""
+        return model_of(self._design)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The model holds local functions, and is rebuilt when it is next read.
+        return {name: value for name, value in vars(self).items() if name != "model"}
+
+    @property
+    def problems(self) -> list[str]:
+        """Reasons not to trust the posterior or its predictions, each with its remedy; empty if there is none."""
+        return json.loads(self.idata.attrs["problems"])
+
+    @cached_property
+    def advice(self) -> list[str]:
+        """Options that the data call for, such as a season or a transform; empty if they need none."""
+        return advice_for(self._design)
+
+    @property
+    def wild_readings(self) -> pd.DataFrame:
+        """The ``site``, ``time`` and ``value`` of each reading that was treated as a gap; see ``screen=``."""
+        data, (rows, columns) = self._design.data, np.nonzero(self._design.wild)
+        return pd.DataFrame(
+            {"site": data.sites[columns], "time": data.times[rows], "value": data.values[rows, columns]}
+        )
+
+    def _posterior(self, draws: int | None = None) -> xr.Dataset:
+        return thinned(self.idata["posterior"].to_dataset(), draws)
+
+    def _draw(self, request: Request, random_seed: Any, draws: int | None, progressbar: bool) -> xr.Dataset:
+        return draw_cells(self._design, self._posterior(draws), request, random_seed, progressbar)
+
+    @property
+    def var_names(self) -> list[str]:
+        """The main parameters, for ArviZ: ``az.plot_trace(fit.idata, var_names=fit.var_names)``."""
+        names = main_names(self._design, self._posterior())
+        return [name for name in names if not name.endswith("_sd") and name not in self._design.unknowns.shared]
+
+    def summary(self) -> pd.DataFrame:
+        """Summarise the main parameters; `effects` gives them in the user's units.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Mean, sd, 95% interval, bulk ESS and R-hat. Variances and coefficients are in units of the
+            anomalies' sd, ``idata.attrs["scale"]``.
+        """
+        return summary_table(self._design, self._posterior(), self.idata.attrs["method"] == "sample")
+
+    def effects(self, level: float = 0.95) -> pd.DataFrame:
+        """Report the trend, the covariates, the season, the ranges and the memory in the user's own units.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            Of the central interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each effect, with its ``mean``, ``sd``, ``lower``, ``upper`` and ``unit``. The row ``trend`` is
+            per year, or per unit of plain-number times. ``attrs["note"]`` explains any transform's scale.
+        """
+        table = effects_table(self._design, self._posterior(), level)
+        table.attrs["note"] = " ".join([table.attrs["note"], *caveats(self.idata)]).strip()
+        return table
+
+    def components(self, *, draws: int | None = None) -> xr.Dataset:
+        """Split the fitted series into their parts.
+
+        Parameters
+        ----------
+        draws : int, optional
+            Use only about this many of the posterior's draws.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``level``, ``trend``, ``season``, ``covariates`` and ``anomaly`` (chain, draw, time, site), at the sites
+            with data. They add up to the transformed values, and a part that the model lacks is zero. The anomaly
+            includes any `drift`.
+        """
+        return component_draws(self._design, self._posterior(draws))
+
+    def drift(self, *, draws: int | None = None) -> xr.DataArray:
+        """Return the drift: the slow change at each site that is no trend.
+
+        Parameters
+        ----------
+        draws : int, optional
+            Use only about this many of the posterior's draws.
+
+        Returns
+        -------
+        xarray.DataArray (chain, draw, time, site)
+            In the unit of the transformed values, at the sites with data. Its mean over them is the region's drift.
+        """
+        return drift_draws(self._design, self._posterior(draws))
+
+    def residuals(self, *, draws: int | None = 50, random_seed: Any = 0) -> xr.DataArray:
+        """Return each transformed value's error in sds, when it is predicted from the times before it.
+
+        Parameters
+        ----------
+        draws : int, default 50
+            Use only about this many of the posterior's draws.
+        random_seed : int or numpy.random.Generator, default 0
+            A censored value gets a randomised quantile residual: a random one among those below its limit's.
+
+        Returns
+        -------
+        xarray.DataArray (time, site)
+            NaN where the value is missing or wild.
+        """
+        return standardised_residuals(self._design, self._posterior(draws), np.random.default_rng(random_seed))
+
+    def one_step(self, *, draws: int | None = 400, random_seed: Any = None) -> xr.DataTree:
+        """Predict each observed value from the times before it, for ``az.plot_loo_pit(fit.one_step())``.
+
+        Parameters
+        ----------
+        draws : int, default 400
+            Use only about this many of the posterior's draws.
+        random_seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        xarray.DataTree
+            The main parameters, and ``y`` (chain, draw, cell) in ``posterior_predictive`` and ``log_likelihood``.
+            A censored value is its limit, and so are its draws below that. Each cell is predicted by itself,
+            so compare models with `compare` and not with these terms.
+        """
+        posterior = self._posterior(draws)
+        found = one_step_groups(self._design, posterior, np.random.default_rng(random_seed))
+        return xr.DataTree.from_dict(found | {"posterior": posterior[self.var_names]})
+
+    def update(
+        self,
+        new_rows: Any,
+        *,
+        random_seed: Any = None,
+        draws: int | None = None,
+        progressbar: bool = True,
+        **reading: Any,
+    ) -> "Fit":
+        """Condition on later times, with no refit: the parameters keep their draws, and forecasts start later.
+
+        Parameters
+        ----------
+        new_rows : Panel, or whatever `read_panel` takes
+            Later values at the fit's sites, or values for its gaps, with any covariates that change. They are read
+            as the fitted data were. Positions may be left out, and rows that the fit already has may be left in.
+        random_seed, draws, progressbar
+            See `Fit`.
+        **reading
+            For `read_panel`, where the new rows differ from the fitted ones.
+
+        Returns
+        -------
+        Fit
+            A new one. Its group ``new_log_likelihood`` scores each time that was added.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the new data have moved so far that a refit is due.
+        """
+        panel, rng = appended(self.panel, later_rows(self.panel, new_rows, reading)), np.random.default_rng(random_seed)
+        with watching(), one_blas_thread(), showing_progress(progressbar):
+            later = Fit(*updated(self._design, self.idata, self._posterior(draws), panel, rng))
+        if later.problems and later.problems[-1].startswith(REFIT):
+            warnings.warn(later.problems[-1], ConvergenceWarning, stacklevel=2)
+        return later
+
+    def forecast(
+        self,
+        steps: Any = 1,
+        *,
+        covariates: Any = None,
+        random_seed: Any = None,
+        draws: int | None = None,
+        progressbar: bool = True,
+    ) -> xr.Dataset:
+        """Draw the future at the panel's sites.
+
+        Parameters
+        ----------
+        steps : int or sequence of times
+            How many steps ahead, or which later times.
+        covariates : DataFrame, path, Panel or dict, optional
+            Future values of the covariates that change over time: a long table with a site and a time
+            on each row, or a dict. Its pandas and xarray entries are matched by their labels, and its plain arrays
+            have the shape (time, site) or (time,).
+        random_seed, draws, progressbar
+            See `Fit`.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``y`` and ``x`` (chain, draw, time, site).
+        """
+        return self._draw(panel_request(self._design, steps, covariates), random_seed, draws, progressbar)
+
+    def impute(self, *, random_seed: Any = None, draws: int | None = None, progressbar: bool = True) -> xr.Dataset:
+        """Draw the whole panel: observed values as they are, with gaps and empty sites filled.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``y`` and ``x`` (chain, draw, time, site).
+        """
+        return self._draw(panel_request(self._design), random_seed, draws, progressbar)
+
+    def predict(
+        self,
+        new_sites: Any,
+        *,
+        steps: Any = None,
+        times: Any = None,
+        extrapolate: bool = False,
+        random_seed: Any = None,
+        draws: int | None = None,
+        progressbar: bool = True,
+    ) -> xr.Dataset:
+        """Draw values at new places, without refitting.
+
+        Each draw is joint over the places, so an average over them has the right uncertainty.
+
+        Parameters
+        ----------
+        new_sites : DataFrame, Dataset, DataArray or path
+            A table of positions, with optional names and the fit's covariates. Or a grid, such as `make_grid`'s,
+            with axes ``lon`` and ``lat`` (or ``x`` and ``y``), those covariates, and any boolean ``mask`` of the cells
+            to predict. If either has times, those are the times that are predicted.
+        steps : int or sequence of times, optional
+            Future steps to add.
+        times : sequence, optional
+            Fitted or future times to predict, in place of all the fitted ones.
+        extrapolate : bool
+            Allow places so far off that they look like a mistake of units.
+        random_seed, draws, progressbar
+            See `Fit`.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``y`` and ``x`` (chain, draw, time, site), with the sites in the order given. For a grid, its own axes
+            take the place of ``site``, and masked cells are NaN.
+        """
+        design, grid = self._design, None
+        if (data := opened_grid(new_sites)) is not None:
+            names = design.options.covariates
+            changing = any(changes_over_time(self.panel, name) for name in names)
+            grid = Grid(
+                data, [*names, *design.options.axes, *["mass"] * (design.options.mass_rule == "given")], changing
+            )
+        request = sites_request(design, new_sites if grid is None else grid.table, steps, times, extrapolate)
+        drawn = self._draw(request, random_seed, draws, progressbar)
+        return drawn if grid is None else grid.on_axes(drawn)
+
+    def replicate(self, *, random_seed: Any = None, draws: int | None = None, progressbar: bool = True) -> xr.Dataset:
+        """Draw new panels from the fitted model, and keep them in ``idata`` for ArviZ's predictive checks.
+
+        They are censored as the data are: a value below the limit at its site and time is reported as that limit.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``y`` and ``x`` (chain, draw, time, site).
+        """
+        drawn = self._draw(replace(panel_request(self._design), replicate=True), random_seed, draws, progressbar)
+        floored = with_floor(self.panel, self._design.options.censored_below)
+        if floored.censored.any():
+            drawn["y"].values = np.maximum(drawn["y"].to_numpy(), limits_in_force(floored))
+            self.idata["observed_data"] = groups.data_groups(self._design)["observed_data"]
+        self.idata["posterior_predictive"] = drawn[["y"]].where(has_data(self.panel))
+        return drawn
+
+    def potential(self, values: Any = None) -> xr.Dataset:
+        """Draw the persistent potential V and its force -V'.
+
+        Parameters
+        ----------
+        values : array (anomaly,), optional
+            Departures from the mean, in the units of the transformed values; by default the range visited.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``potential``, which is zero at zero, and ``force``, over (chain, draw, anomaly).
+        """
+        return potential_draws(self._design, self._posterior(), values)
+
+    def compute_log_likelihood(self) -> None:
+        """Put the log likelihood of each time (chain, draw, time) in ``idata``.
+
+        A fit already has it, unless it was interrupted or ``pm.compute_log_likelihood`` has overwritten it.
+        """
+        self.idata["log_likelihood"] = groups.log_likelihood(self._design.before_updates(), self._posterior())
+
+    def compute_log_prior(self) -> None:
+        """Put the log prior of each parameter (chain, draw) in ``idata``, for ``az.psense``.
+
+        A fit already has it, unless it was saved in format 1 or ``pm.compute_log_prior`` has overwritten it.
+        """
+        self.idata["log_prior"] = groups.log_prior(self._design, self._posterior())
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the fit to one NetCDF file, which `load` and ``az.from_netcdf`` open."""
+        storage.write(path, self._design, self.idata)
+
+    def __repr__(self) -> str:
+        return "\n  ".join(described(self._design, self.idata, self.problems, self.advice))
+
+    def _repr_html_(self) -> str:
+        return as_html(described(self._design, self.idata, self.problems, self.advice), self.effects())
+
+
+def design_of_fit(fit: Fit) -> Design:
+    """Return a fit's design, for the rest of this package."""
+    if not isinstance(fit, Fit):
+        raise TypeError(f"Expected a fit from hamst.fit, fit_gp or load, not a {type(fit).__name__}.")
+    return fit._design
+
+
+def warn_of_problems(fit: Fit, stacklevel: int) -> None:
+    """Raise one warning that holds all of a fit's problems."""
+    if fit.problems:
+        warnings.warn(" ".join(fit.problems), ConvergenceWarning, stacklevel=stacklevel + 1)
+
+
+def load(path: str | PathLike[str]) -> Fit:
+    """Open a fit that `Fit.save` wrote, and repeat its warnings.
+
+    Parameters
+    ----------
+    path : path
+
+    Returns
+    -------
+    Fit
+    """
+    fit = Fit(*storage.read(path))
+    warn_of_problems(fit, 2)
+    return fit

@@ -1,0 +1,81 @@
+"""The groups of a fit's DataTree, beyond those that the sampler returns."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hamst_pymc.data.panel import has_data
+from hamst_pymc.model.design import Design
+from hamst_pymc.model.draws import as_points
+from hamst_pymc.model.graph.build import MISSING, completed_anomalies
+from hamst_pymc.model.pointwise import log_jacobians, row_log_densities
+from hamst_pymc.model.process.process import require_finite
+from hamst_pymc.model.values.censoring import as_reported, with_floor
+from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.threads import in_threads
+
+
+def _sample_coords(posterior: xr.Dataset) -> dict[str, Any]:
+    return {name: posterior[name].to_numpy() for name in ("chain", "draw")}
+
+
+def data_groups(design: Design) -> dict[str, xr.Dataset]:
+    """Return the user's values, with NaN in gaps and a limit in censored cells, and the covariates' scaling."""
+    panel, mean = design.panel, design.mean
+    coords = panel.labels()
+    about = {"long_name": panel.name, "units": panel.units}
+    found = {
+        "observed_data": xr.Dataset(
+            {"y": (("time", "site"), as_reported(with_floor(panel, design.options.censored_below)), about)}, coords
+        )
+    }
+    if moments := {name: own for name, own in mean.moments.items() if name not in mean.levels}:
+        columns = zip(("covariate_mean", "covariate_sd"), np.transpose(list(moments.values())), strict=True)
+        variables = {name: ("numeric_covariate", values) for name, values in columns}
+        found["constant_data"] = xr.Dataset(variables, {"numeric_covariate": list(moments)})
+    return found
+
+
+def log_prior(design: Design, posterior: xr.Dataset) -> xr.Dataset:
+    """Return the log density (chain, draw) of each parameter that has a prior of its own, for ``az.psense``.
+
+    The momentum, the gaps, the shocks and the fields follow from the model, so no prior of theirs is a choice.
+    """
+    densities = {}
+    for name, prior in design.unknowns.priors.items():
+        prior.centre(design.unknowns.shape(name))  # refuses one that was not saved
+        values = prior.log_density(posterior[name].to_numpy())
+        densities[name] = ("chain", "draw"), values.reshape(*values.shape[:2], -1).sum(axis=2)
+    return xr.Dataset(densities, _sample_coords(posterior))
+
+
+def log_likelihood(design: Design, posterior: xr.Dataset, cores: int | None = None) -> xr.Dataset:
+    """Return log p(a time's observed cells | earlier observed cells), in the user's units, for times with data."""
+    points = as_points(posterior, design.unknowns.names)
+    values = np.array(
+        in_threads(
+            lambda point: row_log_densities(design, design.parameters(point)), points, cores, "Scoring each time"
+        )
+    )
+    values += log_jacobians(design, design.data.values).sum(axis=1)
+    require_finite(values)
+    seen = has_data(design.data).any(axis=1)
+    values = values[:, seen].reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
+    coords = _sample_coords(posterior) | {"time": design.data.times[seen].to_numpy()}
+    return xr.Dataset({"y": (("chain", "draw", "time"), values)}, coords)
+
+
+def momentum(design: Design, posterior: xr.Dataset, rng: np.random.Generator, cores: int | None) -> xr.Dataset:
+    """Draw the momentum for each draw of ``posterior``; NaN where that fails."""
+    points = as_points(posterior, design.unknowns.names + [MISSING] * (MISSING in posterior))
+    process, last = design.process, np.full(len(design.fitted), len(design.values) - 1)
+
+    def draw(job: tuple[dict[str, Array], np.random.Generator]) -> Array:
+        p = design.parameters(job[0])
+        return process.draw(process.inputs(p), completed_anomalies(design, p), last, job[1])[1]
+
+    values = np.array(in_threads(draw, zip(points, rng.spawn(len(points)), strict=True), cores, "Drawing the momentum"))
+    values = values.reshape(posterior.sizes["chain"], posterior.sizes["draw"], *design.values.shape)
+    coords = _sample_coords(posterior) | {"time": design.data.times.to_numpy(), "site": design.data.sites.to_numpy()}
+    return xr.Dataset({"x": (("chain", "draw", "time", "site"), values)}, coords)

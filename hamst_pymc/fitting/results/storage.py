@@ -1,0 +1,147 @@
+"""A fit as one NetCDF file: its DataTree, plus a group ``panel`` that holds the data and the options."""
+
+import json
+from dataclasses import asdict, fields, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hamst_pymc.data.calendar import Calendar
+from hamst_pymc.data.panel import Category, Panel, has_data
+from hamst_pymc.data.reading import Reading
+from hamst_pymc.model.checks import given_masses
+from hamst_pymc.model.design import Design
+from hamst_pymc.model.draws import with_own_modes
+from hamst_pymc.model.frame import Frame
+from hamst_pymc.model.options import SWITCHES, Options
+from hamst_pymc.model.priors.given import from_json, to_json
+from hamst_pymc.runtime.files import replacing
+
+FORMAT_VERSION = 3
+_VERSION_KEY = "hamst_format_version"
+
+
+def _describe(design: Design) -> str:
+    """Record every choice as it was resolved, so that a later change of defaults cannot alter a saved fit."""
+    panel, unknowns = design.panel, design.unknowns
+    options = {option.name: getattr(design.options, option.name) for option in fields(Options)}
+    options["priors"] = {name: to_json(prior) for name, prior in (unknowns.priors | unknowns.fixed).items()}
+    options["block_size"] = design.block_size
+    if not isinstance(options["mass"], str | int | float):
+        options["mass"] = given_masses(options["mass"], panel.sites)
+    calendar = asdict(panel.calendar)
+    if isinstance(calendar["origin"], pd.Timestamp):
+        calendar["origin"] = calendar["origin"].isoformat()
+    about = {
+        "geographic": panel.geographic,
+        "name": panel.name,
+        "units": panel.units,
+        "covariates": list(panel.covariates),
+        "categories": {name: category.levels for name, category in panel.categories.items()},
+        "notes": panel.notes,
+        "reading": panel.reading and panel.reading.to_json(),
+        "fitted_times": design.n_fitted_times,
+    }
+    return json.dumps({"options": options, "calendar": calendar, **about}, default=lambda value: value.tolist())
+
+
+def _panel_group(design: Design) -> xr.Dataset:
+    panel = design.panel
+    # Covariates are numbered, since a user's name need not be valid in NetCDF.
+    variables: dict[str, Any] = {
+        f"covariate_{i}": (("time", "site"), v) for i, v in enumerate(panel.covariates.values())
+    }
+    variables |= {"value": (("time", "site"), panel.values), "position": (("site", "axis"), panel.coords)}
+    variables |= {f"category_{i}": (("time", "site"), c.codes) for i, c in enumerate(panel.categories.values())}
+    variables |= {} if panel.limits is None else {"limit": (("time", "site"), panel.limits)}
+    wild = np.zeros(panel.values.shape, dtype=np.int8)
+    wild[:, design.fitted] = design.wild
+    variables["wild"] = (("time", "site"), wild)
+    if design.base is not None:  # the values that an update put in gaps of the fitted times
+        late = np.zeros_like(wild)
+        late[: design.n_fitted_times] = has_data(panel)[: design.n_fitted_times] & ~has_data(design.base.panel)
+        variables["late"] = (("time", "site"), late)
+    coords = {"time": panel.times.to_numpy(), "site": panel.sites.to_numpy()}
+    return xr.Dataset(variables, coords, {"description": _describe(design)})
+
+
+def write(path: str | PathLike[str], design: Design, idata: xr.DataTree) -> None:
+    """Write to a temporary file beside ``path``, then rename it, so that a failure loses nothing."""
+    path = Path(path)
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"There is no folder {path.parent}. Create it, or save elsewhere.")
+    tree = idata.copy()
+    tree["panel"] = _panel_group(design)
+    tree.attrs = {**idata.attrs, _VERSION_KEY: FORMAT_VERSION}
+    with replacing(path) as temporary:
+        tree.to_netcdf(temporary, engine="h5netcdf")
+
+
+def read(path: str | PathLike[str]) -> tuple[Design, xr.DataTree]:
+    """Undo ``write``."""
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"There is no file {path}. Check the path.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as opened:
+            tree = opened.load()
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise ValueError(
+            f"{path} is truncated, damaged or not NetCDF. Copy it again, or fit and save again."
+        ) from error
+    version = tree.attrs.pop(_VERSION_KEY, None)
+    if version is not None and version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format {version}, newer than this release's {FORMAT_VERSION}. Upgrade hamst_pymc."
+        )
+    if version is None or not {"panel", "posterior"} <= set(tree.children):
+        raise ValueError(f"{path} is not a saved fit. Write one with fit.save, or read data with hamst.read_panel.")
+    group = tree["panel"].to_dataset()
+    about = json.loads(group.attrs["description"])
+    calendar = Calendar(**about["calendar"])
+    if calendar.unit != "number":
+        calendar = replace(calendar, origin=pd.Timestamp(calendar.origin))
+    sites = group["site"].to_numpy()
+    panel = Panel(
+        group["value"].to_numpy(),
+        pd.Index(group["time"].to_numpy()),
+        pd.Index(sites) if sites.dtype.kind in "iu" else pd.Index(sites.astype(object), dtype=object),
+        group["position"].to_numpy(),
+        about["geographic"],
+        calendar,
+        {name: group[f"covariate_{i}"].to_numpy() for i, name in enumerate(about["covariates"])},
+        about["name"],
+        about["units"],
+        group["limit"].to_numpy() if "limit" in group else None,
+        {
+            name: Category(group[f"category_{i}"].to_numpy(), tuple(levels))
+            for i, (name, levels) in enumerate(about.get("categories", {}).items())
+        },
+        tuple(about.get("notes", ())),
+        Reading.from_json(about["reading"]) if about.get("reading") else None,
+    )
+    options = about["options"] | {
+        "priors": {name: from_json(entry) for name, entry in about["options"]["priors"].items()}
+    }
+    if isinstance(options["mass"], list):
+        options["mass"] = np.array(options["mass"])
+    n_fitted = about.get("fitted_times", len(panel.times))
+    fitted = panel.isel(time=slice(n_fitted))
+    late = group["late"].to_numpy()[:n_fitted] > 0 if "late" in group else np.zeros(fitted.values.shape, dtype=bool)
+    limits = None if fitted.limits is None else np.where(late, np.nan, fitted.limits)
+    fitted = replace(fitted, values=np.where(late, np.nan, fitted.values), limits=limits)
+    wild = group["wild"].to_numpy()[:, has_data(fitted).any(axis=0)] > 0 if "wild" in group else None
+    if version == 1:  # which knew none of the switches, and gave each site a nugget only with stationary=False
+        options = dict.fromkeys(SWITCHES, False) | {"site_noise": not options["stationary"]} | options
+    if version < 3:
+        options |= {"drift": False, "patterns": False, "tied_nugget": False}
+        options["priors"] |= {"site_power": np.array(1.0)} if "site_range" in options["priors"] else {}
+    chosen, tree = Options(**options), tree.drop_nodes("panel")
+    early = None if wild is None else wild[:n_fitted] & ~late[:, has_data(fitted).any(axis=0)]
+    base = Frame(fitted, chosen, early) if n_fitted < len(panel.times) or late.any() else None
+    design = Design(panel, chosen, wild, base)
+    tree["posterior"] = with_own_modes(design, tree["posterior"].to_dataset())
+    return design, tree

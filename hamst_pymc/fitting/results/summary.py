@@ -1,0 +1,73 @@
+"""A fit's main parameters, and what it says of itself when it is printed."""
+
+from html import escape
+
+import pandas as pd
+import xarray as xr
+
+from hamst_pymc.fitting.checks.approximation import ROUGH
+from hamst_pymc.model.design import Design
+
+_START = ("sigma2_y0", "sigma2_x0", "eta_y0", "eta_x0")
+
+
+def main_names(design: Design, posterior: xr.Dataset) -> list[str]:
+    """List the variables that are worth a row of a table: none that has an entry for each site or time."""
+    shared = {"ridge", *design.unknowns.shared} - {"sigma2"}  # the shares say it more briefly
+    hidden = {*_START, *(() if design.options.variant == "paper" else shared)}
+    names = [
+        str(name)
+        for name, variable in posterior.data_vars.items()
+        if set(variable.dims[2:]) <= set(design.unknowns.coords) - {"feature"} and name not in hidden
+    ]
+    return sorted(names, key=lambda name: (name not in ("alpha", "beta", "rho"), name.endswith("_sd")))
+
+
+def summary_table(design: Design, posterior: xr.Dataset, sampled: bool) -> pd.DataFrame:
+    """Summarise the main variables, with their diagnostics if they were ``sampled`` by several chains."""
+    import arviz_stats
+
+    kind = "all" if sampled and posterior.sizes["chain"] > 1 else "stats"
+    table = arviz_stats.summary(posterior[main_names(design, posterior)], kind=kind, ci_prob=0.95, round_to="none")
+    shown = [name for name in table.columns if not name.startswith(("mcse", "ess_tail"))]
+    return pd.DataFrame(table[shown]).astype(float).round(3).round({"ess_bulk": 0})
+
+
+def wild_note(design: Design) -> str:
+    """Say that some readings were set aside."""
+    return (
+        f"{design.wild.sum()} of the readings lie wildly far from their neighbours, and count as gaps. "
+        "fit.wild_readings lists them, and screen=False keeps them."
+    )
+
+
+def caveats(idata: xr.DataTree) -> list[str]:
+    """List what a reader of the parameters should know, though it is no problem for the rest of the fit."""
+    return [ROUGH] if "sample_stats" in idata.children and idata["sample_stats"].attrs.get("rough") else []
+
+
+def described(design: Design, idata: xr.DataTree, problems: list[str], advice: list[str]) -> list[str]:
+    """Return a title, and lines about how the fit was made and whether to trust it."""
+    panel, sizes, n_later = design.panel, idata["posterior"].sizes, len(design.values) - design.n_fitted_times
+    name = "Gaussian process" if design.options.variant == "gp" else f"Hamiltonian model ({design.options.variant})"
+    how = "sampled" if idata.attrs["method"] == "sample" else "by Laplace's approximation"
+    tested = "answer" in idata.attrs
+    return [
+        f"{name} of {panel.label}: {len(panel.sites)} sites × {len(panel.times)} times",
+        f"{sizes['chain']} × {sizes['draw']} draws, {how}; likelihood {idata.attrs['likelihood']}",
+        *([f"The last {n_later} of the times came by update, and did not inform the parameters."] if n_later else []),
+        *([wild_note(design)] if design.wild.any() else []),
+        *(problems or ["All checks passed." if tested else "The checks of the computation passed."]),
+        idata.attrs["answer"] if tested else "Its predictions were not tested against the data.",
+        *caveats(idata),
+        *(f"Advice: {sentence}" for sentence in advice),
+    ]
+
+
+def as_html(lines: list[str], effects: pd.DataFrame) -> str:
+    """Return a title, further ``lines`` and a table of effects, for a notebook."""
+    title, *rest = map(escape, lines)
+    table = effects.to_html(float_format=lambda number: f"{number:.4g}", border=0, index_names=False)
+    return (
+        f"<p><b>{title}</b><br>{'<br>'.join(rest)}</p>{table}<p>{escape(effects.attrs['note'].replace(ROUGH, ''))}</p>"
+    )

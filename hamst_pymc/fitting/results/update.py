@@ -1,0 +1,169 @@
+"""Conditioning a fit on later times, with its parameters left as they are.
+
+Each draw needs the drift at the new times, which its part draws, and the new gaps and shocks. Those are sampled on a
+window of the last rows, by one chain that takes a step for each draw of the parameters. In the chain's coordinates
+they hardly depend on those parameters.
+"""
+
+import json
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from hamst_pymc.data.panel import Panel, has_data
+from hamst_pymc.fitting.results.groups import data_groups
+from hamst_pymc.model.design import Design
+from hamst_pymc.model.draws import as_dataset, as_points
+from hamst_pymc.model.frame import Frame
+from hamst_pymc.model.graph.build import MISSING
+from hamst_pymc.model.mean.covariates import with_holes_filled
+from hamst_pymc.model.pointwise import log_jacobians, row_log_densities
+from hamst_pymc.model.priors.fields import Shocks
+from hamst_pymc.model.process.equations import Values
+from hamst_pymc.model.process.process import require_finite
+from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.progress import stage
+from hamst_pymc.sampling.adaptation import Adaptation
+from hamst_pymc.sampling.coordinates.vector import Coordinates
+from hamst_pymc.sampling.hmc import transition
+from hamst_pymc.sampling.target import Target
+from hamst_pymc.sampling.warm_start import warm_start
+
+REFIT = "A refit is due"
+_STILL_VALID = ("sample_stats", "log_likelihood", "log_prior", "new_log_likelihood")
+_REDRAWN, _LEAD_IN = 8, 24  # earlier rows whose unknowns the new ones revise, and rows for the filter before those
+_TUNE, _PATH, _ACCEPT = 60, 1.6, 0.9
+_LARGEST_SHIFT = 2.0  # posterior sds
+_LARGEST_SURPRISE = 4.0  # standard errors
+
+
+def _extended(design: Design, panel: Panel) -> Design:
+    """Return the design of the longer ``panel``. The readings that were screened before keep their verdict."""
+    base = design.base or design
+    wild = Frame(panel, design.options, None, base).wild
+    np.copyto(wild[: len(design.wild)], design.wild, where=has_data(design.data))
+    return Design(panel, design.options, wild, base)
+
+
+def _window_draws(
+    window: Design, points: list[dict[str, Array]], rng: np.random.Generator
+) -> Iterator[tuple[Values, Array]]:
+    """Yield each point's parameters, with shocks for the window, and the window's values with their gaps drawn."""
+    coordinates = Coordinates(window, held=points[0])
+    target = Target(window, coordinates)
+    start = warm_start(target) if target.size else None
+    spot = target.spot(start.state.position if start else np.zeros(0))
+    tuning = Adaptation(start.metric, target.size**-0.25, _ACCEPT, _TUNE) if start else None
+    while tuning and tuning.iteration < _TUNE:
+        end, report, states = transition(target, spot, tuning.metric, tuning.step_size, _PATH, rng)
+        tuning.observe(states, end.position - spot.position)
+        spot = end
+        tuning.learn(report)
+    for coordinates.held in points:
+        spot = target.spot(spot.position)
+        if tuning:
+            spot = transition(target, spot, tuning.metric, tuning.step_size, _PATH, rng)[0]
+        p, anomalies = spot.p, spot.anomalies
+        if window.has_trailing_cells:
+            anomalies = window.draw_hidden(p, anomalies, rng)[0]
+        require_finite(anomalies)
+        yield p, window.from_anomalies(anomalies, p)
+
+
+def _later_mean(design: Design, longer: Design, point: Values, rng: np.random.Generator) -> dict[str, Array]:
+    """Return the variables with which the parts' mean reaches the end of the ``longer`` design, given its data."""
+    p, drawn = design.parameters(point), dict[str, Array]()
+    for part in longer.mean_parts:
+        drawn |= part.extended(p, longer.positions, rng, longer.departures(longer.stand_ins, p))
+    return drawn
+
+
+def _condition(
+    design: Design, posterior: xr.Dataset, panel: Panel, rng: np.random.Generator
+) -> tuple[Design, xr.Dataset, xr.Dataset]:
+    """Return the design of the longer ``panel``, its posterior, and each new time's log likelihood."""
+    longer, n_old = _extended(design, panel), len(design.values)
+    filled = np.flatnonzero((has_data(longer.data)[:n_old] != has_data(design.data)).any(axis=1))
+    first = max(min([n_old, *filled[:1]]) - _REDRAWN - _LEAD_IN, 0)
+    seam = first + _LEAD_IN if first else 0
+    rows = with_holes_filled(panel).isel(time=slice(first, None))
+    window = Design(rows, design.options, longer.wild[first:], longer.base)
+    lasting = [name for name in design.unknowns.names if name != Shocks.name]
+    earlier = as_points(posterior, [name for name in (MISSING, Shocks.name) if name in posterior])
+    n_kept, drawn, densities = int(design.missing[:seam].sum()), [], []
+    points = as_points(posterior, lasting)
+    means = [_later_mean(design, longer, point, rng) for point in points]
+    windows = _window_draws(window, [point | mean for point, mean in zip(points, means, strict=True)], rng)
+    with stage("Updating", len(earlier)) as advance:
+        for old, own, (p, values) in zip(earlier, means, windows, strict=True):
+            if longer.missing.any():
+                redrawn = values[seam - first :][longer.missing[seam:]]
+                own[MISSING] = np.append(old.get(MISSING, np.zeros(0))[:n_kept], redrawn)
+            if Shocks.name in old:
+                own[Shocks.name] = np.append(old[Shocks.name][:seam], p[Shocks.name][seam - first :])
+            drawn.append(own)
+            densities.append(row_log_densities(window, p, longer)[n_old - first :])
+            advance(1)
+    sample = {name: posterior[name].to_numpy() for name in ("chain", "draw")}
+    grown = ["time", f"{MISSING}_dim_0", *(field.term_dim for field in design.unknowns.fields)]
+    kept = posterior.drop_dims(grown, errors="ignore")
+    posterior = kept.assign(as_dataset(longer, drawn, len(sample["chain"])).assign_coords(sample).data_vars)
+    seen = has_data(longer.data)[n_old:].any(axis=1)
+    terms = (np.array(densities) + log_jacobians(longer, longer.data.values).sum(axis=1)[n_old:])[:, seen]
+    require_finite(terms)
+    variables = {"y": ((*sample, "time"), terms.reshape(*map(len, sample.values()), seen.sum()))}
+    return longer, posterior, xr.Dataset(variables, sample | {"time": longer.data.times[n_old:][seen].to_numpy()})
+
+
+def _largest_shift(design: Design, posterior: xr.Dataset, new: Array) -> tuple[str, float]:
+    """Estimate how far the ``new`` log likelihood (draw,) would move a parameter, in its posterior sds."""
+    shifts, growth = {"": 0.0}, len(design.values) / design.n_fitted_times
+    for name in design.unknowns.priors:
+        ranks = posterior[name].to_numpy().reshape(len(new), -1).argsort(axis=0).argsort(axis=0)
+        slopes = ((ranks - ranks.mean(axis=0)) / ranks.std(axis=0)).T @ (new - new.mean()) / len(new)
+        # Three Monte Carlo errors are let off.
+        shifts[name] = (np.abs(slopes).max() - 3 * new.std() / np.sqrt(len(new))) / growth
+    return max(shifts.items(), key=lambda entry: entry[1])
+
+
+def _refit_problems(design: Design, posterior: xr.Dataset, old: xr.DataArray | None, new: xr.DataArray) -> list[str]:
+    """Return a sentence if the log likelihoods of the ``new`` times, beside the ``old`` ones, call for a refit."""
+    reasons, counts = [], has_data(design.data).sum(axis=1)
+    unused = has_data(design.panel).any(axis=0) & ~design.panel.sites.isin(design.data.sites)
+    if unused.any():
+        reasons.append(f"site {design.panel.sites[unused][0]} had no data in the fit, so its new values are not used")
+    name, shift = _largest_shift(design, posterior, new.sum("time").to_numpy().ravel())
+    if shift > _LARGEST_SHIFT:
+        reasons.append(f"the new data would move {name} by over {shift:.0f} of its sds")
+    if old is not None and new.sizes["time"]:
+        # Few values a time can lie far from their usual score by chance, so each is weighed by its count.
+        before, after = (terms.mean(["chain", "draw"]).to_numpy() for terms in (old, new))
+        n_before = has_data((design.base or design).data).sum(axis=1)
+        n_before, n_after = n_before[n_before > 0], counts[design.data.times.get_indexer(new["time"].to_numpy())]
+        usual = before[1:].sum() / n_before[1:].sum()
+        typical, surprises = (before - usual * n_before)[1:] / np.sqrt(n_before[1:]), (after - usual * n_after)
+        surprises = surprises / np.sqrt(n_after)
+        for length in {1, min(len(after), len(typical))}:
+            worst = np.convolve(typical, np.ones(length), "valid").min()
+            if surprises[-length:].sum() < min(worst, -_LARGEST_SURPRISE * typical.std() * np.sqrt(length)):
+                reasons.append("the newest data are predicted worse than any stretch of the fitted data was")
+                break
+    return [f"{REFIT}: {'; '.join(reasons)}. Check the new rows, and call hamst.fit on fit.panel."] if reasons else []
+
+
+def updated(
+    design: Design, idata: xr.DataTree, posterior: xr.Dataset, panel: Panel, rng: np.random.Generator
+) -> tuple[Design, xr.DataTree]:
+    """Return the design of the longer ``panel``, and ``idata`` conditioned on it, at the draws of ``posterior``."""
+    design, posterior, scores = _condition(design, posterior, panel, rng)
+    kept = [name for name in _STILL_VALID if name in idata.children]
+    groups = {name: idata[name].to_dataset().sel(draw=posterior["draw"]) for name in kept}
+    if "new_log_likelihood" in groups:
+        scores = xr.concat([groups["new_log_likelihood"], scores], "time")
+    tree = xr.DataTree.from_dict(groups | data_groups(design) | {"posterior": posterior, "new_log_likelihood": scores})
+    problems = [problem for problem in json.loads(idata.attrs["problems"]) if not problem.startswith(REFIT)]
+    old = groups.get("log_likelihood", xr.Dataset()).get("y")
+    problems += _refit_problems(design, posterior, old if old is not None and "time" in old.dims else None, scores["y"])
+    tree.attrs = idata.attrs | {"problems": json.dumps(problems)}
+    return design, tree

@@ -1,0 +1,1 @@
+"""The model as PyMC variables and PyTensor graphs."""

@@ -1,0 +1,36 @@
+"""The observation and latent equations as a PyTensor graph, with the momentum explicit."""
+
+from typing import Any
+
+import pytensor.tensor as pt
+
+from hamst_pymc.numerics.kernels.dense import LOG_TWO_PI
+from hamst_pymc.numerics.kernels.force import expanded_force
+from hamst_pymc.numerics.kernels.potential import force_covariance
+from hamst_pymc.numerics.kernels.system import System
+
+
+def _gaussian(errors: Any, covariance: Any) -> Any:
+    """Sum the log densities of ``errors`` (..., site)."""
+    factor = pt.linalg.cholesky(covariance)
+    white = pt.linalg.solve_triangular(factor, errors, lower=True, b_ndim=1)
+    return -(white**2 + LOG_TWO_PI).sum() / 2 - pt.log(pt.diagonal(factor, axis1=-2, axis2=-1)).sum()
+
+
+def log_joint_graph(system: System, values: Any, momentum: Any) -> Any:
+    """Return the symbolic log p(values, momentum), both (time, site)."""
+    s = System(*map(pt.as_tensor, system))
+    force = expanded_force(values, s.force_weights, s.force_range, pt)
+    gap, carry, load, decay = (column[:, None] for column in (s.gap, s.carry, s.load, s.decay))
+    heat = s.heat[:, None, None]
+    within = force_covariance(values, values, s.eta, pt)
+    between = force_covariance(values[:-1], values[1:], s.eta, pt)
+    omega = s.alpha**2 * within[:-1] + s.alpha * (between + between.mT) + within[1:]
+
+    y_errors = s.mass * (values[1:] - carry * values[:-1] - s.inflow) - load * momentum[:-1] + gap**2 / 2 * force[:-1]
+    y_term = _gaussian(y_errors, heat[:-1] * (s.strength * gap[..., None] ** 4 * within[:-1] + s.noise_y))
+    x_errors = momentum[1:] - decay * momentum[:-1] + gap / 2 * (s.alpha * force[:-1] + force[1:])
+    noise_x = s.strength * gap[..., None] ** 2 * omega + s.spread[:, None, None] * s.noise_x
+    x_term = _gaussian(x_errors, heat[1:] * noise_x)
+    start = _gaussian(values[0], s.start_y) + _gaussian(momentum[0], s.start_x)
+    return start + y_term + s.gap.shape[0] * pt.log(s.mass).sum() + x_term

@@ -1,0 +1,92 @@
+"""The filter as a PyTensor op, with its gradient and a Numba dispatch."""
+
+import hashlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
+
+from hamst_pymc.numerics.kernels.compiled import SOURCE_KEY, as_floats, run
+from hamst_pymc.numerics.kernels.filter import reusable_tape, tape_length
+from hamst_pymc.numerics.kernels.gradient import log_terms_and_gradient
+from hamst_pymc.numerics.kernels.system import System, for_kernels
+
+
+class KalmanFilter(Op):
+    """log p(values), with the momentum integrated out.
+
+    Takes the values, the cells that count and the fields of a `System`. The first output is the log
+    density, -inf if a covariance cannot be factorised; the others are its gradient.
+    """
+
+    # PyTensor caches compiled graphs by their ops' properties.
+    __props__ = ("source",)
+    source = SOURCE_KEY + hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
+
+    def make_node(self, values: Any, counted: Any, *system: Any) -> Apply:
+        """Build the node."""
+        values, *fields = (pt.as_tensor(entry).astype("float64") for entry in (values, *system))
+        outputs = [pt.dscalar(), values.type(), *(field.type() for field in fields)]
+        return Apply(self, [values, pt.as_tensor(counted), *fields], outputs)
+
+    def perform(self, node: Apply, inputs: list[Any], outputs: list[list[Any]]) -> None:
+        """Evaluate with the cached kernels."""
+        values, system = as_floats(inputs[0]), for_kernels(System(*inputs[2:]))
+        counted, tape = np.array(inputs[1], order="C"), reusable_tape(values)
+        terms, d_values, gradient = run(log_terms_and_gradient, system, values, counted, tape)
+        total = terms.sum()
+        for output, result in zip(outputs, [-np.inf if np.isnan(total) else total, d_values, *gradient], strict=True):
+            output[0] = np.asarray(result)
+
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        """Give each gradient its input's shape."""
+        shapes = arguments[-1]
+        return [(), shapes[0], *shapes[2:]]
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        """Disconnect the boolean input."""
+        return [[index != 1] * len(node.outputs) for index in range(len(node.inputs))]
+
+    def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
+        """Scale the gradient that the filter has already computed."""
+        if any(not isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents[1:]):
+            pulled = [grad_not_implemented(self, index, entry) for index, entry in enumerate(inputs) if index != 1]
+        else:
+            pulled = [cotangents[0] * gradient for gradient in outputs[1:]]
+        return [pulled[0], DisconnectedType()(), *pulled[1:]]
+
+
+@register_funcify_default_op_cache_key(KalmanFilter)
+def _numba_filter(op: KalmanFilter, **_: Any) -> Any:
+    @numba_njit
+    def kalman_filter(
+        values: Any, counted: Any, alpha: Any, strength: Any, eta: Any, force_range: Any, gap: Any, carry: Any,
+        load: Any, decay: Any, spread: Any, heat: Any, inflow: Any, weights: Any, mass: Any, noise_y: Any,
+        noise_x: Any, start_y: Any, start_x: Any,
+    ) -> Any:  # fmt: skip
+        system = System(
+            alpha.item(), strength.item(), eta.item(), force_range.item(), gap.copy(), carry.copy(), load.copy(),
+            decay.copy(), spread.copy(), heat.copy(), inflow.copy(), weights.copy(), mass.copy(), noise_y.copy(),
+            noise_x.copy(), start_y.copy(), start_x.copy(),
+        )  # fmt: skip
+        tape = np.empty(tape_length(len(gap), len(mass)))
+        terms, d_values, d = log_terms_and_gradient(system, values.copy(), counted.copy(), tape)
+        total = terms.sum()
+        return (
+            np.array(-np.inf if np.isnan(total) else total), d_values, np.array(d.alpha), np.array(d.strength),
+            np.array(d.eta), np.array(d.force_range), d.gap, d.carry, d.load, d.decay, d.spread, d.heat, d.inflow,
+            d.force_weights, d.mass, d.noise_y, d.noise_x, d.start_y, d.start_x,
+        )  # fmt: skip
+
+    return kalman_filter
+
+
+def log_marginal(system: System, values: Any) -> Any:
+    """Return the symbolic log density of complete ``values`` (time, site)."""
+    values = pt.as_tensor(values)
+    return KalmanFilter()(values, pt.ones(values.shape, dtype="bool"), *system)[0]

@@ -1,0 +1,124 @@
+"""The process as PyMC variables: p(y) with the momentum integrated out, and p(x | y)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from hamst_pymc.model.graph.joint_density import log_joint_graph
+from hamst_pymc.model.process.equations import Values, at_sites
+from hamst_pymc.model.process.process import Process, require_finite
+from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.numerics.kernels.feedback import Feedback, feedback_graph
+
+Arguments = tuple[list[Any], dict[str, Any]]  # of a CustomDist
+
+START_BELOW = 0.25  # its bound, in sds of the anomalies, is where a censored cell starts at the highest
+
+
+def symbolic_inputs(process: Process, p: Values, anomalies: Any) -> Values:
+    """Return the inputs of the equations as a graph, with the inflow and heat of ``anomalies`` (time, site)."""
+    q = process.inputs(p, pt)
+    if not process.feeds_back(q):
+        return q
+    inflow, heat = feedback_graph(Feedback(*map(pt.as_tensor, process.feedback(q))), anomalies, pt)
+    return q | {"heat": heat} | ({"inflow": inflow} if "inflow_weights" in q else {})
+
+
+def _log_marginal(process: Process, q: Values, anomalies: Any) -> Any:
+    from hamst_pymc.model.graph.ops import log_marginal  # brings in PyTensor's Numba back end, which a fit never needs
+
+    padded, total = process.equations.padded(anomalies, pt), 0.0
+    for sign, sites in process.factors:
+        whole = len(process.factors) == 1
+        system = process.equations.system(q if whole else at_sites(q, sites), process.layout_of(sites), pt)
+        term = log_marginal(system, padded if whole else padded[:, sites])
+        total += pt.switch(pt.isinf(term), -np.inf, sign * term)
+    return total
+
+
+def values_variable(
+    process: Process, p: Values, mean: Any, scale: float = 1.0, bounds: Array | None = None
+) -> Arguments:
+    """Describe y (time, site), which is its ``mean`` of that shape plus ``scale`` times the anomalies.
+
+    The density includes the observation that each cell lies below any finite entry of ``bounds`` (time, site).
+    """
+    names, tops = list(p), None if bounds is None else np.where(np.isnan(bounds), np.inf, bounds)
+
+    def logp(value: Any, mean: Any, *parameters: Any) -> Any:
+        anomalies = (value - mean) / scale
+        q = symbolic_inputs(process, dict(zip(names, parameters, strict=True)), anomalies)
+        density = _log_marginal(process, q, anomalies) - value.size * np.log(scale)
+        return density if tops is None else pt.switch(pt.all(value <= tops), density, -np.inf)
+
+    def start(mean: Any) -> Any:
+        return mean if tops is None else pt.minimum(mean, tops - START_BELOW * scale)
+
+    def random(mean: Array, *parameters: Array, rng: np.random.Generator) -> Array:
+        q = process.inputs(dict(zip(names, parameters, strict=True)))
+        anomalies = process.draw(q, np.zeros(mean.shape), np.full(mean.shape[1], -1), rng)[0]
+        require_finite(anomalies)
+        return mean + scale * anomalies
+
+    name = "SpaceTimeGP" if process.equations.latent else "Hamiltonian"
+    return _arguments([mean], p, logp, random, start, name)
+
+
+def momentum_variable(process: Process, p: Values, mean: Any, values: Any, scale: float) -> Arguments:
+    """Describe x given y. There must be a single block."""
+    names = list(p)
+
+    def logp(value: Any, mean: Any, values: Any, *parameters: Any) -> Any:
+        anomalies = (values - mean) / scale
+        q = symbolic_inputs(process, dict(zip(names, parameters, strict=True)), anomalies)
+        joint = log_joint_graph(process.equations.system(q, process.layout, pt), anomalies, value)
+        conditional = joint - _log_marginal(process, q, anomalies)
+        return pt.switch(pt.isnan(conditional) | pt.isinf(conditional), -np.inf, conditional)
+
+    def random(mean: Array, values: Array, *parameters: Array, rng: np.random.Generator) -> Array:
+        q = process.inputs(dict(zip(names, parameters, strict=True)))
+        momentum = process.draw(q, (values - mean) / scale, np.full(values.shape[1], len(values) - 1), rng)[1]
+        require_finite(momentum)
+        return momentum
+
+    return _arguments([mean, values], p, logp, random, pt.zeros_like, "Momentum")
+
+
+def batched(random: Callable[..., Array], ranks: list[int]) -> Callable[..., Array]:
+    """Let a function of arrays that have these ``ranks`` take the leading axes and the ``size`` that PyMC may add."""
+
+    def batched_random(*arrays: Array, rng: np.random.Generator, size: Any) -> Array:
+        leading = [array.shape[: array.ndim - rank] for array, rank in zip(arrays, ranks, strict=True)]
+        batch = np.broadcast_shapes(() if size is None else tuple(size), *leading)
+        if not batch:
+            return random(*arrays, rng=rng)
+        full = [np.broadcast_to(a, batch + a.shape[a.ndim - rank :]) for a, rank in zip(arrays, ranks, strict=True)]
+        draws = np.array([random(*(array[index] for array in full), rng=rng) for index in np.ndindex(batch)])
+        return draws.reshape(batch + draws.shape[1:])
+
+    return batched_random
+
+
+def _arguments(
+    panels: list[Any], p: Values, logp: Callable[..., Any], random: Callable[..., Array], centre: Any, name: str
+) -> Arguments:
+    parameters = [pt.as_tensor(value).astype("float64") for value in p.values()]
+    inputs = [*panels, *parameters]
+    ranks = [2] * len(panels) + [parameter.ndim for parameter in parameters]
+    cores = ["(t,n)"] * len(panels) + [f"(k{i})" if rank else "()" for i, rank in enumerate(ranks[len(panels) :])]
+
+    return inputs, {
+        "logp": logp,
+        "random": batched(random, ranks),
+        "support_point": lambda rv, size, mean, *rest: centre(mean),
+        "signature": ",".join(cores) + "->(t,n)",
+        "class_name": name,
+    }
+
+
+def add_variable(name: str, arguments: Arguments, **keywords: Any) -> Any:
+    """Add a ``CustomDist`` to the current model."""
+    return pm.CustomDist(name, *arguments[0], **arguments[1], **keywords)

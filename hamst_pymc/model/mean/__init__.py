@@ -1,0 +1,1 @@
+"""The regression part of the mean."""

@@ -1,0 +1,257 @@
+"""Priors that are both a PyMC variable and a fast NumPy density on PyMC's unconstrained scale."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.transforms import Interval
+from scipy.special import expit, gammaln
+
+from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.numerics.kernels.dense import LOG_TWO_PI
+
+
+class Prior:
+    """A prior over ``z``, the unconstrained value that PyMC's default transform gives."""
+
+    def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> Any:
+        """Add the variable to the current model."""
+        raise NotImplementedError
+
+    def evaluate(self, z: Any) -> tuple[Any, float, Any, Any]:
+        """Return the value, the log density of ``z``, that density's gradient, and the value's Jacobian."""
+        raise NotImplementedError
+
+    def centre(self, shape: tuple[int, ...]) -> Array:
+        """Return a typical ``z`` for a value of this ``shape``."""
+        raise NotImplementedError
+
+    def log_density(self, values: Array) -> Array:
+        """Return the log density of each of some ``values`` (...), on their own scale."""
+        raise NotImplementedError
+
+
+class Flat(Prior):
+    """For a variable whose values are always given."""
+
+    def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> Any:
+        """Add the variable to the current model."""
+        return pm.Flat(name, dims=dims)
+
+
+def linked(z: Any, constant: Any, linear: Any, exponential: Any, logistic: Any) -> tuple[Any, Any]:
+    """Return the values of ``z`` that a `Normal.form` gives, and their slopes."""
+    grown, share = exponential * np.exp(exponential * z), expit(z)
+    return constant + linear * z + grown + logistic * share, linear + grown + logistic * share * (1 - share)
+
+
+@dataclass(frozen=True)
+class Normal(Prior):
+    """``z`` is normal, and is the value."""
+
+    mu: float
+    sigma: float
+
+    @property
+    def form(self) -> tuple[float, float, float, float]:
+        """The value's constant, and its weights on z, on exp(z) and on the logistic function of z."""
+        return 0.0, 1.0, 0.0, 0.0
+
+    def _link(self, z: Any) -> tuple[Any, Any]:
+        return linked(z, *self.form)
+
+    def _unlink(self, value: Array) -> Array:
+        return value
+
+    def log_density(self, values: Array) -> Array:
+        """Return the log density of each of some ``values`` (...), on their own scale."""
+        z = self._unlink(values)
+        return -(((z - self.mu) / self.sigma) ** 2 + LOG_TWO_PI) / 2 - np.log(self.sigma * self._link(z)[1])
+
+    def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> Any:
+        """Add the variable to the current model."""
+        return getattr(pm, type(self).__name__)(name, mu=self.mu, sigma=self.sigma, dims=dims)
+
+    def evaluate(self, z: Any) -> tuple[Any, float, Any, Any]:
+        """Return the value, the log density of ``z``, that density's gradient, and the value's Jacobian."""
+        white, (value, slope) = (z - self.mu) / self.sigma, self._link(z)
+        density = -(white * white + LOG_TWO_PI) / 2 - math.log(self.sigma)
+        return value, density.sum() if density.ndim else density, -white / self.sigma, slope
+
+    def centre(self, shape: tuple[int, ...]) -> Array:
+        """Return a typical ``z`` for a value of this ``shape``."""
+        return np.full(shape, float(self.mu))
+
+
+@dataclass(frozen=True)
+class Logistic(Prior):
+    """``z`` is the value, and is logistic around zero: narrow, but with tails that strong evidence can climb."""
+
+    scale: float
+
+    def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> Any:
+        """Add the variable to the current model."""
+        return pm.Logistic(name, mu=0.0, s=np.float64(self.scale), dims=dims)
+
+    def evaluate(self, z: Any) -> tuple[Any, float, Any, Any]:
+        """Return the value, the log density of ``z``, that density's gradient, and the value's Jacobian."""
+        return z, self.log_density(z).sum(), -np.tanh(z / (2 * self.scale)) / self.scale, 1.0
+
+    def log_density(self, values: Array) -> Array:
+        """Return the log density of each of some ``values`` (...)."""
+        half = values / (2 * self.scale)
+        return -2 * np.logaddexp(half, -half) - math.log(self.scale)
+
+    def centre(self, shape: tuple[int, ...]) -> Array:
+        """Return a typical ``z`` for a value of this ``shape``."""
+        return np.zeros(shape)
+
+
+class LogNormal(Normal):
+    """``z`` is normal, and the value is exp(z)."""
+
+    form = 0.0, 0.0, 1.0, 0.0
+
+    def _unlink(self, value: Array) -> Array:
+        return np.log(value)
+
+
+@dataclass(frozen=True)
+class ShiftedLogNormal(Normal):
+    """``z`` is normal, and the value is ``low`` + exp(z)."""
+
+    low: float
+
+    @property
+    def form(self) -> tuple[float, float, float, float]:
+        """As for `Normal`."""
+        return self.low, 0.0, 1.0, 0.0
+
+    def _unlink(self, value: Array) -> Array:
+        return np.log(value - self.low)
+
+    def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> Any:
+        """Add the variable to the current model."""
+        return pm.CustomDist(
+            name,
+            np.float64(self.mu),
+            np.float64(self.sigma),
+            dist=lambda mu, sigma, size: self.low + pm.LogNormal.dist(mu, sigma, size=size),
+            logp=lambda value, mu, sigma: pm.LogNormal.logp(value - self.low, mu, sigma),
+            support_point=lambda rv, size, mu, sigma: self.low + pt.exp(mu),
+            class_name=type(self).__name__,
+            default_transform=Interval(self.low, None),
+        )
+
+
+class LogitNormal(Normal):
+    """``z`` is normal, and the value is its logistic function, in (0, 1)."""
+
+    low: ClassVar[float] = 0.0
+    high: ClassVar[float] = 1.0
+
+    @property
+    def form(self) -> tuple[float, float, float, float]:
+        """As for `Normal`."""
+        return self.low, 0.0, 0.0, self.high - self.low
+
+    def _unlink(self, value: Array) -> Array:
+        return np.log((value - self.low) / (self.high - value))
+
+    def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> Any:
+        """Add the variable to the current model. PyMC's own logit-normal has no transform."""
+        low, high, width = self.low, self.high, self.high - self.low
+
+        def logp(value: Any, mu: Any, sigma: Any) -> Any:
+            white = (pt.log(value - low) - pt.log(high - value) - mu) / sigma
+            density = -(white**2 + LOG_TWO_PI) / 2 - pt.log(sigma * (value - low) * (high - value) / width)
+            return pt.switch((low < value) & (value < high), density, -np.inf)
+
+        return pm.CustomDist(
+            name,
+            np.float64(self.mu),
+            np.float64(self.sigma),
+            dist=lambda mu, sigma, size: low + width * pt.sigmoid(pm.Normal.dist(mu, sigma, size=size)),
+            logp=logp,
+            support_point=lambda rv, size, mu, sigma: low + width * pt.sigmoid(mu),
+            class_name=type(self).__name__,
+            default_transform=Interval(low, high),
+        )
+
+
+class TanhNormal(LogitNormal):
+    """``z`` is normal, and the value is tanh(z / 2), in (-1, 1)."""
+
+    low = -1.0
+
+
+class PowerNormal(LogitNormal):
+    """``z`` is normal, and the value is twice its logistic function, in (0, 2)."""
+
+    high = 2.0
+
+
+@dataclass(frozen=True)
+class InverseGamma(Prior):
+    """An inverse gamma with a shape and a scale; ``z`` is its log."""
+
+    shape: float
+    scale: float
+
+    def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> Any:
+        """Add the variable to the current model."""
+        return pm.InverseGamma(name, alpha=np.float64(self.shape), beta=np.float64(self.scale), dims=dims)
+
+    def evaluate(self, z: Any) -> tuple[Any, float, Any, Any]:
+        """Return the value, the log density of ``z``, that density's gradient, and the value's Jacobian."""
+        value = np.exp(z)
+        density = self.shape * (np.log(self.scale) - z) - gammaln(self.shape) - self.scale / value
+        return value, density.sum(), self.scale / value - self.shape, value
+
+    def log_density(self, values: Array) -> Array:
+        """Return the log density of each of some ``values`` (...), on their own scale."""
+        return self.shape * np.log(self.scale / values) - gammaln(self.shape) - self.scale / values - np.log(values)
+
+    def centre(self, shape: tuple[int, ...]) -> Array:
+        """Return a typical ``z`` for a value of this ``shape``."""
+        return np.full(shape, np.log(self.scale / self.shape))
+
+
+@dataclass(frozen=True)
+class Dirichlet(Prior):
+    """Shares that sum to one; ``z`` holds all but the last of their centred logs."""
+
+    concentration: tuple[float, ...]
+
+    def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> Any:
+        """Add the variable to the current model."""
+        return pm.Dirichlet(name, a=np.array(self.concentration, dtype=float), dims=dims)
+
+    def evaluate(self, z: Any) -> tuple[Any, float, Any, Any]:
+        """Return the value, the log density of ``z``, that density's gradient, and the value's Jacobian."""
+        weights, contrasts, constant = self._constants
+        logs = contrasts @ z
+        logs -= np.logaddexp.reduce(logs)
+        value = np.exp(logs)
+        slopes = contrasts - value @ contrasts  # of the logs
+        return value, weights @ logs + constant, weights @ slopes, value[:, None] * slopes
+
+    def log_density(self, values: Array) -> Array:
+        """Return the log density of each of some ``values`` (..., share)."""
+        weights, _, constant = self._constants
+        return np.log(values) @ (weights - 1) + constant - np.log(len(weights))
+
+    @cached_property
+    def _constants(self) -> tuple[Array, Array, float]:
+        weights, size = np.array(self.concentration), len(self.concentration)
+        contrasts = np.vstack([np.eye(size - 1), -np.ones(size - 1)])
+        return weights, contrasts, gammaln(weights.sum()) - gammaln(weights).sum() + np.log(size)
+
+    def centre(self, shape: tuple[int, ...]) -> Array:
+        """Return a typical ``z`` for a value of this ``shape``."""
+        logs = np.log(self.concentration)
+        return (logs - logs.mean())[:-1]

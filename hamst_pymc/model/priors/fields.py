@@ -1,0 +1,128 @@
+"""Vectors of unknowns whose prior depends on other parameters: fields over sites, the force, and the shocks."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from hamst_pymc.model.process.equations import Slopes, Values
+from hamst_pymc.model.space.site_space import SiteSpace
+from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.numerics.kernels.force import frequencies
+from hamst_pymc.numerics.kernels.shocks import ShockLaw
+
+N_FORCE_BASIS = 20
+_FORCE_LENGTHS = (0.4, 0.12)  # of the force's smooth and rough parts, as shares of its range
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """``basis @ modes``, or its exponential, where the modes are normal.
+
+    Their covariance is a smooth part and a rough one, each times the square of a parameter. Both are diagonal,
+    with these ``spectra``, unless the smooth part's geometry is learned in a ``space``. A field that moves over time
+    has such a vector for each of its ``curves``, along the dimension ``term_dim``.
+    """
+
+    name: str
+    sds: tuple[str, ...]
+    spectra: Array  # (sd, mode)
+    basis: Any  # (entry, mode), an array or a `SparseBasis`
+    positive: bool = False
+    dims: tuple[str, str] = ("site", "site_mode")
+    space: SiteSpace | None = None
+    curves: Array | None = None  # (time, term)
+    term_dim: str = ""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the modes."""
+        return (*(() if self.curves is None else self.curves.shape[1:]), self.basis.shape[1])
+
+    def dims_of(self, axis: int) -> tuple[str, ...]:
+        """Return the dimensions of the entries (``axis`` 0) or of the modes (1)."""
+        return (*(() if self.curves is None else (self.term_dim,)), self.dims[axis])
+
+    @property
+    def modes(self) -> str:
+        """The name of the variable that holds the modes."""
+        return f"{self.name}_modes"
+
+    def variances(self, p: Values) -> Any:
+        """Return the modes' prior variances (mode,), at the spectra's own geometry."""
+        return sum(p[name] ** 2 * spectrum for name, spectrum in zip(self.sds, self.spectra, strict=True))
+
+    def pull_variances(self, p: Values, variances: Array, d_variances: Array, d: Slopes) -> None:
+        """Add to ``d`` the gradient in the parameters behind the ``variances``."""
+        for name, slope in zip(self.sds, self.spectra @ d_variances, strict=True):
+            d[name] += 2 * p[name] * slope
+
+    def covariance(self, p: Values, smooth: Any) -> Any:
+        """Return the modes' prior covariance (mode, mode), given their space's ``smooth`` one."""
+        return p[self.sds[0]] ** 2 * smooth + p[self.sds[1]] ** 2 * np.eye(self.basis.shape[1])
+
+    def register(self, p: Values) -> Any:
+        """Add the modes to the current model."""
+        if self.space is None:
+            return pm.Normal(self.modes, 0.0, pt.sqrt(self.variances(p)), dims=self.dims_of(1))
+        covariance = self.covariance(p, self.space.mode_correlation(p, pt))
+        return pm.MvNormal(self.modes, np.zeros(self.basis.shape[1]), cov=covariance, dims=self.dims[1])
+
+    def value(self, modes: Any, xp: Any = np) -> Any:
+        """Return the entries for ``modes`` (mode,) or (row, mode)."""
+        linear = xp.dot(modes, self.basis.T) if isinstance(self.basis, np.ndarray) else (self.basis @ modes.T).T
+        return xp.exp(linear) if self.positive else linear
+
+
+@dataclass(frozen=True)
+class Shocks:
+    """An inverse-gamma factor for each of ``size`` times. It scales the step that leaves that time."""
+
+    size: int
+    name: ClassVar[str] = "shock"
+
+    def register(self, p: Values) -> Any:
+        """Add the shocks to the current model."""
+        # With the size taken from dates, PyMC would think at each prediction that they had changed, and warn.
+        return pm.InverseGamma(self.name, alpha=p["dof"] / 2, beta=p["dof"] / 2, shape=self.size, dims="time")
+
+    @staticmethod
+    def law(p: Values) -> ShockLaw:
+        """Return the shocks' parameters."""
+        return ShockLaw(float(p["dof"]), float(p.get("echo_memory", 0.0)), float(p.get("echo_gain", 0.0)))
+
+    @staticmethod
+    def pull_echo(law: ShockLaw, logs: Array, echo: Array, d_echo: Array, d: Slopes) -> None:
+        """Add to ``d`` the gradient in the echo's parameters, from the total one in the ``echo`` (time,)."""
+        d["echo_memory"] += d_echo[1:] @ (echo + law.gain * logs)[:-1]
+        d["echo_gain"] += law.memory * d_echo[1:] @ logs[:-1]
+
+
+type Latent = Field | Shocks
+
+
+def neighbouring_modes(count: int, first_apart: bool = False) -> Array:
+    """Give each of so many modes the number of its pool. Pools grow along the spectrum, where less changes."""
+    pools = np.floor(1.5 * np.log2(np.arange(count - first_apart) + 2)).astype(int) - 1
+    return np.append(0, pools + 1) if first_apart else pools
+
+
+def sd_names(name: str) -> tuple[str, str]:
+    """Name the sds of a field's smooth and rough parts."""
+    return f"{name}_smooth_sd", f"{name}_rough_sd"
+
+
+def force_field(force_range: float) -> Field:
+    """Return the weights of V', where V has squared-exponential parts of two lengths."""
+    rates = frequencies(N_FORCE_BASIS, force_range)
+    spectra = np.array([rates**2 * np.exp(-((length * force_range * rates) ** 2) / 2) for length in _FORCE_LENGTHS])
+    spectra *= 2 / spectra.sum(axis=1, keepdims=True)
+    return Field("force_weights", sd_names("force"), spectra, np.eye(N_FORCE_BASIS), dims=("basis", "basis"))
+
+
+def site_field(name: str, group: str, positive: bool, space: SiteSpace) -> Field:
+    """Return an exponential field plus a nugget over the fitted sites, minus its mean over them."""
+    spectra = np.array([space.spectrum, np.ones_like(space.spectrum)])
+    return Field(name, sd_names(group), spectra, space.basis, positive, space=space if space.learned else None)

@@ -1,0 +1,1 @@
+"""The equations of the anomalies, and their density and draws in NumPy."""

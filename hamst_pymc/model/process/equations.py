@@ -1,0 +1,206 @@
+"""From named inputs to the matrices of a `System`, and the chain rule back.
+
+The variants and the Gaussian process differ only in their lists of noise terms. ``xp`` is NumPy or
+``pytensor.tensor``, so the graph and the fast path share these definitions.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hamst_pymc.numerics.correlation import Shape, local_ranges, matern_coefficients, stretched_distances
+from hamst_pymc.numerics.geometry import distances
+from hamst_pymc.numerics.kernels.compiled import Array, as_floats
+from hamst_pymc.numerics.kernels.noise_terms import SHAPES, TermSlopes, TermTable
+from hamst_pymc.numerics.kernels.system import MATRICES, System
+
+Values = Mapping[str, Any]  # by name: arrays, or symbolic tensors in a graph
+
+SMOOTH = "site mode correlation"  # what the fields over the sites share, if their geometry is learned
+# Inputs whose last axis is the site.
+SITE_VALUED = ("mass", "site_sd", "site_length", "site_nugget", "inflow")
+DYNAMICS = ("alpha", "beta", "sigma2", "eta", "rho", "force_weights", "power")
+_NONE = np.zeros(0)
+# What the chain rule may pass through, even in a model that lacks it.
+_OPTIONAL = {*DYNAMICS, *SITE_VALUED, "heat", "log_heat", "shock_heat", "heat_by_level", "level_offset", "added_level"}
+_OPTIONAL |= {"inflow_weights", "shares", "echo_memory", "echo_gain", "stretch", "site_power", SMOOTH}
+_OPTIONAL |= {prefix + name for prefix in ("", "site_") for name in ("anisotropy", "axis_weight", "range")}
+
+
+class Slopes(dict[str, Any]):
+    """A gradient in some values, by name. An entry is zero until it is set."""
+
+    def __missing__(self, name: str) -> float:
+        self[name] = 0.0
+        return 0.0
+
+    def check(self, p: Values) -> None:
+        """Raise if an entry was read or set for none of the values ``p``, so that it would be a silent zero."""
+        if unknown := self.keys() - p.keys() - _OPTIONAL:
+            raise KeyError(f"There is a gradient in {min(unknown)!r}, which the model lacks. Check its spelling.")
+
+
+class Term(NamedTuple):
+    """One summand of a covariance matrix: a product of parameters times a correlation."""
+
+    matrix: str
+    factors: tuple[str, ...]
+    shape: str = "white"  # or "gaussian", "field", or "local" for a field whose range varies
+    reach: str = ""  # the parameter that sets the correlation's range
+    scales: tuple[str, ...] = ()  # site-valued parameters that multiply rows and columns
+    constant: float = 1.0
+
+    def size(self, p: Values) -> Any:
+        """Return the product of the parameters."""
+        return prod([p[name] for name in self.factors], start=self.constant)
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Where and when a system is evaluated."""
+
+    points: Array  # (site, axis)
+    gaps: Array  # (time - 1,), in usual steps
+    n_plain: int | None = None  # the leading axes, which are space itself
+
+    @cached_property
+    def distance(self) -> Array:
+        """Plain distances (site, site)."""
+        return distances(self.points[:, : self.n_plain])
+
+    @cached_property
+    def squares(self) -> Array:
+        """Their squares."""
+        return self.distance**2
+
+    @cached_property
+    def regular(self) -> bool:
+        """Whether every step is the usual one."""
+        return bool(np.all(self.gaps == 1))
+
+
+@dataclass(frozen=True)
+class Equations:
+    """A model's noise terms and dynamics.
+
+    A ``latent`` model is the Gaussian process. For the kernels, a row of zeros goes before its data, so that
+    each row of values is the "momentum" of the row before, plus noise. Only this class and `Process` know that.
+    """
+
+    terms: tuple[Term, ...]
+    smoothness: float = 0.5
+    latent: bool = False
+    force_range: float = 1.0
+
+    @property
+    def names(self) -> set[str]:
+        """The parameters that the equations can use directly."""
+        return {name for term in self.terms for name in (*term.factors, term.reach)} | {*DYNAMICS, *SITE_VALUED}
+
+    def _correlation(self, term: Term, p: Values, layout: Layout, stretched: Any, xp: Any) -> Any:
+        shape = Shape(self.smoothness, p.get("power"))
+        if term.shape == "gaussian":
+            return xp.exp(-p[term.reach] * layout.squares)
+        if term.shape == "field":
+            return shape.at(stretched / p[term.reach], xp)
+        if term.shape == "local":
+            ranges, overlap = local_ranges(p[term.reach] * p["site_length"], layout.points.shape[1], xp)
+            return overlap * shape.at(stretched / ranges, xp)
+        return np.ones(len(layout.points))
+
+    def system(self, p: Values, layout: Layout, xp: Any = np) -> System:
+        """Assemble the system for inputs ``p``, whose site-valued entries match ``layout``."""
+        stretched = stretched_distances(layout.points, p["stretch"], xp) if "stretch" in p else layout.distance
+        matrices: dict[str, Any] = {}
+        for term in self.terms:
+            matrix = self._correlation(term, p, layout, stretched, xp) * term.size(p)
+            for name in term.scales:
+                matrix = matrix * (p[name] ** 2 if term.shape == "white" else p[name][:, None] * p[name][None, :])
+            matrix = xp.diag(matrix) if term.shape == "white" else matrix
+            matrices[term.matrix] = matrices[term.matrix] + matrix if term.matrix in matrices else matrix
+        return self.with_noises(self.dynamics(p, layout, xp), [matrices.get(name) for name in MATRICES])
+
+    def dynamics(self, p: Values, layout: Layout, xp: Any = np) -> System:
+        """Assemble the system but for its matrices, which are left empty."""
+        n_sites, n_steps, arrays = len(layout.points), len(layout.gaps), dict[str, Any].fromkeys(MATRICES, _NONE)
+        arrays["heat"] = self.padded(p["heat"] if "heat" in p else np.ones(n_steps + 1), xp, 1.0)
+        arrays["inflow"] = self.padded(p["inflow"] if "inflow" in p else np.zeros((n_steps, n_sites)), xp)
+        arrays |= {"force_weights": p.get("force_weights", _NONE), "mass": p.get("mass", np.ones(n_sites))}
+        gap, regular = self._gaps(layout), layout.regular
+        ones = gap if regular else np.ones(len(gap))
+        if self.latent:
+            decay = p["rho"] * ones if regular else p["rho"] ** gap
+            return System(0.0, 0.0, 1.0, 1.0, ones, 0 * ones, ones, decay, 1 - decay**2, **arrays)
+        alpha, beta = p["alpha"], p["beta"]
+        carry, decay = (beta * ones, alpha**2 * ones) if regular else (beta**gap, alpha ** (2 * gap))
+        strength, eta = p.get("sigma2", 0.0) / 4, p.get("eta", 1.0)
+        return System(alpha, strength, eta, self.force_range, gap, carry, alpha * gap, decay, ones, **arrays)
+
+    def with_noises(self, dynamics: System, matrices: Any) -> System:
+        """Complete a system with the sums of the terms, in the order of ``MATRICES``."""
+        if self.latent:  # this start gives the row of zeros a density of exactly one
+            n_sites = len(dynamics.mass)
+            matrices = matrices[0], matrices[1], np.eye(n_sites) / (2 * np.pi), matrices[1]
+        return System(*dynamics[: -len(MATRICES)], *matrices)
+
+    def table(self, p: Values, layout: Layout) -> TermTable:
+        """Return the terms as the kernels take them."""
+        ones, plain = np.ones(len(layout.points)), as_floats(layout.points[:, : layout.n_plain])
+        return TermTable(
+            np.array([MATRICES.index(term.matrix) for term in self.terms]),
+            np.array([SHAPES.index(term.shape) for term in self.terms]),
+            as_floats([term.size(p) for term in self.terms]),
+            as_floats([p.get(term.reach, 1.0) for term in self.terms]),
+            as_floats([prod([p[name] for name in term.scales], start=ones) for term in self.terms]),
+            as_floats(p.get("site_length", ones)),
+            plain,
+            layout.points @ p["stretch"] if "stretch" in p else plain,
+            float(p.get("power", 0.0)),
+            matern_coefficients(self.smoothness),
+        )
+
+    def noise_slopes(self, d: System) -> Array:
+        """Undo ``with_noises`` for a gradient: return that in the sums of the terms (4, site, site)."""
+        return np.array([d.noise_y, d.noise_x + d.start_x if self.latent else d.noise_x, d.start_y, d.start_x])
+
+    def pull(self, p: Values, layout: Layout, dynamics: System, d: System, d_terms: TermSlopes) -> Slopes:
+        """Turn the gradients ``d`` in the ``dynamics`` and ``d_terms`` in the table into one in ``p``."""
+        pulled = Slopes(mass=d.mass, force_weights=d.force_weights, power=d_terms.power[0])
+        pulled.update({name: self.unpadded(getattr(d, name)) for name in ("heat", "inflow") if name in p})
+        gap = self._gaps(layout)
+        if self.latent:
+            pulled["rho"] = (d.decay - 2 * dynamics.decay * d.spread) @ (gap * p["rho"] ** (gap - 1))
+        else:
+            pulled["alpha"] = d.alpha + d.load @ gap + d.decay @ (2 * gap * p["alpha"] ** (2 * gap - 1))
+            pulled["beta"] = d.carry @ (gap * p["beta"] ** (gap - 1))
+            pulled["sigma2"], pulled["eta"] = d.strength / 4, d.eta
+        for term, d_size, d_reach, d_scales in zip(self.terms, *d_terms[:3], strict=True):
+            for name in term.factors:
+                pulled[name] += d_size / p[name] if d_size else 0.0
+            for name in term.scales:
+                pulled[name] = pulled[name] + d_scales / p[name]
+            if term.reach:
+                pulled[term.reach] += d_reach / p[term.reach]
+        pulled["site_length"] = d_terms.lengths / p.get("site_length", 1.0)
+        pulled["stretch"] = (layout.points - layout.points[0]).T @ d_terms.stretched if "stretch" in p else 0.0
+        return pulled
+
+    def _gaps(self, layout: Layout) -> Array:
+        return np.append(layout.gaps, 1.0) if self.latent else layout.gaps
+
+    def padded(self, rows: Any, xp: Any = np, fill: float = 0.0) -> Any:
+        """Put the leading row, if there is one, before ``rows`` (time, ...)."""
+        return xp.concatenate([xp.zeros_like(rows[:1]) + fill, rows]) if self.latent else rows
+
+    def unpadded(self, rows: Array) -> Array:
+        """Undo ``padded``."""
+        return rows[int(self.latent) :]
+
+
+def at_sites(p: Values, sites: Array) -> dict[str, Any]:
+    """Restrict the site-valued inputs to ``sites``."""
+    return {**p, **{name: p[name][..., sites] for name in SITE_VALUED if name in p}}

@@ -1,0 +1,268 @@
+"""The process over blocks of sites, in NumPy."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hamst_pymc.model.parts.base import Part
+from hamst_pymc.model.process.block_sums import BlockFilter, Factor
+from hamst_pymc.model.process.equations import Equations, Layout, Slopes, Values, at_sites
+from hamst_pymc.numerics.blocks import Block, signed_factors
+from hamst_pymc.numerics.geometry import distances
+from hamst_pymc.numerics.kernels.compiled import Array, as_floats, run
+from hamst_pymc.numerics.kernels.feedback import Feedback, apply_feedback, pull_feedback
+from hamst_pymc.numerics.kernels.filter import reusable_tape, up_to
+from hamst_pymc.numerics.kernels.innovations import draw_given, select_sites
+from hamst_pymc.numerics.kernels.laws import predictive_laws
+from hamst_pymc.numerics.kernels.momentum import momentum_from_normals
+from hamst_pymc.numerics.kernels.shocks import ShockLaw
+from hamst_pymc.numerics.kernels.stack import stack_of
+from hamst_pymc.numerics.kernels.system import System, for_kernels
+from hamst_pymc.numerics.kernels.unseen import draw_onward
+from hamst_pymc.runtime.threads import Mapper
+
+_FED_BACK = {"inflow_weights", "log_heat", "shock_heat", "heat_by_level"}
+
+
+class OneStepLaws(NamedTuple):
+    """Predictions of each row from 1 to ``horizon`` rows before."""
+
+    log_density: Array  # (horizon, time), joint over the observed cells
+    mean: Array  # (horizon, time from the first asked for, site)
+    variance: Array  # the same
+    shocked: Array  # the part of the variance that the last shock scales
+
+
+def require_finite(*draws: Array) -> None:
+    """Raise if a draw failed."""
+    if not all(np.isfinite(draw).all() for draw in draws):
+        raise np.linalg.LinAlgError(
+            "A covariance matrix is not positive definite, or the process overflowed. "
+            "Raise the ridge or the nuggets, or narrow their priors."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Process:
+    """Equations laid out over blocks of sites, at some times. Its methods take ``inputs``' result as ``q``."""
+
+    equations: Equations
+    layout: Layout
+    blocks: list[Block]
+    positions: Array  # (time,), on the calendar
+    parts: list[Part] = field(default_factory=list)
+    _nearest: dict[bytes, Array] = field(default_factory=dict)  # shared with copies at other times
+    _layouts: dict[bytes, Layout] = field(default_factory=dict)
+
+    @cached_property
+    def factors(self) -> list[Factor]:
+        """The terms of the log likelihood; those of the blocks come first."""
+        return signed_factors(self.blocks)
+
+    def at(self, positions: Array) -> "Process":
+        """Return the same process at other calendar ``positions`` (time,)."""
+        layout = replace(self.layout, gaps=np.diff(positions))
+        return Process(self.equations, layout, self.blocks, positions, self.parts, self._nearest)
+
+    def select(self, p: Values) -> dict[str, Any]:
+        """Keep the parameters that the process depends on."""
+        used = self.equations.names.union(*(part.needs for part in self.parts))
+        return {name: value for name, value in p.items() if name in used}
+
+    def inputs(self, p: Values, xp: Any = np) -> dict[str, Any]:
+        """Return the parameters ``p`` with what each part makes of them."""
+        q = dict(p)
+        for part in self.parts:
+            q |= part.inputs(q, self.positions, xp)
+        return q
+
+    def layout_of(self, sites: Array) -> Layout:
+        """Return the layout of some ``sites``."""
+        if (key := sites.tobytes()) not in self._layouts:
+            self._layouts[key] = replace(self.layout, points=self.layout.points[sites])
+        return self._layouts[key]
+
+    def feedback(self, q: Values, shocks: bool = True) -> Feedback:
+        """Return how each row acts on the next step, with or without the ``shocks`` to the heat."""
+        none = self._no_feedback
+        return Feedback(
+            q.get("inflow_sources", none.sources),
+            q.get("inflow_weights", none.weights),
+            q.get("inflow_pace", none.pace),
+            q.get("inflow_limit", none.limit),
+            q.get("log_heat", none.log_heat) + (q.get("shock_heat", 0.0) if shocks else 0.0),
+            q.get("heat_by_level", none.by_level),
+            q.get("level_offset", none.offset),
+        )
+
+    @cached_property
+    def _no_feedback(self) -> Feedback:
+        weights, rows = np.zeros((len(self.layout.points), 0)), np.zeros(len(self.positions))
+        return Feedback(weights.astype(np.int64), weights, rows[1:], 0.0, rows, np.zeros(2), rows)
+
+    def _padded_feedback(self, q: Values, shocks: bool = True) -> Feedback:
+        feedback, padded = self.feedback(q, shocks), self.equations.padded
+        return feedback._replace(**{name: padded(getattr(feedback, name)) for name in ("pace", "log_heat", "offset")})
+
+    @staticmethod
+    def feeds_back(q: Values) -> bool:
+        """Whether the inflow or the heat can differ from zero and one."""
+        return not _FED_BACK.isdisjoint(q)
+
+    def given(self, q: Values, anomalies: Array) -> Values:
+        """Add to ``q`` the inflow and the heat that follow from complete ``anomalies`` (time, site)."""
+        if not self.feeds_back(q):
+            return q
+        inflow, heat = run(apply_feedback, self.feedback(q), as_floats(anomalies))
+        return {**q, "inflow": inflow, "heat": heat}
+
+    def system(self, q: Values, sites: Array | None = None) -> System:
+        """Return the system of some ``sites``, by default all, ready for the kernels."""
+        if sites is None:
+            return for_kernels(self.equations.system(q, self.layout))
+        return for_kernels(self.equations.system(at_sites(q, sites), self.layout_of(sites)))
+
+    def first_covariance(self, system: System) -> Array:
+        """Return the covariance (site, site) of the first row of data."""
+        return system.start_x + system.noise_y if self.equations.latent else system.start_y
+
+    def transport_among(self, q: Values, sites: Array) -> Array:
+        """Return the transport (site, site) within ``sites``, where the nearest of them stands in for any other."""
+        key, feedback = sites.tobytes(), self.feedback(q)
+        if key not in self._nearest:
+            used, inverse = np.unique(feedback.sources[sites], return_inverse=True)
+            apart = distances(self.layout.points[used], self.layout.points[sites]) - (used[:, None] == sites)
+            self._nearest[key] = len(sites) * np.arange(len(sites))[:, None] + apart.argmin(axis=1)[inverse]
+        cells = np.bincount(self._nearest[key].ravel(), feedback.weights[sites].ravel(), len(sites) ** 2)
+        return cells.reshape(len(sites), -1)
+
+    def _block_filter(self, q: Values, anomalies: Array, counted: Array, backward: type | None) -> BlockFilter:
+        equations = self.equations
+        with np.errstate(all="ignore"):
+            dynamics, table = for_kernels(equations.dynamics(q, self.layout)), equations.table(q, self.layout)
+        counted = equations.padded(counted).astype(bool)
+        return BlockFilter(equations, dynamics, table, as_floats(equations.padded(anomalies)), counted, backward)
+
+    def log_terms(self, q: Values, anomalies: Array, counted: Array, mapper: Mapper = map) -> Array:
+        """Return log p(a time's ``counted`` cells of complete ``anomalies`` | the earlier ones), of shape (time,)."""
+        blocks = self._block_filter(self.given(q, anomalies), anomalies, counted, None)
+        return self.equations.unpadded(blocks.summed(self.factors, mapper).terms)
+
+    def log_likelihood_and_gradient(
+        self,
+        q: Values,
+        anomalies: Array,
+        last: Array,
+        factors: list[Factor],
+        mapper: Mapper = map,
+        precision: type = np.float64,
+    ) -> tuple[float, Slopes, Array]:
+        """Return log p(anomalies up to each site's ``last`` row), and its gradient in ``q`` and in ``anomalies``."""
+        q, equations = self.given(q, anomalies), self.equations
+        blocks = self._block_filter(q, anomalies, up_to(last, len(anomalies)), precision)
+        with np.errstate(all="ignore"):
+            sums = blocks.summed(factors, mapper)
+            d = equations.pull(q, self.layout, blocks.dynamics, sums.d_dynamics, sums.d_terms)
+        total, d_anomalies = equations.unpadded(sums.terms).sum(), equations.unpadded(sums.d_values)
+        if self.feeds_back(q):
+            d["log_heat"] = d["shock_heat"] = d["heat"] * q["heat"]
+            arguments = self.feedback(q), as_floats(anomalies), d["inflow"], d["log_heat"], d_anomalies
+            d["inflow_weights"], d["heat_by_level"], d["level_offset"] = run(pull_feedback, *arguments)
+        return total, d, d_anomalies
+
+    def row_log_densities(self, q: Values, anomalies: Array, bounds: Array | None = None) -> Array:
+        """Return log p(a time's observed ``anomalies`` | the earlier ones), of shape (time,)."""
+        seen = ~np.isnan(anomalies)
+        plain_gaps = self.equations.latent and bounds is None and not self.feeds_back(q)
+        if "shock_law" in q or not (plain_gaps or seen.all()):
+            return self.one_step_laws(q, anomalies, len(anomalies), 1, bounds).log_density[0]
+        return self.log_terms(q, np.where(seen, anomalies, 0.0), seen)
+
+    def one_step_laws(
+        self,
+        q: Values,
+        anomalies: Array,
+        first: int = 0,
+        horizon: int = 1,
+        bounds: Array | None = None,
+        shifts: Array | None = None,
+    ) -> OneStepLaws:
+        """Predict each row of ``anomalies`` (time, site; NaN where unseen) from the observed cells before it.
+
+        Forecasts beyond one step start at row ``first``. A site's moments are those within its own block.
+        A cell with a finite entry in ``bounds`` (time, site) adds its probability of lying below it.
+        ``shifts`` (horizon, time from ``first``, site) is what an anomaly gains if its mean is forecast from that far.
+        """
+        systems, lead = [self.system(q, sites) for _, sites in self.factors], int(self.equations.latent)
+        given = [len(block.neighbours) for block in self.blocks] + [len(s) for _, s in self.factors[len(self.blocks) :]]
+        transports = None
+        if "inflow_weights" in q and (horizon > 1 or np.isnan(anomalies).any()):
+            pairs = zip(systems, self.factors, strict=True)
+            transports = [self.transport_among(q, sites) * s.mass[:, None] / s.mass for s, (_, sites) in pairs]
+        sets = [(sign, count, sites) for (sign, sites), count in zip(self.factors, given, strict=True)]
+        laws = stack_of(systems, sets, transports), self._padded_feedback(q, False), q.get("shock_law", ShockLaw())
+        values = as_floats(self.equations.padded(anomalies))
+        limits = np.zeros((len(values), 0)) if bounds is None else as_floats(self.equations.padded(bounds, np, np.nan))
+        shifts = np.zeros((horizon, *anomalies[first:].shape)) if shifts is None else as_floats(shifts)
+        density, moments = run(predictive_laws, *laws, values, limits, shifts, lead)
+        return OneStepLaws(density[:, lead:], *np.moveaxis(moments, 2, 0))
+
+    def draw(
+        self, q: Values, anomalies: Array, last: Array, rng: np.random.Generator, momentum: Array | None = None
+    ) -> tuple[Array, Array]:
+        """Return ``anomalies`` (time, site), drawn after each site's ``last`` row, and the momentum.
+
+        ``last`` is -1 at all sites or at none. The momentum up to those rows is drawn too, unless it is given.
+        """
+        equations, n_times = self.equations, len(anomalies)
+        values, ends = equations.padded(anomalies), last + equations.latent
+        state, known = np.stack([values, np.zeros(values.shape)]), np.stack([ends, ends])
+        q = self.given(q, anomalies)
+        systems = [self.system(q, block.sites) for block in self.blocks]
+        if momentum is not None:
+            state[1, :n_times] = momentum
+        elif last.min() >= 0:
+            state[1] = self._draw_momentum(systems, values, ends, rng)
+        if last.min() < n_times - 1:
+            if momentum is None:  # the last known momentum's heat may depend on values that are yet to be drawn
+                known[1] = np.maximum(ends - 1, -1)
+            self._draw_onward(q, systems, state, known, rng)
+        return equations.unpadded(state[0]), state[1, :n_times]
+
+    def _draw_momentum(self, systems: list[System], values: Array, ends: Array, rng: np.random.Generator) -> Array:
+        shifts, momentum = rng.standard_normal((len(values), 2, len(ends))), np.empty(values.shape)
+        for block, system in zip(self.blocks, systems, strict=True):
+            sites, n_given = block.sites, len(block.neighbours)
+            own_values, own_shifts = values.take(sites, axis=1), shifts.take(sites, axis=2)
+            counted, tape = up_to(ends[sites], len(values)), reusable_tape(own_values)
+            drawn = run(momentum_from_normals, system, own_values, counted, own_shifts, n_given, tape)
+            momentum[:, block.own], shifts[..., block.own] = drawn[:, n_given:], own_shifts[..., n_given:]
+        return momentum
+
+    def _draw_onward(
+        self, q: Values, systems: list[System], state: Array, known: Array, rng: np.random.Generator
+    ) -> None:
+        ordered, sets = [], []
+        for block, system in zip(self.blocks, systems, strict=True):
+            n_given = len(block.neighbours)
+            order = np.append(np.arange(n_given), n_given + np.argsort(-known[0, block.own], kind="stable"))
+            ordered.append(select_sites(system, order) if np.ptp(known[0, block.own]) else system)
+            sets.append((1.0, n_given, block.sites[order]))
+        normals, first = np.zeros((state.shape[1], 2, state.shape[2])), known.min() + 1
+        normals[first:] = rng.standard_normal(normals[first:].shape)
+        run(draw_onward, stack_of(ordered, sets), self._padded_feedback(q), state, known, normals)
+
+    def extend(self, q: Values, points: Array, known: Array, rng: np.random.Generator) -> Array:
+        """Draw anomalies and momentum (2, time, new) at the last of ``points``, given those ``known`` at the first.
+
+        The site-valued entries of ``q`` are over ``points`` (site, axis), and it has any inflow and heat.
+        """
+        system = for_kernels(self.equations.system(q, replace(self.layout, points=points)))
+        (_, n_times, n_known), lead = known.shape, int(self.equations.latent)
+        state = np.zeros((2, n_times + lead, len(points)))
+        # A Gaussian process has one more row of momentum, past the end, on which nothing here depends.
+        state[0, lead:, :n_known], state[1, :n_times, :n_known] = known
+        draw_given(system, state[0], state[1], n_known, rng)
+        return np.stack([state[0, lead:, n_known:], state[1, :n_times, n_known:]])

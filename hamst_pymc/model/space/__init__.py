@@ -1,0 +1,1 @@
+"""Positions, distances, and the correlation of the fields over the sites."""

@@ -1,0 +1,99 @@
+"""The correlation that all fields over the sites share, and the modes in which they are written."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from hamst_pymc.model.frame import Frame
+from hamst_pymc.model.process.equations import Slopes, Values
+from hamst_pymc.model.space.stretch import Stretch
+from hamst_pymc.numerics.correlation import Shape, pull_stretch, stretched_distances
+from hamst_pymc.numerics.geometry import distances
+from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.numerics.nested_basis import nested_modes
+from hamst_pymc.runtime.memory import require_memory
+
+MAX_DENSE_SITES = 1000
+_SITE_MATRICES = 8  # held at once while dense modes are found
+GEOMETRY = ("site_range", "site_anisotropy", "site_axis_weight", "site_power")
+_TIED = 1e-7  # eigenvalues that are closer count as equal
+
+
+def site_stretch(frame: Frame) -> Stretch:
+    """Return the linear map of space for the fields over the sites."""
+    return Stretch("site_", frame.site_points.shape[1] - len(frame.options.axes), frame.site_points.shape[1])
+
+
+def site_shape(p: Values) -> Shape:
+    """Return how their correlation falls with distance: exponentially, unless it has a ``site_power``."""
+    return Shape(0.5, p.get("site_power"))
+
+
+def site_correlation(points: Array, stretch: Stretch, p: Values, xp: Any = np) -> Any:
+    """Return the correlation (site, site) between ``points``."""
+    return site_shape(p).at(stretched_distances(points, stretch.matrix(p, xp), xp), xp)
+
+
+def unique_modes(correlation: Array) -> tuple[Array, Array]:
+    """Return the spectrum (mode,) and eigenvectors (site, mode) of a centred field, the same on every machine.
+
+    LAPACK picks any rotation among equal eigenvalues, as on a square grid, and any sign. Both are settled here
+    by fixed weights that no arrangement of sites is symmetric in.
+    """
+    contrasts, weights = linalg.helmert(len(correlation)).T, np.cos(np.arange(len(correlation)))
+    spectrum, rotation = linalg.eigh(contrasts.T @ correlation @ contrasts)
+    spectrum, basis = spectrum[::-1].clip(0), (contrasts @ rotation)[:, ::-1].copy()
+    for tied in np.split(np.arange(len(spectrum)), 1 + np.flatnonzero(-np.diff(spectrum) > _TIED)):
+        if len(tied) > 1:
+            basis[:, tied] = basis[:, tied] @ linalg.eigh(basis[:, tied].T * weights @ basis[:, tied])[1]
+    return spectrum, basis * np.where(weights @ basis < 0, -1, 1)
+
+
+class SiteSpace:
+    """The modes are the eigenvectors at the ``fixed`` geometry, or at a plain one where it is ``learned``.
+
+    Among very many sites, nested modes stand in for them. The smooth part of a field also has a random multiple of
+    each of some ``shapes`` (site, shape).
+    """
+
+    def __init__(self, frame: Frame, fixed: Values, learned: bool, shapes: Array) -> None:
+        self.points, self.stretch, self.learned = frame.site_points, site_stretch(frame), learned
+        p, n_sites = {"site_axis_weight": np.zeros(len(frame.options.axes)), **fixed}, len(self.points)
+        self._given = frame, fixed, learned
+        self.basis: Any
+        if n_sites > MAX_DENSE_SITES and not learned:
+            stretched, shape = self.points @ self.stretch.matrix(p), site_shape(p)
+            self.spectrum, self.basis = nested_modes(
+                stretched, lambda a, b: shape.at(distances(stretched[a], stretched[b])) + shapes[a] @ shapes[b].T
+            )
+        else:
+            remedy = "Fix site_range and site_anisotropy at numbers, or leave them out of priors=."
+            require_memory(_SITE_MATRICES * n_sites**2, f"Learning the geometry of {n_sites:,} sites", remedy)
+            self.spectrum, self.basis = unique_modes(site_correlation(self.points, self.stretch, p) + shapes @ shapes.T)
+        self.shapes = shapes.T @ self.basis  # (shape, mode)
+
+    def mode_correlation(self, p: Values, xp: Any = np) -> Any:
+        """Return the covariance (mode, mode) of a smooth field of unit variance."""
+        geometric = xp.dot(xp.dot(self.basis.T, site_correlation(self.points, self.stretch, p, xp)), self.basis)
+        return geometric + self.shapes.T @ self.shapes
+
+    @cached_property
+    def geometric(self) -> "SiteSpace":
+        """The same space without the shapes."""
+        return SiteSpace(*self._given, np.zeros((len(self.points), 0)))
+
+    def variances(self, p: Values) -> Array:
+        """Return the diagonal (mode,) of ``mode_correlation``."""
+        return self.mode_correlation(p).diagonal().clip(0) if self.learned else self.spectrum
+
+    def pull(self, p: Values, d_correlation: Array, d: Slopes) -> None:
+        """Add to ``d`` the gradient in the geometry, from a symmetric one in ``mode_correlation``."""
+        matrix = self.stretch.matrix(p)
+        distance = stretched_distances(self.points, matrix)
+        weighted = (self.basis @ d_correlation @ self.basis.T) * site_shape(p).at(distance)
+        power = p.get("site_power", 1.0)
+        d_log_exponent = -weighted * distance**power
+        d["site_power"] += np.vdot(d_log_exponent, np.log(distance + 1e-300))
+        self.stretch.pull(p, matrix, pull_stretch(self.points, matrix, distance, power * d_log_exponent), d)

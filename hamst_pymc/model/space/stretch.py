@@ -1,0 +1,61 @@
+"""The linear map of space that makes a field look the same in every direction."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hamst_pymc.model.process.equations import Slopes, Values
+from hamst_pymc.numerics.kernels.compiled import Array
+
+DIRECTIONS = ["east", "northeast"]  # along which a positive entry of the anisotropy lengthens the range
+_ISOTROPIC = np.zeros(2)
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """The map (axis, axis) of `Space.located` points, for parameters whose names start with ``prefix``.
+
+    With ``anisotropy`` (a, b), the tangent plane is multiplied by exp(-[[a, b], [b, -a]] / 2), so the longest range
+    is exp √(a² + b²) times the shortest. The vertical, along which a long band of sites curves away, follows the
+    east. Any linear map keeps a correlation valid, on the whole sphere. Covariates are scaled by ``axis_weight``,
+    and everything is divided by any ``range``.
+    """
+
+    prefix: str
+    n_plain: int
+    n_axes: int
+
+    def _plane(self, p: Values, xp: Any) -> tuple[Any, Any, Any, Any, Any]:
+        """Return half of a and of b, their length, and its cosh and its sinh over itself."""
+        halves = p.get(f"{self.prefix}anisotropy", _ISOTROPIC) / 2
+        size = xp.sqrt(halves[0] ** 2 + halves[1] ** 2 + 1e-12)
+        return halves[0], halves[1], size, xp.cosh(size), xp.sinh(size) / size
+
+    @cached_property
+    def _patterns(self) -> Array:
+        """The matrices (pattern, axis × axis) that the map is a combination of."""
+        patterns, space = np.zeros((3 + self.n_axes - self.n_plain, self.n_axes, self.n_axes)), np.arange(self.n_plain)
+        patterns[0, space, space], patterns[1, space, space] = 1.0, np.where(space == 1, 1.0, -1.0)
+        patterns[2, [0, 1], [1, 0]] = -1.0
+        for pattern, axis in zip(patterns[3:], range(self.n_plain, self.n_axes), strict=True):
+            pattern[axis, axis] = 1.0
+        return patterns.reshape(len(patterns), -1)
+
+    def matrix(self, p: Values, xp: Any = np) -> Any:
+        """Return the map."""
+        (a, b, _, cosh, ratio), patterns = self._plane(p, xp), self._patterns
+        flat = cosh * patterns[0] + ratio * a * patterns[1] + ratio * b * patterns[2]
+        if len(patterns) > 3:
+            flat = flat + xp.dot(p[f"{self.prefix}axis_weight"], patterns[3:])
+        return (flat / p.get(f"{self.prefix}range", 1.0)).reshape((self.n_axes, self.n_axes))
+
+    def pull(self, p: Values, matrix: Array, d_matrix: Array, d: Slopes) -> None:
+        """Add to ``d`` the gradient in the parameters."""
+        length, (a, b, size, cosh, ratio) = p.get(f"{self.prefix}range", 1.0), self._plane(p, np)
+        slopes = self._patterns @ d_matrix.ravel() / length
+        radial = slopes[0] * ratio + (a * slopes[1] + b * slopes[2]) * (cosh - ratio) / size**2
+        d[f"{self.prefix}anisotropy"] += np.array([ratio * slopes[1] + radial * a, ratio * slopes[2] + radial * b]) / 2
+        d[f"{self.prefix}axis_weight"] += slopes[3:]
+        d[f"{self.prefix}range"] -= np.vdot(d_matrix, matrix) / length

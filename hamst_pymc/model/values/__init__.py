@@ -1,0 +1,1 @@
+"""What happens to the values before the model sees them."""

@@ -1,0 +1,82 @@
+"""The one way in which kernels are compiled and called, and the array type that they take."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+from hamst_pymc.numerics.kernels.linking import ForLinking
+from hamst_pymc.runtime.caches import report_no_cache
+from hamst_pymc.runtime.interrupts import uninterrupted
+
+Array = NDArray[Any]
+
+_SOURCES = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
+SOURCE_KEY = hashlib.sha256(b"".join(_SOURCES)).hexdigest()[:12]
+# No "nnan" or "ninf": failed factorisations are reported through NaN and infinity.
+_OPTIONS: dict[str, Any] = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy", "nogil": True}
+_OPTIONS |= {"no_cfunc_wrapper": True}
+
+
+class _Kernel:
+    """A function that is compiled on first use: for Python to call, or for other kernels.
+
+    The code that converts Python's arguments takes longer to compile than most kernels, so the second has none.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        # Numba names its cache after the function, and would miss a change in any other file that it calls.
+        function.__qualname__ += f"_{SOURCE_KEY}"
+        self.py_func, self.__doc__ = function, function.__doc__
+        try:
+            self.outer = numba.njit(cache=True, **_OPTIONS)(function)
+        except RuntimeError:
+            report_no_cache()
+            self.outer = numba.njit(**_OPTIONS)(function)
+        self.inner = inner = numba.njit(no_cpython_wrapper=True, pipeline_class=ForLinking, **_OPTIONS)(function)
+        if resolve := getattr(inner, "get_call_template", None):
+            # Numba would compile a kernel afresh for every literal integer that another passes to it.
+            inner.get_call_template = lambda args, kws: resolve(tuple(map(numba.types.unliteral, args)), kws)
+            self._numba_type_ = numba.typeof(inner)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.outer(*arguments)
+
+
+def kernel[F: Callable[..., Any]](function: F) -> F:
+    """Compile ``function`` on first use, cache it on disk and release the GIL while it runs.
+
+    Inside a kernel, test numbers with ``simd.is_finite``: these options turn NumPy's test into a constant.
+    """
+    return cast(F, _Kernel(function))
+
+
+def run[T](compiled: Callable[..., T], *arguments: Any) -> T:
+    """Call a kernel from Python. Ctrl-C can stop its compilation, but waits for the call, which it could crash."""
+    dispatcher = cast(_Kernel, compiled).outer
+    if not getattr(dispatcher, "overloads", True):
+        dispatcher.compile(tuple(map(numba.typeof, arguments)))
+    return uninterrupted(dispatcher, *arguments)
+
+
+def can_be_cached(compiled: Callable[..., Any]) -> bool:
+    """Say whether a kernel has a folder on disk in which to be kept."""
+    return getattr(getattr(cast(_Kernel, compiled).outer, "stats", None), "cache_path", None) is not None
+
+
+def is_compiled(compiled: Callable[..., Any]) -> bool:
+    """Say whether a kernel is ready, in this process or on disk."""
+    own = cast(_Kernel, compiled)
+    if getattr(own.outer, "overloads", True):
+        return True
+    return can_be_cached(compiled) and any(Path(own.outer.stats.cache_path).glob(f"*{own.py_func.__qualname__}*.nbc"))
+
+
+def as_floats(values: Any) -> Array:
+    """Return a writable C-ordered float array, the only layout that kernels are compiled for. It may be no copy."""
+    array = np.asarray(values, dtype=np.float64, order="C")
+    return array if array.flags.writeable else array.copy()

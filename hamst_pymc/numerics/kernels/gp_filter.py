@@ -1,0 +1,75 @@
+"""The Gaussian process's filter, split into one scalar filter for each site's worth of eigenvector.
+
+With no potential, one change of basis makes both noises diagonal. That turns the cost of a step from the cube of the
+sites into their square.
+"""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from hamst_pymc.numerics.kernels.compiled import Array, kernel, run
+from hamst_pymc.numerics.kernels.dense import LOG_TWO_PI
+from hamst_pymc.numerics.kernels.system import System
+
+
+@kernel
+def _scalar_filters(seen: Array, rates: Array, heat: Array, decay: Array, spread: Array) -> tuple[Array, Array, Array]:
+    """Filter and smooth each column of ``seen`` (step, mode), whose latent noise is ``rates`` times its own.
+
+    Returns (step, mode) arrays of the errors' variances and their weighted squares; the scores of both noises, each
+    with its information; and the gradient in each step's decay.
+    """
+    n_steps, n_modes = seen.shape
+    forward, back = np.empty((2, n_steps, n_modes)), np.zeros((4, n_steps + 1, n_modes))
+    means, variances, d_decay = np.zeros((n_steps + 1, n_modes)), np.empty((n_steps + 1, n_modes)), np.zeros(n_steps)
+    for i in range(n_modes):
+        variances[0, i] = rates[i]
+    for t in range(n_steps):
+        for i in range(n_modes):
+            total, error = variances[t, i] + heat[t], seen[t, i] - means[t, i]
+            gain = variances[t, i] / total
+            forward[0, t, i], forward[1, t, i] = total, error * error / total
+            means[t + 1, i] = decay[t] * (means[t, i] + gain * error)
+            variances[t + 1, i] = decay[t] * decay[t] * gain * heat[t] + heat[t + 1] * spread[t] * rates[i]
+    for t in range(n_steps - 1, -1, -1):
+        slope = 0.0
+        for i in range(n_modes):
+            precision, error = 1 / forward[0, t, i], seen[t, i] - means[t, i]
+            gain, score, information = variances[t, i] * precision, back[2, t + 1, i], back[3, t + 1, i]
+            pull, updated, kept = error * precision - decay[t] * gain * score, gain * heat[t], decay[t] * (1 - gain)
+            back[0, t, i], back[1, t, i] = pull, precision + decay[t] * decay[t] * gain * gain * information
+            back[2, t, i], back[3, t, i] = pull + decay[t] * score, precision + kept * kept * information
+            slope += score * (means[t, i] + gain * error) + decay[t] * updated * (score * score - information)
+        d_decay[t] = slope
+    return forward, back, d_decay
+
+
+def split_filter(system: System, values: Array, backward: bool) -> tuple[Array, Array, System]:
+    """Do what `log_terms_and_gradient` does, for a Gaussian process's ``system`` and complete ``values``."""
+    s, (n_times, n_sites) = system, values.shape
+    sds = np.sqrt(s.noise_y.diagonal())
+    scaled = s.noise_x / np.outer(sds, sds)
+    if not np.isfinite(scaled).all():
+        scaled, sds = np.eye(n_sites), np.full(n_sites, np.nan)
+    rates, basis, _ = lapack.dsyevd(scaled)
+    basis /= sds[:, None]
+    forward, back, d_decay = run(_scalar_filters, (values[1:] - s.inflow) @ basis, rates, s.heat, s.decay, s.spread)
+    terms = -(np.log(forward[0]) + forward[1]).sum(axis=1) / 2 - np.log(sds).sum() - n_sites * LOG_TWO_PI / 2
+    terms = np.append(0.0, terms)
+    if not backward:
+        return terms, values, system
+    pulls, spreads, scores, informations = back
+    weights = np.append(1.0, s.heat[1:] * s.spread)  # of the latent noise that enters each row
+
+    def score(vectors: Array, variances: Array, weights: Array) -> Array:
+        return basis @ ((vectors.T * weights) @ vectors - np.diag(weights @ variances)) @ basis.T / 2
+
+    d_inflow, by_row = pulls[:-1] @ basis.T, (scores**2 - informations) @ rates / 2
+    d_heat = (pulls**2 - spreads).sum(axis=1) / 2 + np.append(0.0, s.spread * by_row[1:])
+    none, no_steps = np.zeros((n_sites, n_sites)), np.zeros(n_times - 1)
+    gradient = System(
+        0.0, 0.0, 0.0, 0.0, no_steps, no_steps, no_steps, d_decay, s.heat[1:] * by_row[1:], d_heat, d_inflow,
+        s.force_weights, np.zeros(n_sites), score(pulls, spreads, s.heat), score(scores, informations, weights), none,
+        none,
+    )  # fmt: skip
+    return terms, np.vstack([none[0], -d_inflow]), gradient

@@ -1,0 +1,147 @@
+"""Predictive laws of the observed cells given earlier observed cells only, with the shocks integrated out.
+
+A shock scales only the newest noise. Here it is taken to scale the whole predictive covariance, by as much as
+it does on average, which leaves one integral of one dimension and a proper density. The filter then goes on
+from the shock's posterior mean.
+"""
+
+import numpy as np
+
+from hamst_pymc.numerics.kernels import dense, one_step
+from hamst_pymc.numerics.kernels.compiled import Array, kernel
+from hamst_pymc.numerics.kernels.feedback import Feedback, fill_inflow, heat_at
+from hamst_pymc.numerics.kernels.one_step import DEPTH, NEWEST, QQ, ROWS, VALUE, WORK_DEPTH, Q
+from hamst_pymc.numerics.kernels.shocks import ShockLaw, integrate_shock, mean_shock
+from hamst_pymc.numerics.kernels.stack import Stack, layers, system_at
+
+
+@kernel
+def _work(buffer: Array, size: int) -> Array:
+    return buffer[: WORK_DEPTH * size * size].reshape((WORK_DEPTH, size, size))
+
+
+@kernel
+def _take(row: Array, sites: Array) -> Array:
+    taken = np.empty(len(sites))
+    for i in range(len(sites)):
+        taken[i] = row[sites[i]]
+    return taken
+
+
+@kernel
+def _record(stack: Stack, states: Array, out: Array) -> None:
+    """Set ``out`` (3, site) to each site's mean, its variance, and the part of that from the newest noise."""
+    for f in range(len(stack.signs)):
+        state, (system, sites) = layers(states, DEPTH, stack, f), system_at(stack, f)
+        for i in range(stack.given[f], len(sites)):
+            mass = system.mass[i]
+            out[0, sites[i]] = state[ROWS, Q, i] / mass
+            out[1, sites[i]], out[2, sites[i]] = state[QQ, i, i] / mass**2, state[NEWEST, i, i] / mass**2
+
+
+@kernel
+def _observe(
+    stack: Stack,
+    law: ShockLaw,
+    t: int,
+    states: Array,
+    echo: Array,
+    row: Array,
+    bounds: Array,
+    buffer: Array,
+    update: bool,
+) -> float:
+    """Return the log density of ``row`` (site,). If asked, move the states and the ``echo``'s two moments on."""
+    constant = length = count = newest = 0.0
+    if len(bounds) and not update:  # a censored cell's chance is conditional on the rest of its row
+        states, echo, update = states.copy(), echo.copy(), True
+    for f in range(len(stack.signs)):
+        state, (system, sites), sign = layers(states, DEPTH, stack, f), system_at(stack, f), stack.signs[f]
+        a, b, c, d = one_step.observe(system, state, _take(row, sites), _work(buffer, stack.sizes[f]), update)
+        constant, length, count, newest = constant + sign * a, length + sign * b, count + sign * c, newest + sign * d
+    exponent, factor = -length / 2, 1.0
+    if law.dof > 0.0 and t > 0:
+        share = min(max(newest / max(count, 1.0), 0.0), 1.0)
+        integral, mean, variance, scale = integrate_shock(law.dof, count, max(length, 0.0), share)
+        if count > 0.0 and share > 0.0:
+            exponent, factor = integral, scale
+        if update:
+            kept = 1 - law.gain if count > 0.0 else 1.0
+            echo[0] = law.memory * (echo[0] + law.gain * mean)
+            echo[1] = law.memory**2 * (kept**2 * echo[1] + law.gain**2 * variance)
+    for f in range(len(stack.signs) if update else 0):
+        state, (system, sites), work = (
+            layers(states, DEPTH, stack, f),
+            system_at(stack, f),
+            _work(buffer, stack.sizes[f]),
+        )
+        if len(bounds):
+            constant += stack.signs[f] * one_step.censor(system, state, _take(bounds, sites), factor, work)
+        one_step.turn(system, t, state, factor, work)
+    return constant + exponent
+
+
+@kernel
+def _advance(
+    stack: Stack, feedback: Feedback, law: ShockLaw, t: int, states: Array, echo: Array, buffer: Array
+) -> None:
+    """Move every state from row ``t`` to the law of the next."""
+    row, inflow = np.empty(len(feedback.weights)), np.empty(len(feedback.weights))
+    for f in range(len(stack.signs)):
+        state, sites = layers(states, DEPTH, stack, f), system_at(stack, f)[1]
+        for i in range(stack.given[f], len(sites)):
+            row[sites[i]] = state[ROWS, VALUE, i]
+    fill_inflow(inflow, feedback, row, t)
+    heat = heat_at(feedback, row, t) * np.exp(echo[0] + echo[1] / 2) * mean_shock(law.dof)
+    pace = feedback.pace[t] if feedback.sources.shape[1] else 0.0
+    for f in range(len(stack.signs)):
+        state, (system, sites) = layers(states, DEPTH, stack, f), system_at(stack, f)
+        transport, work = layers(stack.matrices, 5, stack, f)[4], _work(buffer, stack.sizes[f])
+        one_step.advance(system, t, state, heat, _take(inflow, sites), pace, transport, work)
+
+
+@kernel
+def predictive_laws(
+    stack: Stack, feedback: Feedback, law: ShockLaw, values: Array, bounds: Array, shifts: Array, lead: int
+) -> tuple[Array, Array]:
+    """Predict each row of ``values`` (time, site; NaN where unseen) from one or more rows before.
+
+    ``shifts`` (horizon, time from the first asked for, site) is what a row's values gain when their mean is
+    known only from that far back.
+
+    Returns joint log densities (horizon, time), and `_record`'s moments (horizon, time, 3, site) of the rows
+    asked for. Forecasts beyond one step start only at the first of those or later; the other entries are NaN.
+    The steps from the first ``lead`` rows have no shock. ``bounds`` (time, site or 0) is finite in censored cells.
+    """
+    (n_times, n_sites), horizon, first = values.shape, len(shifts), len(values) - shifts.shape[1]
+    f, row, tops = feedback, np.empty(n_sites), np.empty(bounds.shape[1])
+    foreseen = Feedback(f.sources, f.weights, f.pace, f.limit, f.log_heat, f.by_level, f.offset.copy())
+    flat, flat_branch = dense.zeros(1, DEPTH * stack.corners[-1]), dense.zeros(1, DEPTH * stack.corners[-1])
+    states, branch, echo = flat[0], flat_branch[0], np.zeros(2)
+    buffer, unseen = dense.zeros(1, WORK_DEPTH * stack.sizes.max() ** 2)[0], np.full(n_sites, np.nan)
+    densities = np.full((horizon, n_times), np.nan)
+    moments = np.full((horizon, n_times - first, 3, n_sites), np.nan)
+    for k in range(len(stack.signs)):
+        one_step.begin(system_at(stack, k)[0], layers(states, DEPTH, stack, k))
+    for t in range(n_times):
+        now = law if t > lead else ShockLaw(0.0, 0.0, 0.0)
+        if t:
+            _advance(stack, feedback, now, t - 1, states, echo, buffer)
+        if t >= first:
+            _record(stack, states, moments[0, t - first])
+        if t >= first and horizon > 1:
+            dense.combine(flat_branch, 1.0, flat, 0.0, flat)
+            later = echo.copy()
+            for ahead in range(1, min(horizon, n_times - t)):
+                _observe(stack, law, t + ahead - 1, branch, later, unseen, unseen[:0], buffer, True)
+                shift = shifts[ahead - 1, t + ahead - 1 - first].sum() / n_sites
+                foreseen.offset[t + ahead - 1] = feedback.offset[t + ahead - 1] - shift
+                _advance(stack, foreseen, law, t + ahead - 1, branch, later, buffer)
+                _record(stack, branch, moments[ahead, t + ahead - first])
+                for i in range(n_sites):
+                    row[i] = values[t + ahead, i] + shifts[ahead, t + ahead - first, i]
+                for i in range(len(tops)):
+                    tops[i] = bounds[t + ahead, i] + shifts[ahead, t + ahead - first, i]
+                densities[ahead, t + ahead] = _observe(stack, law, t + ahead, branch, later, row, tops, buffer, False)
+        densities[0, t] = _observe(stack, now, t, states, echo, values[t], bounds[t], buffer, True)
+    return densities, moments

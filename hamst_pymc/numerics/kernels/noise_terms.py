@@ -1,0 +1,125 @@
+"""The noises' covariances among any set of sites, as sums of terms, and the chain rule back.
+
+This is the compiled twin of ``Equations.system``. It leaves Python almost nothing to do for a block of sites, so the
+blocks can run on threads.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hamst_pymc.numerics.kernels.compiled import Array, kernel
+
+SHAPES = ("white", "gaussian", "field", "local")
+_WHITE, _GAUSSIAN, _FIELD, _LOCAL = range(len(SHAPES))
+_NEAREST = 1e-6  # pairs that are closer would add only rounding error to the gradient in their positions
+
+
+class TermTable(NamedTuple):
+    """The terms at all the sites."""
+
+    matrices: Array  # (term,), which of the system's four each adds to
+    shapes: Array  # (term,), among SHAPES
+    sizes: Array  # (term,)
+    reaches: Array  # (term,), the rate of a Gaussian correlation, or the range of any other
+    scales: Array  # (term, site), which multiply rows and columns
+    lengths: Array  # (site,), the factors on a local range
+    plain: Array  # (site, axis), the points of the Gaussian correlations
+    stretched: Array  # (site, axis), those of the others
+    power: float  # of the distance; zero for a Matérn correlation
+    matern: Array  # its rate, and the coefficients of r and r² in front of exp(-r)
+
+
+class TermSlopes(NamedTuple):
+    """A gradient in a `TermTable`: in the logs of the first four, and in the last two themselves."""
+
+    sizes: Array
+    reaches: Array
+    scales: Array
+    lengths: Array
+    stretched: Array
+    power: Array  # (1,)
+
+    @classmethod
+    def zeros(cls, table: TermTable) -> "TermSlopes":
+        """Start a sum."""
+        return cls(*(np.zeros(np.shape(getattr(table, name)) or 1) for name in cls._fields))
+
+
+@kernel
+def _squared_distance(points: Array, a: int, b: int) -> float:
+    total = 0.0
+    for axis in range(points.shape[1]):
+        total += (points[a, axis] - points[b, axis]) ** 2
+    return total
+
+
+@kernel
+def _correlation(table: TermTable, log_ratio: float) -> tuple[float, float, float]:
+    """Return the correlation at exp(``log_ratio``) ranges, and its log's slopes in the log range and in the power."""
+    if table.power > 0.0:
+        exponent = np.exp(table.power * log_ratio)
+        return np.exp(-exponent), table.power * exponent, -exponent * log_ratio
+    r, linear, square = table.matern[0] * np.exp(log_ratio), table.matern[1], table.matern[2]
+    polynomial = 1 + r * (linear + square * r)
+    return polynomial * np.exp(-r), r - r * (linear + 2 * square * r) / polynomial, 0.0
+
+
+@kernel
+def covariances(table: TermTable, sites: Array) -> tuple[Array, Array]:
+    """Return the four matrices (4, site, site) among ``sites``, and what `pull_covariances` needs."""
+    n_terms, n_sites, log_reaches = len(table.sizes), len(sites), np.log(table.reaches)
+    matrices, tape, pair = np.zeros((4, n_sites, n_sites)), np.empty((n_sites * (n_sites + 1) // 2, n_terms, 3)), 0
+    for i in range(n_sites):
+        for j in range(i + 1):
+            a, b = sites[i], sites[j]
+            log_distance = np.log(_squared_distance(table.stretched, a, b) + 1e-300) / 2
+            for k in range(n_terms):
+                shape, value, by_range, by_power = table.shapes[k], 1.0 * (i == j), 0.0, 0.0
+                if shape == _GAUSSIAN:
+                    by_range = -table.reaches[k] * _squared_distance(table.plain, a, b)
+                    value = np.exp(by_range)
+                elif shape != _WHITE and i != j:
+                    log_range, overlap = log_reaches[k], 1.0
+                    if shape == _LOCAL:
+                        mean_square = (table.lengths[a] ** 2 + table.lengths[b] ** 2) / 2
+                        log_range += np.log(mean_square) / 2
+                        overlap = (table.lengths[a] * table.lengths[b] / mean_square) ** (table.stretched.shape[1] / 2)
+                    value, by_range, by_power = _correlation(table, log_distance - log_range)
+                    value *= overlap
+                value *= table.sizes[k] * table.scales[k, a] * table.scales[k, b]
+                tape[pair, k, 0], tape[pair, k, 1], tape[pair, k, 2] = value, by_range, by_power
+                matrices[table.matrices[k], i, j] += value
+            for m in range(4):
+                matrices[m, j, i] = matrices[m, i, j]
+            pair += 1
+    return matrices, tape
+
+
+@kernel
+def pull_covariances(table: TermTable, sites: Array, tape: Array, d_matrices: Array, d: TermSlopes) -> None:
+    """Add to ``d`` the gradient in the table, from that in the matrices (4, site, site)."""
+    n_axes, pair = table.stretched.shape[1], 0
+    for i in range(len(sites)):
+        for j in range(i + 1):
+            a, b, d_log_distance = sites[i], sites[j], 0.0
+            for k in range(len(table.sizes)):
+                m = table.matrices[k]
+                d_log = tape[pair, k, 0] * (d_matrices[m, i, j] + (i != j) * d_matrices[m, j, i])
+                d_log_range = d_log * tape[pair, k, 1]
+                d.sizes[k] += d_log
+                d.scales[k, a] += d_log
+                d.scales[k, b] += d_log
+                d.reaches[k] += d_log_range
+                d.power[0] += d_log * tape[pair, k, 2]
+                d_log_distance -= d_log_range * (table.shapes[k] != _GAUSSIAN)
+                if table.shapes[k] == _LOCAL:
+                    own = table.lengths[a] ** 2 / (table.lengths[a] ** 2 + table.lengths[b] ** 2)
+                    d.lengths[a] += d_log * n_axes * (0.5 - own) + d_log_range * own
+                    d.lengths[b] += d_log * n_axes * (own - 0.5) + d_log_range * (1 - own)
+            square = _squared_distance(table.stretched, a, b)
+            for axis in range(n_axes if square > _NEAREST**2 else 0):
+                pull = d_log_distance * (table.stretched[a, axis] - table.stretched[b, axis]) / square
+                d.stretched[a, axis] += pull
+                d.stretched[b, axis] -= pull
+            pair += 1

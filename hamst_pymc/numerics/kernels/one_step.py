@@ -1,0 +1,182 @@
+"""One set of sites' filter for predictive laws. Its state holds the momentum and the unseen values.
+
+That is exact without a potential, and one step after a complete past. Otherwise K is replaced by its
+expectation over the unseen values, and the persistent force is taken at their mean.
+"""
+
+import numpy as np
+
+from hamst_pymc.numerics.kernels import dense
+from hamst_pymc.numerics.kernels.compiled import Array, kernel
+from hamst_pymc.numerics.kernels.force import force_at
+from hamst_pymc.numerics.kernels.potential import add_momentum_noise, fill_covariance
+from hamst_pymc.numerics.kernels.simd import is_finite
+from hamst_pymc.numerics.kernels.system import System
+from hamst_pymc.numerics.kernels.truncation import hazard, log_cdf
+
+# A state is a stack of matrices, with q = mass × value: cov(x), cov(q, x), cov(q), the expected K, the newest
+# noise, and one whose rows are the means of x, q and the value, the value's variance, and whether any is unseen.
+DEPTH = 6
+XX, QX, QQ, _K, NEWEST, ROWS = range(DEPTH)
+_X, Q, VALUE, _VARIANCE, _UNSEEN = range(5)
+WORK_DEPTH = 8
+
+
+@kernel
+def _expected_covariance(difference: float, variance: float, eta: float) -> float:
+    """Average k over a Gaussian difference of values."""
+    shrink = 1 / (1 + 2 * eta * max(variance, 0.0))
+    scaled = eta * shrink * difference**2
+    return 2 * eta * shrink * np.sqrt(shrink) * (1 - 2 * scaled) * np.exp(-scaled)
+
+
+@kernel
+def begin(system: System, state: Array) -> None:
+    """Set the state to the law of the first row."""
+    for i in range(len(system.mass)):
+        for j in range(len(system.mass)):
+            state[XX, i, j] = system.start_x[i, j]
+            state[QQ, i, j] = system.start_y[i, j] * system.mass[i] * system.mass[j]
+
+
+@kernel
+def observe(system: System, state: Array, row: Array, work: Array, update: bool) -> tuple[float, float, float, float]:
+    """Score ``row``'s finite cells and, if asked, condition the state on them.
+
+    Returns their log density but for its quadratic form; that form; their number; and how many of that
+    number the newest noise accounts for.
+    """
+    n_sites, size = len(row), state.shape[1]
+    rows, precision, gain, product = state[ROWS], work[0], work[1], work[2]
+    used, errors, weighted = np.zeros(size, np.bool_), work[3], work[4]
+    constant, length, newest, n_used = 0.0, 0.0, 0.0, 0
+    for i in range(size):
+        used[i] = i < n_sites and is_finite(row[i])
+        errors[0, i] = system.mass[i] * row[i] - rows[Q, i] if used[i] else 0.0
+        if used[i]:
+            constant, n_used = constant + np.log(system.mass[i]) - dense.LOG_TWO_PI / 2, n_used + 1
+    if n_used:
+        dense.combine(precision, 1.0, state[QQ], 0.0, state[QQ])
+        constant -= dense.invert(precision, used) / 2
+        dense.apply_transposed(weighted, 0, precision, errors, 0)
+        newest = dense.inner(precision, state[NEWEST])
+        for i in range(n_sites):
+            length += errors[0, i] * weighted[0, i]
+    if not update:
+        return constant, length, float(n_used), newest
+    if n_used:
+        dense.apply_transposed(weighted, 1, state[QX], weighted, 0)
+        dense.apply_transposed(weighted, 2, state[QQ], weighted, 0)
+        dense.combine(rows[:2], 1.0, rows[:2], 1.0, weighted[1:3])
+        dense.multiply(gain, 1.0, precision, state[QX], False)
+        dense.multiply(product, 1.0, state[QX].T, gain, True)
+        dense.combine(state[XX], 1.0, state[XX], -1.0, product)
+        if n_used < n_sites:
+            dense.multiply(product, 1.0, state[QQ], gain, False)
+            dense.combine(state[QX], 1.0, state[QX], -1.0, product)
+            dense.multiply(gain, 1.0, precision, state[QQ], False)
+            dense.multiply(product, 1.0, state[QQ], gain, True)
+            dense.combine(gain, 1.0, state[QQ], -1.0, product)
+            dense.symmetrise(state[QQ], gain)
+    for i in range(size):
+        if used[i] or i >= n_sites:
+            for j in range(size):
+                state[QX, i, j] = state[QQ, i, j] = state[QQ, j, i] = 0.0
+    for i in range(n_sites):
+        rows[_UNSEEN, i] = not used[i]
+        if used[i]:
+            rows[Q, i] = system.mass[i] * row[i]
+    return constant, length, float(n_used), newest
+
+
+@kernel
+def censor(system: System, state: Array, bounds: Array, factor: float, work: Array) -> float:
+    """Return the log probability that the cells with finite ``bounds`` lie below them, and condition on that.
+
+    They are taken in turn, each leaving a Gaussian with the right two moments. ``factor`` scales the covariances.
+    """
+    rows, links, total, n_sites = state[ROWS], work[0], 0.0, len(bounds)
+    for i in range(n_sites):
+        if not is_finite(bounds[i]):
+            continue
+        variance = max(state[QQ, i, i], 1e-300)
+        z = (system.mass[i] * bounds[i] - rows[Q, i]) / np.sqrt(factor * variance)
+        total, slope = total + log_cdf(z), hazard(z)
+        shift, lost = slope * np.sqrt(factor / variance), min(slope * (z + slope), 1 - 1e-9) / variance
+        for j in range(n_sites):
+            links[0, j], links[1, j] = state[QQ, i, j], state[QX, i, j]
+        for j in range(n_sites):
+            rows[Q, j] -= shift * links[0, j]
+            rows[_X, j] -= shift * links[1, j]
+            for k in range(n_sites):
+                state[QQ, j, k] -= lost * links[0, j] * links[0, k]
+                state[QX, j, k] -= lost * links[0, j] * links[1, k]
+                state[XX, j, k] -= lost * links[1, j] * links[1, k]
+    return total
+
+
+@kernel
+def turn(system: System, t: int, state: Array, factor: float, work: Array) -> None:
+    """Scale the state that has seen row ``t`` by ``factor``, and move x there, but for its newest noise."""
+    rows, mass, before, old, between = state[ROWS], system.mass, work[5], work[6], work[7]
+    n_sites, decay = len(mass), system.decay[t - 1] if t else 1.0
+    dense.combine(before, 1.0, state[_K], 0.0, state[_K])
+    dense.combine(old[:4], 1.0, rows[:4], 0.0, rows[:4])
+    dense.symmetrise(work[0], state[XX])  # or rounding errors would grow from step to step
+    dense.combine(state[XX], factor * decay**2, work[0], 0.0, work[0])
+    dense.combine(state[QX], factor * decay, state[QX], 0.0, state[QX])
+    dense.combine(state[QQ], factor, state[QQ], 0.0, state[QQ])
+    for i in range(n_sites):
+        old[0, i] = rows[VALUE, i] = rows[Q, i] / mass[i]
+        rows[_VARIANCE, i] = state[QQ, i, i] / mass[i] ** 2
+    fill_covariance(state[_K], rows, VALUE, VALUE, system)
+    fill_covariance(between, old, VALUE, 0, system)
+    for i in range(n_sites if system.strength else 0):
+        for j in range(n_sites if rows[_UNSEEN, i] else 0):
+            variance = rows[_VARIANCE, i] + rows[_VARIANCE, j] - 2 * state[QQ, i, j] / (mass[i] * mass[j])
+            expected = _expected_covariance(rows[VALUE, i] - rows[VALUE, j], variance, system.eta)
+            state[_K, i, j] = state[_K, j, i] = expected
+        for j in range(n_sites):
+            variance = old[_VARIANCE, i] + rows[_VARIANCE, j]
+            if variance > 0.0:
+                between[i, j] = _expected_covariance(old[VALUE, i] - rows[VALUE, j], variance, system.eta)
+    if t == 0:
+        return
+    pairs, weights = (before, state[_K], between, work[0]), system.force_weights
+    add_momentum_noise(state[NEWEST], 0.0, system.noise_x, system, t - 1, 1.0, system.noise_x, pairs)
+    for i in range(n_sites):
+        earlier = force_at(old[VALUE, i], weights, system.force_range, 0.0, weights)[0]
+        later = force_at(rows[VALUE, i], weights, system.force_range, 0.0, weights)[0]
+        rows[_X, i] = decay * rows[_X, i] - system.gap[t - 1] / 2 * (system.alpha * earlier + later)
+
+
+@kernel
+def advance(
+    system: System, t: int, state: Array, heat: float, inflow: Array, pace: float, transport: Array, work: Array
+) -> None:
+    """Give x its newest noise, and move q across step ``t``. ``transport`` (size, size) acts on q."""
+    rows, carry, load, weights = state[ROWS], system.carry[t], system.load[t], system.force_weights
+    if pace != 0.0 and rows[_UNSEEN].sum() > 0.0:
+        move, carry = work[1], 1.0
+        dense.combine(move, pace, transport, 0.0, transport)
+        for i in range(len(move)):
+            move[i, i] += system.carry[t]
+        dense.multiply(work[0], 1.0, move, state[QX], False)
+        dense.combine(state[QX], 1.0, work[0], 0.0, work[0])
+        dense.multiply(work[0], 1.0, move, state[QQ], False)
+        for i in range(len(move)):
+            for j in range(len(move)):
+                work[2, j, i] = work[0, i, j]
+        dense.multiply(state[QQ], 1.0, move, work[2], True)
+    dense.symmetrise(work[0], state[QX])
+    dense.combine(state[QQ], carry**2, state[QQ], 2 * carry * load, work[0])
+    dense.combine(state[QQ], 1.0, state[QQ], load**2, state[XX])
+    dense.combine(state[XX], 1.0, state[XX], heat, state[NEWEST])
+    dense.combine(state[QX], carry, state[QX], load, state[XX])
+    dense.combine(work[0], system.strength * system.gap[t] ** 4, state[_K], 1.0, system.noise_y)
+    dense.combine(state[NEWEST], heat * load**2, state[NEWEST], heat, work[0])
+    dense.combine(state[QQ], 1.0, state[QQ], 1.0, state[NEWEST])
+    for i in range(len(system.mass)):
+        force = force_at(rows[VALUE, i], weights, system.force_range, 0.0, weights)[0]
+        push = system.mass[i] * inflow[i] + load * rows[_X, i] - system.gap[t] ** 2 / 2 * force
+        rows[Q, i] = system.carry[t] * rows[Q, i] + push

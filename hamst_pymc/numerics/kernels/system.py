@@ -1,0 +1,57 @@
+"""The state-space form that every model is reduced to.
+
+With values u, momentum x, masses M, persistent force f and step t from row t to row t + 1::
+
+    M (u[t+1] - carry[t] u[t] - inflow[t]) = load[t] x[t] - gap[t]² f(u[t]) / 2 + e
+    x[t+1] = decay[t] x[t] - gap[t] (alpha f(u[t]) + f(u[t+1])) / 2 + w
+    cov(e) = heat[t] (strength gap[t]⁴ K(u[t], u[t]) + noise_y)
+    cov(w) = heat[t+1] (strength gap[t]² Ω(u[t], u[t+1]) + spread[t] noise_x)
+
+Multiplying the observation equation by M keeps the masses out of every matrix product. ``heat[t]``
+scales the two noises that first show in row t + 1.
+"""
+
+from typing import Any, NamedTuple
+
+from hamst_pymc.numerics.kernels.compiled import Array, as_floats, kernel
+
+
+class System(NamedTuple):
+    """Coefficients and matrices of the equations above: arrays, or symbolic tensors in a graph."""
+
+    alpha: Any
+    strength: Any  # σ² / 4
+    eta: Any
+    force_range: Any  # half the width of the persistent force's basis
+    gap: Any  # (step,)
+    carry: Any  # (step,)
+    load: Any  # (step,)
+    decay: Any  # (step,)
+    spread: Any  # (step,)
+    heat: Any  # (time,)
+    inflow: Any  # (step, site)
+    force_weights: Any  # (basis,), empty without a persistent potential
+    mass: Any  # (site,)
+    noise_y: Any  # (site, site)
+    noise_x: Any  # (site, site)
+    start_y: Any  # (site, site), covariance of u[0]
+    start_x: Any  # (site, site), covariance of x[0]
+
+
+N_SCALARS = 4
+MATRICES = ("noise_y", "noise_x", "start_y", "start_x")
+
+
+def for_kernels(system: System) -> System:
+    """Convert to the exact types that the kernels are compiled for."""
+    return System(*map(float, system[:N_SCALARS]), *map(as_floats, system[N_SCALARS:]))
+
+
+@kernel
+def window(s: System, first: int, end: int, heat: Array, inflow: Array, start_x: Array) -> System:
+    """Return the system of rows ``first`` to ``end``, with their own ``heat``, ``inflow`` and first momentum."""
+    return System(
+        s.alpha, s.strength, s.eta, s.force_range, s.gap[first:end], s.carry[first:end], s.load[first:end],
+        s.decay[first:end], s.spread[first:end], heat, inflow, s.force_weights,
+        s.mass, s.noise_y, s.noise_x, s.start_y, start_x,
+    )  # fmt: skip

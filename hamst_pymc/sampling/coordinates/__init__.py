@@ -1,0 +1,1 @@
+"""Reparameterisations of the parameters and the random effects."""

@@ -1,0 +1,32 @@
+"""Coordinates for the two sds of a field over the sites, in which their posterior is not bent into an L.
+
+The data fix the field's variance far better than its split into a smooth and a rough part. So the coordinates are
+the log of the whole sd and the log ratio of the parts. The change has a constant Jacobian.
+"""
+
+import numpy as np
+from scipy.special import expit
+
+from hamst_pymc.numerics.kernels.compiled import Array
+
+_LOG_WEIGHT = np.log(0.4)  # of the smooth part, some of whose variance is lost with the field's mean
+
+
+class Splits:
+    """Maps the entries ``smooth`` and ``rough`` (field,) of a vector to the logs of those sds."""
+
+    def __init__(self, smooth: list[int], rough: list[int]) -> None:
+        self.smooth, self.rough = np.array(smooth), np.array(rough)
+
+    def to_pymc(self, vector: Array, jacobian: Array) -> None:
+        """Change ``vector`` (global,) in place, and its ``jacobian`` (global, global) in any earlier coordinates."""
+        argument = 2 * vector[self.smooth] + _LOG_WEIGHT
+        vector[self.rough] -= np.logaddexp(0.0, argument) / 2
+        vector[self.smooth] += vector[self.rough]
+        jacobian[self.rough] -= expit(argument)[:, None] * jacobian[self.smooth]
+        jacobian[self.smooth] += jacobian[self.rough]
+
+    def from_pymc(self, vector: Array) -> None:
+        """Undo ``to_pymc``."""
+        vector[self.smooth] -= vector[self.rough]
+        vector[self.rough] += np.logaddexp(0.0, 2 * vector[self.smooth] + _LOG_WEIGHT) / 2

@@ -1,0 +1,105 @@
+"""Coordinates for a field that moves slowly over time, and adds to the mean."""
+
+from typing import Any
+
+import numpy as np
+
+from hamst_pymc.model.design import Design
+from hamst_pymc.model.priors.fields import Field, neighbouring_modes
+from hamst_pymc.model.process.equations import Slopes, Values
+from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.sampling.coordinates.charts import FieldChart, Probe
+
+_FAINTEST = 0.1  # of the strongest singular value; irregular times may leave some curves unseen
+
+
+class MovingFieldChart(FieldChart):
+    """The data fix the sum of this field and the regression, so its conditional mean follows the regression.
+
+    A trend then moves as if the field were integrated out. Where a site has gaps, a fixed linear map widens its
+    coordinates. Those of the first mode, which is the region's, come first.
+    """
+
+    lasting = False
+    follows_the_mean = True
+
+    def __init__(self, field: Field, design: Design) -> None:
+        assert field.curves is not None
+        self.field, self.name, self.size = field, field.modes, int(np.prod(field.shape))
+        self.n_leading, regressors, n_sites = field.shape[0], design.mean.fitted, len(field.basis)
+        projection = np.linalg.pinv(field.curves, _FAINTEST)
+
+        def in_modes(values: Array) -> Array:
+            return np.broadcast_to(projection @ values, (self.n_leading, n_sites)) @ field.basis
+
+        # Each parameter's part of the regression, as terms (term, mode, coefficient) or as factors (term,).
+        self._columns = {
+            name: np.stack([in_modes(own) for own in np.moveaxis(columns, 2, 0)], axis=-1)
+            for name, columns in regressors.columns.items()
+            if name != "intercept"
+        }
+        loadings = regressors.loadings.items() if field.shape[1] > 1 else ()
+        self._loadings = {f"{name}_modes": projection @ loading for name, loading in loadings if np.ptp(loading)}
+        self.precisions = 0.25 * np.outer((field.curves**2).sum(axis=0), np.ones(field.shape[1]))
+        rough = np.nan_to_num(design.departures(design.stand_ins, design.guess)) + regressors.evaluate(design.guess)
+        self.shifts = self.precisions * in_modes(rough)
+        seen, self._shares, self._widening = ~design.missing | design.censored, None, None
+        if field.shape[1] > 1 and not (seen.all() and design.data.calendar.regular):
+            grams = np.array([field.curves[own].T @ field.curves[own] for own in seen.T])
+            self._shares = grams / seen.sum(axis=0).mean()
+
+    def _regression(self, p: Values) -> Array:
+        """Return the terms (term, mode) that mimic the regression."""
+        terms = np.zeros(self.field.shape)
+        for name, columns in self._columns.items():
+            terms += columns @ np.ravel(p[name])
+        if self._loadings:
+            terms[:, 1:] += np.transpose([*self._loadings.values()]) @ [p[name] for name in self._loadings]
+        return terms
+
+    def _shifts(self, p: Values) -> Array:
+        return self.shifts - self.precisions * self._regression(p)
+
+    def _widened(self, normals: Array, power: int = 1) -> Array:
+        """Apply the symmetric map for the gaps to ``normals`` (term, mode), or its inverse."""
+        if self._widening is None:
+            return normals
+        by_site = (self.field.basis @ normals.T)[..., None]
+        by_site = self._widening @ by_site if power == 1 else np.linalg.solve(self._widening, by_site)
+        return by_site[..., 0].T @ self.field.basis
+
+    def unpack(self, p: Values, white: Array) -> tuple[Array, float, Any]:
+        """Return the modes (term, mode), the log prior of ``white`` but for a constant, and what ``pull`` needs."""
+        normals = self._widened(white.reshape(-1, self.n_leading).T)
+        modes, density, tape = super().unpack(p, normals)
+        return modes, density, (normals, tape)
+
+    def pull(self, p: Values, white: Array, tape: Any, d: Slopes) -> Array:
+        """Return the gradient in ``white``, and add that in the field's parameters and the regression's to ``d``."""
+        d_normals = super().pull(p, tape[0], tape[1], d)
+        d_regression = -self.precisions * tape[1][0] * d_normals
+        for name, columns in self._columns.items():
+            d[name] = d[name] + d_regression.ravel() @ columns.reshape(self.size, -1)
+        for name, factors in self._loadings.items():
+            d[name] = d[name] + factors @ d_regression[:, 1:]
+        return self._widened(d_normals).T.ravel()
+
+    def pack(self, p: Values, unconstrained: Array) -> Array:
+        """Undo ``unpack``."""
+        return self._widened(super().pack(p, unconstrained), -1).T.ravel()
+
+    def retune(self, here: Probe, nearby: list[Probe], anomalies: Array) -> None:
+        """Fit the Gaussian likelihood, and the map for the gaps."""
+        total, *others = (p[self.name] + self._regression(p) for p, _ in (here, *nearby))
+        by_term, by_mode = neighbouring_modes(self.n_leading) // 2, neighbouring_modes(self.field.shape[1], True)
+        seen = self.precisions > 0
+        self._measure(total, np.array(others), here, nearby, by_term[:, None] * (by_mode[-1] + 1) + by_mode)
+        self.precisions, self.shifts = self.precisions * seen, self.shifts * seen
+        if self._shares is not None:
+            prior, data = (
+                np.median(own[:, 1:], axis=1) for own in (1 / self.field.variances(here[0]), self.precisions)
+            )
+            informed = np.sqrt(data / (prior + data))
+            relative = np.diag(1 - informed**2) + informed[:, None] * self._shares * informed
+            strengths, axes = np.linalg.eigh(relative)
+            self._widening = axes / np.sqrt(strengths)[:, None] @ axes.mT

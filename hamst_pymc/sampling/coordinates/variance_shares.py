@@ -1,0 +1,84 @@
+"""Coordinates for the noise and its shares in which their posterior is nearly Gaussian.
+
+The data fix sums of variances far better than their splits, and in logs a fixed sum is a bent ridge.
+So each variance is weighted by what it adds to the one-step contrast between neighbouring sites, and
+the coordinates are the log of the weighted total and the logits of a tree of splits. The change has a
+constant Jacobian, and only affects how fast a sampler mixes.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy.special import expit
+
+from hamst_pymc.numerics.kernels.compiled import Array
+
+# A part's weight is a product of logistic functions of other parameters, to these powers.
+_WEIGHTS = {
+    "sigma2": {"eta": 1},
+    "field_y": {"length_y": 1},
+    "field_x": {"length_x": 1, "alpha": 2},
+    "nugget_x": {"alpha": 2},
+}
+_ARGUMENTS = ("eta", "alpha", "length_y", "length_x")
+
+
+class Straightening:
+    """Maps the ``size`` global entries of a position to PyMC's unconstrained values.
+
+    ``slices`` locate the parameters that have priors, and ``spacing`` is the usual distance from a site
+    to its nearest neighbour. Up to a common term, the log variances are a linear function of the position
+    plus a combination of softplus functions of it.
+    """
+
+    def __init__(self, slices: Mapping[str, slice], size: int, parts: list[str], spacing: float) -> None:
+        self.noise, self.shares, self.identity = slices["noise"].start, slices["shares"], np.eye(size)
+        pairs = [(y, x) for y, x in (("field_y", "field_x"), ("nugget_y", "nugget_x")) if y in parts and x in parts]
+        self.first, self.second = ([parts.index(pair[side]) for pair in pairs] for side in (0, 1))
+        self.levels = [i for i in range(len(parts)) if i not in self.second]
+        self.anchor = self.first[0] if pairs else 0  # the level from which the others are measured
+        self.free = [i for i in range(len(parts)) if i != self.anchor]
+        logits = np.insert(self.identity[self.shares], self.anchor, 0.0, axis=0)
+        self.level_logits, self.linear = logits[self.levels], logits.copy()
+        self.linear[self.second] += logits[self.first]
+
+        rows = [self.identity[slices[name].start] if name in slices else np.zeros(size) for name in _ARGUMENTS]
+        self.arguments = np.vstack([np.array(rows) * [[-1], [-1], [1], [1]], logits[self.second]])
+        self.offsets = np.array([0.0, 0.0, -np.log(spacing), -np.log(spacing), *np.zeros(len(pairs))])
+        self.power = self.identity[slices["power"].start] if "power" in slices else np.zeros(size)
+        self.lengths = np.isin(np.arange(len(self.offsets)), [2, 3])
+        self.powers = np.array([[_WEIGHTS.get(part, {}).get(name, 0) for name in _ARGUMENTS] for part in parts])
+        splits = np.eye(len(parts))[:, self.first] + np.eye(len(parts))[:, self.second]
+        self.combination = np.hstack([self.powers, -splits])
+        self.centring = (np.eye(len(parts)) - 1 / len(parts))[:-1]
+
+    def _arguments(self, vector: Array) -> tuple[Array, Array]:
+        """Return the softplus functions' arguments and their Jacobian. A contrast goes as a power of the spacing."""
+        plain, share = self.arguments @ vector + self.offsets, expit(self.power @ vector)
+        factors = np.where(self.lengths, 2 * share, 1.0)
+        by_power = np.outer(self.lengths * plain * 2 * share * (1 - share), self.power)
+        return factors * plain, factors[:, None] * self.arguments + by_power
+
+    def to_pymc(self, vector: Array) -> tuple[Array, Array]:
+        """Return the unconstrained values (global,), and their Jacobian (global, global) in ``vector``."""
+        (arguments, by_vector), levels = self._arguments(vector), self.level_logits @ vector
+        logs = self.linear @ vector + self.combination @ np.logaddexp(0.0, arguments)
+        slopes = self.linear + (self.combination * expit(arguments)) @ by_vector
+        total, level_total = np.logaddexp.reduce(logs), np.logaddexp.reduce(levels)
+        values, jacobian = vector.copy(), self.identity.copy()
+        values[self.noise] += total - level_total
+        jacobian[self.noise] += np.exp(logs - total) @ slopes - np.exp(levels - level_total) @ self.level_logits
+        values[self.shares], jacobian[self.shares] = self.centring @ logs, self.centring @ slopes
+        return values, jacobian
+
+    def from_pymc(self, values: Array) -> Array:
+        """Undo ``to_pymc``."""
+        shares = np.exp(np.append(values[self.shares], -values[self.shares].sum()))
+        arguments = self._arguments(values)[0][: len(_ARGUMENTS)]
+        sizes = np.exp(values[self.noise] - self.powers @ np.logaddexp(0.0, arguments)) * shares / shares.sum()
+        vector, first, second = values.copy(), sizes[self.first], sizes[self.second]
+        vector[self.noise] = np.log(sizes.sum())
+        sizes[self.first], sizes[self.second] = first + second, second / first
+        sizes[self.levels] /= sizes[self.anchor]
+        vector[self.shares] = np.log(sizes[self.free])
+        return vector

@@ -1,0 +1,1 @@
+"""Reparameterisations of the gaps."""

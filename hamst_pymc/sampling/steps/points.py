@@ -1,0 +1,65 @@
+"""Reading PyMC's points, which hold each variable on its unconstrained scale."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from hamst_pymc.model.design import Design
+from hamst_pymc.model.graph.build import MISSING, completed_anomalies, dimensions, name_in
+from hamst_pymc.model.graph.interpreter import graph_lock
+from hamst_pymc.model.graph.pymc_internals import FunctionTrace
+from hamst_pymc.model.graph.variables import START_BELOW
+from hamst_pymc.numerics.kernels.compiled import Array
+
+Point = dict[str, Array]
+
+
+def point_keys(model: pm.Model) -> dict[str, str]:
+    """Return each free variable's key in a point, in the point's order."""
+    return {name_in(model, rv): model.rvs_to_values[rv].name for rv in model.free_RVs}
+
+
+def values_at(design: Design, keys: dict[str, str], point: Point) -> dict[str, Any]:
+    """Return every variable and parameter at ``point``."""
+    variables = {name: point[key][()] for name, key in keys.items()}
+    for name, prior in design.unknowns.priors.items():
+        variables[name] = prior.evaluate(variables[name])[0]
+    if shocks := design.unknowns.shocks:
+        variables[shocks.name] = np.exp(variables[shocks.name])
+    return design.parameters(variables)
+
+
+def quick_trace(design: Design, model: pm.Model, names: list[str]) -> FunctionTrace:
+    """Return an empty trace of the named variables of a design's ``model``, which is filled from NumPy."""
+    keys = point_keys(model)
+
+    def evaluate(*values: Array) -> list[Any]:
+        p = values_at(design, keys, dict(zip(keys.values(), values, strict=True)))
+        return [p[name] for name in names]
+
+    coords, dims = dimensions(design)
+    shapes = {name: tuple(len(coords[dim]) for dim in dims.get(name, ())) for name in names}
+    shapes |= {MISSING: (int(design.missing.sum()),)} if MISSING in names else {}
+    return FunctionTrace.of(model, evaluate, shapes)
+
+
+def changed_start(design: Design, keys: dict[str, str], point: Point, usual: Point) -> dict[str, Array]:
+    """Return the unconstrained values, by name, in which a chain's first ``point`` is not PyMC's ``usual`` one."""
+    given = {name: point[key] for name, key in keys.items() if name not in ("x", MISSING)}
+    given = {name: z for name, z in given.items() if keys[name] not in usual or not np.allclose(z, usual[keys[name]])}
+    if MISSING in keys:
+        # By default the gaps start at the mean, wherever that starts, or else below their bounds.
+        p = values_at(design, keys, point)
+        expected = np.fmin(design.anomalies(design.bounds, p) - START_BELOW, 0.0)
+        moved = (completed_anomalies(design, p) - expected)[design.gaps]
+        given |= {} if np.allclose(moved, 0.0, atol=1e-6) else {MISSING: point[MISSING]}
+    return given
+
+
+def usual_start(model: pm.Model) -> Point:
+    """Return PyMC's first point, without the variables whose start was set on the model."""
+    with graph_lock:
+        point = model.initial_point()
+    chosen = [model.rvs_to_values[rv].name for rv, value in model.rvs_to_initial_values.items() if value is not None]
+    return {key: value for key, value in point.items() if key not in chosen}

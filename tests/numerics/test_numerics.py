@@ -1,0 +1,264 @@
+import ast
+import re
+from pathlib import Path
+from types import SimpleNamespace
+
+import dense_reference
+import numba
+import numpy as np
+import pytensor.tensor as pt
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import linalg, stats
+from support import SPATIAL, assert_mean, interpreted
+
+from hamst_pymc.fitting.checks.convergence import array_stats, largest_rhat
+from hamst_pymc.model.process.parameters import system_for
+from hamst_pymc.numerics import geometry
+from hamst_pymc.numerics.blocks import ordered_blocks
+from hamst_pymc.numerics.correlation import Shape, local_ranges
+from hamst_pymc.numerics.kernels import dense
+from hamst_pymc.numerics.kernels.force import expanded_force
+from hamst_pymc.numerics.kernels.lagged import PrecisionRows
+from hamst_pymc.numerics.kernels.potential import force_covariance
+from hamst_pymc.numerics.kernels.simd import is_finite
+from hamst_pymc.numerics.nested_basis import nested_modes
+from hamst_pymc.sampling.coordinates.skew import Skew, measure_skew
+from hamst_pymc.sampling.gaps.gap_map import GapMap, autoregression
+from hamst_pymc.sampling.hmc import transition
+from hamst_pymc.sampling.metric import Metric, Moments, refine
+from hamst_pymc.sampling.optimise import State, climb, recentre
+
+
+@given(st.integers(1, 40), st.integers(0, 100))
+def test_inverse_of_a_subset_equals_numpy(size, seed):
+    rng, padded = np.random.default_rng(seed), dense.padded_size(size)
+    root = rng.normal(size=(size, size + 3))
+    matrix, used = (dense.pad(root @ root.T, padded, padded), (np.arange(padded) < size) & (rng.random(padded) < 0.8))
+    block = matrix[np.ix_(used, used)]
+    assert dense.invert(matrix, used) == pytest.approx(np.linalg.slogdet(block)[1], abs=1e-8)
+    np.testing.assert_allclose(matrix[np.ix_(used, used)] @ block, np.eye(used.sum()), atol=1e-8)
+
+
+@given(st.floats())
+def test_kernels_can_tell_what_is_finite(value):
+    assert sum_is_finite(value, np.ones(20)) == np.isfinite(value)
+
+
+@numba.njit(fastmath={"contract", "reassoc", "nsz"})
+def sum_is_finite(value, others):
+    return is_finite(value + others.sum())
+
+
+def test_no_kernel_uses_a_test_that_its_options_would_remove():
+    sources = [path.read_text(encoding="utf-8") for path in Path(dense.__file__).parent.glob("*.py")]
+    functions = [node for source in sources for node in ast.walk(ast.parse(source)) if type(node) is ast.FunctionDef]
+    kernels = [node for node in functions if "kernel" in map(ast.unparse, node.decorator_list)]
+    assert len(kernels) > 20
+    assert [node.name for node in kernels if re.search(r"\.is(finite|inf)\(", ast.unparse(node))] == []
+
+
+def test_force_covariance_is_that_of_a_derivative():
+    a, b, h = np.array([0.3]), np.array([-0.5]), 1e-4
+    corners = [s * t * np.exp(-0.7 * (a + s * h - b - t * h) ** 2) for s in (1, -1) for t in (1, -1)]
+    assert force_covariance(a, b, 0.7).item() == pytest.approx(np.sum(corners) / (4 * h * h), rel=1e-6)
+
+
+@given(st.integers(0, 100))
+def test_paper_masses_are_the_maximum_over_the_box(seed):
+    rng = np.random.default_rng(seed)
+    points = rng.uniform(-1, 1, (4, 2))
+    low, high = points.min(axis=0), points.max(axis=0)
+    grid = np.stack(np.meshgrid(*np.linspace(low, high, 201).T), axis=-1).reshape(-1, 2)
+    largest = ((points[:, None] ** 2 - grid**2) ** 2).sum(axis=-1).max(axis=1)
+    np.testing.assert_allclose(np.log(geometry.paper_masses(points, low, high, 0.5)), 0.5 * largest, atol=1e-4)
+
+
+def test_lambert_projection_keeps_areas():
+    corner, east, north = geometry.lambert(np.array([[30, 50], [30.001, 50], [30, 50.001]]))
+    area = abs(np.linalg.det([east - corner, north - corner]))
+    assert area == pytest.approx(np.cos(np.radians(50)) * np.radians(0.001) ** 2, rel=1e-4)
+
+
+def test_chordal_distance_crosses_the_date_line():
+    assert geometry.distances(geometry.on_sphere(np.array([[179.5, 0], [-179.5, 0]])))[0, 1] == pytest.approx(
+        111.19, abs=0.01
+    )
+
+
+@given(st.integers(0, 100), st.sampled_from([0.5, 1.5, 2.5]))
+def test_local_matern_is_a_correlation_that_extends_matern(seed, nu):
+    def local_matern(distance, lengths, nu, n_axes):
+        ranges, overlap = local_ranges(lengths, n_axes)
+        return overlap * Shape(nu).at(distance / ranges)
+
+    rng = np.random.default_rng(seed)
+    distance = geometry.distances(rng.random((15, 3)))
+    assert np.linalg.eigvalsh(local_matern(distance, rng.lognormal(size=15), nu, 3)).min() > -1e-10
+    np.testing.assert_allclose(
+        local_matern(distance, np.full(15, 0.4), nu, 3), dense_reference.matern(distance, 0.4, nu)
+    )
+
+
+@given(st.integers(2, 120), st.integers(1, 20))
+def test_blocks_cover_each_site_once_and_look_only_back(n_sites, size):
+    earlier = []
+    for block in ordered_blocks(np.random.default_rng(n_sites).random((n_sites, 2)), size):
+        assert len(set(block.neighbours) & set(earlier)) == min(size, len(earlier))
+        earlier += list(block.own)
+    assert sorted(earlier) == list(range(n_sites))
+
+
+def test_the_persistent_force_fades_and_does_not_repeat():
+    assert np.abs(expanded_force(np.array([-50, -2.0, 2.0, 4.0, 9.0]), np.ones(20), 2.0)).max() < 1e-20
+
+
+@given(st.integers(1, 9), st.integers(1, 4), st.integers(0, 99))
+def test_rows_of_an_autoregressions_precision_are_those_of_the_dense_one(n_times, n_sites, seed):
+    rng = np.random.default_rng(seed)
+    lags, roots = rng.normal(size=(4, n_sites, n_sites)) / 3, rng.normal(size=(2, n_sites, n_sites))
+    lags[0], (usual, first) = np.eye(n_sites), roots @ roots.mT + np.eye(n_sites)
+    mask = rng.random((n_times, n_sites)) < 0.5
+    mask[rng.integers(n_times), 0] = True
+    shifts = sum(np.kron(np.eye(n_times, k=-lag), matrix) for lag, matrix in enumerate(lags))
+    whole = (shifts.T @ linalg.block_diag(first, *[usual] * (n_times - 1)) @ shifts)[mask.ravel()]
+    rows, values, cells = PrecisionRows(lags, usual, first, mask), rng.normal(size=mask.shape), rng.random(mask.sum())
+    np.testing.assert_allclose(rows.apply(values), whole @ values.ravel(), atol=1e-10)
+    np.testing.assert_allclose(rows.apply_transposed(cells).ravel(), cells @ whole, atol=1e-10)
+    solved = linalg.cho_solve_banded((rows.factor(), False), cells)
+    np.testing.assert_allclose(whole[:, mask.ravel()] @ solved, cells, atol=1e-8)
+
+
+@pytest.mark.parametrize("fault", ["none", "shifted", "wider", "drifting"])
+def test_the_largest_rhat_among_many_entries_is_arvizs(fault):
+    rng = np.random.default_rng(0)
+    draws = rng.standard_cauchy((2, 150, 300)).repeat(2, axis=1)  # with ties, as after rejections
+    faults = {"shifted": draws[0, :, 207] + 1, "wider": draws[0, :, 207] * 3, "none": draws[0, :, 207]}
+    draws[0, :, 207] = faults.get(fault, draws[0, :, 207] + np.linspace(-3, 3, 300))
+    assert largest_rhat(draws) == array_stats().rhat(draws, chain_axis=0, draw_axis=1).max()
+
+
+def test_gap_map_whitens_a_linear_model():
+    rng, n_times = np.random.default_rng(0), 12
+    system = system_for(SPATIAL, rng.random((3, 2)), n_times, None)
+    values, gaps = rng.normal(size=(n_times, 3)), rng.random((n_times, 3)) < 0.4
+    lags, precision = autoregression(system, values, 0.1 * rng.normal(size=(3, 3)))
+    gap_map = GapMap(lags, precision, system.start_y, gaps, gaps)
+    shifts = sum(np.kron(np.eye(n_times, k=-lag), matrix) for lag, matrix in enumerate(lags))
+    weights = np.kron(np.eye(n_times), precision)
+    weights[:3, :3] = np.linalg.inv(system.start_y)
+    normals = rng.normal(size=gaps.sum())
+    energies = []
+    for scale in (0.0, 1.0):
+        gap_map.fill({}, values, scale * normals, np.ones(n_times))
+        energies.append(values.ravel() @ shifts.T @ weights @ shifts @ values.ravel())
+    assert energies[1] - energies[0] == pytest.approx(normals @ normals)
+    np.testing.assert_allclose(gap_map.normals({}, values, np.ones(n_times)), normals)
+
+
+def as_target(density):
+    def state(z):
+        return State(z, *density(z))
+
+    return SimpleNamespace(path_state=state, spot=state)
+
+
+@pytest.mark.parametrize("error", [0.0, 0.4])
+def test_hmc_leaves_a_skewed_density_unchanged_even_if_its_force_is_rough(error):
+    def log_gamma(z):
+        return float(np.sum(2 * z - np.exp(z))), 2 - np.exp(z) + error * np.cos(z[::-1])
+
+    rng, metric, ends = np.random.default_rng(0), Metric.of(np.array([[0.8, 0.0], [0.3, 0.7]]), np.ones(1)), []
+    for start in np.log(rng.gamma(2, size=(4000, 3))):
+        ends.append(
+            transition(as_target(log_gamma), State(start, *log_gamma(start)), metric, 0.9, 2.0, rng)[0].position
+        )
+    assert_mean(np.exp(ends), 2.0)
+    assert_mean((np.exp(ends) - 2) ** 2, 2.0)
+
+
+def test_refined_metric_whitens_a_gaussian():
+    covariance = np.array([[4.0, 1.8, 0], [1.8, 1.0, 0], [0, 0, 0.25]])
+    draws = np.random.default_rng(0).multivariate_normal(np.zeros(3), covariance, 20000)
+    metric = refine(Metric(np.eye(2), np.ones(1)), Moments.of(draws, -draws @ np.linalg.inv(covariance), 2))
+    np.testing.assert_allclose(metric.head @ metric.head.T, covariance[:2, :2], rtol=0.02)
+    assert metric.tail == pytest.approx(0.5, rel=0.02)
+
+
+@given(st.integers(0, 100))
+def test_long_steps_make_no_error_in_the_metrics_own_gaussian(seed):
+    rng = np.random.default_rng(seed)
+    metric = Metric.of(np.eye(3) + 0.2 * rng.normal(size=(3, 3)), rng.lognormal(size=500))
+    metric = metric._replace(centre=rng.normal(size=503))
+    precision = np.linalg.inv(metric.head @ metric.head.T)
+
+    def gaussian(z):
+        offset = z - metric.centre
+        gradient = -np.append(precision @ offset[:3], offset[3:] / metric.tail**2)
+        return offset @ gradient / 2, gradient
+
+    start = rng.normal(size=503)
+    end, report, _ = transition(as_target(gaussian), State(start, *gaussian(start)), metric, 1.0, 2.0, rng)
+    assert report.acceptance_rate == pytest.approx(1.0)
+    assert not np.allclose(end.position, start)
+
+
+@given(st.integers(0, 100))
+def test_the_skew_has_its_inverse_and_its_jacobian(seed):
+    rng = np.random.default_rng(seed)
+    skew = Skew(rng.normal(size=4), np.eye(4) + 0.2 * rng.normal(size=(4, 4)), rng.uniform(-0.6, 0.6, 4))
+    vector = 3 * rng.normal(size=4)
+    skewed, jacobian, log_det, score = skew.apply(vector)
+    np.testing.assert_allclose(skew.undo(skewed), vector, atol=1e-9)
+    assert log_det == pytest.approx(np.linalg.slogdet(jacobian)[1], abs=1e-9)
+    for output, slope in ((0, jacobian.T), (2, score)):
+        changes = [skew.apply(vector + step)[output] - skew.apply(vector - step)[output] for step in 1e-6 * np.eye(4)]
+        np.testing.assert_allclose(np.array(changes) / 2e-6, slope, atol=1e-6)
+
+
+def test_the_measured_skew_makes_a_log_gamma_nearly_normal():
+    def log_gamma(z):
+        return float(np.sum(3 * z - np.exp(z))), 3 - np.exp(z)
+
+    mode = np.log([3.0])
+    skew, shift = measure_skew(
+        lambda z: log_gamma(z)[0], State(mode, *log_gamma(mode)), Metric(np.eye(1) / 3**0.5, np.ones(0)), 1
+    )
+    quantiles = stats.loggamma(3).ppf(np.linspace(0.0005, 0.9995, 1000))
+    straight = np.array([skew.undo(np.array([value]))[0] for value in quantiles])
+    assert abs(stats.skew(straight)) < abs(stats.skew(quantiles)) / 4
+    assert straight.mean() == pytest.approx((mode + shift).item(), abs=0.02)
+
+
+@pytest.mark.parametrize(("peak", "reached"), [([1.0, 300.0], True), ([300.0, 1.0], False)])
+def test_a_climb_is_confined_only_in_the_leading_coordinates(peak, reached):
+    def bowl(z):
+        return -float((z - peak) @ (z - peak)) / 2, peak - z
+
+    end = climb(bowl, State(np.zeros(2), *bowl(np.zeros(2))), Metric(np.eye(1), np.ones(1)), 30, 1e-6)
+    assert np.allclose(end.position, peak) == reached
+
+
+def test_recentring_finds_the_variational_mean_and_averages_over_the_rest():
+    def log_gamma_and_a_neighbour(z):
+        return float(z[0] - np.exp(z[0]) - z[1] ** 2 / 2), np.array([1 - np.exp(z[0]), -z[1]])
+
+    # E exp(z) = 1 for a normal of sd 1 puts its mean at -1/2; the mode is 0. About 80 draws count, of sd 1.3.
+    centre = recentre(log_gamma_and_a_neighbour, Metric(np.eye(1), np.ones(1), np.array([0.0, 0.3]))).centre
+    assert centre[0] == pytest.approx(-0.5, abs=2 * 1.3 / np.sqrt(80))
+    assert centre[1] == 0.3
+
+
+@given(st.integers(2, 250))
+def test_nested_modes_are_orthonormal_contrasts_with_their_own_variances(n_sites):
+    points = np.random.default_rng(n_sites).random((n_sites, 2))
+    spectrum, basis = nested_modes(points, lambda a, b: np.exp(-geometry.distances(points[a], points[b])))
+    matrix = np.eye(n_sites) @ basis
+    np.testing.assert_allclose(matrix @ matrix.T, np.eye(n_sites) - 1 / n_sites, atol=1e-9)
+    covariance = matrix.T @ np.exp(-geometry.distances(points)) @ matrix
+    np.testing.assert_allclose(covariance.diagonal(), spectrum, atol=1e-9)
+    lost = (np.log(spectrum).sum() - np.linalg.slogdet(covariance)[1]) / 2
+    assert lost < 0.1 * n_sites  # nats, by taking the modes as independent
+    with interpreted():
+        np.testing.assert_allclose((basis @ pt.as_tensor(spectrum)).eval(), matrix @ spectrum, atol=1e-9)

@@ -1,0 +1,187 @@
+"""Geweke's test: alternating sweeps of the sampler with fresh data must leave the prior unchanged."""
+
+from dataclasses import replace
+
+import numpy as np
+import pymc as pm
+import pytest
+from arviz_stats.base import array_stats
+from support import interpreted, simulated_panel
+
+import hamst_pymc as hamst
+from hamst_pymc.fitting.fit_step import FitStep, Plan
+from hamst_pymc.model.graph.build import design_of, model_of
+from hamst_pymc.model.options import every_part
+from hamst_pymc.model.priors.families import InverseGamma, LogitNormal, LogNormal, Normal
+from hamst_pymc.numerics.kernels.potential import force_covariance
+from hamst_pymc.sampling.slides import Trail, slides_for
+from hamst_pymc.sampling.steps.registry import default_steps
+from hamst_pymc.sampling.warm_start import prepared
+
+LIMIT = 4.5  # Monte Carlo standard errors, over about a hundred statistics
+SWEEPS = 1200
+
+
+class PapersMomentumStep(hamst.MomentumStep):
+    """Takes the paper's conditional of x_t, which is only its transition density."""
+
+    def update(self, point):
+        changes, stats = super().update(point)
+        p, values = self.read(point | changes)
+        s, x = self.design.system(p, values), changes["x"]
+        for t in range(1, len(x)):
+            k = force_covariance(values[t - 1 : t + 1].ravel(), values[t - 1 : t + 1].ravel(), s.eta)
+            weights = np.kron([s.alpha, 1.0], np.eye(x.shape[1]))
+            x[t] = self.rng.multivariate_normal(s.alpha**2 * x[t - 1], s.strength * weights @ k @ weights.T + s.noise_x)
+        return changes, stats
+
+
+def tiny_panel(censored=False):
+    panel = simulated_panel(3, 6, level=0.0)
+    values = panel.values.copy()
+    values[0, 0] = values[2, 1] = values[3, 1] = values[-2:, 2] = np.nan
+    limits = np.full(values.shape, np.nan)
+    limits[[0, 2, 3, 5], [0, 1, 1, 2]] = 0.8, 0.3, 0.6, 0.2
+    return replace(panel, values=values, limits=limits if censored else None)
+
+
+def tiny_model(censored=False, **options):
+    """Narrow priors, which keep the chain's autocorrelation short and the test sharp."""
+    priors = {
+        "intercept": Normal(0, 0.2),
+        "eta": LogNormal(0, 0.4),
+        "ridge": LogNormal(-1, 0.4),
+        "beta": LogitNormal(-0.5, 0.5),
+    }
+    priors |= {"sigma2" if options.get("variant") == "paper" else "noise": InverseGamma(12, 10)}
+    priors |= dict.fromkeys(["site_effect_smooth_sd", "site_effect_rough_sd"], LogNormal(-2, 0.4))
+    if options.get("potential"):
+        priors |= dict.fromkeys(["force_smooth_sd", "force_rough_sd"], LogNormal(-1, 0.3))
+    if options.get("variant") == "gp":
+        priors = {"intercept": Normal(0, 0.2), "variance": LogNormal(0, 0.4)}
+        priors |= dict.fromkeys(["site_effect_smooth_sd", "site_effect_rough_sd"], LogNormal(-2, 0.4))
+    if options.get("tails"):
+        priors |= {"dof": LogNormal(2.0, 0.3), "transport": Normal(0, 0.2), "volatility": Normal(0, 0.5)}
+    with interpreted():
+        return hamst.build_model(tiny_panel(censored), standardize=False, priors=priors, **every_part(False) | options)
+
+
+def statistics(step, point):
+    anomalies = step.read(point)[1]
+    hidden = np.tanh(np.append(anomalies[step.design.missing], point.get("x", [])))
+    main = np.concatenate(
+        [np.ravel(point[key]) for name, key in step.keys.items() if name not in ("x", "y_unobserved")]
+    )
+    links = (
+        [np.tanh(anomalies[1:] * point["x"][:-1]).mean(), np.tanh(anomalies[2, 1] * anomalies[2, 0])]
+        if "x" in point
+        else []
+    )
+    return np.concatenate([main, main**2, hidden, hidden**2, links])
+
+
+def some_slides(step, rng):
+    """Any curve must be exact, so these are learned from a normal at the mode."""
+    metric, centre = step.start.metric, step.start.state.position
+    positions = np.array([centre + metric.push(rng.standard_normal(len(centre))) for _ in range(200)])
+    gradients, size = np.array([step.target(position)[1] for position in positions]), len(metric.head)
+    trail = Trail(np.tile(positions[:, :size], (2, 1)), np.tile(gradients[:, :size], (2, 1)), np.zeros(size), 1)
+    return slides_for(trail, metric, step.target.coordinates)[:2]
+
+
+def largest_z(model, momentum_step=None, slides=False, steps=None):
+    design, rng = design_of(model), np.random.default_rng(0)
+    steps = steps or default_steps(model)
+    steps = [momentum_step(model=model) if momentum_step and step.name == "momentum" else step for step in steps]
+    collapsed = next(step for step in steps if step.name == "collapsed")
+    collapsed.path_length = 1.8
+    sweep, reader, observed = pm.step_methods.CompoundStep(steps), steps[0], ~design.missing
+    sweep.setup_chain(rng, 0, SWEEPS)
+    if slides:
+        collapsed.slides = some_slides(collapsed, rng)
+        assert collapsed.slides[0].mixing.size
+    with interpreted():
+        point = model.initial_point()
+        rvs = [rv for rv in model.free_RVs if rv.name not in ("x", "y_unobserved")]
+        transforms = [model.rvs_to_transforms[rv] for rv in rvs]
+        forward = [rv if t is None else t.forward(rv, *rv.owner.inputs) for rv, t in zip(rvs, transforms, strict=True)]
+        prior = pm.draw(forward, SWEEPS * (6 if design.censored.any() else 1), random_seed=1)
+
+    def with_fresh_data(point, tries=10_000):
+        """Everything is conditional on the censored cells lying below their limits."""
+        p = reader.read(point)[0]
+        for _ in range(tries):
+            anomalies, x = design.process.draw(design.process.inputs(p), np.zeros(observed.shape), np.full(3, -1), rng)
+            values = design.from_anomalies(anomalies, p)
+            if not np.any(values > design.bounds):
+                break
+        else:
+            return None
+        design.values[observed] = values[observed]
+        return point | {"y_unobserved": values[~observed]} | ({"x": x} if "x" in point else {})
+
+    independent, chain = [], []
+    for draw in zip(*prior, strict=True):
+        drawn = {reader.keys[rv.name]: np.asarray(value) for rv, value in zip(rvs, draw, strict=True)}
+        if fresh := with_fresh_data(point | drawn, 1):
+            point = fresh
+            independent.append(statistics(reader, point))
+    for _ in range(SWEEPS):
+        point = sweep.step(with_fresh_data(point))[0]
+        chain.append(statistics(reader, point))
+    independent, chain = np.array(independent), np.array(chain)
+    assert array_stats.ess(chain[None], chain_axis=0, draw_axis=1).min() > 50, (
+        "the chain must move for the test to count"
+    )
+    error = np.hypot(
+        array_stats.mcse(chain[None], chain_axis=0, draw_axis=1), independent.std(axis=0) / np.sqrt(len(independent))
+    )
+    return np.abs((chain.mean(axis=0) - independent.mean(axis=0)) / error).max()
+
+
+MODELS = {
+    "no parts": {},
+    "paper": {"variant": "paper"},
+    "persistent": {"potential": "persistent"},
+    "gp": {"variant": "gp"},
+    "every part": every_part(True),
+    "censored": {"censored": True, "transport": True},
+    "gp with every part": {"variant": "gp", **every_part(True)},
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_sampler_leaves_the_joint_distribution_unchanged(name):
+    assert largest_z(tiny_model(**MODELS[name])) < LIMIT
+
+
+def test_so_does_the_step_of_a_fit_whose_model_has_no_momentum():
+    design = design_of(tiny_model(**every_part(True)))
+    with interpreted():
+        model = model_of(design, with_momentum=False)
+    target, start = prepared(design, 1)
+    target.single_paths = True
+    assert largest_z(model, steps=[FitStep(Plan(target, start), model=model)]) < LIMIT
+
+
+def test_so_it_does_with_slides():
+    assert largest_z(tiny_model(), slides=True) < LIMIT
+
+
+def test_the_papers_conditional_fails_that_test():
+    assert largest_z(tiny_model(variant="paper"), PapersMomentumStep) > 2 * LIMIT
+
+
+def test_posterior_moments_agree_with_nuts_on_the_joint_density():
+    model = tiny_model()
+    settings = {"chains": 2, "cores": 1, "random_seed": 1, "progressbar": False, "compute_convergence_checks": False}
+    with model:
+        nuts = pm.sample(500, tune=300, step=pm.NUTS(target_accept=0.9), **settings)["posterior"]
+        with interpreted():
+            ours = pm.sample(500, tune=100, **settings)["posterior"]
+    for name in (rv.name for rv in model.free_RVs):
+        centre = ours[name].to_numpy().mean(axis=(0, 1))
+        for transform in (np.tanh, lambda values: np.tanh(values) ** 2):
+            pair = [transform(posterior[name].to_numpy() - centre) for posterior in (ours, nuts)]
+            error = np.hypot(*(array_stats.mcse(values, chain_axis=0, draw_axis=1) for values in pair))
+            assert np.all(np.abs(pair[0].mean(axis=(0, 1)) - pair[1].mean(axis=(0, 1))) < LIMIT * error), name
