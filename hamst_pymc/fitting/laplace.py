@@ -38,7 +38,7 @@ def approximate(
     """Return the groups of a Laplace fit, whose climb begins at the values ``start_at``, and its problems."""
     if draws < _FEWEST_TO_CHECK:
         raise ValueError(f"draws={draws} is too few to check the approximation. Ask for {_FEWEST_TO_CHECK} or more.")
-    target, start = prepared(design, cores, _unconstrained(design, start_at), rough=True)
+    target, start = prepared(design, cores, _unconstrained(design, start_at))
     coordinates, metric, pilot_ess = target.coordinates, start.metric, np.zeros(target.coordinates.n_global)
     if dense := 0 < coordinates.n_lasting == len(metric.head):
         with thread_mapper(cores) as threads, stage("Correcting the Gaussian", 300) as target.on_evaluation:

@@ -44,16 +44,15 @@ class WarmStart(NamedTuple):
     distance: float  # from the exact mode, in posterior sds, by a Newton step
 
 
-def warm_start(target: Target, mapper: Mapper = map, given: Values | None = None, rough: bool = False) -> WarmStart:
+def warm_start(target: Target, mapper: Mapper = map, given: Values | None = None) -> WarmStart:
     """Optimise from several points, and tune the ``target``'s coordinates on the way. Deterministic.
 
-    ``mapper`` runs the rows of the Hessians. ``given`` unconstrained values replace the first guesses. If the result
-    is to be a ``rough`` posterior, some of the mean's parameters may stay at their least-squares values.
+    ``mapper`` runs the rows of the Hessians. ``given`` unconstrained values replace the first guesses.
     """
     rng, coordinates = np.random.default_rng(0), target.coordinates
     normals = rng.standard_normal(target.size - coordinates.size)
-    free = np.ones(target.size)
-    for name in _left_to_least_squares(target, given or {}) if rough else ():
+    free, dense = np.ones(target.size), coordinates.n_lasting <= MAX_DENSE
+    for name in _left_to_least_squares(target, given or {}):
         free[coordinates.slices[name]] = 0.0
     state, arrived = _scout(target, normals, given or {}, free), False
     tilt, rounds = np.zeros(len(normals)), _MAX_ROUNDS * (2 if target.design.censored.any() else 1)
@@ -63,16 +62,16 @@ def warm_start(target: Target, mapper: Mapper = map, given: Values | None = None
             tilt = _tilt(target, state.position[: coordinates.size], tilt, normals, mapper)
             state = target.state(np.append(state.position[: coordinates.size], tilt + normals))
         if not arrived:  # a whitening that has led to a peak will serve again
-            moving = np.outer(free[: coordinates.n_leading], free[: coordinates.n_leading])
-            head = moving * _curvature(target, state, coordinates.n_leading, mapper)
-            head = moving * from_curvature(head, np.zeros(0), _WIDEST).head
-            metric = Metric(head, 1.0 * (np.arange(len(head), target.size) < coordinates.size))
+            bends = _curvature(target, state, coordinates.n_leading, mapper)
+        free[:] = 1.0 if dense and attempt else free
+        moving = np.outer(free[: len(bends)], free[: len(bends)])
+        head = moving * from_curvature(moving * bends, np.zeros(0), _WIDEST).head
+        metric = Metric(head, 1.0 * (np.arange(len(head), target.size) < coordinates.size))
         before = state
         state = climb(target, before, metric, 40, _FLAT) if coordinates.size else before
         arrived = np.abs(metric.pull(state.gradient)).max(initial=0.0) <= _FLAT
         if state.log_density - before.log_density < 2.0 + 0.01 * coordinates.size and attempt:
             break
-    dense = coordinates.n_lasting <= MAX_DENSE
     head = _curvature(target, state, coordinates.n_lasting if dense else coordinates.n_leading, mapper)
     metric = from_curvature(head, np.ones(target.size - len(head)), _WIDEST, coordinates.slices.get("coefficient"))
     distance = float(np.abs(metric.pull(free * state.gradient)[: coordinates.size]).max(initial=0.0))
@@ -85,7 +84,7 @@ def warm_start(target: Target, mapper: Mapper = map, given: Values | None = None
     return WarmStart(state, metric._replace(centre=centre), distance)
 
 
-def prepared(design: Design, cores: int, given: Values | None = None, rough: bool = False) -> tuple[Target, WarmStart]:
+def prepared(design: Design, cores: int, given: Values | None = None) -> tuple[Target, WarmStart]:
     """Return a design's target with its warm start, which runs on threads and shows its progress."""
     target = Target(design)
     coordinates = target.coordinates
@@ -93,18 +92,18 @@ def prepared(design: Design, cores: int, given: Values | None = None, rough: boo
     with thread_mapper(cores) as threads, stage("Finding the mode", expected) as target.on_evaluation:
         # The threads share out the blocks or, if there is only one, the rows of the Hessian.
         target.mapper = map if design.exact else threads
-        start = warm_start(target, threads if design.exact else map, given, rough)
+        start = warm_start(target, threads if design.exact else map, given)
     target.mapper, target.on_evaluation = map, None
     return target, start
 
 
 def _left_to_least_squares(target: Target, given: Values) -> list[str]:
-    """Name the level and the season, among so many sites that no pilot run will correct the mode.
+    """Name the level and the season, which the first climbs leave alone, and among many sites all climbs do.
 
-    At the joint mode they bend to fit a few times all but exactly, whose shocks then shrink without limit.
+    On a smooth grid they would bend to fit a few times all but exactly, and lead the rest to a poor mode.
     """
     design, coordinates = target.design, target.coordinates
-    if coordinates.n_lasting <= MAX_DENSE or design.censored.any():
+    if design.censored.any():
         return []
     chosen = {*given, *design.options.priors}
     return [name for name in ("intercept", "season") if name in coordinates.slices and name not in chosen]
