@@ -145,7 +145,9 @@ def _score_sites(fold: Fold, name: str, draws: Array, transform: str | None) -> 
     """Score ``draws`` (draw, time, site). The log score is each cell's, of a Gaussian on the transformed scale."""
     truth, lowest, censored = fold.targets(fold.panel.sites.isin(fold.held_out))
     forward: Any = {None: np.asarray, "sqrt": np.sqrt, "log": np.log}[transform]
-    density = scipy.stats.norm.logpdf(forward(truth), forward(draws).mean(axis=0), forward(draws).std(axis=0))
+    means, sds = forward(draws).mean(axis=0), forward(draws).std(axis=0)
+    # All the draws of a cell may lie at the floor. Its site's usual sd then stands in.
+    density = scipy.stats.norm.logpdf(forward(truth), means, np.where(sds > 0, sds, sds.mean(axis=0) + 1e-12))
     chances = ((draws <= truth).sum(axis=0) + 0.5) / (len(draws) + 1)
     density = np.where(censored, np.log(chances), density + log_slopes(truth, transform))
     rows = np.flatnonzero(fold.panel.sites.isin(fold.held_out)) if fold.by_site else np.arange(len(truth))

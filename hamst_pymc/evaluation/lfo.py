@@ -1,6 +1,5 @@
 """Refitting for ArviZ's leave-future-out cross-validation."""
 
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from hamst_pymc.evaluation.backtest import laws_of_fit
 from hamst_pymc.evaluation.compare import require_terms_by_time
 from hamst_pymc.fitting import run
 from hamst_pymc.fitting.results.fit import Fit, design_of_fit
-from hamst_pymc.model.options import Options
+from hamst_pymc.model.options import KEYWORDS
 from hamst_pymc.runtime.interrupts import checkpoint, watching
 
 
@@ -32,7 +31,7 @@ class LFOWrapper(SamplingWrapper):
         design = design_of_fit(fit).before_updates()
         require_terms_by_time(fit, "to be refitted")
         super().__init__(model=None, idata_orig=fit.idata)
-        options = {option.name: getattr(design.options, option.name) for option in fields(Options)}
+        options = {name: getattr(design.options, name) for name in KEYWORDS}
         self._keywords: dict[str, Any] = {**options, "method": fit.idata.attrs["method"], "progressbar": False}
         self._keywords |= keywords
         self._keywords |= {"store_momentum": False, "random_seed": np.random.default_rng(random_seed)}

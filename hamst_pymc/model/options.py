@@ -118,6 +118,9 @@ class Options:
         return self.mass if isinstance(self.mass, str) else "given"
 
 
+KEYWORDS = tuple(option.name for option in fields(Options) if option.name != "tied_nugget")
+
+
 def every_part(on: bool) -> dict[str, Any]:
     """Return the options that switch all those parts on, or off."""
     return dict.fromkeys(SWITCHES, on) | {"smoothness": "learned" if on else 0.5}
@@ -129,6 +132,5 @@ def _is_count(value: Any) -> bool:
 
 def split_keywords(keywords: Mapping[str, Any]) -> tuple[Options, dict[str, Any]]:
     """Separate a model's options from all other keywords."""
-    names = {option.name for option in fields(Options)} - {"tied_nugget"}
-    options = Options(**{name: value for name, value in keywords.items() if name in names})
-    return options, {name: value for name, value in keywords.items() if name not in names}
+    options = Options(**{name: value for name, value in keywords.items() if name in KEYWORDS})
+    return options, {name: value for name, value in keywords.items() if name not in KEYWORDS}

@@ -35,7 +35,7 @@ class SparseBasis:
         return totals[1:].inc(-totals[:-1])
 
     def __rmatmul__(self, values: Array) -> Array:
-        return (values.reshape(-1, len(self)) @ self.matrix).reshape(*values.shape[:-1], -1)
+        return (values.reshape(-1, len(self)) @ self.matrix).reshape(*values.shape[:-1], self.shape[1])
 
 
 def with_constant(basis: "Array | SparseBasis") -> "Array | SparseBasis":

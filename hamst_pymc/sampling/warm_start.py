@@ -103,7 +103,7 @@ def _left_to_least_squares(target: Target, given: Values) -> list[str]:
     On a smooth grid they would bend to fit a few times all but exactly, and lead the rest to a poor mode.
     """
     design, coordinates = target.design, target.coordinates
-    if design.censored.any():
+    if design.censored.any() or design.options.potential == "persistent":  # where least squares is no guide
         return []
     chosen = {*given, *design.options.priors}
     return [name for name in ("intercept", "season") if name in coordinates.slices and name not in chosen]

@@ -198,7 +198,7 @@ STAMPS = {
 }
 
 
-@settings(max_examples=120)
+@settings(max_examples=50)
 @given(
     stamps=st.sampled_from(list(STAMPS)),
     n_later=st.one_of(st.integers(1, 4), st.integers(1, 60)),

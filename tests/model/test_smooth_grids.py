@@ -11,6 +11,8 @@ from support import assert_mean, long_table, pooled, quick_fit
 
 import hamst_pymc as hamst
 from hamst_pymc.fitting.results.fit import design_of_fit
+from hamst_pymc.model.parts import patterns
+from hamst_pymc.model.space.spline import interpolated
 from hamst_pymc.sampling import warm_start
 
 pytestmark = pytest.mark.filterwarnings("ignore::hamst_pymc.ConvergenceWarning")
@@ -56,7 +58,8 @@ def test_a_site_without_data_does_not_disturb_the_patterns():
     np.testing.assert_allclose(first, second)
 
 
-def test_levels_that_follow_a_pattern_need_no_roughness_but_stay_uncertain_at_new_places():
+def test_levels_that_follow_a_pattern_need_no_roughness_but_stay_uncertain_at_new_places(monkeypatch):
+    monkeypatch.setattr(patterns, "_FEWEST_FOLLOWERS", 30)
     rng = np.random.default_rng(0)
     loadings = rng.normal(size=len(COORDS))  # unrelated to the positions
     values = np.outer(2 + rng.normal(size=60), loadings) + 0.1 * rng.normal(size=(60, len(COORDS)))
@@ -73,3 +76,8 @@ def test_among_many_sites_laplaces_method_leaves_the_season_to_least_squares(mon
     fit = quick_fit(smooth_panel(40), method="laplace", season=12, draws=200)
     assert_mean(pooled(fit.idata["posterior"]["season"]), design_of_fit(fit).guess["season"])
     assert not any("optimiser" in problem for problem in fit.problems)
+
+
+def test_the_spline_follows_a_map_that_is_long_one_way_and_narrow_the_other():
+    maps, hidden = (np.sin(2.5 * COORDS[:, 1]) + 0.1 * COORDS[:, 0])[:, None], np.all(COORDS == 2, axis=1)
+    assert abs(interpolated(COORDS[~hidden], maps[~hidden], COORDS[hidden]) - maps[hidden]).item() < 0.05

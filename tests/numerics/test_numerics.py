@@ -28,7 +28,7 @@ from hamst_pymc.sampling.coordinates.skew import Skew, measure_skew
 from hamst_pymc.sampling.gaps.gap_map import GapMap, autoregression
 from hamst_pymc.sampling.hmc import transition
 from hamst_pymc.sampling.metric import Metric, Moments, refine
-from hamst_pymc.sampling.optimise import State, climb, recentre
+from hamst_pymc.sampling.optimise import State, climb
 
 
 @given(st.integers(1, 40), st.integers(0, 100))
@@ -238,16 +238,6 @@ def test_a_climb_is_confined_only_in_the_leading_coordinates(peak, reached):
 
     end = climb(bowl, State(np.zeros(2), *bowl(np.zeros(2))), Metric(np.eye(1), np.ones(1)), 30, 1e-6)
     assert np.allclose(end.position, peak) == reached
-
-
-def test_recentring_finds_the_variational_mean_and_averages_over_the_rest():
-    def log_gamma_and_a_neighbour(z):
-        return float(z[0] - np.exp(z[0]) - z[1] ** 2 / 2), np.array([1 - np.exp(z[0]), -z[1]])
-
-    # E exp(z) = 1 for a normal of sd 1 puts its mean at -1/2; the mode is 0. About 80 draws count, of sd 1.3.
-    centre = recentre(log_gamma_and_a_neighbour, Metric(np.eye(1), np.ones(1), np.array([0.0, 0.3]))).centre
-    assert centre[0] == pytest.approx(-0.5, abs=2 * 1.3 / np.sqrt(80))
-    assert centre[1] == 0.3
 
 
 @given(st.integers(2, 250))

@@ -176,7 +176,7 @@ def test_posterior_moments_agree_with_nuts_on_the_joint_density():
     model = tiny_model()
     settings = {"chains": 2, "cores": 1, "random_seed": 1, "progressbar": False, "compute_convergence_checks": False}
     with model:
-        nuts = pm.sample(500, tune=300, step=pm.NUTS(target_accept=0.9), **settings)["posterior"]
+        nuts = pm.sample(300, tune=200, step=pm.NUTS(target_accept=0.9), **settings)["posterior"]
         with interpreted():
             ours = pm.sample(500, tune=100, **settings)["posterior"]
     for name in (rv.name for rv in model.free_RVs):

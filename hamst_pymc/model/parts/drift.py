@@ -183,7 +183,8 @@ class Drift(Part[Frame]):
         for name, half_life, slopes in halves:
             curves = self._curves(half_life + 1j * _COMPLEX_STEP, self.frame.positions, len(p[TERMS]))
             d[TERMS] += curves.real.T @ slopes
-            d[name] += (curves.imag.T @ slopes * p[TERMS]).sum() / _COMPLEX_STEP
+            if name in p:
+                d[name] += (curves.imag.T @ slopes * p[TERMS]).sum() / _COMPLEX_STEP
 
     def mean_at_places(self, p: Values, n_places: int, rng: np.random.Generator) -> dict[str, Array]:
         """Give each new place the region's drift and one of its own, less the mean of the fitted sites' own."""

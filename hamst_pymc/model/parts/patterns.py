@@ -9,8 +9,6 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.interpolate import RBFInterpolator
-from scipy.spatial import KDTree
 
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.options import Options
@@ -20,12 +18,13 @@ from hamst_pymc.model.priors.families import LogNormal, Normal, Prior
 from hamst_pymc.model.priors.fields import Field, Latent
 from hamst_pymc.model.process.equations import Slopes, Values
 from hamst_pymc.model.space.site_space import SiteSpace
+from hamst_pymc.model.space.spline import interpolated
 from hamst_pymc.numerics.kernels.compiled import Array
 
 MEMORY, COUPLING = "pattern_memory", "pattern_coupling"
 _MOST = 8
 _FOLLOWED = 0.5  # the sd of each pattern in a field over the sites, beside that of its smooth surface
-_NEIGHBOURS, _SMOOTHING = 32, 1e-3  # of the interpolation to new places
+_FEWEST_FOLLOWERS = 60  # sites
 _LEAST_SEEN = 0.25  # of a pattern's variance; a site that saw less gets a smaller share in the pattern
 
 
@@ -74,8 +73,11 @@ class Patterns(Part[Frame]):
     def site_shapes(self) -> list[Array]:
         """Let the sites' levels and seasons follow the patterns, as they do: a site that swings more has more season.
 
-        A prior that denied it would explain their fine structure by shifting the mean that all sites share.
+        A prior that denied it would explain their fine structure by shifting the mean that all sites share. That
+        pull grows with the sites. Among few it is slight, and the fields are needed whole to learn their geometry.
         """
+        if len(self.shapes) < _FEWEST_FOLLOWERS:
+            return []
         contrasts = self.shapes - self.shapes.mean(axis=0)
         return list((_FOLLOWED * contrasts / np.maximum(contrasts.std(axis=0), 1e-9)).T)
 
@@ -107,10 +109,7 @@ class Patterns(Part[Frame]):
         d[COUPLING], d[MEMORY] = d_matrix.T.ravel(), d_matrix.diagonal()
 
     def at_places(self, places: Places) -> Callable[[Values], dict[str, Array]]:
-        """Interpolate the shapes, by a spline that levels off far from the sites."""
-        points = self.frame.points
-        distinct = np.unique(points, axis=0)
-        spacing = np.median(KDTree(distinct).query(distinct, [2])[0])
-        spline = RBFInterpolator(points, self.shapes, _NEIGHBOURS, _SMOOTHING, "multiquadric", 1 / spacing)
-        shapes = spline(self.frame.points_of(places.coords)).clip(self.shapes.min(axis=0), self.shapes.max(axis=0))
+        """Interpolate the shapes."""
+        frame, plain = self.frame, slice(self.frame.n_plain)
+        shapes = interpolated(frame.located[:, plain], self.shapes, frame.locate(places.coords, places.axes)[:, plain])
         return lambda p: self._added_to_inflow(p, shapes, np)
