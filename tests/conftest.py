@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 matplotlib.use("agg")
 threadpool_limits(1)  # the tests run side by side
+gc.set_threshold(50_000)  # PyTensor's graphs would set off a collection after every few nodes
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 

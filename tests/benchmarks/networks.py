@@ -1,7 +1,7 @@
 """Default fits of real networks: python networks.py PANEL[,PANEL ...] [SEED ...]
 
 It uses only public names, so that PYTHONPATH can point it at the checkout of an earlier release.
-With NO_PARTS=1 in the environment, it switches the default's parts off.
+With NO_PARTS=1 in the environment, it switches the default's parts off, and with OFF=drift that one.
 """
 
 import os
@@ -52,6 +52,7 @@ CASES = {
 def measure(name, seed):
     panel, options = CASES[name][0](), CASES[name][1]
     options = options | (NO_PARTS if os.environ.get("NO_PARTS") else {})
+    options |= dict.fromkeys(os.environ.get("OFF", "").split(), False)
     start, used = time.perf_counter(), sum(os.times()[:4])
     fit = hamst.fit(panel, random_seed=seed, progressbar=False, **options)
     seconds, used = time.perf_counter() - start, sum(os.times()[:4]) - used
