@@ -53,8 +53,7 @@ def approximate(
     def draw(own: np.random.Generator) -> tuple[dict[str, Array], float]:
         white = own.standard_normal(target.size)
         position = metric.centre + metric.push(white)
-        variables, log_prior, tape = coordinates.unpack(position)
-        log_prior -= sum(tape.charts[chart.name][0] for chart in coordinates.charts if not chart.lasting)
+        variables, _, log_prior, transient = coordinates.unpack(position)
         variables |= design.unknowns.derived({**design.constants, **variables})
         if design.missing.any():
             p, anomalies = target.unpack(position)
@@ -63,7 +62,7 @@ def approximate(
             variables[MISSING] = design.from_anomalies(anomalies, p)[design.missing]
             require_finite(variables[MISSING])
         marginal = np.append(white[: len(metric.head)] @ directions, white[in_tail])
-        return variables, log_prior + float(marginal @ marginal) / 2
+        return variables, log_prior - transient + float(marginal @ marginal) / 2
 
     points, log_ratios = zip(*in_threads(draw, rng.spawn(chains * draws), cores, "Drawing"), strict=True)
     posterior = as_dataset(design, points, chains)

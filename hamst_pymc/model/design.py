@@ -13,7 +13,7 @@ from hamst_pymc.model.parts.noise import shares
 from hamst_pymc.model.parts.potential import force_range
 from hamst_pymc.model.priors.families import InverseGamma
 from hamst_pymc.model.priors.unknowns import Unknowns
-from hamst_pymc.model.process.equations import Equations, Layout, Slopes, Term, Values
+from hamst_pymc.model.process.equations import Equations, Layout, Term, Values
 from hamst_pymc.model.process.process import Process
 from hamst_pymc.numerics.blocks import Block, ordered_blocks
 from hamst_pymc.numerics.kernels.compiled import Array
@@ -96,13 +96,6 @@ class Design(Frame):
     def added_mean(self, p: Values, positions: Array, xp: Any = np) -> Any:
         """Return what the parts add to the regression (time, site) at calendar ``positions``."""
         return sum(part.added_mean(p, positions, xp) for part in self.mean_parts)
-
-    def pull_mean(self, q: Values, d_mean: Array, d: Slopes) -> None:
-        """Add to ``d`` the gradient in the parameters, from that in the whole mean (time, site)."""
-        for name, slope in self.mean.fitted.pull(d_mean).items():
-            d[name] = d[name] + slope
-        for part in self.mean_parts:
-            part.pull_mean(q, d_mean + np.reshape(d["added_level"], (-1, 1)) / d_mean.shape[1], d)
 
     def extended(self, p: Values, positions: Array, rng: np.random.Generator) -> Values:
         """Return ``p`` with the parts' mean drawn on to all ``positions``, which begin with the frame's."""

@@ -1,4 +1,4 @@
-"""Spatial correlation functions, written once for NumPy and PyTensor (``xp``), with their slopes."""
+"""Spatial correlation functions, written once for NumPy and PyTensor (``xp``)."""
 
 from typing import Any, NamedTuple
 
@@ -49,14 +49,6 @@ def local_ranges(lengths: Any, n_axes: int, xp: Any = np) -> tuple[Any, Any]:
 
 def stretched_distances(points: Array, stretch: Any, xp: Any = np) -> Any:
     """Return the distances (site, site) between ``points`` (site, axis) after the linear map ``stretch``."""
-    if xp is np:
+    if isinstance(stretch, np.ndarray):
         return distances(points @ stretch)
     return xp.sqrt((xp.dot(points[:, None] - points, stretch) ** 2).sum(axis=-1) + _TINY**2)
-
-
-def pull_stretch(points: Array, stretch: Array, distance: Array, d_log_distance: Array) -> Array:
-    """Turn a symmetric gradient in the logs of the stretched ``distance`` into one in ``stretch`` (axis, axis)."""
-    # Pairs that all but coincide would add only rounding error.
-    weights = np.divide(d_log_distance, distance**2, out=np.zeros_like(distance), where=distance > 1e-6)
-    centred = points - points[0]
-    return 2 * ((centred.T * weights.sum(axis=1)) @ centred - centred.T @ weights @ centred) @ stretch

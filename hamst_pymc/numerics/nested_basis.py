@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
+from hamst_pymc.numerics.autodiff.functions import linear_map
+from hamst_pymc.numerics.autodiff.traced import Traced
 from hamst_pymc.numerics.blocks import compact_groups
 from hamst_pymc.numerics.kernels.compiled import Array
 
@@ -18,7 +20,7 @@ _CHUNK = 256  # sites whose correlations with a group are held at once
 
 
 class SparseBasis:
-    """A sparse matrix (site, mode) that multiplies NumPy arrays from either side, and PyTensor tensors."""
+    """A sparse matrix (site, mode) that multiplies plain and traced arrays from either side, and PyTensor tensors."""
 
     __array_ufunc__ = None  # so that NumPy leaves `array @ basis` to this class
 
@@ -31,10 +33,14 @@ class SparseBasis:
     def __matmul__(self, modes: Any) -> Any:
         if isinstance(modes, np.ndarray):
             return self.matrix @ modes
+        if isinstance(modes, Traced):
+            return linear_map(self.matrix.dot, self.matrix.T.dot, (len(self), *modes.shape[1:]), modes)
         totals = (modes[self.matrix.indices].T * self.matrix.data).T.cumsum(axis=0)[self.matrix.indptr[1:] - 1]
         return totals[1:].inc(-totals[:-1])
 
-    def __rmatmul__(self, values: Array) -> Array:
+    def __rmatmul__(self, values: Any) -> Any:
+        if isinstance(values, Traced):
+            return linear_map(self.__rmatmul__, lambda d: (self @ d.T).T, (*values.shape[:-1], self.shape[1]), values)
         return (values.reshape(-1, len(self)) @ self.matrix).reshape(*values.shape[:-1], self.shape[1])
 
 

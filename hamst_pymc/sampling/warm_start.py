@@ -80,6 +80,7 @@ def warm_start(target: Target, mapper: Mapper = map, given: Values | None = None
         coordinates.skew, shift = measure_skew(
             lambda position: target.spot(position).log_density, state, metric, coordinates.n_global, mapper
         )
+        target.retraced()
         state, centre = target.state(state.position), centre + shift
     return WarmStart(state, metric._replace(centre=centre), distance)
 

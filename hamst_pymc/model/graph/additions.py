@@ -12,6 +12,8 @@ from pytensor.graph.traversal import ancestors
 from hamst_pymc.model.graph.interpreter import graph_lock
 from hamst_pymc.model.priors.families import Prior
 from hamst_pymc.model.process.equations import Values
+from hamst_pymc.numerics.autodiff.functions import call
+from hamst_pymc.numerics.autodiff.tape import Pullback
 from hamst_pymc.numerics.kernels.compiled import Array
 
 
@@ -26,9 +28,9 @@ class Unconstrained(Prior):
 
     start: Array
 
-    def evaluate(self, z: Any) -> tuple[Any, float, Any, Any]:
+    def evaluate(self, z: Any) -> tuple[Any, Any]:
         """Return ``z`` as it is."""
-        return z, 0.0, 0 * z, 1.0
+        return z, 0.0
 
     def centre(self, shape: tuple[int, ...]) -> Array:
         """Return PyMC's first value, flat."""
@@ -62,8 +64,11 @@ class Additions:
             slopes = pt.grad(self._density, values, disconnected_inputs="ignore") if values else []
             return pm.compile(values, [self._density, *slopes], on_unused_input="ignore")
 
-    def evaluate(self, unconstrained: Values) -> tuple[float, dict[str, Array]]:
-        """Return the log density, and its flat gradient in each of the ``inputs``."""
+    def evaluate(self, unconstrained: Values) -> Any:
+        """Return the log density."""
         arguments = (np.reshape(unconstrained[name], self.start[name].shape) for name in self.inputs)
-        density, *slopes = self._function(*arguments)
-        return float(density), {name: np.ravel(slope) for name, slope in zip(self.inputs, slopes, strict=True)}
+        return call(self._with_gradient, [()], *arguments)[0]
+
+    def _with_gradient(self, _: type | None, *arguments: Array) -> tuple[tuple[float], Pullback]:
+        density, *slopes = self._function(*map(np.array, arguments))
+        return (float(density),), lambda weight: tuple(weight * slope for slope in slopes)

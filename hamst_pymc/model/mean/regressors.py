@@ -35,14 +35,6 @@ class Regressors(NamedTuple):
             )
         return mean
 
-    def pull(self, d_mean: Array) -> dict[str, Array]:
-        """Turn a gradient in the mean (time, site) into a gradient in its parameters."""
-        by_time = d_mean.sum(axis=1)
-        pulled = {name: loading @ d_mean for name, loading in self.loadings.items()}
-        for name, column in self.columns.items():
-            pulled[name] = by_time @ column[:, 0] if column.shape[1] == 1 else np.tensordot(d_mean, column)
-        return pulled
-
 
 class Wave(NamedTuple):
     """A cosine or a sine that goes round ``order`` times in a ``period`` of time steps."""

@@ -8,7 +8,7 @@ import numpy as np
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.priors.families import Prior
 from hamst_pymc.model.priors.fields import Latent
-from hamst_pymc.model.process.equations import Slopes, Term, Values
+from hamst_pymc.model.process.equations import Term, Values
 from hamst_pymc.model.setting import Setting
 from hamst_pymc.model.space.site_space import SiteSpace
 from hamst_pymc.numerics.kernels.compiled import Array
@@ -39,7 +39,7 @@ class Expected(NamedTuple):
 
 
 class Part[Where: Setting]:
-    """Priors, a contribution to the equations with its chain rule, and an extension in space and time.
+    """Priors, a contribution to the equations, and an extension in space and time.
 
     A ``Part[Frame]`` reads the data. A ``Part[Setting]`` reads only sites and times, so it serves a modeller's own
     process too.
@@ -47,7 +47,7 @@ class Part[Where: Setting]:
 
     units: ClassVar[dict[str, str]] = {}  # of its variables in the posterior
     couples_sites: ClassVar[bool] = False  # whether one site's value acts on the others' next step
-    adds_to_mean: ClassVar[bool] = False  # if so, it has the last five methods
+    adds_to_mean: ClassVar[bool] = False  # if so, it has the last four methods
 
     def __init__(self, frame: Where) -> None:
         self.frame, self.options = frame, frame.options
@@ -94,9 +94,6 @@ class Part[Where: Setting]:
         """Turn parameters into inputs of the equations at calendar ``positions``, in NumPy or PyTensor (``xp``)."""
         return {}
 
-    def pull(self, q: Values, d: Slopes) -> None:
-        """Extend ``d``, a gradient in the inputs ``q`` at the fitted times, to the parameters behind them."""
-
     def later(self, p: Values, n_known: int, n_times: int, rng: np.random.Generator) -> dict[str, Array]:
         """Return any parameters that have a value for each time, drawn afresh after the first ``n_known``."""
         return {}
@@ -107,10 +104,6 @@ class Part[Where: Setting]:
 
     def added_mean(self, p: Values, positions: Array, xp: Any) -> Any:
         """Return what the part adds to the mean (time, site), at new places too after ``mean_at_places``."""
-        raise NotImplementedError
-
-    def pull_mean(self, p: Values, d_mean: Array, d: Slopes) -> None:
-        """Add to ``d`` the gradient in the parameters, from that in the mean (time, site) at the frame's times."""
         raise NotImplementedError
 
     def extended(

@@ -16,7 +16,7 @@ from hamst_pymc.model.options import Options
 from hamst_pymc.model.parts.base import Expected, Part
 from hamst_pymc.model.priors.families import LogNormal, Prior, ShiftedLogNormal
 from hamst_pymc.model.priors.fields import Field, Latent, neighbouring_modes
-from hamst_pymc.model.process.equations import Slopes, Values
+from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.space.site_space import SiteSpace
 from hamst_pymc.numerics.blocks import nearest
 from hamst_pymc.numerics.kernels.compiled import Array, as_floats, run
@@ -29,7 +29,6 @@ HALF_LIVES = ("drift_half_life", "site_drift_half_life")
 _SHORTEST_HALF_LIFE = 3.0  # steps
 _MOST_KNOTS = 200  # many records' lengths ahead, where the drift then stands still
 _NEIGHBOURS = 4
-_COMPLEX_STEP = 1e-30  # which gives a derivative to full precision
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -57,16 +56,6 @@ class DriftField(Field):
         regional, own = (self.spectrum(half_life, self.shape[0])[:, None] for half_life in self.half_lives(p))
         first = 1.0 * (np.arange(self.shape[1]) == 0)
         return (regional * first + own * (1 - first)) * self.mode_variances(p)
-
-    def pull_variances(self, p: Values, variances: Array, d_variances: Array, d: Slopes) -> None:
-        """Add to ``d`` the gradient in the sds and the half-lives."""
-        d_logs = d_variances * variances
-        super().pull_variances(p, variances, d_logs.sum(axis=0) / self.mode_variances(p), d)
-        by_wave = d_logs[: len(self.frequencies)]
-        for name, by_term in zip(HALF_LIVES, (by_wave[:, 0], by_wave[:, 1:].sum(axis=1)), strict=True):
-            if name in p:
-                ratios = (self.frequencies * p[name] / np.log(2)) ** 2
-                d[name] += by_term @ ((1 - ratios) / (1 + ratios)) / p[name]
 
 
 class Drift(Part[Frame]):
@@ -172,19 +161,6 @@ class Drift(Part[Frame]):
         regional, own = (self._curves(half_life, positions, n_terms, xp) for half_life in self.field.half_lives(p))
         common, departures = self._apart(p[TERMS])
         return xp.dot(regional, common) + xp.dot(own, departures)
-
-    def pull_mean(self, p: Values, d_mean: Array, d: Slopes) -> None:
-        """Extend the gradient in the drift to its terms, and after the record to the half-lives."""
-        if len(p[TERMS]) == self.n_waves:
-            d[TERMS] = self.waves.T @ d_mean
-            return
-        d[TERMS] = np.zeros(p[TERMS].shape)
-        halves = zip(HALF_LIVES, self.field.half_lives(p), self._apart(d_mean), strict=True)
-        for name, half_life, slopes in halves:
-            curves = self._curves(half_life + 1j * _COMPLEX_STEP, self.frame.positions, len(p[TERMS]))
-            d[TERMS] += curves.real.T @ slopes
-            if name in p:
-                d[name] += (curves.imag.T @ slopes * p[TERMS]).sum() / _COMPLEX_STEP
 
     def mean_at_places(self, p: Values, n_places: int, rng: np.random.Generator) -> dict[str, Array]:
         """Give each new place the region's drift and one of its own, less the mean of the fitted sites' own."""

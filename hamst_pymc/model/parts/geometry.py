@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.parts.base import Part
 from hamst_pymc.model.priors.families import LogNormal, Normal, PowerNormal, Prior
-from hamst_pymc.model.process.equations import Slopes, Values
+from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.setting import Setting
 from hamst_pymc.model.space.stretch import DIRECTIONS, Stretch
 from hamst_pymc.numerics.kernels.compiled import Array
@@ -48,8 +48,3 @@ class Geometry(Part[Setting]):
     def inputs(self, p: Values, positions: Array, xp: Any) -> dict[str, Any]:
         """Return the map."""
         return {"stretch": self.stretch.matrix(p, xp)} if self.options.anisotropy or self.options.axes else {}
-
-    def pull(self, q: Values, d: Slopes) -> None:
-        """Extend the gradient in the map."""
-        if "stretch" in q:
-            self.stretch.pull(q, q["stretch"], d["stretch"], d)

@@ -16,7 +16,7 @@ from hamst_pymc.model.parts.base import Part, Places
 from hamst_pymc.model.parts.transport import inflow_inputs, regional_sources
 from hamst_pymc.model.priors.families import LogNormal, Normal, Prior
 from hamst_pymc.model.priors.fields import Field, Latent
-from hamst_pymc.model.process.equations import Slopes, Values
+from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.space.site_space import SiteSpace
 from hamst_pymc.model.space.spline import interpolated
 from hamst_pymc.numerics.kernels.compiled import Array
@@ -102,11 +102,6 @@ class Patterns(Part[Frame]):
     def inputs(self, p: Values, positions: Array, xp: Any) -> dict[str, Any]:
         """Return the inflow's terms, with those of any transport."""
         return inflow_inputs(self.frame, positions) | self._added_to_inflow(p, self.shapes, xp)
-
-    def pull(self, q: Values, d: Slopes) -> None:
-        """Extend the gradient in the inflow's weights."""
-        d_matrix = self.shapes.T @ d["inflow_weights"][:, : len(self.sources)] @ self.readers.T
-        d[COUPLING], d[MEMORY] = d_matrix.T.ravel(), d_matrix.diagonal()
 
     def at_places(self, places: Places) -> Callable[[Values], dict[str, Array]]:
         """Interpolate the shapes."""

@@ -12,11 +12,11 @@ from hamst_pymc.model.options import Options
 from hamst_pymc.model.parts.base import Part
 from hamst_pymc.model.priors.families import LogitNormal, Prior, ShiftedLogNormal
 from hamst_pymc.model.priors.fields import Latent, Shocks
-from hamst_pymc.model.process.equations import Slopes, Values
+from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.setting import Setting
 from hamst_pymc.model.space.site_space import SiteSpace
-from hamst_pymc.numerics.kernels.compiled import Array, run
-from hamst_pymc.numerics.kernels.shocks import echoes, pull_echoes
+from hamst_pymc.numerics.autodiff.functions import recurrence
+from hamst_pymc.numerics.kernels.compiled import Array
 
 _FEWEST_DOF = 3.0  # the variance is finite above 2, but near 2 it is many times what the data show
 
@@ -61,15 +61,7 @@ class Tails(Part[Setting]):
         if len(p.get("shock", ())) != len(positions):
             return {"shock_law": law}
         logs = np.log(p["shock"])
-        return {"shock_law": law, "shock_heat": logs + run(echoes, logs, law.memory, law.gain)}
-
-    def pull(self, q: Values, d: Slopes) -> None:
-        """Extend the gradient in the log heat."""
-        law, logs = q["shock_law"], np.log(q["shock"])
-        d_logs, d_echo = d["shock_heat"].copy(), d["shock_heat"].copy()
-        run(pull_echoes, d_logs, d_echo, 0 * logs, law.memory, law.gain)
-        d["shock"] = d_logs / q["shock"]
-        Shocks.pull_echo(law, logs, q["shock_heat"] - logs, d_echo, d)
+        return {"shock_law": law, "shock_heat": logs + recurrence(memory, memory * gain * logs)}
 
     def later(self, p: Values, n_known: int, n_times: int, rng: np.random.Generator) -> dict[str, Array]:
         """Draw the later shocks."""

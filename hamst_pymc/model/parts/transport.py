@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.parts.base import Part, Places
 from hamst_pymc.model.priors.families import Logistic, Prior
-from hamst_pymc.model.process.equations import Slopes, Values
+from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.setting import Setting
 from hamst_pymc.numerics.blocks import nearest, spread_out
 from hamst_pymc.numerics.kernels.compiled import Array
@@ -102,10 +102,6 @@ class Transport(Part[Setting]):
             "inflow_weights": weights.reshape(self.sources.shape),
             **inflow_inputs(self.frame, positions),
         }
-
-    def pull(self, q: Values, d: Slopes) -> None:
-        """Extend the gradient in the weights."""
-        d["transport"] = self.features.reshape(len(FEATURES), -1) @ d["inflow_weights"].ravel()
 
     def at_places(self, places: Places) -> Callable[[Values], dict[str, Array]]:
         """Give new places their own sources and weights."""

@@ -8,7 +8,7 @@ from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.parts.base import Part
 from hamst_pymc.model.priors.families import Normal, Prior
-from hamst_pymc.model.process.equations import Slopes, Values
+from hamst_pymc.model.process.equations import Values
 from hamst_pymc.numerics.kernels.compiled import Array
 
 
@@ -52,11 +52,3 @@ class Volatility(Part[Frame]):
         offset = sum(offsets, p.get("added_level", 0.0))
         seasonal = {"log_heat": xp.dot(columns["season"][:, :2], p["volatility"][2:])} if "season" in columns else {}
         return {"heat_by_level": p["volatility"][:2] * 1.0, "level_offset": offset, **seasonal}
-
-    def pull(self, q: Values, d: Slopes) -> None:
-        """Extend the gradient in the heat."""
-        seasonal = d["log_heat"] @ self.columns["season"][:, :2] if "season" in self.columns else []
-        d["volatility"] = np.append(d["heat_by_level"], seasonal)
-        d["added_level"] = d["level_offset"]
-        for name, column in self.columns.items():
-            d[name] = d[name] + d["level_offset"] @ column

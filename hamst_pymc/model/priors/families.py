@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from pymc.distributions.transforms import Interval
 from scipy.special import expit, gammaln
 
+from hamst_pymc.numerics.autodiff.functions import log_sum_exp
 from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.numerics.kernels.dense import LOG_TWO_PI
 
@@ -22,8 +23,8 @@ class Prior:
         """Add the variable to the current model."""
         raise NotImplementedError
 
-    def evaluate(self, z: Any) -> tuple[Any, float, Any, Any]:
-        """Return the value, the log density of ``z``, that density's gradient, and the value's Jacobian."""
+    def evaluate(self, z: Any) -> tuple[Any, Any]:
+        """Return the value, and the log density of ``z``."""
         raise NotImplementedError
 
     def centre(self, shape: tuple[int, ...]) -> Array:
@@ -43,12 +44,6 @@ class Flat(Prior):
         return pm.Flat(name, dims=dims)
 
 
-def linked(z: Any, constant: Any, linear: Any, exponential: Any, logistic: Any) -> tuple[Any, Any]:
-    """Return the values of ``z`` that a `Normal.form` gives, and their slopes."""
-    grown, share = exponential * np.exp(exponential * z), expit(z)
-    return constant + linear * z + grown + logistic * share, linear + grown + logistic * share * (1 - share)
-
-
 @dataclass(frozen=True)
 class Normal(Prior):
     """``z`` is normal, and is the value."""
@@ -56,31 +51,26 @@ class Normal(Prior):
     mu: float
     sigma: float
 
-    @property
-    def form(self) -> tuple[float, float, float, float]:
-        """The value's constant, and its weights on z, on exp(z) and on the logistic function of z."""
-        return 0.0, 1.0, 0.0, 0.0
+    def _link(self, z: Any) -> Any:
+        return z
 
-    def _link(self, z: Any) -> tuple[Any, Any]:
-        return linked(z, *self.form)
-
-    def _unlink(self, value: Array) -> Array:
-        return value
+    def _unlink(self, value: Array) -> tuple[Array, Any]:
+        """Return ``z``, and the value's slope in it."""
+        return value, 1.0
 
     def log_density(self, values: Array) -> Array:
         """Return the log density of each of some ``values`` (...), on their own scale."""
-        z = self._unlink(values)
-        return -(((z - self.mu) / self.sigma) ** 2 + LOG_TWO_PI) / 2 - np.log(self.sigma * self._link(z)[1])
+        z, slope = self._unlink(values)
+        return -(((z - self.mu) / self.sigma) ** 2 + LOG_TWO_PI) / 2 - np.log(self.sigma * slope)
 
     def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> Any:
         """Add the variable to the current model."""
         return getattr(pm, type(self).__name__)(name, mu=self.mu, sigma=self.sigma, dims=dims)
 
-    def evaluate(self, z: Any) -> tuple[Any, float, Any, Any]:
-        """Return the value, the log density of ``z``, that density's gradient, and the value's Jacobian."""
-        white, (value, slope) = (z - self.mu) / self.sigma, self._link(z)
-        density = -(white * white + LOG_TWO_PI) / 2 - math.log(self.sigma)
-        return value, density.sum() if density.ndim else density, -white / self.sigma, slope
+    def evaluate(self, z: Any) -> tuple[Any, Any]:
+        """Return the value, and the log density of ``z``."""
+        density = ((z - self.mu) / self.sigma) ** 2 / -2 - (LOG_TWO_PI / 2 + math.log(self.sigma))
+        return self._link(z), density.sum() if density.ndim else density
 
     def centre(self, shape: tuple[int, ...]) -> Array:
         """Return a typical ``z`` for a value of this ``shape``."""
@@ -97,9 +87,9 @@ class Logistic(Prior):
         """Add the variable to the current model."""
         return pm.Logistic(name, mu=0.0, s=np.float64(self.scale), dims=dims)
 
-    def evaluate(self, z: Any) -> tuple[Any, float, Any, Any]:
-        """Return the value, the log density of ``z``, that density's gradient, and the value's Jacobian."""
-        return z, self.log_density(z).sum(), -np.tanh(z / (2 * self.scale)) / self.scale, 1.0
+    def evaluate(self, z: Any) -> tuple[Any, Any]:
+        """Return the value, and the log density of ``z``."""
+        return z, self.log_density(z).sum()
 
     def log_density(self, values: Array) -> Array:
         """Return the log density of each of some ``values`` (...)."""
@@ -114,10 +104,11 @@ class Logistic(Prior):
 class LogNormal(Normal):
     """``z`` is normal, and the value is exp(z)."""
 
-    form = 0.0, 0.0, 1.0, 0.0
+    def _link(self, z: Any) -> Any:
+        return np.exp(z)
 
-    def _unlink(self, value: Array) -> Array:
-        return np.log(value)
+    def _unlink(self, value: Array) -> tuple[Array, Any]:
+        return np.log(value), value
 
 
 @dataclass(frozen=True)
@@ -126,13 +117,11 @@ class ShiftedLogNormal(Normal):
 
     low: float
 
-    @property
-    def form(self) -> tuple[float, float, float, float]:
-        """As for `Normal`."""
-        return self.low, 0.0, 1.0, 0.0
+    def _link(self, z: Any) -> Any:
+        return self.low + np.exp(z)
 
-    def _unlink(self, value: Array) -> Array:
-        return np.log(value - self.low)
+    def _unlink(self, value: Array) -> tuple[Array, Any]:
+        return np.log(value - self.low), value - self.low
 
     def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> Any:
         """Add the variable to the current model."""
@@ -154,13 +143,12 @@ class LogitNormal(Normal):
     low: ClassVar[float] = 0.0
     high: ClassVar[float] = 1.0
 
-    @property
-    def form(self) -> tuple[float, float, float, float]:
-        """As for `Normal`."""
-        return self.low, 0.0, 0.0, self.high - self.low
+    def _link(self, z: Any) -> Any:
+        return self.low + (self.high - self.low) * expit(z)
 
-    def _unlink(self, value: Array) -> Array:
-        return np.log((value - self.low) / (self.high - value))
+    def _unlink(self, value: Array) -> tuple[Array, Any]:
+        above, below = value - self.low, self.high - value
+        return np.log(above / below), above * below / (self.high - self.low)
 
     def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> Any:
         """Add the variable to the current model. PyMC's own logit-normal has no transform."""
@@ -206,11 +194,11 @@ class InverseGamma(Prior):
         """Add the variable to the current model."""
         return pm.InverseGamma(name, alpha=np.float64(self.shape), beta=np.float64(self.scale), dims=dims)
 
-    def evaluate(self, z: Any) -> tuple[Any, float, Any, Any]:
-        """Return the value, the log density of ``z``, that density's gradient, and the value's Jacobian."""
+    def evaluate(self, z: Any) -> tuple[Any, Any]:
+        """Return the value, and the log density of ``z``."""
         value = np.exp(z)
         density = self.shape * (np.log(self.scale) - z) - gammaln(self.shape) - self.scale / value
-        return value, density.sum(), self.scale / value - self.shape, value
+        return value, density.sum()
 
     def log_density(self, values: Array) -> Array:
         """Return the log density of each of some ``values`` (...), on their own scale."""
@@ -231,14 +219,12 @@ class Dirichlet(Prior):
         """Add the variable to the current model."""
         return pm.Dirichlet(name, a=np.array(self.concentration, dtype=float), dims=dims)
 
-    def evaluate(self, z: Any) -> tuple[Any, float, Any, Any]:
-        """Return the value, the log density of ``z``, that density's gradient, and the value's Jacobian."""
+    def evaluate(self, z: Any) -> tuple[Any, Any]:
+        """Return the value, and the log density of ``z``."""
         weights, contrasts, constant = self._constants
         logs = contrasts @ z
-        logs -= np.logaddexp.reduce(logs)
-        value = np.exp(logs)
-        slopes = contrasts - value @ contrasts  # of the logs
-        return value, weights @ logs + constant, weights @ slopes, value[:, None] * slopes
+        logs = logs - log_sum_exp(logs)
+        return np.exp(logs), weights @ logs + constant
 
     def log_density(self, values: Array) -> Array:
         """Return the log density of each of some ``values`` (..., share)."""

@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from hamst_pymc.model.process.equations import Slopes, Values
+from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.space.site_space import SiteSpace
 from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.numerics.kernels.force import frequencies
@@ -54,11 +54,6 @@ class Field:
         """Return the modes' prior variances (mode,), at the spectra's own geometry."""
         return sum(p[name] ** 2 * spectrum for name, spectrum in zip(self.sds, self.spectra, strict=True))
 
-    def pull_variances(self, p: Values, variances: Array, d_variances: Array, d: Slopes) -> None:
-        """Add to ``d`` the gradient in the parameters behind the ``variances``."""
-        for name, slope in zip(self.sds, self.spectra @ d_variances, strict=True):
-            d[name] += 2 * p[name] * slope
-
     def covariance(self, p: Values, smooth: Any) -> Any:
         """Return the modes' prior covariance (mode, mode), given their space's ``smooth`` one."""
         return p[self.sds[0]] ** 2 * smooth + p[self.sds[1]] ** 2 * np.eye(self.basis.shape[1])
@@ -91,13 +86,7 @@ class Shocks:
     @staticmethod
     def law(p: Values) -> ShockLaw:
         """Return the shocks' parameters."""
-        return ShockLaw(float(p["dof"]), float(p.get("echo_memory", 0.0)), float(p.get("echo_gain", 0.0)))
-
-    @staticmethod
-    def pull_echo(law: ShockLaw, logs: Array, echo: Array, d_echo: Array, d: Slopes) -> None:
-        """Add to ``d`` the gradient in the echo's parameters, from the total one in the ``echo`` (time,)."""
-        d["echo_memory"] += d_echo[1:] @ (echo + law.gain * logs)[:-1]
-        d["echo_gain"] += law.memory * d_echo[1:] @ logs[:-1]
+        return ShockLaw(p["dof"], p.get("echo_memory", 0.0), p.get("echo_gain", 0.0))
 
 
 type Latent = Field | Shocks

@@ -25,6 +25,8 @@ from hamst_pymc.model.priors.families import (
     ShiftedLogNormal,
     TanhNormal,
 )
+from hamst_pymc.numerics.autodiff.functions import call
+from hamst_pymc.numerics.autodiff.tape import Pullback
 from hamst_pymc.numerics.kernels.compiled import Array
 
 _BUILT_IN: dict[str, Any] = {
@@ -67,11 +69,19 @@ class UserPrior(Prior):
         self._centres[shape] = centre
         return centre.copy()
 
-    def evaluate(self, z: Any) -> tuple[Any, float, Any, Any]:
-        """Return the value, the log density of ``z``, that density's gradient, and the value's Jacobian."""
+    def evaluate(self, z: Any) -> tuple[Any, ...]:
+        """Return the value, and the log density of ``z``."""
+        shape = next(shape for shape, centre in self._centres.items() if centre.shape == np.shape(z))
+        return call(self._with_gradient, [shape, ()], z)
+
+    def _with_gradient(self, _: type | None, z: Array) -> tuple[tuple[Any, float], Pullback]:
         with _ONE_AT_A_TIME:
             value, density, score, slope = self._compiled[np.shape(z)](z)
-        return value[()], float(density), score, slope
+
+        def pull(d_value: Array, d_density: float) -> tuple[Array]:
+            return (d_density * score + (d_value @ slope if slope.ndim == 2 else d_value * slope),)
+
+        return (value[()], float(density)), pull
 
     def log_density(self, values: Array) -> Array:
         """Return the log density of each of some ``values`` (...), on their own scale."""
@@ -104,10 +114,9 @@ class Hierarchical(Prior):
         """Return a typical ``z`` for a value of this ``shape``."""
         return self.stand_in.centre(shape)
 
-    def evaluate(self, z: Any) -> tuple[Any, float, Any, Any]:
-        """Return the value, no density and no gradient, and the value's Jacobian."""
-        value, _, score, slope = self.stand_in.evaluate(z)
-        return value, 0.0, np.zeros_like(score), slope
+    def evaluate(self, z: Any) -> tuple[Any, Any]:
+        """Return the value, and no density."""
+        return self.stand_in.evaluate(z)[0], 0.0
 
 
 def hierarchical_priors(model: pm.Model, priors: Mapping[str, Any]) -> dict[str, Hierarchical]:

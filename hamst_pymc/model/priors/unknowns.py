@@ -12,7 +12,7 @@ from hamst_pymc.model.parts.base import Part
 from hamst_pymc.model.priors.families import Dirichlet, InverseGamma, LogNormal, Prior
 from hamst_pymc.model.priors.fields import Field, Shocks, sd_names, site_field
 from hamst_pymc.model.priors.given import UnsavedPrior, as_prior
-from hamst_pymc.model.process.equations import Slopes, Values
+from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.space.site_space import GEOMETRY, SiteSpace
 from hamst_pymc.numerics.kernels.compiled import Array
 
@@ -102,16 +102,6 @@ class Unknowns:
             # The potential adds σ² η / 2 to the variance of each value.
             derived[name] = 2 * variance / raw["eta"] if name == "sigma2" else variance
         return derived | {field.name: field.value(raw[field.modes], xp) for field in self.fields}
-
-    def pull(self, p: Values, d: Slopes) -> None:
-        """Extend ``d``, a gradient in the derived parameters, to the variables behind them."""
-        for field in self.fields:
-            d[field.modes] = (d[field.name] * p[field.name] if field.positive else d[field.name]) @ field.basis
-        if self.shared:
-            elasticities = np.array([d[name] * p[name] for name in self.shared])
-            d["noise"], d["shares"] = elasticities.sum() / p["noise"], elasticities / p.get("shares", 1.0)
-        if "sigma2" in self.shared:
-            d["eta"] -= d["sigma2"] * p["sigma2"] / p["eta"]
 
     def conjugate(self) -> dict[str, InverseGamma]:
         """Return the inverse-gamma variances that scale whole covariance matrices."""

@@ -48,6 +48,13 @@ class BlockFilter:
     counted: Array
     backward: type | None  # the precision of the filter's matrices, or None if no gradient is wanted
 
+    def slopes(self, sums: Sums) -> tuple[System, TermTable, Array]:
+        """Return the gradient of the total in the dynamics, the table and the values."""
+        table, d = self.table, sums.d_terms
+        plain = [slopes / np.where(slopes, own, 1.0) for slopes, own in zip(d[:4], table[2:6], strict=True)]
+        d_table = TermTable(*table[:2], *plain, table.plain, d.stretched, d.power[0], table.matern)  # type: ignore[call-arg]
+        return sums.d_dynamics, d_table, sums.d_values
+
     def summed(self, factors: list[Factor], mapper: Mapper) -> Sums:
         """Return the sums over ``factors``, in batches that ``mapper`` may run side by side."""
         batches = [factors[first::_BATCHES] for first in range(min(_BATCHES, len(factors)))]

@@ -1,4 +1,4 @@
-"""From named inputs to the matrices of a `System`, and the chain rule back.
+"""From named inputs to the matrices of a `System`.
 
 The variants and the Gaussian process differ only in their lists of noise terms. ``xp`` is NumPy or
 ``pytensor.tensor``, so the graph and the fast path share these definitions.
@@ -15,33 +15,15 @@ import numpy as np
 from hamst_pymc.numerics.correlation import Shape, local_ranges, matern_coefficients, stretched_distances
 from hamst_pymc.numerics.geometry import distances
 from hamst_pymc.numerics.kernels.compiled import Array, as_floats
-from hamst_pymc.numerics.kernels.noise_terms import SHAPES, TermSlopes, TermTable
+from hamst_pymc.numerics.kernels.noise_terms import SHAPES, TermTable
 from hamst_pymc.numerics.kernels.system import MATRICES, System
 
 Values = Mapping[str, Any]  # by name: arrays, or symbolic tensors in a graph
 
-SMOOTH = "site mode correlation"  # what the fields over the sites share, if their geometry is learned
 # Inputs whose last axis is the site.
 SITE_VALUED = ("mass", "site_sd", "site_length", "site_nugget", "inflow")
 DYNAMICS = ("alpha", "beta", "sigma2", "eta", "rho", "force_weights", "power")
 _NONE = np.zeros(0)
-# What the chain rule may pass through, even in a model that lacks it.
-_OPTIONAL = {*DYNAMICS, *SITE_VALUED, "heat", "log_heat", "shock_heat", "heat_by_level", "level_offset", "added_level"}
-_OPTIONAL |= {"inflow_weights", "shares", "echo_memory", "echo_gain", "stretch", "site_power", SMOOTH}
-_OPTIONAL |= {prefix + name for prefix in ("", "site_") for name in ("anisotropy", "axis_weight", "range")}
-
-
-class Slopes(dict[str, Any]):
-    """A gradient in some values, by name. An entry is zero until it is set."""
-
-    def __missing__(self, name: str) -> float:
-        self[name] = 0.0
-        return 0.0
-
-    def check(self, p: Values) -> None:
-        """Raise if an entry was read or set for none of the values ``p``, so that it would be a silent zero."""
-        if unknown := self.keys() - p.keys() - _OPTIONAL:
-            raise KeyError(f"There is a gradient in {min(unknown)!r}, which the model lacks. Check its spelling.")
 
 
 class Term(NamedTuple):
@@ -153,41 +135,19 @@ class Equations:
         return TermTable(
             np.array([MATRICES.index(term.matrix) for term in self.terms]),
             np.array([SHAPES.index(term.shape) for term in self.terms]),
-            as_floats([term.size(p) for term in self.terms]),
-            as_floats([p.get(term.reach, 1.0) for term in self.terms]),
-            as_floats([prod([p[name] for name in term.scales], start=ones) for term in self.terms]),
-            as_floats(p.get("site_length", ones)),
+            np.stack([term.size(p) for term in self.terms]),
+            np.stack([p.get(term.reach, 1.0) for term in self.terms]),
+            np.stack([prod([p[name] for name in term.scales], start=ones) for term in self.terms]),
+            p.get("site_length", ones),
             plain,
             layout.points @ p["stretch"] if "stretch" in p else plain,
-            float(p.get("power", 0.0)),
+            p.get("power", 0.0),
             matern_coefficients(self.smoothness),
         )
 
     def noise_slopes(self, d: System) -> Array:
         """Undo ``with_noises`` for a gradient: return that in the sums of the terms (4, site, site)."""
         return np.array([d.noise_y, d.noise_x + d.start_x if self.latent else d.noise_x, d.start_y, d.start_x])
-
-    def pull(self, p: Values, layout: Layout, dynamics: System, d: System, d_terms: TermSlopes) -> Slopes:
-        """Turn the gradients ``d`` in the ``dynamics`` and ``d_terms`` in the table into one in ``p``."""
-        pulled = Slopes(mass=d.mass, force_weights=d.force_weights, power=d_terms.power[0])
-        pulled.update({name: self.unpadded(getattr(d, name)) for name in ("heat", "inflow") if name in p})
-        gap = self._gaps(layout)
-        if self.latent:
-            pulled["rho"] = (d.decay - 2 * dynamics.decay * d.spread) @ (gap * p["rho"] ** (gap - 1))
-        else:
-            pulled["alpha"] = d.alpha + d.load @ gap + d.decay @ (2 * gap * p["alpha"] ** (2 * gap - 1))
-            pulled["beta"] = d.carry @ (gap * p["beta"] ** (gap - 1))
-            pulled["sigma2"], pulled["eta"] = d.strength / 4, d.eta
-        for term, d_size, d_reach, d_scales in zip(self.terms, *d_terms[:3], strict=True):
-            for name in term.factors:
-                pulled[name] += d_size / p[name] if d_size else 0.0
-            for name in term.scales:
-                pulled[name] = pulled[name] + d_scales / p[name]
-            if term.reach:
-                pulled[term.reach] += d_reach / p[term.reach]
-        pulled["site_length"] = d_terms.lengths / p.get("site_length", 1.0)
-        pulled["stretch"] = (layout.points - layout.points[0]).T @ d_terms.stretched if "stretch" in p else 0.0
-        return pulled
 
     def _gaps(self, layout: Layout) -> Array:
         return np.append(layout.gaps, 1.0) if self.latent else layout.gaps

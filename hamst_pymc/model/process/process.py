@@ -1,5 +1,6 @@
 """The process over blocks of sites, in NumPy."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -7,8 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hamst_pymc.model.parts.base import Part
-from hamst_pymc.model.process.block_sums import BlockFilter, Factor
-from hamst_pymc.model.process.equations import Equations, Layout, Slopes, Values, at_sites
+from hamst_pymc.model.process.block_sums import BlockFilter, Factor, Sums
+from hamst_pymc.model.process.equations import Equations, Layout, Values, at_sites
+from hamst_pymc.numerics.autodiff.functions import call
+from hamst_pymc.numerics.autodiff.tape import Pullback
 from hamst_pymc.numerics.blocks import Block, signed_factors
 from hamst_pymc.numerics.geometry import distances
 from hamst_pymc.numerics.kernels.compiled import Array, as_floats, run
@@ -17,11 +20,11 @@ from hamst_pymc.numerics.kernels.filter import reusable_tape, up_to
 from hamst_pymc.numerics.kernels.innovations import draw_given, select_sites
 from hamst_pymc.numerics.kernels.laws import predictive_laws
 from hamst_pymc.numerics.kernels.momentum import momentum_from_normals
+from hamst_pymc.numerics.kernels.noise_terms import TermTable
 from hamst_pymc.numerics.kernels.shocks import ShockLaw
 from hamst_pymc.numerics.kernels.stack import stack_of
 from hamst_pymc.numerics.kernels.system import System, for_kernels
 from hamst_pymc.numerics.kernels.unseen import draw_onward
-from hamst_pymc.runtime.threads import Mapper
 
 _FED_BACK = {"inflow_weights", "log_heat", "shock_heat", "heat_by_level"}
 
@@ -42,6 +45,19 @@ def require_finite(*draws: Array) -> None:
             "A covariance matrix is not positive definite, or the process overflowed. "
             "Raise the ridge or the nuggets, or narrow their priors."
         )
+
+
+def _fed_back(_: type | None, feedback: Feedback, anomalies: Array) -> tuple[tuple[Array, Array], Pullback]:
+    """Return the inflow and the heat."""
+    anomalies = as_floats(anomalies)
+    inflow, heat = run(apply_feedback, feedback, anomalies)
+
+    def pull(d_inflow: Array, d_heat: Array) -> tuple[Feedback, Array]:
+        d_log_heat, d_anomalies = d_heat * heat, np.zeros(anomalies.shape)
+        weights, by_level, offset = run(pull_feedback, feedback, anomalies, d_inflow, d_log_heat, d_anomalies)
+        return Feedback(None, weights, None, None, d_log_heat, by_level, offset), d_anomalies
+
+    return (inflow, heat), pull
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +131,8 @@ class Process:
         """Add to ``q`` the inflow and the heat that follow from complete ``anomalies`` (time, site)."""
         if not self.feeds_back(q):
             return q
-        inflow, heat = run(apply_feedback, self.feedback(q), as_floats(anomalies))
+        feedback, n_times = self.feedback(q), len(anomalies)
+        inflow, heat = call(_fed_back, [(n_times - 1, len(feedback.weights)), (n_times,)], feedback, anomalies)
         return {**q, "inflow": inflow, "heat": heat}
 
     def system(self, q: Values, sites: Array | None = None) -> System:
@@ -138,39 +155,37 @@ class Process:
         cells = np.bincount(self._nearest[key].ravel(), feedback.weights[sites].ravel(), len(sites) ** 2)
         return cells.reshape(len(sites), -1)
 
-    def _block_filter(self, q: Values, anomalies: Array, counted: Array, backward: type | None) -> BlockFilter:
-        equations = self.equations
-        with np.errstate(all="ignore"):
-            dynamics, table = for_kernels(equations.dynamics(q, self.layout)), equations.table(q, self.layout)
-        counted = equations.padded(counted).astype(bool)
-        return BlockFilter(equations, dynamics, table, as_floats(equations.padded(anomalies)), counted, backward)
+    def _block_filter(
+        self, precision: type | None, dynamics: System, table: TermTable, values: Array, counted: Array
+    ) -> BlockFilter:
+        table = table._make([*table[:2], *map(as_floats, table[2:8]), float(table.power), table.matern])
+        return BlockFilter(self.equations, for_kernels(dynamics), table, as_floats(values), counted, precision)
 
-    def log_terms(self, q: Values, anomalies: Array, counted: Array, mapper: Mapper = map) -> Array:
+    def _filter_inputs(self, q: Values, anomalies: Any, counted: Array) -> tuple[System, TermTable, Any, Array]:
+        q, equations, layout = self.given(q, anomalies), self.equations, self.layout
+        padded = equations.padded(anomalies), equations.padded(counted).astype(bool)
+        with np.errstate(all="ignore"):
+            return equations.dynamics(q, layout), equations.table(q, layout), *padded
+
+    def log_terms(self, q: Values, anomalies: Array, counted: Array) -> Array:
         """Return log p(a time's ``counted`` cells of complete ``anomalies`` | the earlier ones), of shape (time,)."""
-        blocks = self._block_filter(self.given(q, anomalies), anomalies, counted, None)
-        return self.equations.unpadded(blocks.summed(self.factors, mapper).terms)
+        blocks = self._block_filter(None, *self._filter_inputs(q, anomalies, counted))
+        return self.equations.unpadded(blocks.summed(self.factors, map).terms)
 
-    def log_likelihood_and_gradient(
-        self,
-        q: Values,
-        anomalies: Array,
-        last: Array,
-        factors: list[Factor],
-        mapper: Mapper = map,
-        precision: type = np.float64,
-    ) -> tuple[float, Slopes, Array]:
-        """Return log p(anomalies up to each site's ``last`` row), and its gradient in ``q`` and in ``anomalies``."""
-        q, equations = self.given(q, anomalies), self.equations
-        blocks = self._block_filter(q, anomalies, up_to(last, len(anomalies)), precision)
-        with np.errstate(all="ignore"):
-            sums = blocks.summed(factors, mapper)
-            d = equations.pull(q, self.layout, blocks.dynamics, sums.d_dynamics, sums.d_terms)
-        total, d_anomalies = equations.unpadded(sums.terms).sum(), equations.unpadded(sums.d_values)
-        if self.feeds_back(q):
-            d["log_heat"] = d["shock_heat"] = d["heat"] * q["heat"]
-            arguments = self.feedback(q), as_floats(anomalies), d["inflow"], d["log_heat"], d_anomalies
-            d["inflow_weights"], d["heat_by_level"], d["level_offset"] = run(pull_feedback, *arguments)
-        return total, d, d_anomalies
+    def log_likelihood(
+        self, q: Values, anomalies: Any, last: Array, summed: Callable[[BlockFilter], Sums] | None = None
+    ) -> Any:
+        """Return log p(anomalies up to each site's ``last`` row). On a tape, it must enter the total with weight one.
+
+        ``summed`` may run the blocks its own way.
+        """
+
+        def filtered(precision: type | None, *inputs: Any) -> tuple[tuple[float], Pullback]:
+            blocks = self._block_filter(precision, *inputs)
+            sums = summed(blocks) if summed else blocks.summed(self.factors, map)
+            return (self.equations.unpadded(sums.terms).sum(),), lambda _: (*blocks.slopes(sums), None)
+
+        return call(filtered, [()], *self._filter_inputs(q, anomalies, up_to(last, len(anomalies))))[0]
 
     def row_log_densities(self, q: Values, anomalies: Array, bounds: Array | None = None) -> Array:
         """Return log p(a time's observed ``anomalies`` | the earlier ones), of shape (time,)."""
@@ -202,7 +217,8 @@ class Process:
             pairs = zip(systems, self.factors, strict=True)
             transports = [self.transport_among(q, sites) * s.mass[:, None] / s.mass for s, (_, sites) in pairs]
         sets = [(sign, count, sites) for (sign, sites), count in zip(self.factors, given, strict=True)]
-        laws = stack_of(systems, sets, transports), self._padded_feedback(q, False), q.get("shock_law", ShockLaw())
+        shocks = ShockLaw(*map(float, q.get("shock_law", ())))
+        laws = stack_of(systems, sets, transports), self._padded_feedback(q, False), shocks
         values = as_floats(self.equations.padded(anomalies))
         limits = np.zeros((len(values), 0)) if bounds is None else as_floats(self.equations.padded(bounds, np, np.nan))
         shifts = np.zeros((horizon, *anomalies[first:].shape)) if shifts is None else as_floats(shifts)

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import linalg
 
 from hamst_pymc.model.frame import Frame
-from hamst_pymc.model.process.equations import Slopes, Values
+from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.space.stretch import Stretch
-from hamst_pymc.numerics.correlation import Shape, pull_stretch, stretched_distances
+from hamst_pymc.numerics.correlation import Shape, stretched_distances
 from hamst_pymc.numerics.geometry import distances
 from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.numerics.nested_basis import nested_modes
@@ -87,13 +87,3 @@ class SiteSpace:
     def variances(self, p: Values) -> Array:
         """Return the diagonal (mode,) of ``mode_correlation``."""
         return self.mode_correlation(p).diagonal().clip(0) if self.learned else self.spectrum
-
-    def pull(self, p: Values, d_correlation: Array, d: Slopes) -> None:
-        """Add to ``d`` the gradient in the geometry, from a symmetric one in ``mode_correlation``."""
-        matrix = self.stretch.matrix(p)
-        distance = stretched_distances(self.points, matrix)
-        weighted = (self.basis @ d_correlation @ self.basis.T) * site_shape(p).at(distance)
-        power = p.get("site_power", 1.0)
-        d_log_exponent = -weighted * distance**power
-        d["site_power"] += np.vdot(d_log_exponent, np.log(distance + 1e-300))
-        self.stretch.pull(p, matrix, pull_stretch(self.points, matrix, distance, power * d_log_exponent), d)

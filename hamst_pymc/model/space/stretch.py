@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hamst_pymc.model.process.equations import Slopes, Values
+from hamst_pymc.model.process.equations import Values
 from hamst_pymc.numerics.kernels.compiled import Array
 
 DIRECTIONS = ["east", "northeast"]  # along which a positive entry of the anisotropy lengthens the range
@@ -27,12 +27,6 @@ class Stretch:
     n_plain: int
     n_axes: int
 
-    def _plane(self, p: Values, xp: Any) -> tuple[Any, Any, Any, Any, Any]:
-        """Return half of a and of b, their length, and its cosh and its sinh over itself."""
-        halves = p.get(f"{self.prefix}anisotropy", _ISOTROPIC) / 2
-        size = xp.sqrt(halves[0] ** 2 + halves[1] ** 2 + 1e-12)
-        return halves[0], halves[1], size, xp.cosh(size), xp.sinh(size) / size
-
     @cached_property
     def _patterns(self) -> Array:
         """The matrices (pattern, axis × axis) that the map is a combination of."""
@@ -45,17 +39,9 @@ class Stretch:
 
     def matrix(self, p: Values, xp: Any = np) -> Any:
         """Return the map."""
-        (a, b, _, cosh, ratio), patterns = self._plane(p, xp), self._patterns
-        flat = cosh * patterns[0] + ratio * a * patterns[1] + ratio * b * patterns[2]
+        halves, patterns = p.get(f"{self.prefix}anisotropy", _ISOTROPIC) / 2, self._patterns
+        size = xp.sqrt(halves[0] ** 2 + halves[1] ** 2 + 1e-12)
+        flat = xp.cosh(size) * patterns[0] + xp.sinh(size) / size * xp.dot(halves, patterns[1:3])
         if len(patterns) > 3:
             flat = flat + xp.dot(p[f"{self.prefix}axis_weight"], patterns[3:])
         return (flat / p.get(f"{self.prefix}range", 1.0)).reshape((self.n_axes, self.n_axes))
-
-    def pull(self, p: Values, matrix: Array, d_matrix: Array, d: Slopes) -> None:
-        """Add to ``d`` the gradient in the parameters."""
-        length, (a, b, size, cosh, ratio) = p.get(f"{self.prefix}range", 1.0), self._plane(p, np)
-        slopes = self._patterns @ d_matrix.ravel() / length
-        radial = slopes[0] * ratio + (a * slopes[1] + b * slopes[2]) * (cosh - ratio) / size**2
-        d[f"{self.prefix}anisotropy"] += np.array([ratio * slopes[1] + radial * a, ratio * slopes[2] + radial * b]) / 2
-        d[f"{self.prefix}axis_weight"] += slopes[3:]
-        d[f"{self.prefix}range"] -= np.vdot(d_matrix, matrix) / length

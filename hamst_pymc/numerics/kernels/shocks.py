@@ -5,11 +5,11 @@ echo[t + 1] = memory (echo[t] + gain z[t]).
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hamst_pymc.numerics.kernels.compiled import Array, kernel
+from hamst_pymc.numerics.kernels.compiled import kernel
 
 _LOWEST, _HIGHEST = -8.0, 24.0  # of a log shock
 _POINTS = 64
@@ -19,48 +19,15 @@ _NEGLIGIBLE = 20.0  # nats below the peak
 class ShockLaw(NamedTuple):
     """The shocks' parameters; a ``dof`` of zero means that there are none."""
 
-    dof: float = 0.0
-    memory: float = 0.0
-    gain: float = 0.0
+    dof: Any = 0.0
+    memory: Any = 0.0
+    gain: Any = 0.0
 
 
 @kernel
 def mean_shock(dof: float) -> float:
     """Return the mean of a shock, capped where it would be infinite."""
     return 1.0 if dof == 0.0 else dof / max(dof - 2.0, 0.2 * dof)
-
-
-@kernel
-def echoes(logs: Array, memory: float, gain: float) -> Array:
-    """Return the echo (time,) of the log shocks ``logs`` (time,)."""
-    echo = np.zeros(len(logs))
-    for t in range(len(logs) - 1):
-        echo[t + 1] = memory * (echo[t] + gain * logs[t])
-    return echo
-
-
-@kernel
-def shocks_from_normals(normals: Array, shifts: Array, precisions: Array, law: ShockLaw) -> tuple[Array, Array]:
-    """Return log shocks and their echo (time,), each shock measured from its conditional mean in its sd.
-
-    The likelihood of each z + echo is taken to be Gaussian, with these ``shifts`` and ``precisions`` (time,).
-    """
-    logs, echo = np.empty(len(normals)), np.zeros(len(normals) + 1)
-    for t in range(len(normals)):
-        total = precisions[t] + law.dof / 2
-        logs[t] = (shifts[t] - precisions[t] * echo[t]) / total + normals[t] / np.sqrt(total)
-        echo[t + 1] = law.memory * (echo[t] + law.gain * logs[t])
-    return logs, echo[:-1]
-
-
-@kernel
-def pull_echoes(d_logs: Array, d_echo: Array, couplings: Array, memory: float, gain: float) -> None:
-    """Turn partial derivatives (time,) into total ones in place; each log shock moves by ``couplings`` × its echo."""
-    later = 0.0
-    for t in range(len(d_logs) - 1, -1, -1):
-        d_logs[t] += memory * gain * later
-        d_echo[t] += memory * later + couplings[t] * d_logs[t]
-        later = d_echo[t]
 
 
 @kernel

@@ -4,8 +4,9 @@ The data fix the field's variance far better than its split into a smooth and a 
 the log of the whole sd and the log ratio of the parts. The change has a constant Jacobian.
 """
 
+from typing import Any
+
 import numpy as np
-from scipy.special import expit
 
 from hamst_pymc.numerics.kernels.compiled import Array
 
@@ -18,13 +19,10 @@ class Splits:
     def __init__(self, smooth: list[int], rough: list[int]) -> None:
         self.smooth, self.rough = np.array(smooth), np.array(rough)
 
-    def to_pymc(self, vector: Array, jacobian: Array) -> None:
-        """Change ``vector`` (global,) in place, and its ``jacobian`` (global, global) in any earlier coordinates."""
-        argument = 2 * vector[self.smooth] + _LOG_WEIGHT
-        vector[self.rough] -= np.logaddexp(0.0, argument) / 2
+    def to_pymc(self, vector: Any) -> None:
+        """Change ``vector`` (global,) in place."""
+        vector[self.rough] -= np.logaddexp(0.0, 2 * vector[self.smooth] + _LOG_WEIGHT) / 2
         vector[self.smooth] += vector[self.rough]
-        jacobian[self.rough] -= expit(argument)[:, None] * jacobian[self.smooth]
-        jacobian[self.smooth] += jacobian[self.rough]
 
     def from_pymc(self, vector: Array) -> None:
         """Undo ``to_pymc``."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.priors.fields import Field, neighbouring_modes
-from hamst_pymc.model.process.equations import Slopes, Values
+from hamst_pymc.model.process.equations import Values
 from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.sampling.coordinates.charts import FieldChart, Probe
 
@@ -21,7 +21,6 @@ class MovingFieldChart(FieldChart):
     """
 
     lasting = False
-    follows_the_mean = True
 
     def __init__(self, field: Field, design: Design) -> None:
         assert field.curves is not None
@@ -50,39 +49,25 @@ class MovingFieldChart(FieldChart):
 
     def _regression(self, p: Values) -> Array:
         """Return the terms (term, mode) that mimic the regression."""
-        terms = np.zeros(self.field.shape)
-        for name, columns in self._columns.items():
-            terms += columns @ np.ravel(p[name])
+        terms = sum((own @ np.ravel(p[name]) for name, own in self._columns.items()), np.zeros(self.field.shape))
         if self._loadings:
-            terms[:, 1:] += np.transpose([*self._loadings.values()]) @ [p[name] for name in self._loadings]
+            by_site = np.transpose([*self._loadings.values()]) @ np.stack([p[name] for name in self._loadings])
+            terms = terms + np.pad(by_site, ((0, 0), (1, 0)))
         return terms
 
     def _shifts(self, p: Values) -> Array:
         return self.shifts - self.precisions * self._regression(p)
 
-    def _widened(self, normals: Array, power: int = 1) -> Array:
+    def _widened(self, normals: Any, power: int = 1) -> Any:
         """Apply the symmetric map for the gaps to ``normals`` (term, mode), or its inverse."""
         if self._widening is None:
             return normals
-        by_site = (self.field.basis @ normals.T)[..., None]
-        by_site = self._widening @ by_site if power == 1 else np.linalg.solve(self._widening, by_site)
-        return by_site[..., 0].T @ self.field.basis
+        maps = self._widening if power == 1 else np.linalg.inv(self._widening)
+        return np.vecdot(maps, (self.field.basis @ normals.T)[:, None]).T @ self.field.basis
 
-    def unpack(self, p: Values, white: Array) -> tuple[Array, float, Any]:
-        """Return the modes (term, mode), the log prior of ``white`` but for a constant, and what ``pull`` needs."""
-        normals = self._widened(white.reshape(-1, self.n_leading).T)
-        modes, density, tape = super().unpack(p, normals)
-        return modes, density, (normals, tape)
-
-    def pull(self, p: Values, white: Array, tape: Any, d: Slopes) -> Array:
-        """Return the gradient in ``white``, and add that in the field's parameters and the regression's to ``d``."""
-        d_normals = super().pull(p, tape[0], tape[1], d)
-        d_regression = -self.precisions * tape[1][0] * d_normals
-        for name, columns in self._columns.items():
-            d[name] = d[name] + d_regression.ravel() @ columns.reshape(self.size, -1)
-        for name, factors in self._loadings.items():
-            d[name] = d[name] + factors @ d_regression[:, 1:]
-        return self._widened(d_normals).T.ravel()
+    def unpack(self, p: Values, white: Any) -> tuple[Any, Any]:
+        """Return the modes (term, mode), and the log prior of ``white`` but for a constant."""
+        return super().unpack(p, self._widened(white.reshape(-1, self.n_leading).T))
 
     def pack(self, p: Values, unconstrained: Array) -> Array:
         """Undo ``unpack``."""

@@ -6,6 +6,7 @@ comes from the fall of the density on either side of the mode.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -25,14 +26,11 @@ class Skew:
     def __init__(self, mode: Array, axes: Array, strengths: Array) -> None:
         self.mode, self.axes, self.strengths, self.inverse = mode, axes, strengths, np.linalg.inv(axes)
 
-    def apply(self, vector: Array) -> tuple[Array, Array, float, Array]:
-        """Return the skewed vector, its Jacobian, and that one's log determinant with its gradient."""
+    def apply(self, vector: Any) -> tuple[Any, Any]:
+        """Return the skewed vector, and the log determinant of its Jacobian."""
         z = self.inverse @ (vector - self.mode)
         root = np.sqrt(1 + z * z)
-        slopes = 1 + self.strengths * z / root
-        skewed = vector + self.axes @ (self.strengths * (root - 1))
-        score = (self.strengths / (slopes * root**3)) @ self.inverse
-        return skewed, (self.axes * slopes) @ self.inverse, np.log(slopes).sum(), score
+        return vector + self.axes @ (self.strengths * (root - 1)), np.log(1 + self.strengths * z / root).sum()
 
     def undo(self, skewed: Array) -> Array:
         """Return the vector that ``apply`` turns into ``skewed``."""

@@ -7,10 +7,12 @@ constant Jacobian, and only affects how fast a sampler mixes.
 """
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from scipy.special import expit
 
+from hamst_pymc.numerics.autodiff.functions import log_sum_exp
 from hamst_pymc.numerics.kernels.compiled import Array
 
 # A part's weight is a product of logistic functions of other parameters, to these powers.
@@ -52,29 +54,20 @@ class Straightening:
         self.combination = np.hstack([self.powers, -splits])
         self.centring = (np.eye(len(parts)) - 1 / len(parts))[:-1]
 
-    def _arguments(self, vector: Array) -> tuple[Array, Array]:
-        """Return the softplus functions' arguments and their Jacobian. A contrast goes as a power of the spacing."""
-        plain, share = self.arguments @ vector + self.offsets, expit(self.power @ vector)
-        factors = np.where(self.lengths, 2 * share, 1.0)
-        by_power = np.outer(self.lengths * plain * 2 * share * (1 - share), self.power)
-        return factors * plain, factors[:, None] * self.arguments + by_power
+    def _arguments(self, vector: Any) -> Any:
+        """Return the softplus functions' arguments. A contrast goes as a power of the spacing."""
+        return np.where(self.lengths, 2 * expit(self.power @ vector), 1.0) * (self.arguments @ vector + self.offsets)
 
-    def to_pymc(self, vector: Array) -> tuple[Array, Array]:
-        """Return the unconstrained values (global,), and their Jacobian (global, global) in ``vector``."""
-        (arguments, by_vector), levels = self._arguments(vector), self.level_logits @ vector
-        logs = self.linear @ vector + self.combination @ np.logaddexp(0.0, arguments)
-        slopes = self.linear + (self.combination * expit(arguments)) @ by_vector
-        total, level_total = np.logaddexp.reduce(logs), np.logaddexp.reduce(levels)
-        values, jacobian = vector.copy(), self.identity.copy()
-        values[self.noise] += total - level_total
-        jacobian[self.noise] += np.exp(logs - total) @ slopes - np.exp(levels - level_total) @ self.level_logits
-        values[self.shares], jacobian[self.shares] = self.centring @ logs, self.centring @ slopes
-        return values, jacobian
+    def to_pymc(self, vector: Any) -> None:
+        """Turn ``vector`` (global,) into the unconstrained values, in place."""
+        logs = self.linear @ vector + self.combination @ np.logaddexp(0.0, self._arguments(vector))
+        vector[self.noise] += log_sum_exp(logs) - log_sum_exp(self.level_logits @ vector)
+        vector[self.shares] = self.centring @ logs
 
     def from_pymc(self, values: Array) -> Array:
         """Undo ``to_pymc``."""
         shares = np.exp(np.append(values[self.shares], -values[self.shares].sum()))
-        arguments = self._arguments(values)[0][: len(_ARGUMENTS)]
+        arguments = self._arguments(values)[: len(_ARGUMENTS)]
         sizes = np.exp(values[self.noise] - self.powers @ np.logaddexp(0.0, arguments)) * shares / shares.sum()
         vector, first, second = values.copy(), sizes[self.first], sizes[self.second]
         vector[self.noise] = np.log(sizes.sum())

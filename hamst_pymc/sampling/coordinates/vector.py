@@ -8,12 +8,11 @@ from scipy.spatial import KDTree
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.graph.additions import Additions
 from hamst_pymc.model.priors.families import LogNormal
-from hamst_pymc.model.process.equations import SMOOTH, Slopes, Values
+from hamst_pymc.model.process.equations import Values
 from hamst_pymc.numerics.kernels.compiled import Array
-from hamst_pymc.sampling.coordinates.charts import Chart, CorrelatedFieldChart, FieldChart, ShockChart
+from hamst_pymc.sampling.coordinates.charts import SMOOTH, Chart, CorrelatedFieldChart, FieldChart, ShockChart
 from hamst_pymc.sampling.coordinates.field_sds import Splits
 from hamst_pymc.sampling.coordinates.moving_chart import MovingFieldChart
-from hamst_pymc.sampling.coordinates.prior_table import Evaluated, PriorTable
 from hamst_pymc.sampling.coordinates.skew import Skew
 from hamst_pymc.sampling.coordinates.variance_shares import Straightening
 
@@ -30,16 +29,13 @@ def _charts(design: Design, held: Values) -> list[Chart]:
     return sorted(charts, key=lambda chart: not chart.lasting)
 
 
-class Tape(NamedTuple):
-    """The derivatives met on the way from a vector to the variables."""
+class Unpacked(NamedTuple):
+    """What a vector stands for."""
 
-    priors: Evaluated
-    change: Array  # of the unconstrained values in the vector
-    change_score: Array  # of that matrix's log determinant
-    shared: dict[str, Any]  # what the charts read
-    charts: dict[str, tuple[float, Any]]  # each one's log prior and its own tape
-    unconstrained: dict[str, Array]  # each variable as PyMC holds it
-    added: dict[str, Array]  # the gradient of a user's additions, in the unconstrained values
+    variables: dict[str, Any]
+    unconstrained: dict[str, Any]  # each variable as PyMC holds it
+    log_prior: Any  # of the vector
+    transient: Any  # the part of that which belongs to what changes over time
 
 
 class Coordinates:
@@ -57,9 +53,9 @@ class Coordinates:
         self.priors |= additions.priors if additions else {}
         self.space = unknowns.space if unknowns.space and unknowns.space.learned and not self.held else None
         self.centres = {name: prior.centre(unknowns.shape(name)) for name, prior in self.priors.items()}
-        self.table = PriorTable(self.priors, self.centres)
-        self.slices = self.table.slices
-        self.n_global = lead = self.table.size
+        ends = np.cumsum([0, *(centre.size for centre in self.centres.values())]).tolist()
+        self.slices = {name: slice(ends[index], ends[index + 1]) for index, name in enumerate(self.centres)}
+        self.n_global = lead = ends[-1]
         self.n_leading = self.size = lead + sum(chart.n_leading for chart in self.charts)
         self.n_lasting = self.n_leading + sum(chart.size for chart in self.charts if chart.lasting)
         self.indices: dict[str, Array] = {}
@@ -79,66 +75,36 @@ class Coordinates:
             spacing = max(float(np.median(nearest)), _LEAST_SPACING)
             self.straightening = Straightening(self.slices, self.n_global, unknowns.shared, spacing)
 
-    def _to_pymc(self, vector: Array) -> tuple[Array, Array, float, Array]:
-        """Return the global variables' unconstrained values, their Jacobian, its log determinant and its gradient."""
-        head = vector[: self.n_global].copy()
-        head, jacobian, log_det, score = (
-            self.skew.apply(head) if self.skew else (head, np.eye(len(head)), 0.0, 0 * head)
-        )
-        if self.splits:
-            self.splits.to_pymc(head, jacobian)
-        if self.straightening:
-            head, outer = self.straightening.to_pymc(head)
-            jacobian = outer @ jacobian
-        return head, jacobian, log_det, score
-
     def _shared(self, variables: Values) -> dict[str, Any]:
-        p = {**self.design.constants, **self.held, **variables}
+        p = {**self.design.constants, **variables}
         return p | ({SMOOTH: self.space.mode_correlation(p)} if self.space else {})
 
-    def _shared_at(self, unconstrained: Values) -> dict[str, Any]:
-        priors = self.priors.items()
-        return self._shared({name: prior.evaluate(np.asarray(unconstrained[name])[()])[0] for name, prior in priors})
+    def _evaluate(self, unconstrained: Values) -> tuple[dict[str, Any], Any]:
+        found = {name: prior.evaluate(unconstrained[name]) for name, prior in self.priors.items()}
+        return {name: own[0] for name, own in found.items()}, sum(own[1] for own in found.values())
 
-    def unpack(self, vector: Array) -> tuple[dict[str, Any], float, Tape]:
-        """Return the variables, the log prior of ``vector``, and what ``pull`` needs."""
-        head, change, total, change_score = self._to_pymc(vector)
-        priors, unconstrained = self.table.evaluate(head), self.table.named(head)
-        variables, total = {**self.held, **priors.variables}, total + priors.log_density
-        shared, tapes = self._shared(variables), {}
+    def unpack(self, vector: Any, held: Values | None = None) -> Unpacked:
+        """Return the variables and the log prior, for a plain or traced ``vector``."""
+        head, log_det = self.skew.apply(vector[: self.n_global]) if self.skew else (vector[: self.n_global].copy(), 0.0)
+        for change in filter(None, (self.splits, self.straightening)):
+            change.to_pymc(head)
+        unconstrained = {name: head[own].reshape(self.centres[name].shape)[()] for name, own in self.slices.items()}
+        variables, total = self._evaluate(unconstrained)
+        variables, transient = {**(held or self.held), **variables}, 0.0
+        shared = self._shared(variables)
         for chart in self.charts:
-            value, density, tape = chart.unpack(shared, vector[self.indices[chart.name]])
-            variables[chart.name] = shared[chart.name] = value
-            total, tapes[chart.name] = total + density, (density, tape)
-        added: dict[str, Array] = {}
-        unconstrained |= {chart.name: chart.unconstrained(variables[chart.name]) for chart in self.charts}
-        if self.additions:
-            density, added = self.additions.evaluate(unconstrained)
-            total += density
-            for name in added.keys() & self.slices.keys():
-                priors.scores[self.slices[name]] += added[name]
-        return variables, total, Tape(priors, change, change_score, shared, tapes, unconstrained, added)
-
-    def pull_chart(self, chart: Chart, vector: Array, d: Slopes, tape: Tape) -> Array:
-        """Return the posterior's gradient in one chart's coordinates, and add to ``d`` that in what it reads."""
-        if chart.name in tape.added:
-            slopes = tape.added[chart.name] / chart.slope(tape.shared[chart.name])
-            d[chart.name] = d[chart.name] + slopes.reshape(tape.shared[chart.name].shape)
-        return chart.pull(tape.shared, vector[self.indices[chart.name]], tape.charts[chart.name][1], d)
-
-    def pull(self, vector: Array, d: Slopes, tape: Tape) -> Array:
-        """Turn ``d``, the likelihood's gradient in the variables, into the posterior's in ``vector``."""
-        gradient = np.zeros(self.size)
-        for chart in self.charts[::-1]:
-            gradient[self.indices[chart.name]] = self.pull_chart(chart, vector, d, tape)
-        if self.space:
-            self.space.pull(tape.shared, d[SMOOTH], d)
-        gradient[: self.n_global] = self.table.pull(tape.priors, d) @ tape.change + tape.change_score
-        return gradient
+            value, density = chart.unpack(shared, vector[self.indices[chart.name]])
+            # On a tape, the gradient in this copy leaves out the chart's own density.
+            variables[chart.name] = shared[chart.name] = value = value + 0.0
+            unconstrained[chart.name] = chart.unconstrained(value)
+            total, transient = total + density, transient if chart.lasting else transient + density
+        added = self.additions.evaluate(unconstrained) if self.additions else 0.0
+        return Unpacked(variables, unconstrained, total + log_det + added, transient)
 
     def pack(self, unconstrained: Values) -> Array:
         """Undo ``unpack``, from PyMC's unconstrained value of each variable. A chart without one gets zeros."""
-        vector, shared = np.zeros(self.size), self._shared_at(unconstrained)
+        variables = self._evaluate({name: np.asarray(unconstrained[name])[()] for name in self.priors})[0]
+        vector, shared = np.zeros(self.size), self._shared({**self.held, **variables})
         for name in self.centres:
             vector[self.slices[name]] = np.ravel(unconstrained[name])
         if self.straightening:
@@ -156,4 +122,4 @@ class Coordinates:
 
     def unconstrained(self, vector: Array) -> dict[str, Array]:
         """Undo ``pack``."""
-        return self.unpack(vector)[2].unconstrained
+        return self.unpack(vector).unconstrained

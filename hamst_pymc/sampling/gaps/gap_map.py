@@ -5,18 +5,20 @@ Sampling in its coordinates removes their correlation in time, in space and with
 only changes how fast a sampler mixes, never what it converges to.
 """
 
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import linalg
 
-from hamst_pymc.model.process.equations import Slopes, Values
+from hamst_pymc.model.process.equations import Values
+from hamst_pymc.numerics.autodiff.functions import call, linear_map
+from hamst_pymc.numerics.autodiff.tape import Pullback
 from hamst_pymc.numerics.kernels.compiled import Array, run
 from hamst_pymc.numerics.kernels.lagged import PrecisionRows
 from hamst_pymc.numerics.kernels.potential import force_covariance
 from hamst_pymc.numerics.kernels.system import System
 from hamst_pymc.numerics.kernels.truncation import bounded_solve, free_normals, pull_bounded
-from hamst_pymc.sampling.gaps.steering import Course, Steering
+from hamst_pymc.sampling.gaps.steering import Steering
 
 N_LAGS = 3
 _RICCATI_STEPS = 30
@@ -44,16 +46,6 @@ def autoregression(system: System, values: Array, transport: Array) -> tuple[Arr
         mean = decay * (mean + gain @ lags[-1])
         lags.append(-load * mean - (carry * mass + mass @ transport if lag == 1 else 0.0))
     return np.array(lags), precision
-
-
-class Filling(NamedTuple):
-    """The gaps' departures from their mean and their bounds, both over their time's sd."""
-
-    departures: Array
-    bounds: Array
-    log_jacobian: float  # what the bounds and the steering add to it
-    unsteered: Array
-    course: Course | None
 
 
 class GapMap:
@@ -85,8 +77,22 @@ class GapMap:
     def _mean(self, values: Array) -> Array:
         return self._unseen_mean(values)[self._is_gap]
 
-    def _bounds(self, values: Array, mean: Array, sds: Array) -> Array:
-        return np.where(self.bounded, (values[self.gaps] - mean) / sds[self.rows], np.inf)
+    def _pull_mean(self, d_mean: Array) -> Array:
+        d_unseen = np.zeros(len(self._is_gap))
+        d_unseen[self._is_gap] = d_mean
+        return np.where(self.unseen, 0.0, -self.unseen_rows.apply_transposed(self._solve_unseen(d_unseen)))
+
+    def _departures(self, _: type | None, bounds: Array, normals: Array) -> tuple[tuple[Array, float], Pullback]:
+        """Return the gaps' departures from their mean, below their ``bounds``, and what that adds to the Jacobian."""
+        band = self.gap_factor
+        if not self.bounded.any():
+            departures = linalg.lapack.dtbtrs(band, normals)[0]
+            return (departures, 0.0), lambda slopes, _: (None, linalg.lapack.dtbtrs(band, slopes, trans="T")[0])
+        departures, log_jacobian = run(bounded_solve, band, bounds, normals)
+        return (departures, log_jacobian), lambda d, _: run(pull_bounded, band, bounds, normals, departures, d)[::-1]
+
+    def _bounds(self, values: Any, mean: Any, sds: Any) -> Any:
+        return np.where(self.bounded, (values[self.gaps] - mean) / sds, np.inf) if self.bounded.any() else None
 
     def pulls(self, values: Array) -> Array:
         """Return the precision times ``values`` (time, site) with their unseen cells at the mean."""
@@ -94,55 +100,24 @@ class GapMap:
         filled[self.unseen] = self._unseen_mean(values)
         return PrecisionRows(*self._law, np.ones_like(self.unseen)).apply(filled).reshape(values.shape)
 
-    def fill(self, q: Values, values: Array, normals: Array, sds: Array) -> Filling:
-        """Set the gaps of ``values`` (time, site) in place, from ``normals`` (gap,) and each time's relative sd."""
-        mean = self._mean(values)
-        bounds = self._bounds(values, mean, sds)
-        if self.bounded.any():
-            departures, log_jacobian = run(bounded_solve, self.gap_factor, bounds, normals)
-        else:
-            departures, log_jacobian = linalg.lapack.dtbtrs(self.gap_factor, normals)[0], 0.0
-        unsteered, course = departures, None
-        if self.steering:
-            course = self.steering.course(q)
-            departures, mean = self.steering.steered(course, departures), mean + course.shift
-            log_jacobian += course.log_jacobian
-        values[self.gaps] = mean + sds[self.rows] * departures
-        return Filling(departures, bounds, log_jacobian, unsteered, course)
+    def filled(self, q: Values, values: Any, normals: Any, sds: Any) -> tuple[Any, Any]:
+        """Return the gaps of ``values`` (time, site) for ``normals`` (gap,) and each time's relative sd.
 
-    def normals(self, q: Values, values: Array, sds: Array, bounds: Array | None = None) -> Array:
-        """Undo ``fill``; ``bounds`` (time, site) is what it was given."""
-        mean = self._mean(values)
-        departures = (values[self.gaps] - mean) / sds[self.rows]
+        Also return what the bounds and the steering add to the log Jacobian.
+        """
+        mean, sds = linear_map(self._mean, self._pull_mean, normals.shape, values), sds[self.rows]
+        departures, log_jacobian = call(self._departures, [normals.shape, ()], self._bounds(values, mean, sds), normals)
         if self.steering:
-            course = self.steering.course(q)
-            departures = self.steering.unsteered(course, departures - course.shift / sds[self.rows])
+            departures, shift, log_jacobian = self.steering.steered(q, departures)
+            mean = mean + shift
+        return mean + sds * departures, log_jacobian
+
+    def normals(self, q: Values, values: Array, sds: Array, bounds: Array) -> Array:
+        """Undo ``filled``; ``bounds`` (time, site) is what it was given."""
+        mean, sds = self._mean(values), sds[self.rows]
+        offsets = values[self.gaps] - mean
+        departures = self.steering.unsteered(q, offsets, sds) if self.steering else offsets / sds
         whites = linalg.blas.dtbmv(len(self.gap_factor) - 1, self.gap_factor, departures)
-        if bounds is None or not self.bounded.any():
+        if not self.bounded.any():
             return whites
         return run(free_normals, whites, whites + self.gap_factor[-1] * (self._bounds(bounds, mean, sds) - departures))
-
-    def pull(
-        self, q: Values, d_values: Array, normals: Array, sds: Array, filling: Filling, d: Slopes
-    ) -> tuple[Array, Array]:
-        """Move a gradient (time, site) from the gaps to the other cells and the bounds, in place.
-
-        Returns the gradient in the normals and in the logs of the sds, and adds the steering's to ``d``.
-        """
-        scaled = d_values[self.gaps] * sds[self.rows]
-        d_departures = scaled
-        if self.steering and filling.course:
-            d_departures = self.steering.pull(q, filling.course, filling.unsteered, scaled, d_values[self.gaps], d)
-        if self.bounded.any():
-            d_normals, d_bounds = run(
-                pull_bounded, self.gap_factor, filling.bounds, normals, filling.departures, scaled
-            )
-        else:
-            d_normals, d_bounds = linalg.lapack.dtbtrs(self.gap_factor, d_departures, trans="T")[0], 0 * scaled
-        by_gap = scaled * filling.departures - d_bounds * np.where(self.bounded, filling.bounds, 0.0)
-        d_mean = np.zeros(len(self._is_gap))
-        d_mean[self._is_gap] = (scaled - d_bounds) / sds[self.rows]
-        d_values -= self.unseen_rows.apply_transposed(self._solve_unseen(d_mean))
-        d_values[self.unseen] = 0.0
-        d_values[self.gaps] = d_bounds / sds[self.rows]
-        return d_normals, np.bincount(self.rows, by_gap, len(sds))

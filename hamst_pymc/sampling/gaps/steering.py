@@ -6,33 +6,19 @@ kriging from that time's other sites would change it, and their spread too. Like
 a sampler mixes.
 """
 
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
 
-from hamst_pymc.model.process.equations import Slopes, Values
+from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.process.process import Process
-from hamst_pymc.numerics.kernels.compiled import Array, run
+from hamst_pymc.numerics.autodiff.functions import call, cholesky, solve_lower
+from hamst_pymc.numerics.autodiff.tape import Pullback
+from hamst_pymc.numerics.kernels.compiled import Array, as_floats, run
 from hamst_pymc.numerics.kernels.gap_blocks import block_product, block_roots, pull_roots
-from hamst_pymc.numerics.kernels.noise_terms import TermSlopes, TermTable, covariances, pull_covariances
 from hamst_pymc.numerics.kernels.potential import force_covariance
-from hamst_pymc.numerics.kernels.system import System
 
 _ROWS_AVERAGED = 40
-
-
-class Course(NamedTuple):
-    """The correction for one set of parameters, and what its chain rule needs."""
-
-    shift: Array  # (gap,), of the mean
-    log_jacobian: float
-    roots: Array
-    inverses: Array
-    precision: Array  # (site, site)
-    system: System
-    table: TermTable
-    tape: Array
 
 
 class Steering:
@@ -52,57 +38,45 @@ class Steering:
         self.step, self.masses = int(np.argsort(system.gap)[len(system.gap) // 2]), np.outer(system.mass, system.mass)
         # The potential enters as its usual covariance, for each unit of strength and of η.
         self.force = force_covariance(rows, rows, system.eta).mean(axis=0) * (1 + system.alpha**2) / system.eta
-        self.residuals = np.zeros(gaps.shape)
-        self.tuned = self.course(q)
-        covariance = np.linalg.inv(self.tuned.precision)
+        precision = self._precision(q)
+        self.tuned_roots, self.tuned_inverses, _ = self._roots(precision)
+        covariance = np.linalg.inv(precision)
         self.residuals = pulls @ covariance * len(covariance) / np.vdot(covariance, own_block)
 
     def _times(self, blocks: Array, vector: Array, transposed: bool = False) -> Array:
         return run(block_product, blocks, self.starts, vector, transposed)
 
-    def course(self, q: Values) -> Course:
-        """Return the correction for the inputs ``q``; it holds NaN if their covariance is singular."""
-        equations, layout, t = self.process.equations, self.process.layout, self.step
-        table = equations.table(q, layout)
-        matrices, tape = run(covariances, table, np.arange(len(layout.points)))
-        s = equations.with_noises(equations.dynamics(q, layout), matrices)
+    def _roots(self, precision: Array) -> tuple[Array, Array, float]:
+        return run(block_roots, as_floats(precision), self.sites, self.starts, self.length)
+
+    def _precision(self, q: Values) -> Any:
+        """Return that of one step (site, site), which holds NaN if there is none."""
+        s, t = self.process.equations.system(q, self.process.layout), self.step
         covariance = s.noise_y + s.load[t] ** 2 * s.spread[t] * s.noise_x + s.strength * s.eta * self.force
-        factor, failed = lapack.dpotrf(covariance / self.masses, lower=True)
-        root = lapack.dtrtri(factor, lower=True)[0]
-        precision = root.T @ root * (np.nan if failed else 1.0)
-        roots, inverses, log_det = run(block_roots, precision, self.sites, self.starts, self.length)
-        shift = -self._times(inverses, self._times(inverses, (self.residuals @ precision)[self.gaps], True))
-        return Course(shift, -log_det, roots, inverses, precision, s, table, tape)
+        root = solve_lower(cholesky(covariance / self.masses), np.eye(len(self.masses)))
+        return root @ root.T
 
-    def steered(self, course: Course, departures: Array) -> Array:
-        """Correct the ``departures`` (gap,) from the mean."""
-        return self._times(course.inverses, self._times(self.tuned.roots, departures))
+    def _shift(self, inverses: Array, precision: Array) -> Array:
+        return -self._times(inverses, self._times(inverses, (self.residuals @ precision)[self.gaps], True))
 
-    def unsteered(self, course: Course, departures: Array) -> Array:
-        """Undo ``steered``."""
-        return self._times(self.tuned.inverses, self._times(course.roots, departures))
+    def steered(self, q: Values, departures: Any) -> tuple[Any, ...]:
+        """Return the corrected ``departures`` (gap,) from the mean, the mean's shift, and the log Jacobian."""
+        return call(self._with_gradient, [departures.shape, departures.shape, ()], self._precision(q), departures)
 
-    def pull(self, q: Values, course: Course, departures: Array, d_steered: Array, d_shift: Array, d: Slopes) -> Array:
-        """Return the gradient in the ``departures``, and add to ``d`` that in the inputs, with the Jacobian's."""
-        d_whites, (weights, moved) = self._times(course.inverses, d_steered, True), np.zeros((2, *self.gaps.shape))
-        weights[self.gaps] = self._times(course.inverses, self._times(course.inverses, d_shift, True))
-        moved[self.gaps] = course.shift
-        d_precision, whites = -weights.T @ (self.residuals + moved), self._times(self.tuned.roots, departures)
-        run(pull_roots, course.inverses, self.sites, self.starts, whites, d_whites, d_precision)
-        d_covariance = -course.precision @ (d_precision + d_precision.T) @ course.precision / (2 * self.masses)
+    def unsteered(self, q: Values, offsets: Array, sds: Array) -> Array:
+        """Return the departures that lead to these ``offsets`` (gap,) from the unshifted mean."""
+        roots, inverses, _ = self._roots(precision := self._precision(q))
+        return self._times(self.tuned_inverses, self._times(roots, (offsets - self._shift(inverses, precision)) / sds))
 
-        s, at_step = course.system, np.eye(1, len(course.system.gap), self.step)[0]
-        load, spread, none = s.load[self.step], s.spread[self.step], np.zeros_like(d_covariance)
-        by_x, by_force = np.vdot(d_covariance, s.noise_x) * at_step, np.vdot(d_covariance, self.force)
-        d_system = System(
-            0.0, s.eta * by_force, s.strength * by_force, 0.0, 0 * at_step, 0 * at_step, 2 * load * spread * by_x,
-            0 * at_step, load**2 * by_x, 0 * s.heat, 0 * s.inflow, 0 * s.force_weights, 0 * s.mass, d_covariance,
-            load**2 * spread * d_covariance, none, none,
-        )  # fmt: skip
-        equations, d_terms = self.process.equations, TermSlopes.zeros(course.table)
-        run(
-            pull_covariances, course.table, np.arange(len(none)), course.tape, equations.noise_slopes(d_system), d_terms
-        )
-        for name, slope in equations.pull(q, self.process.layout, s, d_system, d_terms).items():
-            d[name] = d[name] + slope
-        return self._times(self.tuned.roots, d_whites, True)
+    def _with_gradient(self, _: type | None, precision: Array, departures: Array) -> tuple[tuple[Any, ...], Pullback]:
+        (_roots, inverses, log_det), whites = self._roots(precision), self._times(self.tuned_roots, departures)
+        shift = self._shift(inverses, precision)
+
+        def pull(d_steered: Array, d_shift: Array, _one: float) -> tuple[Array, Array]:
+            d_whites, (weights, moved) = self._times(inverses, d_steered, True), np.zeros((2, *self.gaps.shape))
+            weights[self.gaps], moved[self.gaps] = self._times(inverses, self._times(inverses, d_shift, True)), shift
+            d_precision = -weights.T @ (self.residuals + moved)
+            run(pull_roots, inverses, self.sites, self.starts, whites, d_whites, d_precision)
+            return d_precision, self._times(self.tuned_roots, d_whites, True)
+
+        return (self._times(inverses, whites), shift, -log_det), pull

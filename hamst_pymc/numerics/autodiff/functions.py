@@ -1,0 +1,79 @@
+"""Functions that NumPy lacks, for plain and traced arrays alike."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+
+from hamst_pymc.numerics.autodiff.tape import Call, Differentiable
+from hamst_pymc.numerics.autodiff.traced import Traced
+from hamst_pymc.numerics.kernels import replay
+from hamst_pymc.numerics.kernels.compiled import Array, as_floats, run
+
+
+def _first_traced(entries: tuple[Any, ...]) -> Traced | None:
+    for entry in entries:
+        found = _first_traced(entry) if isinstance(entry, tuple) else entry
+        if isinstance(found, Traced):
+            return found
+    return None
+
+
+def call(function: Differentiable, shapes: list[tuple[int, ...]], *arguments: Any) -> tuple[Any, ...]:
+    """Call a ``function`` that brings its own gradient, and whose results have these ``shapes``.
+
+    Each of the ``arguments`` is an array or a named tuple of arrays, which the function must not change.
+    """
+    if (traced := _first_traced(arguments)) is None:
+        return function(None, *arguments)[0]
+
+    def placed(entry: Any) -> Any:
+        if isinstance(entry, tuple):
+            return entry._make(map(placed, entry))  # type: ignore[attr-defined]
+        return traced.slot_of(entry) if isinstance(entry, Traced) else entry
+
+    tape, slots = traced.tape, tuple(map(placed, arguments))
+    results = tuple(map(tape.variable, shapes))
+    tape.calls.append(Call(len(tape.operations), function, slots, results))
+    return tuple(Traced(tape, slot.cells) for slot in results)
+
+
+def linear_map(forward: Callable[[Array], Array], back: Callable[[Array], Array], shape: Any, values: Any) -> Any:
+    """Return ``forward(values)``, which has this ``shape``, for a linear function whose transpose is ``back``."""
+    return call(lambda _, given: ((forward(given),), lambda slopes: (back(slopes),)), [shape], values)[0]
+
+
+def cholesky(matrix: Any) -> Any:
+    """Return the lower Cholesky factor, which holds NaN if there is none."""
+    if isinstance(matrix, Traced):
+        return matrix.result(replay.CHOLESKY, matrix.shape, matrix.slot_of(matrix).start, 0, len(matrix))
+    factor, failed = lapack.dpotrf(matrix, lower=True)
+    return factor * np.nan if failed else factor
+
+
+def solve_lower(factor: Any, rights: Any) -> Any:
+    """Solve a lower-triangular system for a vector, or for each row of a matrix."""
+    if (traced := _first_traced((factor, rights))) is None:
+        return lapack.dtrtrs(factor, rights.T, lower=True)[0].T
+    starts = traced.slot_of(factor).start, traced.slot_of(rights).start
+    return traced.result(replay.SOLVE, rights.shape, *starts, len(factor))
+
+
+def recurrence(rates: Any, inputs: Any) -> Any:
+    """Return the series (time,) that starts at zero, and goes on as ``rates`` times its value plus ``inputs``."""
+    rates = np.broadcast_to(rates, inputs.shape)
+    if (traced := _first_traced((rates, inputs))) is None:
+        return run(replay.recur, as_floats(rates), as_floats(inputs))
+    slot, (rate, given, one) = traced.tape.variable(inputs.shape), traced.cells_of([rates, inputs, 1.0])
+    first, second = np.column_stack([rate, given])[:-1], np.column_stack([slot.cells, one + 0 * rate])[:-1]
+    traced.tape.record(replay.ACCUMULATE, slot, [first.ravel(), slot.cells[1:].repeat(2)], second, first.size)
+    return Traced(traced.tape, slot.cells)
+
+
+def log_sum_exp(values: Any) -> Any:
+    """Return the log of the sum of the exponentials of a few ``values``."""
+    total, *others = values
+    for value in others:
+        total = np.logaddexp(total, value)
+    return total
