@@ -5,7 +5,7 @@ import numpy as np
 from hamst_pymc.sampling.target import Target
 from hamst_pymc.sampling.warm_start import WarmStart
 
-LEAST_WORK = 3e6  # times × sites³; below it, a fit would save less time than the second compilation takes
+LEAST_WORK = 1e6  # times × sites³; below it, a fit would save less time than the second compilation takes
 _HARMLESS = 0.03  # length of the whitened gradient's error, which is about what it adds to a path's energy
 
 

@@ -72,6 +72,7 @@ class BlockFilter:
         whole, table = self.dynamics, self.table
         terms, d_values, d_terms = np.zeros(len(self.values)), np.zeros(self.values.shape), TermSlopes.zeros(table)
         d_inflow, d_mass = np.zeros(whole.inflow.shape), np.zeros(len(whole.mass))
+        everywhere = np.arange(len(whole.mass))
         shared: list[Any] = [0.0] * (_N_SHARED + 1)
         for weight, sites in factors:
             checkpoint()
@@ -83,8 +84,9 @@ class BlockFilter:
                 terms += weight * found
                 if self.backward:
                     run(pull_covariances, table, sites, tape, weight * self.equations.noise_slopes(d), d_terms)
-                    d_values[:, sites] += weight * pulled
-                    d_inflow[:, sites] += weight * d.inflow
+                    columns = slice(None) if np.array_equal(sites, everywhere) else sites  # far quicker
+                    d_values[:, columns] += weight * pulled
+                    d_inflow[:, columns] += weight * d.inflow
                     d_mass[sites] += weight * d.mass
                     more = *d[:_N_SHARED], d.force_weights
                     shared = [total + weight * entry for total, entry in zip(shared, more, strict=True)]

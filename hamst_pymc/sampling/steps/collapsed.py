@@ -14,7 +14,7 @@ from hamst_pymc.numerics.kernels.jumps import WINDOW, jump_gaps
 from hamst_pymc.runtime.threads import one_blas_thread
 from hamst_pymc.sampling.adaptation import Adaptation
 from hamst_pymc.sampling.coordinates.vector import Coordinates
-from hamst_pymc.sampling.hmc import transition
+from hamst_pymc.sampling.hmc import Report, transition
 from hamst_pymc.sampling.precision import choose_precision
 from hamst_pymc.sampling.slides import Slide, slides_for
 from hamst_pymc.sampling.steps.base import DesignStep
@@ -68,6 +68,7 @@ class CollapsedStep(DesignStep):
     name = "collapsed"
     also_moves = ("variance", "momentum")
     state_class = CollapsedState
+    trajectories = 1  # for each draw
     shown_stats: ClassVar[dict[str, tuple[str, str]]] = {
         "divergences": ("Divergences", ""),
         "step_size": ("Step size", ":0.2f"),
@@ -127,26 +128,35 @@ class CollapsedStep(DesignStep):
     def update(self, point: Point) -> tuple[dict[str, Any], dict[str, Any]]:
         """Return the new parameters, gaps and momentum, and the statistics."""
         spot, jumps = (self._first_spot(point), 0) if self.latest is None and self.tune else self._spot_at(point)
+        reports, slid = [], 0
+        for _ in range(1 if self.tune else self.trajectories):
+            start, accepted = self._slide(spot)
+            spot, report = self._move(start)
+            reports, slid = [*reports, report], slid + accepted
+        rates, n_steps, _, diverged, failed = zip(*reports, strict=True)
+        self.divergences += any(diverged) and not self.tune
+        stats: dict[str, Any] = {"acceptance_rate": np.mean(rates), "n_steps": sum(n_steps), "energy": report.energy}
+        stats |= {"lp": spot.log_density, "step_size": self.adaptation.step_size, "diverging": any(diverged)}
+        stats |= {"cholesky_failed": any(failed), "divergences": self.divergences, "gap_jumps": jumps, "slides": slid}
+        self.latest = spot
+        redraw = not self.momentum_follows and ("x" in point or self.design.has_trailing_cells)
+        drawn = self.redrawn(spot.p, spot.anomalies) if redraw else {}
+        stats["cholesky_failed"] |= drawn is None
+        return spot.unconstrained | (drawn or self.missing_cells(spot.p, spot.anomalies)), stats
+
+    def _move(self, start: Spot) -> tuple[Spot, Report]:
+        """Follow one trajectory, and learn from it."""
         adaptation = self.adaptation
-        start, slid = self._slide(spot)
         spot, report, states = transition(
             self.target, start, adaptation.metric, adaptation.step_size, self.path_length, self.rng
         )
-        self.divergences += report.diverging and not self.tune
-        stats: dict[str, Any] = report._asdict() | {"lp": spot.log_density, "step_size": adaptation.step_size}
-        stats |= {"cholesky_failed": stats.pop("failed"), "divergences": self.divergences, "gap_jumps": jumps}
-        stats["slides"] = slid
         if self.tune or self.keeps_observing:
             adaptation.observe(states, spot.position - start.position)
         if self.tune:
             adaptation.learn(report)
             if adaptation.iteration == adaptation.n_tune and (seen := adaptation.experience()):
                 self.slides = slides_for(seen.trail, adaptation.metric, self.target.coordinates)
-        self.latest = spot
-        redraw = not self.momentum_follows and ("x" in point or self.design.has_trailing_cells)
-        drawn = self.redrawn(spot.p, spot.anomalies) if redraw else {}
-        stats["cholesky_failed"] |= drawn is None
-        return spot.unconstrained | (drawn or self.missing_cells(spot.p, spot.anomalies)), stats
+        return spot, report
 
     def _slide(self, spot: Spot) -> tuple[Spot, int]:
         """Try each slide in turn; return where they end, and how many were accepted."""
