@@ -74,7 +74,7 @@ def random_position(design, seed=0):
         size=target.size
     )
     p = design.parameters(target.coordinates.unpack(position)[0])
-    target.tune_gaps(p, target.observed_anomalies(p))
+    target.retune(p)
     return target, position
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from hamst_pymc.cli.flags import as_flags
-from hamst_pymc.cli.output import check_output, show, summarised, tidy, write_csv, write_netcdf
+from hamst_pymc.cli.output import as_text, check_output, show, summarised, tidy, write_csv, write_netcdf
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.data.readers.read import read_panel
 from hamst_pymc.evaluation.backtest import backtest
@@ -55,9 +55,10 @@ _READING = (
 )
 _SHOWN = ["task", "horizon", "model", "log_score", "log_score_diff", "log_score_diff_se"]
 _SHOWN += ["crps", "rmse", "coverage", "width"]
-_MEAN = ("transform", "covariates", "trend", "season", "censored_below")
+_MEAN = ("transform", "covariates", "trend", "season", "formula")
+_MEAN += ("censored_below", "censored_above", "family", "exposure", "trials")
 _PARTS = ("smoothness", "axes", *SWITCHES)
-_MODEL = ("variant", "mass", "potential", "stationary", *_PARTS)
+_MODEL = ("variant", "mass", "potential", "potential_kernel", "stationary", *_PARTS)
 
 
 def given(options: Namespace, *names: str) -> dict[str, Any]:
@@ -85,19 +86,26 @@ def _read(options: Namespace) -> Panel:
     return panel
 
 
+def _report(fitted: Fit, with_parameters: bool) -> str:
+    """Describe a fit: its checks and advice first, then the effects that were asked for."""
+    effects, blocks = fitted.effects(), [as_flags(repr(fitted))]
+    shown = effects if with_parameters else effects.loc[effects.attrs["of_the_mean"]]
+    blocks.append(
+        f"In your units, with 95% intervals:\n{as_text(shown.reset_index())}\n{effects.attrs['note']}".strip()
+    )
+    if len(wild := fitted.wild_readings):
+        blocks.append(f"Wild readings, which count as gaps:\n{wild.to_string(index=False, max_rows=20)}")
+    hint = "--parameters also prints the ranges, the memory and the model's internal parameters."
+    return "\n\n".join([*blocks, fitted.summary().to_string() if with_parameters else hint])
+
+
 def fit(options: Namespace) -> int:
     """Fit and save."""
     keywords = given(options, *_MEAN, *_MODEL, *SAMPLING)
     fitted = run.fit(_read(options), random_seed=options.seed, progressbar=shows_progress(options), **keywords)
     fitted.save(options.output)
     if not options.quiet:
-        if len(wild := fitted.wild_readings):
-            print(f"Wild readings, which count as gaps:\n{wild.to_string(index=False, max_rows=20)}")
-        effects = fitted.effects()
-        print(f"{fitted.summary().to_string()}\n\nIn your units, with 95% intervals:")
-        show(effects.reset_index())
-        said = [fitted.idata.attrs.get("answer"), *(f"Advice: {as_flags(sentence)}" for sentence in fitted.advice)]
-        print("\n".join(filter(None, [effects.attrs["note"], *said, f"Saved {options.output}"])))
+        print(f"\n{_report(fitted, options.parameters)}\nSaved {options.output}")
     if any("interrupted" in problem for problem in fitted.problems):
         return INTERRUPTED
     return FAILED_CHECK if options.strict and fitted.problems else 0

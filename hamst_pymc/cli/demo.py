@@ -14,7 +14,8 @@ from hamst_pymc.cli.commands import SAMPLING, given, shows_progress
 from hamst_pymc.cli.output import FIGURE_DPI, check_output, show
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.data.readers.sample import load_sea_temperatures
-from hamst_pymc.evaluation.backtest import backtest, laws_of_fit
+from hamst_pymc.evaluation.backtest import backtest
+from hamst_pymc.evaluation.fold_scores import laws_of_fit
 from hamst_pymc.evaluation.scores import mixture_draws, score_draws
 from hamst_pymc.fitting.checks.convergence import ConvergenceWarning
 from hamst_pymc.fitting.results.fit import Fit

@@ -47,6 +47,11 @@ def summarised(draws: xr.Dataset, level: float, threshold: float | None) -> xr.D
     cell = draws["y"].isel(chain=0, draw=0, drop=True)
     about = {key: text for key, text in cell.attrs.items() if key not in NO_MEAN}
     variables = {key: (cell.dims, values, about | {"long_name": text}) for key, (values, text) in statistics.items()}
+    if "rate" in draws:
+        rates = np.quantile(draws["rate"], [0.5, (1 - level) / 2, (1 + level) / 2], axis=(0, 1))
+        for key, values in zip(("median", "lower", "upper"), rates, strict=True):
+            text = statistics[key][1].removesuffix(name) + draws["rate"].attrs["long_name"]
+            variables[f"rate_{key}"] = cell.dims, values, {"long_name": text}
     if threshold is not None:
         chance = np.where(np.isnan(median), np.nan, (y > threshold).mean(axis=(0, 1)))
         variables["chance_above"] = cell.dims, chance, {"long_name": f"chance of {name} > {threshold:g}", "units": "1"}
@@ -96,6 +101,11 @@ def survive_code_pages() -> None:
             stream.reconfigure(errors="hamst_spell")
 
 
+def as_text(table: pd.DataFrame) -> str:
+    """Lay a table out for reading."""
+    return table.to_string(index=False, na_rep="", float_format=lambda number: f"{number:.4g}")
+
+
 def show(table: pd.DataFrame) -> None:
     """Print a table for reading."""
-    print(table.to_string(index=False, na_rep="", float_format=lambda number: f"{number:.4g}"))
+    print(as_text(table))

@@ -8,19 +8,9 @@ from typing import Any, NoReturn
 from hamst_pymc.cli import commands, demo, study
 from hamst_pymc.data.reading import AGGREGATES, WEEKS
 from hamst_pymc.model.options import SWITCHES
+from hamst_pymc.numerics.kernels.system import KERNELS
 from hamst_pymc.studies.real import SPLITS
 
-_PARTS = {
-    "anisotropy": "whether the noises' range depends on direction",
-    "site_geometry": "whether the fields over the sites learn their correlation",
-    "transport": "whether the other sites' last values drive a site",
-    "volatility": "whether the noise follows the season, the level and the recent past",
-    "tails": "whether the noise has Student-t shocks",
-    "screen": "whether wild readings count as gaps",
-    "site_noise": "whether each site has its own nugget",
-    "drift": "whether there is slow change that is no trend; by default, if the record is long",
-    "patterns": "whether the broadest patterns have their own memory",
-}
 _SAMPLING = {
     "draws": "draws a chain; by default, as many as convergence needs",
     "tune": "tuning sweeps before a chain's first draw",
@@ -97,6 +87,11 @@ def _add_mean(parser: Any) -> None:
     group.add_argument("--transform", choices=["sqrt", "log"], help="the scale on which the values are modelled")
     group.add_argument("--covariates", nargs="+", metavar="COLUMN", help="columns or coordinates that enter the mean")
     group.add_argument("--censored-below", type=float, metavar="LIMIT", help="such as 0, to model dry days")
+    group.add_argument("--censored-above", type=float, metavar="LIMIT", help="such as a sensor's maximum")
+    group.add_argument("--formula", metavar="TERMS", help="such as 's(wind) + (trend | site)'")
+    group.add_argument("--family", choices=["gaussian", "poisson", "binomial"], help="the last two are for counts")
+    group.add_argument("--exposure", type=_number_or_name, metavar="COLUMN", help="what multiplies a Poisson rate")
+    group.add_argument("--trials", type=_number_or_name, metavar="COLUMN", help="of a binomial count; 1 by default")
     group.add_argument("--trend", action="store_true", help="add a linear trend")
     group.add_argument(
         "--season", type=_season, action=_Several, help="a period in steps, or year, week or day; repeat it for several"
@@ -110,8 +105,8 @@ def _smoothness(text: str) -> float | str:
 def _add_parts(parser: Any) -> None:
     group = parser.add_argument_group("parts of the model; on by default, but off for the GP")
     group.add_argument("--smoothness", type=_smoothness, choices=["learned", 0.5, 1.5, 2.5], help="of the correlation")
-    for name in SWITCHES:
-        group.add_argument(f"--{name.replace('_', '-')}", action=argparse.BooleanOptionalAction, help=_PARTS[name])
+    for name, meaning in SWITCHES.items():
+        group.add_argument(f"--{name.replace('_', '-')}", action=argparse.BooleanOptionalAction, help=meaning)
     group.add_argument("--axes", nargs="+", metavar="COLUMN", help="static covariates that count as distance")
 
 
@@ -152,9 +147,11 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument("--variant", choices=["spatial", "paper", "gp"], help="the default model, the paper's, or the GP")
     sub.add_argument("--mass", choices=["learned", "constant", "paper"], help="how each site gets its mass")
     sub.add_argument("--potential", choices=["transient", "persistent", "none"], help="the kind of force on values")
+    sub.add_argument("--potential-kernel", choices=KERNELS, help="the potential's covariance function")
     _add_parts(sub)
     sub.add_argument("--stationary", action=argparse.BooleanOptionalAction, help="whether range and noise are constant")
     sub.add_argument("--strict", action="store_true", help="exit with 3 if the saved fit failed a check")
+    sub.add_argument("--parameters", action="store_true", help="also print the model's internal parameters")
     _add_sampling(sub)
 
     sub = command("update", commands.update, "condition a saved fit on later rows, with no refit")

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from hamst_pymc.data.notes import listed
-from hamst_pymc.data.panel import Category, Panel, has_data
+from hamst_pymc.data.panel import Category, Panel, has_data, sides
 from hamst_pymc.data.readers.later import columns_at, columns_named
 from hamst_pymc.data.readers.layout import extended
 
@@ -92,6 +92,7 @@ def appended(panel: Panel, later: Panel) -> Panel:
         recoded = np.array([*map(levels.index, own.levels), np.nan])[np.nan_to_num(own.codes, nan=-1).astype(int)]
         categories[name] = Category(joined(codes, laid_out(recoded), True), levels)
     limits = joined(np.full(had.shape, np.nan) if panel.limits is None else panel.limits, limits)
+    above = joined(np.minimum(sides(panel), 0.0), laid_out(sides(later))) < 0
     return replace(
         panel,
         values=joined(panel.values, values),
@@ -101,6 +102,7 @@ def appended(panel: Panel, later: Panel) -> Panel:
         },
         limits=limits if np.isfinite(limits).any() else None,
         categories=categories,
+        above=above if above.any() else None,
     )
 
 

@@ -48,13 +48,15 @@ class Panel:
     name, units : str
         What was measured, for labels.
     limits : ndarray (time, site) or None
-        For each censored cell, the limit that its value lies below; NaN elsewhere.
+        For each censored cell, the limit that its value lies below, or beyond; NaN elsewhere.
     categories : dict
         Covariates that are text, each with its ``codes`` (time, site) and its ``levels``.
     notes : tuple of str
         How the source was read, in words.
     reading : Reading or None
         The same as a record, through which a fit reads later rows, covariates, places and times.
+    above : ndarray (time, site) or None
+        True in the censored cells whose value lies above their limit.
     """
 
     values: NDArray[np.float64]
@@ -70,10 +72,11 @@ class Panel:
     categories: Mapping[str, Category] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     reading: Reading | None = None
+    above: NDArray[np.bool_] | None = None
 
     @property
     def censored(self) -> NDArray[np.bool_]:
-        """Which cells (time, site) are known only to lie below their limit."""
+        """Which cells (time, site) are known only to lie below their limit, or above it."""
         return np.isnan(self.values) & (False if self.limits is None else np.isfinite(self.limits))
 
     @property
@@ -104,6 +107,7 @@ class Panel:
             coords=self.coords[site],
             covariates={name: values[time][:, site] for name, values in self.covariates.items()},
             limits=None if self.limits is None else self.limits[time][:, site].copy(),
+            above=None if self.above is None else self.above[time][:, site].copy(),
             categories={name: Category(c.codes[time][:, site], c.levels) for name, c in self.categories.items()},
         )
 
@@ -155,6 +159,8 @@ class Panel:
         if self.limits is not None:
             variables["limit"] = (("time", "site"), np.where(self.censored, self.limits, np.nan))
             attributes["limit"] = "limit"
+        if self.above is not None:
+            variables["above_limit"], attributes["above_limit"] = (("time", "site"), self.above * 1), "above_limit"
         value = (("time", "site"), self.values, attributes)
         return xr.Dataset({**variables, "value": value}, self.labels())
 
@@ -184,10 +190,11 @@ class Panel:
         ]
         if not np.isnan(self.values).all():
             lines.append(("values", f"{np.nanmin(self.values):.4g} to {np.nanmax(self.values):.4g}"))
-        if self.limits is not None and self.censored.any():
-            lowest, highest = self.limits[self.censored].min(), self.limits[self.censored].max()
-            limits = f"a limit of {lowest:g}" if lowest == highest else f"limits from {lowest:g} to {highest:g}"
-            lines.append(("censored", f"{self.censored.mean():.1%}, below {limits}"))
+        for side, cells in {"below": sides(self) > 0, "above": sides(self) < 0}.items():
+            if self.limits is not None and cells.any():
+                lowest, highest = self.limits[cells].min(), self.limits[cells].max()
+                limits = f"a limit of {lowest:g}" if lowest == highest else f"limits from {lowest:g} to {highest:g}"
+                lines.append(("censored", f"{cells.mean():.1%}, {side} {limits}"))
         for title, names in (("covariates ", self.covariates), ("categories ", self.categories)):
             lines += [(title, ", ".join(names))] if names else []
         lines += [("" if index else "read", note) for index, note in enumerate(self.notes)]
@@ -207,6 +214,11 @@ class Panel:
 def has_data(panel: Panel) -> NDArray[np.bool_]:
     """Mark the cells (time, site) that have a value or a limit."""
     return ~np.isnan(panel.values) | panel.censored
+
+
+def sides(panel: Panel) -> NDArray[np.float64]:
+    """Return 1 in the cells (time, site) that lie below a limit, -1 in those above one, and 0 in the others."""
+    return panel.censored * (1.0 if panel.above is None else 1.0 - 2.0 * panel.above)
 
 
 def axis_names(geographic: bool) -> tuple[str, str]:

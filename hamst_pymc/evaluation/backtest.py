@@ -7,30 +7,24 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy
 
-from hamst_pymc.data.panel import Panel, has_data
+from hamst_pymc.data.panel import Panel
+from hamst_pymc.evaluation.fold_scores import reference_names, score_fit, score_references
 from hamst_pymc.evaluation.folds import Fold, space_folds, time_folds
-from hamst_pymc.evaluation.references import FORECAST_REFERENCES, SITE_REFERENCES, reference_laws, site_reference
-from hamst_pymc.evaluation.scores import differences, mean_scores, mixture_draws, summed_scores
+from hamst_pymc.evaluation.scores import differences, mean_scores
 from hamst_pymc.fitting import run
 from hamst_pymc.fitting.checks.convergence import ConvergenceWarning
 from hamst_pymc.fitting.results.fit import Fit, design_of_fit
 from hamst_pymc.model.checks import require_panel
-from hamst_pymc.model.draws import thinned
-from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.options import Options, split_keywords
-from hamst_pymc.model.values.transforms import log_slopes
-from hamst_pymc.numerics.kernels.compiled import Array
-from hamst_pymc.prediction.laws import Laws, rolling_laws
 from hamst_pymc.runtime.interrupts import Watch, await_all, checkpoint, watching
 from hamst_pymc.runtime.threads import one_blas_thread
 
 Model = Mapping[str, Any] | Callable[..., Fit]
 
 _DEFAULT_MODELS: dict[str, Model] = {"hamst": {}, "gp": {"variant": "gp"}}
-_MEAN_OPTIONS = ("transform", "covariates", "trend", "season", "harmonics", "censored_below")
-_FORECAST_DRAWS, _SITE_DRAWS = 200, 1000
+_MEAN_OPTIONS = ("transform", "covariates", "trend", "season", "harmonics", "formula")
+_EVENT_OPTIONS = ("censored_below", "censored_above", "family", "exposure", "trials")
 
 
 def backtest(
@@ -76,6 +70,7 @@ def backtest(
     random_seed : int, optional
     **keywords
         Keywords of `fit` that all models share. The references use the transform and the mean among them.
+        Any ``family`` and censoring belong here, so that every row scores the same events.
 
     Returns
     -------
@@ -86,27 +81,28 @@ def backtest(
     """
     require_panel(panel)
     models = dict(_DEFAULT_MODELS if models is None else models)
-    if not models or models.keys() & {*FORECAST_REFERENCES, *SITE_REFERENCES}:
+    shared = Options(**{n: keywords[n] for n in (*_MEAN_OPTIONS, *_EVENT_OPTIONS) if n in keywords}, variant="gp")
+    if not models or models.keys() & {*reference_names(shared, False), *reference_names(shared, True)}:
         raise ValueError("Give one or more models, under names that differ from those of the reference rows.")
     baseline = next(iter(models)) if baseline is None else baseline
     folds = time_folds(panel, train, tuple(sorted(set(horizons))), refit_every)
     if not (folds := folds + space_folds(panel, held_out_sites, site_folds)):
         raise ValueError("There is nothing to test. Give horizons=, held_out_sites= or site_folds=.")
-    references_of = [SITE_REFERENCES if fold.held_out else FORECAST_REFERENCES for fold in folds]
+    references_of = [reference_names(shared, bool(fold.held_out)) for fold in folds]
     if baseline not in models and not all(baseline in names for names in references_of):
         raise ValueError(f"baseline={baseline!r} is not one of the models {list(models)}.")
-    shared = Options(**{name: keywords[name] for name in _MEAN_OPTIONS if name in keywords}, variant="gp")
-    folds = [fold._replace(floor=shared.censored_below) for fold in folds]
+    folds = [fold._replace(options=shared) for fold in folds]
     keywords = {"progressbar": False, "store_momentum": False} | ({"cores": 1} if executor else {}) | keywords
     jobs = []
     for fold, seed in zip(folds, np.random.default_rng(random_seed).integers(2**63, size=len(folds)), strict=True):
         for name, model in models.items():
             function, own = (model, {}) if callable(model) else (run.fit_quietly, dict(model))
-            split_keywords(keywords | own if function is run.fit_quietly else {})  # fails before any fit starts
+            if function is run.fit_quietly:  # fails before any fit starts
+                _require_same_events(shared, split_keywords(keywords | own)[0])
             jobs.append((fold, name, function, keywords | own | {"random_seed": int(seed)}))
     with watching() as watch, one_blas_thread():
         # The first score compiles, and the compiler's callbacks swallow an interrupt.
-        references = [table for fold in folds for table in _score_references(fold, shared)]
+        references = [table for fold in folds for table in score_references(fold)]
         checkpoint()
         if executor is None:
             results = [_score_model(*job, watch) for job in jobs]
@@ -124,56 +120,13 @@ def backtest(
     return _tabulate(pd.concat([table for table, _ in results] + references), baseline, problems, site_folds is None)
 
 
-def _score_forecasts(fold: Fold, name: str, laws: Laws) -> pd.DataFrame:
-    truth, lowest, _ = (cells[fold.first :] for cells in fold.targets(has_data(fold.training).any(axis=0)))
-    rows = []
-    for horizon in fold.horizons:
-        for row in range(horizon - 1, min(len(truth), fold.n_origins + horizon - 1)):
-            checkpoint()
-            if np.isfinite(truth[row]).any():
-                where = (slice(None), horizon - 1, row)
-                shocked = None if laws.shocked is None else laws.shocked[where]
-                draws = mixture_draws(laws.mean[where], laws.variance[where], laws.transform, shocked, laws.dof)
-                log_score = scipy.special.logsumexp(laws.log_density[where]) - np.log(len(laws.log_density))
-                labels = {"task": "forecast", "horizon": horizon, "model": name, "row": fold.first + row}
-                scores = summed_scores(np.maximum(draws, lowest[row]), truth[row], laws.transform)
-                rows.append(labels | {"log_score": log_score} | scores)
-    return pd.DataFrame(rows)
-
-
-def _score_sites(fold: Fold, name: str, draws: Array, transform: str | None) -> pd.DataFrame:
-    """Score ``draws`` (draw, time, site). The log score is each cell's, of a Gaussian on the transformed scale."""
-    truth, lowest, censored = fold.targets(fold.panel.sites.isin(fold.held_out))
-    forward: Any = {None: np.asarray, "sqrt": np.sqrt, "log": np.log}[transform]
-    means, sds = forward(draws).mean(axis=0), forward(draws).std(axis=0)
-    # All the draws of a cell may lie at the floor. Its site's usual sd then stands in.
-    density = scipy.stats.norm.logpdf(forward(truth), means, np.where(sds > 0, sds, sds.mean(axis=0) + 1e-12))
-    chances = ((draws <= truth).sum(axis=0) + 0.5) / (len(draws) + 1)
-    density = np.where(censored, np.log(chances), density + log_slopes(truth, transform))
-    rows = np.flatnonzero(fold.panel.sites.isin(fold.held_out)) if fold.by_site else np.arange(len(truth))
-    if fold.by_site:
-        truth, lowest, density, draws = truth.T, lowest.T, density.T, draws.swapaxes(1, 2)
-    return pd.DataFrame(
-        {"task": "sites", "horizon": 0, "model": name, "row": rows[row], "log_score": np.nansum(density[row])}
-        | summed_scores(np.maximum(draws[:, row], lowest[row]), truth[row], transform)
-        for row in np.flatnonzero(np.isfinite(truth).any(axis=1))
-    )
-
-
-def _score_references(fold: Fold, options: Options) -> list[pd.DataFrame]:
-    design = Frame(fold.training, options)
-    if not fold.held_out:
-        laws = {
-            name: reference_laws(name, design, fold.panel, fold.first, fold.horizons[-1])
-            for name in FORECAST_REFERENCES
-        }
-        return [_score_forecasts(fold, name, law) for name, law in laws.items()]
-    places = fold.panel.coords[fold.panel.sites.isin(fold.held_out)]
-    moments = {name: site_reference(name, design, places) for name in SITE_REFERENCES}
-    draws = {
-        name: mixture_draws(mean[None], variance[None], options.transform) for name, (mean, variance) in moments.items()
-    }
-    return [_score_sites(fold, name, drawn, options.transform) for name, drawn in draws.items()]
+def _require_same_events(shared: Options, own: Options) -> None:
+    for name in _EVENT_OPTIONS:
+        if getattr(own, name) != getattr(shared, name):
+            why = ", and a probability cannot be ranked against a density" * (name == "family")
+            raise ValueError(
+                f"Every row must score the same events{why}. Pass {name}= to backtest itself, not to one model."
+            )
 
 
 def _score_model(
@@ -184,24 +137,8 @@ def _score_model(
         fit = function(fold.training, **keywords)
         watch.patient = False
         checkpoint()  # an interrupted fit returns its draws, which must not be scored as if whole
-        return _score_fit(fold, name, fit, keywords["random_seed"]), " ".join(fit.problems)
-
-
-def _score_fit(fold: Fold, name: str, fit: Fit, seed: int) -> pd.DataFrame:
-    if design_of_fit(fit).options.censored_below != fold.floor:
-        raise ValueError(
-            "Every row must score the same events. Pass censored_below= to backtest itself, not to one model."
-        )
-    if fold.held_out:
-        filled = fit.impute(random_seed=seed, draws=_SITE_DRAWS, progressbar=False)["y"]
-        draws = filled.isel(site=fold.panel.sites.isin(fold.held_out)).to_numpy()
-        return _score_sites(fold, name, draws.reshape(-1, *draws.shape[2:]), design_of_fit(fit).options.transform)
-    return _score_forecasts(fold, name, laws_of_fit(fit, fold.panel, fold.first, fold.horizons[-1], _FORECAST_DRAWS))
-
-
-def laws_of_fit(fit: Fit, panel: Panel, first: int, horizon: int, draws: int | None) -> Laws:
-    """Return the `rolling_laws` of a longer ``panel``, from about so many of a fit's ``draws``."""
-    return rolling_laws(design_of_fit(fit), thinned(fit.idata["posterior"].to_dataset(), draws), panel, first, horizon)
+        _require_same_events(fold.options, design_of_fit(fit).options)
+        return score_fit(fold, name, fit, keywords["random_seed"]), " ".join(fit.problems)
 
 
 def _tabulate(sums: pd.DataFrame, baseline: str, problems: dict[str, str], sites_by_time: bool) -> pd.DataFrame:

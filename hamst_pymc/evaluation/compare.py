@@ -8,7 +8,7 @@ import pandas as pd
 
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.fitting.results.fit import Fit, design_of_fit
-from hamst_pymc.model.values.censoring import transformed_limits, with_floor
+from hamst_pymc.model.values.censoring import as_censored, transformed_limits
 
 
 def _difference(first: Panel, second: Panel) -> str | None:
@@ -52,7 +52,12 @@ def compare(fits: Mapping[str, Fit], **keywords: Any) -> pd.DataFrame:
     if not isinstance(fits, Mapping) or len(fits) < 2:
         raise ValueError("Give two or more fits by name, such as {'hamst': fit, 'gp': gp}.")
     designs = {name: design_of_fit(fit).before_updates() for name, fit in fits.items()}
-    (first, panel), *others = ((name, with_floor(d.panel, d.options.censored_below)) for name, d in designs.items())
+    if len({design.counts is None for design in designs.values()}) > 1:
+        raise ValueError(
+            "A fit with a family scores probabilities, and one without scores densities, so they cannot be ranked. "
+            "Give all the fits a family, or compare their predictions by CRPS."
+        )
+    (first, panel), *others = ((name, as_censored(d.panel, d.options.limits)) for name, d in designs.items())
     for name, other in others:
         if what := _difference(panel, other):
             raise ValueError(

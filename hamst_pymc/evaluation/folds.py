@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hamst_pymc.data.panel import Panel, has_data
+from hamst_pymc.data.panel import Panel, has_data, sides
 from hamst_pymc.model.checks import MIN_TIMES
-from hamst_pymc.model.values.censoring import transformed_limits, with_floor
+from hamst_pymc.model.values.censoring import as_censored, as_reported, cell_limits
+from hamst_pymc.model.values.counts import Counts
 from hamst_pymc.numerics.blocks import compact_groups
 from hamst_pymc.numerics.geometry import on_sphere
 from hamst_pymc.numerics.kernels.compiled import Array
@@ -22,7 +23,7 @@ class Fold(NamedTuple):
     horizons: tuple[int, ...]
     held_out: tuple[Any, ...] = ()
     by_site: bool = False  # whether standard errors are over the held-out sites, and not over times
-    floor: float | None = None
+    options: Any = None  # those that say which events are scored
 
     @property
     def training(self) -> Panel:
@@ -30,14 +31,13 @@ class Fold(NamedTuple):
         return self.panel.isel(time=slice(self.first)).hide(self.held_out)
 
     def targets(self, sites: Array) -> tuple[Array, Array, Array]:
-        """Return, over (time, site): what to score against, the least that a draw counts as, and which are censored."""
-        panel = with_floor(self.panel.isel(site=sites), self.floor)
-        limits = transformed_limits(panel, None)
-        return (
-            np.fmin(panel.values, limits),
-            np.where(panel.censored, limits, -np.inf if self.floor is None else self.floor),
-            panel.censored,
-        )
+        """Return, over (time, site): what to score against, `cell_limits` for the draws, and the censored sides."""
+        panel = as_censored(self.panel.isel(site=sites), self.options.limits)
+        return as_reported(panel), cell_limits(panel, self.options.limits), sides(panel)
+
+    def counts(self, sites: Array) -> Counts | None:
+        """Return any counts at these ``sites``."""
+        return Counts.of(self.panel.isel(site=sites), self.options)
 
 
 def time_folds(panel: Panel, train: Any, horizons: tuple[int, ...], refit_every: int | None) -> list[Fold]:

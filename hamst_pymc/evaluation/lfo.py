@@ -7,11 +7,11 @@ import xarray as xr
 from arviz_stats import SamplingWrapper
 
 from hamst_pymc.data.panel import Panel, has_data
-from hamst_pymc.evaluation.backtest import laws_of_fit
 from hamst_pymc.evaluation.compare import require_terms_by_time
+from hamst_pymc.evaluation.fold_scores import laws_of_fit
 from hamst_pymc.fitting import run
 from hamst_pymc.fitting.results.fit import Fit, design_of_fit
-from hamst_pymc.model.options import KEYWORDS
+from hamst_pymc.model.options import model_keywords
 from hamst_pymc.runtime.interrupts import checkpoint, watching
 
 
@@ -31,7 +31,7 @@ class LFOWrapper(SamplingWrapper):
         design = design_of_fit(fit).before_updates()
         require_terms_by_time(fit, "to be refitted")
         super().__init__(model=None, idata_orig=fit.idata)
-        options = {name: getattr(design.options, name) for name in KEYWORDS}
+        options = {name: getattr(design.options, name) for name in model_keywords()}
         self._keywords: dict[str, Any] = {**options, "method": fit.idata.attrs["method"], "progressbar": False}
         self._keywords |= keywords
         self._keywords |= {"store_momentum": False, "random_seed": np.random.default_rng(random_seed)}

@@ -3,45 +3,32 @@
 import numpy as np
 import scipy
 
-from hamst_pymc.data.panel import Panel
 from hamst_pymc.evaluation.ridge import ridge_laws
 from hamst_pymc.model.frame import Frame
-from hamst_pymc.model.mean.covariates import require_covariates
-from hamst_pymc.model.values.censoring import transformed_limits, with_floor
-from hamst_pymc.model.values.transforms import log_slopes, transformed
+from hamst_pymc.model.values.counts import Counts
+from hamst_pymc.model.values.transforms import log_slopes
 from hamst_pymc.numerics.geometry import distances
 from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.prediction.autoregression import OwnPast, pooled_memory
+from hamst_pymc.prediction.count_regression import Overdispersed, count_regression
 from hamst_pymc.prediction.laws import Laws
 
 FORECAST_REFERENCES = ("persistence", "climatology", "pooled AR(1)", "ridge VAR")
 SITE_REFERENCES = ("climatology", "mean of other sites", "inverse distance")
+COUNT_REFERENCES = {"poisson": "negative binomial regression", "binomial": "beta-binomial regression"}
 
 
-def _least_squares_mean(design: Frame, data: Panel) -> Array:
-    covariates = require_covariates(data, design.options.covariates)
-    return design.centre + design.scale * design.mean.regressors(
-        data.calendar.positions(data.times), covariates
-    ).evaluate(design.guess)
-
-
-def reference_laws(name: str, design: Frame, panel: Panel, first: int, horizon: int) -> Laws:
-    """Forecast as the model's `rolling_laws` does, around the least-squares mean of the training ``design``."""
-    data, transform = (
-        with_floor(panel.isel(site=design.fitted), design.options.censored_below),
-        design.options.transform,
-    )
-    values, mean, positions = (
-        transformed(data, transform),
-        _least_squares_mean(design, data),
-        data.calendar.positions(data.times),
-    )
-    # They learn from a stand-in for each censored value, and are scored on its chance of lying below the bound.
-    bounds = transformed_limits(data, transform)
-    anomalies = np.where(data.censored, bounds - design.depth, values) - mean
+def reference_laws(name: str, frame: Frame, first: int, horizon: int) -> Laws:
+    """Forecast as the model's `rolling_laws` does, around the least-squares mean of the ``frame``'s training base."""
+    assert frame.base is not None
+    data, transform, positions, sides = frame.data, frame.options.transform, frame.positions, frame.observed.sides
+    values, bounds = frame.values, frame.bounds
+    mean = frame.centre + frame.scale * frame.mean.fitted.evaluate(frame.guess) + np.zeros(values.shape)
+    # They learn from a stand-in for each censored value, and are scored on its chance of lying beyond the bound.
+    anomalies = np.where(data.censored, bounds - sides * frame.base.observed.depth, values) - mean
     slopes = log_slopes(data.values, transform)[first:]
     if name == "ridge VAR":
-        density, centres, spreads = ridge_laws(anomalies, first, horizon, bounds - mean)
+        density, centres, spreads = ridge_laws(anomalies, first, horizon, bounds - mean, sides)
         return Laws((density + slopes.sum(axis=1))[None], (centres + mean[first:])[None], spreads[None], transform)
 
     memories = {"persistence": 1.0, "pooled AR(1)": pooled_memory(anomalies[:first], data.calendar.regular)}
@@ -51,9 +38,8 @@ def reference_laws(name: str, design: Frame, panel: Panel, first: int, horizon: 
         centres[ahead, ahead:], spreads[ahead, ahead:] = rival.forecast(first, ahead + 1)
     centres += mean[first:]
     density = scipy.stats.norm.logpdf(values[first:], centres, np.sqrt(spreads))
-    density = np.where(
-        data.censored[first:], scipy.stats.norm.logcdf(bounds[first:], centres, np.sqrt(spreads)), density + slopes
-    )
+    room = sides[first:] * (bounds[first:] - centres) / np.sqrt(spreads)
+    density = np.where(data.censored[first:], scipy.special.log_ndtr(room), density + slopes)
     return Laws(
         np.where(np.isfinite(anomalies[first:]), density, 0.0).sum(axis=-1)[None],
         centres[None],
@@ -69,6 +55,19 @@ def _inverse_distance_means(values: Array, apart: Array) -> Array:
     return np.divide(
         np.nan_to_num(values) @ weights, totals, np.full(totals.shape, np.nanmean(values)), where=totals > 0
     )
+
+
+def counts_at_sites(name: str, design: Frame, places: Array, held_out: Counts) -> Overdispersed:
+    """Regress the counts on the other sites' rough log rates, as a reference of this ``name`` averages them."""
+    assert design.counts is not None
+    fitted, values = design.space.relative(design.data.coords), design.stand_ins
+    apart = distances(np.vstack([fitted, design.space.relative(places)]), fitted)
+    apart = apart if name == "inverse distance" else np.ones(apart.shape)
+    np.fill_diagonal(apart, np.inf)
+    feature = _inverse_distance_means(values, apart) * (name != "climatology")
+    both = Counts(held_out.family, *(np.hstack(pair) for pair in zip(design.counts[1:], held_out[1:], strict=True)))
+    trained = np.broadcast_to(np.arange(len(apart)) < len(fitted), feature.shape)
+    return count_regression(both, [feature], trained, False).at(np.s_[:, len(fitted) :])
 
 
 def site_reference(name: str, design: Frame, places: Array) -> tuple[Array, Array]:

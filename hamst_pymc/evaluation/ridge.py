@@ -66,15 +66,15 @@ def _log_densities(errors: Array, covariance: Array) -> Array:
     return densities
 
 
-def _log_chance(errors: Array, bounds: Array, covariance: Array) -> float:
-    """Return the log probability that a row's errors lie below their finite ``bounds``, given its finite ``errors``."""
+def _log_chance(errors: Array, bounds: Array, sides: Array, covariance: Array) -> float:
+    """Return the log probability that a row's errors lie beyond their finite ``bounds``, given its finite ``errors``."""
     seen, low = np.isfinite(errors), np.isfinite(bounds)
     weights = np.linalg.solve(covariance[np.ix_(seen, seen)], covariance[np.ix_(seen, low)])
     room, spread = (
         bounds[low] - errors[seen] @ weights,
         covariance[np.ix_(low, low)] - covariance[np.ix_(low, seen)] @ weights,
     )
-    total = 0.0
+    total, room, spread = 0.0, room * sides[low], spread * np.outer(sides[low], sides[low])
     for i in range(len(room)):  # each bound leaves a Gaussian with the right two moments, as in the model's filter
         z, links = room[i] / np.sqrt(spread[i, i]), spread[i] / np.sqrt(spread[i, i])
         slope = np.exp(-(z * z + LOG_TWO_PI) / 2 - special.log_ndtr(z))
@@ -100,11 +100,14 @@ def _strengths(filled: Array, anomalies: Array, rho: float) -> tuple[float, floa
     return _PENALTIES[best], max(_SHRINKAGES, key=lambda s: _log_densities(errors, _shrunk_covariance(own, s)).sum())
 
 
-def ridge_laws(anomalies: Array, first: int, horizon: int, bounds: Array | None = None) -> tuple[Array, Array, Array]:
+def ridge_laws(
+    anomalies: Array, first: int, horizon: int, bounds: Array | None = None, sides: Array | None = None
+) -> tuple[Array, Array, Array]:
     """Forecast the rows of ``anomalies`` (time, site; NaN where unseen) from ``first`` on, trained on those before.
 
     Returns joint log densities (horizon, time), and means and variances (horizon, time, site). Every step
-    between rows counts alike, however long. A cell with a finite entry in ``bounds`` is scored as censored.
+    between rows counts alike, however long. A cell with a finite entry in ``bounds`` is scored as censored,
+    on the side that ``sides`` gives, or else below.
     """
     before, after = anomalies[: first - 1], anomalies[1:first]
     rho = float(np.nansum(before * after) / max(np.nansum(before**2 + 0 * after), 1e-300))
@@ -121,5 +124,6 @@ def ridge_laws(anomalies: Array, first: int, horizon: int, bounds: Array | None 
         errors = np.where(np.isfinite(tops), np.nan, test[ahead:] - expected)
         densities[ahead, ahead:] = _log_densities(errors, covariance)
         for row in np.flatnonzero(np.isfinite(tops).any(axis=1)):
-            densities[ahead, ahead + row] += _log_chance(errors[row], tops[row], covariance)
+            own = np.ones(len(covariance)) if sides is None else sides[first + ahead + row]
+            densities[ahead, ahead + row] += _log_chance(errors[row], tops[row], own, covariance)
     return densities, means, variances

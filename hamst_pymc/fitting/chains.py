@@ -27,10 +27,11 @@ from hamst_pymc.sampling.warm_start import prepared
 Groups = dict[str, xr.Dataset]
 
 CHAINS = 2  # whatever the machine, so that a seed gives the same draws everywhere
-DRAWS = 600  # of a chain, before its mixing is judged
-_MOST_ROUNDS = 6  # times those, for all rounds together
+DRAWS = 350  # of a chain, before its mixing is judged
+_TRAJECTORIES = 2  # for each of those; storing, scoring and the momentum cost a draw as much as one does
+_MOST_ROUNDS = 5  # times those, for all rounds together
 _FIRST_ROUND = 0.25  # of those; the chains mix better once they have pooled what they learned
-_GROWTH = (0.25, 1.0)  # the least and the most that a round adds, as a share of the draws so far
+_GROWTH = (0.2, 1.0)  # the least and the most that a round adds, as a share of the draws so far
 _GRACE_SECONDS = 3.0  # for an executor's chains to hand in their draws after an interrupt
 
 
@@ -163,8 +164,9 @@ def run_chains(
     if not keywords.keys() & {"draws", "trace"}:  # a user's trace would hold only the last round
         settings["draws"] = int(_FIRST_ROUND * least)
     groups: Groups = {}
+    trajectories = 1 if "draws" in keywords else _TRAJECTORIES
     with watching() as watch:
-        plan = Plan(*prepared(design, keywords.get("cores", default_cores())))
+        plan = Plan(*prepared(design, keywords.get("cores", default_cores())), trajectories, "initvals" in keywords)
         choose_precision(plan.target, plan.start)
         for attempt in range(most):
             new: Groups = {}

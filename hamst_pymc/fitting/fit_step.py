@@ -7,9 +7,8 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from pymc.step_methods.compound import Competence
 
-from hamst_pymc.sampling.adaptation import Adaptation, Experience
-from hamst_pymc.sampling.metric import Metric, refine
-from hamst_pymc.sampling.slides import Slide, slides_for
+from hamst_pymc.sampling.adaptation import Adaptation
+from hamst_pymc.sampling.metric import Metric, Moments, refine
 from hamst_pymc.sampling.steps.collapsed import CollapsedStep
 from hamst_pymc.sampling.steps.points import Point
 from hamst_pymc.sampling.target import Target
@@ -23,10 +22,11 @@ class Plan(NamedTuple):
 
     target: Target
     start: WarmStart
+    trajectories: int = 1  # for each draw
+    started_by_user: bool = False
     metric: Metric | None = None  # these come from the rounds before
     step_size: float = 0.0
-    experience: Experience | None = None
-    slides: Sequence[Slide] = ()
+    experience: Moments | None = None
 
     @property
     def tuned(self) -> bool:
@@ -34,20 +34,20 @@ class Plan(NamedTuple):
         return self.metric is not None
 
     def after(self, learned: Sequence[Adaptation | None]) -> "Plan":
-        """Return the next round's plan, with one metric and its slides from all that the chains have ``learned``."""
+        """Return the next round's plan, with one metric from all that the chains have ``learned``."""
         sums = [own.experience() if own else None for own in learned]
         if any(own is None for own in sums):  # a chain had coordinates of its own, or never moved
-            return self._replace(metric=None)
-        seen = reduce(Experience.plus, filter(None, [self.experience, *sums]))
+            return self._replace(metric=None, started_by_user=True)
+        seen = reduce(Moments.plus, filter(None, [self.experience, *sums]))
         step_size = float(np.mean([own.step_size for own in learned if own]))
-        metric = refine(self.metric or self.start.metric, seen.moments)
-        slides = slides_for(seen.trail, metric, self.target.coordinates)
-        return self._replace(metric=metric, step_size=step_size, experience=seen, slides=slides)
+        metric = refine(self.metric or self.start.metric, seen)
+        return self._replace(metric=metric, step_size=step_size, experience=seen, started_by_user=False)
 
 
 class FitStep(CollapsedStep):
     """Follows a `Plan`."""
 
+    alone = True
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = CollapsedStep.stats_dtypes_shapes | {LEARNED: (object, [])}
 
     def __new__(cls, plan: Plan | None = None, **keywords: Any) -> Any:
@@ -55,13 +55,17 @@ class FitStep(CollapsedStep):
         return super().__new__(cls, **keywords)
 
     def __init__(self, plan: Plan, **keywords: Any) -> None:
-        self.plan = plan
+        self.plan, self.trajectories = plan, plan.trajectories
         super().__init__(**keywords)
 
     @classmethod
     def competence(cls, var: Any, has_grad: bool) -> Competence:
         """Claim nothing unasked."""
         return Competence.INCOMPATIBLE
+
+    def pymcs_start(self, model: Any) -> Point | None:
+        """Spare a fit the search for it, unless the user has given ``initvals``."""
+        return super().pymcs_start(model) if self.plan.started_by_user else None
 
     def prepare(self) -> tuple[Target, WarmStart]:
         """Return the plan's."""
@@ -73,7 +77,6 @@ class FitStep(CollapsedStep):
         self.sweeps_left, self.keeps_observing = tune + draws, True
         if self.plan.metric is not None:
             self.adaptation.metric, self.adaptation.step_size = self.plan.metric, self.plan.step_size
-            self.slides = list(self.plan.slides)
 
     def update(self, point: Point) -> tuple[dict[str, Any], dict[str, Any]]:
         """Return the new parameters and gaps, and the statistics."""

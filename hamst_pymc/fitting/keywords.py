@@ -6,7 +6,7 @@ from typing import Any
 
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.graph.build import MISSING
-from hamst_pymc.model.options import KEYWORDS
+from hamst_pymc.model.options import model_keywords
 from hamst_pymc.runtime.quiet import log
 from hamst_pymc.sampling.steps.collapsed import CollapsedStep
 
@@ -31,7 +31,7 @@ def check_keywords(keywords: Mapping[str, Any]) -> None:
     """Raise unless a fit can use each of the ``keywords``, which are not the model's options."""
     known = _SHARED | _SAMPLER_ONLY | {"tune", "compute_convergence_checks"}
     for name in keywords.keys() - known:
-        near = difflib.get_close_matches(name, [*known, "random_seed", *KEYWORDS], 1)
+        near = difflib.get_close_matches(name, [*known, "random_seed", *model_keywords()], 1)
         remedy = _REFUSED.get(name) or (f"Did you mean {near[0]}=?" if near else _OWN_MODEL)
         raise TypeError(f"A fit takes no keyword {name!r}. {remedy}")
     for name, least in {"draws": 1, "chains": 1, "cores": 1, "tune": 0}.items():

@@ -38,6 +38,11 @@ def fit(
     season: float | str | Sequence[float | str] | None = None,
     harmonics: int = 2,
     censored_below: float | None = None,
+    censored_above: float | None = None,
+    formula: str | None = None,
+    family: str = "gaussian",
+    exposure: str | float | None = None,
+    trials: str | int | None = None,
     site_effects: bool = True,
     standardize: bool = True,
     smoothness: float | str | None = None,
@@ -58,6 +63,7 @@ def fit(
     mass: Any = None,
     c: float = 1.0,
     potential: str = "transient",
+    potential_kernel: str = "gaussian",
     method: str = "auto",
     draws: int | None = None,
     tune: int | None = None,
@@ -73,7 +79,7 @@ def fit(
 ) -> Fit:
     """Fit the Hamiltonian spatio-temporal model.
 
-    The keywords from ``transform`` to ``potential`` choose the model, and `build_model` explains them.
+    The keywords from ``transform`` to ``potential_kernel`` choose the model, and `build_model` explains them.
 
     Parameters
     ----------
@@ -90,8 +96,8 @@ def fit(
         Runs each chain. A seed gives the same draws with or without one.
     random_seed : int or numpy.random.Generator, optional
     draws, tune, chains, cores, target_accept, initvals, progressbar
-        As in ``pm.sample``. Without ``draws``, two chains run 600 draws each, and go on to at most 3,600 until they
-        have converged.
+        As in ``pm.sample``. Without ``draws``, two chains keep 350 draws each, of every second trajectory, and go
+        on to at most 1,750 until they have converged.
     **keywords
         ``callback`` is as in ``pm.sample``, and ``collapsed`` is a dict for `CollapsedStep`.
         ``compute_convergence_checks=False`` lists the problems without a warning.
@@ -117,6 +123,11 @@ def fit_gp(
     season: float | str | Sequence[float | str] | None = None,
     harmonics: int = 2,
     censored_below: float | None = None,
+    censored_above: float | None = None,
+    formula: str | None = None,
+    family: str = "gaussian",
+    exposure: str | float | None = None,
+    trials: str | int | None = None,
     site_effects: bool = True,
     standardize: bool = True,
     smoothness: float | str | None = None,

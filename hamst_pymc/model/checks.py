@@ -11,19 +11,7 @@ from hamst_pymc.numerics.kernels.compiled import Array
 MIN_TIMES = 4
 _STUCK_READINGS = 8
 _MEMORIES = ("alpha", "beta", "rho")
-_UNBOUNDED = (
-    "pattern_memory",
-    "log_heat",
-    "level_offset",
-    "intercept",
-    "trend",
-    "season",
-    "coefficient",
-    "transport",
-    "volatility",
-    "anisotropy",
-    "site_anisotropy",
-)
+_UNBOUNDED = ("log_heat", "level_offset", "transport", "volatility", "anisotropy")  # of a modeller's own process
 _HIGHEST = {"power": 2.0, "site_power": 2.0, "echo_memory": 1.0, "echo_gain": 1.0}
 _MAY_BE_ZERO = (
     "sigma2",
@@ -44,7 +32,7 @@ def require_panel(panel: Panel) -> None:
         raise TypeError(f"Expected a panel, not a {type(panel).__name__}. Call hamst.read_panel on it first.")
 
 
-def check_panel(panel: Panel) -> None:
+def check_panel(panel: Panel, counted: bool = False) -> None:
     """Raise unless there is enough varying data to fit."""
     seen = has_data(panel)
     if seen.any() and (~np.isnan(panel.values)).sum() < MIN_TIMES and panel.censored.any():
@@ -62,7 +50,12 @@ def check_panel(panel: Panel) -> None:
     if (n_times := int(seen.any(axis=1).sum())) < MIN_TIMES:
         raise ValueError(f"Only {n_times} times have data, and the dynamics need at least {MIN_TIMES}. Add times.")
     flat = np.fmax.reduce(panel.values) == np.fmin.reduce(panel.values)
-    if (stuck := flat & ~panel.censored.any(axis=0) & (seen.sum(axis=0) >= min(_STUCK_READINGS, n_times))).any():
+    if counted and flat[seen.any(axis=0)].all():
+        raise ValueError("No site's count ever changes, so there is nothing to model. Check the data.")
+    if (
+        not counted
+        and (stuck := flat & ~panel.censored.any(axis=0) & (seen.sum(axis=0) >= min(_STUCK_READINGS, n_times))).any()
+    ):
         name = panel.sites[stuck].tolist()[0]
         raise ValueError(
             f"Site {name!r} is constant, like a stuck sensor, and would pull the noise to zero. "
@@ -70,13 +63,13 @@ def check_panel(panel: Panel) -> None:
         )
 
 
-def check_range(name: str, values: Any, regular: bool = True) -> None:
+def check_range(name: str, values: Any, regular: bool = True, signed: bool = False) -> None:
     """Raise unless ``values`` are possible for the parameter ``name``."""
     values = np.asarray(values, dtype=float)
     if name in _MEMORIES:
         valid = (np.abs(values) <= 1) & (regular | (values > 0))
         allowed = "between -1 and 1" if regular else "between 0 and 1 when times are irregular"
-    elif name in _UNBOUNDED or name == "force_weights":
+    elif signed or name in _UNBOUNDED:
         valid, allowed = np.isfinite(values), "finite"
     else:
         valid, allowed = (np.isfinite(values) & (values >= 0 if name in _MAY_BE_ZERO else values > 0), "positive")

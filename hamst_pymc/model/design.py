@@ -40,11 +40,13 @@ class Design(Frame):
         for part in self.parts:
             terms = part.terms(terms)
         smoothness = 0.5 if options.smoothness == "learned" else options.smoothness
-        self.equations = Equations(terms, smoothness, options.variant == "gp", force_range(self))
+        self.equations = Equations(
+            terms, smoothness, options.variant == "gp", force_range(self), options.potential_kernel
+        )
         self.unknowns = Unknowns(self, self.parts, shares(options))
         self.constants = self.unknowns.fixed | {k: v for part in self.parts for k, v in part.constants().items()}
         # A site's cells after its ``last`` row act on nothing that was observed. The other missing ones are gaps.
-        self.last = len(self.values) - 1 - (~self.missing | self.censored)[::-1].argmax(axis=0)
+        self.last = len(self.values) - 1 - (~self.missing | self.partial)[::-1].argmax(axis=0)
         # The split filter needs whole rows, and a few more gaps cost less than drawing the last row by itself.
         if self.equations.latent or any(part.couples_sites for part in self.parts):
             self.last[:] = self.last.max()

@@ -1,7 +1,5 @@
 """The data as a model sees them: transformed, standardised, and placed in space and time."""
 
-from functools import cached_property
-
 import numpy as np
 
 from hamst_pymc.data.panel import Panel, has_data
@@ -11,10 +9,12 @@ from hamst_pymc.model.mean.regressors import Mean
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.setting import Setting
-from hamst_pymc.model.values.censoring import transformed_limits, with_floor
+from hamst_pymc.model.values.censoring import as_censored
+from hamst_pymc.model.values.observations import Observations
 from hamst_pymc.model.values.outliers import find_wild
-from hamst_pymc.model.values.transforms import transformed
 from hamst_pymc.numerics.kernels.compiled import Array
+
+_LEAST_COUNTED_REACH = 3.0  # small counts hide how far the field moves
 
 
 class Frame(Setting):
@@ -32,14 +32,17 @@ class Frame(Setting):
     def __init__(self, panel: Panel, options: Options, wild: Array | None = None, base: "Frame | None" = None) -> None:
         require_panel(panel)
         options = options.for_record(len(panel.times))
-        floored = with_floor(panel, options.censored_below)
+        floored = as_censored(panel, options.limits)
         if base is None:
-            check_panel(floored)
+            check_panel(floored, options.family != "gaussian")
         self.panel, self.base = panel, base
         self.fitted: Array = base.fitted if base else np.flatnonzero(has_data(panel).any(axis=0))
         self.data = data = floored.isel(site=self.fitted)
-        self.censored, self.bounds = data.censored, transformed_limits(data, options.transform)
-        self.readings = self.values = np.ascontiguousarray(transformed(data, options.transform))
+        self.observed = observed = Observations(data, options)
+        self.censored, self.bounds, self.counts = observed.censored, observed.bounds, observed.counts
+        self.counted, self.partial = observed.counted, observed.partial
+        self.readings = self.values = observed.exact
+        self.stand_ins = observed.stand_ins  # the values, with a rough one in each partial cell
         axes = base.axes if base else static_covariates(data, options.axes)
         super().__init__(options, data.coords, data.geographic, axes, data.calendar.positions(data.times))
         self.site_points = self.space.site_points(data.coords, axes)
@@ -49,10 +52,11 @@ class Frame(Setting):
             wild = find_wild(self.departures(self.stand_ins, self.guess), self.points) & ~self.censored
         self.wild = np.zeros(self.values.shape, dtype=bool) if wild is None else wild
         if self.wild.any():
-            self.values = np.where(self.wild, np.nan, self.readings)
+            self.values, self.stand_ins = np.where(self.wild, np.nan, [self.readings, self.stand_ins])
             self._standardize()
-        self.missing = np.isnan(self.values)  # censored cells too
-        self.reach = base.reach if base else float(1.1 * np.nanmax(np.abs(self.departures(self.stand_ins, self.guess))))
+        self.missing = np.isnan(self.values)  # partial cells too
+        farthest = float(1.1 * np.nanmax(np.abs(self.departures(self.stand_ins, self.guess))))
+        self.reach = base.reach if base else max(farthest, _LEAST_COUNTED_REACH if self.counts else 0.0)
 
     def points_of(self, coords: Array) -> Array:
         """Return the points (site, axis) by which sites are grouped and their neighbours found."""
@@ -67,16 +71,6 @@ class Frame(Setting):
         """The number of leading times that the parameters were fitted to."""
         return len((self.base or self).positions)
 
-    @cached_property
-    def depth(self) -> float:
-        """A rough guess at how far below its bound a censored value lies."""
-        return float(np.nanstd(np.where(self.censored, self.bounds, self.readings)) * (0.25 + self.censored.mean()))
-
-    @property
-    def stand_ins(self) -> Array:
-        """The values (time, site), with a rough one in each censored cell."""
-        return np.where(self.censored, self.bounds - self.depth, self.values)
-
     def _standardize(self) -> None:
         """Find the centre and scale that leave anomalies of unit variance, and a first guess at the mean."""
         if (base := self.base) is not None:
@@ -89,12 +83,24 @@ class Frame(Setting):
         if self.options.standardize:
             self.centre = float(middle + guess["intercept"][0])
             self.scale = float(np.nanstd(values - middle - self.mean.fitted.evaluate(guess)))
+            if self.counts:  # whose stand-ins are shrunk, the more the less a count says
+                self.scale = max(
+                    self.scale, (1 + self.counts.slope_and_weight(np.nan_to_num(values))[1].mean()) ** -0.5
+                )
             if not self.scale > 1e-9 * np.nanstd(values):
                 raise ValueError("The mean explains the values exactly. Check that no covariate is the value itself.")
-            self.spread = float(np.nanstd(values)) / self.scale
+            self.spread = max(float(np.nanstd(values)) / self.scale, 1.0 if self.counts else 0.0)
         guess["intercept"] += middle - self.centre
         self.guess = {name: value / self.scale for name, value in guess.items()}
 
     def departures(self, values: Array, p: Values) -> Array:
         """Standardise transformed ``values`` (time, site) and subtract the regression."""
         return (values - self.centre) / self.scale - self.mean.fitted.evaluate(p)
+
+    def rough_departures(self, p: Values) -> Array:
+        """Return the departures (time, site) from the regression as far as the data alone tell, with NaN in gaps."""
+        if not self.counts:
+            return self.departures(self.stand_ins, p)
+        found = self.counts.working_residuals(self.centre + self.scale * self.mean.fitted.evaluate(p)) / self.scale
+        fitted = found[: self.n_fitted_times]  # over which they average zero, but for the bias of a log
+        return found - np.nansum(fitted, axis=0) / np.isfinite(fitted).sum(axis=0).clip(1)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from hamst_pymc.model.design import Design, with_added_mean
+from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.parts.base import Expected
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.values.outliers import log_wild_densities
@@ -28,15 +29,16 @@ def row_log_densities(design: Design, p: Values, whole: Design | None = None) ->
     ``design`` may hold only the last rows of a ``whole`` one, whose earlier rows then inform the mean alone.
     """
     if (whole := whole or design).mean_parts:
-        expected = foreseen(whole, p, whole.positions, whole.departures(whole.stand_ins, p), len(whole.positions))[1]
+        expected = foreseen(whole, p, whole.positions, whole.rough_departures(p), len(whole.positions))[1]
         p = with_added_mean(p, expected.next_step[-len(design.positions) :])
-    process, bounds = design.process, design.anomalies(design.bounds, p) if design.censored.any() else None
-    densities = process.row_log_densities(process.inputs(p), design.anomalies(design.values, p), bounds)
+    process, evidence = design.process, design.observed.evidence(design.scale)
+    bounds = None if evidence is None else design.anomalies(design.observed.anchors, p)
+    densities = process.row_log_densities(process.inputs(p), design.anomalies(design.values, p), bounds, evidence)
     if design.wild.any():
         densities += log_wild_densities(design.anomalies(design.readings, p), design.wild)
     return densities
 
 
-def log_jacobians(design: Design, values: Array) -> Array:
-    """Return what turns a density of anomalies into one of the user's ``values`` (time, site)."""
-    return log_slopes(values, design.options.transform) - np.log(design.scale) * ~np.isnan(values)
+def log_jacobians(frame: Frame) -> Array:
+    """Return what turns a density of anomalies into one of the user's values (time, site). Counts need nothing."""
+    return log_slopes(frame.data.values, frame.options.transform) - np.log(frame.scale) * ~np.isnan(frame.readings)

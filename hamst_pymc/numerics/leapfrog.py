@@ -12,9 +12,12 @@ Slope = Callable[[Array], Array]
 _N_WAVES = 200
 
 
-def random_slope(variance: float, eta: float, rng: np.random.Generator) -> Slope:
-    """Draw V' for a V with covariance ``variance × exp(-eta (a - b)²)``, from random Fourier features."""
+def random_slope(variance: float, eta: float, rng: np.random.Generator, kernel: str = "gaussian") -> Slope:
+    """Draw V' for a V with this ``variance`` and ``kernel``, from random Fourier features."""
     rates = np.sqrt(2 * eta) * rng.standard_normal(_N_WAVES)
+    if kernel != "gaussian":  # the others are mixtures of Gaussian ones
+        factors = rng.exponential(size=_N_WAVES) if kernel == "rational_quadratic" else 3 / rng.chisquare(5, _N_WAVES)
+        rates *= np.sqrt(factors)
     phases = rng.uniform(0, 2 * np.pi, _N_WAVES)
     weights = np.sqrt(2 * variance / _N_WAVES) * rng.standard_normal(_N_WAVES) * rates
     return lambda values: np.cos(values[..., None] * rates + phases) @ weights

@@ -3,11 +3,13 @@
 from hamst_pymc.plots.checks import components, drift, residuals
 from hamst_pymc.plots.data import gaps, lagged_correlation, quantiles, recursive_stationarity, stationarity
 from hamst_pymc.plots.dynamics import phase, potential, shares
+from hamst_pymc.plots.effects import curve, slopes
 from hamst_pymc.plots.maps import prediction_map, sites, transport
 from hamst_pymc.plots.predictive import density, fan, pit
 
 __all__ = [
     "components",
+    "curve",
     "density",
     "drift",
     "fan",
@@ -22,6 +24,7 @@ __all__ = [
     "residuals",
     "shares",
     "sites",
+    "slopes",
     "stationarity",
     "transport",
 ]

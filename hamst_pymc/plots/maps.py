@@ -19,7 +19,7 @@ from hamst_pymc.plots.geography import figure_size, finish_map
 _STATISTICS: dict[str, Any] = {"mean": np.mean, "median": np.median, "sd": np.std}
 
 
-def _planar(coords: Array, geographic: bool, like: Array | None = None) -> tuple[Array, Array]:
+def planar(coords: Array, geographic: bool, like: Array | None = None) -> tuple[Array, Array]:
     """Return the two axes of ``coords`` (site, 2), with longitudes that are continuous, or written ``like`` others."""
     first, second = coords.T
     return continuous_longitudes(first, first if like is None else like) if geographic else first, second
@@ -40,7 +40,7 @@ def sites(panel: Panel, *, time: Any = None, names: bool = False, ax: Any = None
     -------
     matplotlib.axes.Axes
     """
-    values, (first, second) = panel.to_xarray()["value"], _planar(panel.coords, panel.geographic)
+    values, (first, second) = panel.to_xarray()["value"], planar(panel.coords, panel.geographic)
     ax = axes_or_new(ax, figure_size(first, second, panel.geographic))
     shown = values.mean("time") if time is None else pick(values, "time", time)
     empty = shown.isnull().to_numpy()
@@ -90,7 +90,7 @@ def transport(fit: Fit, site: Any = None, *, ax: Any = None) -> Any:
     slopes_only["transport"] = slopes_only["transport"] * [" " in name for name in design.unknowns.coords["feature"]]
     directed = design.process.feedback(design.process.inputs(slopes_only)).weights
     moves = np.einsum("is,isa,ida->di", directed, points[:, None] - points[sources], space.compass(data.coords))
-    first, second = _planar(data.coords, data.geographic)
+    first, second = planar(data.coords, data.geographic)
     ax = axes_or_new(ax, figure_size(first, second, data.geographic))
     own = np.bincount(sources[index], weights[index], len(points))
     limit = np.abs(own).max()
@@ -170,7 +170,7 @@ def prediction_map(
         is that quantile. A function reduces the first axis of the draws (draw, ...).
     above : float, optional
         Map the chance of exceeding this value instead.
-    var : {"y", "x"}
+    var : {"y", "x", "rate"}
     panel : Panel, optional
         Its sites are marked. On a map of the mean or the median, their values at that time have the map's colours.
     ax : matplotlib.axes.Axes, optional
@@ -185,7 +185,7 @@ def prediction_map(
     values, name, label, colours = _reduced(chosen, statistic, above)
     places, geographic = [dim for dim in chosen.dims if dim not in ("chain", "draw")], found[2]
     given = np.stack([own.transpose(*places) for own in xr.broadcast(chosen[found[0]], chosen[found[1]])], axis=-1)
-    first, second = (axis.reshape(values.shape) for axis in _planar(given.reshape(-1, 2), geographic))
+    first, second = (axis.reshape(values.shape) for axis in planar(given.reshape(-1, 2), geographic))
     ax, measured = axes_or_new(ax, figure_size(first, second, geographic)), np.zeros(0)
     if panel is not None:
         panel = panel.isel(site=~np.isnan(panel.values).all(axis=0))
@@ -196,7 +196,7 @@ def prediction_map(
     image = _field(ax, first, second, values, {"vmin": np.nanmin(shown), "vmax": np.nanmax(shown)} | colours)
     if panel is not None:
         faces = np.where(np.isnan(measured)[:, None], 1.0, image.to_rgba(measured))
-        marks = _planar(panel.coords, geographic, given[..., 0])
+        marks = planar(panel.coords, geographic, given[..., 0])
         ax.scatter(
             *marks, s=np.where(np.isnan(measured), 12, 32), c=faces, edgecolors="black", linewidths=0.7, zorder=3
         )

@@ -141,7 +141,8 @@ class Grid:
 
     def on_axes(self, draws: xr.Dataset) -> xr.Dataset:
         """Return ``draws`` at the table's places over the grid's own dimensions, with CF attributes."""
-        size, leading, variables = int(np.prod(self.shape)), draws["y"].shape[:-1], {}
+        first = next(iter(draws.data_vars.values()))
+        size, leading, variables = int(np.prod(self.shape)), first.shape[:-1], {}
         require_memory(2.0 * np.prod(leading) * size, "The whole grid", "Pass a smaller draws=, or fewer times.")
         # The values and the momentum are called y and x, so planar axes cannot be.
         renamed = dict(zip("xy", axis_names(False), strict=True))
@@ -153,7 +154,7 @@ class Grid:
                 values[..., self.kept] = variable
             about = {key: text for key, text in variable.attrs.items() if text}
             variables[name] = (*variable.dims[:-1], *dims), values.reshape(*leading, *self.shape), about
-        coords: dict[Any, Any] = {name: draws[name].variable for name in draws["y"].dims[:-1]}
+        coords: dict[Any, Any] = {name: draws[name].variable for name in first.dims[:-1]}
         described = dict(zip(self.names, AXES[self.geographic], strict=True))
         for name, variable in self.coords.items():
             own_dims, about = [renamed.get(str(dim), dim) for dim in variable.dims], variable.attrs.copy()

@@ -8,17 +8,16 @@ import xarray as xr
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import as_points
+from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.pointwise import foreseen, log_jacobians
 from hamst_pymc.model.process.process import require_finite
-from hamst_pymc.model.values.censoring import transformed_limits, with_floor
-from hamst_pymc.model.values.transforms import transformed
 from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.runtime.memory import require_memory
 from hamst_pymc.runtime.threads import in_threads
 
 
 class Laws(NamedTuple):
-    """Predictions of some rows, on the transformed scale: a Gaussian for each draw, perhaps with a shock."""
+    """Predictions of some rows, on the field's scale: a Gaussian for each draw, perhaps with a shock."""
 
     log_density: Array  # (draw, horizon, time), joint over the observed cells, in the user's units
     mean: Array  # (draw, horizon, time, site)
@@ -34,21 +33,20 @@ def rolling_laws(design: Design, posterior: xr.Dataset, panel: Panel, first: int
     ``panel`` extends the fitted one in time; its sites without training data are left out. No
     forecast starts before row ``first``, so the earliest entries at longer horizons are NaN.
     """
-    data = with_floor(panel.isel(site=design.fitted), design.options.censored_below)
-    limits = (transformed_limits(data, design.options.transform) - design.centre) / design.scale
-    positions = data.calendar.positions(data.times)
-    regressors = design.mean.over(data).fitted
-    standardised = (transformed(data, design.options.transform) - design.centre) / design.scale
-    jacobians, process = log_jacobians(design, data.values).sum(axis=1), design.process.at(positions)
-    standardised[:first][: len(design.wild)][design.wild[:first]] = np.nan
-    stand_ins = np.where(data.censored, limits - design.depth / design.scale, standardised)
+    wild = np.zeros((len(panel.times), len(design.fitted)), dtype=bool)
+    known = min(len(wild) if first == 0 else first, len(design.wild))
+    wild[:known] = design.wild[:known]
+    frame = Frame(panel, design.options, wild, design.base or design)
+    positions, regressors, evidence = frame.positions, frame.mean.fitted, frame.observed.evidence(design.scale)
+    standardised, limits = (np.array([frame.values, frame.observed.anchors]) - design.centre) / design.scale
+    jacobians, process = (log_jacobians(frame) * ~wild).sum(axis=1), design.process.at(positions)
 
     def predict(variables: dict[str, Array]) -> tuple[Array, ...]:
         regression = regressors.evaluate(drawn := design.parameters(variables))
-        p, added = foreseen(design, drawn, positions, stand_ins - regression, first, horizon)
+        p, added = foreseen(design, drawn, positions, frame.rough_departures(drawn), first, horizon)
         mean, shifts = regression + added.next_step, added.next_step[first:] - added.later
-        bounds = limits - mean if data.censored.any() else None
-        laws = process.one_step_laws(process.inputs(p), standardised - mean, first, horizon, bounds, shifts)
+        bounds = None if evidence is None else limits - mean
+        laws = process.one_step_laws(process.inputs(p), standardised - mean, first, horizon, bounds, shifts, evidence)
         require_finite(laws.log_density[0])
         centres = design.centre + design.scale * (laws.mean + mean[first:] - shifts)
         variances = design.scale**2 * (laws.variance + added.variance)

@@ -11,6 +11,7 @@ from hamst_pymc.model.draws import as_points
 from hamst_pymc.model.graph.build import model_of
 from hamst_pymc.model.graph.interpreter import INTERPRETED, graph_lock
 from hamst_pymc.model.process.process import require_finite
+from hamst_pymc.model.values.counts import Counts
 from hamst_pymc.model.values.transforms import NO_MEAN, restored
 from hamst_pymc.prediction.conditional import of_built_model, register
 from hamst_pymc.prediction.conventions import for_netcdf
@@ -28,7 +29,7 @@ _BATCH_DRAWS = 250
 def draw_cells(
     design: Design, posterior: xr.Dataset, request: Request, random_seed: Any, progressbar: bool
 ) -> xr.Dataset:
-    """Return y, in the user's units, and x (chain, draw, time, site), with one draw for each of ``posterior``."""
+    """Return y, in the user's units, x and any rate (chain, draw, time, site), with one draw for each of ``posterior``."""
     cells, sample_shape = request.cells, (posterior.sizes["chain"], posterior.sizes["draw"])
     n_draws, options = int(np.prod(sample_shape)), design.options
     require_memory(
@@ -36,7 +37,8 @@ def draw_cells(
         f"Predicting {len(cells.sites):,} sites × {len(cells.times):,} times from {n_draws:,} draws",
         "Pass a smaller draws=, or ask for fewer sites or times at once.",
     )
-    rng, result = np.random.default_rng(random_seed), np.empty((2, n_draws, *cells.values.shape))
+    rng, counts = np.random.default_rng(random_seed), Counts.of(cells, options)
+    result = np.empty((3 if counts else 2, n_draws, *cells.values.shape))
     size = int(np.clip(_BATCH_FLOATS // cells.values.size, 1, _BATCH_DRAWS))
     with (
         watching(),
@@ -66,16 +68,23 @@ def draw_cells(
                 raise KeyboardInterrupt  # which PyMC swallows
             values = restored(drawn[0, :, 0], options.transform)
             require_finite(values)
-            floor = -np.inf if options.censored_below is None else options.censored_below
-            result[:, start : start + size] = np.maximum(values, floor), drawn[0, :, 1]
+            found = (counts.draw(values, rng), counts.rates(values)) if counts else (values.clip(*options.limits),)
+            result[:, start : start + size] = drawn[0, :, 1], *found
             advance(len(batch))
-    y, x = result.reshape(2, *sample_shape, *cells.values.shape)
+    x, y, *rates = result.reshape(-1, *sample_shape, *cells.values.shape)
     if not request.replicate:
         np.copyto(y, cells.values, where=~np.isnan(cells.values))
     dims = ("chain", "draw", "time", "site")
     coords = {name: posterior[name].to_numpy() for name in dims[:2]}
     about = {"long_name": cells.name, "units": cells.units} | (NO_MEAN if options.transform == "log" else {})
     momentum = {"long_name": "latent field" if design.equations.latent else "momentum", "units": "1"}
-    drawn = for_netcdf(xr.Dataset({"y": (dims, y, about), "x": (dims, x, momentum)}, coords | cells.labels()))
+    variables = {"y": (dims, y, about), "x": (dims, x, momentum)}
+    if counts:
+        about |= NO_MEAN if options.family == "poisson" and options.tails else {}
+        per = (
+            "trial" if options.family == "binomial" else f"unit of {options.size}" if options.exposure else "time step"
+        )
+        variables["rate"] = dims, rates[0], about | {"long_name": f"expected {cells.name} per {per}", "units": ""}
+    drawn = for_netcdf(xr.Dataset(variables, coords | cells.labels()))
     drawn["y"].attrs["units"] = cells.units
     return drawn

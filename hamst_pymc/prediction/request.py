@@ -8,7 +8,7 @@ import pandas as pd
 
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.data.readers.cells import as_numbers
-from hamst_pymc.data.readers.later import asked_times, covariate_values, in_panels_system, labelled
+from hamst_pymc.data.readers.later import Labelled, asked_times, covariate_values, in_panels_system, labelled
 from hamst_pymc.data.readers.sites import read_places
 from hamst_pymc.model.checks import given_masses
 from hamst_pymc.model.design import Design
@@ -96,13 +96,14 @@ def _request(design: Design, cells: Panel, columns: Array, places: Places) -> Re
     wanted, end = design.panel.calendar.positions(cells.times), design.positions[-1]
     future = np.arange(end + 1, wanted[-1] + 1) if cells.calendar.regular else wanted[wanted > end]
     positions = np.concatenate([design.positions, future])
-    cells = replace(cells, covariates=require_covariates(cells, design.options.covariates, cells is design.panel))
+    cells = replace(cells, covariates=require_covariates(cells, design.options.variables, cells is design.panel))
+    design.mean.warn_beyond_range(cells.covariates)
     return Request(cells, Where(positions, np.searchsorted(positions, wanted), columns, places))
 
 
 def _cells(panel: Panel, times: pd.Index, **changes: Any) -> Panel:
     shape = len(times), len(changes.get("sites", panel.sites))
-    return replace(panel, values=np.broadcast_to(np.nan, shape), times=times, limits=None, **changes)
+    return replace(panel, values=np.broadcast_to(np.nan, shape), times=times, limits=None, above=None, **changes)
 
 
 def panel_request(design: Design, steps: Any = None, covariates: Any = None, times: Any = None) -> Request:
@@ -110,7 +111,7 @@ def panel_request(design: Design, steps: Any = None, covariates: Any = None, tim
     cells = design.panel
     if steps is not None or times is not None:
         cells = _cells(cells, _chosen_times(design, () if times is None else times, steps))
-        cells = replace(cells, covariates=future_covariates(design.panel, design.options.covariates, cells, covariates))
+        cells = replace(cells, covariates=future_covariates(design.panel, design.options.variables, cells, covariates))
     columns = np.full(len(cells.sites), -1)
     columns[design.fitted] = np.arange(len(design.fitted))
     empty, options = design.panel.isel(site=columns < 0), design.options
@@ -146,11 +147,10 @@ def _check_nearby(design: Design, coords: Array) -> None:
     )
 
 
-def sites_request(design: Design, new_sites: Any, steps: Any, times: Any, extrapolate: bool) -> Request:
-    """Ask for new places, at the given ``times`` or else at the fitted ones and any future ``steps``."""
-    panel, rows = design.panel, labelled(design.panel, new_sites)
-    table, found, given = rows.table, rows.times, dict(rows.reading.columns)
-    if given["site"] is None and found is None:
+def _places(design: Design, rows: Labelled, extrapolate: bool) -> tuple[pd.DataFrame, Any]:
+    """Return a table of new places, with names, and the distinct places in the panel's coordinates."""
+    panel, table, given = design.panel, rows.table, dict(rows.reading.columns)
+    if given["site"] is None and rows.times is None:
         table, given["site"] = table.assign(site=np.arange(len(table))), "site"
     planar = {"x", "y"} <= set(table.columns)
     given |= {"x": "x", "y": "y"} if planar and not panel.geographic and given["x"] is None else {}
@@ -158,9 +158,28 @@ def sites_request(design: Design, new_sites: Any, steps: Any, times: Any, extrap
     places = places._replace(coords=in_panels_system(places.coords, places.geographic, table.attrs.get("crs"), panel))
     if not extrapolate:
         _check_nearby(design, places.coords)
+    return table, places
+
+
+def _axes(design: Design, table: pd.DataFrame, places: Any) -> Array:
+    columns = [_by_place(design.panel, table, name, places.of_row) for name in design.options.axes]
+    return np.reshape(columns, (-1, len(places.names))).T
+
+
+def bare_places(design: Design, new_sites: Any, extrapolate: bool) -> tuple[Panel, Array]:
+    """Return new places as an empty panel, and their covariates (place, axis) that count as distance."""
+    table, places = _places(design, labelled(design.panel, new_sites), extrapolate)
+    empty = _cells(design.panel, design.panel.times[:1], sites=places.names, coords=places.coords)
+    return empty, _axes(design, table, places)
+
+
+def sites_request(design: Design, new_sites: Any, steps: Any, times: Any, extrapolate: bool) -> Request:
+    """Ask for new places, at the given ``times`` or else at the fitted ones and any future ``steps``."""
+    panel, rows = design.panel, labelled(design.panel, new_sites)
+    (table, places), found = _places(design, rows, extrapolate), rows.times
     when = _chosen_times(design, (panel.times if found is None else found) if times is None else times, steps)
     cells = _cells(panel, when, sites=places.names, coords=places.coords)
-    names = [name for name in design.options.covariates if position_axis(panel, name) is None]
+    names = [name for name in design.options.variables if position_axis(panel, name) is None]
     for name in names:
         if name not in table:
             raise ValueError(f"The fit uses the covariate {name!r}. Add that column, with a time column if it varies.")
@@ -170,11 +189,13 @@ def sites_request(design: Design, new_sites: Any, steps: Any, times: Any, extrap
     masses = None
     if design.options.mass_rule == "given" and "mass" in table:
         masses = given_masses(_by_place(panel, table, "mass", places.of_row), places.names)
-    axes = np.reshape(
-        [_by_place(panel, table, name, places.of_row) for name in design.options.axes], (-1, len(places.names))
-    )
     columns = np.full(len(places.names), -1)
-    return _request(design, replace(cells, covariates=covariates), columns, Places(places.coords, axes.T, masses))
+    return _request(
+        design,
+        replace(cells, covariates=covariates),
+        columns,
+        Places(places.coords, _axes(design, table, places), masses),
+    )
 
 
 def _by_place(panel: Panel, table: pd.DataFrame, name: str, place_of_row: Array) -> Array:

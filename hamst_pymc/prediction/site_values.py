@@ -36,13 +36,13 @@ def _whitened(factor: Array, values: Array) -> Array:
 
 
 def draw_site_values(
-    design: Design, p: Values, points: Array, chunks: list[Block], rng: np.random.Generator
+    design: Design, p: Values, points: Array, chunks: list[Block], rng: np.random.Generator, only: str | None = None
 ) -> dict[str, Array]:
-    """Return each field at ``points`` (site, axis), which are the fitted sites and then the ``chunks``' places."""
+    """Return each field, or ``only`` one, at ``points`` (site, axis), which are the fitted sites and then the ``chunks``' places."""
     space, n_fitted = design.unknowns.space, len(design.fitted)
     if space is None:
         return {}
-    fields = design.unknowns.site_fields
+    fields = [field for field in design.unknowns.site_fields if only in (None, field.name)]
     values = np.zeros((len(fields), len(points)))
     values[:, :n_fitted] = [field.basis @ p[field.modes] for field in fields]
     variances = [np.array([p[name] for name in field.sds], dtype=float) ** 2 for field in fields]

@@ -35,7 +35,7 @@ def corrected(target: Target, metric: Metric) -> tuple[Metric, Array]:
     visited, moves = list[Array](), list[Array]()
     while tuning.iteration < _PATHS and n_gradients < _MOST_GRADIENTS:
         end, report, states = transition(target, spot, tuning.metric, tuning.step_size, _PATH_LENGTH, rng)
-        tuning.observe(states, end.position - spot.position)
+        tuning.observe(states)
         if states and tuning.iteration >= _BURN_IN:
             visited += [state.position[:size] for state in states]
             moves.append((end.position - spot.position)[:size])
@@ -43,7 +43,7 @@ def corrected(target: Target, metric: Metric) -> tuple[Metric, Array]:
         tuning.learn(report)
     if len(moves) < 3 or not (seen := tuning.experience()):
         return tuning.metric, np.zeros(size)
-    metric, variances = refine(tuning.metric, seen.moments), np.var(visited, axis=0)
+    metric, variances = refine(tuning.metric, seen), np.var(visited, axis=0)
     covariance, weight = metric.head @ metric.head.T, len(moves) / (len(moves) + _PRIOR_PATHS)
     covariance = _with_variances(covariance, covariance.diagonal()[:size] ** (1 - weight) * variances**weight)
     forgotten = np.minimum(np.square(moves).mean(axis=0) / (2 * variances), 1.0)  # one less the autocorrelation

@@ -18,7 +18,6 @@ from hamst_pymc.numerics.blocks import signed_factors
 from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.runtime.progress import stage
 from hamst_pymc.runtime.threads import Mapper, thread_mapper
-from hamst_pymc.sampling.coordinates.skew import measure_skew
 from hamst_pymc.sampling.metric import Metric, from_curvature
 from hamst_pymc.sampling.optimise import State, climb, curvature
 from hamst_pymc.sampling.target import Target
@@ -55,10 +54,10 @@ def warm_start(target: Target, mapper: Mapper = map, given: Values | None = None
     for name in _left_to_least_squares(target, given or {}):
         free[coordinates.slices[name]] = 0.0
     state, arrived = _scout(target, normals, given or {}, free), False
-    tilt, rounds = np.zeros(len(normals)), _MAX_ROUNDS * (2 if target.design.censored.any() else 1)
+    tilt, rounds = np.zeros(len(normals)), _MAX_ROUNDS * (2 if target.design.partial.any() else 1)
     for attempt in range(rounds):
         state = _retune(target, state, rng, mapper)
-        if target.design.censored.any():
+        if target.design.partial.any():
             tilt = _tilt(target, state.position[: coordinates.size], tilt, normals, mapper)
             state = target.state(np.append(state.position[: coordinates.size], tilt + normals))
         if not arrived:  # a whitening that has led to a peak will serve again
@@ -76,12 +75,6 @@ def warm_start(target: Target, mapper: Mapper = map, given: Values | None = None
     metric = from_curvature(head, np.ones(target.size - len(head)), _WIDEST, coordinates.slices.get("coefficient"))
     distance = float(np.abs(metric.pull(free * state.gradient)[: coordinates.size]).max(initial=0.0))
     centre = np.append(state.position[: coordinates.size], tilt)
-    if dense and coordinates.n_global:
-        coordinates.skew, shift = measure_skew(
-            lambda position: target.spot(position).log_density, state, metric, coordinates.n_global, mapper
-        )
-        target.retraced()
-        state, centre = target.state(state.position), centre + shift
     return WarmStart(state, metric._replace(centre=centre), distance)
 
 
@@ -104,14 +97,14 @@ def _left_to_least_squares(target: Target, given: Values) -> list[str]:
     On a smooth grid they would bend to fit a few times all but exactly, and lead the rest to a poor mode.
     """
     design, coordinates = target.design, target.coordinates
-    if design.censored.any() or design.options.potential == "persistent":  # where least squares is no guide
+    if design.partial.any() or design.options.potential == "persistent":  # where least squares is no guide
         return []
     chosen = {*given, *design.options.priors}
     return [name for name in ("intercept", "season") if name in coordinates.slices and name not in chosen]
 
 
 def _tilt(target: Target, parameters: Array, tilt: Array, normals: Array, mapper: Mapper) -> Array:
-    """Move the gaps' normals' centre until their gradient averages zero: a bound pushes its neighbours down."""
+    """Move the gaps' normals' centre until their gradient averages zero: a bound pushes its neighbours away."""
     for rate in _TILT_RATES:
         pulls = [
             found[1][len(parameters) :]
@@ -148,7 +141,7 @@ def _scout(target: Target, normals: Array, given: Values, free: Array) -> State:
     design, n_global = target.design, target.coordinates.n_global
     guesses = [np.concatenate([guess, normals]) for guess in _first_guesses(target, given)]
     p = design.parameters(target.coordinates.unpack(guesses[0])[0])
-    target.tune_gaps(p, target.observed_anomalies(p))
+    target.retune(p)
     head = np.diag(free[:n_global]) * min(1.0, 5 / np.sqrt(design.values.size))
     with _on_a_sample(target, _SCOUTED_BLOCKS) as sampled:
         metric = Metric(head, (1.0 - sampled) * (np.arange(n_global, target.size) < target.coordinates.size))
@@ -190,5 +183,5 @@ def _retune(target: Target, state: State, rng: np.random.Generator, mapper: Mapp
         here, *nearby = mapper(target.probe, state.position + moves)
         for chart in coordinates.charts:
             chart.retune(here, nearby, anomalies)
-    target.tune_gaps(p, anomalies)
+    target.retune(p, anomalies)
     return target.state(np.concatenate([coordinates.pack(unconstrained), state.position[coordinates.size :]]))

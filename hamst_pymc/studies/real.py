@@ -10,7 +10,8 @@ import pandas as pd
 
 from hamst_pymc.data.panel import Panel, has_data
 from hamst_pymc.data.readers.read import read_panel
-from hamst_pymc.evaluation.backtest import backtest, laws_of_fit
+from hamst_pymc.evaluation.backtest import backtest
+from hamst_pymc.evaluation.fold_scores import laws_of_fit
 from hamst_pymc.evaluation.scores import mixture_draws, score_draws, summed_scores
 from hamst_pymc.fitting.run import fit_quietly
 from hamst_pymc.model.options import every_part

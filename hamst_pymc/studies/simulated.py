@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from hamst_pymc.evaluation.backtest import laws_of_fit
+from hamst_pymc.evaluation.fold_scores import laws_of_fit
 from hamst_pymc.evaluation.scores import score_draws
 from hamst_pymc.fitting.run import fit_quietly
 from hamst_pymc.studies.generators import three_gps, two_gqns

@@ -9,7 +9,7 @@ import pandas as pd
 from common import real_panel
 
 import hamst_pymc as hamst
-from hamst_pymc.evaluation.backtest import laws_of_fit
+from hamst_pymc.evaluation.fold_scores import laws_of_fit
 from hamst_pymc.evaluation.scores import mixture_draws
 from hamst_pymc.studies.generators import as_panel
 

@@ -11,7 +11,7 @@ import numpy as np
 from common import paper_sized, real_panel
 
 import hamst_pymc as hamst
-from hamst_pymc.evaluation.backtest import laws_of_fit
+from hamst_pymc.evaluation.fold_scores import laws_of_fit
 from hamst_pymc.evaluation.scores import mixture_draws, summed_scores
 from hamst_pymc.studies.real import SPLITS
 

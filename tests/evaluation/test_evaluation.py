@@ -12,7 +12,7 @@ from support import SPATIAL, assert_mean, interpreted, long_table, pooled, quick
 
 import hamst_pymc as hamst
 from hamst_pymc.evaluation import scores
-from hamst_pymc.evaluation.backtest import laws_of_fit
+from hamst_pymc.evaluation.fold_scores import laws_of_fit
 from hamst_pymc.evaluation.references import FORECAST_REFERENCES, site_reference
 from hamst_pymc.evaluation.ridge import ridge_laws
 from hamst_pymc.model.frame import Frame

@@ -10,7 +10,7 @@ from support import PLAIN, assert_mean, long_table, pooled, quick_fit, simulated
 
 import hamst_pymc as hamst
 from hamst_pymc.data.append import appended
-from hamst_pymc.evaluation.backtest import laws_of_fit
+from hamst_pymc.evaluation.fold_scores import laws_of_fit
 from hamst_pymc.fitting.results.update import REFIT
 
 

@@ -9,7 +9,7 @@ import xarray as xr
 from support import PLAIN, assert_mean, long_table, pooled, quick_fit, simulated_panel
 
 import hamst_pymc as hamst
-from hamst_pymc.evaluation.backtest import laws_of_fit
+from hamst_pymc.evaluation.fold_scores import laws_of_fit
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.parts.drift import TERMS

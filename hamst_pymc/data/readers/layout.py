@@ -160,7 +160,7 @@ def panel_of(table: pd.DataFrame, reading: Reading, notes: Notes, like: Panel | 
     row = row_times(stamps, reading, (places.names, places.of_row), notes, like)
     if row.times.dtype.kind != "M" and SERIALS[0] < row.times.min() and row.times.max() < SERIALS[1]:
         notes.add(f"{listed(when)} was kept as numbers. If they are a spreadsheet's dates, name the column 'date'.")
-    numbers, limits = read_values(table, reading, notes, like)
+    numbers, limits, over = read_values(table, reading, notes, like)
     covariates, categories = read_covariates(others, reading, notes, like)
     notes.lines.insert(0, _roles(table, places, when, value))
 
@@ -178,15 +178,17 @@ def panel_of(table: pd.DataFrame, reading: Reading, notes: Notes, like: Panel | 
     shape = len(times), len(order)
     cells = np.ravel_multi_index((rows, np.argsort(order)[places.of_row]), shape)
     values, bounds, repeats = np.full(shape, np.nan), np.full(shape, np.nan), len(cells) - len(pd.unique(cells))
+    above = np.zeros(shape, dtype=bool)
     if repeats and reading.aggregate is None:
         refuse_repeats(others, cells, row.times, describe, reading)
     if repeats:
         notes.add(f"Combined {len(cells)} rows into {len(cells) - repeats} by their {reading.aggregate}.")
         in_time = np.argsort(row.stamps, kind="stable")
-        own, below = combined(numbers[in_time], limits[in_time], cells[in_time], str(reading.aggregate))
-        values.flat[own.index.to_numpy()], bounds.flat[own.index.to_numpy()] = own, below
+        own = combined(numbers[in_time], limits[in_time], over[in_time], cells[in_time], str(reading.aggregate))
+        for grid, column in zip((values, bounds, above), own, strict=True):
+            grid.flat[own.index.to_numpy()] = own[column]
     else:
-        values.flat[cells], bounds.flat[cells] = numbers, limits
+        values.flat[cells], bounds.flat[cells], above.flat[cells] = numbers, limits, over
     poor = _poorly_covered(row, cells, np.isfinite(np.fmax(numbers, limits)), reading, notes)
     values.flat[poor] = bounds.flat[poor] = np.nan
 
@@ -211,4 +213,5 @@ def panel_of(table: pd.DataFrame, reading: Reading, notes: Notes, like: Panel | 
         bounds if np.isfinite(bounds).any() else None,
         {key: Category(spread(c.codes, "first"), c.levels) for key, c in categories.items()},
         reading=replace(reading, kinds=kinds, factors=tuple(categories), **found),
+        above=above if above.any() else None,
     )

@@ -1,4 +1,4 @@
-"""What the cells of the values and the covariates mean: numbers, categories, missing, or below a limit."""
+"""What the cells of the values and the covariates mean: numbers, categories, missing, or beyond a limit."""
 
 import re
 from typing import Any
@@ -17,25 +17,20 @@ from hamst_pymc.data.reading import Reading
 
 _UNDETECTED = r"n\.?d\.?|b\.?d\.?l\.?|b[dq]l|blq|not detected|non-?detect(?:ed)?"
 _WITH_LIMIT = re.compile(
-    rf"^(?:(?:{_UNDETECTED})?\s*(?:<=?|≤)|(?:{_UNDETECTED})\s*\(<?)\s*([-+]?[\d.,]+(?:e[-+]?\d+)?)\)?$", re.I
+    rf"^(?:(?:{_UNDETECTED})?\s*(?:[<>]=?|≤|≥)|(?:{_UNDETECTED})\s*\(<?)\s*([-+]?[\d.,]+(?:e[-+]?\d+)?)\)?$", re.I
 )
 _WITHOUT_LIMIT = re.compile(rf"{_UNDETECTED}|t|tr|trace|<\s*(?:lo[dqr]|m?[dr]l|p?ql)", re.I)
 _MOST_LEVELS = 50
 
 
 def _limits(table: pd.DataFrame, name: Any, rules: Reading) -> NDArray[np.float64]:
-    """Return the limit (row,) that each cell is below, or NaN."""
+    """Return the limit (row,) that each cell lies beyond, or NaN."""
     limits = np.full(len(table), np.nan)
     if table[name].dtype.kind in "iufb":
         return limits
     of_row, cells = pd.factorize(as_text(table[name]))
     text = pd.Series(cells, dtype=object, name=name)
     text = text.where(~text.isin([str(code) for code in rules.na_values or ()]), "")
-    if (above := text.str.match(r"(>|≥)\s*=?\s*\d")).any():
-        raise ValueError(
-            f"Column {name!r} holds {text[above].iloc[0]!r}, a value above a limit. Only values below one can be "
-            "modelled. Write the limit itself in its place, which understates it, or correct the cell."
-        )
     limits = as_numbers(text.str.extract(_WITH_LIMIT)[0].rename(name), rules.decimal)[of_row]
     if (bare := text.str.fullmatch(_WITHOUT_LIMIT).to_numpy(dtype=bool)[of_row]).any():
         given = rules.detection_limit
@@ -72,11 +67,13 @@ def _rejected(table: pd.DataFrame, name: Any, numbers: NDArray[Any], rules: Read
 
 def read_values(
     table: pd.DataFrame, rules: Reading, notes: Notes, like: Panel | None
-) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Return the values (row,), and the limits (row,) of those that are censored; each is NaN elsewhere."""
+) -> tuple[NDArray[Any], NDArray[Any], NDArray[np.bool_]]:
+    """Return the values (row,), the limits of those that are censored, and which lie above their limit."""
     name = rules.columns["value"]
     column, limits = table[name], _limits(table, name, rules)
-    if np.isfinite(limits).any():
+    above = np.zeros(len(limits), dtype=bool)
+    if (censored := np.isfinite(limits)).any():
+        above[censored] = as_text(column[censored]).str.contains("[>≥]")
         column = column.where(np.isnan(limits))
     numbers = as_numbers(column, rules.decimal, rules.na_values or ())
     if np.isnan(numbers).all() and np.isnan(limits).all():
@@ -87,7 +84,7 @@ def read_values(
     spelled = as_text(column[np.isnan(numbers)]).value_counts().drop("", errors="ignore")
     if len(spelled):
         notes.add("Read as missing: " + ", ".join(f"{cell} ({count})" for cell, count in spelled.items()) + ".")
-    return np.where(_rejected(table, name, numbers, rules, notes), np.nan, numbers), limits
+    return np.where(_rejected(table, name, numbers, rules, notes), np.nan, numbers), limits, above
 
 
 def level_names(column: pd.Series) -> pd.Series:

@@ -94,7 +94,7 @@ def read_panel(
     keep_values : list, optional
         Numbers that look like codes for a missing value, but are real.
     detection_limit : float or str, optional
-        The limit, or the column of limits, for cells such as ``ND`` that give none. ``<0.5`` needs no option.
+        The limit, or the column of limits, for cells such as ``ND`` that give none. ``<0.5`` and ``>99`` need none.
     header : int, optional
         The line of a file, or the row of a sheet, that names the columns, counted from 1.
     weeks : {"iso", "cdc"}, optional

@@ -25,6 +25,8 @@ _SAME_UNITS = {
 _CLOCKS = {"hour", "hr", "minute", "time", "clock"}
 SUMMARIES = re.compile(r"(grand |sub)?totals?|sum|mean|average|all( sites| stations)?|overall", re.I)
 
+_HUGE = 1e150  # stands for an infinity, which would spoil a sum
+
 
 def without_summaries(table: pd.DataFrame, notes: Notes) -> pd.DataFrame:
     """Drop a last row such as "Total", which has that word and a blank where others have a time or a name."""
@@ -148,15 +150,18 @@ def refuse_repeats(
     raise ValueError(f"{start}; they differ in {name!r} ({listed(text[name].unique(), 6)}). {remedy}.")
 
 
-def combined(values: NDArray[Any], limits: NDArray[Any], cells: NDArray[Any], how: str) -> tuple[pd.Series, pd.Series]:
-    """Return each cell's value and limit. One that depends on a value below a limit is itself below one."""
+def combined(
+    values: NDArray[Any], limits: NDArray[Any], above: NDArray[Any], cells: NDArray[Any], how: str
+) -> pd.DataFrame:
+    """Return each cell's ``value``, ``limit`` and side. One that depends on a censored value is itself censored."""
 
     def over(numbers: NDArray[Any]) -> pd.Series:
         groups = pd.Series(numbers).groupby(cells)
         return groups.sum(min_count=1) if how == "sum" else groups.agg(how)
 
-    highest = over(np.where(np.isnan(limits), values, limits))
-    if np.isnan(limits).all():
-        return highest, highest * np.nan
-    exact = over(np.where(np.isnan(limits), values, limits - 1 - np.abs(limits))) == highest
-    return highest.where(exact), highest.where(~exact)
+    highest = lowest = over(np.where(np.isnan(limits), values, np.where(above, _HUGE, limits)))
+    if not np.isnan(limits).all():
+        lowest = over(np.where(np.isnan(limits), values, np.where(above, limits, -_HUGE)))
+    exact, open_above, open_below = lowest == highest, highest > _HUGE**0.5, lowest < -(_HUGE**0.5)
+    limit = highest.where(~open_above, lowest).where(~exact & ~(open_above & open_below))
+    return pd.DataFrame({"value": highest.where(exact), "limit": limit, "above": open_above & limit.notna()})

@@ -25,6 +25,7 @@ from hamst_pymc.data.sources.netcdf import (
 )
 
 LIMITS = "limit"  # the attribute that names the variable of a value's detection limits
+ABOVE = "above_limit"  # and that of the cells which lie above theirs
 
 
 def _one(names: Any) -> Any:
@@ -180,15 +181,16 @@ def long_table(data: xr.Dataset, reading: Reading, where: dict[Any, Any], notes:
         table["site"] = np.tile(np.flatnonzero(kept), n_times) if site is None else column(data[site].variable)
     axes = ("lon", "lat") if geographic else ("x", "y")
     table |= {axis: column(data[own].variable) for axis, own in zip(axes, (first, second), strict=True)}
-    table["value"], limits = column(values.variable), values.attrs.get(LIMITS)
+    table["value"], limits, above = column(values.variable), values.attrs.get(LIMITS), values.attrs.get(ABOVE)
     if limits in data.variables:
         below = column(data[limits].variable)
-        table["value"] = np.where(np.isnan(below), table["value"].astype(object), np.char.add("<", below.astype(str)))
+        marks = np.where(column(data[above].variable) > 0, ">", "<") if above in data.variables else "<"
+        table["value"] = np.where(np.isnan(below), table["value"].astype(object), np.char.add(marks, below.astype(str)))
     for other in fitting:
         usable = data[other].ndim and (
             data[other].dtype.kind in "iuf" or (other in data.data_vars and data[other].dtype.kind in "UO")
         )
-        if (usable or other in where) and other not in (name, time, first, second, site, limits, *dims, *table):
+        if (usable or other in where) and other not in (name, time, first, second, site, limits, above, *dims, *table):
             table[str(other)] = _as_category(column(data[other].variable), data[other].attrs)
     frame = pd.DataFrame(table).dropna(subset="time").reset_index(drop=True)
     sources = {"site": site, "time": time, axes[0]: first, axes[1]: second, "value": name}

@@ -3,6 +3,7 @@
 Chains can converge on a model that suits the data badly. No check of the arithmetic sees that.
 """
 
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,8 @@ from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import stacked, thinned
 from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.prediction.autoregression import OwnPast, pooled_memory
+from hamst_pymc.prediction.count_regression import forecast_counts
+from hamst_pymc.prediction.laws import Laws
 
 _FEWEST_DRAWS, _MOST_DRAWS, _SHARE_OF_DRAWS = 3, 8, 40  # each takes as long as one draw's log likelihood
 _LEVELS = (np.arange(20) + 0.5) / 20  # of the quantiles; the outer two bound the 95% interval
@@ -21,7 +24,12 @@ _QUARTILES = (4, 15)  # among those: 22.5% and 77.5%
 _CLEARLY_WORSE = 1.1  # times the autoregression's CRPS
 _LEAST_COVERAGE = 0.85  # of the 95% interval
 _MOST_CENTRAL = 0.78  # of the 55% interval, which it covers if it is 1.6 times too wide
-_STANDARD_ERRORS = 2.0
+_STANDARD_ERRORS, _SIMULATED_COUNTS = 2.0, 200
+_RIVALS = {
+    "gaussian": "a pooled AR(1)",
+    "poisson": "a negative binomial regression",
+    "binomial": "a beta-binomial regression",
+}
 _FARTHEST_MEAN = 1.5  # the departures' root mean square, over that from the least-squares mean
 
 
@@ -49,16 +57,21 @@ class _Scores(NamedTuple):
     central: Array
 
 
-def _scores(design: Design, means: Array, variances: Array, quantiles: Array, used: Array) -> _Scores:
-    """Score the ``used`` cells (time, site), given the ``quantiles`` of an error of unit variance."""
-    truth, sds, crps = np.where(design.censored, design.bounds, design.values), np.sqrt(variances), 0.0
-    floor, ranks = np.where(design.censored, truth, -np.inf), np.zeros(truth.shape, dtype=int)
+def _scores(design: Design, quantiles: Iterable[Array], used: Array) -> _Scores:
+    """Score the ``used`` cells (time, site), given a prediction's ``quantiles`` on the scale of its truth."""
+    truth = design.counts.values if design.counts else np.fmin(design.values, design.bounds)
+    highest, lowest = np.where(np.isinf(ends := design.observed.intervals), -ends, ends)
+    crps, (under, up_to) = 0.0, np.zeros((2, *truth.shape), dtype=int)
     for level, quantile in zip(_LEVELS, quantiles, strict=True):
-        errors = truth - np.maximum(means + quantile * sds, floor)
-        crps, ranks = crps + 2 * errors * (level - (errors < 0)) / len(_LEVELS), ranks + (errors > 0)
-    # A censored value lies anywhere below its limit, as the prediction has it.
+        errors = truth - quantile.clip(lowest, highest)
+        crps, under, up_to = (
+            crps + 2 * errors * (level - (errors < 0)) / len(_LEVELS),
+            under + (errors > 0),
+            up_to + (errors >= 0),
+        )
+    # A count or a censored value lies anywhere among the quantiles that it ties with.
     edges = np.array([0.0, *_LEVELS, 1.0])
-    top, bottom = edges[ranks + 1], np.where(design.censored, 0.0, edges[ranks])
+    top, bottom = edges[up_to + 1], edges[under]
 
     def inside(low: float, high: float) -> Array:
         return (np.minimum(top, high) - np.maximum(bottom, low)).clip(0) / (top - bottom)
@@ -75,8 +88,32 @@ def _rival(design: Design) -> tuple[Array, Array]:
     return design.stand_ins + design.scale * (means - anomalies), design.scale**2 * variances
 
 
+def _count_quantiles(draw: Callable[[int], Array], n_times: int) -> Array:
+    """Return the quantiles (level, time, site) of the counts (draw, site) that ``draw`` simulates for each row."""
+    return np.stack([np.quantile(draw(row), _LEVELS, axis=0, method="inverted_cdf") for row in range(n_times)], axis=1)
+
+
+def _quantiles(design: Design, laws: Laws) -> tuple[Iterable[Array], Iterable[Array], Array]:
+    """Return the fit's quantiles, the rival's, and the cells (time, site) that both predict."""
+    means, sds = laws.mean[:, 0].mean(axis=0), np.sqrt(laws.variance[:, 0].mean(axis=0) + laws.mean[:, 0].var(axis=0))
+    if counts := design.counts:
+        rng, rival = np.random.default_rng(0), forecast_counts(design, len(means), 1)
+        normals = ndtri((np.arange(_SIMULATED_COUNTS)[:, None] + 0.5) / _SIMULATED_COUNTS)
+        return (
+            _count_quantiles(lambda row: counts.at(row).draw(means[row] + sds[row] * normals, rng), len(means)),
+            _count_quantiles(lambda row: rival.at(row).draw(_SIMULATED_COUNTS, rng), len(means)),
+            design.counted & (np.arange(len(means)) > 0)[:, None],
+        )
+    errors, (centres, variances) = ndtri(_LEVELS), _rival(design)
+    theirs = (centres + error * np.sqrt(variances) for error in errors)
+    if laws.dof is not None:
+        dof = max(float(np.median(laws.dof)), 2.5)
+        errors = stdtrit(dof, _LEVELS) * np.sqrt(1 - 2 / dof)
+    return (means + error * sds for error in errors), theirs, np.isfinite(centres)
+
+
 def _distance_of_the_mean(design: Design, posterior: xr.Dataset) -> float:
-    names = [*design.mean.fitted.columns, *design.mean.fitted.loadings]
+    names = [*design.mean.fitted.columns, *design.mean.fitted.by_site]
     usual = {name: draws.mean(axis=0) for name, draws in stacked(design, posterior, names).items()}
     ours, best = (np.nanmean(design.departures(design.stand_ins, p) ** 2) for p in (usual, design.guess))
     return float(np.sqrt(ours / best))
@@ -99,26 +136,23 @@ def check_answer(design: Design, posterior: xr.Dataset) -> tuple[str, list[str]]
     """Return a sentence on how the fit predicts its own data, and one for any problem with that."""
     n_draws = posterior.sizes["chain"] * posterior.sizes["draw"]
     laws = own_laws(design, thinned(posterior, int(np.clip(n_draws // _SHARE_OF_DRAWS, _FEWEST_DRAWS, _MOST_DRAWS))))
-    rival = _rival(design)
-    used = np.isfinite(rival[0])
+    *quantiles, used = _quantiles(design, laws)
+    rival = _RIVALS[design.options.family]
     if not used.any():
         return "No site has two values, so no prediction could be tested.", []
-    quantiles = ndtri(_LEVELS)
-    theirs = _scores(design, *rival, quantiles, used)
-    if laws.dof is not None:
-        dof = max(float(np.median(laws.dof)), 2.5)
-        quantiles = stdtrit(dof, _LEVELS) * np.sqrt(1 - 2 / dof)
-    means, variances = laws.mean[:, 0], laws.variance[:, 0]
-    ours = _scores(design, means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0), quantiles, used)
+    ours, theirs = (_scores(design, own, used) for own in quantiles)  # type: ignore[arg-type]
     crps, wide, central = _ratio(ours.crps, theirs.crps), _ratio(ours.wide, used), _ratio(ours.central, used)
     found = (
-        f"One step ahead within the data, its CRPS is {crps.value:.2f} times a pooled AR(1)'s, "
+        f"One step ahead within the data, its CRPS is {crps.value:.2f} times {rival}'s, "
         f"and its 95% intervals cover {wide.value:.0%}."
     )
-    faults = [f"its CRPS is {crps.value:.2f} times that of a pooled AR(1)"] * crps.beyond(_CLEARLY_WORSE)
+    faults = [f"its CRPS is {crps.value:.2f} times that of {rival}"] * (
+        crps.value > _CLEARLY_WORSE and crps.beyond(1.0)
+    )
     faults += [f"its 95% intervals cover only {wide.value:.0%}"] * wide.beyond(_LEAST_COVERAGE, -1)
     if central.beyond(_MOST_CENTRAL):
         faults.append(f"its intervals are too wide, since the central 55% covers {central.value:.0%}")
-    if (distance := _distance_of_the_mean(design, posterior)) > _FARTHEST_MEAN:
+    # The stand-ins of small counts are no guide to their mean.
+    if not design.counts and (distance := _distance_of_the_mean(design, posterior)) > _FARTHEST_MEAN:
         faults.append(f"its mean has left the data, which lie {distance:.1f} times as far from it as they need")
     return found, [f"The fit predicts its own data badly: {'; '.join(faults)}. {_remedy(design)}"] * bool(faults)

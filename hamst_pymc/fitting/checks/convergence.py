@@ -24,7 +24,7 @@ _AIM = 1.25  # times the draws that would just pass, so that another round is se
 # These are so many that the largest R-hat would often pass the stricter limit by chance.
 _TRANSIENT = {MISSING: "a gap", Shocks.name: "a shock", drift.TERMS: "the drift"}
 _FALSE_ALARMS = 0.01  # the chance that perfect chains fail on some site's entry
-_OVER_SITES = {"site", "site_mode", "pair", "basis"}
+_MANY_ENTRIES = {"site", "mode", "pair", "basis"}  # how the names of such dimensions end
 _UNCHECKED = ("x", f"{drift.TERMS}_modes")
 
 
@@ -98,7 +98,8 @@ class Mixing:
             str(name): _moving(variable) for name, variable in posterior.data_vars.items() if name not in _UNCHECKED
         }
         self._moving = {name: values for name, values in moving.items() if values.size}
-        many = [name for name in self._moving if name not in _TRANSIENT and _OVER_SITES & set(posterior[name].dims)]
+        ends = {name: {str(dim).split("_")[-1] for dim in posterior[name].dims} for name in self._moving}
+        many = [name for name in self._moving if name not in _TRANSIENT and _MANY_ENTRIES & ends[name]]
         limit = rhat_limit(sum(self._moving[name].shape[2] for name in many), self.n_chains)
         self._limits = pd.Series({n: limit if n in many else MAX_RHAT for n in self._moving if n not in _TRANSIENT})
 

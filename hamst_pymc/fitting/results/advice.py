@@ -13,6 +13,7 @@ _FEWEST_STEPS, _FEWEST_TURNS = 3.0, 0.7  # in a cycle; of it in the record
 _LEAST_SHARE = 0.05  # of a site's variance that its cycle explains
 _LEAST_F = 6.0  # a site without a cycle passes this about once in 400 times, and half of the sites must
 _MANY_ZEROS = 0.1
+_SMALL_COUNT = 10  # a quarter of the values are no larger
 _LEAST_SKEW = 0.5
 _FARTHEST = 4.0  # sds at which a value counts, so that one outlier is no skew
 
@@ -79,6 +80,20 @@ def _on_zeros(frame: Frame) -> list[str]:
     ]
 
 
+def _on_counts(frame: Frame) -> list[str]:
+    values = frame.data.values[~np.isnan(frame.data.values)]
+    if (
+        frame.censored.any()
+        or (values % 1).any()
+        or values.min() not in (0, 1)
+        or np.quantile(values, 0.25) > _SMALL_COUNT
+    ):
+        return []
+    if values.max() == 1:
+        return ["The values are all 0 or 1; try family='binomial', which models the chance of a 1."]
+    return ["The values are small whole numbers; if they are counts, try family='poisson', or 'binomial' with trials=."]
+
+
 def advice_for(frame: Frame) -> list[str]:
     """Return a sentence for each option that would suit the data of ``frame`` better."""
-    return _on_cycles(frame) + _on_skew(frame) + _on_zeros(frame)
+    return _on_cycles(frame) + ([] if frame.counts else _on_counts(frame) or _on_skew(frame) + _on_zeros(frame))

@@ -18,12 +18,15 @@ def component_draws(design: Design, posterior: xr.Dataset) -> xr.Dataset:
     """Return the five components (chain, draw, time, site), which add up to the transformed values."""
     regressors, shape = design.mean.fitted, (posterior.sizes["chain"] * posterior.sizes["draw"], *design.values.shape)
     require_memory(4.0 * np.prod(shape), f"Splitting {shape[0]:,} draws of the panel", "Pass a smaller draws=.")
-    p = stacked(design, posterior, [*regressors.columns, *regressors.loadings])
+    p = stacked(design, posterior, [*regressors.columns, *regressors.by_site])
     parts = dict.fromkeys(_BY_COLUMNS.values(), np.zeros((1, 1, 1)))
     for name, columns in regressors.columns.items():
-        parts[_BY_COLUMNS[name]] = np.einsum("dk,tsk->dts", p[name].reshape(shape[0], -1), columns)
+        part = _BY_COLUMNS.get(name, "covariates")
+        parts[part] = parts[part] + np.einsum("dk,tsk->dts", p[name].reshape(shape[0], -1), columns)
+    for name, values in regressors.slopes.items():
+        parts["covariates"] = parts["covariates"] + values * p[name][:, None]
     for name, loading in regressors.loadings.items():
-        part = "level" if name == "site_effect" else "season"
+        part = {"site_effect": "level", "site_trend": "trend"}.get(name, "season")
         parts[part] = parts[part] + loading[:, None] * p[name][:, None]
     parts = {name: design.scale * values + design.centre * (name == "level") for name, values in parts.items()}
     anomaly = np.broadcast_to(design.values, shape).copy()

@@ -1,7 +1,8 @@
 """A fit's parameters in the user's own units."""
 
 from collections.abc import Iterator
-from itertools import chain
+from itertools import chain, islice
+from math import prod
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import xarray as xr
 
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import stacked
+from hamst_pymc.model.mean.predictors import Predictor
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.numerics.kernels.compiled import Array
 
@@ -18,14 +20,25 @@ _POINTS_OF_A_CYCLE = 1461
 _RANGES = {"length": "range", "length_y": "range", "length_x": "range of the momentum"}
 _SCALES = {
     "log": "The mean's effects are on the log scale: an effect e multiplies the value by exp(e).",
+    "poisson": "The mean's effects are log rate ratios: an effect e multiplies the expected count by exp(e).",
+    "binomial": "The mean's effects are log odds ratios: an effect e multiplies the odds by exp(e).",
     "sqrt": "The mean's effects are on the scale of the square root: near a value v, an effect e adds about 2 e √v.",
 }
 
 
 def unit_of_values(design: Design) -> str:
     """Name the unit of the transformed values."""
+    if design.counts:
+        return "log rate" if design.counts.family == "poisson" else "log odds"
     unit, transform = design.panel.units or design.panel.name, design.options.transform
     return unit if transform is None else f"{transform}({unit})"
+
+
+def per_unit_of(design: Design, predictor: Predictor) -> str:
+    """Say what a predictor's effect is measured against."""
+    if predictor.levels:
+        return f"against {next(iter(predictor.levels.values()))}"
+    return f"per {design.mean.years[1]}" if predictor.factor.is_trend else f"per unit of {predictor.label}"
 
 
 def _around_their_mean(angles: Array, period: float) -> Array:
@@ -54,18 +67,17 @@ def _peak(design: Design, season: float | str, period: float, positions: Array) 
 
 
 def _of_the_mean(design: Design, p: Values) -> Iterator[Effect]:
-    mean, calendar, unit = design.mean, design.panel.calendar, unit_of_values(design)
+    mean, unit = design.mean, unit_of_values(design)
     yield "level", design.centre + design.scale * p["intercept"], unit
     if "trend" in p:
-        dated = calendar.unit != "number"
-        steps = calendar.steps_in("year") if dated else 1 / calendar.step
-        yield "trend", design.scale * p["trend"] * steps / mean.span, f"{unit} per {'year' if dated else 'time unit'}"
-    labels = iter(enumerate(mean.labels()["coefficient"]))
-    for name, (_, sd) in mean.moments.items():
-        levels = list(mean.levels.get(name, {}).values())
-        per = f"against {levels[0]}" if levels else f"per unit of {name}"
-        for _, (k, label) in zip(levels[1:] or [name], labels, strict=False):
-            yield label, design.scale * p["coefficient"][:, k] / (1.0 if levels else sd), f"{unit} {per}"
+        yield "trend", design.scale * p["trend"] * mean.years[0] / mean.span, f"{unit} per {mean.years[1]}"
+    labels, curved = iter(enumerate(mean.labels()["coefficient"])), [own.predictor for own in mean.splines.values()]
+    for predictors in mean.products:
+        per = " and ".join(per_unit_of(design, own) for own in predictors)
+        per += ", on average over its curve" * (len(predictors) == 1 and predictors[0] in curved)
+        size = prod(1.0 if own.levels else own.sd for own in predictors)
+        for k, label in islice(labels, prod(len(own.labels) for own in predictors)):
+            yield label, design.scale * p["coefficient"][:, k] / size, f"{unit} {per}"
     for season, period in mean.periods.items():
         positions = np.linspace(0, period, _POINTS_OF_A_CYCLE, endpoint=False)
         own = np.array([wave.period == period for wave in mean.cycles.values()])
@@ -131,5 +143,6 @@ def effects_table(design: Design, posterior: xr.Dataset, level: float) -> pd.Dat
                 (name, draws.mean(), draws.std(), *np.quantile(draws, [0.5 - level / 2, 0.5 + level / 2]), unit)
             )
     table = pd.DataFrame(rows, columns=["effect", "mean", "sd", "lower", "upper", "unit"]).set_index("effect")
-    table.attrs["note"] = _SCALES.get(design.options.transform or "", "")
+    table.attrs["of_the_mean"] = [effect[0] for effect in _of_the_mean(design, p)]
+    table.attrs["note"] = _SCALES.get(design.options.transform or design.options.family, "")
     return table

@@ -19,6 +19,7 @@ from hamst_pymc.fitting.checks.convergence import ConvergenceWarning
 from hamst_pymc.fitting.results import groups, storage
 from hamst_pymc.fitting.results.advice import advice_for
 from hamst_pymc.fitting.results.components import component_draws, drift_draws
+from hamst_pymc.fitting.results.curves import curve_draws, slope_draws
 from hamst_pymc.fitting.results.effects import effects_table
 from hamst_pymc.fitting.results.potential import potential_draws
 from hamst_pymc.fitting.results.residuals import one_step_groups, standardised_residuals
@@ -28,7 +29,7 @@ from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import thinned
 from hamst_pymc.model.graph.build import model_of
 from hamst_pymc.model.mean.covariates import changes_over_time
-from hamst_pymc.model.values.censoring import limits_in_force, with_floor
+from hamst_pymc.model.values.censoring import as_censored, limits_in_force
 from hamst_pymc.prediction.grid import Grid, opened_grid
 from hamst_pymc.prediction.predictive import draw_cells
 from hamst_pymc.prediction.request import Request, panel_request, sites_request
@@ -42,7 +43,8 @@ class Fit:
 
     The methods that predict share three keywords: ``random_seed``; ``draws``, to use only about that
     many of the posterior's; and ``progressbar``. They return an ``xarray.Dataset`` with ``y``, in the
-    user's units, and the standardised momentum ``x``, over (chain, draw, time, site).
+    user's units, and the standardised momentum ``x``, over (chain, draw, time, site). With a
+    ``family``, ``y`` holds whole numbers, and ``rate`` is their mean for each unit of exposure or each trial.
 
     Attributes
     ----------
@@ -126,6 +128,53 @@ class Fit:
         table.attrs["note"] = " ".join([table.attrs["note"], *caveats(self.idata)]).strip()
         return table
 
+    def curve(self, name: str, at: Any = None, *, draws: int | None = None) -> xr.DataArray:
+        """Return a covariate's effect as a curve: the sum of all the terms that it enters.
+
+        Parameters
+        ----------
+        name : str
+            A numeric covariate of the fit. The others are held at their mean, or at their first level.
+        at : sequence of float, optional
+            Its values; by default, 100 across its fitted range.
+        draws : int, optional
+            Use only about this many of the posterior's draws.
+
+        Returns
+        -------
+        xarray.DataArray (chain, draw, name)
+            In the unit of the transformed values. The curve averages zero over the fitted data.
+        """
+        return curve_draws(self._design, self._posterior(draws), name, at)
+
+    def slopes(
+        self,
+        name: str,
+        new_sites: Any = None,
+        *,
+        extrapolate: bool = False,
+        random_seed: Any = None,
+        draws: int | None = None,
+    ) -> xr.DataArray:
+        """Return a slope that varies over space: the common one plus each place's own.
+
+        Parameters
+        ----------
+        name : str
+            What stands before the bar in one of the formula's terms ``(name | site)``, such as "trend".
+        new_sites : DataFrame, Dataset or path, optional
+            Places or a grid, as for `predict`, but with no covariates. By default, the sites with data.
+        extrapolate, random_seed, draws
+            As for `predict`.
+
+        Returns
+        -------
+        xarray.DataArray (chain, draw, site)
+            In the unit of the transformed values, per year or per unit of the covariate. A grid keeps its own axes.
+        """
+        rng = np.random.default_rng(random_seed)
+        return slope_draws(self._design, self._posterior(draws), name, new_sites, extrapolate, rng)
+
     def components(self, *, draws: int | None = None) -> xr.Dataset:
         """Split the fitted series into their parts.
 
@@ -166,7 +215,7 @@ class Fit:
         draws : int, default 50
             Use only about this many of the posterior's draws.
         random_seed : int or numpy.random.Generator, default 0
-            A censored value gets a randomised quantile residual: a random one among those below its limit's.
+            A censored value or a count gets a randomised quantile residual: a random one among those that it allows.
 
         Returns
         -------
@@ -310,7 +359,7 @@ class Fit:
         """
         design, grid = self._design, None
         if (data := opened_grid(new_sites)) is not None:
-            names = design.options.covariates
+            names = design.options.variables
             changing = any(changes_over_time(self.panel, name) for name in names)
             grid = Grid(
                 data, [*names, *design.options.axes, *["mass"] * (design.options.mass_rule == "given")], changing
@@ -322,7 +371,7 @@ class Fit:
     def replicate(self, *, random_seed: Any = None, draws: int | None = None, progressbar: bool = True) -> xr.Dataset:
         """Draw new panels from the fitted model, and keep them in ``idata`` for ArviZ's predictive checks.
 
-        They are censored as the data are: a value below the limit at its site and time is reported as that limit.
+        They are censored as the data are: a value beyond the limit at its site and time is reported as that limit.
 
         Returns
         -------
@@ -330,9 +379,9 @@ class Fit:
             ``y`` and ``x`` (chain, draw, time, site).
         """
         drawn = self._draw(replace(panel_request(self._design), replicate=True), random_seed, draws, progressbar)
-        floored = with_floor(self.panel, self._design.options.censored_below)
+        floored = as_censored(self.panel, self._design.options.limits)
         if floored.censored.any():
-            drawn["y"].values = np.maximum(drawn["y"].to_numpy(), limits_in_force(floored))
+            drawn["y"].values = drawn["y"].to_numpy().clip(*limits_in_force(floored))
             self.idata["observed_data"] = groups.data_groups(self._design)["observed_data"]
         self.idata["posterior_predictive"] = drawn[["y"]].where(has_data(self.panel))
         return drawn

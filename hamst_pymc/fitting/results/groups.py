@@ -11,7 +11,7 @@ from hamst_pymc.model.draws import as_points
 from hamst_pymc.model.graph.build import MISSING, completed_anomalies
 from hamst_pymc.model.pointwise import log_jacobians, row_log_densities
 from hamst_pymc.model.process.process import require_finite
-from hamst_pymc.model.values.censoring import as_reported, with_floor
+from hamst_pymc.model.values.censoring import as_censored, as_reported
 from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.runtime.threads import in_threads
 
@@ -27,10 +27,10 @@ def data_groups(design: Design) -> dict[str, xr.Dataset]:
     about = {"long_name": panel.name, "units": panel.units}
     found = {
         "observed_data": xr.Dataset(
-            {"y": (("time", "site"), as_reported(with_floor(panel, design.options.censored_below)), about)}, coords
+            {"y": (("time", "site"), as_reported(as_censored(panel, design.options.limits)), about)}, coords
         )
     }
-    if moments := {name: own for name, own in mean.moments.items() if name not in mean.levels}:
+    if moments := {own.label: (own.centre, own.sd) for own in mean.predictors.values() if not own.levels}:
         columns = zip(("covariate_mean", "covariate_sd"), np.transpose(list(moments.values())), strict=True)
         variables = {name: ("numeric_covariate", values) for name, values in columns}
         found["constant_data"] = xr.Dataset(variables, {"numeric_covariate": list(moments)})
@@ -58,7 +58,7 @@ def log_likelihood(design: Design, posterior: xr.Dataset, cores: int | None = No
             lambda point: row_log_densities(design, design.parameters(point)), points, cores, "Scoring each time"
         )
     )
-    values += log_jacobians(design, design.data.values).sum(axis=1)
+    values += log_jacobians(design).sum(axis=1)
     require_finite(values)
     seen = has_data(design.data).any(axis=1)
     values = values[:, seen].reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)

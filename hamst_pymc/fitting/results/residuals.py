@@ -1,76 +1,93 @@
 """Checking a fit against its own data, each value predicted from the times before it."""
 
-from dataclasses import replace
-
 import numpy as np
 import xarray as xr
-from scipy.special import chdtri, log_ndtr, ndtri_exp
+from scipy.special import chdtri, log_ndtr, ndtri, ndtri_exp
 
-from hamst_pymc.data.panel import Panel
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import as_points
 from hamst_pymc.model.values.censoring import as_reported, limits_in_force
-from hamst_pymc.model.values.transforms import log_slopes, restored, transformed
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.model.values.counts import Counts
+from hamst_pymc.model.values.transforms import log_slopes, restored
+from hamst_pymc.numerics.kernels.compiled import Array, as_floats, run
 from hamst_pymc.numerics.kernels.dense import LOG_TWO_PI
+from hamst_pymc.numerics.kernels.evidence import log_chances
 from hamst_pymc.numerics.kernels.shocks import mean_shock
 from hamst_pymc.prediction.laws import Laws, rolling_laws
 
+_SIMULATED_COUNTS = 500  # among which a count is ranked
 _SHOCK_QUANTILES = (np.arange(16) + 0.5) / 16
 
 
 def own_laws(design: Design, posterior: xr.Dataset) -> Laws:
     """Predict each row of the fitted data from the rows before it, with any wild readings left out."""
-    values = design.panel.values.copy()
-    values[:, design.fitted] = np.where(design.wild, np.nan, values[:, design.fitted])
-    panel: Panel = replace(design.panel, values=values)
-    return rolling_laws(design, posterior, panel, 0, 1)
+    return rolling_laws(design, posterior, design.panel, 0, 1)
 
 
-def _randomised(errors: Array, censored: Array, rng: np.random.Generator) -> Array:
-    """Replace the ``errors`` of the limits in ``censored`` cells by standard normals below them (Dunn and Smyth)."""
-    errors[censored] = ndtri_exp(log_ndtr(errors[censored]) - rng.exponential(size=censored.sum()))
+def _residuals(reported: Array, sides: Array, means: Array, sds: Array, rng: np.random.Generator) -> Array:
+    """Standardise the ``reported`` values. A censored one gets a normal beyond its limit's (Dunn and Smyth)."""
+    errors, censored = (reported - means) / sds, sides != 0
+    log_chance = log_ndtr((sides * errors)[censored])
+    errors[censored] = sides[censored] * ndtri_exp(log_chance - rng.exponential(size=censored.sum()))
     return errors
+
+
+def _count_residuals(counts: Counts, means: Array, sds: Array, rng: np.random.Generator) -> Array:
+    """Return the normal score of each count's rank among simulated ones, with ties broken at random."""
+    ranks = np.empty(means.shape)
+    for row, own in enumerate(map(counts.at, range(len(means)))):
+        drawn = own.draw(rng.normal(means[row], sds[row], (_SIMULATED_COUNTS, means.shape[1])), rng)
+        ties = (drawn == own.values).sum(axis=0) + 1
+        ranks[row] = (drawn < own.values).sum(axis=0) + ties * rng.random(len(ties))
+    return np.where(counts.seen, ndtri(ranks / (_SIMULATED_COUNTS + 1)), np.nan)
 
 
 def standardised_residuals(design: Design, posterior: xr.Dataset, rng: np.random.Generator) -> xr.DataArray:
     """Return each transformed value's error (time, site) over the sd of its prediction."""
-    laws, data = own_laws(design, posterior), design.data
-    means, variances = laws.mean[:, 0], laws.variance[:, 0]
-    reported, sds = np.fmin(design.values, design.bounds), np.sqrt(variances.mean(axis=0) + means.var(axis=0))
-    errors = _randomised((reported - means.mean(axis=0)) / sds, design.censored, rng)
-    coords = data.labels()
-    return xr.DataArray(errors, coords, ["time", "site"], "residual", {"long_name": "standardised one-step residual"})
+    laws = own_laws(design, posterior)
+    law = laws.mean[:, 0].mean(axis=0), np.sqrt(laws.variance[:, 0].mean(axis=0) + laws.mean[:, 0].var(axis=0))
+    if design.counts:
+        errors = _count_residuals(design.counts, *law, rng)
+    else:
+        errors = _residuals(np.fmin(design.values, design.bounds), design.observed.sides, *law, rng)
+    about = {"long_name": "standardised one-step residual"}
+    return xr.DataArray(errors, design.data.labels(), ["time", "site"], "residual", about)
 
 
 def simulated_residuals(design: Design, posterior: xr.Dataset, rng: np.random.Generator) -> Array:
     """Return such residuals (draw, time, site) of panels that the model itself makes, with the same gaps and limits."""
     process, (n_times, n_sites), found = design.process, design.values.shape, []
-    limits = limits_in_force(design.data)
-    floors = transformed(
-        replace(design.data, values=np.where(limits > -np.inf, limits, np.nan)), design.options.transform
-    )
+    forward = {None: np.asarray, "sqrt": np.sqrt, "log": np.log}[design.options.transform]
+    limits = np.array(limits_in_force(design.data))
+    limits[np.isfinite(limits)] = forward(limits[np.isfinite(limits)])  # type: ignore[operator]
+    unseen = design.missing & ~design.partial
     for point in as_points(posterior, design.unknowns.names):
         p = design.parameters(point)
         for part in design.parts:
             p |= part.later(p, 0, n_times, rng)
         q = process.inputs(p)
         anomalies = process.draw(q, np.zeros((n_times, n_sites)), np.full(n_sites, -1), rng)[0]
-        anomalies[design.missing & ~design.censored] = np.nan
-        censored = anomalies <= (bounds := design.anomalies(floors, p))
-        anomalies, bounds = np.where(censored, np.nan, anomalies), np.where(censored, bounds, np.nan)
-        laws = process.one_step_laws(q, anomalies, bounds=bounds if censored.any() else None)
-        found.append(
-            _randomised((np.fmin(anomalies, bounds) - laws.mean[0]) / np.sqrt(laws.variance[0]), censored, rng)
-        )
+        if design.counts and (evidence := design.observed.evidence(design.scale)) is not None:
+            evidence[..., 1] = np.where(unseen, np.nan, design.counts.draw(design.from_anomalies(anomalies, p), rng))
+            anchors = design.anomalies(design.observed.anchors, p)
+            laws = process.one_step_laws(q, design.values, bounds=anchors, evidence=evidence)
+            law = design.from_anomalies(laws.mean[0], p), design.scale * np.sqrt(laws.variance[0])
+            found.append(_count_residuals(design.counts._replace(values=evidence[..., 1]), *law, rng))
+            continue
+        reported = np.where(unseen, np.nan, anomalies.clip(*design.anomalies(limits, p)))
+        sides = np.sign(np.nan_to_num(reported - anomalies))
+        exact, bounds = np.where(sides, np.nan, reported), np.where(sides, reported, np.nan)
+        laws = process.one_step_laws(q, exact, bounds=bounds, evidence=np.repeat(sides[..., None], 4, axis=-1))
+        found.append(_residuals(reported, sides, laws.mean[0], np.sqrt(laws.variance[0]), rng))
     return np.array(found)
 
 
 def one_step_groups(design: Design, posterior: xr.Dataset, rng: np.random.Generator) -> dict[str, xr.Dataset]:
     """Return the observed cells, a draw of each given the earlier times, and its log density, as ArviZ's groups."""
     laws, data, transform = own_laws(design, posterior), design.data, design.options.transform
-    seen = ~design.missing | design.censored
-    reported, censored = as_reported(data)[seen], design.censored[seen]
+    seen = ~design.missing | design.partial
+    reported, partial = as_reported(data)[seen], design.partial[seen]
+    evidence = design.observed.evidence(1.0)
     means, variances = laws.mean[:, 0, seen], laws.variance[:, 0, seen]
 
     def variances_at(levels: Array | float) -> Array:
@@ -80,14 +97,18 @@ def one_step_groups(design: Design, posterior: xr.Dataset, rng: np.random.Genera
         shocks = (laws.dof / usual)[:, None] / chdtri(laws.dof[:, None], levels)
         return variances + (shocks - 1) * laws.shocked[:, 0, seen]
 
-    errors, density = np.fmin(design.values, design.bounds)[seen] - means, np.full(means.shape, -np.inf)
-    for spread in map(variances_at, _SHOCK_QUANTILES):
+    errors, density = np.fmin(design.values, design.observed.anchors)[seen] - means, np.full(means.shape, -np.inf)
+    levels = _SHOCK_QUANTILES if laws.dof is not None else [0.5]
+    for spread in map(variances_at, levels):
         terms = -(errors**2 / spread + np.log(spread) + LOG_TWO_PI) / 2
-        terms[:, censored] = log_ndtr(errors[:, censored] / np.sqrt(spread[:, censored]))
+        if evidence is not None:
+            law = as_floats(-errors[:, partial]), as_floats(np.sqrt(spread[:, partial]))
+            terms[:, partial] = run(log_chances, as_floats(evidence[seen][partial]), *law)
         density = np.logaddexp(density, terms)
-    density += log_slopes(data.values, transform)[seen] - np.log(len(_SHOCK_QUANTILES))
+    density += log_slopes(data.values, transform)[seen] - np.log(len(levels))
     sds = np.sqrt(variances_at(rng.random(means.shape)))
-    draws = np.maximum(restored(means + sds * rng.standard_normal(means.shape), transform), limits_in_force(data)[seen])
+    draws = restored(rng.normal(means, sds), transform).clip(*(own[seen] for own in limits_in_force(data)))
+    draws = design.counts.at(seen).draw(draws, rng) if design.counts else draws
     rows, columns = np.nonzero(seen)
     cells = {"time": ("cell", data.times[rows].to_numpy()), "site": ("cell", data.sites[columns].to_numpy())}
     sample = {name: posterior[name].to_numpy() for name in ("chain", "draw")}

@@ -1,7 +1,7 @@
 """A fit as one NetCDF file: its DataTree, plus a group ``panel`` that holds the data and the options."""
 
 import json
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -28,7 +28,7 @@ _VERSION_KEY = "hamst_format_version"
 def _describe(design: Design) -> str:
     """Record every choice as it was resolved, so that a later change of defaults cannot alter a saved fit."""
     panel, unknowns = design.panel, design.unknowns
-    options = {option.name: getattr(design.options, option.name) for option in fields(Options)}
+    options = vars(design.options).copy()
     options["priors"] = {name: to_json(prior) for name, prior in (unknowns.priors | unknowns.fixed).items()}
     options["block_size"] = design.block_size
     if not isinstance(options["mass"], str | int | float):
@@ -58,6 +58,7 @@ def _panel_group(design: Design) -> xr.Dataset:
     variables |= {"value": (("time", "site"), panel.values), "position": (("site", "axis"), panel.coords)}
     variables |= {f"category_{i}": (("time", "site"), c.codes) for i, c in enumerate(panel.categories.values())}
     variables |= {} if panel.limits is None else {"limit": (("time", "site"), panel.limits)}
+    variables |= {} if panel.above is None else {"above": (("time", "site"), panel.above.astype(np.int8))}
     wild = np.zeros(panel.values.shape, dtype=np.int8)
     wild[:, design.fitted] = design.wild
     variables["wild"] = (("time", "site"), wild)
@@ -122,6 +123,7 @@ def read(path: str | PathLike[str]) -> tuple[Design, xr.DataTree]:
         },
         tuple(about.get("notes", ())),
         Reading.from_json(about["reading"]) if about.get("reading") else None,
+        group["above"].to_numpy() > 0 if "above" in group else None,
     )
     options = about["options"] | {
         "priors": {name: from_json(entry) for name, entry in about["options"]["priors"].items()}
@@ -134,10 +136,10 @@ def read(path: str | PathLike[str]) -> tuple[Design, xr.DataTree]:
     limits = None if fitted.limits is None else np.where(late, np.nan, fitted.limits)
     fitted = replace(fitted, values=np.where(late, np.nan, fitted.values), limits=limits)
     wild = group["wild"].to_numpy()[:, has_data(fitted).any(axis=0)] > 0 if "wild" in group else None
-    if version == 1:  # which knew none of the switches, and gave each site a nugget only with stationary=False
-        options = dict.fromkeys(SWITCHES, False) | {"site_noise": not options["stationary"]} | options
+    # A part that a file does not know of is off. Format 1 gave each site a nugget with stationary=False.
+    options = dict.fromkeys(SWITCHES, False) | {"site_noise": not options["stationary"]} | options
     if version < 3:
-        options |= {"drift": False, "patterns": False, "tied_nugget": False}
+        options |= {"tied_nugget": False}
         options["priors"] |= {"site_power": np.array(1.0)} if "site_range" in options["priors"] else {}
     chosen, tree = Options(**options), tree.drop_nodes("panel")
     early = None if wild is None else wild[:n_fitted] & ~late[:, has_data(fitted).any(axis=0)]

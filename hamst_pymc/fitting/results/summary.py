@@ -50,6 +50,7 @@ def described(design: Design, idata: xr.DataTree, problems: list[str], advice: l
     """Return a title, and lines about how the fit was made and whether to trust it."""
     panel, sizes, n_later = design.panel, idata["posterior"].sizes, len(design.values) - design.n_fitted_times
     name = "Gaussian process" if design.options.variant == "gp" else f"Hamiltonian model ({design.options.variant})"
+    name += {"poisson": " for Poisson counts", "binomial": " for binomial counts"}.get(design.options.family, "")
     how = "sampled" if idata.attrs["method"] == "sample" else "by Laplace's approximation"
     tested = "answer" in idata.attrs
     return [

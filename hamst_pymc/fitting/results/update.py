@@ -56,9 +56,8 @@ def _window_draws(
     spot = target.spot(start.state.position if start else np.zeros(0))
     tuning = Adaptation(start.metric, target.size**-0.25, _ACCEPT, _TUNE) if start else None
     while tuning and tuning.iteration < _TUNE:
-        end, report, states = transition(target, spot, tuning.metric, tuning.step_size, _PATH, rng)
-        tuning.observe(states, end.position - spot.position)
-        spot = end
+        spot, report, states = transition(target, spot, tuning.metric, tuning.step_size, _PATH, rng)
+        tuning.observe(states)
         tuning.learn(report)
     for coordinates.held in points:
         spot = target.spot(spot.position)
@@ -75,7 +74,7 @@ def _later_mean(design: Design, longer: Design, point: Values, rng: np.random.Ge
     """Return the variables with which the parts' mean reaches the end of the ``longer`` design, given its data."""
     p, drawn = design.parameters(point), dict[str, Array]()
     for part in longer.mean_parts:
-        drawn |= part.extended(p, longer.positions, rng, longer.departures(longer.stand_ins, p))
+        drawn |= part.extended(p, longer.positions, rng, longer.rough_departures(p))
     return drawn
 
 
@@ -110,7 +109,7 @@ def _condition(
     kept = posterior.drop_dims(grown, errors="ignore")
     posterior = kept.assign(as_dataset(longer, drawn, len(sample["chain"])).assign_coords(sample).data_vars)
     seen = has_data(longer.data)[n_old:].any(axis=1)
-    terms = (np.array(densities) + log_jacobians(longer, longer.data.values).sum(axis=1)[n_old:])[:, seen]
+    terms = (np.array(densities) + log_jacobians(longer).sum(axis=1)[n_old:])[:, seen]
     require_finite(terms)
     variables = {"y": ((*sample, "time"), terms.reshape(*map(len, sample.values()), seen.sum()))}
     return longer, posterior, xr.Dataset(variables, sample | {"time": longer.data.times[n_old:][seen].to_numpy()})

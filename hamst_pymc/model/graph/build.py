@@ -48,6 +48,11 @@ def build_model(
     season: float | str | Sequence[float | str] | None = None,
     harmonics: int = 2,
     censored_below: float | None = None,
+    censored_above: float | None = None,
+    formula: str | None = None,
+    family: str = "gaussian",
+    exposure: str | float | None = None,
+    trials: str | int | None = None,
     site_effects: bool = True,
     standardize: bool = True,
     smoothness: float | str | None = None,
@@ -68,6 +73,8 @@ def build_model(
     mass: Any = None,
     c: float = 1.0,
     potential: str = "transient",
+    potential_kernel: str = "gaussian",
+    **switches: bool | None,
 ) -> pm.Model:
     """Build the model of a panel as an ordinary PyMC model.
 
@@ -85,6 +92,16 @@ def build_model(
     censored_below : float, optional
         Values at or below it say only that the process was below it, as a dry day does with 0. Predictions
         below it are reported as it. Cells that were read as ``<0.5`` are censored without this option.
+    censored_above : float, optional
+        The same for values at or above it, as from a saturated sensor, and for cells that were read as ``>100``.
+    formula : str, optional
+        Further terms of the mean, such as ``"s(temperature) + wind * landuse + (trend | site)"``. It may hold
+        interactions, ``log``, ``sqrt``, ``exp``, ``I(x ** 2)``, a factor ``C(x)``, a penalised spline ``s(x)`` or
+        ``s(x, k=20)``, and a slope that varies over space, ``(x | site)``. See `Fit.curve` and `Fit.slopes`.
+    family : {"gaussian", "poisson", "binomial"}
+        For counts, the model is that of their log rate or log odds, and ``tails`` and ``screen`` are off.
+    exposure, trials : str or float, default 1
+        The covariate, or the one number, that multiplies a Poisson rate, or that counts a binomial's trials.
     trend : bool
         A linear trend, common to all sites.
     season : float, {"year", "week", "day"} or a list of these, optional
@@ -128,18 +145,23 @@ def build_model(
         If False, the range varies over space too. That can fit better, and mixes worse.
     potential : {"transient", "persistent", "none"}
         "persistent" adds one potential for all time; "none" switches the potential off.
+    potential_kernel : {"gaussian", "rational_quadratic", "matern52"}
+        The potential's covariance function.
     block_size : "auto", None or int
         Sites in a block of the many-site approximation; None is exact. "auto" is exact up to 100 sites.
     priors : dict, optional
         For any parameter, a distribution such as ``pm.Beta.dist(2, 2)``, or a number that fixes it.
         Inside ``with pm.Model():``, its parameters may be variables of that model, which is then the one built.
+    **switches
+        That of any part that you have added to the library.
 
     Returns
     -------
     pymc.Model
         With ``y``, the transformed values, and the momentum ``x``, over (time, site) at the sites with data.
+        With a ``family``, ``y`` is the log rate or log odds, and ``counts`` is observed.
     """
-    options = {name: value for name, value in locals().items() if name != "panel"}
+    options = {name: value for name, value in locals().items() if name not in ("panel", "switches")} | switches
     outer = pm.Model.get_context(error_if_none=False)
     hierarchy = {} if outer is None else hierarchical_priors(outer, priors or {})
     options["priors"] = {**(priors or {}), **hierarchy}
@@ -193,9 +215,15 @@ def model_of(design: Design, model: pm.Model | None = None, with_momentum: bool 
         p = design.process.select(p)
         with ignoring(ImputationWarning):
             values = values_variable(
-                design.process, p, mean, design.scale, design.bounds if design.censored.any() else None
+                design.process, p, mean, design.scale, design.observed.intervals if design.censored.any() else None
             )
             y = add_variable("y", values, observed=design.values, dims=dims["y"])
+        if design.counts:
+            counts, field = design.counts.at(design.counted), y[design.counted]
+            if counts.family == "poisson":
+                pm.Poisson("counts", counts.sizes * pt.exp(field), observed=counts.values)
+            else:
+                pm.Binomial("counts", counts.sizes.astype(int), logit_p=field, observed=counts.values)
         if design.has_momentum and with_momentum:
             add_variable("x", momentum_variable(design.process, p, mean, y, design.scale), dims=dims["x"])
     _built[model] = _Record(design, set(model.named_vars) - earlier)

@@ -23,8 +23,8 @@ def log_joint_graph(system: System, values: Any, momentum: Any) -> Any:
     force = expanded_force(values, s.force_weights, s.force_range, pt)
     gap, carry, load, decay = (column[:, None] for column in (s.gap, s.carry, s.load, s.decay))
     heat = s.heat[:, None, None]
-    within = force_covariance(values, values, s.eta, pt)
-    between = force_covariance(values[:-1], values[1:], s.eta, pt)
+    within = force_covariance(values, values, s.eta, system.kernel, pt)
+    between = force_covariance(values[:-1], values[1:], s.eta, system.kernel, pt)
     omega = s.alpha**2 * within[:-1] + s.alpha * (between + between.mT) + within[1:]
 
     y_errors = s.mass * (values[1:] - carry * values[:-1] - s.inflow) - load * momentum[:-1] + gap**2 / 2 * force[:-1]

@@ -15,7 +15,7 @@ from hamst_pymc.numerics.kernels.feedback import Feedback, feedback_graph
 
 Arguments = tuple[list[Any], dict[str, Any]]  # of a CustomDist
 
-START_BELOW = 0.25  # its bound, in sds of the anomalies, is where a censored cell starts at the highest
+START_BEYOND = 0.25  # its bound, in sds of the anomalies, is the nearest that a censored cell starts
 
 
 def symbolic_inputs(process: Process, p: Values, anomalies: Any) -> Values:
@@ -44,18 +44,26 @@ def values_variable(
 ) -> Arguments:
     """Describe y (time, site), which is its ``mean`` of that shape plus ``scale`` times the anomalies.
 
-    The density includes the observation that each cell lies below any finite entry of ``bounds`` (time, site).
+    The density includes the observation that each cell lies between its two ``bounds`` (2, time, site).
     """
-    names, tops = list(p), None if bounds is None else np.where(np.isnan(bounds), np.inf, bounds)
+    names = list(p)
 
     def logp(value: Any, mean: Any, *parameters: Any) -> Any:
         anomalies = (value - mean) / scale
         q = symbolic_inputs(process, dict(zip(names, parameters, strict=True)), anomalies)
         density = _log_marginal(process, q, anomalies) - value.size * np.log(scale)
-        return density if tops is None else pt.switch(pt.all(value <= tops), density, -np.inf)
+        return (
+            density
+            if bounds is None
+            else pt.switch(pt.all((bounds[0] <= value) & (value <= bounds[1])), density, -np.inf)
+        )
 
     def start(mean: Any) -> Any:
-        return mean if tops is None else pt.minimum(mean, tops - START_BELOW * scale)
+        return (
+            mean
+            if bounds is None
+            else pt.clip(mean, bounds[0] + START_BEYOND * scale, bounds[1] - START_BEYOND * scale)
+        )
 
     def random(mean: Array, *parameters: Array, rng: np.random.Generator) -> Array:
         q = process.inputs(dict(zip(names, parameters, strict=True)))

@@ -1,19 +1,25 @@
-"""The mean: an intercept, a trend, a season, covariates, and each site's departures from them."""
+"""The mean: an intercept, a trend, a season, a formula's terms, and each site's departures from them."""
 
+import warnings
 from collections.abc import Mapping
 from copy import copy
 from itertools import product
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hamst_pymc.data.panel import Panel, has_data
-from hamst_pymc.model.mean.covariates import position_axis, require_covariates
+from hamst_pymc.model.mean.covariates import changes_over_time, position_axis, require_covariates
+from hamst_pymc.model.mean.formula import TREND
+from hamst_pymc.model.mean.predictors import Predictor, Spline
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.numerics.geometry import continuous_longitudes
 from hamst_pymc.numerics.kernels.compiled import Array
 
+_YEARS = (1700, 2200)
+_LEEWAY = 0.01  # sds beyond a fitted range that pass without a warning
 _COLLINEAR = 1e-6  # the share of a column's sd that other columns leave unexplained
 
 
@@ -22,6 +28,12 @@ class Regressors(NamedTuple):
 
     columns: dict[str, Array]  # (time, site or 1, coefficient)
     loadings: dict[str, Array]  # (time,), for a parameter with a value at each site
+    slopes: dict[str, Array]  # (time, site), for such a parameter whose covariate differs between the sites
+
+    @property
+    def by_site(self) -> list[str]:
+        """The parameters with a value at each site."""
+        return [*self.loadings, *self.slopes]
 
     def evaluate(self, p: Values, xp: Any = np) -> Any:
         """Return the mean, which broadcasts to (time, site)."""
@@ -33,7 +45,7 @@ class Regressors(NamedTuple):
             mean = mean + xp.dot(
                 np.column_stack(list(self.loadings.values())), xp.stack([p[name] for name in self.loadings])
             )
-        return mean
+        return sum((values * p[name] for name, values in self.slopes.items()), mean)
 
 
 class Wave(NamedTuple):
@@ -56,6 +68,32 @@ def _cycles(periods: list[float], harmonics: int) -> dict[str, Wave]:
     return waves
 
 
+def _steps_in_a_year(panel: Panel) -> tuple[float, str]:
+    """Return the steps in the unit of time that a trend is given in, and its name. Numbers such as 1951 are years."""
+    calendar, times = panel.calendar, panel.times
+    if calendar.unit != "number":
+        return calendar.steps_in("year"), "year"
+    whole_years = np.all(times % 1 == 0) and _YEARS[0] <= times[0] and times[-1] <= _YEARS[1]
+    return 1 / calendar.step, "year" if whole_years else "time unit"
+
+
+def _formulas_covariates(panel: Panel, options: Options) -> dict[str, Array]:
+    """Return the covariates that the mean reads, or raise if the formula names something else."""
+    terms, known = options.terms, [*panel.covariates, *panel.categories]
+    if terms.response not in (None, "value", "y", panel.name):
+        raise ValueError(
+            f"The formula's left side is {terms.response}, but the panel holds {panel.name}. Leave it out."
+        )
+    for factor in terms.factors:
+        for name in factor.names:
+            if name not in (*known, *options.covariates) and position_axis(panel, name) is None:
+                raise ValueError(
+                    f"The formula's term {factor.label} names {name!r}, which the panel lacks. "
+                    f"It has {known}, its coordinates and {TREND}."
+                )
+    return require_covariates(panel, options.variables)
+
+
 class Mean:
     """Builds regressors with the scaling of the fitted panel, and fits them by least squares."""
 
@@ -70,24 +108,32 @@ class Mean:
         }
         self.cycles = _cycles(list(self.periods.values()), options.harmonics)
         self.waves = list(self.cycles)
-        covariates = require_covariates(panel, options.covariates)
-        self.longitudes = [name for name in covariates if position_axis(panel, name) == 0 and panel.geographic]
-        covariates |= {name: continuous_longitudes(covariates[name], panel.coords[:, 0]) for name in self.longitudes}
-        self.moments = {name: (values[seen].mean(), values[seen].std()) for name, values in covariates.items()}
-        # The first level that occurs is the baseline.
-        self.levels = {
-            name: {int(code): panel.categories[name].levels[int(code)] for code in np.unique(covariates[name][seen])}
-            for name in (covariates.keys() - panel.covariates.keys()) & panel.categories.keys()
+        self.years = _steps_in_a_year(panel)
+        terms, covariates = options.terms, _formulas_covariates(panel, options)
+        self._longitudes = {
+            n: panel.coords[:, 0] for n in covariates if panel.geographic and position_axis(panel, n) == 0
         }
-        for name, (centre, sd) in self.moments.items():
-            if sd <= 1e-12 * abs(centre):
-                raise ValueError(f"Covariate {name!r} is constant, so the intercept covers it. Drop it.")
+        variables = self._variables(positions, covariates)
+        self.predictors = {factor: Predictor(factor, panel, variables, seen) for factor in terms.factors}
+        self.products = [[self.predictors[factor] for factor in factors] for factors in terms.products]
+        self.splines = {
+            f"spline{number}": Spline(
+                self.predictors[factor], self.predictors[factor].columns(variables)[0][seen], knots
+            )
+            for number, (factor, knots) in enumerate(terms.splines, 1)
+        }
+        varying = [self.predictors[factor] for factor in terms.slopes if not factor.is_trend]
+        self.slopes = {f"site_slope{number}": predictor for number, predictor in enumerate(varying, 1)}
+        for own in varying:
+            if own.levels or not any(changes_over_time(panel, name) for name in own.factor.names):
+                raise ValueError(f"The term ({own.label} | site) needs a number that changes over time. Drop '| site'.")
         self.fitted = self.regressors(positions, covariates)
+        self.linear = [name for name in self.fitted.columns if name not in self.splines]
         self._refuse_collinear(seen)
 
     def over(self, panel: Panel) -> "Mean":
         """Return the same mean, with the same scaling, at the times of another ``panel`` of these sites."""
-        other, covariates = copy(self), require_covariates(panel, self.options.covariates)
+        other, covariates = copy(self), require_covariates(panel, self.options.variables)
         other.fitted = self.regressors(panel.calendar.positions(panel.times), covariates)
         return other
 
@@ -101,23 +147,26 @@ class Mean:
 
     def labels(self) -> dict[str, list[str]]:
         """Name the entries of each vector of coefficients."""
-        named = [
-            [f"{name}: {level}" for level in self.levels[name].values()][1:] if name in self.levels else [name]
-            for name in self.moments
-        ]
-        return {"season": self.waves, "coefficient": [label for labels in named for label in labels]}
+        named = (product(*(own.labels for own in predictors)) for predictors in self.products)
+        return {"season": self.waves, "coefficient": [" × ".join(labels) for own in named for labels in own]}
 
-    def _columns_of(self, name: str, values: Array) -> list[Array]:
-        """Return a number in its sds, or an indicator for each level of a category but its first."""
-        if name not in self.levels:
-            offsets = values - self.moments[name][0]
-            return [((offsets + 180) % 360 - 180 if name in self.longitudes else offsets) / self.moments[name][1]]
-        if not np.isin(values, list(self.levels[name])).all():
-            raise ValueError(
-                f"Covariate {name!r} has a category here that no fitted value had, so its effect is unknown. "
-                f"Use one of {list(self.levels[name].values())}."
-            )
-        return [1.0 * (values == code) for code in self.levels[name]][1:]
+    def _variables(self, positions: Array, covariates: Mapping[str, Array]) -> dict[str | None, Array]:
+        """Return the covariates with continuous longitudes, and under ``None`` the time in the trend's unit."""
+        unwrapped = {name: continuous_longitudes(covariates[name], own) for name, own in self._longitudes.items()}
+        return {**covariates, **unwrapped, None: (positions[:, None] - self.middle) / self.years[0]}  # type: ignore[dict-item]
+
+    def warn_beyond_range(self, covariates: Mapping[str, Array]) -> None:
+        """Warn if a number in the formula lies outside its fitted range at these ``covariates``."""
+        variables = self._variables(np.zeros(1), covariates)
+        for own in self.predictors.values() if self.options.formula else ():
+            if not (own.levels or own.factor.is_trend) and set(own.factor.names) <= covariates.keys():
+                values, (low, high) = own.values(variables), own.range
+                if (outside := (values < low - _LEEWAY * own.sd) | (values > high + _LEEWAY * own.sd)).any():
+                    warnings.warn(
+                        f"{own.label} reaches {values[outside].flat[0]:.4g}, beyond its fitted range of {low:.4g} to "
+                        f"{high:.4g}. Its effect there is an extrapolation; a spline goes on as a straight line.",
+                        stacklevel=2,
+                    )
 
     def waves_at(self, positions: Array) -> Array:
         """Return the season's waves (time, wave) at ``positions`` on the calendar."""
@@ -136,18 +185,23 @@ class Mean:
         columns = {name: column[:, None] for name, column in self.common_columns(positions).items()}
         loadings = {"site_effect": np.ones(len(positions))}
         loadings |= {f"site_{name}": columns["season"][:, 0, k] for k, name in enumerate(self.waves)}
-        if self.moments:
-            scaled = [column for name in self.moments for column in self._columns_of(name, covariates[name])]
-            columns["coefficient"] = np.stack(scaled, axis=-1)
-        return Regressors(columns, loadings if self.options.site_effects else {})
+        if any(factor.is_trend for factor in self.options.terms.slopes):
+            loadings["site_trend"] = columns["trend"][:, 0, 0]
+        variables = self._variables(positions, covariates)
+        if self.products:
+            scaled = (product(*(own.columns(variables) for own in predictors)) for predictors in self.products)
+            columns["coefficient"] = np.stack([prod(factors) for own in scaled for factors in own], axis=-1)
+        columns |= {name: spline.columns(variables) for name, spline in self.splines.items()}
+        slopes = {name: predictor.columns(variables)[0] for name, predictor in self.slopes.items()}
+        return Regressors(columns, loadings if self.options.site_effects else {}, slopes)
 
-    def _matrix(self, seen: Array) -> Array:
-        columns = self.fitted.columns.values()
+    def _matrix(self, seen: Array, names: list[str]) -> Array:
+        columns = (self.fitted.columns[name] for name in names)
         return np.hstack([np.broadcast_to(column, (*seen.shape, column.shape[-1]))[seen] for column in columns])
 
     def _refuse_collinear(self, seen: Array) -> None:
-        matrix = self._matrix(seen)
-        names = [label for name in self.fitted.columns for label in self.labels().get(name, [name])]
+        matrix = self._matrix(seen, self.linear)
+        names = [label for name in self.linear for label in self.labels().get(name, [name])]
         if len(matrix) <= len(names) + seen.shape[1]:
             raise ValueError(f"{len(matrix)} values are too few for this mean. Add data, or simplify the mean.")
         left = np.abs(np.diag(np.linalg.qr(matrix, mode="r"))) / np.sqrt(len(matrix))
@@ -158,7 +212,7 @@ class Mean:
     def least_squares(self, values: Array) -> dict[str, Array]:
         """Estimate the coefficients and the site effects from ``values`` (time, site)."""
         seen = ~np.isnan(values)
-        matrix, target, site = self._matrix(seen), values[seen], np.nonzero(seen)[1]
+        matrix, target, site = self._matrix(seen, list(self.fitted.columns)), values[seen], np.nonzero(seen)[1]
         coefficients, effects = np.linalg.lstsq(matrix, target)[0], np.zeros(seen.shape[1])
         if self.options.site_effects:
             both = np.column_stack([matrix, target - matrix @ coefficients])
@@ -170,5 +224,5 @@ class Mean:
             coefficients[0] += effects.mean()
         ends = np.cumsum([column.shape[-1] for column in self.fitted.columns.values()])
         estimates = dict(zip(self.fitted.columns, np.split(coefficients, ends[:-1]), strict=True))
-        estimates |= {name: np.zeros_like(effects) for name in self.fitted.loadings}
+        estimates |= {name: np.zeros_like(effects) for name in self.fitted.by_site}
         return estimates | ({"site_effect": effects - effects.mean()} if self.options.site_effects else {})

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from hamst_pymc.model.options import Options
+from hamst_pymc.model.options import SWITCHES, Options
 from hamst_pymc.model.priors.families import Prior
 from hamst_pymc.model.priors.fields import Latent
 from hamst_pymc.model.process.equations import Term, Values
@@ -45,6 +45,7 @@ class Part[Where: Setting]:
     process too.
     """
 
+    switch: ClassVar[tuple[str, str] | None] = None  # its keyword and its help; older files open with it off
     units: ClassVar[dict[str, str]] = {}  # of its variables in the posterior
     couples_sites: ClassVar[bool] = False  # whether one site's value acts on the others' next step
     adds_to_mean: ClassVar[bool] = False  # if so, it has the last four methods
@@ -52,10 +53,14 @@ class Part[Where: Setting]:
     def __init__(self, frame: Where) -> None:
         self.frame, self.options = frame, frame.options
 
-    @staticmethod
-    def wanted(options: Options) -> bool:
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        SWITCHES.update([cls.switch] if cls.switch else [])
+
+    @classmethod
+    def wanted(cls, options: Options) -> bool:
         """Say whether a model with these options has the part."""
-        return True
+        return cls.switch is None or bool(getattr(options, cls.switch[0]))
 
     def priors(self) -> dict[str, Prior | Array]:
         """Return each parameter's default prior, or the value at which it is held."""

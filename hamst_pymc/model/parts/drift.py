@@ -12,7 +12,6 @@ from typing import Any, ClassVar
 import numpy as np
 
 from hamst_pymc.model.frame import Frame
-from hamst_pymc.model.options import Options
 from hamst_pymc.model.parts.base import Expected, Part
 from hamst_pymc.model.priors.families import LogNormal, Prior, ShiftedLogNormal
 from hamst_pymc.model.priors.fields import Field, Latent, neighbouring_modes
@@ -61,6 +60,7 @@ class DriftField(Field):
 class Drift(Part[Frame]):
     """The cosines average zero over the fitted record, so the level keeps its meaning."""
 
+    switch = "drift", "whether there is slow change that is no trend; by default, if the record is long"
     units: ClassVar[dict[str, str]] = {
         **dict.fromkeys([TERMS, *SDS], "scale"),
         **dict.fromkeys(HALF_LIVES, "steps"),
@@ -78,11 +78,6 @@ class Drift(Part[Frame]):
         self.n_waves = min(round(np.sqrt(n_times)), n_times // 4)
         self.frequencies = np.pi * np.arange(1, self.n_waves + 1) / self.length
         self.spacing, self.waves = self.length / self.n_waves, self._waves(frame.positions)
-
-    @staticmethod
-    def wanted(options: Options) -> bool:
-        """Read the switch."""
-        return bool(options.drift)
 
     def priors(self) -> dict[str, Prior | Array]:
         """Spread the half-lives from a few steps to half the record, and expect less drift than weather."""

@@ -14,6 +14,7 @@ from hamst_pymc.numerics.kernels.compiled import Array
 class Geometry(Part[Setting]):
     """The correlation exp(-(d / length) ** power), where d is distance after a linear map."""
 
+    switch = "anisotropy", "whether the noises' range depends on direction"
     units: ClassVar[dict[str, str]] = {
         "power": "1",
         "anisotropy": "log ratio of ranges",
@@ -24,8 +25,8 @@ class Geometry(Part[Setting]):
         super().__init__(frame)
         self.stretch = Stretch("", frame.n_plain, frame.located.shape[1])
 
-    @staticmethod
-    def wanted(options: Options) -> bool:
+    @classmethod
+    def wanted(cls, options: Options) -> bool:
         """Read the three switches."""
         return bool(options.anisotropy or options.axes or options.smoothness == "learned")
 

@@ -13,8 +13,8 @@ class LocalRange(Part[Setting]):
 
     units: ClassVar[dict[str, str]] = {"site_length": "factor on the range", "site_sd": "factor on the sd"}
 
-    @staticmethod
-    def wanted(options: Options) -> bool:
+    @classmethod
+    def wanted(cls, options: Options) -> bool:
         """Say whether the model is nonstationary."""
         return not options.stationary
 

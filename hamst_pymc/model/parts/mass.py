@@ -18,8 +18,8 @@ class Mass(Part[Frame]):
 
     units: ClassVar[dict[str, str]] = {"mass": "1"}
 
-    @staticmethod
-    def wanted(options: Options) -> bool:
+    @classmethod
+    def wanted(cls, options: Options) -> bool:
         """Say whether the model has masses."""
         return options.variant != "gp"
 

@@ -11,7 +11,6 @@ from typing import Any, ClassVar
 import numpy as np
 
 from hamst_pymc.model.frame import Frame
-from hamst_pymc.model.options import Options
 from hamst_pymc.model.parts.base import Part, Places
 from hamst_pymc.model.parts.transport import inflow_inputs, regional_sources
 from hamst_pymc.model.priors.families import LogNormal, Normal, Prior
@@ -48,6 +47,7 @@ def leading_patterns(record: Frame, sources: Array) -> tuple[Array, Array]:
 class Patterns(Part[Frame]):
     """A matrix among the patterns adds to the inflow. Their shapes are constants, like the data's scale."""
 
+    switch = "patterns", "whether the broadest patterns have their own memory"
     units: ClassVar[dict[str, str]] = dict.fromkeys([MEMORY, COUPLING], "share passed on in one step")
     couples_sites = True
 
@@ -56,11 +56,6 @@ class Patterns(Part[Frame]):
         self.sources = regional_sources(frame.points)
         self.readers, self.shapes = leading_patterns(frame.base or frame, self.sources)
         self.count = len(self.readers)
-
-    @staticmethod
-    def wanted(options: Options) -> bool:
-        """Read the switch."""
-        return bool(options.patterns)
 
     def priors(self) -> dict[str, Prior | Array]:
         """Let each pattern's memory differ freely from the rest's, and shrink their coupling hard."""

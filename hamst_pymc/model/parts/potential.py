@@ -26,8 +26,8 @@ class Potential(Part[Frame]):
 
     units: ClassVar[dict[str, str]] = {"eta": "1 / scale²"}
 
-    @staticmethod
-    def wanted(options: Options) -> bool:
+    @classmethod
+    def wanted(cls, options: Options) -> bool:
         """Say whether there is a potential."""
         return options.variant != "gp" and options.potential != "none"
 
@@ -39,4 +39,5 @@ class Potential(Part[Frame]):
 
     def latents(self, space: SiteSpace | None) -> list[Latent]:
         """List the persistent force's weights."""
-        return [force_field(force_range(self.frame))] if self.options.potential == "persistent" else []
+        persistent = self.options.potential == "persistent"
+        return [force_field(force_range(self.frame), self.options.potential_kernel)] if persistent else []

@@ -16,16 +16,16 @@ class Regression(Part[Frame]):
 
     units: ClassVar[dict[str, str]] = {
         **dict.fromkeys(["intercept", "season", "site_effect"], "scale"),
-        "trend": "scale over the fitted period",
+        **dict.fromkeys(["trend", "site_trend"], "scale over the fitted period"),
         "coefficient": "scale for each sd of the covariate, or against a category's first level",
     }
 
     def priors(self) -> dict[str, Prior | Array]:
         """Return priors as wide as the values' whole spread."""
-        spread, columns = self.frame.spread, self.frame.mean.fitted.columns
+        spread, columns = self.frame.spread, self.frame.mean.linear
         priors: dict[str, Prior | Array] = {n: Normal(0.0, (5.0 if n == "trend" else 2.0) * spread) for n in columns}
         for field in self.site_fields():
-            size = 0.3 if field.name == "site_effect" else 0.1
+            size = 0.3 if field.name in ("site_effect", "site_trend") else 0.1
             priors |= dict.fromkeys(sd_names(field.group), LogNormal(float(np.log(size * spread)), 1.25))
         return priors
 
@@ -35,6 +35,6 @@ class Regression(Part[Frame]):
         return {"season": ("wave", named["season"]), "coefficient": ("covariate", named["coefficient"])}
 
     def site_fields(self) -> list[SiteField]:
-        """List each site's level and waves. The cosine and the sine of one harmonic are shrunk alike."""
-        loadings = self.frame.mean.fitted.loadings
-        return [SiteField(name, name if name == "site_effect" else f"site_season{name[8:]}") for name in loadings]
+        """List each site's level, waves and slopes. The cosine and the sine of one harmonic are shrunk alike."""
+        groups = {f"site_{wave}": f"site_season{wave[3:]}" for wave in self.frame.mean.waves}
+        return [SiteField(name, groups.get(name, name)) for name in self.frame.mean.fitted.by_site]

@@ -20,6 +20,7 @@ MAX_LEARNED_SITES = 200  # beyond this, factorising each field's covariance woul
 class SiteGeometry(Part[Frame]):
     """`SiteSpace` reads these parameters. Without them, the range is one typical distance in every direction."""
 
+    switch = "site_geometry", "whether the spatial random effects learn their correlation"
     units: ClassVar[dict[str, str]] = {
         "site_range": "distance_unit",
         "site_power": "1",
@@ -27,8 +28,8 @@ class SiteGeometry(Part[Frame]):
         "site_axis_weight": "distance_unit for each sd of the covariate",
     }
 
-    @staticmethod
-    def wanted(options: Options) -> bool:
+    @classmethod
+    def wanted(cls, options: Options) -> bool:
         """Read the switches, if there is a field for them to act on."""
         fields = options.site_effects or options.site_noise or options.mass_rule == "learned" or not options.stationary
         return bool(fields and (options.site_geometry or options.axes))
@@ -41,7 +42,8 @@ class SiteGeometry(Part[Frame]):
             priors |= {"site_power": PowerNormal(0.0, 1.0)}
         if len(self.frame.fitted) <= MAX_LEARNED_SITES or priors.keys() <= self.options.priors.keys():
             return dict(priors)
-        return dict(self._most_probable(priors))
+        fixed = self._most_probable(priors)
+        return {name: prior if name in self.options.priors else fixed[name] for name, prior in priors.items()}
 
     def labels(self) -> dict[str, tuple[str, list[str]]]:
         """Name the directions and the covariates."""

@@ -2,7 +2,6 @@
 
 from typing import ClassVar
 
-from hamst_pymc.model.options import Options
 from hamst_pymc.model.parts.base import Part, SiteField, scaled
 from hamst_pymc.model.priors.families import LogNormal, Prior
 from hamst_pymc.model.process.equations import Term
@@ -13,12 +12,8 @@ from hamst_pymc.numerics.kernels.compiled import Array
 class SiteNoise(Part[Setting]):
     """A factor on the sd of every nugget at a site."""
 
+    switch = "site_noise", "whether each site has its own nugget"
     units: ClassVar[dict[str, str]] = {"site_nugget": "factor on the sd"}
-
-    @staticmethod
-    def wanted(options: Options) -> bool:
-        """Read the switch."""
-        return bool(options.site_noise)
 
     def priors(self) -> dict[str, Prior | Array]:
         """Keep the factors' spread moderate: a nugget near zero has a flat likelihood, in which chains would wander."""

@@ -8,7 +8,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from hamst_pymc.model.options import Options
 from hamst_pymc.model.parts.base import Part
 from hamst_pymc.model.priors.families import LogitNormal, Prior, ShiftedLogNormal
 from hamst_pymc.model.priors.fields import Latent, Shocks
@@ -24,17 +23,13 @@ _FEWEST_DOF = 3.0  # the variance is finite above 2, but near 2 it is many times
 class Tails(Part[Setting]):
     """The shocks, their degrees of freedom and their echo."""
 
+    switch = "tails", "whether the noise is Student-t"
     units: ClassVar[dict[str, str]] = {
         "shock": "factor on the variance",
         "dof": "1",
         "echo_memory": "share kept in one step",
         "echo_gain": "share of a log shock that echoes",
     }
-
-    @staticmethod
-    def wanted(options: Options) -> bool:
-        """Read the switch."""
-        return bool(options.tails)
 
     def priors(self) -> dict[str, Prior | Array]:
         """Centre the degrees of freedom on a nearly Gaussian noise."""

@@ -11,7 +11,6 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.spatial import KDTree
 
-from hamst_pymc.model.options import Options
 from hamst_pymc.model.parts.base import Part, Places
 from hamst_pymc.model.priors.families import Logistic, Prior
 from hamst_pymc.model.process.equations import Values
@@ -39,6 +38,7 @@ def inflow_inputs(frame: Setting, positions: Array) -> dict[str, Any]:
 class Transport(Part[Setting]):
     """The summaries are defined at any place by the fitted sites alone, so a new place never acts back."""
 
+    switch = "transport", "whether the other sites' last values drive a site"
     units: ClassVar[dict[str, str]] = {"transport": "share passed on in one step"}
     couples_sites = True
 
@@ -52,11 +52,6 @@ class Transport(Part[Setting]):
             counts = [max(_SOURCES, int((clearances > length / 2).sum())) for length in self.ranges[1:]]
             self.pools = [regional_sources(points), np.arange(len(points)), *(order[:count] for count in counts)]
         self.sources, self.features = self._features(frame.coords)
-
-    @staticmethod
-    def wanted(options: Options) -> bool:
-        """Read the switch."""
-        return bool(options.transport)
 
     def _features(self, coords: Array) -> tuple[Array, Array]:
         """Return each place's sources (place, source), and their weights (feature, place, source) in each summary."""

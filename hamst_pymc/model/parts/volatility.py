@@ -2,10 +2,7 @@
 
 from typing import Any, ClassVar
 
-import numpy as np
-
 from hamst_pymc.model.frame import Frame
-from hamst_pymc.model.options import Options
 from hamst_pymc.model.parts.base import Part
 from hamst_pymc.model.priors.families import Normal, Prior
 from hamst_pymc.model.process.equations import Values
@@ -19,17 +16,13 @@ class Volatility(Part[Frame]):
     heat would drag the intercept and the season away from the values themselves.
     """
 
+    switch = "volatility", "whether the noise follows the season, the level and the recent past"
     units: ClassVar[dict[str, str]] = {"volatility": "log factor on the variance"}
     couples_sites = True
 
     def __init__(self, frame: Frame) -> None:
         super().__init__(frame)
         self.columns = frame.mean.common_columns(frame.positions)
-
-    @staticmethod
-    def wanted(options: Options) -> bool:
-        """Read the switch."""
-        return bool(options.volatility)
 
     def priors(self) -> dict[str, Prior | Array]:
         """Shrink toward a constant heat."""

@@ -103,10 +103,12 @@ def sd_names(name: str) -> tuple[str, str]:
     return f"{name}_smooth_sd", f"{name}_rough_sd"
 
 
-def force_field(force_range: float) -> Field:
-    """Return the weights of V', where V has squared-exponential parts of two lengths."""
+def force_field(force_range: float, kernel: str) -> Field:
+    """Return the weights of V', where V has parts of two lengths, with the spectrum of this ``kernel``."""
     rates = frequencies(N_FORCE_BASIS, force_range)
-    spectra = np.array([rates**2 * np.exp(-((length * force_range * rates) ** 2) / 2) for length in _FORCE_LENGTHS])
+    u = np.outer(_FORCE_LENGTHS, force_range * rates) ** 2
+    shapes = {"gaussian": np.exp(-u / 2), "rational_quadratic": np.exp(-np.sqrt(2 * u)), "matern52": (1 + u / 3) ** -3}
+    spectra = rates**2 * shapes[kernel]
     spectra *= 2 / spectra.sum(axis=1, keepdims=True)
     return Field("force_weights", sd_names("force"), spectra, np.eye(N_FORCE_BASIS), dims=("basis", "basis"))
 

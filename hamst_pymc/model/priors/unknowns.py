@@ -9,7 +9,7 @@ import numpy as np
 from hamst_pymc.model.checks import check_range
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.parts.base import Part
-from hamst_pymc.model.priors.families import Dirichlet, InverseGamma, LogNormal, Prior
+from hamst_pymc.model.priors.families import Dirichlet, InverseGamma, Logistic, LogNormal, Normal, Prior
 from hamst_pymc.model.priors.fields import Field, Shocks, sd_names, site_field
 from hamst_pymc.model.priors.given import UnsavedPrior, as_prior
 from hamst_pymc.model.process.equations import Values
@@ -38,6 +38,7 @@ class Unknowns:
             known["shares"] = Dirichlet(tuple(shares[name] for name in self.shared))
         elif not self.shared:
             known.pop("noise", None)
+        self._signed = {name for name, prior in known.items() if type(prior) in (Normal, Logistic)}
         for name, entry in given.items():
             if name not in known and name not in shares:
                 names = [*known, *shares]
@@ -86,7 +87,7 @@ class Unknowns:
         else:
             centre = prior.centre(self.shape(name))
             values = [prior.evaluate(centre + shift)[0] for shift in (-_FAR, _FAR)]
-        check_range(name, values, regular)
+        check_range(name, values, regular, name in self._signed)
         if name == "shares" and (np.shape(values[0]) != self.shape(name) or not np.allclose(np.sum(values, 1), 1)):
             raise ValueError(f"shares must sum to 1 over {self.coords['part']}. Use pm.Dirichlet.dist or such numbers.")
 

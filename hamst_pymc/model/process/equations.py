@@ -16,7 +16,7 @@ from hamst_pymc.numerics.correlation import Shape, local_ranges, matern_coeffici
 from hamst_pymc.numerics.geometry import distances
 from hamst_pymc.numerics.kernels.compiled import Array, as_floats
 from hamst_pymc.numerics.kernels.noise_terms import SHAPES, TermTable
-from hamst_pymc.numerics.kernels.system import MATRICES, System
+from hamst_pymc.numerics.kernels.system import KERNELS, MATRICES, System
 
 Values = Mapping[str, Any]  # by name: arrays, or symbolic tensors in a graph
 
@@ -77,6 +77,7 @@ class Equations:
     smoothness: float = 0.5
     latent: bool = False
     force_range: float = 1.0
+    kernel: str = "gaussian"
 
     @property
     def names(self) -> set[str]:
@@ -116,11 +117,11 @@ class Equations:
         ones = gap if regular else np.ones(len(gap))
         if self.latent:
             decay = p["rho"] * ones if regular else p["rho"] ** gap
-            return System(0.0, 0.0, 1.0, 1.0, ones, 0 * ones, ones, decay, 1 - decay**2, **arrays)
+            return System(0.0, 0.0, 1.0, 1.0, 0.0, ones, 0 * ones, ones, decay, 1 - decay**2, **arrays)
         alpha, beta = p["alpha"], p["beta"]
         carry, decay = (beta * ones, alpha**2 * ones) if regular else (beta**gap, alpha ** (2 * gap))
-        strength, eta = p.get("sigma2", 0.0) / 4, p.get("eta", 1.0)
-        return System(alpha, strength, eta, self.force_range, gap, carry, alpha * gap, decay, ones, **arrays)
+        strength, eta, kind = p.get("sigma2", 0.0) / 4, p.get("eta", 1.0), float(KERNELS.index(self.kernel))
+        return System(alpha, strength, eta, self.force_range, kind, gap, carry, alpha * gap, decay, ones, **arrays)
 
     def with_noises(self, dynamics: System, matrices: Any) -> System:
         """Complete a system with the sums of the terms, in the order of ``MATRICES``."""

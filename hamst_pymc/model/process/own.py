@@ -1,6 +1,6 @@
 """The process of a modeller's own model: equations and parts chosen by the parameters that were given."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from hamst_pymc.model.parts.local_range import LocalRange
 from hamst_pymc.model.parts.site_noise import SiteNoise
 from hamst_pymc.model.parts.tails import Tails
 from hamst_pymc.model.parts.transport import FEATURES, Transport
-from hamst_pymc.model.process.equations import Equations, Layout, Values
+from hamst_pymc.model.process.equations import Layout, Values
 from hamst_pymc.model.process.parameters import Parameters, lay_out
 from hamst_pymc.model.process.process import Process
 from hamst_pymc.model.setting import Setting
@@ -138,5 +138,5 @@ def own_process(
     for part in parts:
         terms = part.terms(terms)
     layout = Layout(setting.located, layout.gaps, setting.n_plain)
-    process = Process(Equations(terms, equations.smoothness), layout, [Block(sites, sites[:0])], positions, parts)
+    process = Process(replace(equations, terms=terms), layout, [Block(sites, sites[:0])], positions, parts)
     return OwnProcess(setting, process, p, given, 0 if times is None else np.asarray(times)[0])

@@ -16,7 +16,7 @@ from hamst_pymc.numerics.correlation import SMOOTHNESSES
 from hamst_pymc.numerics.kernels.compiled import Array, as_floats
 from hamst_pymc.numerics.kernels.gradient import log_terms
 from hamst_pymc.numerics.kernels.innovations import draw_process, log_joint
-from hamst_pymc.numerics.kernels.system import System, for_kernels
+from hamst_pymc.numerics.kernels.system import KERNELS, System, for_kernels
 from hamst_pymc.numerics.leapfrog import leapfrog_paths, random_slope
 
 _SPATIAL = ("field_y", "nugget_y", "field_x", "nugget_x")
@@ -44,6 +44,7 @@ class Parameters:
         Variances of the correlated and of the independent noise in each equation.
     length_y, length_x, smoothness : float
         Of the correlated noises' Matérn correlation; lengths are in the coordinates' units.
+    potential_kernel : {"gaussian", "rational_quadratic", "matern52"}
     """
 
     alpha: float = 0.9
@@ -63,10 +64,14 @@ class Parameters:
     length_y: float = 1.0
     length_x: float = 1.0
     smoothness: float = 0.5
+    potential_kernel: str = "gaussian"
 
     def __post_init__(self) -> None:
         for name, value in _given(self).items():
-            if not (name == "nugget_y" and value == 0):
+            if name == "potential_kernel":
+                if value not in KERNELS:
+                    raise ValueError(f"potential_kernel={value!r} is unknown. Choose from {KERNELS}.")
+            elif not (name == "nugget_y" and value == 0):
                 check_range(name, value)
 
 
@@ -97,7 +102,7 @@ def lay_out(
     p["mass"] = (p["mass"] if hasattr(p["mass"], "owner") else np.asarray(p["mass"])) * np.ones(len(points))
     terms = TERMS["spatial" if given.keys() & set(_SPATIAL) else "paper"]
     floor = MOMENTUM_FLOOR if terms is TERMS["spatial"] and "nugget_x" not in given else ()
-    equations = Equations(terms + floor, p["smoothness"])
+    equations = Equations(terms + floor, p["smoothness"], kernel=p["potential_kernel"])
     return equations, Layout(points, gaps), {name: value for name, value in p.items() if name in equations.names}
 
 
@@ -178,7 +183,11 @@ def simulate(
     if potential == "transient":
         drawn = dict(zip("yx", draw_process(system, rng), strict=True))
     else:
-        slope = _slope_of(potential) if callable(potential) else random_slope(params.sigma2, params.eta, rng)
+        slope = (
+            _slope_of(potential)
+            if callable(potential)
+            else random_slope(params.sigma2, params.eta, rng, params.potential_kernel)
+        )
         drawn = dict(zip("yx", leapfrog_paths(system, slope, rng), strict=True))
         if not np.isfinite(drawn["y"]).all():
             raise ValueError(

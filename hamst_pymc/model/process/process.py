@@ -15,6 +15,7 @@ from hamst_pymc.numerics.autodiff.tape import Pullback
 from hamst_pymc.numerics.blocks import Block, signed_factors
 from hamst_pymc.numerics.geometry import distances
 from hamst_pymc.numerics.kernels.compiled import Array, as_floats, run
+from hamst_pymc.numerics.kernels.evidence import BELOW
 from hamst_pymc.numerics.kernels.feedback import Feedback, apply_feedback, pull_feedback
 from hamst_pymc.numerics.kernels.filter import reusable_tape, up_to
 from hamst_pymc.numerics.kernels.innovations import draw_given, select_sites
@@ -187,12 +188,14 @@ class Process:
 
         return call(filtered, [()], *self._filter_inputs(q, anomalies, up_to(last, len(anomalies))))[0]
 
-    def row_log_densities(self, q: Values, anomalies: Array, bounds: Array | None = None) -> Array:
+    def row_log_densities(
+        self, q: Values, anomalies: Array, bounds: Array | None = None, evidence: Array | None = None
+    ) -> Array:
         """Return log p(a time's observed ``anomalies`` | the earlier ones), of shape (time,)."""
         seen = ~np.isnan(anomalies)
         plain_gaps = self.equations.latent and bounds is None and not self.feeds_back(q)
         if "shock_law" in q or not (plain_gaps or seen.all()):
-            return self.one_step_laws(q, anomalies, len(anomalies), 1, bounds).log_density[0]
+            return self.one_step_laws(q, anomalies, len(anomalies), 1, bounds, None, evidence).log_density[0]
         return self.log_terms(q, np.where(seen, anomalies, 0.0), seen)
 
     def one_step_laws(
@@ -203,11 +206,13 @@ class Process:
         horizon: int = 1,
         bounds: Array | None = None,
         shifts: Array | None = None,
+        evidence: Array | None = None,
     ) -> OneStepLaws:
         """Predict each row of ``anomalies`` (time, site; NaN where unseen) from the observed cells before it.
 
         Forecasts beyond one step start at row ``first``. A site's moments are those within its own block.
-        A cell with a finite entry in ``bounds`` (time, site) adds its probability of lying below it.
+        A cell with a finite entry in ``bounds`` (time, site) adds the probability of its ``evidence``
+        (time, site, 4), which by default is that it lies below that bound.
         ``shifts`` (horizon, time from ``first``, site) is what an anomaly gains if its mean is forecast from that far.
         """
         systems, lead = [self.system(q, sites) for _, sites in self.factors], int(self.equations.latent)
@@ -221,8 +226,9 @@ class Process:
         laws = stack_of(systems, sets, transports), self._padded_feedback(q, False), shocks
         values = as_floats(self.equations.padded(anomalies))
         limits = np.zeros((len(values), 0)) if bounds is None else as_floats(self.equations.padded(bounds, np, np.nan))
+        evidence = np.full((*limits.shape, 4), BELOW) if evidence is None else self.equations.padded(evidence)
         shifts = np.zeros((horizon, *anomalies[first:].shape)) if shifts is None else as_floats(shifts)
-        density, moments = run(predictive_laws, *laws, values, limits, shifts, lead)
+        density, moments = run(predictive_laws, *laws, values, limits, as_floats(evidence), shifts, lead)
         return OneStepLaws(density[:, lead:], *np.moveaxis(moments, 2, 0))
 
     def draw(

@@ -1,21 +1,31 @@
-"""Values that are known only to lie below a limit: non-detects, and dry days."""
+"""Values that are known only to lie beyond a limit: non-detects, dry days and saturated sensors."""
 
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from hamst_pymc.data.panel import Panel
+from hamst_pymc.data.panel import Panel, sides
 from hamst_pymc.model.values.transforms import transformed
 from hamst_pymc.numerics.kernels.compiled import Array
 
 
-def with_floor(panel: Panel, floor: float | None) -> Panel:
-    """Return ``panel`` with every value at or below ``floor`` censored there."""
-    if floor is None:
+def as_censored(panel: Panel, limits: tuple[float, float]) -> Panel:
+    """Return ``panel`` with every value at or beyond the lower or the upper of ``limits`` censored there."""
+    (floor, ceiling), stated = limits, as_reported(panel)
+    if np.isinf(limits).all():
         return panel
-    low, limits = panel.values <= floor, np.nan if panel.limits is None else np.maximum(panel.limits, floor)
-    return replace(panel, values=np.where(low, np.nan, panel.values), limits=np.where(low, floor, limits))
+    low, high = (panel.values <= floor) | (sides(panel) > 0), (panel.values >= ceiling) | (sides(panel) < 0)
+    own = np.where(low, np.maximum(stated, floor), np.where(high, np.minimum(stated, ceiling), np.nan))
+    return replace(
+        panel, values=np.where(low | high, np.nan, panel.values), limits=own, above=high if high.any() else None
+    )
+
+
+def cell_limits(panel: Panel, limits: tuple[float, float] = (-np.inf, np.inf)) -> Array:
+    """Return the least and the most (time, site, 2) that a prediction counts as: a censored cell's limit, or ``limits``."""
+    beyond = sides(panel)[..., None] == [1, -1]
+    return np.where(beyond, as_reported(panel)[..., None], limits)
 
 
 def as_reported(panel: Panel) -> Array:
@@ -23,14 +33,18 @@ def as_reported(panel: Panel) -> Array:
     return panel.values if panel.limits is None else np.where(panel.censored, panel.limits, panel.values)
 
 
-def limits_in_force(panel: Panel) -> Array:
-    """Return the limit (time, site) below which each cell would have been censored; minus infinity if none.
+def limits_in_force(panel: Panel) -> tuple[Array, Array]:
+    """Return the limits (time, site) below and above which each cell would have been censored; infinite if none.
 
-    A site keeps a limit until it reports another. One that reported none takes the network's lowest.
+    A site keeps a limit until it reports another. One that reported none takes the network's farthest.
     """
-    stated = np.where(panel.censored, as_reported(panel), np.nan)
-    limits = pd.DataFrame(stated).ffill().bfill().fillna(np.fmin.reduce(stated, axis=None)).to_numpy()
-    return np.where(np.isnan(limits) | (panel.values < limits), -np.inf, limits)
+
+    def floors(side: float) -> Array:
+        stated = np.where(sides(panel) == side, side * as_reported(panel), np.nan)
+        limits = pd.DataFrame(stated).ffill().bfill().fillna(np.fmin.reduce(stated, axis=None)).to_numpy()
+        return side * np.where(np.isnan(limits) | (side * panel.values < limits), -np.inf, limits)
+
+    return floors(1.0), floors(-1.0)
 
 
 def transformed_limits(panel: Panel, transform: str | None) -> Array:

@@ -9,15 +9,17 @@ from hamst_pymc.numerics.kernels.compiled import Array, kernel
 
 
 @kernel
-def block_roots(precision: Array, sites: Array, starts: Array, length: int) -> tuple[Array, Array, float]:
-    """Return R and its inverse, where each block's RᵀR is ``precision`` at its gaps' ``sites``, and log |R|."""
+def block_roots(
+    precision: Array, weights: Array, sites: Array, starts: Array, length: int
+) -> tuple[Array, Array, float]:
+    """Return R and its inverse, and log |R|. A block's RᵀR is ``precision`` at its ``sites``, plus its ``weights``."""
     roots, inverses, corner, log_det = np.zeros(length), np.zeros(length), 0, 0.0
     for block in range(len(starts) - 1):
         first, size = starts[block], starts[block + 1] - starts[block]
         for i in range(size):
             row = corner + i * size
             for j in range(i, size):
-                total = precision[sites[first + i], sites[first + j]]
+                total = precision[sites[first + i], sites[first + j]] + weights[first + i] * (i == j)
                 for k in range(i):
                     total -= roots[corner + k * size + i] * roots[corner + k * size + j]
                 roots[row + j] = np.sqrt(total) if j == i else total / roots[row + i]

@@ -68,7 +68,7 @@ def split_filter(system: System, values: Array, backward: bool) -> tuple[Array, 
     d_heat = (pulls**2 - spreads).sum(axis=1) / 2 + np.append(0.0, s.spread * by_row[1:])
     none, no_steps = np.zeros((n_sites, n_sites)), np.zeros(n_times - 1)
     gradient = System(
-        0.0, 0.0, 0.0, 0.0, no_steps, no_steps, no_steps, d_decay, s.heat[1:] * by_row[1:], d_heat, d_inflow,
+        0.0, 0.0, 0.0, 0.0, 0.0, no_steps, no_steps, no_steps, d_decay, s.heat[1:] * by_row[1:], d_heat, d_inflow,
         s.force_weights, np.zeros(n_sites), score(pulls, spreads, s.heat), score(scores, informations, weights), none,
         none,
     )  # fmt: skip

@@ -77,7 +77,7 @@ def log_terms_and_gradient(system: System, values: Array, counted: Array, buffer
     """
     padded, forces, seen, drift = known_parts(system, values)
     n_sites, (n_times, size) = values.shape[1], padded.shape
-    n_steps, alpha, eta = n_times - 1, system.alpha, system.eta
+    n_steps, alpha = n_times - 1, system.alpha
     flat = buffer if len(buffer) else np.empty(tape_length(1, size), buffer.dtype)
     tape = shape_tape(flat, n_steps if len(buffer) else 1, size)
     terms, weighted, means, _ = run_filter(system, padded, counted, seen, drift, dense.zeros(n_times, size), tape)
@@ -129,8 +129,8 @@ def log_terms_and_gradient(system: System, values: Array, counted: Array, buffer
                 for j in range(0, size, LANES):
                     now = square * load(d_r, i, j) + alpha * alpha * load(d_q, i, j)
                     store(scratch, i, j, square * now + earlier * load(d_earlier_q, i, j))
-            own, own_eta, probed = pull_covariance(scratch, d_q, nodes, t, t, eta, within)
-            cross, cross_eta, _ = pull_covariance(d_q, d_q, nodes[t : t + 2], 0, 1, eta, between)
+            own, own_eta, probed = pull_covariance(scratch, d_q, nodes, t, t, system, within)
+            cross, cross_eta, _ = pull_covariance(d_q, d_q, nodes[t : t + 2], 0, 1, system, between)
             d_log_heat[t] += system.strength * (own - square * alpha**2 * probed)
             d_log_heat[t + 1] += system.strength * square * alpha * (alpha * probed + 2 * cross)
             d_strength += own + 2 * alpha * square * cross
@@ -150,7 +150,7 @@ def log_terms_and_gradient(system: System, values: Array, counted: Array, buffer
     pulled = _pull_known_parts(system, values, counted, forces, scores, pulls, d_values)
     by_force, d_carry, d_inflow, d_weights, d_mass = pulled
     gradient = System(
-        d_alpha + by_force, d_strength, d_eta, 0.0,
+        d_alpha + by_force, d_strength, d_eta, 0.0, 0.0,
         np.zeros(n_steps), d_carry, d_load, d_decay, d_spread, d_log_heat / system.heat, d_inflow, d_weights, d_mass,
         dense.pad(d_noise_y, n_sites, n_sites), dense.pad(d_noise_x, n_sites, n_sites),
         dense.pad(d_r, n_sites, n_sites), dense.pad(d_q, n_sites, n_sites),

@@ -1,5 +1,7 @@
 """Some rows of the precision of a vector autoregression, which links each cell to the times within its lags."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import linalg
 
@@ -59,8 +61,9 @@ class PrecisionRows:
         run(_product, self.rows, self.kinds, self.starts, as_floats(by_cell), padded.ravel(), True)
         return padded[self.reach : self.reach + self.shape[0]]
 
-    def factor(self) -> Array:
-        """Return the upper Cholesky factor of the precision among the cells, in LAPACK's banded layout."""
+    @cached_property
+    def band(self) -> Array:
+        """The upper triangle of the precision among the cells, in LAPACK's banded layout."""
         times, count = self.times, len(self.times)
         width = int((np.searchsorted(times, times + self.reach, side="right") - np.arange(count)).max())
         band = np.zeros((width, count))
@@ -69,4 +72,8 @@ class PrecisionRows:
             lag = times[late] - times[early]
             columns = (self.reach + np.minimum(lag, self.reach)) * self.shape[1] + self.sites[late]
             band[-1 - offset, late] = self.rows[self.kinds[early], columns] * (lag <= self.reach)
-        return np.asfortranarray(linalg.cholesky_banded(band))
+        return band
+
+    def factor(self, weights: Array | float = 0.0) -> Array:
+        """Return its Cholesky factor, after ``weights`` (cell,) are added to its diagonal."""
+        return np.asfortranarray(linalg.cholesky_banded(np.vstack([self.band[:-1], self.band[-1] + weights])))

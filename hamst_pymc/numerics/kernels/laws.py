@@ -48,6 +48,7 @@ def _observe(
     echo: Array,
     row: Array,
     bounds: Array,
+    evidence: Array,
     buffer: Array,
     update: bool,
 ) -> float:
@@ -76,7 +77,10 @@ def _observe(
             _work(buffer, stack.sizes[f]),
         )
         if len(bounds):
-            constant += stack.signs[f] * one_step.censor(system, state, _take(bounds, sites), factor, work)
+            own = np.empty((len(sites), 4))
+            for i in range(own.size):
+                own[i // 4, i % 4] = evidence[sites[i // 4], i % 4]
+            constant += stack.signs[f] * one_step.observe_partly(system, state, _take(bounds, sites), own, factor, work)
         one_step.turn(system, t, state, factor, work)
     return constant + exponent
 
@@ -102,7 +106,14 @@ def _advance(
 
 @kernel
 def predictive_laws(
-    stack: Stack, feedback: Feedback, law: ShockLaw, values: Array, bounds: Array, shifts: Array, lead: int
+    stack: Stack,
+    feedback: Feedback,
+    law: ShockLaw,
+    values: Array,
+    bounds: Array,
+    evidence: Array,
+    shifts: Array,
+    lead: int,
 ) -> tuple[Array, Array]:
     """Predict each row of ``values`` (time, site; NaN where unseen) from one or more rows before.
 
@@ -111,7 +122,8 @@ def predictive_laws(
 
     Returns joint log densities (horizon, time), and `_record`'s moments (horizon, time, 3, site) of the rows
     asked for. Forecasts beyond one step start only at the first of those or later; the other entries are NaN.
-    The steps from the first ``lead`` rows have no shock. ``bounds`` (time, site or 0) is finite in censored cells.
+    The steps from the first ``lead`` rows have no shock. ``bounds`` (time, site or 0) is finite in censored
+    and counted cells, whose ``evidence`` (time, site or 0, 4) is as for `weigh`.
     """
     (n_times, n_sites), horizon, first = values.shape, len(shifts), len(values) - shifts.shape[1]
     f, row, tops = feedback, np.empty(n_sites), np.empty(bounds.shape[1])
@@ -133,7 +145,7 @@ def predictive_laws(
             dense.combine(flat_branch, 1.0, flat, 0.0, flat)
             later = echo.copy()
             for ahead in range(1, min(horizon, n_times - t)):
-                _observe(stack, law, t + ahead - 1, branch, later, unseen, unseen[:0], buffer, True)
+                _observe(stack, law, t + ahead - 1, branch, later, unseen, unseen[:0], evidence[t], buffer, True)
                 shift = shifts[ahead - 1, t + ahead - 1 - first].sum() / n_sites
                 foreseen.offset[t + ahead - 1] = feedback.offset[t + ahead - 1] - shift
                 _advance(stack, foreseen, law, t + ahead - 1, branch, later, buffer)
@@ -142,6 +154,9 @@ def predictive_laws(
                     row[i] = values[t + ahead, i] + shifts[ahead, t + ahead - first, i]
                 for i in range(len(tops)):
                     tops[i] = bounds[t + ahead, i] + shifts[ahead, t + ahead - first, i]
-                densities[ahead, t + ahead] = _observe(stack, law, t + ahead, branch, later, row, tops, buffer, False)
-        densities[0, t] = _observe(stack, now, t, states, echo, values[t], bounds[t], buffer, True)
+                then = t + ahead
+                densities[ahead, then] = _observe(
+                    stack, law, then, branch, later, row, tops, evidence[then], buffer, False
+                )
+        densities[0, t] = _observe(stack, now, t, states, echo, values[t], bounds[t], evidence[t], buffer, True)
     return densities, moments

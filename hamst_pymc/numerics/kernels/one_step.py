@@ -5,14 +5,15 @@ expectation over the unseen values, and the persistent force is taken at their m
 """
 
 import numpy as np
+from scipy.special import gammaincinv
 
 from hamst_pymc.numerics.kernels import dense
 from hamst_pymc.numerics.kernels.compiled import Array, kernel
+from hamst_pymc.numerics.kernels.evidence import weigh
 from hamst_pymc.numerics.kernels.force import force_at
 from hamst_pymc.numerics.kernels.potential import add_momentum_noise, fill_covariance
-from hamst_pymc.numerics.kernels.simd import is_finite
+from hamst_pymc.numerics.kernels.simd import LANES, is_finite, load, store
 from hamst_pymc.numerics.kernels.system import System
-from hamst_pymc.numerics.kernels.truncation import hazard, log_cdf
 
 # A state is a stack of matrices, with q = mass × value: cov(x), cov(q, x), cov(q), the expected K, the newest
 # noise, and one whose rows are the means of x, q and the value, the value's variance, and whether any is unseen.
@@ -20,14 +21,29 @@ DEPTH = 6
 XX, QX, QQ, _K, NEWEST, ROWS = range(DEPTH)
 _X, Q, VALUE, _VARIANCE, _UNSEEN = range(5)
 WORK_DEPTH = 8
+_LEVELS = (np.arange(12) + 0.5) / 12
+_MIXED_RATES = np.array([gammaincinv(2.0, _LEVELS), 1.5 / gammaincinv(1.5, _LEVELS)])  # factors on η
 
 
 @kernel
-def _expected_covariance(difference: float, variance: float, eta: float) -> float:
-    """Average k over a Gaussian difference of values."""
+def _expected_gaussian(difference: float, variance: float, eta: float) -> float:
     shrink = 1 / (1 + 2 * eta * max(variance, 0.0))
     scaled = eta * shrink * difference**2
     return 2 * eta * shrink * np.sqrt(shrink) * (1 - 2 * scaled) * np.exp(-scaled)
+
+
+@kernel
+def _expected_covariance(difference: float, variance: float, system: System) -> float:
+    """Average k over a Gaussian difference of values. The other kernels are mixtures of Gaussian ones."""
+    eta, u = system.eta, system.eta * difference**2
+    if system.kernel == 0.0:
+        return _expected_gaussian(difference, variance, eta)
+    r = np.sqrt(6 * u)
+    total = 2 * eta * ((1 - 3 * u) / (1 + u) ** 3 if system.kernel == 1.0 else (1 + r - r * r) * np.exp(-r))
+    for rate in _MIXED_RATES[int(system.kernel) - 1]:
+        change = _expected_gaussian(difference, variance, eta * rate) - _expected_gaussian(difference, 0.0, eta * rate)
+        total += change / (rate * _MIXED_RATES.shape[1])
+    return total
 
 
 @kernel
@@ -90,28 +106,29 @@ def observe(system: System, state: Array, row: Array, work: Array, update: bool)
 
 
 @kernel
-def censor(system: System, state: Array, bounds: Array, factor: float, work: Array) -> float:
-    """Return the log probability that the cells with finite ``bounds`` lie below them, and condition on that.
+def observe_partly(system: System, state: Array, bounds: Array, evidence: Array, factor: float, work: Array) -> float:
+    """Return the log probability of the ``evidence`` (site, 4) on the cells with finite ``bounds``, and condition on it.
 
-    They are taken in turn, each leaving a Gaussian with the right two moments. ``factor`` scales the covariances.
+    This is assumed-density filtering: the cells are taken in turn, each leaving a Gaussian with the right two moments.
+    ``factor`` scales the covariances.
     """
     rows, links, total, n_sites = state[ROWS], work[0], 0.0, len(bounds)
     for i in range(n_sites):
         if not is_finite(bounds[i]):
             continue
         variance = max(state[QQ, i, i], 1e-300)
-        z = (system.mass[i] * bounds[i] - rows[Q, i]) / np.sqrt(factor * variance)
-        total, slope = total + log_cdf(z), hazard(z)
-        shift, lost = slope * np.sqrt(factor / variance), min(slope * (z + slope), 1 - 1e-9) / variance
-        for j in range(n_sites):
+        mass = system.mass[i]
+        chance, move, share = weigh(evidence[i], rows[Q, i] / mass - bounds[i], np.sqrt(factor * variance) / mass)
+        total, shift, lost = total + chance, -move * np.sqrt(factor / variance), min(share, 1 - 1e-9) / variance
+        for j in range(len(links)):
             links[0, j], links[1, j] = state[QQ, i, j], state[QX, i, j]
         for j in range(n_sites):
             rows[Q, j] -= shift * links[0, j]
             rows[_X, j] -= shift * links[1, j]
-            for k in range(n_sites):
-                state[QQ, j, k] -= lost * links[0, j] * links[0, k]
-                state[QX, j, k] -= lost * links[0, j] * links[1, k]
-                state[XX, j, k] -= lost * links[1, j] * links[1, k]
+            for matrix, left, right in ((QQ, 0, 0), (QX, 0, 1), (XX, 1, 1)):
+                own, weight = state[matrix], lost * links[left, j]
+                for k in range(0, len(own), LANES):
+                    store(own, j, k, load(own, j, k) - weight * load(links, right, k))
     return total
 
 
@@ -134,12 +151,12 @@ def turn(system: System, t: int, state: Array, factor: float, work: Array) -> No
     for i in range(n_sites if system.strength else 0):
         for j in range(n_sites if rows[_UNSEEN, i] else 0):
             variance = rows[_VARIANCE, i] + rows[_VARIANCE, j] - 2 * state[QQ, i, j] / (mass[i] * mass[j])
-            expected = _expected_covariance(rows[VALUE, i] - rows[VALUE, j], variance, system.eta)
+            expected = _expected_covariance(rows[VALUE, i] - rows[VALUE, j], variance, system)
             state[_K, i, j] = state[_K, j, i] = expected
         for j in range(n_sites):
             variance = old[_VARIANCE, i] + rows[_VARIANCE, j]
             if variance > 0.0:
-                between[i, j] = _expected_covariance(old[VALUE, i] - rows[VALUE, j], variance, system.eta)
+                between[i, j] = _expected_covariance(old[VALUE, i] - rows[VALUE, j], variance, system)
     if t == 0:
         return
     pairs, weights = (before, state[_K], between, work[0]), system.force_weights

@@ -6,14 +6,36 @@ import numpy as np
 
 from hamst_pymc.numerics.kernels.compiled import Array, kernel
 from hamst_pymc.numerics.kernels.dense import mirror, symmetrise
-from hamst_pymc.numerics.kernels.simd import LANES, entry, exp_negative, load, splat, store, total
-from hamst_pymc.numerics.kernels.system import System
+from hamst_pymc.numerics.kernels.simd import LANES, entry, exp_negative, load, splat, square_root, store, total
+from hamst_pymc.numerics.kernels.system import KERNELS, System
 
 
-def force_covariance(a: Any, b: Any, eta: Any, xp: Any = np) -> Any:
-    """K(a, b) of shape (..., n, m) for values (..., n) and (..., m), in NumPy or PyTensor (``xp``)."""
-    scaled = eta * (a[..., :, None] - b[..., None, :]) ** 2
-    return 2 * eta * (1 - 2 * scaled) * xp.exp(-scaled)
+def force_covariance(a: Any, b: Any, eta: Any, kind: float = 0.0, xp: Any = np) -> Any:
+    """K(a, b) of shape (..., n, m) for values (..., n) and (..., m), in NumPy or PyTensor (``xp``).
+
+    The potential's correlation is exp(-u), 1 / (1 + u) or Matérn's with r² = 6 u, where u = η (a - b)². Each gives the
+    force the variance 2 η.
+    """
+    difference = a[..., :, None] - b[..., None, :]
+    scaled = eta * difference**2
+    if KERNELS[int(kind)] == "gaussian":
+        return 2 * eta * (1 - 2 * scaled) * xp.exp(-scaled)
+    if KERNELS[int(kind)] == "rational_quadratic":
+        return 2 * eta * (1 - 3 * scaled) / (1 + scaled) ** 3
+    r = xp.sqrt(6 * eta) * xp.abs(difference)
+    return 2 * eta * (1 + r - r**2) * xp.exp(-r)
+
+
+@kernel
+def _heavy_tailed(kind: float, scaled: Any) -> tuple[Any, Any]:
+    """Return K / 2 η and its slope in u = η (a - b)², for the kernels that are not Gaussian."""
+    if kind == 1.0:
+        inverse = 1.0 / (1.0 + scaled)
+        cube = inverse * inverse * inverse
+        return (1.0 - 3.0 * scaled) * cube, 6.0 * (scaled - 1.0) * cube * inverse
+    r = square_root(6.0 * scaled)
+    decay = exp_negative(r)
+    return (1.0 + r - r * r) * decay, 3.0 * (r - 3.0) * decay
 
 
 @kernel
@@ -27,7 +49,10 @@ def fill_covariance(out: Array, values: Array, first: int, second: int, system: 
         for j in range(0, i + 1 if first == second else len(out), LANES):
             distance = value - load(values, second, j)
             scaled = eta * distance * distance
-            store(out, i, j, (2.0 * eta - 4.0 * eta * scaled) * exp_negative(scaled))
+            if system.kernel == 0.0:
+                store(out, i, j, (2.0 * eta - 4.0 * eta * scaled) * exp_negative(scaled))
+            else:
+                store(out, i, j, 2.0 * eta * _heavy_tailed(system.kernel, scaled)[0])
     if first == second:
         mirror(out)
 
@@ -51,13 +76,14 @@ def add_momentum_noise(
 
 @kernel
 def pull_covariance(
-    weights: Array, probe: Array, values: Array, first: int, second: int, eta: float, slopes: Array
+    weights: Array, probe: Array, values: Array, first: int, second: int, system: System, slopes: Array
 ) -> tuple[float, float, float]:
     """Differentiate ``sum(weights * K(values[first], values[second]))``.
 
     Adds its derivative in the values to ``slopes``. Returns the sum itself, its derivative in
     ``eta``, and ``sum(probe * K)``. Recomputing K is cheaper than reading it back from memory.
     """
+    eta = system.eta
     weighted = stretched = probed = splat(0.0)
     for i in range(len(weights)):
         value, row_slope = entry(values, first, i), splat(0.0)
@@ -65,9 +91,13 @@ def pull_covariance(
             copies = 2.0 if first == second and j + LANES <= i else 1.0
             distance = value - load(values, second, j)
             scaled = eta * distance * distance
-            bell = (2.0 * eta * copies) * exp_negative(scaled)
-            covariance = (1.0 - 2.0 * scaled) * bell
-            slope = load(weights, i, j) * bell * distance * (4.0 * eta * scaled - 6.0 * eta)
+            if system.kernel == 0.0:
+                bell = exp_negative(scaled)
+                shape, bend = (1.0 - 2.0 * scaled) * bell, (2.0 * scaled - 3.0) * bell
+            else:
+                shape, bend = _heavy_tailed(system.kernel, scaled)
+            covariance = (2.0 * eta * copies) * shape
+            slope = load(weights, i, j) * bend * distance * (4.0 * eta * eta * copies)
             weighted += load(weights, i, j) * covariance
             probed += load(probe, i, j) * covariance
             stretched += slope * distance

@@ -138,7 +138,10 @@ def sweep_forward(operations: Array, cells: Array, memory: Array) -> None:
                 memory[a[np.uint64(length + k)]] += memory[a[k]] * memory[b[k]]
         elif code == MATMUL:
             rows, columns = np.int64(a[1]), np.int64(b[1])
-            left, right = _matrix(memory, np.int64(a[0]), rows, length), _matrix(memory, np.int64(b[0]), length, columns)
+            left, right = (
+                _matrix(memory, np.int64(a[0]), rows, length),
+                _matrix(memory, np.int64(b[0]), length, columns),
+            )
             np.dot(left, right, _matrix(memory, start, rows, columns))
         elif code == CHOLESKY:
             _cholesky(_matrix(memory, np.int64(a[0]), length, length), _matrix(memory, start, length, length))

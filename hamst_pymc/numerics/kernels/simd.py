@@ -163,6 +163,17 @@ def total(_: Any, value: Any) -> Any:
 
 
 @intrinsic
+def square_root(_: Any, value: Any) -> Any:
+    """Take the root of each lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind, name = args[0].type, f"llvm.sqrt.v{LANES}f{value.dtype.bitwidth}"
+        return builder.call(cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name), args)
+
+    return value(value), generate
+
+
+@intrinsic
 def transpose_tile(_: Any, target: Any, source: Any, row: Any, column: Any) -> Any:
     """Write the transpose of ``source``'s 8 × 8 tile at (row, column) to ``target`` at (column, row)."""
 
@@ -233,3 +244,4 @@ def _define_operator(instruction: str, *operators: Any) -> None:
 _define_operator("fadd", operator.add, operator.iadd)
 _define_operator("fsub", operator.sub, operator.isub)
 _define_operator("fmul", operator.mul)
+_define_operator("fdiv", operator.truediv)

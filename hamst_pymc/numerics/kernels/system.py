@@ -23,6 +23,7 @@ class System(NamedTuple):
     strength: Any  # σ² / 4
     eta: Any
     force_range: Any  # half the width of the persistent force's basis
+    kernel: Any  # of the potential, by its place in KERNELS
     gap: Any  # (step,)
     carry: Any  # (step,)
     load: Any  # (step,)
@@ -38,7 +39,8 @@ class System(NamedTuple):
     start_x: Any  # (site, site), covariance of x[0]
 
 
-N_SCALARS = 4
+N_SCALARS = 5
+KERNELS = ("gaussian", "rational_quadratic", "matern52")
 MATRICES = ("noise_y", "noise_x", "start_y", "start_x")
 
 
@@ -51,7 +53,7 @@ def for_kernels(system: System) -> System:
 def window(s: System, first: int, end: int, heat: Array, inflow: Array, start_x: Array) -> System:
     """Return the system of rows ``first`` to ``end``, with their own ``heat``, ``inflow`` and first momentum."""
     return System(
-        s.alpha, s.strength, s.eta, s.force_range, s.gap[first:end], s.carry[first:end], s.load[first:end],
-        s.decay[first:end], s.spread[first:end], heat, inflow, s.force_weights,
+        s.alpha, s.strength, s.eta, s.force_range, s.kernel, s.gap[first:end], s.carry[first:end],
+        s.load[first:end], s.decay[first:end], s.spread[first:end], heat, inflow, s.force_weights,
         s.mass, s.noise_y, s.noise_x, s.start_y, start_x,
     )  # fmt: skip

@@ -1,4 +1,4 @@
-"""Normal distributions with an upper bound: their tail, and a smooth map from free normals to bounded ones."""
+"""Normal distributions with a bound: their tail, and a smooth map from free normals to bounded ones."""
 
 import math
 
@@ -42,11 +42,11 @@ def _quantile(log_p: float) -> float:
 
 
 @kernel
-def bounded_solve(band: Array, bounds: Array, normals: Array) -> tuple[Array, float]:
-    """Return values below ``bounds`` (infinite for none), and the log Jacobian in ``normals`` but for a constant.
+def bounded_solve(band: Array, bounds: Array, sides: Array, normals: Array) -> tuple[Array, float]:
+    """Return values within ``bounds``, and the log Jacobian in ``normals`` but for a constant.
 
-    Without bounds, this solves U values = normals for the upper-triangular ``band``. From the last entry back,
-    each bounded one takes the quantile of its normal within its conditional law below the bound.
+    A side of 1 keeps a value below its bound, -1 above it, and 0 leaves it free. Without bounds, this solves U values = normals for the upper-triangular ``band``. From the last entry back,
+    each bounded one takes the quantile of its normal within its conditional law within the bound.
     """
     width, size = band.shape
     values, log_jacobian = np.empty(size), 0.0
@@ -54,29 +54,31 @@ def bounded_solve(band: Array, bounds: Array, normals: Array) -> tuple[Array, fl
         later, white = 0.0, normals[i]
         for k in range(1, min(width, size - i)):
             later += band[width - 1 - k, i + k] * values[i + k]
-        if bounds[i] < np.inf:
-            inside = log_cdf(band[-1, i] * bounds[i] + later)
-            white = _quantile(log_cdf(normals[i]) + inside)
+        if sides[i]:
+            inside = log_cdf(sides[i] * (band[-1, i] * bounds[i] + later))
+            white = sides[i] * _quantile(log_cdf(sides[i] * normals[i]) + inside)
             log_jacobian += inside + (white**2 - normals[i] ** 2) / 2
         values[i] = (white - later) / band[-1, i]
     return values, log_jacobian
 
 
 @kernel
-def pull_bounded(band: Array, bounds: Array, normals: Array, values: Array, d_values: Array) -> tuple[Array, Array]:
+def pull_bounded(
+    band: Array, bounds: Array, sides: Array, normals: Array, values: Array, d_values: Array
+) -> tuple[Array, Array]:
     """Return the gradient in ``normals`` and ``bounds``, of the log Jacobian plus what has ``d_values``."""
     width, size = band.shape
     d_normals, d_bounds, d_values = np.empty(size), np.zeros(size), d_values.copy()
     for i in range(size):
         d_normals[i] = d_white = d_values[i] / band[-1, i]
         d_later = -d_white
-        if bounds[i] < np.inf:
-            later = 0.0
+        if sides[i]:
+            later, side = 0.0, sides[i]
             for k in range(1, min(width, size - i)):
                 later += band[width - 1 - k, i + k] * values[i + k]
-            white, slope = band[-1, i] * values[i] + later, hazard(band[-1, i] * bounds[i] + later)
-            d_log_p = (d_white + white) / max(hazard(white), 1e-300)
-            d_normals[i] = d_log_p * hazard(normals[i]) - normals[i]
+            white, slope = band[-1, i] * values[i] + later, side * hazard(side * (band[-1, i] * bounds[i] + later))
+            d_log_p = side * (d_white + white) / max(hazard(side * white), 1e-300)
+            d_normals[i] = d_log_p * side * hazard(side * normals[i]) - normals[i]
             d_bounds[i] = (d_log_p + 1) * slope * band[-1, i]
             d_later += (d_log_p + 1) * slope
         for k in range(1, min(width, size - i)):
@@ -85,11 +87,11 @@ def pull_bounded(band: Array, bounds: Array, normals: Array, values: Array, d_va
 
 
 @kernel
-def free_normals(whites: Array, tops: Array) -> Array:
-    """Return the normals that give ``whites`` below ``tops``, both in conditional sds."""
+def free_normals(whites: Array, tops: Array, sides: Array) -> Array:
+    """Return the normals that give ``whites`` within the bounds ``tops``, both in conditional sds."""
     normals = whites.copy()
     for i in range(len(whites)):
-        if tops[i] < np.inf:
-            log_p = log_cdf(whites[i]) - log_cdf(tops[i])
-            normals[i] = min(_quantile(log_p), _FARTHEST) if log_p < 0.0 else 0.0
+        if sides[i]:
+            log_p = log_cdf(sides[i] * whites[i]) - log_cdf(sides[i] * tops[i])
+            normals[i] = sides[i] * min(_quantile(log_p), _FARTHEST) if log_p < 0.0 else 0.0
     return normals

@@ -121,7 +121,7 @@ class ShockChart(Chart):
 
     def __init__(self, shocks: Shocks, design: Design) -> None:
         self.name, self.size = shocks.name, shocks.size
-        self.counts = np.append((~design.missing[1:]).sum(axis=1), 0.0)
+        self.counts = np.append((~design.missing | design.counted)[1:].sum(axis=1), 0.0)
         self.precisions, self.shifts = 0.3 * self.counts, np.zeros(self.size)
         self.waves = design.mean.waves_at(design.positions)[:, :2]
         self.n_leading = min(4 + self.waves.shape[1], self.size)

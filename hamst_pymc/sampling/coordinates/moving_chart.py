@@ -33,7 +33,9 @@ class MovingFieldChart(FieldChart):
 
         # Each parameter's part of the regression, as terms (term, mode, coefficient) or as factors (term,).
         self._columns = {
-            name: np.stack([in_modes(own) for own in np.moveaxis(columns, 2, 0)], axis=-1)
+            f"{name}_modes" if name in design.mean.splines else name: np.stack(
+                [in_modes(own) for own in np.moveaxis(columns, 2, 0)], axis=-1
+            )
             for name, columns in regressors.columns.items()
             if name != "intercept"
         }
@@ -42,7 +44,7 @@ class MovingFieldChart(FieldChart):
         self.precisions = 0.25 * np.outer((field.curves**2).sum(axis=0), np.ones(field.shape[1]))
         rough = np.nan_to_num(design.departures(design.stand_ins, design.guess)) + regressors.evaluate(design.guess)
         self.shifts = self.precisions * in_modes(rough)
-        seen, self._shares, self._widening = ~design.missing | design.censored, None, None
+        seen, self._shares, self._widening = ~design.missing | design.partial, None, None
         if field.shape[1] > 1 and not (seen.all() and design.data.calendar.regular):
             grams = np.array([field.curves[own].T @ field.curves[own] for own in seen.T])
             self._shares = grams / seen.sum(axis=0).mean()

@@ -13,7 +13,6 @@ from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.sampling.coordinates.charts import SMOOTH, Chart, CorrelatedFieldChart, FieldChart, ShockChart
 from hamst_pymc.sampling.coordinates.field_sds import Splits
 from hamst_pymc.sampling.coordinates.moving_chart import MovingFieldChart
-from hamst_pymc.sampling.coordinates.skew import Skew
 from hamst_pymc.sampling.coordinates.variance_shares import Straightening
 
 _LEAST_SPACING = 0.01
@@ -63,7 +62,6 @@ class Coordinates:
             rest = chart.size - chart.n_leading
             self.indices[chart.name] = np.r_[lead : lead + chart.n_leading, self.size : self.size + rest]
             lead, self.size = lead + chart.n_leading, self.size + rest
-        self.skew: Skew | None = None
         plain = {name for name, prior in self.priors.items() if isinstance(prior, LogNormal)}
         pairs = sorted(
             {field.sds for field in unknowns.fields if field.curves is None and len(plain & {*field.sds}) == 2}
@@ -85,7 +83,7 @@ class Coordinates:
 
     def unpack(self, vector: Any, held: Values | None = None) -> Unpacked:
         """Return the variables and the log prior, for a plain or traced ``vector``."""
-        head, log_det = self.skew.apply(vector[: self.n_global]) if self.skew else (vector[: self.n_global].copy(), 0.0)
+        head = vector[: self.n_global].copy()
         for change in filter(None, (self.splits, self.straightening)):
             change.to_pymc(head)
         unconstrained = {name: head[own].reshape(self.centres[name].shape)[()] for name, own in self.slices.items()}
@@ -99,7 +97,7 @@ class Coordinates:
             unconstrained[chart.name] = chart.unconstrained(value)
             total, transient = total + density, transient if chart.lasting else transient + density
         added = self.additions.evaluate(unconstrained) if self.additions else 0.0
-        return Unpacked(variables, unconstrained, total + log_det + added, transient)
+        return Unpacked(variables, unconstrained, total + added, transient)
 
     def pack(self, unconstrained: Values) -> Array:
         """Undo ``unpack``, from PyMC's unconstrained value of each variable. A chart without one gets zeros."""
@@ -111,8 +109,6 @@ class Coordinates:
             vector[: self.n_global] = self.straightening.from_pymc(vector[: self.n_global])
         if self.splits:
             self.splits.from_pymc(vector)
-        if self.skew:
-            vector[: self.n_global] = self.skew.undo(vector[: self.n_global])
         for chart in self.charts:
             if chart.name in unconstrained:
                 vector[self.indices[chart.name]] = chart.pack(shared, unconstrained[chart.name])

@@ -30,8 +30,8 @@ def autoregression(system: System, values: Array, transport: Array) -> tuple[Arr
     t = int(np.argsort(system.gap)[len(system.gap) // 2])
     carry, load, decay, alpha = system.carry[t], system.load[t], system.decay[t], system.alpha
     rows = np.unique(np.linspace(0, len(values) - 2, _ROWS_AVERAGED).astype(int))
-    within = force_covariance(values[rows], values[rows], system.eta).mean(axis=0)
-    between = force_covariance(values[rows], values[rows + 1], system.eta).mean(axis=0)
+    within = force_covariance(values[rows], values[rows], system.eta, system.kernel).mean(axis=0)
+    between = force_covariance(values[rows], values[rows + 1], system.eta, system.kernel).mean(axis=0)
     noise_y = system.noise_y + system.strength * within
     omega = (1 + alpha**2) * within + alpha * (between + between.T)
     covariance = noise_x = system.spread[t] * system.noise_x + system.strength * omega
@@ -53,71 +53,82 @@ class GapMap:
 
     ``gaps`` and ``unseen`` are (time, site) masks; ``unseen`` also holds the cells after a site's last
     observation. ``first`` is the covariance of the first row. The values that are passed in hold the bound
-    of each gap that is ``censored`` (time, site), and the map keeps it below that.
+    of each censored gap, and the map keeps it on the side that ``sides`` (time, site) gives.
+
+    A count enters as a pseudo-observation, whose log likelihood is quadratic around the value that is passed in.
     """
 
-    def __init__(
-        self, lags: Array, precision: Array, first: Array, gaps: Array, unseen: Array, censored: Array | None = None
-    ) -> None:
-        self.gaps, self.unseen, self.rows = gaps, unseen, np.nonzero(gaps)[0]
-        self.bounded = np.zeros(len(self.rows), dtype=bool) if censored is None else censored[gaps]
+    def __init__(self, lags: Array, precision: Array, first: Array, gaps: Array, unseen: Array, sides: Array) -> None:
+        self.gaps, self.unseen, self.sides = gaps, unseen, sides[gaps]
         self._law, self._is_gap = (lags, precision, np.linalg.inv(lags[0] @ first @ lags[0])), gaps[unseen]
         self.unseen_rows = PrecisionRows(*self._law, unseen)
-        self.unseen_factor = self.unseen_rows.factor()
-        self.gap_factor = self.unseen_factor if self._is_gap.all() else PrecisionRows(*self._law, gaps).factor()
+        self.gap_rows = self.unseen_rows if self._is_gap.all() else PrecisionRows(*self._law, gaps)
         self.own_block = (lags.mT @ precision @ lags).sum(axis=0)
         self.steering: Steering | None = None
+        self.observe(np.zeros(gaps.shape), np.zeros(gaps.shape))
+
+    def observe(self, slopes: Array, weights: Array) -> None:
+        """Set the pseudo-observations' ``slopes`` and their precisions, the ``weights`` (time, site)."""
+        self._slopes, self._weights, self.weights = slopes[self.unseen], weights[self.unseen], weights[self.gaps]
+        self.unseen_factor = self.unseen_rows.factor(self._weights)
+        self.gap_factor = self.unseen_factor if self._is_gap.all() else self.gap_rows.factor(self.weights)
+        self.prior_shares = self.gap_rows.band[-1] / (self.gap_rows.band[-1] + self.weights)  # of a gap's precision
+        self._offset = self._solve_unseen(self._slopes)
 
     def _solve_unseen(self, right: Array) -> Array:
         return linalg.lapack.dpbtrs(self.unseen_factor, right)[0]
 
-    def _unseen_mean(self, values: Array) -> Array:
-        return -self._solve_unseen(self.unseen_rows.apply(np.where(self.unseen, 0.0, values)))
+    def _linear_part(self, values: Array) -> Array:
+        """Return the unseen cells' mean but for its constant. If all cells are unseen, none is given."""
+        given = 0.0 if self.unseen.all() else self.unseen_rows.apply(np.where(self.unseen, 0.0, values))
+        return self._solve_unseen(self._weights * values[self.unseen] - given)
 
-    def _mean(self, values: Array) -> Array:
-        return self._unseen_mean(values)[self._is_gap]
+    def _pull_linear_part(self, slopes: Array) -> Array:
+        solved = self._solve_unseen(slopes)
+        d_values = np.zeros(self.gaps.shape) if self.unseen.all() else -self.unseen_rows.apply_transposed(solved)
+        d_values[self.unseen] = self._weights * solved
+        return d_values
 
-    def _pull_mean(self, d_mean: Array) -> Array:
-        d_unseen = np.zeros(len(self._is_gap))
-        d_unseen[self._is_gap] = d_mean
-        return np.where(self.unseen, 0.0, -self.unseen_rows.apply_transposed(self._solve_unseen(d_unseen)))
+    def unseen_mean(self, values: Any) -> Any:
+        """Return the mean (cell,) of the unseen cells of ``values`` (time, site)."""
+        return linear_map(self._linear_part, self._pull_linear_part, self._offset.shape, values) + self._offset
 
     def _departures(self, _: type | None, bounds: Array, normals: Array) -> tuple[tuple[Array, float], Pullback]:
-        """Return the gaps' departures from their mean, below their ``bounds``, and what that adds to the Jacobian."""
+        """Return the gaps' departures from their mean, within their ``bounds``, and what that adds to the Jacobian."""
         band = self.gap_factor
-        if not self.bounded.any():
+        if bounds is None:
             departures = linalg.lapack.dtbtrs(band, normals)[0]
             return (departures, 0.0), lambda slopes, _: (None, linalg.lapack.dtbtrs(band, slopes, trans="T")[0])
-        departures, log_jacobian = run(bounded_solve, band, bounds, normals)
-        return (departures, log_jacobian), lambda d, _: run(pull_bounded, band, bounds, normals, departures, d)[::-1]
+        given = band, bounds, self.sides, normals
+        departures, log_jacobian = run(bounded_solve, *given)
+        return (departures, log_jacobian), lambda slopes, _: run(pull_bounded, *given, departures, slopes)[::-1]
 
     def _bounds(self, values: Any, mean: Any, sds: Any) -> Any:
-        return np.where(self.bounded, (values[self.gaps] - mean) / sds, np.inf) if self.bounded.any() else None
+        return (values[self.gaps] - mean) / sds if self.sides.any() else None
 
     def pulls(self, values: Array) -> Array:
-        """Return the precision times ``values`` (time, site) with their unseen cells at the mean."""
+        """Return the autoregression's precision times ``values`` (time, site) with their unseen cells at the mean."""
         filled = values.copy()
-        filled[self.unseen] = self._unseen_mean(values)
+        filled[self.unseen] = self.unseen_mean(values)
         return PrecisionRows(*self._law, np.ones_like(self.unseen)).apply(filled).reshape(values.shape)
 
     def filled(self, q: Values, values: Any, normals: Any, sds: Any) -> tuple[Any, Any]:
-        """Return the gaps of ``values`` (time, site) for ``normals`` (gap,) and each time's relative sd.
+        """Return the gaps of ``values`` (time, site) for ``normals`` (gap,) and their relative ``sds``.
 
         Also return what the bounds and the steering add to the log Jacobian.
         """
-        mean, sds = linear_map(self._mean, self._pull_mean, normals.shape, values), sds[self.rows]
+        mean = self.unseen_mean(values)[self._is_gap]
         departures, log_jacobian = call(self._departures, [normals.shape, ()], self._bounds(values, mean, sds), normals)
         if self.steering:
             departures, shift, log_jacobian = self.steering.steered(q, departures)
             mean = mean + shift
         return mean + sds * departures, log_jacobian
 
-    def normals(self, q: Values, values: Array, sds: Array, bounds: Array) -> Array:
-        """Undo ``filled``; ``bounds`` (time, site) is what it was given."""
-        mean, sds = self._mean(values), sds[self.rows]
-        offsets = values[self.gaps] - mean
-        departures = self.steering.unsteered(q, offsets, sds) if self.steering else offsets / sds
+    def normals(self, q: Values, values: Array, gaps: Array, sds: Array) -> Array:
+        """Return the normals for which ``filled`` gives these ``gaps``."""
+        mean = self.unseen_mean(values)[self._is_gap]
+        departures = self.steering.unsteered(q, gaps - mean, sds) if self.steering else (gaps - mean) / sds
         whites = linalg.blas.dtbmv(len(self.gap_factor) - 1, self.gap_factor, departures)
-        if not self.bounded.any():
+        if (bounds := self._bounds(values, mean, sds)) is None:
             return whites
-        return run(free_normals, whites, whites + self.gap_factor[-1] * (self._bounds(bounds, mean, sds) - departures))
+        return run(free_normals, whites, whites + self.gap_factor[-1] * (bounds - departures), self.sides)

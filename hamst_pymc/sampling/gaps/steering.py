@@ -25,11 +25,11 @@ class Steering:
     """For the ``gaps`` (time, site) of an exact ``process``, tuned to the inputs ``q`` and complete ``anomalies``.
 
     ``pulls`` (time, site) is the map's precision times the anomalies with their gaps at its mean, and ``own_block``
-    (site, site) is that precision within one time.
+    (site, site) is that precision within one time. ``weights`` (gap,) are the precisions of any pseudo-observations.
     """
 
     def __init__(
-        self, process: Process, gaps: Array, q: Values, anomalies: Array, pulls: Array, own_block: Array
+        self, process: Process, gaps: Array, q: Values, anomalies: Array, pulls: Array, own_block: Array, weights: Array
     ) -> None:
         self.process, self.gaps, self.sites = process, gaps, np.nonzero(gaps)[1].copy()
         counts = gaps.sum(axis=1)
@@ -37,17 +37,24 @@ class Steering:
         system, rows = process.system(q), anomalies[:: -(-len(anomalies) // _ROWS_AVERAGED)]
         self.step, self.masses = int(np.argsort(system.gap)[len(system.gap) // 2]), np.outer(system.mass, system.mass)
         # The potential enters as its usual covariance, for each unit of strength and of η.
-        self.force = force_covariance(rows, rows, system.eta).mean(axis=0) * (1 + system.alpha**2) / system.eta
+        self.force = (
+            force_covariance(rows, rows, system.eta, system.kernel).mean(axis=0) * (1 + system.alpha**2) / system.eta
+        )
         precision = self._precision(q)
-        self.tuned_roots, self.tuned_inverses, _ = self._roots(precision)
         covariance = np.linalg.inv(precision)
-        self.residuals = pulls @ covariance * len(covariance) / np.vdot(covariance, own_block)
+        share = len(covariance) / np.vdot(covariance, own_block)  # of a cell's precision that its own step gives
+        self.residuals, self.weights, self.tuned_pulls = (
+            share * pulls @ covariance,
+            share * weights,
+            share * pulls[gaps],
+        )
+        self.tuned_roots, self.tuned_inverses, _ = self._roots(precision)
 
     def _times(self, blocks: Array, vector: Array, transposed: bool = False) -> Array:
         return run(block_product, blocks, self.starts, vector, transposed)
 
     def _roots(self, precision: Array) -> tuple[Array, Array, float]:
-        return run(block_roots, as_floats(precision), self.sites, self.starts, self.length)
+        return run(block_roots, as_floats(precision), self.weights, self.sites, self.starts, self.length)
 
     def _precision(self, q: Values) -> Any:
         """Return that of one step (site, site), which holds NaN if there is none."""
@@ -57,7 +64,8 @@ class Steering:
         return root @ root.T
 
     def _shift(self, inverses: Array, precision: Array) -> Array:
-        return -self._times(inverses, self._times(inverses, (self.residuals @ precision)[self.gaps], True))
+        change = (self.residuals @ precision)[self.gaps] - self.tuned_pulls
+        return -self._times(inverses, self._times(inverses, change, True))
 
     def steered(self, q: Values, departures: Any) -> tuple[Any, ...]:
         """Return the corrected ``departures`` (gap,) from the mean, the mean's shift, and the log Jacobian."""

@@ -8,15 +8,12 @@ import pymc as pm
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.graph.build import MISSING, additions_to
 from hamst_pymc.model.graph.pymc_internals import StepMethodState, claim_nuts_keywords, dataclass_state
-from hamst_pymc.model.process.equations import Values
-from hamst_pymc.numerics.kernels.compiled import Array, as_floats, run
-from hamst_pymc.numerics.kernels.jumps import WINDOW, jump_gaps
+from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.runtime.threads import one_blas_thread
 from hamst_pymc.sampling.adaptation import Adaptation
 from hamst_pymc.sampling.coordinates.vector import Coordinates
 from hamst_pymc.sampling.hmc import Report, transition
 from hamst_pymc.sampling.precision import choose_precision
-from hamst_pymc.sampling.slides import Slide, slides_for
 from hamst_pymc.sampling.steps.base import DesignStep
 from hamst_pymc.sampling.steps.points import Point, changed_start, usual_start
 from hamst_pymc.sampling.target import Spot, Target
@@ -25,9 +22,6 @@ from hamst_pymc.sampling.warm_start import WarmStart, warm_start
 _LONG_PATH = 3.0  # for the bent ridge between the nuggets and the fields
 _PATH = 1.7  # a little over a quarter turn, after which a standard normal has forgotten its start
 _ROUNDING = 1e-11  # a point this close to the last path's end is that end, whose density is known
-_JUMP_CHANCE = 0.2  # in a sweep, if the momentum must be drawn just for the jumps
-_JUMPS_PER_ROW = 0.25  # so that the jumps of one sweep cost about as much as one gradient
-_JUMP_SIZES = (0.3, 1.0)  # in sds of the anomalies
 
 
 def _usual_path_length(design: Design) -> float:
@@ -40,7 +34,6 @@ class CollapsedState(StepMethodState):
     """All that changes while a chain runs."""
 
     adaptation: Adaptation
-    slides: list[Slide]
     tune: bool
     divergences: int
     latest: Spot | None
@@ -50,8 +43,7 @@ class CollapsedStep(DesignStep):
     """Move every parameter and gap by Hamiltonian Monte Carlo on the Kalman filter's likelihood.
 
     It then redraws the momentum, so that any step may follow. A chain starts near the posterior's mode, but
-    with any variables that ``initvals`` names at those values. Parameters that moved slowly during tuning get long
-    Metropolis moves as well.
+    with any variables that ``initvals`` names at those values.
 
     Parameters
     ----------
@@ -69,6 +61,7 @@ class CollapsedStep(DesignStep):
     also_moves = ("variance", "momentum")
     state_class = CollapsedState
     trajectories = 1  # for each draw
+    alone = False  # whether it is sure that nothing else moves the point
     shown_stats: ClassVar[dict[str, tuple[str, str]]] = {
         "divergences": ("Divergences", ""),
         "step_size": ("Step size", ":0.2f"),
@@ -83,8 +76,6 @@ class CollapsedStep(DesignStep):
         "diverging": (bool, []),
         "divergences": (np.int64, []),
         "cholesky_failed": (bool, []),
-        "gap_jumps": (np.int64, []),
-        "slides": (np.int64, []),
     }
 
     def __init__(
@@ -101,9 +92,13 @@ class CollapsedStep(DesignStep):
         self.target_accept, self.path_length = target_accept, path_length
         self.momentum_follows = False  # if so, drawing it here too would be wasted
         model = pm.modelcontext(keywords.get("model"))
-        self.usual_start, self.additions = usual_start(model), additions_to(model)
+        self.usual_start, self.additions = self.pymcs_start(model), additions_to(model)
         self.shared = self.prepare()
         self.setup_chain(self.rng, self.default_tune_steps, 0)
+
+    def pymcs_start(self, model: pm.Model) -> Point | None:
+        """Return the point from which a user's ``initvals`` would differ."""
+        return usual_start(model)
 
     def _new_target(self) -> Target:
         return Target(self.design, Coordinates(self.design, self.additions))
@@ -122,22 +117,20 @@ class CollapsedStep(DesignStep):
         self.target, self.start = self.shared
         self.adaptation = Adaptation(self.start.metric, self.target.size**-0.25, self.target_accept, tune)
         self.tune, self.divergences, self.keeps_observing = tune > 0, 0, False
-        self.slides: list[Slide] = []
         self.latest: Spot | None = None
 
     def update(self, point: Point) -> tuple[dict[str, Any], dict[str, Any]]:
         """Return the new parameters, gaps and momentum, and the statistics."""
-        spot, jumps = (self._first_spot(point), 0) if self.latest is None and self.tune else self._spot_at(point)
-        reports, slid = [], 0
+        spot = self._first_spot(point) if self.latest is None and self.tune else self._spot_at(point)
+        reports = []
         for _ in range(1 if self.tune else self.trajectories):
-            start, accepted = self._slide(spot)
-            spot, report = self._move(start)
-            reports, slid = [*reports, report], slid + accepted
+            spot, report = self._move(spot)
+            reports.append(report)
         rates, n_steps, _, diverged, failed = zip(*reports, strict=True)
         self.divergences += any(diverged) and not self.tune
         stats: dict[str, Any] = {"acceptance_rate": np.mean(rates), "n_steps": sum(n_steps), "energy": report.energy}
         stats |= {"lp": spot.log_density, "step_size": self.adaptation.step_size, "diverging": any(diverged)}
-        stats |= {"cholesky_failed": any(failed), "divergences": self.divergences, "gap_jumps": jumps, "slides": slid}
+        stats |= {"cholesky_failed": any(failed), "divergences": self.divergences}
         self.latest = spot
         redraw = not self.momentum_follows and ("x" in point or self.design.has_trailing_cells)
         drawn = self.redrawn(spot.p, spot.anomalies) if redraw else {}
@@ -151,20 +144,10 @@ class CollapsedStep(DesignStep):
             self.target, start, adaptation.metric, adaptation.step_size, self.path_length, self.rng
         )
         if self.tune or self.keeps_observing:
-            adaptation.observe(states, spot.position - start.position)
+            adaptation.observe(states)
         if self.tune:
             adaptation.learn(report)
-            if adaptation.iteration == adaptation.n_tune and (seen := adaptation.experience()):
-                self.slides = slides_for(seen.trail, adaptation.metric, self.target.coordinates)
         return spot, report
-
-    def _slide(self, spot: Spot) -> tuple[Spot, int]:
-        """Try each slide in turn; return where they end, and how many were accepted."""
-        accepted = 0
-        for slide in self.slides:
-            before, spot = spot, slide.attempt(self.target, spot, self.rng)
-            accepted += spot is not before
-        return spot, accepted
 
     def _is_latest(self, point: Point, anomalies: Array | None) -> bool:
         if (latest := self.latest) is None:
@@ -173,24 +156,23 @@ class CollapsedStep(DesignStep):
         moves += [] if anomalies is None else [(anomalies - latest.anomalies)[self.design.gaps]]
         return bool(np.abs(np.concatenate([[0.0], *moves])).max() < _ROUNDING)
 
-    def _spot_at(self, point: Point, jump: bool = True) -> tuple[Spot, int]:
-        """Return the spot at ``point`` after some gaps have jumped, and their number."""
-        p: dict[str, Any] = {}
-        target, jumps, anomalies = self.target, 0, None
-        if target.size > target.coordinates.size:
-            p, anomalies = self.read(point)
-            jumps = self._jump(p, anomalies, point.get("x")) if jump else 0
+    def _spot_at(self, point: Point) -> Spot:
+        """Return the spot at ``point``, which is the last path's end unless another step has moved it."""
+        if self.latest is not None and self.alone:
+            return self.latest
+        target = self.target
+        p, anomalies = self.read(point) if target.cells.size else ({}, None)
         if self.latest is not None and self._is_latest(point, anomalies):
-            return self.latest, jumps
+            return self.latest
         position = target.coordinates.pack({name: point[key] for name, key in self.keys.items()})
-        return target.spot(position if anomalies is None else target.with_gaps(position, p, anomalies)), jumps
+        return target.spot(position if anomalies is None else target.with_gaps(position, p, anomalies))
 
     def _is_typical(self, spot: Spot) -> bool:
         return bool(spot.log_density > self.start.state.log_density - 3 * self.target.coordinates.size - 20)
 
     def _first_spot(self, point: Point) -> Spot:
         """Start near the mode, and not at the priors' centre as PyMC would, but keep what the user has set."""
-        given = changed_start(self.design, self.keys, point, self.usual_start)
+        given = {} if self.usual_start is None else changed_start(self.design, self.keys, point, self.usual_start)
         spot = self._dispersed_start(point, given)
         if given and not self._is_typical(spot):
             # This may be another mode's slope, which needs its own coordinates and whitening.
@@ -209,28 +191,9 @@ class CollapsedStep(DesignStep):
             values = coordinates.unconstrained(position) | given
             position[: coordinates.size] = coordinates.pack(values)
             if MISSING in given:
-                spot = self._spot_at(point | {self.keys[name]: np.asarray(z) for name, z in values.items()}, False)[0]
+                spot = self._spot_at(point | {self.keys[name]: np.asarray(z) for name, z in values.items()})
             else:
                 spot = self.target.spot(position)
             if self._is_typical(spot):
                 break
         return spot
-
-    def _jump(self, p: Values, anomalies: Array, momentum: Array | None) -> int:
-        """Let some gaps of ``anomalies`` jump, in place. A gap's value sets its covariance, so it can be bimodal."""
-        cells, n_times = np.argwhere(self.design.gaps & ~self.design.censored), len(anomalies)
-        if not len(cells) or not p.get("sigma2") or not self.design.exact:
-            return 0
-        process = self.design.process
-        if momentum is None and self.rng.random() > _JUMP_CHANCE:
-            return 0
-        q = process.inputs(p)
-        if momentum is None:
-            momentum = process.draw(q, anomalies, np.full(anomalies.shape[1], n_times - 1), self.rng)[1]
-        count = min(2 * len(cells), int(_JUMPS_PER_ROW * n_times) + 2)
-        cells = cells[np.sort(self.rng.integers(len(cells), size=count))]
-        moves = self.rng.choice(_JUMP_SIZES, count) * self.rng.standard_normal(count)
-        noise = np.column_stack([moves, -self.rng.exponential(size=count)])
-        equations = process.system(q), process.feedback(q)
-        offset = int(self.rng.integers(WINDOW))
-        return run(jump_gaps, *equations, anomalies, as_floats(momentum), offset, cells, noise)

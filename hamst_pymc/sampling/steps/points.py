@@ -9,7 +9,7 @@ from hamst_pymc.model.design import Design
 from hamst_pymc.model.graph.build import MISSING, completed_anomalies, dimensions, name_in
 from hamst_pymc.model.graph.interpreter import graph_lock
 from hamst_pymc.model.graph.pymc_internals import FunctionTrace
-from hamst_pymc.model.graph.variables import START_BELOW
+from hamst_pymc.model.graph.variables import START_BEYOND
 from hamst_pymc.numerics.kernels.compiled import Array
 
 Point = dict[str, Array]
@@ -49,9 +49,10 @@ def changed_start(design: Design, keys: dict[str, str], point: Point, usual: Poi
     given = {name: point[key] for name, key in keys.items() if name not in ("x", MISSING)}
     given = {name: z for name, z in given.items() if keys[name] not in usual or not np.allclose(z, usual[keys[name]])}
     if MISSING in keys:
-        # By default the gaps start at the mean, wherever that starts, or else below their bounds.
+        # By default the gaps start at the mean, wherever that starts, or else beyond their bounds.
         p = values_at(design, keys, point)
-        expected = np.fmin(design.anomalies(design.bounds, p) - START_BELOW, 0.0)
+        lowest, highest = design.anomalies(design.observed.intervals, p)
+        expected = np.clip(0.0, lowest + START_BEYOND, highest - START_BEYOND)
         moved = (completed_anomalies(design, p) - expected)[design.gaps]
         given |= {} if np.allclose(moved, 0.0, atol=1e-6) else {MISSING: point[MISSING]}
     return given

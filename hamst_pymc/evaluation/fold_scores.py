@@ -1,0 +1,139 @@
+"""The sums of the scores in one fold, for a fit and for the references: a row for each time or site."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from hamst_pymc.data.panel import Panel, has_data
+from hamst_pymc.evaluation import references
+from hamst_pymc.evaluation.folds import Fold
+from hamst_pymc.evaluation.scores import mixture_draws, summed_scores
+from hamst_pymc.fitting.results.fit import Fit, design_of_fit
+from hamst_pymc.model.draws import thinned
+from hamst_pymc.model.frame import Frame
+from hamst_pymc.model.options import Options
+from hamst_pymc.model.values.transforms import log_slopes
+from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.prediction.count_regression import forecast_counts
+from hamst_pymc.prediction.laws import Laws, rolling_laws
+from hamst_pymc.runtime.interrupts import checkpoint
+
+_FORECAST_DRAWS, _SITE_DRAWS = 200, 1000
+
+type Forecaster = Callable[[int, int], tuple[Array, float]]  # from a horizon and a row to draws and a log score
+
+
+def reference_names(options: Options, at_sites: bool) -> tuple[str, ...]:
+    """Name the references for held-out sites, or for forecasts."""
+    if at_sites:
+        return references.SITE_REFERENCES
+    counted = references.COUNT_REFERENCES.get(options.family)
+    return ("climatology", counted) if counted else references.FORECAST_REFERENCES
+
+
+def _score_forecasts(fold: Fold, name: str, forecast: Forecaster, transform: str | None) -> pd.DataFrame:
+    truth, limits, _ = fold.targets(has_data(fold.training).any(axis=0))
+    rows = []
+    for horizon in fold.horizons:
+        for row in range(fold.first + horizon - 1, min(len(truth), fold.first + fold.n_origins + horizon - 1)):
+            checkpoint()
+            if np.isfinite(truth[row]).any():
+                draws, log_score = forecast(horizon, row)
+                labels = {"task": "forecast", "horizon": horizon, "model": name, "row": row, "log_score": log_score}
+                rows.append(labels | summed_scores(draws.clip(*limits[row].T), truth[row], transform))
+    return pd.DataFrame(rows)
+
+
+def _score_laws(fold: Fold, name: str, laws: Laws) -> pd.DataFrame:
+    counts, rng = fold.counts(has_data(fold.training).any(axis=0)), np.random.default_rng(0)
+
+    def forecast(horizon: int, row: int) -> tuple[Array, float]:
+        where = (slice(None), horizon - 1, row - fold.first)
+        shocked = None if laws.shocked is None else laws.shocked[where]
+        draws = mixture_draws(laws.mean[where], laws.variance[where], laws.transform, shocked, laws.dof)
+        log_score = scipy.special.logsumexp(laws.log_density[where]) - np.log(len(laws.log_density))
+        return counts.at(row).draw(draws, rng) if counts else draws, log_score
+
+    return _score_forecasts(fold, name, forecast, laws.transform)
+
+
+def _score_count_regression(fold: Fold, name: str, frame: Frame) -> pd.DataFrame:
+    laws = {
+        ahead: forecast_counts(frame, fold.first, None if name == "climatology" else ahead) for ahead in fold.horizons
+    }
+    rng = np.random.default_rng(0)
+
+    def forecast(horizon: int, row: int) -> tuple[Array, float]:
+        law = laws[horizon].at(row)
+        return law.draw(_SITE_DRAWS, rng), law.log_chances()[law.counts.seen].sum()
+
+    return _score_forecasts(fold, name, forecast, None)
+
+
+def _gaussian_log_scores(fold: Fold, draws: Array, transform: str | None) -> Array:
+    """Return each cell's (time, site), under a Gaussian on the transformed scale; a censored one's is its chance."""
+    truth, _, sides = fold.targets(fold.panel.sites.isin(fold.held_out))
+    forward: Any = {None: np.asarray, "sqrt": np.sqrt, "log": np.log}[transform]
+    means, sds = forward(draws).mean(axis=0), forward(draws).std(axis=0)
+    # All the draws of a cell may lie at a limit. Its site's usual sd then stands in.
+    density = scipy.stats.norm.logpdf(forward(truth), means, np.where(sds > 0, sds, sds.mean(axis=0) + 1e-12))
+    chances = ((sides * (draws - truth) <= 0).sum(axis=0) + 0.5) / (len(draws) + 1)
+    return np.where(sides, np.log(chances), density + log_slopes(truth, transform))
+
+
+def _score_sites(fold: Fold, name: str, draws: Array, transform: str | None, log_scores: Any = None) -> pd.DataFrame:
+    """Score ``draws`` (draw, time, site)."""
+    held_out = fold.panel.sites.isin(fold.held_out)
+    truth, limits, _ = fold.targets(held_out)
+    log_scores = _gaussian_log_scores(fold, draws, transform) if log_scores is None else log_scores
+    rows = np.flatnonzero(held_out) if fold.by_site else np.arange(len(truth))
+    if fold.by_site:
+        truth, limits, log_scores, draws = truth.T, limits.swapaxes(0, 1), log_scores.T, draws.swapaxes(1, 2)
+    return pd.DataFrame(
+        {"task": "sites", "horizon": 0, "model": name, "row": rows[row], "log_score": np.nansum(log_scores[row])}
+        | summed_scores(draws[:, row].clip(*limits[row].T), truth[row], transform)
+        for row in np.flatnonzero(np.isfinite(truth).any(axis=1))
+    )
+
+
+def score_references(fold: Fold) -> list[pd.DataFrame]:
+    """Score each reference that suits the fold."""
+    options, held_out = fold.options, fold.panel.sites.isin(fold.held_out)
+    design, names = Frame(fold.training, options), reference_names(options, bool(fold.held_out))
+    if not fold.held_out:
+        frame = Frame(fold.panel, options, None, design)
+        if frame.counts:
+            return [_score_count_regression(fold, name, frame) for name in names]
+        return [_score_laws(fold, n, references.reference_laws(n, frame, fold.first, fold.horizons[-1])) for n in names]
+    tables, places, rng = [], fold.panel.coords[held_out], np.random.default_rng(0)
+    for name in names:
+        if counts := fold.counts(held_out):
+            law = references.counts_at_sites(name, design, places, counts)
+            tables.append(_score_sites(fold, name, law.draw(_SITE_DRAWS, rng), None, law.log_chances()))
+        else:
+            mean, variance = references.site_reference(name, design, places)
+            draws = mixture_draws(mean[None], variance[None], options.transform)
+            tables.append(_score_sites(fold, name, draws, options.transform))
+    return tables
+
+
+def score_fit(fold: Fold, name: str, fit: Fit, seed: int) -> pd.DataFrame:
+    """Score a fit of the fold's training data."""
+    if not fold.held_out:
+        return _score_laws(fold, name, laws_of_fit(fit, fold.panel, fold.first, fold.horizons[-1], _FORECAST_DRAWS))
+    held_out, log_scores = fold.panel.sites.isin(fold.held_out), None
+    filled = fit.impute(random_seed=seed, draws=_SITE_DRAWS, progressbar=False).isel(site=held_out)
+    draws = {key: own.to_numpy().reshape(-1, *own.shape[2:]) for key, own in filled.data_vars.items()}
+    if counts := fold.counts(held_out):
+        rates = draws["rate"].clip(1e-300, None if counts.family == "poisson" else 1 - 1e-15)
+        terms = counts.log_kernel(np.log(rates) if counts.family == "poisson" else scipy.special.logit(rates))
+        log_scores = scipy.special.logsumexp(terms, axis=0) - np.log(len(terms)) + counts.log_constant()
+    return _score_sites(fold, name, draws["y"], design_of_fit(fit).options.transform, log_scores)
+
+
+def laws_of_fit(fit: Fit, panel: Panel, first: int, horizon: int, draws: int | None) -> Laws:
+    """Return the `rolling_laws` of a longer ``panel``, from about so many of a fit's ``draws``."""
+    return rolling_laws(design_of_fit(fit), thinned(fit.idata["posterior"].to_dataset(), draws), panel, first, horizon)

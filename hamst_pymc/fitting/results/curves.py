@@ -1,0 +1,92 @@
+"""A covariate's whole effect as a curve, and a slope at each place."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hamst_pymc.fitting.results.effects import per_unit_of, unit_of_values
+from hamst_pymc.model.design import Design
+from hamst_pymc.model.draws import as_points, stacked
+from hamst_pymc.model.mean.covariates import require_covariates
+from hamst_pymc.model.mean.formula import TREND
+from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.prediction.chunks import ordered_chunks
+from hamst_pymc.prediction.grid import Grid, opened_grid
+from hamst_pymc.prediction.request import bare_places
+from hamst_pymc.prediction.site_values import draw_site_values
+from hamst_pymc.runtime.interrupts import checkpoint, watching
+from hamst_pymc.runtime.threads import one_blas_thread
+
+_POINTS = 100
+
+
+def _labelled(posterior: xr.Dataset, values: Array, dim: str, coords: Any, name: str, about: Any) -> xr.DataArray:
+    sample = {own: posterior[own].to_numpy() for own in ("chain", "draw")}
+    return xr.DataArray(values.reshape(*map(len, sample.values()), -1), sample | coords, [*sample, dim], name, about)
+
+
+def curve_draws(design: Design, posterior: xr.Dataset, name: str, at: Any) -> xr.DataArray:
+    """Return the effect (chain, draw, value) of a covariate, with the others at their mean or their first level."""
+    mean, numbers = design.mean, [own for own in design.options.terms.names if own not in design.data.categories]
+    if name not in numbers:
+        raise ValueError(
+            f"The fit has no curve for {name!r}. Choose from {numbers}; fit.effects() has the other terms."
+        )
+    seen = np.isfinite(design.stand_ins)
+    fitted = {own: values[seen] for own, values in require_covariates(design.data, design.options.variables).items()}
+    levelled = {own for predictor in mean.predictors.values() if predictor.levels for own in predictor.factor.names}
+    usual = (
+        np.unique(fitted[name]) if name in levelled else np.linspace(fitted[name].min(), fitted[name].max(), _POINTS)
+    )
+    at = usual if at is None else np.atleast_1d(np.asarray(at, dtype=float))
+    if at.ndim != 1 or not len(at) or not np.isfinite(at).all():
+        raise ValueError(f"at= must be a sequence of finite values of {name}.")
+    mean.warn_beyond_range({name: at})
+    values = np.append(at, fitted[name])[None]
+    held = {own: np.full(values.shape, (np.min if own in levelled else np.mean)(fitted[own])) for own in fitted}
+    columns = mean.regressors(np.array([mean.middle]), held | {name: values}).columns
+    curve = 0.0
+    for term, weights in stacked(design, posterior, ["coefficient", *mean.splines]).items():
+        asked, average = columns[term][0, : len(at)], columns[term][0, len(at) :].mean(axis=0)
+        curve += design.scale * weights @ (asked - average).T
+    about = {"long_name": f"effect of {name}", "units": unit_of_values(design)}
+    return _labelled(posterior, np.asarray(curve), name, {name: at}, "effect", about)
+
+
+def slope_draws(
+    design: Design, posterior: xr.Dataset, name: str, new_sites: Any, extrapolate: bool, rng: np.random.Generator
+) -> xr.DataArray:
+    """Return the common slope plus each place's own (chain, draw, site), or over a grid's axes."""
+    mean = design.mean
+    fields = {own.label: field for field, own in mean.slopes.items()}
+    fields |= {TREND: "site_trend"} if "site_trend" in mean.fitted.loadings else {}
+    if name not in fields:
+        others = f", or choose from {list(fields)}" * bool(fields)
+        raise ValueError(f"The slope of {name!r} does not vary. Fit with formula='({name} | site)'{others}.")
+    field, data, grid = fields[name], design.data, None
+    if field == "site_trend":
+        common, size, per = (
+            stacked(design, posterior, [TREND])[TREND],
+            mean.span / mean.years[0],
+            f"per {mean.years[1]}",
+        )
+    else:
+        common = stacked(design, posterior, ["coefficient"])["coefficient"][:, mean.labels()["coefficient"].index(name)]
+        size, per = mean.slopes[field].sd, per_unit_of(design, mean.slopes[field])
+    own = stacked(design, posterior, [field])[field]
+    if new_sites is not None:
+        if (opened := opened_grid(new_sites)) is not None:
+            grid = Grid(opened, design.options.axes, False)
+        data, axes = bare_places(design, grid.table if grid else new_sites, extrapolate)
+        points = np.vstack([design.site_points, design.space.site_points(data.coords, axes)])
+        chunks, drawn = ordered_chunks(design.points, design.points_of(data.coords), design.exact), []
+        with watching(), one_blas_thread():
+            for point in as_points(posterior, design.unknowns.names):
+                checkpoint()
+                drawn.append(draw_site_values(design, design.parameters(point), points, chunks, rng, field)[field])
+        own = np.array(drawn)[:, len(design.fitted) :]
+    about = {"long_name": TREND if name == TREND else f"slope of {name}", "units": f"{unit_of_values(design)} {per}"}
+    coords = {key: labels for key, labels in data.labels().items() if key != "time"}
+    slopes = _labelled(posterior, design.scale * (common[:, None] + own) / size, "site", coords, "slope", about)
+    return grid.on_axes(slopes.to_dataset())["slope"] if grid else slopes

@@ -1,0 +1,93 @@
+"""A formula's factors as columns, with the levels, the scaling and the knots of the fitted data."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from hamst_pymc.data.panel import Panel
+from hamst_pymc.model.mean.formula import Factor
+from hamst_pymc.numerics.kernels.compiled import Array
+
+_MOST_LEVELS = 50
+
+
+class Predictor:
+    """A number in its sds, or an indicator for each level of a category but the first that occurs.
+
+    ``variables`` (time, site) hold the covariates, and under ``None`` the time. The cells ``seen`` have data.
+    """
+
+    def __init__(self, factor: Factor, panel: Panel, variables: Mapping[str | None, Array], seen: Array) -> None:
+        self.factor, self.label = factor, factor.label
+        texts = [name for name in factor.names if name in panel.categories and name not in panel.covariates]
+        if texts and factor.tree != texts[0]:
+            raise ValueError(f"The term {factor.label} computes with {texts[0]!r}, which is a category. Use it alone.")
+        values = np.broadcast_to(self.values(variables), seen.shape)[seen]
+        self.centre, self.sd, self.range = values.mean(), values.std(), (values.min(), values.max())
+        if self.sd <= 1e-12 * abs(self.centre):
+            raise ValueError(f"Covariate {self.label!r} is constant, so the intercept covers it. Drop it.")
+        codes = np.unique(values) if texts or factor.categorical else np.zeros(0)
+        if len(codes) > _MOST_LEVELS and not texts:
+            raise ValueError(f"The term {self.label} has {len(codes)} levels. Use it as a number, or in s().")
+        self.levels = {code: panel.categories[texts[0]].levels[int(code)] if texts else f"{code:g}" for code in codes}
+
+    def values(self, variables: Mapping[str | None, Array]) -> Array:
+        """Return the factor itself."""
+        values = variables[None] if self.factor.is_trend else self.factor.values(variables)  # type: ignore[arg-type]
+        if (bad := ~np.isfinite(values)).any():
+            where = (f"{name} = {np.broadcast_to(variables[name], bad.shape)[bad][0]:g}" for name in self.factor.names)
+            raise ValueError(
+                f"The term {self.label} has no value at {' and '.join(where)} ({bad.sum()} cells). "
+                "Correct those values, or change the term, as from log(x) to log(x + 1)."
+            )
+        return values
+
+    @property
+    def labels(self) -> list[str]:
+        """Name the columns."""
+        return [f"{self.label}: {level}" for level in self.levels.values()][1:] or [self.label]
+
+    def columns(self, variables: Mapping[str | None, Array]) -> list[Array]:
+        """Return the columns, each (time, site)."""
+        values = self.values(variables)
+        if not self.levels:
+            return [(values - self.centre) / self.sd]
+        if not np.isin(values, list(self.levels)).all():
+            raise ValueError(
+                f"Covariate {self.label!r} has a category here that no fitted value had, so its effect is unknown. "
+                f"Use one of {list(self.levels.values())}."
+            )
+        return [1.0 * (values == code) for code in self.levels][1:]
+
+
+class Spline:
+    """A natural cubic spline with a penalty on its squared second derivative, written as a random effect.
+
+    Over the ``fitted`` values of its standardised ``predictor``, the columns are orthonormal, and orthogonal to a
+    straight line. Their weights have the prior ``variances``, which sum to one. Beyond the knots it is straight.
+    """
+
+    def __init__(self, predictor: Predictor, fitted: Array, n_knots: int) -> None:
+        from scipy.interpolate import CubicSpline
+
+        distinct = np.unique(fitted)
+        if predictor.levels or len(distinct) < 4:
+            raise ValueError(f"s({predictor.label}) needs a number with four or more different values. Drop the s().")
+        self.predictor, knots = predictor, np.quantile(distinct, np.linspace(0, 1, min(n_knots, len(distinct))))
+        cardinal, widths = CubicSpline(knots, np.eye(len(knots)), bc_type="natural"), np.diff(knots)
+        # The second derivative is linear between knots, so its square integrates exactly.
+        overlaps = np.diag(np.convolve(widths, [1, 1]) / 3) + np.diag(widths / 6, 1) + np.diag(widths / 6, -1)
+        roughness, shapes = np.linalg.eigh(cardinal(knots, 2).T @ overlaps @ cardinal(knots, 2))
+        heights, line = shapes[:, 2:] / np.sqrt(roughness[2:]), np.column_stack([np.ones(len(knots)), knots])
+        sample = cardinal(fitted)
+        heights -= line @ np.linalg.lstsq(sample @ line, sample @ heights)[0]
+        _, sizes, rotation = np.linalg.svd(sample @ heights / np.sqrt(len(fitted)), full_matrices=False)
+        heights = heights @ rotation.T / sizes
+        heights *= np.sign(np.cos(np.arange(len(knots))) @ heights)  # the same on every machine
+        self.variances, self._curves = sizes**2 / (sizes**2).sum(), CubicSpline(knots, heights, bc_type="natural")
+
+    def columns(self, variables: Mapping[str | None, Array]) -> Array:
+        """Return the columns (time, site, basis)."""
+        (values,) = self.predictor.columns(variables)
+        inside = values.clip(*self._curves.x[[0, -1]])
+        return self._curves(inside) + (values - inside)[..., None] * self._curves(inside, 1)

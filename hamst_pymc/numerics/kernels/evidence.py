@@ -1,0 +1,67 @@
+"""What a limit or a count says about one Gaussian value, which is measured from the cell's bound.
+
+The evidence on a cell is four numbers: its kind, any count, that count's exposure or trials, and the factor that
+turns the value into a log rate or log odds.
+"""
+
+import math
+
+import numpy as np
+
+from hamst_pymc.numerics.kernels.compiled import Array, kernel
+from hamst_pymc.numerics.kernels.truncation import hazard, log_cdf
+
+BELOW, ABOVE, POISSON, BINOMIAL = 1.0, -1.0, 2.0, 3.0
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(11)
+_WEIGHTS = _WEIGHTS * np.exp(_NODES**2 / 2) / np.sqrt(2 * np.pi)
+
+
+@kernel
+def _log_chance(kind: float, count: float, size: float, z: float) -> tuple[float, float, float]:
+    """Return a count's log probability but for a constant, its slope in ``z``, and minus its curvature."""
+    if kind == POISSON:
+        mean = size * np.exp(z)
+        return count * z - mean, count - mean, mean
+    small = np.exp(-abs(z))
+    share = (1.0 if z > 0 else small) / (1 + small)
+    return count * z - size * (max(z, 0.0) + np.log1p(small)), count - size * share, size * small / (1 + small) ** 2
+
+
+@kernel
+def weigh(evidence: Array, mean: float, sd: float) -> tuple[float, float, float]:
+    """Return the evidence's log probability, how many sds it moves the mean, and the share of variance that it takes.
+
+    A count is integrated by Gauss-Hermite quadrature around the mode.
+    """
+    kind, count, size = evidence[0], evidence[1], evidence[2]
+    if kind <= BELOW:
+        room = -kind * mean / sd
+        slope = hazard(room)
+        return log_cdf(room), -kind * slope, slope * (room + slope)
+    mean, sd, white, precision = evidence[3] * mean, evidence[3] * sd, 0.0, 1.0
+    for _ in range(100):
+        _, slope, bend = _log_chance(kind, count, size, mean + sd * white)
+        precision = 1 + sd * sd * bend
+        step = (sd * slope - white) / precision
+        white += min(max(step, -1.5 / sd), 1.5 / sd)
+        if not abs(step) * np.sqrt(precision) > 0.02:
+            break
+    peak, width = _log_chance(kind, count, size, mean + sd * white)[0] - white**2 / 2, precision**-0.5
+    mass = first = second = 0.0
+    for k in range(len(_NODES)):
+        node = white + width * _NODES[k]
+        weight = _WEIGHTS[k] * np.exp(_log_chance(kind, count, size, mean + sd * node)[0] - node**2 / 2 - peak)
+        mass, first, second = mass + weight, first + weight * node, second + weight * node * node
+    ways = count * np.log(size) if kind == POISSON else math.lgamma(size + 1) - math.lgamma(size - count + 1)
+    log_chance = peak + np.log(mass * width) + ways - math.lgamma(count + 1)
+    return log_chance, first / mass, 1 - second / mass + (first / mass) ** 2
+
+
+@kernel
+def log_chances(evidence: Array, means: Array, sds: Array) -> Array:
+    """Return `weigh`'s log probability (draw, cell), for ``evidence`` (cell, 4) and moments (draw, cell)."""
+    found = np.empty(means.shape)
+    for draw in range(len(means)):
+        for cell in range(len(evidence)):
+            found[draw, cell] = weigh(evidence[cell], means[draw, cell], sds[draw, cell])[0]
+    return found

@@ -1,0 +1,118 @@
+"""The gaps, the censored cells and the counted cells, as a function of standard normals."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hamst_pymc.model.design import Design
+from hamst_pymc.model.process.equations import Values
+from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.sampling.gaps.gap_map import GapMap, autoregression
+from hamst_pymc.sampling.gaps.steering import Steering
+
+_STEERED_SHARE = 0.05  # of the cells; fewer gaps hardly pin the parameters
+_NEWTON_STEPS = 4
+
+
+class _Stage(NamedTuple):
+    """One block's map, and where its normals and its gaps lie."""
+
+    sites: Array
+    normals: slice
+    cells: tuple[Array, Array]
+    gap_map: GapMap
+
+
+class UnknownCells:
+    """The normals give the cells times their site's mass, in sds that follow their time's heat.
+
+    Otherwise the gaps of a site that has many would pin its mass, and those of a time its shock.
+    """
+
+    def __init__(self, design: Design) -> None:
+        self.design, self.size, self._stages = design, int(design.gaps.sum()), list[_Stage]()
+        self._tuned_masses, self._unseen = np.ones(len(design.fitted)), design.missing & ~design.partial
+        self._levels = np.zeros((len(design.values), 2))  # the squashed regional level and its square, when tuned
+        # A censored cell's bound, or the value around which a count's likelihood is expanded.
+        self._anchors = np.nan_to_num(design.stand_ins if design.counts else design.bounds)
+
+    def given_anomalies(self, p: Values, values: Any = None) -> Any:
+        """Return the anomalies (time, site), with its anchor in a partial cell and zero in any other missing one."""
+        design = self.design
+        given = np.where(design.missing, self._anchors, design.values if values is None else values)
+        return np.where(self._unseen, 0.0, design.anomalies(given, p))
+
+    def tune(self, p: Values, anomalies: Array) -> None:
+        """Choose the maps that suit the parameters ``p`` and these complete ``anomalies``."""
+        design, start, self._stages = self.design, 0, []
+        process, self._tuned_masses = design.process, p.get("mass", self._tuned_masses)
+        q = process.inputs(p)
+        if "heat_by_level" in q:
+            self._levels = np.tanh(anomalies.mean(axis=1) + q["level_offset"])[:, None] ** [1, 2]
+        for block in design.blocks:
+            sites = block.sites
+            own = np.arange(len(sites)) >= len(block.neighbours)
+            if not (gaps := design.gaps[:, sites] & own).any():
+                continue
+            system, unseen = process.system(q, sites), design.missing[:, sites] & own
+            mimic = autoregression(system, anomalies[:, sites], process.transport_among(q, sites))
+            gap_map = GapMap(*mimic, process.first_covariance(system), gaps, unseen, design.observed.sides[:, sites])
+            if design.counts:
+                self._approximate_counts(gap_map, p, sites)
+            if design.exact and not design.censored.any() and gaps.mean() >= _STEERED_SHARE:
+                law = gap_map.pulls(self.given_anomalies(p)), gap_map.own_block, gap_map.weights
+                gap_map.steering = Steering(process, gaps, q, anomalies, *law)
+            rows, columns = np.nonzero(gaps)
+            self._stages.append(_Stage(sites, slice(start, start + len(rows)), (rows, sites[columns]), gap_map))
+            start += len(rows)
+
+    def _approximate_counts(self, gap_map: GapMap, p: Values, sites: Array) -> None:
+        """Move the anchors to the cells' conditional mode by Newton's method, and expand the likelihood there."""
+        design = self.design
+        assert design.counts is not None
+        counts, anchors = design.counts.at(np.s_[:, sites]), self._anchors[:, sites]
+        departures = self.given_anomalies(p)[:, sites]
+        for step in range(_NEWTON_STEPS + 1):
+            slopes, weights = counts.slope_and_weight(anchors)
+            gap_map.observe(design.scale * slopes * counts.seen, design.scale**2 * weights)
+            if step < _NEWTON_STEPS:
+                moves = (design.scale * (gap_map.unseen_mean(departures) - departures[gap_map.unseen])).clip(-1.5, 1.5)
+                anchors[gap_map.unseen] += moves * counts.seen[gap_map.unseen]
+                departures[gap_map.unseen] += moves / design.scale
+        self._anchors[:, sites] = anchors
+
+    def _scales(self, q: Values) -> tuple[Any, list[Any]]:
+        """Return the masses (site,) over those that the maps were tuned to, and each stage's log sds (gap,)."""
+        feedback, masses = self.design.process.feedback(q), q.get("mass", 1.0) / self._tuned_masses
+        by_time, by_site = (
+            np.append(0.0, (feedback.log_heat + self._levels @ feedback.by_level)[:-1] / 2),
+            np.log(masses),
+        )
+        # A cell that its count pins keeps its own sd, whatever the heat and the mass.
+        return masses, [
+            gap_map.prior_shares * by_time[rows] + (1 - gap_map.prior_shares) * by_site[columns]
+            for _, _, (rows, columns), gap_map in self._stages
+        ]
+
+    def filled(self, q: Values, normals: Any, values: Any = None) -> tuple[Any, Any]:
+        """Return the complete anomalies (time, site), and the log determinant of the cells in their ``normals``."""
+        if not self._stages:
+            return self.given_anomalies(q, values), 0.0
+        masses, log_sds = self._scales(q)
+        weighted, log_jacobian = (
+            masses * self.given_anomalies(q, values),
+            -self.design.gaps.sum(axis=0) @ np.log(masses),
+        )
+        for (sites, where, cells, gap_map), logs in zip(self._stages, log_sds, strict=True):
+            weighted[cells], more = gap_map.filled(q, weighted[:, sites], normals[where], np.exp(logs))
+            log_jacobian = log_jacobian + more + logs.sum()
+        return weighted / masses, log_jacobian
+
+    def normals(self, q: Values, anomalies: Array) -> Array:
+        """Return the normals that give the gaps of complete ``anomalies``."""
+        (masses, log_sds), found = self._scales(q), [np.zeros(0)]
+        weighted, wanted = masses * self.given_anomalies(q), masses * anomalies
+        for (sites, _, cells, gap_map), logs in zip(self._stages, log_sds, strict=True):
+            found.append(gap_map.normals(q, weighted[:, sites], wanted[cells], np.exp(logs)))
+            weighted[cells] = wanted[cells]
+        return np.concatenate(found)

@@ -1,0 +1,65 @@
+"""An ablation of the sampler: python devices.py [PANEL,PANEL ...] [DEVICE,DEVICE ...]
+
+Three seeds give three chains. A figure is the processor's seconds for 400 effective draws, by the mean ESS of the three
+slowest variables, since the least alone is noisier.
+"""
+
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import nullcontext
+from unittest.mock import patch
+
+import numpy as np
+import xarray as xr
+from networks import CASES
+
+from hamst_pymc.fitting.chains import run_chains
+from hamst_pymc.fitting.checks.convergence import Mixing
+from hamst_pymc.model.design import Design
+from hamst_pymc.model.options import split_keywords
+from hamst_pymc.runtime.threads import one_blas_thread
+from hamst_pymc.sampling import precision, slides, target, warm_start
+from hamst_pymc.sampling.coordinates import vector
+from hamst_pymc.sampling.steps import collapsed
+
+PANELS = ["paper-sized", "ozone-split", "alaska_annual", "sample", "third-day"]
+TUNE, DRAWS = 120, 300
+WITHOUT = {
+    "nothing": nullcontext,
+    "skew": lambda: patch.object(warm_start, "measure_skew", lambda *_: (None, 0.0)),
+    "splits": lambda: patch.object(vector, "Splits", lambda *_: None),
+    "straightening": lambda: patch.object(vector, "Straightening", lambda *_: None),
+    "slides": lambda: patch.object(slides, "_FEWEST_STATES", np.inf),
+    "steering": lambda: patch.object(target, "_STEERED_SHARE", np.inf),
+    "jumps": lambda: patch.object(collapsed, "_JUMP_CHANCE", 0.0),
+    "single": lambda: patch.object(precision, "LEAST_WORK", np.inf),
+}
+ONLY_ON = {"steering": ["alaska_annual", "third-day"], "jumps": PANELS[1:3] + PANELS[4:], "single": PANELS[::4]}
+
+
+def chain(name, device, seed):
+    moments, settings = [], {"chains": 1, "cores": 1, "tune": TUNE, "draws": DRAWS, "progressbar": False}
+    settings["callback"] = lambda **_: moments.append(time.process_time())
+    with WITHOUT[device](), one_blas_thread():
+        design = Design(CASES[name][0](), split_keywords(CASES[name][1])[0])
+        groups = run_chains(design, np.random.default_rng(seed), None, settings)[0]
+    return groups["posterior"], moments[-1] - moments[-DRAWS], groups["sample_stats"]["n_steps"].sum()
+
+
+if __name__ == "__main__":
+    names = sys.argv[1].split(",") if sys.argv[1:] else PANELS
+    devices = sys.argv[2].split(",") if sys.argv[2:] else WITHOUT
+    jobs = [(name, device) for name in names for device in devices if name in ONLY_ON.get(device, names)]
+    with ProcessPoolExecutor(2) as executor:
+        futures = [[executor.submit(chain, *job, seed) for seed in (1, 2, 3)] for job in jobs]
+        for (name, device), own in zip(jobs, futures, strict=True):
+            posteriors, seconds, gradients = zip(*(future.result() for future in own), strict=True)
+            mixing = Mixing(xr.concat(posteriors, "chain"))
+            slowest = mixing.ess.nsmallest(3)
+            print(
+                f"{name} without {device}: {400 * sum(seconds) / slowest.mean():.0f} s and "
+                f"{400 * sum(gradients) / slowest.mean():.0f} gradients; ESS {slowest.round().to_dict()}, median "
+                f"{mixing.ess.median():.0f}; R-hat of the gaps and shocks {mixing.transient_rhat.max():.3f}",
+                flush=True,
+            )
