@@ -5,9 +5,16 @@ from scipy.special import gamma, kv
 from scipy.stats import multivariate_normal
 
 
-def k(u, v, eta):
+def k(u, v, eta, kernel="gaussian"):
     square = np.subtract.outer(u, v) ** 2
-    return 2 * eta * (1 - 2 * eta * square) * np.exp(-eta * square)
+    if kernel == "gaussian":
+        return 2 * eta * (1 - 2 * eta * square) * np.exp(-eta * square)
+    shapes = {
+        "rational_quadratic": lambda d: 1 / (1 + eta * d**2),
+        "matern52": lambda d: matern(np.abs(d), np.sqrt(5 / (6 * eta)), 2.5),
+    }
+    around = [shapes[kernel](np.subtract.outer(u, v) + h) for h in (-2e-4, 0, 2e-4)]
+    return -(around[0] - 2 * around[1] + around[2]) / 4e-8
 
 
 def matern(distance, length, nu):
@@ -34,11 +41,13 @@ def equations(y, coords, p, times=None, slope=np.zeros_like, inflow=None, heat=N
     yield x_at(0), np.zeros(n), p.sigma2_x0 * (np.exp(-p.eta_x0 * d**2) + p.ridge * eye)
     for t in range(1, n_times):
         step, old, new = 1.0 if times is None else times[t] - times[t - 1], y[t - 1], y[t]
-        r = p.sigma2 / 4 * step**4 * inverse_mass @ k(old, old, p.eta) @ inverse_mass + static_y
+        r = p.sigma2 / 4 * step**4 * inverse_mass @ k(old, old, p.eta, p.potential_kernel) @ inverse_mass + static_y
         offset = new - p.beta**step * old - inflow[t - 1] + step**2 * inverse_mass @ slope(old) / 2
         yield -step * p.alpha * inverse_mass @ x_at(t - 1), offset, heat[t - 1] * r
         omega = (
-            p.alpha**2 * k(old, old, p.eta) + p.alpha * (k(old, new, p.eta) + k(new, old, p.eta)) + k(new, new, p.eta)
+            p.alpha**2 * k(old, old, p.eta, p.potential_kernel)
+            + p.alpha * (k(old, new, p.eta, p.potential_kernel) + k(new, old, p.eta, p.potential_kernel))
+            + k(new, new, p.eta, p.potential_kernel)
         )
         kick = step * (p.alpha * slope(old) + slope(new)) / 2
         q = p.sigma2 / 4 * step**2 * omega + static_x

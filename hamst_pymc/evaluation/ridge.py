@@ -67,7 +67,7 @@ def _log_densities(errors: Array, covariance: Array) -> Array:
 
 
 def _log_chance(errors: Array, bounds: Array, sides: Array, covariance: Array) -> float:
-    """Return the log probability that a row's errors lie beyond their finite ``bounds``, given its finite ``errors``."""
+    """Return the log chance that a row's errors lie beyond their finite ``bounds``, given its finite ``errors``."""
     seen, low = np.isfinite(errors), np.isfinite(bounds)
     weights = np.linalg.solve(covariance[np.ix_(seen, seen)], covariance[np.ix_(seen, low)])
     room, spread = (

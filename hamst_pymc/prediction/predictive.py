@@ -29,7 +29,7 @@ _BATCH_DRAWS = 250
 def draw_cells(
     design: Design, posterior: xr.Dataset, request: Request, random_seed: Any, progressbar: bool
 ) -> xr.Dataset:
-    """Return y, in the user's units, x and any rate (chain, draw, time, site), with one draw for each of ``posterior``."""
+    """Return y, in the user's units, x and any rate (chain, draw, time, site), for each draw of ``posterior``."""
     cells, sample_shape = request.cells, (posterior.sizes["chain"], posterior.sizes["draw"])
     n_draws, options = int(np.prod(sample_shape)), design.options
     require_memory(

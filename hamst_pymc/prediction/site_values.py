@@ -38,7 +38,7 @@ def _whitened(factor: Array, values: Array) -> Array:
 def draw_site_values(
     design: Design, p: Values, points: Array, chunks: list[Block], rng: np.random.Generator, only: str | None = None
 ) -> dict[str, Array]:
-    """Return each field, or ``only`` one, at ``points`` (site, axis), which are the fitted sites and then the ``chunks``' places."""
+    """Return each field, or ``only`` one, at ``points`` (site, axis), the fitted sites, then the ``chunks``'."""
     space, n_fitted = design.unknowns.space, len(design.fitted)
     if space is None:
         return {}

@@ -19,23 +19,20 @@ from hamst_pymc.fitting.checks.convergence import Mixing
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.options import split_keywords
 from hamst_pymc.runtime.threads import one_blas_thread
-from hamst_pymc.sampling import precision, slides, target, warm_start
+from hamst_pymc.sampling import precision
 from hamst_pymc.sampling.coordinates import vector
-from hamst_pymc.sampling.steps import collapsed
+from hamst_pymc.sampling.gaps import unknown_cells
 
 PANELS = ["paper-sized", "ozone-split", "alaska_annual", "sample", "third-day"]
 TUNE, DRAWS = 120, 300
 WITHOUT = {
     "nothing": nullcontext,
-    "skew": lambda: patch.object(warm_start, "measure_skew", lambda *_: (None, 0.0)),
     "splits": lambda: patch.object(vector, "Splits", lambda *_: None),
     "straightening": lambda: patch.object(vector, "Straightening", lambda *_: None),
-    "slides": lambda: patch.object(slides, "_FEWEST_STATES", np.inf),
-    "steering": lambda: patch.object(target, "_STEERED_SHARE", np.inf),
-    "jumps": lambda: patch.object(collapsed, "_JUMP_CHANCE", 0.0),
+    "steering": lambda: patch.object(unknown_cells, "_STEERED_SHARE", np.inf),
     "single": lambda: patch.object(precision, "LEAST_WORK", np.inf),
 }
-ONLY_ON = {"steering": ["alaska_annual", "third-day"], "jumps": PANELS[1:3] + PANELS[4:], "single": PANELS[::4]}
+ONLY_ON = {"steering": ["alaska_annual", "third-day"], "single": PANELS[::4]}
 
 
 def chain(name, device, seed):

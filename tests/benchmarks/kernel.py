@@ -26,12 +26,12 @@ def jax_filter(s, values):
         factor = jnp.linalg.cholesky(load**2 * covariance + s.strength * before + s.noise_y)
         white = solve_triangular(factor, s.mass * (new - carry * old) - load * mean, lower=True)
         root = solve_triangular(factor, load * covariance, lower=True)
-        after, between = force_covariance(new, new, s.eta, jnp), force_covariance(old, new, s.eta, jnp)
+        after, between = force_covariance(new, new, s.eta, xp=jnp), force_covariance(old, new, s.eta, xp=jnp)
         noise = s.strength * (s.alpha**2 * before + s.alpha * (between + between.T) + after) + s.noise_x
         term = jnp.log(s.mass / jnp.diag(factor)).sum() - (white**2 + np.log(2 * np.pi)).sum() / 2
         return (decay * (mean + root.T @ white), decay**2 * (covariance - root.T @ root) + noise, after), term
 
-    start = jnp.zeros(len(s.mass)), s.start_x, force_covariance(values[0], values[0], s.eta, jnp)
+    start = jnp.zeros(len(s.mass)), s.start_x, force_covariance(values[0], values[0], s.eta, xp=jnp)
     terms = jax.lax.scan(step, start, (values[:-1], values[1:], s.carry, s.load, s.decay))[1]
     return terms.sum() + jax.scipy.stats.multivariate_normal.logpdf(values[0], start[0], s.start_y)
 

@@ -24,7 +24,7 @@ def measure(coords, n_times, block_size, missing=0.0):
         target = Target(Design(as_panel(values, coords), Options(block_size=block_size, **MODEL)))
         position = np.zeros(target.size)
         p = target.design.parameters(target.coordinates.unpack(position)[0])
-        target.tune_gaps(p, target.observed_anomalies(p))
+        target.retune(p)
         target(position)
         megabytes = tracemalloc.get_traced_memory()[1] / 1e6
         tracemalloc.stop()

@@ -71,6 +71,21 @@ def test_each_part_has_a_flag(folder):
     assert [found & {"transport", "site_nugget", "power", "dof"} for found in names] == [{"dof"}, {"power", "dof"}]
 
 
+def test_counts_with_a_formula_and_a_printout_that_leads_with_the_answer(folder, capsys):
+    table = pd.read_csv("data.csv").eval("time = time + 1951").assign(people=100)
+    table.assign(value=np.exp(table["value"] - 9).round()).to_csv("counts.csv", index=False)
+    model = ["--family", "poisson", "--exposure", "people", "--formula", "(trend | site)", *QUICK]
+    assert main(["fit", "counts.csv", "-o", "fit.nc", "--seed", "1", *model]) == 0
+    printed = capsys.readouterr().out
+    assert printed.index("negative binomial regression") < printed.index("log rate per year") and "alpha" not in printed
+    assert main(["forecast", "fit.nc", "--seed", "1"]) == 0
+    forecast = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    assert (forecast["lower"] % 1 == 0).all() and forecast["rate_median"].between(0.002, 0.2).all()
+    assert main(["fit", "counts.csv", "-o", "fit.nc", "--parameters", *QUICK]) == 0
+    printed = capsys.readouterr().out
+    assert printed.index("--family poisson") < printed.index("alpha")
+
+
 def test_compare(folder, capsys):
     assert main(["compare", "data.csv", "--held-out-sites", "s01", "-o", "table.csv", *QUICK]) == 0
     assert "pooled AR(1)" in capsys.readouterr().out

@@ -102,7 +102,7 @@ def test_a_users_copy_of_the_default_model_has_its_density_and_its_forecasts(on_
         (future,) = drawn(posterior, "future")
     q = design.parameters({name: posterior[name][0, 0].to_numpy() for name in design.unknowns.names})
     process, anomalies = design.process, design.anomalies(design.values, q)
-    expected = process.log_likelihood_and_gradient(process.inputs(q), anomalies, design.last, process.factors)[0]
+    expected = process.log_likelihood(process.inputs(q), anomalies, design.last)
     assert density == pytest.approx(expected, rel=1e-8)
     assert_same_moments(centre + scale * pooled(future), pooled(fit.forecast(3, random_seed=2)["y"]))
 

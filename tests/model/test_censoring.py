@@ -1,4 +1,4 @@
-"""Values below a limit, categories, and covariates with holes."""
+"""Values beyond a limit, categories, and covariates with holes."""
 
 from dataclasses import replace
 
@@ -30,23 +30,25 @@ KNOWN = {"rho": 0.6, "variance": 1.3, "nugget": 0.2, "length": 0.7, "intercept":
 PLAIN_GP = {"variant": "gp", "standardize": False, "site_effects": False}
 
 
-@given(st.floats(-60, 6), st.floats(-5, 5))
-def test_one_bounded_value_is_a_truncated_normals_quantile(bound, normal):
-    (value,), _ = bounded_solve(np.ones((1, 1)), np.array([bound]), np.array([normal]))
+@given(st.floats(-60, 6), st.floats(-5, 5), st.sampled_from([1.0, -1.0]))
+def test_one_bounded_value_is_a_truncated_normals_quantile(bound, normal, side):
+    bounds, sides = np.array([side * bound]), np.array([side])
+    values, _ = bounded_solve(np.ones((1, 1)), bounds, sides, np.array([side * normal]))
     assert log_cdf(bound) == pytest.approx(special.log_ndtr(bound), rel=1e-9)
-    assert value == pytest.approx(stats.truncnorm(-np.inf, bound).ppf(special.ndtr(normal)), abs=1e-6)
-    assert free_normals(np.array([value]), np.array([bound]))[0] == pytest.approx(normal, abs=1e-3)
+    assert side * values[0] == pytest.approx(stats.truncnorm(-np.inf, bound).ppf(special.ndtr(normal)), abs=1e-6)
+    assert side * free_normals(values, bounds, sides)[0] == pytest.approx(normal, abs=1e-3)
 
 
 @pytest.mark.parametrize("options", [{}, {"variant": "gp"}, {"block_size": 2, "transform": "sqrt"}], ids=str)
 def test_the_gradient_and_the_inverse_hold_with_censored_cells(options):
-    design = Design(small_panel(), Options(censored_below=9.6, **options))
+    design = Design(small_panel(), Options(censored_below=9.6, censored_above=10.8, **options))
     target, position = random_position(design)
     for move in 1e-6 * np.random.default_rng(0).normal(size=(6, target.size)):
         change = (target(position + move)[0] - target(position - move)[0]) / 2
         assert target(position)[1] @ move == pytest.approx(change, rel=1e-5)
     p, anomalies = target.unpack(position)
-    assert design.censored.sum() > 20 and np.all((design.from_anomalies(anomalies, p) < design.bounds)[design.censored])
+    sides, beyond = design.observed.sides, np.sign(design.bounds - design.from_anomalies(anomalies, p))
+    assert min((sides > 0).sum(), (sides < 0).sum()) > 10 and np.all((beyond == sides)[design.censored])
     np.testing.assert_allclose(target.with_gaps(position[: target.coordinates.size], p, anomalies), position, atol=1e-6)
 
 
@@ -164,3 +166,33 @@ def test_a_categorys_effects_are_recovered_and_predicted(tmp_path):
     assert abs(fog - snow - 10) < 0.5 and abs(fit.predict(place, random_seed=1)["y"].diff("time").mean() + 10) < 3
     with pytest.raises(ValueError, match="no category 'hail'"):
         fit.forecast(1, covariates={"sky": "hail"})
+
+
+def test_an_upper_limit_mirrors_a_lower_one():
+    """The Gaussian process is symmetric, so negated values must give the same likelihood, residuals and scores."""
+    panel, known = simulated_panel(4, 24, level=0.0), {"priors": KNOWN, "method": "laplace", **PLAIN_GP}
+    cases = (panel, {"censored_below": -0.4}), (replace(panel, values=-panel.values), {"censored_above": 0.4})
+    low, high = (quick_fit(data, **limit, **known) for data, limit in cases)
+    np.testing.assert_allclose(*(fit.idata["log_likelihood"]["y"] for fit in (low, high)))
+    np.testing.assert_allclose(low.residuals(), -high.residuals())
+    assert low.idata.attrs["answer"] == high.idata.attrs["answer"]
+    assert high.forecast(3, random_seed=1)["y"].max() == high.replicate(random_seed=1)["y"].max() == 0.4
+    tables = [hamst.backtest(data, {"gp": known}, random_seed=1, draws=40, **limit) for data, limit in cases]
+    np.testing.assert_allclose(tables[0]["log_score"], tables[1]["log_score"])
+    np.testing.assert_allclose(tables[0]["crps"], tables[1]["crps"], rtol=0.01)
+
+
+def test_cells_above_a_limit_are_read_combined_updated_and_saved(tmp_path):
+    panel = simulated_panel()
+    table = long_table(panel.values, panel.coords).astype({"value": object})
+    table.loc[[3, 20, 175], "value"] = ">11", "<9", "≥ 11.5"
+    whole = hamst.read_panel(table)
+    assert np.argwhere(whole.above).tolist() == [[0, 3], [29, 1]] and "above limits from 11 to 11.5" in repr(whole)
+    np.testing.assert_array_equal(hamst.read_panel(whole.to_xarray()).above, whole.above)
+    twice = hamst.read_panel(pd.concat([table, table.loc[[3, 20]].assign(value=[13, ">12"])]), aggregate="mean")
+    assert twice.limits[0, 3] == 12 and twice.above[0, 3] and not twice.censored[3, 2]
+    fit = quick_fit(hamst.read_panel(table[:-12]), method="laplace").update(table[-12:], random_seed=1)
+    fit.save(tmp_path / "fit.nc")
+    loaded = hamst.fitting.results.fit.Fit(*hamst.fitting.results.storage.read(tmp_path / "fit.nc"))
+    filled = loaded.impute(random_seed=1)["y"].to_numpy()[0]
+    assert filled[:, 0, 3].min() > 11 and filled[:, 29, 1].min() > 11.5 and filled[:, 3, 2].max() < 9

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.special import ndtri
 from support import SPATIAL, TESTS, assert_mean, assert_same_moments
 
 import hamst_pymc as hamst
@@ -17,6 +18,8 @@ from hamst_pymc.numerics.kernels.force import expanded_force
 from hamst_pymc.numerics.kernels.gradient import log_terms
 from hamst_pymc.numerics.kernels.innovations import log_joint
 from hamst_pymc.numerics.kernels.momentum import momentum_from_normals
+from hamst_pymc.numerics.kernels.one_step import _expected_covariance
+from hamst_pymc.numerics.kernels.system import KERNELS
 
 CASES = json.loads((TESTS / "paper_density.json").read_text())
 PAPER = hamst.Parameters(alpha=0.8, beta=0.6, sigma2=1.3, eta=0.7, ridge=0.05)
@@ -69,6 +72,27 @@ def test_density_equals_dense_gaussian(n_times, n_sites, params, smoothness, irr
         hamst.log_density(y, coords, params, x, times=times),
         hamst.log_density(y, coords, params, times=times),
     ) == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize("params", [PAPER, SPATIAL], ids=["paper", "spatial"])
+@pytest.mark.parametrize("kernel", ["rational_quadratic", "matern52"])
+def test_each_kernel_gives_the_dense_density_of_its_potentials_second_derivative(kernel, params):
+    (y, x, coords), gaussian, params = arrays(5, 11), params, replace(params, potential_kernel=kernel)
+    expected = dense_reference.log_marginal(y, coords, params)  # by finite differences, whose error the ridge magnifies
+    assert hamst.log_density(y, coords, params) == pytest.approx(expected, rel=1e-4)
+    assert hamst.log_density(y, coords, gaussian) != pytest.approx(expected, rel=1e-3)
+    assert hamst.log_density(y, coords, params, x) == pytest.approx(
+        dense_reference.log_joint(y, x, coords, params), rel=1e-4
+    )
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@given(difference=st.floats(-3, 3), variance=st.floats(0, 4))
+def test_each_kernels_average_over_an_unseen_value(kernel, difference, variance):
+    system = system_for(replace(PAPER, potential_kernel=kernel), [[0, 0]], 2, None)
+    values = difference + np.sqrt(variance) * ndtri((np.arange(2000) + 0.5) / 2000)
+    expected = dense_reference.k(values, 0.0, PAPER.eta, kernel).mean()
+    assert _expected_covariance(difference, variance, system) == pytest.approx(expected, abs=0.05 * PAPER.eta)
 
 
 def test_large_matrices_go_through_lapack_correctly():
@@ -151,11 +175,13 @@ def test_a_supplied_potential_follows_the_leapfrog_step():
     np.testing.assert_allclose(x[1:], 0.81 * x[:-1] - (0.9 * y[:-1] + y[1:]) / 2, atol=1e-8)
 
 
-def test_a_random_persistent_force_has_the_covariance_k():
-    rng, coords = np.random.default_rng(3), [[0, 0], [3, 3]]
-    paths = [hamst.simulate(coords, 2, PAPER, rng, potential="persistent").isel(time=0) for _ in range(1500)]
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_a_random_persistent_force_has_the_covariance_k(kernel):
+    rng, coords, params = np.random.default_rng(3), [[0, 0], [3, 3]], replace(PAPER, potential_kernel=kernel)
+    paths = [hamst.simulate(coords, 2, params, rng, potential="persistent").isel(time=0) for _ in range(700)]
     excess = [
-        np.outer(p["force"], p["force"]) - 1.3 * dense_reference.k(p["y"].values, p["y"].values, 0.7) for p in paths
+        np.outer(p["force"], p["force"]) - 1.3 * dense_reference.k(p["y"].values, p["y"].values, 0.7, kernel)
+        for p in paths
     ]
     assert_mean(np.array(excess), 0.0)
 

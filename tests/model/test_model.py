@@ -22,6 +22,9 @@ MODELS = {
     "gp": {"variant": "gp", "stationary": False, "smoothness": 2.5},
     "gp with every part": {"variant": "gp", **every_part(True)},
     "blocks": {"block_size": 2},
+    "formula": {"formula": "s(wind, k=5) + wind * elev + (trend | site) + (wind | site)", "drift": True},
+    "kernel": {"potential": "persistent", "potential_kernel": "matern52"},
+    "paper's kernel": {"variant": "paper", "potential_kernel": "rational_quadratic"},
     "own priors": {"priors": {"beta": pm.Beta.dist(2, 2), "eta": 0.5, "field_x": pm.HalfNormal.dist(1)}},
 }
 
@@ -43,7 +46,7 @@ def test_gradient_equals_finite_differences(name, irregular):
 
 def log_chart_jacobians(target, position):
     """Given the parameters, each chart is affine, so unit steps give its Jacobian."""
-    shared, total = target.coordinates.unpack(position)[2].shared, 0.0
+    shared, total = target.coordinates._shared(target.coordinates.unpack(position).variables), 0.0
     for chart in target.coordinates.charts:
         origin, *steps = (
             chart.unconstrained(chart.unpack(shared, w)[0]).ravel() for w in np.eye(chart.size + 1, chart.size, -1)
@@ -67,10 +70,8 @@ def test_fast_density_equals_the_graph(name):
             "y_unobserved": design.from_anomalies(anomalies, p)[design.missing]
         }
         point |= {model.rvs_to_values[model[key]].name: value for key, value in values.items()}
-        non_centring = log_chart_jacobians(target, position + shift) + target.log_gap_jacobian(design.process.inputs(p))
-        non_centring += sum(
-            own.steering.course(design.process.inputs(p)).log_jacobian for *_, own in target._stages if own.steering
-        )
+        non_centring = log_chart_jacobians(target, position + shift)
+        non_centring += target.cells.filled(design.process.inputs(p), (position + shift)[coordinates.size :])[1]
         assert target.spot(position + shift).log_density == pytest.approx(target(position + shift)[0])
         gaps.append(target(position + shift)[0] - non_centring - sum(map(np.sum, marginal(point))))
     np.testing.assert_allclose(gaps, design.values.size * np.log(design.scale), atol=1e-8)
@@ -120,7 +121,7 @@ def test_gp_likelihood_with_gaps_equals_a_dense_gp():
     counted = (~design.missing | design.gaps).ravel()
     expected = stats.multivariate_normal.logpdf(filled.ravel()[counted], cov=covariance[np.ix_(counted, counted)])
     process = design.process
-    assert process.log_likelihood_and_gradient(p, filled, design.last, process.factors)[0] == pytest.approx(expected)
+    assert process.log_likelihood(p, filled, design.last) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("variant", ["spatial", "gp"])
@@ -202,6 +203,6 @@ def test_the_gaps_map_has_its_inverse_and_its_jacobian_away_from_where_it_was_tu
         np.testing.assert_allclose(target.with_gaps(position[:size], p, anomalies), position, atol=1e-8)
         moved = [(target.unpack(position + unit)[1] - anomalies)[design.gaps] for unit in np.eye(target.size)[size:]]
         q = design.process.inputs(p)
-        claimed = target.log_gap_jacobian(q) + sum(own.log_jacobian for own in target._anomalies(q, position)[1])
+        claimed = target.cells.filled(q, position[size:])[1]
         excess.append(np.linalg.slogdet(moved)[1] - claimed)
     assert excess[0] == pytest.approx(excess[1], abs=1e-8)

@@ -23,6 +23,7 @@ from hamst_pymc.model.parts.base import Places
 from hamst_pymc.model.space.positions import Space
 from hamst_pymc.model.space.stretch import Stretch
 from hamst_pymc.model.values.outliers import find_wild
+from hamst_pymc.numerics.autodiff.program import Program
 from hamst_pymc.numerics.correlation import Shape, stretched_distances
 from hamst_pymc.numerics.kernels.shocks import integrate_shock
 
@@ -32,6 +33,7 @@ ALONE = {name: {name: True} for name in SWITCHES if name != "screen"} | {
     "axes": {"axes": ["elev"]},
     "local range": {"stationary": False, "smoothness": "learned", "anisotropy": True},
     "drift and mean": {"drift": True, "volatility": True, "season": 7, "trend": True, "covariates": ["wind", "elev"]},
+    "spline": {"formula": "s(wind)"},
     "regional drift": {"drift": True, "site_effects": False},
     "echo": {"tails": True, "volatility": True, "season": 7, "trend": True},
 }
@@ -48,10 +50,13 @@ def test_every_listed_part_is_tested_here():
     assert used == set(PARTS)
 
 
-def test_a_misspelt_gradient_and_an_unknown_latent_are_errors(monkeypatch):
+def test_a_misspelt_parameter_a_branch_on_one_and_an_unknown_latent_are_errors(monkeypatch):
     target, position = random_position(Design(small_panel(), Options()))
-    monkeypatch.setattr(transport.Transport, "pull", lambda self, q, d: d.update(transprot=d["inflow_weights"].sum()))
+    monkeypatch.setattr(transport.Transport, "inputs", lambda self, p, *_: {"log_heat": p["transprot"]})
     with pytest.raises(KeyError, match="transprot"):
+        target(position)
+    monkeypatch.setattr(transport.Transport, "inputs", lambda self, p, *_: {"log_heat": max(p["beta"], p["alpha"])})
+    with pytest.raises(TypeError, match="do not branch"):
         target(position)
     monkeypatch.setattr(transport.Transport, "latents", lambda self, space: [object()])
     with pytest.raises(TypeError, match="must be fields"):
@@ -102,7 +107,7 @@ def test_transport_and_heat_equal_a_dense_gaussian():
     params = hamst.Parameters(**{name: p[name] for name in hamst.Parameters.__dataclass_fields__ if name in p})
     expected = dense_reference.log_marginal(y, design.points, params, design.positions, inflow=inflow, heat=heat)
     process = design.process
-    ours = process.log_likelihood_and_gradient(process.inputs(p), y, design.last, process.factors)[0]
+    ours = process.log_likelihood(process.inputs(p), y, design.last)
     assert ours == pytest.approx(expected, rel=1e-9)
 
 
@@ -112,10 +117,8 @@ def test_with_transport_the_laws_across_gaps_are_those_of_one_gaussian(variant, 
     options = {"variant": variant, "transport": True, "block_size": block_size}
     design, p, y = at_random(simulated_panel(4, 7), **options | ({"potential": "none"} if variant == "spatial" else {}))
     process, q = design.process, design.process.inputs(p) | {"inflow_limit": np.inf}
-    scores = [
-        process.log_likelihood_and_gradient(q, unit.reshape(7, 4), design.last, process.factors)[2]
-        for unit in np.eye(28)
-    ]
+    program = Program(lambda values: (process.log_likelihood(q, values, design.last), {}), [(7, 4)])
+    scores = [program.run([unit], np.float64)[1] for unit in np.eye(28)]
     covariance, y[3, 1], y[4], y[5, 2] = np.linalg.inv(-np.reshape(scores, (28, 28))), np.nan, np.nan, np.nan
     seen = np.isfinite(y).ravel()
     expected = stats.multivariate_normal.logpdf(y.ravel()[seen], cov=covariance[np.ix_(seen, seen)])

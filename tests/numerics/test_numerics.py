@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import linalg, stats
+from scipy import linalg
 from support import SPATIAL, assert_mean, interpreted
 
 from hamst_pymc.fitting.checks.convergence import array_stats, largest_rhat
@@ -24,7 +24,6 @@ from hamst_pymc.numerics.kernels.lagged import PrecisionRows
 from hamst_pymc.numerics.kernels.potential import force_covariance
 from hamst_pymc.numerics.kernels.simd import is_finite
 from hamst_pymc.numerics.nested_basis import nested_modes
-from hamst_pymc.sampling.coordinates.skew import Skew, measure_skew
 from hamst_pymc.sampling.gaps.gap_map import GapMap, autoregression
 from hamst_pymc.sampling.hmc import transition
 from hamst_pymc.sampling.metric import Metric, Moments, refine
@@ -144,17 +143,17 @@ def test_gap_map_whitens_a_linear_model():
     system = system_for(SPATIAL, rng.random((3, 2)), n_times, None)
     values, gaps = rng.normal(size=(n_times, 3)), rng.random((n_times, 3)) < 0.4
     lags, precision = autoregression(system, values, 0.1 * rng.normal(size=(3, 3)))
-    gap_map = GapMap(lags, precision, system.start_y, gaps, gaps)
+    gap_map = GapMap(lags, precision, system.start_y, gaps, gaps, 0.0 * gaps)
     shifts = sum(np.kron(np.eye(n_times, k=-lag), matrix) for lag, matrix in enumerate(lags))
     weights = np.kron(np.eye(n_times), precision)
     weights[:3, :3] = np.linalg.inv(system.start_y)
     normals = rng.normal(size=gaps.sum())
     energies = []
     for scale in (0.0, 1.0):
-        gap_map.fill({}, values, scale * normals, np.ones(n_times))
+        values[gaps] = gap_map.filled({}, values, scale * normals, 1.0)[0]
         energies.append(values.ravel() @ shifts.T @ weights @ shifts @ values.ravel())
     assert energies[1] - energies[0] == pytest.approx(normals @ normals)
-    np.testing.assert_allclose(gap_map.normals({}, values, np.ones(n_times)), normals)
+    np.testing.assert_allclose(gap_map.normals({}, values, values[gaps], 1.0), normals)
 
 
 def as_target(density):
@@ -202,33 +201,6 @@ def test_long_steps_make_no_error_in_the_metrics_own_gaussian(seed):
     end, report, _ = transition(as_target(gaussian), State(start, *gaussian(start)), metric, 1.0, 2.0, rng)
     assert report.acceptance_rate == pytest.approx(1.0)
     assert not np.allclose(end.position, start)
-
-
-@given(st.integers(0, 100))
-def test_the_skew_has_its_inverse_and_its_jacobian(seed):
-    rng = np.random.default_rng(seed)
-    skew = Skew(rng.normal(size=4), np.eye(4) + 0.2 * rng.normal(size=(4, 4)), rng.uniform(-0.6, 0.6, 4))
-    vector = 3 * rng.normal(size=4)
-    skewed, jacobian, log_det, score = skew.apply(vector)
-    np.testing.assert_allclose(skew.undo(skewed), vector, atol=1e-9)
-    assert log_det == pytest.approx(np.linalg.slogdet(jacobian)[1], abs=1e-9)
-    for output, slope in ((0, jacobian.T), (2, score)):
-        changes = [skew.apply(vector + step)[output] - skew.apply(vector - step)[output] for step in 1e-6 * np.eye(4)]
-        np.testing.assert_allclose(np.array(changes) / 2e-6, slope, atol=1e-6)
-
-
-def test_the_measured_skew_makes_a_log_gamma_nearly_normal():
-    def log_gamma(z):
-        return float(np.sum(3 * z - np.exp(z))), 3 - np.exp(z)
-
-    mode = np.log([3.0])
-    skew, shift = measure_skew(
-        lambda z: log_gamma(z)[0], State(mode, *log_gamma(mode)), Metric(np.eye(1) / 3**0.5, np.ones(0)), 1
-    )
-    quantiles = stats.loggamma(3).ppf(np.linspace(0.0005, 0.9995, 1000))
-    straight = np.array([skew.undo(np.array([value]))[0] for value in quantiles])
-    assert abs(stats.skew(straight)) < abs(stats.skew(quantiles)) / 4
-    assert straight.mean() == pytest.approx((mode + shift).item(), abs=0.02)
 
 
 @pytest.mark.parametrize(("peak", "reached"), [([1.0, 300.0], True), ([300.0, 1.0], False)])

@@ -14,10 +14,10 @@ from hamst_pymc.model.graph.build import design_of, model_of
 from hamst_pymc.model.options import every_part
 from hamst_pymc.model.priors.families import InverseGamma, LogitNormal, LogNormal, Normal
 from hamst_pymc.numerics.kernels.potential import force_covariance
-from hamst_pymc.sampling.slides import Trail, slides_for
 from hamst_pymc.sampling.steps.registry import default_steps
 from hamst_pymc.sampling.warm_start import prepared
 
+pytestmark = pytest.mark.slow
 LIMIT = 4.5  # Monte Carlo standard errors, over about a hundred statistics
 SWEEPS = 1200
 
@@ -36,13 +36,13 @@ class PapersMomentumStep(hamst.MomentumStep):
         return changes, stats
 
 
-def tiny_panel(censored=False):
+def tiny_panel(censored=False, counted=False):
     panel = simulated_panel(3, 6, level=0.0)
-    values = panel.values.copy()
+    values = np.arange(18.0).reshape(6, 3) % 4 if counted else panel.values.copy()
     values[0, 0] = values[2, 1] = values[3, 1] = values[-2:, 2] = np.nan
     limits = np.full(values.shape, np.nan)
-    limits[[0, 2, 3, 5], [0, 1, 1, 2]] = 0.8, 0.3, 0.6, 0.2
-    return replace(panel, values=values, limits=limits if censored else None)
+    limits[[0, 2, 3, 5], [0, 1, 1, 2]] = 0.8, 0.3, -0.6, 0.2
+    return replace(panel, values=values, limits=limits if censored else None, above=limits < 0)
 
 
 def tiny_model(censored=False, **options):
@@ -63,7 +63,9 @@ def tiny_model(censored=False, **options):
     if options.get("tails"):
         priors |= {"dof": LogNormal(2.0, 0.3), "transport": Normal(0, 0.2), "volatility": Normal(0, 0.5)}
     with interpreted():
-        return hamst.build_model(tiny_panel(censored), standardize=False, priors=priors, **every_part(False) | options)
+        return hamst.build_model(
+            tiny_panel(censored, "family" in options), standardize=False, priors=priors, **every_part(False) | options
+        )
 
 
 def statistics(step, point):
@@ -77,19 +79,12 @@ def statistics(step, point):
         if "x" in point
         else []
     )
+    if counts := step.design.counts:  # without these, a sampler that ignored the counts would pass
+        links = [*links, *np.tanh(anomalies * (counts.values - 1.5))[counts.seen]]
     return np.concatenate([main, main**2, hidden, hidden**2, links])
 
 
-def some_slides(step, rng):
-    """Any curve must be exact, so these are learned from a normal at the mode."""
-    metric, centre = step.start.metric, step.start.state.position
-    positions = np.array([centre + metric.push(rng.standard_normal(len(centre))) for _ in range(200)])
-    gradients, size = np.array([step.target(position)[1] for position in positions]), len(metric.head)
-    trail = Trail(np.tile(positions[:, :size], (2, 1)), np.tile(gradients[:, :size], (2, 1)), np.zeros(size), 1)
-    return slides_for(trail, metric, step.target.coordinates)[:2]
-
-
-def largest_z(model, momentum_step=None, slides=False, steps=None):
+def largest_z(model, momentum_step=None, steps=None):
     design, rng = design_of(model), np.random.default_rng(0)
     steps = steps or default_steps(model)
     steps = [momentum_step(model=model) if momentum_step and step.name == "momentum" else step for step in steps]
@@ -97,9 +92,6 @@ def largest_z(model, momentum_step=None, slides=False, steps=None):
     collapsed.path_length = 1.8
     sweep, reader, observed = pm.step_methods.CompoundStep(steps), steps[0], ~design.missing
     sweep.setup_chain(rng, 0, SWEEPS)
-    if slides:
-        collapsed.slides = some_slides(collapsed, rng)
-        assert collapsed.slides[0].mixing.size
     with interpreted():
         point = model.initial_point()
         rvs = [rv for rv in model.free_RVs if rv.name not in ("x", "y_unobserved")]
@@ -108,16 +100,18 @@ def largest_z(model, momentum_step=None, slides=False, steps=None):
         prior = pm.draw(forward, SWEEPS * (6 if design.censored.any() else 1), random_seed=1)
 
     def with_fresh_data(point, tries=10_000):
-        """Everything is conditional on the censored cells lying below their limits."""
+        """Everything is conditional on the censored cells lying beyond their limits."""
         p = reader.read(point)[0]
         for _ in range(tries):
             anomalies, x = design.process.draw(design.process.inputs(p), np.zeros(observed.shape), np.full(3, -1), rng)
             values = design.from_anomalies(anomalies, p)
-            if not np.any(values > design.bounds):
+            if not np.any(design.observed.sides * (values - design.bounds) > 0):
                 break
         else:
             return None
         design.values[observed] = values[observed]
+        if design.counts:
+            design.counts.values[design.counted] = design.counts.draw(values, rng)[design.counted]
         return point | {"y_unobserved": values[~observed]} | ({"x": x} if "x" in point else {})
 
     independent, chain = [], []
@@ -146,6 +140,8 @@ MODELS = {
     "gp": {"variant": "gp"},
     "every part": every_part(True),
     "censored": {"censored": True, "transport": True},
+    "poisson": {"family": "poisson", "exposure": 2.0},
+    "binomial": {"family": "binomial", "trials": 4, "potential_kernel": "matern52"},
     "gp with every part": {"variant": "gp", **every_part(True)},
 }
 
@@ -161,11 +157,9 @@ def test_so_does_the_step_of_a_fit_whose_model_has_no_momentum():
         model = model_of(design, with_momentum=False)
     target, start = prepared(design, 1)
     target.single_paths = True
-    assert largest_z(model, steps=[FitStep(Plan(target, start), model=model)]) < LIMIT
-
-
-def test_so_it_does_with_slides():
-    assert largest_z(tiny_model(), slides=True) < LIMIT
+    step = FitStep(Plan(target, start, trajectories=2), model=model)
+    step.alone = False  # the fresh data move the point too
+    assert largest_z(model, steps=[step]) < LIMIT
 
 
 def test_the_papers_conditional_fails_that_test():

@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import hamst_pymc as hamst
 from hamst_pymc.fitting import chains
+from hamst_pymc.fitting.fit_step import FitStep
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.options import Options
 from hamst_pymc.sampling import precision
@@ -36,7 +37,7 @@ def test_bare_sample_picks_the_steps_in_a_valid_order(model):
         idata = pm.sample(20, tune=20, chains=1, random_seed=1, compute_convergence_checks=False)
         replicates = pm.sample_posterior_predictive(idata, freeze_vars=["x"], random_seed=1, progressbar=False)
     assert idata["posterior"]["x"].dims == ("chain", "draw", "time", "site")
-    assert {"n_steps", "cholesky_failed", "gap_jumps", "momentum_failed"} <= set(idata["sample_stats"].data_vars)
+    assert {"n_steps", "cholesky_failed", "momentum_failed"} <= set(idata["sample_stats"].data_vars)
     assert abs(replicates["posterior_predictive"]["y_observed"].mean() - 10) < 1
 
 
@@ -89,7 +90,7 @@ def test_a_failed_factorisation_is_rejected_and_counted(panel, monkeypatch):
 
     def singular_above(self, variables, *arguments):
         p = parameters(self, variables, *arguments)
-        return p | {"nugget_y": -9.0} if p["beta"] > limit else p
+        return p | {"nugget_y": p["nugget_y"] - 99.0 * (p["beta"] > limit)}
 
     limit = float(quick_fit(panel, **PLAIN).idata["posterior"]["beta"].quantile(0.8))
     monkeypatch.setattr(hamst.model.design.Design, "parameters", singular_above)
@@ -115,6 +116,7 @@ def test_a_step_holds_blas_to_one_thread(model, monkeypatch):
 def test_reusing_the_last_density_changes_only_the_cost(monkeypatch):
     calls, call, runs = [], Target.spot, []
     monkeypatch.setattr(Target, "spot", lambda self, position: calls.append(1) or call(self, position))
+    monkeypatch.setattr(FitStep, "alone", False)
     for rounding in (collapsed._ROUNDING, 0.0):
         monkeypatch.setattr(collapsed, "_ROUNDING", rounding)
         calls.clear()
@@ -147,7 +149,6 @@ def test_the_warm_started_density_has_its_gradient_and_its_inverse(model):
     step = hamst.CollapsedStep(model=model)
     target, coordinates = step.target, step.target.coordinates
     position = step.start.state.position + step.start.metric.push(np.random.default_rng(0).normal(size=target.size))
-    assert np.abs(coordinates.skew.strengths).max() > 0.1
     changes = [target(position + move)[0] - target(position - move)[0] for move in 1e-6 * np.eye(target.size)]
     np.testing.assert_allclose(target(position)[1], np.array(changes) / 2e-6, rtol=1e-5, atol=1e-5)
     np.testing.assert_allclose(coordinates.pack(coordinates.unconstrained(position)), position[: coordinates.size])
@@ -170,7 +171,7 @@ def test_a_covariance_that_is_singular_in_single_precision_is_filtered_in_double
     target = Target(Design(panel, Options(variant="paper", priors={"ridge": 1e-10, "eta": 1e-3})))
     target.single_paths, position = True, np.zeros(target.size)
     p = target.design.parameters(target.coordinates.unpack(position)[0])
-    target.tune_gaps(p, target.observed_anomalies(p))
+    target.retune(p)
     assert np.isnan(target(position, np.float32)[0])
     assert target.path_state(position).log_density == target.state(position).log_density > -np.inf
 

@@ -23,7 +23,7 @@ def as_censored(panel: Panel, limits: tuple[float, float]) -> Panel:
 
 
 def cell_limits(panel: Panel, limits: tuple[float, float] = (-np.inf, np.inf)) -> Array:
-    """Return the least and the most (time, site, 2) that a prediction counts as: a censored cell's limit, or ``limits``."""
+    """Return the least and the most (time, site, 2) that a prediction counts as: its cell's limit, or ``limits``."""
     beyond = sides(panel)[..., None] == [1, -1]
     return np.where(beyond, as_reported(panel)[..., None], limits)
 

@@ -93,7 +93,7 @@ class Counts(NamedTuple):
         return np.log((self.values + successes) / (self.sizes - self.values + failures))
 
     def working_residuals(self, z: Array) -> Array:
-        """Estimate how far each cell (time, site) lies from ``z``: by a log for large counts, linearly for small ones."""
+        """Estimate how far each cell (time, site) lies from ``z``: by a log, or linearly if counts are small."""
 
         def softened(counts: Array, expected: Array) -> Array:
             gain = 1 + _SOFTENING / np.maximum(expected.mean(axis=0), 1e-9)

@@ -12,7 +12,7 @@ from hamst_pymc.numerics.kernels.simd import LANES, entry, load, splat, store, t
 
 LAPACK_SIZE = 256
 LOG_TWO_PI = float(np.log(2 * np.pi))
-# Eight rows of sums fit in the registers only with AVX-512.
+# Eight rows of sums fit in the registers in single precision, but in double only with AVX-512.
 _TILE_ROWS = 8 if get_host_cpu_features().get("avx512f") else 4
 _ALL_BUT_ONE = 1.0 - np.eye(LANES)
 
@@ -117,8 +117,9 @@ def multiply(out: Array, scale: float, left: Array, right: Array, symmetric: boo
         np.dot(left, right, out)
         combine(out, scale, out, 0.0, out)
         return
+    rows = 8 if out.itemsize == 4 else _TILE_ROWS
     for j in range(0, size, LANES):
-        for i in range(j if symmetric else 0, size, _TILE_ROWS):
+        for i in range(j if symmetric else 0, size, rows):
             c0 = c1 = c2 = c3 = c4 = c5 = c6 = c7 = splat(0.0)
             for k in range(size):
                 row = load(right, k, j)
@@ -126,7 +127,7 @@ def multiply(out: Array, scale: float, left: Array, right: Array, symmetric: boo
                 c1 += entry(left, i + 1, k) * row
                 c2 += entry(left, i + 2, k) * row
                 c3 += entry(left, i + 3, k) * row
-                if _TILE_ROWS == 8:
+                if rows == 8:
                     c4 += entry(left, i + 4, k) * row
                     c5 += entry(left, i + 5, k) * row
                     c6 += entry(left, i + 6, k) * row
@@ -135,7 +136,7 @@ def multiply(out: Array, scale: float, left: Array, right: Array, symmetric: boo
             store(out, i + 1, j, scale * c1)
             store(out, i + 2, j, scale * c2)
             store(out, i + 3, j, scale * c3)
-            if _TILE_ROWS == 8:
+            if rows == 8:
                 store(out, i + 4, j, scale * c4)
                 store(out, i + 5, j, scale * c5)
                 store(out, i + 6, j, scale * c6)

@@ -107,7 +107,7 @@ def observe(system: System, state: Array, row: Array, work: Array, update: bool)
 
 @kernel
 def observe_partly(system: System, state: Array, bounds: Array, evidence: Array, factor: float, work: Array) -> float:
-    """Return the log probability of the ``evidence`` (site, 4) on the cells with finite ``bounds``, and condition on it.
+    """Return the log probability of the ``evidence`` (site, 4) where ``bounds`` is finite, and condition on it.
 
     This is assumed-density filtering: the cells are taken in turn, each leaving a Gaussian with the right two moments.
     ``factor`` scales the covariances.

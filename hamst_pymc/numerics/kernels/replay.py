@@ -2,7 +2,8 @@
 
 Every number lives in one flat ``memory``. An operation is a row (code, out, size, a, b, length). It fills ``size``
 entries from the address ``out`` on, and ``cells[a:]`` and ``cells[b:]`` list the addresses of its operands. Of a matrix
-operand they list only the first, and ``length`` is the side that is summed over.
+operand they list only the first, and ``length`` is the side that is summed over. In an elementwise operation, the two
+bits of ``length`` say which operands are not constant.
 """
 
 import math
@@ -158,19 +159,22 @@ def sweep_back(operations: Array, cells: Array, memory: Array, adjoints: Array, 
         out, d_out, a, b = memory[start:], adjoints[start:], cells[operations[row, 3] :], cells[operations[row, 4] :]
         if code <= SUBTRACT:
             sign = 1.0 if code == ADD else -1.0
-            for k in range(size):
+            for k in range(size if length & 1 else 0):
                 adjoints[a[k]] += d_out[k]
+            for k in range(size if length & 2 else 0):
                 adjoints[b[k]] += sign * d_out[k]
         elif code == MULTIPLY:
-            for k in range(size):
+            for k in range(size if length & 1 else 0):
                 adjoints[a[k]] += d_out[k] * memory[b[k]]
+            for k in range(size if length & 2 else 0):
                 adjoints[b[k]] += d_out[k] * memory[a[k]]
         elif code < ACCUMULATE:
             for k in range(size):
                 if d_out[k] != 0.0:  # an unused result may have an infinite slope
                     by_first, by_second = _slopes(code, memory[a[k]], memory[b[k]], out[k])
                     adjoints[a[k]] += d_out[k] * by_first
-                    adjoints[b[k]] += d_out[k] * by_second
+                    if length & 2:
+                        adjoints[b[k]] += d_out[k] * by_second
         elif code == ACCUMULATE:
             for k in range(length - 1, -1, -1):
                 slope = adjoints[a[length + k]]

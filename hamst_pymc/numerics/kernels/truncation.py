@@ -45,7 +45,8 @@ def _quantile(log_p: float) -> float:
 def bounded_solve(band: Array, bounds: Array, sides: Array, normals: Array) -> tuple[Array, float]:
     """Return values within ``bounds``, and the log Jacobian in ``normals`` but for a constant.
 
-    A side of 1 keeps a value below its bound, -1 above it, and 0 leaves it free. Without bounds, this solves U values = normals for the upper-triangular ``band``. From the last entry back,
+    A side of 1 keeps a value below its bound, -1 above it, and 0 leaves it free.
+    Without bounds, this solves U values = normals for the upper-triangular ``band``. From the last entry back,
     each bounded one takes the quantile of its normal within its conditional law within the bound.
     """
     width, size = band.shape

@@ -1,0 +1,171 @@
+"""Poisson and binomial counts. Geweke's test of each family is with the sampler's tests."""
+
+from dataclasses import replace
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import special, stats
+from support import assert_mean, interpreted, pooled, quick_fit, random_position, simulated_panel, small_panel
+
+import hamst_pymc as hamst
+from hamst_pymc.fitting.results import storage
+from hamst_pymc.model.design import Design
+from hamst_pymc.model.options import Options
+from hamst_pymc.model.values.counts import Counts
+from hamst_pymc.numerics.kernels.evidence import BINOMIAL, POISSON, weigh
+from hamst_pymc.prediction.count_regression import Overdispersed, count_regression
+
+FAMILIES = {"poisson": {"family": "poisson", "exposure": "size"}, "binomial": {"family": "binomial", "trials": "size"}}
+KNOWN = {"rho": 0.6, "variance": 0.8, "nugget": 0.2, "length": 0.7, "intercept": -1.0}
+
+
+def counted(panel, family, seed=0):
+    """The wind multiplies the rate, or the odds, by exp(0.5)."""
+    rng = np.random.default_rng(seed)
+    sizes = np.tile(rng.integers(3, 30, len(panel.sites)), (len(panel.times), 1)).astype(float)
+    z = 0.6 * (np.nan_to_num(panel.values, nan=10) - 10) - 1 + 0.5 * panel.covariates["wind"]
+    values = np.where(np.isnan(panel.values), np.nan, Counts(family, None, sizes).draw(z, rng))
+    return replace(panel, values=values, covariates={**panel.covariates, "size": sizes})
+
+
+@given(st.integers(0, 400), st.integers(0, 50), st.floats(-6, 4), st.floats(0.05, 1.5), st.booleans())
+def test_a_counts_evidence_equals_a_fine_integral(count, failures, mean, sd, poisson):
+    size, white = count + failures + 1.0, np.linspace(-200, 200, 200_001)
+    z = (mean + sd * white).clip(-30, 30)
+    terms = (
+        stats.poisson.logpmf(count, size * np.exp(z)) if poisson else stats.binom.logpmf(count, size, special.expit(z))
+    )
+    total, weights = special.logsumexp(terms := terms + stats.norm.logpdf(white)), special.softmax(terms)
+    expected = total + np.log(0.002), weights @ white, 1 - weights @ white**2 + (weights @ white) ** 2
+    found = weigh(np.array([POISSON if poisson else BINOMIAL, count, size, 2.0]), mean / 2, sd / 2)
+    np.testing.assert_allclose(found, expected, atol=0.005)
+
+
+@pytest.mark.parametrize("options", [{"drift": True}, {"variant": "gp"}, {"block_size": 2, "tails": True}], ids=str)
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_gradient_and_the_map_to_the_cells(family, options):
+    design = Design(counted(small_panel().isel(time=slice(16)), family), Options(**FAMILIES[family], **options))
+    (target, tuned), excess = random_position(design), []
+    size, rng = target.coordinates.size, np.random.default_rng(0)
+    for position in tuned + 0.3 * rng.normal(size=(2, target.size)):
+        move = 1e-6 * rng.normal(size=target.size)
+        change = (target(position + move)[0] - target(position - move)[0]) / 2
+        assert target(position)[1] @ move == pytest.approx(change, rel=1e-5)
+        p, anomalies = target.unpack(position)
+        np.testing.assert_allclose(target.with_gaps(position[:size], p, anomalies), position, atol=1e-7)
+        moved = [
+            (target.spot(position + unit).anomalies - anomalies)[design.gaps] for unit in np.eye(target.size)[size:]
+        ]
+        excess.append(np.linalg.slogdet(moved)[1] - target.cells.filled(design.process.inputs(p), position[size:])[1])
+    assert excess[0] == pytest.approx(excess[1], abs=1e-7)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_likelihood_and_the_rates_are_those_of_importance_sampling_from_a_dense_gaussian(family):
+    panel = counted(simulated_panel(2, 4), family)
+    options = {"variant": "gp", "standardize": False, "site_effects": False, "priors": KNOWN, **FAMILIES[family]}
+    fit = quick_fit(panel, draws=500, **options)
+    apart = np.linalg.norm(panel.coords[:, None] - panel.coords, axis=-1) / fit.idata.attrs["distance_unit"]
+    covariance = np.kron(0.6 ** np.abs(np.subtract.outer(range(4), range(4))), 0.8 * np.exp(-apart / 0.7))
+    z = np.random.default_rng(0).multivariate_normal(np.full(8, -1.0), covariance + 0.2 * np.eye(8), 300_000)
+    counts, sizes = panel.values.ravel(), panel.covariates["size"].ravel()
+    rates = np.exp(z) if family == "poisson" else special.expit(z)
+    law = stats.poisson(sizes * rates) if family == "poisson" else stats.binom(sizes.astype(int), rates)
+    weights = np.exp(law.logpmf(counts).sum(axis=1))
+    error = weights.std() / weights.mean() / np.sqrt(len(z))
+    assert fit.idata["log_likelihood"]["y"].sum("time").mean() == pytest.approx(
+        np.log(weights.mean()), abs=4 * error + 0.02
+    )
+    drawn = pooled(fit.impute(random_seed=1)["rate"]).reshape(-1, 8)
+    errors = drawn.std(axis=0) * np.hypot(error, 1 / np.sqrt(len(drawn) / 3))
+    assert np.all(np.abs(drawn.mean(axis=0) - weights @ rates / weights.sum()) < 4 * errors)
+    with interpreted():
+        point = fit.model.initial_point() | {"y_unobserved": z[0]}
+        assert fit.model.compile_logp([fit.model["counts"]])(point) == pytest.approx(np.log(weights[0]))
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_fit_finds_the_effect_and_everything_after_it_gives_whole_numbers(family, tmp_path):
+    whole = counted(simulated_panel(7, 64), family)
+    whole.values[20:30, 2] = np.nan
+    fit = quick_fit(whole.isel(time=slice(60)), covariates="wind", method="laplace", draws=100, **FAMILIES[family])
+    wind = fit.effects().loc["wind"]
+    assert abs(wind["mean"] - 0.5) < 3.5 * wind["sd"] < 0.2 and wind["unit"].startswith("log ") and not fit.advice
+    assert 0.85 < fit.residuals().std() < 1.15 and "own data badly" not in " ".join(fit.problems)
+    fit.update(whole, draws=30, random_seed=1).save(tmp_path / "fit.nc")
+    later = hamst.Fit(*storage.read(tmp_path / "fit.nc"))
+    place = {"x": [0.5], "y": [0.5], "size": [20], "wind": [0.0], "time": [63]}
+    for drawn, sizes in (
+        (later.forecast(2, covariates={"wind": 0.0}, random_seed=1), whole.covariates["size"][0]),
+        (later.predict(pd.DataFrame(place), random_seed=1), 20),
+        (later.replicate(random_seed=1), whole.covariates["size"]),
+    ):
+        assert (drawn["y"] % 1 == 0).all() and drawn["y"].min() >= 0
+        assert_mean((pooled(drawn["y"]) - sizes * pooled(drawn["rate"])).ravel(), 0.0)
+    filled = later.impute(random_seed=1)["y"]
+    assert np.all((filled == whole.values).to_numpy()[..., np.isfinite(whole.values)]) and filled[..., 25, 2].std() > 0
+    assert later.idata["new_log_likelihood"]["y"].max() < 0 > fit.one_step(draws=5)["log_likelihood"]["y"].max()
+    hamst.plots.residuals(fit)
+    plt.close("all")
+
+
+@pytest.mark.filterwarnings("ignore::hamst_pymc.ConvergenceWarning")
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_backtest_scores_probabilities_beside_a_regression(family):
+    panel, settings = counted(simulated_panel(7, 80), family), {"method": "laplace", "draws": 40, "cores": 1}
+    table = hamst.backtest(
+        panel, {"ours": {}}, horizons=(1, 2), held_out_sites=["s02"], covariates="wind", random_seed=1, **settings,
+        **FAMILIES[family],
+    )  # fmt: skip
+    assert table["log_score"].between(-4, -1).all() and table["coverage"].min() > 0.85
+    rival = table[table["model"].str.endswith("binomial regression")].iloc[0]
+    assert rival["log_score_diff"] < 0
+
+
+def test_probabilities_are_not_ranked_against_densities():
+    panel = counted(simulated_panel(), "poisson")
+    fits = {name: quick_fit(panel, method="laplace", variant="gp", family=name) for name in ("gaussian", "poisson")}
+    assert "family='poisson'" in fits["gaussian"].advice[0]
+    with pytest.raises(ValueError, match="cannot be ranked"):
+        hamst.compare(fits)
+    with pytest.raises(ValueError, match="cannot be ranked against a density"):
+        hamst.backtest(panel, {"counts": {"family": "poisson"}, "roots": {"transform": "sqrt"}})
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_reference_regression_has_scipys_law_and_finds_its_truth(family):
+    rng, sizes = np.random.default_rng(0), np.full((1000, 4), 12.0)
+    z = 0.7 * (feature := rng.normal(size=sizes.shape)) - 1
+    values = Overdispersed(Counts(family, None, sizes), z, 5.0).draw(1, rng)[0]
+    found = count_regression(Counts(family, values, sizes), [feature], sizes > 0, True)
+    assert np.abs(found.z - z).mean() < 0.05 and found.concentration == pytest.approx(5, rel=0.15)
+    total, share = found.concentration, special.expit(found.z)
+    negative = stats.nbinom(total, total / (total + 12 * np.exp(found.z)))
+    law = negative if family == "poisson" else stats.betabinom(12, total * share, total * (1 - share))
+    np.testing.assert_allclose(found.log_chances(), law.logpmf(values), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("value", "options", "message"),
+    [
+        (-1, FAMILIES["poisson"], "Site s01 at 4 has the value -1, which is no count"),
+        (2.5, FAMILIES["binomial"], "Site s01 at 4 has the value 2.5"),
+        (31, FAMILIES["binomial"], "Site s01 at 4 has 31 successes in"),
+        (1, {"family": "binomial"}, "Name the column of trials"),
+        (1, {"family": "poisson", "exposure": "wind"}, "with exposure -"),
+        (1, {"family": "poisson", "exposure": "people"}, "no numeric covariate 'people'"),
+        (1, {"exposure": "size"}, "belongs to family='poisson'"),
+        (1, {"family": "poisson", "transform": "log"}, "Leave out transform="),
+        (1, {"family": "poisson", "censored_below": 0}, "Leave out censored_below="),
+        (1, {"family": "gamma"}, "is unknown"),
+    ],
+)
+def test_an_impossible_count_or_option_is_named(value, options, message):
+    panel = counted(simulated_panel(), "binomial")
+    panel.values[4, 1] = value
+    with pytest.raises(ValueError, match=message):
+        hamst.fit(panel, **options)
