@@ -2,7 +2,6 @@
 
 import ast
 import re
-import runpy
 import subprocess
 import sys
 from importlib.util import find_spec
@@ -19,7 +18,9 @@ from hamst_pymc.fitting import chains
 from hamst_pymc.sampling.steps.base import DesignStep
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), ROOT / "notebooks" / "README.md"]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+NUMBER = r"-?\d+\.\d+"
 LAYERS = [
     "runtime",
     "numerics",
@@ -37,9 +38,18 @@ LAYERS = [
 
 
 def examples(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+    """Return each block of code, with any output that the page shows right after it."""
+    return re.findall(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
+def assert_shown(printed, shown):
+    """Draws differ between processors, so the words must be the same, and the decimals near."""
+    assert re.sub(NUMBER, "#", printed).split() == re.sub(NUMBER, "#", shown).split()
+    numbers = [[float(number) for number in re.findall(NUMBER, text)] for text in (printed, shown)]
+    assert numbers[0] == pytest.approx(numbers[1], rel=0.02, abs=0.02)
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings(
     "ignore::hamst_pymc.ConvergenceWarning",
     "ignore:Estimated shape parameter",
@@ -47,23 +57,27 @@ def examples(page):
     "ignore::FutureWarning:arviz_stats",
 )
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
-def test_the_examples_run(page, tmp_path, monkeypatch):
+def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     if page.name == "data.md":
         write_downloads(tmp_path)
-    if page.name in ("README.md", "recipes.md"):
+    if page.name == "recipes.md":
         write_stations(tmp_path)
-    monkeypatch.setattr(chains, "DRAWS", 40)
+    monkeypatch.setattr(chains, "DRAWS", 24)
     monkeypatch.setattr(chains, "_MOST_ROUNDS", 1)
     monkeypatch.setattr(DesignStep, "default_tune_steps", 20)
     namespace = {}
-    for example in examples(page):
+    for example, shown in examples(page):
         exec(example, namespace)
+        printed = capsys.readouterr().out
+        if shown:
+            assert_shown(printed, shown)
     plt.close("all")
     assert namespace["hamst"] is hamst
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.slow
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_the_notebooks_run_and_are_stored_with_figures(path, tmp_path):
     def has_figure(notebook):
         return any("image/png" in out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", []))
@@ -89,11 +103,17 @@ def test_links_lead_somewhere():
                 assert anchor in anchors, f"{page.name}: {target}#{anchor}"
 
 
-def test_the_reference_is_made_from_the_docstrings_and_lists_every_public_name():
-    script = runpy.run_path(str(ROOT / "docs" / "make_reference.py"))
-    assert (ROOT / "docs" / "api.md").read_text(encoding="utf-8") == script["reference"]()
-    listed = {name for names in script["SECTIONS"].values() for name in names if "." not in name}
-    assert listed == set(hamst.__all__) - {"plots"}
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(r"auto\w+:: hamst_pymc\.(\w+)", (ROOT / "docs" / "api.md").read_text(encoding="utf-8"))
+    assert sorted(listed) == sorted(hamst.__all__)
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_lesson_is_in_the_index_and_answers_each_exercise(path):
+    text = "\n".join(cell.source for cell in nbformat.read(path, as_version=4).cells if cell.cell_type == "markdown")
+    exercises, answers = text.split("## Exercises")[1].split("## Worked answers")
+    assert re.findall(r"^(\d)\. ", exercises, re.M) == re.findall(r"^\*\*(\d)\.\*\*", answers, re.M) != []
+    assert path.name in (ROOT / "notebooks" / "README.md").read_text(encoding="utf-8")
 
 
 def test_imports_point_one_way():

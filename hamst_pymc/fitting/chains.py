@@ -12,6 +12,7 @@ import xarray as xr
 
 from hamst_pymc.fitting.checks.convergence import Mixing, sampling_problems
 from hamst_pymc.fitting.fit_step import LEARNED, FitStep, Plan
+from hamst_pymc.fitting.pace import Pace
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.graph.build import model_of
 from hamst_pymc.model.graph.interpreter import INTERPRETED, graph_lock
@@ -29,6 +30,7 @@ Groups = dict[str, xr.Dataset]
 CHAINS = 2  # whatever the machine, so that a seed gives the same draws everywhere
 DRAWS = 350  # of a chain, before its mixing is judged
 _TRAJECTORIES = 2  # for each of those; storing, scoring and the momentum cost a draw as much as one does
+_USUAL_DRAWS = 600  # that a large panel needs in the end
 _MOST_ROUNDS = 5  # times those, for all rounds together
 _FIRST_ROUND = 0.25  # of those; the chains mix better once they have pooled what they learned
 _GROWTH = (0.2, 1.0)  # the least and the most that a round adds, as a share of the draws so far
@@ -165,8 +167,12 @@ def run_chains(
         settings["draws"] = int(_FIRST_ROUND * least)
     groups: Groups = {}
     trajectories = 1 if "draws" in keywords else _TRAJECTORIES
+    expected = settings["tune"] + keywords.get("draws", _USUAL_DRAWS * trajectories)
+    pace = None if keywords.get("quiet") else Pace(expected * np.ceil(settings["chains"] / settings["cores"]))
     with watching() as watch:
-        plan = Plan(*prepared(design, keywords.get("cores", default_cores())), trajectories, "initvals" in keywords)
+        plan = Plan(
+            *prepared(design, keywords.get("cores", default_cores()), None, pace), trajectories, "initvals" in keywords
+        )
         choose_precision(plan.target, plan.start)
         for attempt in range(most):
             new: Groups = {}

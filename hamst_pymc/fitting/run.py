@@ -3,6 +3,7 @@
 import json
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -62,7 +63,7 @@ def fit(
     variant: str = "spatial",
     mass: Any = None,
     c: float = 1.0,
-    potential: str = "transient",
+    potential: str | None = None,
     potential_kernel: str = "gaussian",
     method: str = "auto",
     draws: int | None = None,
@@ -239,7 +240,7 @@ def _fit(design: Design, method: str, store: int | None, rng: np.random.Generato
         found, problems = chains.run_chains(design, rng, keywords.pop("executor", None), keywords)
         if store is None:
             store = found["sample_stats"]["lp"].size <= n_momenta
-    about: dict[str, Any] = {"method": method, "likelihood": likelihood}
+    about: dict[str, Any] = {"method": method, "likelihood": likelihood, "hamst_version": version("hamst_pymc")}
     with watching() as watch:
         watch.patient = True
         try:

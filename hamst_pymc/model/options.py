@@ -45,7 +45,7 @@ class Options:
     mass: Any = None
     c: float = 1.0
     smoothness: Any = None
-    potential: str = "transient"
+    potential: str | None = None
     stationary: bool = True
     axes: tuple[str, ...] = ()
     formula: str | None = None
@@ -86,6 +86,9 @@ class Options:
         defaults |= {"site_noise": spatial or not self.stationary, "drift": None if spatial else False}
         defaults["patterns"] = spatial and self.transport in (None, True)
         defaults |= dict.fromkeys(_OFF_FOR_COUNTS if self.family != "gaussian" else (), False)
+        # The potential acts between values, which counts do not reveal. Its posterior is then too rugged to sample well.
+        hidden = spatial and self.family != "gaussian" and self.potential_kernel == "gaussian"
+        defaults["potential"] = "none" if hidden else "transient"
         for name, default in defaults.items():
             if getattr(self, name) is None:
                 object.__setattr__(self, name, default)

@@ -5,7 +5,7 @@ variances. They are held at one draw from their approximate conditional law, whi
 the parameters improve: a stochastic EM.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -78,12 +78,24 @@ def warm_start(target: Target, mapper: Mapper = map, given: Values | None = None
     return WarmStart(state, metric._replace(centre=centre), distance)
 
 
-def prepared(design: Design, cores: int, given: Values | None = None) -> tuple[Target, WarmStart]:
-    """Return a design's target with its warm start, which runs on threads and shows its progress."""
+def prepared(
+    design: Design, cores: int, given: Values | None = None, observer: Callable[[Target], None] | None = None
+) -> tuple[Target, WarmStart]:
+    """Return a design's target with its warm start, which runs on threads and shows its progress.
+
+    Any ``observer`` is called before each evaluation.
+    """
     target = Target(design)
     coordinates = target.coordinates
     expected = 150 + 3 * coordinates.n_leading + coordinates.n_lasting * (coordinates.n_lasting <= MAX_DENSE)
-    with thread_mapper(cores) as threads, stage("Finding the mode", expected) as target.on_evaluation:
+    with thread_mapper(cores) as threads, stage("Finding the mode", expected) as advance:
+
+        def report(amount: float) -> None:
+            advance(amount)
+            if observer:
+                observer(target)
+
+        target.on_evaluation = report
         # The threads share out the blocks or, if there is only one, the rows of the Hessian.
         target.mapper = map if design.exact else threads
         start = warm_start(target, threads if design.exact else map, given)

@@ -125,7 +125,7 @@ def test_powers_and_factors_become_the_right_columns():
     panel = simulated_panel()
     wind, kind = panel.covariates["wind"], np.arange(180).reshape(30, 6) % 7 // 3 * 10.0
     mean = Frame(
-        replace(panel, covariates={"wind": wind, "kind": kind}), Options(formula="I(-wind ** 2) + C(kind)")
+        replace(panel, covariates={"wind": wind, "kind": kind}), Options(formula="I(-(wind ** 2)) + C(kind)")
     ).mean
     assert mean.labels()["coefficient"][1:] == ["C(kind): 10", "C(kind): 20"]
     expected = (wind**2).mean() - wind**2, kind == 10, kind == 20
@@ -140,6 +140,7 @@ def test_powers_and_factors_become_the_right_columns():
         ("eval('1')", "is not allowed"),
         ("heat + wind ** 2", r"Write I\(wind \*\* 2\)"),
         ("wind^2", r"Write I\(wind \*\* 2\)"),
+        ("exp(-wind ** 2)", "is ambiguous"),
         ("wind:land", r"Write wind \* land"),
         ("s(heat):land", "spline in an interaction"),
         ("s(heat, k=1)", "k must be"),

@@ -55,6 +55,8 @@ def tiny_model(censored=False, **options):
     }
     priors |= {"sigma2" if options.get("variant") == "paper" else "noise": InverseGamma(12, 10)}
     priors |= dict.fromkeys(["site_effect_smooth_sd", "site_effect_rough_sd"], LogNormal(-2, 0.4))
+    if options.get("family") == "poisson":
+        del priors["eta"]  # by default, counts have no potential
     if options.get("potential"):
         priors |= dict.fromkeys(["force_smooth_sd", "force_rough_sd"], LogNormal(-1, 0.3))
     if options.get("variant") == "gp":

@@ -14,7 +14,7 @@ from hamst_pymc.data.panel import Panel
 from hamst_pymc.model.design import Design, with_added_mean
 from hamst_pymc.model.graph.additions import Additions, added_name
 from hamst_pymc.model.graph.interpreter import graph_lock
-from hamst_pymc.model.graph.variables import add_variable, momentum_variable, values_variable
+from hamst_pymc.model.graph.variables import add_variable, flattened, momentum_variable, values_variable
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.priors.families import Flat
 from hamst_pymc.model.priors.given import Hierarchical, UnsavedPrior, hierarchical_priors
@@ -72,7 +72,7 @@ def build_model(
     variant: str = "spatial",
     mass: Any = None,
     c: float = 1.0,
-    potential: str = "transient",
+    potential: str | None = None,
     potential_kernel: str = "gaussian",
     **switches: bool | None,
 ) -> pm.Model:
@@ -144,7 +144,8 @@ def build_model(
     stationary : bool, default True
         If False, the range varies over space too. That can fit better, and mixes worse.
     potential : {"transient", "persistent", "none"}
-        "persistent" adds one potential for all time; "none" switches the potential off.
+        "persistent" adds one potential for all time; "none" switches the potential off. The default is "transient",
+        or "none" for counts.
     potential_kernel : {"gaussian", "rational_quadratic", "matern52"}
         The potential's covariance function.
     block_size : "auto", None or int
@@ -217,7 +218,11 @@ def model_of(design: Design, model: pm.Model | None = None, with_momentum: bool 
             values = values_variable(
                 design.process, p, mean, design.scale, design.observed.intervals if design.censored.any() else None
             )
-            y = add_variable("y", values, observed=design.values, dims=dims["y"])
+            if design.counts:
+                cells = add_variable(MISSING, flattened(values, design.values.shape))
+                y = pm.Deterministic("y", cells.reshape(design.values.shape), dims=dims["y"])
+            else:
+                y = add_variable("y", values, observed=design.values, dims=dims["y"])
         if design.counts:
             counts, field = design.counts.at(design.counted), y[design.counted]
             if counts.family == "poisson":

@@ -127,6 +127,22 @@ def _arguments(
     }
 
 
+def flattened(arguments: Arguments, shape: tuple[int, ...]) -> Arguments:
+    """Describe the same variable (time, site) as a vector, like the missing cells of one that is partly observed."""
+    inputs, own = arguments
+
+    def random(_: Array, *arrays: Array, rng: np.random.Generator, size: Any) -> Array:
+        draws = own["random"](*arrays, rng=rng, size=size)
+        return draws.reshape(*draws.shape[:-2], -1)
+
+    return [pt.zeros(int(np.prod(shape))), *inputs], own | {
+        "logp": lambda value, _, *rest: own["logp"](value.reshape(shape), *rest),
+        "random": random,
+        "support_point": lambda rv, size, _, mean, *rest: mean.ravel(),
+        "signature": "(c)," + own["signature"].replace("->(t,n)", "->(c)"),
+    }
+
+
 def add_variable(name: str, arguments: Arguments, **keywords: Any) -> Any:
     """Add a ``CustomDist`` to the current model."""
     return pm.CustomDist(name, *arguments[0], **arguments[1], **keywords)

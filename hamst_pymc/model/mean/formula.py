@@ -82,6 +82,8 @@ def _tree(node: Any, term: str) -> Any:
     if getattr(node, "callee", None) in _FUNCTIONS and len(node.args) == 1 and not node.kwargs:
         return node.callee, _tree(node.args[0], term)
     if getattr(node, "symbol", None) in _OPERATORS:
+        if node.symbol == "**" and getattr(node.args[0], "symbol", None) == "-" and len(node.args[0].args) == 1:
+            raise ValueError(f"The term {term} is ambiguous. Put the power in brackets, as in -(x ** 2).")
         return node.symbol, *[0.0] * (2 - len(node.args)), *(_tree(own, term) for own in node.args)
     if type(getattr(node, "value", None)) in (int, float):
         return float(node.value)

@@ -13,7 +13,8 @@ class Volatility(Part[Frame]):
     """The log heat is linear in the season's first wave, and quadratic in the squashed regional anomaly.
 
     That anomaly is measured from the least-squares mean. From the sampled one, the many contrasts that inform the
-    heat would drag the intercept and the season away from the values themselves.
+    heat would drag the intercept and the season away from the values themselves. Counts do not reveal that
+    anomaly, and the cells of a long gap would move to suit the heat, so for them it follows the season alone.
     """
 
     switch = "volatility", "whether the noise follows the season, the level and the recent past"
@@ -23,14 +24,15 @@ class Volatility(Part[Frame]):
     def __init__(self, frame: Frame) -> None:
         super().__init__(frame)
         self.columns = frame.mean.common_columns(frame.positions)
+        self.drivers = [*([] if frame.counts else ["level", "level squared"]), *frame.mean.waves[:2]]
 
     def priors(self) -> dict[str, Prior | Array]:
         """Shrink toward a constant heat."""
-        return {"volatility": Normal(0.0, 0.4)}
+        return {"volatility": Normal(0.0, 0.4)} if self.drivers else {}
 
     def labels(self) -> dict[str, tuple[str, list[str]]]:
         """Name what drives the heat."""
-        return {"volatility": ("driver", ["level", "level squared", *self.frame.mean.waves[:2]])}
+        return {"volatility": ("driver", self.drivers)}
 
     @property
     def needs(self) -> tuple[str, ...]:
@@ -41,7 +43,10 @@ class Volatility(Part[Frame]):
         """Return the heat's terms."""
         frame = self.frame
         columns = self.columns if positions is frame.positions else frame.mean.common_columns(positions)
+        waves = columns["season"][:, :2] if "season" in columns else None
+        seasonal = {} if waves is None else {"log_heat": xp.dot(waves, p["volatility"][-waves.shape[1] :])}
+        if frame.counts:
+            return seasonal
         offsets = (xp.dot(column, p[name] - frame.guess[name]) for name, column in columns.items())
         offset = sum(offsets, p.get("added_level", 0.0))
-        seasonal = {"log_heat": xp.dot(columns["season"][:, :2], p["volatility"][2:])} if "season" in columns else {}
         return {"heat_by_level": p["volatility"][:2] * 1.0, "level_offset": offset, **seasonal}

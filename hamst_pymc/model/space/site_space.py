@@ -73,11 +73,12 @@ class SiteSpace:
             require_memory(_SITE_MATRICES * n_sites**2, f"Learning the geometry of {n_sites:,} sites", remedy)
             self.spectrum, self.basis = unique_modes(site_correlation(self.points, self.stretch, p) + shapes @ shapes.T)
         self.shapes = shapes.T @ self.basis  # (shape, mode)
+        self._of_the_shapes = self.shapes.T @ self.shapes if learned else None
 
     def mode_correlation(self, p: Values, xp: Any = np) -> Any:
         """Return the covariance (mode, mode) of a smooth field of unit variance."""
         geometric = xp.dot(xp.dot(self.basis.T, site_correlation(self.points, self.stretch, p, xp)), self.basis)
-        return geometric + self.shapes.T @ self.shapes
+        return geometric + self._of_the_shapes if len(self.shapes) else geometric
 
     @cached_property
     def geometric(self) -> "SiteSpace":

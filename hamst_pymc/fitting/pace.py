@@ -1,0 +1,34 @@
+"""Telling a user early that sampling will take long."""
+
+import time
+
+import numpy as np
+
+from hamst_pymc.runtime.quiet import log
+from hamst_pymc.sampling.target import Target
+
+_PATIENCE = 300.0  # seconds
+_TIMED = 20  # evaluations of the density
+_GRADIENTS_A_TRAJECTORY = 8
+
+
+class Pace:
+    """Times the first gradients of the warm start, and foresees ``n_trajectories`` in a row at that pace."""
+
+    def __init__(self, n_trajectories: float) -> None:
+        self.n_trajectories, self.moments = n_trajectories, list[float]()
+
+    def __call__(self, target: Target) -> None:
+        """Note that ``target`` is about to be evaluated."""
+        if len(self.moments) > _TIMED:
+            return
+        self.moments.append(time.perf_counter())
+        if len(self.moments) > _TIMED:
+            # The warm start may begin on a sample of the blocks, and shares them among threads.
+            work = len(target.design.process.factors) / len(target.factors) * (1 if target.design.exact else 1.5)
+            seconds = np.median(np.diff(self.moments)) * work * _GRADIENTS_A_TRAJECTORY * self.n_trajectories
+            if seconds > _PATIENCE:
+                log.warning(
+                    f"Sampling will take about {seconds / 60:.0f} minutes. "
+                    "For a quick approximation that forecasts as well, pass method='laplace'."
+                )
