@@ -15,6 +15,7 @@ from providers import write_downloads, write_stations
 
 import hamst_pymc as hamst
 from hamst_pymc.fitting import chains
+from hamst_pymc.sampling import pilot
 from hamst_pymc.sampling.steps.base import DesignStep
 
 ROOT = Path(__file__).parent.parent
@@ -66,6 +67,8 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(chains, "DRAWS", 24)
     monkeypatch.setattr(chains, "_MOST_ROUNDS", 1)
     monkeypatch.setattr(DesignStep, "default_tune_steps", 20)
+    if page.name != "README.md":
+        monkeypatch.setattr(pilot, "_MOST_GRADIENTS", 60)
     namespace = {}
     for example, shown in examples(page):
         exec(example, namespace)
@@ -88,6 +91,8 @@ def test_the_notebooks_run_and_are_stored_with_figures(path, tmp_path):
         pytest.skip("its data need: pip install --no-deps geossm")
     for cell in notebook.cells:
         cell.source = re.sub(r"^SAMPLING = .*", r'\g<0> | {"draws": 40, "tune": 30}', cell.source, flags=re.M)
+    shorter = "from hamst_pymc.sampling import pilot; pilot._MOST_GRADIENTS = 60"
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(shorter))
     nbclient.execute(notebook, cwd=str(tmp_path), timeout=600, extra_arguments=["--matplotlib=inline"])
     assert has_figure(notebook)
 

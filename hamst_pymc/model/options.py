@@ -86,7 +86,7 @@ class Options:
         defaults |= {"site_noise": spatial or not self.stationary, "drift": None if spatial else False}
         defaults["patterns"] = spatial and self.transport in (None, True)
         defaults |= dict.fromkeys(_OFF_FOR_COUNTS if self.family != "gaussian" else (), False)
-        # The potential acts between values, which counts do not reveal. Its posterior is then too rugged to sample well.
+        # The potential acts between values, which counts do not reveal. Its posterior is then very rugged.
         hidden = spatial and self.family != "gaussian" and self.potential_kernel == "gaussian"
         defaults["potential"] = "none" if hidden else "transient"
         for name, default in defaults.items():

@@ -132,7 +132,7 @@ def _reduced(chosen: xr.DataArray, statistic: Any, above: float | None) -> tuple
             f"statistic={statistic!r} is unknown. Give one of {list(_STATISTICS)}, a quantile or a function."
         )
     colours = {"cmap": "magma" if statistic == "sd" else "viridis"}
-    return _STATISTICS[statistic](draws, axis=0), statistic, label_of(chosen), colours
+    return _STATISTICS[statistic](draws, axis=0), statistic, "sd of " * (statistic == "sd") + label_of(chosen), colours
 
 
 def _field(ax: Any, first: Array, second: Array, values: Array, colours: dict[str, Any]) -> Any:

@@ -110,7 +110,11 @@ def fan(
         seen = pick(truth.to_xarray()["value"], "site", chosen["site"].item())
         start, end = (np.searchsorted(seen["time"], times[0]), np.searchsorted(seen["time"], times[-1], side="right"))
         seen = seen[max(0, start - history) : end]
-        ax.plot(seen["time"], seen, ".-", color="black", linewidth=0.6, markersize=4, label="observed")
+        unknown = np.isin(seen["time"], times[np.ptp(values, axis=0) > 0])  # to the fit, if its draws vary
+        ax.plot(seen["time"], seen, color="black", linewidth=0.6)
+        for cells, face, label in ((~unknown, "black", "observed"), (unknown, "white", "held out")):
+            if seen[cells].notnull().any():
+                ax.plot(seen["time"][cells], seen[cells], "o", color="black", mfc=face, markersize=3, label=label)
     label_times(ax, times)
     ax.set_ylabel(label_of(chosen))
     legend_above(ax, plain(chosen["site"].item()) if "site" in chosen.coords else "")

@@ -62,6 +62,7 @@ def test_from_a_file_to_tidy_tables(folder, capsys):
     assert list(pd.read_csv("map.csv")["time"]) == list(range(31))
 
 
+@pytest.mark.slow
 def test_each_part_has_a_flag(folder):
     assert (
         main(["fit", "data.csv", "-o", "a.nc", "--no-transport", "--no-site-noise", "--smoothness", "1.5", *QUICK]) == 0
@@ -71,6 +72,7 @@ def test_each_part_has_a_flag(folder):
     assert [found & {"transport", "site_nugget", "power", "dof"} for found in names] == [{"dof"}, {"power", "dof"}]
 
 
+@pytest.mark.slow
 def test_counts_with_a_formula_and_a_printout_that_leads_with_the_answer(folder, capsys):
     table = pd.read_csv("data.csv").eval("time = time + 1951").assign(people=100)
     table.assign(value=np.exp(table["value"] - 9).round()).to_csv("counts.csv", index=False)
@@ -86,6 +88,7 @@ def test_counts_with_a_formula_and_a_printout_that_leads_with_the_answer(folder,
     assert printed.index("--family poisson") < printed.index("alpha")
 
 
+@pytest.mark.slow
 def test_compare(folder, capsys):
     assert main(["compare", "data.csv", "--held-out-sites", "s01", "-o", "table.csv", *QUICK]) == 0
     assert "pooled AR(1)" in capsys.readouterr().out
@@ -111,11 +114,13 @@ def test_errors_take_one_line(folder, capsys, arguments, message):
     assert line.startswith("hamst: error: ") and message in line
 
 
+@pytest.mark.slow
 def test_a_wrong_flag_exits_with_2():
     result = subprocess.run([sys.executable, "-m", "hamst_pymc", "fit", "--bogus"], capture_output=True, text=True)
     assert result.returncode == 2 and len(result.stderr.splitlines()) == 1
 
 
+@pytest.mark.slow
 def test_demo(folder, capsys):
     assert main(["demo", *QUICK]) == 0
     forecasts, sites = capsys.readouterr().out.split("The held-out sites:")

@@ -236,6 +236,7 @@ def test_a_storm_is_not_made_a_gap_in_silence():
     assert hamst.read_panel(table, keep_values=[299]).covariates["rain"].max() == 299
 
 
+@pytest.mark.slow
 def test_what_is_written_follows_cf(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     quick_fit(hamst.read_panel(station_rows(days(30)), units="K"), method="laplace", **PLAIN).save("fit.nc")
@@ -249,6 +250,7 @@ def test_what_is_written_follows_cf(tmp_path, monkeypatch):
     assert "timeseries_id" in [v.attrs.get("cf_role") for v in xr.load_dataset("stations.nc").variables.values()]
 
 
+@pytest.mark.slow
 def test_output_survives_a_windows_code_page(tmp_path):
     station_rows(days(20)).replace("s0", "Łódź").to_csv(tmp_path / "rows.csv", index=False)
     code = (

@@ -199,6 +199,7 @@ def test_the_family_of_missing_codes(code):
         hamst.read_panel(table)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 100))
 def test_a_real_value_that_looks_like_a_code_is_kept(seed):
     humidity = np.append(np.random.default_rng(seed).uniform(60, 98, 15), [50, 99, 99.9])
@@ -310,6 +311,7 @@ def test_openaqs_hours_become_local_days():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("default::hamst_pymc.ConvergenceWarning")
 @pytest.mark.parametrize(
     ("table", "read_as"),

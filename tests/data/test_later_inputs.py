@@ -85,6 +85,7 @@ def test_labels_that_match_nothing_and_codes_are_refused(windy):
             call()
 
 
+@pytest.mark.slow
 def test_the_zone_is_kept_through_saving(tmp_path):
     table = station_rows(pd.date_range("2022-06-01", periods=97, freq="h"), 4, sd=0.3)
     table["value"] += 10 * np.cos(2 * np.pi * (table["time"].dt.hour - 14) / 24)
@@ -161,6 +162,7 @@ def test_a_grid_file_says_when_to_predict(tmp_path):
     assert list(fit.predict(tmp_path / "grid.nc", **FEW)["time"]) == list(days(2))
 
 
+@pytest.mark.slow
 def test_rows_that_come_late_fill_their_gaps(tmp_path):
     table = station_rows(days(41))
     fit = fit_of(hamst.read_panel(table[:-7].drop([100, 101])))
@@ -198,6 +200,7 @@ STAMPS = {
 }
 
 
+@pytest.mark.slow
 @settings(max_examples=50)
 @given(
     stamps=st.sampled_from(list(STAMPS)),

@@ -43,6 +43,7 @@ def drawn(trace, *names, **keywords):
     return [found["posterior_predictive"][name] for name in names]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 def test_the_conditional_equals_a_dense_gaussian():
     rng, count = np.random.default_rng(0), 1000
@@ -76,6 +77,7 @@ def on_earth():
     return quick_fit(panel, method="laplace", draws=400, patterns=False, site_noise=False)
 
 
+@pytest.mark.slow
 def test_a_users_copy_of_the_default_model_has_its_density_and_its_forecasts(on_earth):
     fit, design, posterior = on_earth, design_of_fit(on_earth), on_earth.idata["posterior"].to_dataset()
     centre, scale, km = (fit.idata.attrs[name] for name in ("centre", "scale", "distance_unit"))
@@ -107,6 +109,7 @@ def test_a_users_copy_of_the_default_model_has_its_density_and_its_forecasts(on_
     assert_same_moments(centre + scale * pooled(future), pooled(fit.forecast(3, random_seed=2)["y"]))
 
 
+@pytest.mark.slow
 def test_a_user_can_write_a_fits_predictions_against_its_model(fitted):
     places, model = pd.DataFrame({"x": [0.3], "y": [0.4]}), hamst.Fit(design_of_fit(fitted), fitted.idata).model
     with model:

@@ -45,6 +45,7 @@ def test_one_step_densities_are_exact_without_gaps_and_close_with_one():
     np.testing.assert_allclose(ours[4:], by_quadrature[3:], atol=0.1)
 
 
+@pytest.mark.slow
 def test_log_likelihood_is_on_the_users_scale():
     panel = simulated_panel()
     plain, logged, scaled = (
@@ -55,6 +56,7 @@ def test_log_likelihood_is_on_the_users_scale():
     np.testing.assert_allclose(scaled, plain - 6 * np.log(10), atol=0.05)
 
 
+@pytest.mark.slow
 def test_compare_uses_arviz_and_refuses_different_data(fitted, fitted_gp, panel):
     table = hamst.compare({"hamst": fitted, "gp": fitted_gp}, round_to="none")
     assert table.loc["gp", "elpd"] == pytest.approx(az.loo(fitted_gp.idata).elpd)
@@ -76,6 +78,7 @@ def test_an_overwritten_log_likelihood_is_detected_and_restored(panel):
     pd.testing.assert_frame_equal(hamst.compare(fits), expected)
 
 
+@pytest.mark.slow
 def test_approximate_leave_future_out_agrees_with_real_refits():
     fit = quick_fit(simulated_panel(4, 36), variant="gp", draws=200, tune=40)
     wrapper = hamst.LFOWrapper(fit, random_seed=1, draws=200, tune=40, cores=1)
@@ -88,6 +91,7 @@ def test_approximate_leave_future_out_agrees_with_real_refits():
     np.testing.assert_allclose(az.loo(fit.idata, pointwise=True).elpd_i[30:], exact.elpd_i, atol=0.6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", ["spatial", "gp"])
 def test_rolling_laws_agree_with_simulated_forecasts(variant):
     panel = simulated_panel(4, 43)
@@ -98,6 +102,7 @@ def test_rolling_laws_agree_with_simulated_forecasts(variant):
     assert_mean(white**2, 1.0)
 
 
+@pytest.mark.slow
 def test_nothing_from_the_test_part_reaches_a_fit_or_its_first_forecast():
     panel, fits = simulated_panel(), []
 
@@ -125,6 +130,7 @@ def test_nothing_from_the_test_part_reaches_a_fit_or_its_first_forecast():
         assert (tables[index + 1]["rmse"] > 45).all()
 
 
+@pytest.mark.slow
 def test_the_backtest_table(panel):
     table = hamst.backtest(panel, train=20, horizons=[1, 3], refit_every=4, held_out_sites=["s04"], **QUICK).set_index(
         ["task", "horizon", "model"]
@@ -139,6 +145,7 @@ def test_the_backtest_table(panel):
     )
 
 
+@pytest.mark.slow
 def test_the_pooled_ar1_row_scores_what_theory_says_on_ar1_data():
     rng, values = np.random.default_rng(0), np.zeros((1200, 5))
     for t in range(1, 1200):

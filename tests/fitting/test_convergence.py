@@ -13,6 +13,7 @@ def perfect_chains(rng, count, memory=0.45):
     return lfilter([np.sqrt(1 - memory**2)], [1, -memory], rng.normal(size=(2, 650, count)), axis=1)[:, 50:]
 
 
+@pytest.mark.slow
 def test_perfect_chains_seldom_pass_the_limit_for_many_entries_and_nearly_always_the_usual_one():
     rng = np.random.default_rng(0)
     largest = np.array([largest_rhat(perfect_chains(rng, 200)) for _ in range(100)])

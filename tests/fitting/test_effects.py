@@ -69,6 +69,7 @@ def test_components_add_up_and_are_the_right_ones(awkward, fitted):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_several_seasons_and_a_longitude_in_either_convention(tmp_path):
     panel, times = simulated_panel(5, 336), pd.date_range("2024-01-03 05:00", periods=336, freq="h")
     hours, coords = (times.day_of_week * 24 + times.hour).to_numpy()[:, None], panel.coords * 10 + [175, 0]
@@ -86,6 +87,7 @@ def test_several_seasons_and_a_longitude_in_either_convention(tmp_path):
     np.testing.assert_allclose(east, west)
 
 
+@pytest.mark.slow
 def test_residuals_are_standard_and_show_a_fault(awkward):
     errors = awkward.residuals().to_numpy()[1:]
     assert abs(errors.mean()) < 4 / np.sqrt(len(errors)) and abs(errors.std() - 1) < 4 / np.sqrt(2 * len(errors))
@@ -98,6 +100,7 @@ def test_residuals_are_standard_and_show_a_fault(awkward):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_the_log_prior_is_pymcs_for_each_parameter(panel):
     fit = quick_fit(panel, priors={"eta": pm.Gamma.dist(2, 2)}, season=7, method="laplace")
     terms, posterior = fit.idata["log_prior"], fit.idata["posterior"]
@@ -116,6 +119,7 @@ def test_prior_draws_are_panels_in_the_users_units(panel):
     assert np.log(y.median()) == pytest.approx(np.nanmean(panel.values) + 3 * np.nanstd(panel.values), abs=0.7)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter", "ignore::FutureWarning:arviz_stats")
 def test_every_arviz_call_of_the_manual_works(fitted, fitted_gp, panel):
     for fit in (fitted, fitted_gp):

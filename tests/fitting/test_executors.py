@@ -27,11 +27,13 @@ def assert_same_draws(first, second):
         xr.testing.assert_equal(first.idata[group].to_dataset(), second.idata[group].to_dataset())
 
 
+@pytest.mark.slow
 def test_threads_give_the_local_result(panel):
     with ThreadPoolExecutor(2) as pool:
         assert_same_draws(quick_fit(panel, chains=3, draws=10, executor=pool), quick_fit(panel, chains=3, draws=10))
 
 
+@pytest.mark.slow
 def test_a_backtest_on_dask_gives_the_local_table(panel, client):
     options = {"train": 22, "refit_every": 4, "method": "laplace", "draws": 40, "random_seed": 1}
     pd.testing.assert_frame_equal(
@@ -39,6 +41,7 @@ def test_a_backtest_on_dask_gives_the_local_table(panel, client):
     )
 
 
+@pytest.mark.slow
 def test_killing_a_worker_loses_nothing(panel, client, tmp_path):
     def die_once(trace, draw):
         if draw.draw_idx == 50:

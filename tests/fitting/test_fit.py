@@ -17,6 +17,7 @@ from hamst_pymc.runtime import memory
 from hamst_pymc.studies.generators import as_panel
 
 
+@pytest.mark.slow
 def test_parameters_are_recovered_at_irregular_times():
     times = np.cumsum(np.random.default_rng(0).uniform(0.4, 1.8, 120))
     panel = simulated_panel(8, 120, params=SPATIAL, times=times / np.median(np.diff(times)))
@@ -36,12 +37,13 @@ def test_a_short_fit_warns_and_says_what_to_do(panel):
         hamst.fit_gp(panel, draws=30, tune=30, cores=1, progressbar=False, random_seed=1)
 
 
+@pytest.mark.slow
 def test_default_chains_go_on_while_they_have_not_converged(panel, monkeypatch):
     monkeypatch.setattr(chains, "DRAWS", 20)
     starts, prepared = [], chains.prepared
     monkeypatch.setattr(chains, "prepared", lambda *arguments: starts.append(1) or prepared(*arguments))
     fit = quick_fit(panel, draws=None, **PLAIN)
-    assert fit.idata["posterior"].sizes["draw"] == fit.idata["log_likelihood"].sizes["draw"] == 120
+    assert fit.idata["posterior"].sizes["draw"] == fit.idata["log_likelihood"].sizes["draw"] == 100
     assert len(np.unique(fit.idata["posterior"]["x"][..., 0, 0])) == 240
     assert len(starts) == 1 and "learned" not in fit.idata["sample_stats"]
 
@@ -51,7 +53,7 @@ def test_a_users_trace_is_said_to_lack_the_earlier_rounds(panel, monkeypatch, ca
     with interpreted():
         trace = pm.backends.NDArray(model=hamst.build_model(panel, variant="gp"))
     fit = quick_fit(panel, draws=None, chains=1, trace=trace, variant="gp")
-    assert fit.idata["posterior"].sizes["draw"] == 60
+    assert fit.idata["posterior"].sizes["draw"] == 50
     assert caplog.text.count("your trace keeps only their last round") == 1
 
 
@@ -66,6 +68,7 @@ def test_an_interrupted_fit_keeps_its_draws(panel):
     assert np.isfinite(fit.forecast(1)["y"]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("method", ["sample", "laplace"])
 def test_initvals_choose_between_distant_modes(method, sign):
@@ -84,6 +87,7 @@ def test_a_singular_momentum_is_reported():
     assert any("momentum_failed" in problem for problem in fit.problems)
 
 
+@pytest.mark.slow
 def test_priors_replace_and_fix(panel):
     fit = quick_fit(
         panel, priors={"eta": 2.0, "alpha": pm.Uniform.dist(0.2, 0.25), "nugget_y": pm.LogNormal.dist(-3, 0.01)}
@@ -94,6 +98,7 @@ def test_priors_replace_and_fix(panel):
     assert np.abs(np.log(posterior["nugget_y"]) + 3).max() < 0.06
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("factor", "shift"), [(1e6, 0.0), (1e-6, 0.0), (1.0, 1e6)])
 @pytest.mark.parametrize("variant", ["spatial", "paper"])
 def test_results_do_not_depend_on_units(panel, variant, factor, shift):
@@ -118,6 +123,7 @@ def test_crowded_sites_give_a_sound_answer(layout, variant):
     assert y.std(["chain", "draw"]).max() < 3 * values.std()
 
 
+@pytest.mark.slow
 def test_the_mean_is_recovered():
     panel, t = simulated_panel(8, 96), np.arange(96)[:, None]
     amplitude = np.linspace(2, 6, 8)
@@ -142,6 +148,7 @@ def test_learned_masses_follow_the_true_ones():
     assert np.abs(np.log(fit.idata["posterior"]["mass"].mean(["chain", "draw"]) / mass)).max() < 0.25
 
 
+@pytest.mark.slow
 def test_a_double_well_is_recovered():
     coords = np.random.default_rng(0).random((12, 2))
     params = hamst.Parameters(
@@ -180,6 +187,7 @@ def test_a_double_well_is_recovered():
     np.testing.assert_allclose(-slope, curves["force"][..., 1:-1], atol=0.01)
 
 
+@pytest.mark.slow
 def test_laplace_does_not_shrink_the_variances_when_gaps_are_many():
     whole = simulated_panel(8, 150)
     gappy = replace(whole, values=np.where(np.random.default_rng(0).random((150, 8)) < 0.35, np.nan, whole.values))
@@ -192,6 +200,7 @@ def test_laplace_does_not_shrink_the_variances_when_gaps_are_many():
     assert abs(variances[0].mean() - variances[1].mean()) < variances[1].std()
 
 
+@pytest.mark.slow
 def test_laplace_passes_on_a_gaussian_posterior_and_warns_on_a_skewed_one():
     known = {"rho": 0.5, "variance": 1.0, "nugget": 0.2, "length": 1.0}
     fit = hamst.fit_gp(simulated_panel(), method="laplace", site_effects=False, trend=True, priors=known, random_seed=1)
@@ -234,6 +243,7 @@ def test_laplace_lets_a_static_covariate_trade_off_against_the_sites_levels():
     assert fit.effects().loc["height", "sd"] == pytest.approx(expected, rel=4 / np.sqrt(2 * 1000))
 
 
+@pytest.mark.slow
 def test_a_laplace_fit_that_is_rough_only_in_its_noises_says_so_without_a_warning():
     fit = hamst.fit(simulated_panel(12, 80), method="laplace", trend=True, random_seed=1)
     assert fit.idata["sample_stats"].attrs["pareto_k"] > 0.7 and not fit.problems
@@ -249,6 +259,7 @@ def test_laplace_weighs_draws_by_the_posterior_over_the_approximation(monkeypatc
         assert [("intervals of intercept" in problem) for problem in problems] == [True] * flagged
 
 
+@pytest.mark.slow
 def test_laplace_agrees_with_sampling_on_the_shocks_parameters():
     panel = simulated_panel(4, 250)
     panel = replace(panel, values=(panel.values - 10) * np.sqrt(8 / np.random.default_rng(0).chisquare(8, (250, 1))))
@@ -259,6 +270,7 @@ def test_laplace_agrees_with_sampling_on_the_shocks_parameters():
         assert abs(ours.mean() - theirs.mean()) < 0.7 * theirs.std() and 0.6 < ours.std() / theirs.std() < 1.5
 
 
+@pytest.mark.slow
 def test_extra_rounds_keep_to_the_momentums_cap_and_count_toward_memory(panel, monkeypatch):
     monkeypatch.setattr(chains, "DRAWS", 20)
     monkeypatch.setattr(run, "_MAX_STORED_MOMENTUM", 50 * panel.values.size)
@@ -266,10 +278,11 @@ def test_extra_rounds_keep_to_the_momentums_cap_and_count_toward_memory(panel, m
     assert "x" not in quick_fit(panel, draws=None, **PLAIN).idata["posterior"]
     monkeypatch.setattr(memory, "memory_limit", lambda: 6e5)
     quick_fit(panel, draws=20, store_momentum=True, **PLAIN)
-    with pytest.raises(MemoryError, match="up to 240 draws"):
+    with pytest.raises(MemoryError, match="up to 200 draws"):
         quick_fit(panel, draws=None, store_momentum=True, **PLAIN)
 
 
+@pytest.mark.slow
 def test_many_sites_are_approximated_automatically_and_the_fit_says_so(panel, monkeypatch):
     monkeypatch.setattr(design, "MAX_EXACT_SITES", 4)
     monkeypatch.setattr(design, "BLOCK_SIZE", 2)
@@ -285,6 +298,7 @@ def test_a_fit_of_many_sites_reports_intervals_of_the_wrong_width(variance, flag
     assert any("own data badly" in problem for problem in fit.problems) == flagged
 
 
+@pytest.mark.slow
 def test_the_momentum_can_be_thinned_or_dropped(panel):
     kept, thinned, dropped = (quick_fit(panel, store_momentum=store, **PLAIN).idata for store in (True, 10, False))
     assert "x" in kept["posterior"] and "x" not in thinned["posterior"] and "momentum" not in dropped.children
@@ -351,6 +365,7 @@ def test_a_panel_too_large_for_memory_is_refused(monkeypatch):
         hamst.fit(large, block_size=None)
 
 
+@pytest.mark.slow
 def test_very_many_sites_get_nested_modes_which_save_and_predict_alike(monkeypatch, tmp_path):
     panel = simulated_panel(60, 10)
     panel = replace(panel, values=panel.values + 4 * panel.coords[:, 0])

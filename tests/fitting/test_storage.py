@@ -22,6 +22,7 @@ PLACE = pd.DataFrame({"x": [0.5], "y": [0.5], "mass": 1.0, "elev": 3.0})
 RELEASED = TESTS / "saved"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -54,6 +55,7 @@ def test_a_saved_fit_opens_whole(options, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_new_process_predicts_identically(fitted, tmp_path):
     fitted.save(tmp_path / "fit.nc")
     code = "import hamst_pymc as h, numpy as np; np.save('y', h.load('fit.nc').forecast(2, random_seed=1)['y'])"
@@ -61,6 +63,7 @@ def test_a_new_process_predicts_identically(fitted, tmp_path):
     np.testing.assert_array_equal(np.load(tmp_path / "y.npy"), fitted.forecast(2, random_seed=1)["y"])
 
 
+@pytest.mark.slow
 def test_a_fit_pickles_after_its_model_was_read(panel):
     fit = quick_fit(panel, priors={"beta": pm.Beta.dist(2, 2)})
     assert "beta" in fit.model.named_vars
@@ -88,6 +91,7 @@ def test_a_grids_basis_does_not_depend_on_how_lapack_rotates_it(monkeypatch):
     np.testing.assert_allclose(unique_modes(correlation)[1], expected, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_file_whose_modes_are_in_another_basis_predicts_rightly(tmp_path):
     fit = grid_fit()
     expected = fit.forecast(1, random_seed=1)
@@ -98,6 +102,7 @@ def test_a_file_whose_modes_are_in_another_basis_predicts_rightly(tmp_path):
     xr.testing.assert_allclose(hamst.load(tmp_path / "fit.nc").forecast(1, random_seed=1), expected)
 
 
+@pytest.mark.slow
 def test_a_prior_that_is_code_does_not_stop_predictions(panel, tmp_path):
     fit = quick_fit(panel, method="laplace", priors={"beta": pm.Truncated.dist(pm.Laplace.dist(0, 1), -1, 1)})
     fit.save(tmp_path / "fit.nc")

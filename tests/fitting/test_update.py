@@ -30,6 +30,7 @@ def early(whole):
     return quick_fit(whole.isel(time=slice(60)), **MEAN)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [None, {"variant": "gp"}], ids=["default", "gp"])
 def test_an_updated_fit_forecasts_as_the_backtest_does_and_saves(whole, early, options, tmp_path):
     fit = early if options is None else quick_fit(early.panel, **MEAN, **options)

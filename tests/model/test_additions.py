@@ -22,6 +22,7 @@ def sampled(model, names):
     return values.mean(axis=(0, 1)), array_stats.mcse(values, chain_axis=0, draw_axis=1)
 
 
+@pytest.mark.slow
 def test_a_potential_and_a_hyperprior_give_the_posterior_of_the_equivalent_prior():
     panel, names = simulated_panel(4, 30), ["intercept", "eta", "sigma2_y0"]
     # A normal around a normal is normal, and a power of an inverse gamma's variable changes its shape.
@@ -37,6 +38,7 @@ def test_a_potential_and_a_hyperprior_give_the_posterior_of_the_equivalent_prior
     assert np.all(np.abs(ours - expected) < 4 * np.hypot(error, its_error))
 
 
+@pytest.mark.slow
 def test_additions_are_claimed_and_have_the_right_gradient():
     with hamst.build_model(small_panel()) as model:
         spread = pm.HalfNormal("spread", 1, shape=(1, 2))
@@ -54,6 +56,7 @@ def test_additions_are_claimed_and_have_the_right_gradient():
         assert step.step(model.initial_point())[0]["spread_log__"].shape == (1, 2)
 
 
+@pytest.mark.slow
 def test_what_the_steps_cannot_take_is_said(caplog):
     with hamst.build_model(simulated_panel(), **SIMPLE) as model:
         pm.Bernoulli("switch", 0.5)

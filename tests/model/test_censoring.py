@@ -52,6 +52,7 @@ def test_the_gradient_and_the_inverse_hold_with_censored_cells(options):
     np.testing.assert_allclose(target.with_gaps(position[: target.coordinates.size], p, anomalies), position, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_likelihood_and_the_imputations_are_a_dense_gaussians():
     panel = simulated_panel(3, 6, level=0.0)
     floor = np.sort(panel.values.ravel())[3]
@@ -92,6 +93,7 @@ def rain(n_times):
     return replace(latent, values=np.maximum(latent.values + np.linspace(-0.6, 0.2, 6), 0) ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::hamst_pymc.ConvergenceWarning")
 @pytest.mark.parametrize("variant", ["spatial", "gp"])
 def test_dry_days_are_forecast_backtested_and_saved(variant, tmp_path):
@@ -118,6 +120,7 @@ def test_dry_days_are_forecast_backtested_and_saved(variant, tmp_path):
     assert forecasts.loc["ours", "log_score"] > forecasts.loc["climatology", "log_score"]
 
 
+@pytest.mark.slow
 def test_non_detects_are_imputed_below_their_limits_and_saved(tmp_path):
     panel = read("r09")
     quick_fit(panel, transform="log", draws=20).save(tmp_path / "fit.nc")
@@ -153,6 +156,7 @@ def test_a_covariate_may_have_a_hole_where_the_value_has_one():
     assert np.isfinite(fit.impute()["y"]).all() and np.isfinite(fit.forecast(1, covariates={"wind": 3.0})["y"]).all()
 
 
+@pytest.mark.slow
 def test_a_categorys_effects_are_recovered_and_predicted(tmp_path):
     panel, kinds = simulated_panel(), np.random.default_rng(0).choice(["dry", "fog", "snow"], 180)
     table = long_table(panel.values, panel.coords).assign(sky=kinds)
@@ -182,6 +186,7 @@ def test_an_upper_limit_mirrors_a_lower_one():
     np.testing.assert_allclose(tables[0]["crps"], tables[1]["crps"], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_cells_above_a_limit_are_read_combined_updated_and_saved(tmp_path):
     panel = simulated_panel()
     table = long_table(panel.values, panel.coords).astype({"value": object})

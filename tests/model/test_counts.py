@@ -64,6 +64,7 @@ def test_the_gradient_and_the_map_to_the_cells(family, options):
     assert excess[0] == pytest.approx(excess[1], abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_likelihood_and_the_rates_are_those_of_importance_sampling_from_a_dense_gaussian(family):
     panel = counted(simulated_panel(2, 4), family)
@@ -88,6 +89,7 @@ def test_the_likelihood_and_the_rates_are_those_of_importance_sampling_from_a_de
         assert fit.model.compile_logp([fit.model["counts"]])(point) == pytest.approx(np.log(weights[0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_fit_finds_the_effect_and_everything_after_it_gives_whole_numbers(family, tmp_path):
     whole = counted(simulated_panel(7, 64), family)
@@ -113,6 +115,7 @@ def test_a_fit_finds_the_effect_and_everything_after_it_gives_whole_numbers(fami
     plt.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::hamst_pymc.ConvergenceWarning")
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_backtest_scores_probabilities_beside_a_regression(family):

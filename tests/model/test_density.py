@@ -154,6 +154,7 @@ def test_simulated_noises_are_white(params):
     assert_mean(white[:, :, None] * white[:, None], np.eye(white.shape[1]))
 
 
+@pytest.mark.slow
 def test_redrawing_the_unseen_cells_leaves_the_process_unchanged():
     given = asdict(SPATIAL) | {"sigma2": 2.0, "mass": [0.6, 1, 1.5]}
     (equations, layout, p), rng = lay_out(given, arrays(1, 3)[2], 4, None), np.random.default_rng(2)

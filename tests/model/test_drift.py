@@ -35,6 +35,7 @@ def fit():
     return quick_fit(swinging().isel(time=slice(240)), **DRIFTING)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("half_life", [15.0, 60.0])
 def test_the_prior_is_an_ornstein_uhlenbeck_process_within_the_record_and_after_it(half_life):
     design = Design(swinging().isel(time=slice(240)), Options(**PLAIN | {"drift": True, "site_effects": False}))
@@ -49,6 +50,7 @@ def test_the_prior_is_an_ornstein_uhlenbeck_process_within_the_record_and_after_
         assert 0.7 < changes.var() / (2 - 2 * 0.5 ** ((second - first) / half_life)) < 1.35
 
 
+@pytest.mark.slow
 def test_a_swing_is_no_trend_and_a_trend_is_found(fit):
     def claims(panel, drift):
         trend = quick_fit(panel, trend=True, **DRIFTING | {"drift": drift}).effects().loc["trend"]
@@ -71,6 +73,7 @@ def test_the_default_has_drift_only_where_the_record_is_long_enough():
         assert ("site_drift_sd" in design.unknowns.priors) == by_site
 
 
+@pytest.mark.slow
 def test_forecasts_and_new_places_start_from_the_drift_and_widen(fit):
     forecast = pooled(fit.forecast(200, random_seed=1)["y"]).mean(axis=2)
     last = pooled(fit.drift())[:, -1].mean()
@@ -83,6 +86,7 @@ def test_forecasts_and_new_places_start_from_the_drift_and_widen(fit):
     np.testing.assert_allclose(parts.to_dataarray().sum("variable") - fit.panel.values, 0, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_sites_own_drift_fills_its_long_gap():
     panel, errors = swinging(0 * SWING, AGEING), {}
     values = panel.values.copy()
@@ -103,6 +107,7 @@ def test_a_backtest_follows_the_drift_without_seeing_the_future(fit):
     assert (other.mean - laws.mean)[:, 0, -1].mean() > 1
 
 
+@pytest.mark.slow
 def test_an_update_moves_the_drift_and_saves(fit, tmp_path):
     panel = swinging(np.where(MONTHS < 240, SWING, 0.5))
     fit.update(panel.isel(time=slice(240, 250)), random_seed=1).update(panel, random_seed=1).save(tmp_path / "fit.nc")
@@ -117,6 +122,7 @@ def test_an_update_moves_the_drift_and_saves(fit, tmp_path):
     assert_mean((pooled(forecast["y"])[:, 0] - laws.mean[:, 0, 0]) ** 2 / laws.variance[:, 0, 0], 1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["blocks", "censored", "log", "irregular", "gp", "sampled", "regional"])
 def test_drift_goes_with_the_other_features(case):
     panel, options = swinging(SWING[::2]), dict(DRIFTING)

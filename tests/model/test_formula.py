@@ -68,6 +68,7 @@ def test_slopes_extend_to_a_grid_and_both_plots_draw(fit):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_prediction_updating_and_saving_keep_the_fitted_knots_levels_and_scaling(fit, tmp_path):
     later = table().query("time >= 2008").query("1 < heat < 29 and 1 < wind < 9 and 0.2 < rain < 9")
     year = table().query("time == 2008").assign(heat=8.0, wind=5.0, rain=1.0, land="city")
@@ -98,6 +99,7 @@ def test_a_saved_formula_cannot_run_code(fit, tmp_path):
     assert not (tmp_path / "ran").exists()
 
 
+@pytest.mark.slow
 @given(st.integers(0, 100), st.floats(0.01, 10))
 def test_the_splines_posterior_mean_is_scipys_smoothing_spline(seed, penalty):
     rng = np.random.default_rng(seed)

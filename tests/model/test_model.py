@@ -29,6 +29,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("irregular", [False, True])
 @pytest.mark.parametrize("name", MODELS)
 def test_gradient_equals_finite_differences(name, irregular):
@@ -55,6 +56,7 @@ def log_chart_jacobians(target, position):
     return total
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_fast_density_equals_the_graph(name):
     panel = small_panel().isel(time=slice(-3))  # no early end, so both integrate over the same cells
@@ -77,6 +79,7 @@ def test_fast_density_equals_the_graph(name):
     np.testing.assert_allclose(gaps, design.values.size * np.log(design.scale), atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", ["spatial", "paper"])
 def test_model_logp_is_the_joint_density_and_is_differentiable(variant):
     panel, rng = simulated_panel(4, 6, level=0.0), np.random.default_rng(0)
@@ -144,6 +147,7 @@ def test_a_complete_panels_row_densities_are_its_one_step_laws(name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["spatial", "paper", "gp", "blocks"])
 def test_prior_predictive_and_graphviz(name):
     with interpreted():
@@ -155,6 +159,7 @@ def test_prior_predictive_and_graphviz(name):
     assert "site_effect_modes -> " in pm.model_to_graphviz(model).source
 
 
+@pytest.mark.slow
 def test_the_process_is_a_distribution_in_a_users_model():
     panel = simulated_panel(5, 40)
     known = {name: getattr(SPATIAL, name) for name in hamst.Parameters.__dataclass_fields__ if name != "beta"}

@@ -45,6 +45,7 @@ def at_random(panel, **options):
     return design, *target.unpack(position)
 
 
+@pytest.mark.slow
 def test_every_listed_part_is_tested_here():
     used = {type(part) for options in ALONE.values() for part in Design(small_panel(), Options(**NONE | options)).parts}
     assert used == set(PARTS)
@@ -184,6 +185,7 @@ def test_the_geometry_is_recovered():
         assert np.all(np.abs(draws.mean(axis=0) - truth) < 3.5 * draws.std(axis=0)) and draws.std(axis=0).max() < 0.12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("many_sites", [False, True])
 def test_transport_finds_the_direction_and_forecasts_better(many_sites, monkeypatch):
     if many_sites:
@@ -205,6 +207,7 @@ def test_an_explosive_transport_stays_bounded():
     assert np.abs(fit.forecast([2000], random_seed=1, draws=5)["y"] - 10).max() < 100
 
 
+@pytest.mark.slow
 def test_seasonal_volatility_heavy_tails_and_noisy_sites_are_recovered():
     rng, coords = np.random.default_rng(0), np.random.default_rng(1).random((12, 2))
     nuggets = np.where(np.arange(12) < 3, 1.0, 0.4)
@@ -234,6 +237,7 @@ def test_an_axis_carries_a_level_to_a_new_place():
         fit.predict(places.drop(columns="elev"))
 
 
+@pytest.mark.slow
 def test_wild_readings_are_set_aside_reported_and_kept(caplog, tmp_path):
     clean = simulated_panel(8, 80)
     values = clean.values.copy()

@@ -30,6 +30,7 @@ def smooth_panel(n_times=140):
     return hamst.read_panel(long_table(15 + values, COORDS))
 
 
+@pytest.mark.slow
 def test_patterns_forecast_a_smooth_grid_better_than_an_autoregression():
     models = {"with": {}, "without": {"patterns": False}}
     table = hamst.backtest(smooth_panel(), models, train=90, method="laplace", draws=30, cores=1, random_seed=1)
@@ -39,6 +40,7 @@ def test_patterns_forecast_a_smooth_grid_better_than_an_autoregression():
     assert 0.88 < table.loc["with", "coverage"] < 0.99
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("block_size", [None, 9])
 def test_a_hole_is_filled_better_than_by_a_plane_and_long_forecasts_are_stable(block_size):
     panel = smooth_panel(60)
@@ -51,6 +53,7 @@ def test_a_hole_is_filled_better_than_by_a_plane_and_long_forecasts_are_stable(b
     assert 0.6 < draws[:, -20:].std() / truth.std() < 1.6
 
 
+@pytest.mark.slow
 def test_a_site_without_data_does_not_disturb_the_patterns():
     panel = smooth_panel(40)
     fits = panel.isel(site=~HIDDEN), replace(panel, values=np.where(HIDDEN, np.nan, panel.values))
@@ -58,6 +61,7 @@ def test_a_site_without_data_does_not_disturb_the_patterns():
     np.testing.assert_allclose(first, second)
 
 
+@pytest.mark.slow
 def test_levels_that_follow_a_pattern_need_no_roughness_but_stay_uncertain_at_new_places(monkeypatch):
     monkeypatch.setattr(patterns, "_FEWEST_FOLLOWERS", 30)
     rng = np.random.default_rng(0)
@@ -71,6 +75,7 @@ def test_levels_that_follow_a_pattern_need_no_roughness_but_stay_uncertain_at_ne
     assert levels.std() > 0.6 * values.mean(axis=0).std()
 
 
+@pytest.mark.slow
 def test_among_many_sites_laplaces_method_leaves_the_season_to_least_squares(monkeypatch):
     monkeypatch.setattr(warm_start, "MAX_DENSE", 10)
     fit = quick_fit(smooth_panel(40), method="laplace", season=12, draws=200)

@@ -21,6 +21,7 @@ def sea():
     return panel, fit, fit.forecast(4, random_seed=1)
 
 
+@pytest.mark.slow
 def test_each_plot_draws_on_the_given_axes_with_the_users_labels(sea):
     panel, fit, forecast = sea
     grid = pd.DataFrame([(lon, lat) for lon in (-179, 175, 200) for lat in (-3, 0, 3)], columns=["lon", "lat"])

@@ -75,6 +75,7 @@ def test_a_map_draws_any_statistic_to_scale_with_coasts_and_stations(fit, grid):
     plt.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("default::hamst_pymc.ConvergenceWarning")
 def test_the_command_line_writes_a_map_and_updates_a_fit(fit, grid, tmp_path):
     fit.save(saved := tmp_path / "fit.nc")

@@ -26,6 +26,7 @@ def test_chunks_cover_each_place_once_and_look_only_back(n_fitted, n_places, exa
     assert sorted(drawn) == list(range(n_fitted + n_places))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("block_size", [None, 4])
 def test_a_map_has_the_area_mean_and_the_texture_of_dense_kriging(block_size):
     panel, known = simulated_panel(8, 4, level=0.0), {"rho": 0.6, "variance": 1.3, "nugget": 0.02, "length": 0.7}

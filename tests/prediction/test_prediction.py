@@ -43,6 +43,7 @@ def test_a_seed_repeats_a_prediction(fitted):
     assert list(first["site"]) == ["b", "a"] and list(first["time"]) == list(range(32))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"variant": "paper"}, {"variant": "gp", "stationary": False}, {"block_size": 2}], ids=str
 )
@@ -56,6 +57,7 @@ def test_predict_agrees_with_imputing_an_empty_site(panel, options):
         assert_same_moments(pooled(imputed[name]), pooled(predicted[name]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("block_size", [None, 3])
 def test_gp_predictions_equal_dense_kriging(block_size):
     whole, known = (simulated_panel(6, 8, level=0.0), {"rho": 0.6, "variance": 1.3, "nugget": 0.2, "length": 0.7})
@@ -83,6 +85,7 @@ def test_gp_predictions_equal_dense_kriging(block_size):
         assert_mean((pooled(draws) - mean[cells]) ** 2, variance[cells])
 
 
+@pytest.mark.slow
 def test_forecasts_do_not_depend_on_whether_the_momentum_was_stored(fitted):
     dropped = fitted.idata.copy()
     dropped["posterior"] = fitted.idata["posterior"].to_dataset().drop_vars("x")
@@ -94,6 +97,7 @@ def test_forecasts_do_not_depend_on_whether_the_momentum_was_stored(fitted):
         assert_same_moments(pooled(first[name]), pooled(second[name]))
 
 
+@pytest.mark.slow
 def test_chunks_leave_each_places_distribution_unchanged(fitted, monkeypatch):
     places = pd.DataFrame(np.random.default_rng(0).random((5, 2)), columns=["x", "y"])  # as many as were fitted
     together = fitted.predict(places, times=[3, 29], random_seed=1)["y"]
@@ -101,6 +105,7 @@ def test_chunks_leave_each_places_distribution_unchanged(fitted, monkeypatch):
     assert_same_moments(pooled(together), pooled(fitted.predict(places, times=[3, 29], random_seed=2)["y"]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", ["sqrt", "log"])
 def test_results_are_in_the_users_units(transform):
     panel, inverse = simulated_panel(), {"sqrt": np.square, "log": np.exp}[transform]
@@ -137,6 +142,7 @@ def windy():
     )
 
 
+@pytest.mark.slow
 def test_future_covariates_come_as_tables_or_arrays(windy):
     wind = np.arange(12.0).reshape(2, 6)
     table = (
@@ -151,6 +157,7 @@ def test_future_covariates_come_as_tables_or_arrays(windy):
     np.testing.assert_allclose(placed.mean(["chain", "draw"]), 10 + 3 * wind, atol=2.5)
 
 
+@pytest.mark.slow
 def test_bad_requests_are_named(fitted, windy):
     on_earth = replace(simulated_panel(), coords=simulated_panel().coords * 5 + [10, 50], geographic=True)
     in_metres = replace(simulated_panel(), coords=simulated_panel().coords * 1e5)

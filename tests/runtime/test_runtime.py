@@ -31,6 +31,7 @@ def settings():
     return levels, blas, list(warnings.filters), pytensor.config.mode, pytensor.config.cxx
 
 
+@pytest.mark.slow
 def test_a_fit_on_threads_leaves_the_settings_as_they_were(panel):
     quick_fit(panel, draws=10, **PLAIN).forecast(1)  # the first use imports libraries, which add filters of their own
     with threadpool_limits(2), ThreadPoolExecutor(3) as pool:
@@ -41,6 +42,7 @@ def test_a_fit_on_threads_leaves_the_settings_as_they_were(panel):
     assert not logging.getLogger("pymc.sampling.mcmc").filters
 
 
+@pytest.mark.slow
 def test_other_threads_see_no_change_during_a_fit(panel, caplog):
     quick_fit(panel, draws=10, **PLAIN)
     sampling, seen = threading.Event(), threading.Event()
@@ -94,6 +96,7 @@ def installed(tmp_path):
     return shutil.copytree(Path(hamst.__file__).parent, tmp_path / "hamst_pymc", ignore=ignore)
 
 
+@pytest.mark.slow
 def test_a_change_to_any_kernel_file_renews_both_caches(installed):
     code = (
         "from hamst_pymc.numerics.kernels import filter; from hamst_pymc.model.graph.ops import *;"
@@ -107,6 +110,7 @@ def test_a_change_to_any_kernel_file_renews_both_caches(installed):
     assert before[1] != after[1]
 
 
+@pytest.mark.slow
 def test_the_import_needs_no_writable_folder(installed):
     blocker = installed / "numerics" / "kernels" / "__pycache__"
     blocker.touch()  # a file where each folder should be stops even the superuser
@@ -116,6 +120,7 @@ def test_the_import_needs_no_writable_folder(installed):
     assert result.stderr.count("start will be slow") == 1
 
 
+@pytest.mark.slow
 def test_an_interrupt_inside_a_kernels_call_waits_for_its_end(tmp_path):
     # Numba runs this Python function while it converts a kernel's results.
     code = """
@@ -191,6 +196,6 @@ def test_an_interrupt_that_a_library_swallows_still_ends_a_backtest(panel, keybo
             signal.raise_signal(signal.SIGINT)
         return []
 
-    monkeypatch.setattr(sys.modules["hamst_pymc.evaluation.backtest"], "_score_references", swallowing)
+    monkeypatch.setattr(sys.modules["hamst_pymc.evaluation.backtest"], "score_references", swallowing)
     with pytest.raises(KeyboardInterrupt):
         hamst.backtest(panel, {"never": lambda *_, **__: pytest.fail("The fit began.")})

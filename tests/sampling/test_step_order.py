@@ -35,6 +35,7 @@ def bare(model):
     return summaries(model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", GIVEN, ids=lambda given: "-".join(step.name for step in given))
 def test_every_order_and_subset_gives_the_same_posterior(model, bare, given):
     means, errors = summaries(model, step=[step(model=model) for step in given])
@@ -51,6 +52,7 @@ def test_a_step_refuses_what_it_cannot_draw(model):
         hamst.VarianceStep(model=model, chanse=0.5)
 
 
+@pytest.mark.slow
 def test_a_bare_target_accept_reaches_the_collapsed_step(model):
     with model, interpreted():
         bare, named, usual = (
@@ -60,6 +62,7 @@ def test_a_bare_target_accept_reaches_the_collapsed_step(model):
     assert bare == named < usual
 
 
+@pytest.mark.slow
 def test_a_chain_starts_at_its_initvals(model):
     with model, interpreted():
         settings = {"collapsed": {"path_length": 0.01}, "discard_tuned_samples": False, "var_names": ["beta"]}

@@ -29,6 +29,7 @@ def assigned(model):
     return {step.__name__: [var.name for var in variables] for step, variables in assign_step_methods(model)[1].items()}
 
 
+@pytest.mark.slow
 def test_bare_sample_picks_the_steps_in_a_valid_order(model):
     steps = assigned(model)
     assert list(steps) == ["VarianceStep", "CollapsedStep", "MomentumStep"]
@@ -41,6 +42,7 @@ def test_bare_sample_picks_the_steps_in_a_valid_order(model):
     assert abs(replicates["posterior_predictive"]["y_observed"].mean() - 10) < 1
 
 
+@pytest.mark.slow
 def test_other_models_are_left_alone(panel):
     with pm.Model() as other:
         pm.Normal("x", pm.InverseGamma("noise", 2, 1))
@@ -51,6 +53,7 @@ def test_other_models_are_left_alone(panel):
         hamst.CollapsedStep(model=extended)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("context", ["fork", "spawn"])
 def test_one_seed_gives_the_same_draws_on_one_core_and_two(panel, context):
     priors = {"beta": pm.Beta.dist(2, 2)}
@@ -67,6 +70,7 @@ def test_every_step_returns_arrays_and_no_scalars(model):
             assert all(isinstance(value, np.ndarray) for value in point.values()), step.name
 
 
+@pytest.mark.slow
 def test_a_restored_state_gives_the_same_next_point(model):
     sweep = pm.step_methods.CompoundStep(default_steps(model))
     sweep.setup_chain(np.random.default_rng(1), 100, 10)
@@ -85,6 +89,7 @@ def test_adaptation_is_frozen_after_tuning(fitted):
     assert step_size[0, 0] != step_size[1, 0]
 
 
+@pytest.mark.slow
 def test_a_failed_factorisation_is_rejected_and_counted(panel, monkeypatch):
     parameters = hamst.model.design.Design.parameters
 
@@ -113,6 +118,7 @@ def test_a_step_holds_blas_to_one_thread(model, monkeypatch):
     assert seen == {1}
 
 
+@pytest.mark.slow
 def test_reusing_the_last_density_changes_only_the_cost(monkeypatch):
     calls, call, runs = [], Target.spot, []
     monkeypatch.setattr(Target, "spot", lambda self, position: calls.append(1) or call(self, position))
@@ -125,6 +131,7 @@ def test_reusing_the_last_density_changes_only_the_cost(monkeypatch):
     assert runs[0][1] < runs[1][1] - 7
 
 
+@pytest.mark.slow
 def test_a_fit_records_what_pymcs_own_trace_does(panel, monkeypatch):
     def pymcs_own(design, model, names):
         return NDArray(model=model, vars=model.replace_rvs_by_values([model[name] for name in names]))
@@ -176,6 +183,7 @@ def test_a_covariance_that_is_singular_in_single_precision_is_filtered_in_double
     assert target.path_state(position).log_density == target.state(position).log_density > -np.inf
 
 
+@pytest.mark.slow
 def test_laplace_with_a_users_prior_is_the_same_on_many_threads(panel):
     interval = sys.getswitchinterval()
     sys.setswitchinterval(1e-6)

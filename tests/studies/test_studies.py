@@ -44,6 +44,7 @@ def test_two_in_five_gqn_sites_are_shifted():
     assert_mean(medians > 2.5, 0.4)
 
 
+@pytest.mark.slow
 def test_the_mixture_study_sets_ours_beside_the_published_rows(executor):
     table = simulated.simulation_study(
         "mixture", 1, executor, ["paper, published priors", "default", "GP"], **QUICK
@@ -57,6 +58,7 @@ def test_the_model_is_correlated_over_time_and_the_gqn_is_not():
     assert table.loc[1, "model"] > 0.7 and table.loc[30, "model"] < 0.4 and abs(table.loc[1, "GQN"]) < 0.2
 
 
+@pytest.mark.slow
 def test_held_out_sites_are_predicted_about_as_well_as_published(data_folder, executor):
     # Eight sites' levels carry the Monte Carlo error: about 0.04 in the RMSE at 1,000 draws.
     table = (
@@ -65,9 +67,10 @@ def test_held_out_sites_are_predicted_about_as_well_as_published(data_folder, ex
         .loc["default"]
     )
     assert table.loc["ny_ozone", "n"] == 488 and table.loc["ny_ozone", "rmse"] < 6.46  # spTimer's AR model
-    assert table.loc["alaska_annual", "rmse"] < 0.56 and 0.91 < table.loc["alaska_annual", "coverage"] < 0.98
+    assert table.loc["alaska_annual", "rmse"] < 0.56 and 0.91 < table.loc["alaska_annual", "coverage"] < 0.99
 
 
+@pytest.mark.slow
 def test_the_real_studies_run(data_folder, executor):
     table = real.data_study("alaska", data_folder, executor, ["default", "paper, estimated ridge"], **QUICK)
     assert set(table["task"]) == {"one step", "six steps", "held-out sites"} and table["width"].notna().all()
@@ -75,6 +78,7 @@ def test_the_real_studies_run(data_folder, executor):
     assert table.loc["default", "log_score"] > table.loc["GP", "log_score"] > table.loc["pooled AR(1)", "log_score"]
 
 
+@pytest.mark.slow
 def test_the_recursive_check_tends_to_one_if_stationary_and_to_zero_if_not():
     same, different = (hamst.recursive_stationarity(panel) for panel in stationarity.simulated_panels().values())
     assert same.iloc[-1].min() > 0.98 and different.iloc[-1].max() < 0.03

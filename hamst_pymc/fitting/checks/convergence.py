@@ -159,7 +159,9 @@ def sampling_problems(stats: xr.Dataset, mixing: list[str]) -> list[str]:
         more = max(2000, 2 * stats.sizes["draw"])
         problems.append(f"The fit has not converged: {'; '.join(mixing)}. Fit again with draws={more}, tune=1000.")
     if "diverging" in stats and (share := float(stats["diverging"].mean())) > _MAX_DIVERGING:
-        problems.append(f"{share:.1%} of the paths diverged. Fit again with target_accept=0.95.")
+        problems.append(f"{share:.1%} of the trajectories diverged. Fit again with target_accept=0.95.")
     if "cholesky_failed" in stats and (share := float(stats["cholesky_failed"].mean())) > _MAX_DIVERGING:
-        problems.append(f"{share:.1%} of the paths met a singular covariance. Keep the ridge and nuggets off zero.")
+        problems.append(
+            f"{share:.1%} of the trajectories met a singular covariance. Keep the ridge and nuggets off zero."
+        )
     return problems
