@@ -55,8 +55,8 @@ _READING = (
 )
 _SHOWN = ["task", "horizon", "model", "log_score", "log_score_diff", "log_score_diff_se"]
 _SHOWN += ["crps", "rmse", "coverage", "width"]
-_MEAN = ("transform", "covariates", "trend", "season", "formula")
-_MEAN += ("censored_below", "censored_above", "family", "exposure", "trials")
+_OBSERVATIONS = ("censored_below", "censored_above", "family", "exposure", "trials")
+_MEAN = ("transform", "covariates", "trend", "season", "formula", *_OBSERVATIONS)
 _PARTS = ("smoothness", "axes", *SWITCHES)
 _MODEL = ("variant", "mass", "potential", "potential_kernel", "stationary", *_PARTS)
 

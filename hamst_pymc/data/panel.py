@@ -160,7 +160,10 @@ class Panel:
             variables["limit"] = (("time", "site"), np.where(self.censored, self.limits, np.nan))
             attributes["limit"] = "limit"
         if self.above is not None:
-            variables["above_limit"], attributes["above_limit"] = (("time", "site"), self.above * 1), "above_limit"
+            variables["above_limit"], attributes["above_limit"] = (
+                (("time", "site"), self.above.astype(float)),
+                "above_limit",
+            )
         value = (("time", "site"), self.values, attributes)
         return xr.Dataset({**variables, "value": value}, self.labels())
 
@@ -218,7 +221,7 @@ def has_data(panel: Panel) -> NDArray[np.bool_]:
 
 def sides(panel: Panel) -> NDArray[np.float64]:
     """Return 1 in the cells (time, site) that lie below a limit, -1 in those above one, and 0 in the others."""
-    return panel.censored * (1.0 if panel.above is None else 1.0 - 2.0 * panel.above)
+    return np.where(panel.censored, np.where(False if panel.above is None else panel.above, -1.0, 1.0), 0.0)
 
 
 def axis_names(geographic: bool) -> tuple[str, str]:

@@ -44,9 +44,9 @@ def curve_draws(design: Design, posterior: xr.Dataset, name: str, at: Any) -> xr
         raise ValueError(f"at= must be a sequence of finite values of {name}.")
     mean.warn_beyond_range({name: at})
     values = np.append(at, fitted[name])[None]
-    held = {own: np.full(values.shape, (np.min if own in levelled else np.mean)(fitted[own])) for own in fitted}
+    held = {own: np.full(values.shape, fitted[own].min() if own in levelled else fitted[own].mean()) for own in fitted}
     columns = mean.regressors(np.array([mean.middle]), held | {name: values}).columns
-    curve = 0.0
+    curve: Any = 0.0
     for term, weights in stacked(design, posterior, ["coefficient", *mean.splines]).items():
         asked, average = columns[term][0, : len(at)], columns[term][0, len(at) :].mean(axis=0)
         curve += design.scale * weights @ (asked - average).T

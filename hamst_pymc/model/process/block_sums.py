@@ -52,7 +52,7 @@ class BlockFilter:
         """Return the gradient of the total in the dynamics, the table and the values."""
         table, d = self.table, sums.d_terms
         plain = [slopes / np.where(slopes, own, 1.0) for slopes, own in zip(d[:4], table[2:6], strict=True)]
-        d_table = TermTable(*table[:2], *plain, table.plain, d.stretched, d.power[0], table.matern)  # type: ignore[call-arg]
+        d_table = TermTable._make([*table[:2], *plain, table.plain, d.stretched, d.power[0], table.matern])
         return sums.d_dynamics, d_table, sums.d_values
 
     def summed(self, factors: list[Factor], mapper: Mapper) -> Sums:

@@ -159,7 +159,7 @@ class Process:
     def _block_filter(
         self, precision: type | None, dynamics: System, table: TermTable, values: Array, counted: Array
     ) -> BlockFilter:
-        table = table._make([*table[:2], *map(as_floats, table[2:8]), float(table.power), table.matern])
+        table = TermTable._make([*table[:2], *map(as_floats, table[2:8]), float(table.power), table.matern])
         return BlockFilter(self.equations, for_kernels(dynamics), table, as_floats(values), counted, precision)
 
     def _filter_inputs(self, q: Values, anomalies: Any, counted: Array) -> tuple[System, TermTable, Any, Array]:

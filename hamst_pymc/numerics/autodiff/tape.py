@@ -51,7 +51,9 @@ class Call(NamedTuple):
 def _read(entry: Any, memory: Array) -> Any:
     if type(entry) is Slot:
         return memory[entry.span].reshape(entry.shape) if entry.shape else memory[entry.start]
-    return entry._make([_read(own, memory) for own in entry]) if isinstance(entry, tuple) else entry
+    if isinstance(entry, tuple):
+        return type(entry)(*(_read(own, memory) for own in entry))  # a named tuple
+    return entry
 
 
 def _add(entry: Any, slopes: Any, adjoints: Array) -> None:

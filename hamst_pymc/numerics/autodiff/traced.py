@@ -69,7 +69,8 @@ class Traced(NDArrayOperatorsMixin):
         if name in _COMPOSED:
             return _COMPOSED[name](*inputs)
         first, second = np.broadcast_arrays(*[*self.cells_of(inputs), 0][:2])
-        return self.result(_ELEMENTWISE[name], first.shape, first, second, (first > 0).any() + 2 * (second > 0).any())
+        variable = int((first > 0).any() + 2 * (second > 0).any())
+        return self.result(_ELEMENTWISE[name], first.shape, first, second, variable)
 
     def __array_function__(self, function: Any, types: Any, arguments: tuple[Any, ...], keywords: Any) -> Any:
         if function in _REARRANGING:

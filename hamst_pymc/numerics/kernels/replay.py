@@ -60,7 +60,7 @@ def _slopes(code: int, x: float, y: float, value: float) -> tuple[float, float]:
 
 
 @kernel
-def _matrix(flat: Array, start: int, rows: int, columns: int) -> Array:
+def _matrix(flat: Array, start: int | np.int64, rows: int | np.int64, columns: int | np.int64) -> Array:
     return flat[start : start + rows * columns].reshape((rows, columns))
 
 
@@ -110,7 +110,7 @@ def _pull_solve(factor: Array, solved: Array, d_solved: Array, d_factor: Array, 
 
 
 @kernel
-def _add_to(flat: Array, start: int, matrix: Array) -> None:
+def _add_to(flat: Array, start: int | np.int64, matrix: Array) -> None:
     entries = matrix.reshape(matrix.size)
     for k in range(matrix.size):
         flat[np.uint64(start + k)] += entries[k]

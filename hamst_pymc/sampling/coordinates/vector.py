@@ -84,8 +84,9 @@ class Coordinates:
     def unpack(self, vector: Any, held: Values | None = None) -> Unpacked:
         """Return the variables and the log prior, for a plain or traced ``vector``."""
         head = vector[: self.n_global].copy()
-        for change in filter(None, (self.splits, self.straightening)):
-            change.to_pymc(head)
+        for change in (self.splits, self.straightening):
+            if change is not None:
+                change.to_pymc(head)
         unconstrained = {name: head[own].reshape(self.centres[name].shape)[()] for name, own in self.slices.items()}
         variables, total = self._evaluate(unconstrained)
         variables, transient = {**(held or self.held), **variables}, 0.0
