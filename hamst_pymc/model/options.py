@@ -170,7 +170,9 @@ class Options:
         if self.drift is not None:
             return self
         regional = "regional" if n_times >= _DRIFTING_TIMES[self.trend] else False
-        return Options(**vars(self) | {"drift": n_times >= _SITE_DRIFTING_TIMES or regional})
+        # Among counts, a site's drift and its memory stand in for each other however long the record is.
+        by_site = n_times >= _SITE_DRIFTING_TIMES and self.family == "gaussian"
+        return Options(**vars(self) | {"drift": by_site or regional})
 
     @property
     def mass_rule(self) -> str:
