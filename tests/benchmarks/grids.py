@@ -17,7 +17,7 @@ from scipy.interpolate import LinearNDInterpolator
 
 import hamst_pymc as hamst
 
-# The first index and the count of OSTIA's longitudes, then of its latitudes. The last two played no part in the design.
+# The first index and the count of OSTIA's longitudes, then of its latitudes.
 OSTIA = {
     "5x5": (290, 5, 4, 5),
     "9x9": (290, 9, 4, 9),

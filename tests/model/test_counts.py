@@ -172,3 +172,8 @@ def test_an_impossible_count_or_option_is_named(value, options, message):
     panel.values[4, 1] = value
     with pytest.raises(ValueError, match=message):
         hamst.fit(panel, **options)
+
+
+@pytest.mark.parametrize(("asked", "resolved"), [(None, "regional"), (True, True)])
+def test_the_drift_of_counts_is_regional_unless_asked_for(asked, resolved):
+    assert Options(family="poisson", drift=asked).for_record(500).drift == resolved

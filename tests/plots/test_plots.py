@@ -58,9 +58,10 @@ def test_each_plot_draws_on_the_given_axes_with_the_users_labels(sea):
 
 def test_the_plots_show_the_right_numbers(sea, fitted):
     panel, _, forecast = sea
-    median, observed = plots.fan(forecast, panel.sites[2], truth=panel, history=3).lines
+    median, series, observed, held_out = plots.fan(forecast, panel.sites[2], truth=panel, history=3).lines
     np.testing.assert_allclose(median.get_ydata(), forecast["y"][..., 2].median(["chain", "draw"]))
-    np.testing.assert_allclose(observed.get_ydata(), panel.values[-7:, 2])
+    for line, rows in ((series, slice(-7, None)), (observed, slice(-7, -4)), (held_out, slice(-4, None))):
+        np.testing.assert_allclose(line.get_ydata(), panel.values[rows, 2])
     too_high = plots.pit(forecast, panel.values[-4:] + 50, bins=4).containers[0]
     assert list(too_high.datavalues) == [0, 0, 0, 4]
     assert plots.shares(fitted).containers[-1].datavalues.sum() == pytest.approx(100, abs=12)
