@@ -41,7 +41,7 @@ def compiling_ahead(cores: int, quiet: bool) -> Iterator[None]:
     helper = None
     if not is_compiled(log_terms_and_gradient):
         if not quiet:
-            log.info("Compiling the kernels, once for this installation. That takes about 20 s.")
+            log.info("Compiling the kernels, once for this installation. That takes about half a minute.")
         if cores > 1 and sys.executable and can_be_cached(log_terms_and_gradient):
             path = os.pathsep.join(filter(None, [str(Path(__file__).parents[2]), os.environ.get("PYTHONPATH")]))
             with suppress(OSError):  # whatever the helper leaves undone is compiled here, when it is needed
