@@ -64,7 +64,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
         write_downloads(tmp_path)
     if page.name == "recipes.md":
         write_stations(tmp_path)
-    monkeypatch.setattr(chains, "DRAWS", 24)
+    monkeypatch.setattr(chains, "DRAWS", 28)  # ArviZ plots 50 predictive draws
     monkeypatch.setattr(chains, "_MOST_ROUNDS", 1)
     monkeypatch.setattr(DesignStep, "default_tune_steps", 20)
     if page.name != "README.md":

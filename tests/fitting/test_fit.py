@@ -44,7 +44,7 @@ def test_default_chains_go_on_while_they_have_not_converged(panel, monkeypatch):
     monkeypatch.setattr(chains, "prepared", lambda *arguments: starts.append(1) or prepared(*arguments))
     fit = quick_fit(panel, draws=None, **PLAIN)
     assert fit.idata["posterior"].sizes["draw"] == fit.idata["log_likelihood"].sizes["draw"] == 100
-    assert len(np.unique(fit.idata["posterior"]["x"][..., 0, 0])) == 240
+    assert len(np.unique(fit.idata["posterior"]["x"][..., 0, 0])) == 2 * 100
     assert len(starts) == 1 and "learned" not in fit.idata["sample_stats"]
 
 
