@@ -17,7 +17,7 @@ from hamst_pymc.evaluation.backtest import backtest
 from hamst_pymc.fitting import run
 from hamst_pymc.fitting.checks.convergence import ConvergenceWarning
 from hamst_pymc.fitting.results.fit import Fit, load
-from hamst_pymc.model.options import SWITCHES, every_part
+from hamst_pymc.model.options import OBSERVATION_OPTIONS, SWITCHES, every_part
 from hamst_pymc.prediction.grid import NETCDF_SUFFIXES, make_grid
 from hamst_pymc.runtime.quiet import ignoring
 
@@ -55,8 +55,7 @@ _READING = (
 )
 _SHOWN = ["task", "horizon", "model", "log_score", "log_score_diff", "log_score_diff_se"]
 _SHOWN += ["crps", "rmse", "coverage", "width"]
-_OBSERVATIONS = ("censored_below", "censored_above", "family", "exposure", "trials")
-_MEAN = ("transform", "covariates", "trend", "season", "formula", *_OBSERVATIONS)
+_MEAN = ("transform", "covariates", "trend", "season", "formula", *OBSERVATION_OPTIONS)
 _PARTS = ("smoothness", "axes", *SWITCHES)
 _MODEL = ("variant", "mass", "potential", "potential_kernel", "stationary", *_PARTS)
 

@@ -16,7 +16,7 @@ from hamst_pymc.fitting import run
 from hamst_pymc.fitting.checks.convergence import ConvergenceWarning
 from hamst_pymc.fitting.results.fit import Fit, design_of_fit
 from hamst_pymc.model.checks import require_panel
-from hamst_pymc.model.options import Options, split_keywords
+from hamst_pymc.model.options import OBSERVATION_OPTIONS, Options, split_keywords
 from hamst_pymc.runtime.interrupts import Watch, await_all, checkpoint, watching
 from hamst_pymc.runtime.threads import one_blas_thread
 
@@ -24,7 +24,6 @@ Model = Mapping[str, Any] | Callable[..., Fit]
 
 _DEFAULT_MODELS: dict[str, Model] = {"hamst": {}, "gp": {"variant": "gp"}}
 _MEAN_OPTIONS = ("transform", "covariates", "trend", "season", "harmonics", "formula")
-_EVENT_OPTIONS = ("censored_below", "censored_above", "family", "exposure", "trials")
 
 
 def backtest(
@@ -81,7 +80,7 @@ def backtest(
     """
     require_panel(panel)
     models = dict(_DEFAULT_MODELS if models is None else models)
-    shared = Options(**{n: keywords[n] for n in (*_MEAN_OPTIONS, *_EVENT_OPTIONS) if n in keywords}, variant="gp")
+    shared = Options(**{n: keywords[n] for n in (*_MEAN_OPTIONS, *OBSERVATION_OPTIONS) if n in keywords}, variant="gp")
     if not models or models.keys() & {*reference_names(shared, False), *reference_names(shared, True)}:
         raise ValueError("Give one or more models, under names that differ from those of the reference rows.")
     baseline = next(iter(models)) if baseline is None else baseline
@@ -121,7 +120,7 @@ def backtest(
 
 
 def _require_same_events(shared: Options, own: Options) -> None:
-    for name in _EVENT_OPTIONS:
+    for name in OBSERVATION_OPTIONS:
         if getattr(own, name) != getattr(shared, name):
             why = ", and a probability cannot be ranked against a density" * (name == "family")
             raise ValueError(

@@ -15,7 +15,7 @@ from hamst_pymc.fitting.results.fit import Fit, design_of_fit
 from hamst_pymc.model.draws import thinned
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.options import Options
-from hamst_pymc.model.values.transforms import log_slopes
+from hamst_pymc.model.values.transforms import forward, log_slopes
 from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.prediction.count_regression import forecast_counts
 from hamst_pymc.prediction.laws import Laws, rolling_laws
@@ -76,10 +76,12 @@ def _score_count_regression(fold: Fold, name: str, frame: Frame) -> pd.DataFrame
 def _gaussian_log_scores(fold: Fold, draws: Array, transform: str | None) -> Array:
     """Return each cell's (time, site), under a Gaussian on the transformed scale; a censored one's is its chance."""
     truth, _, sides = fold.targets(fold.panel.sites.isin(fold.held_out))
-    forward: Any = {None: np.asarray, "sqrt": np.sqrt, "log": np.log}[transform]
-    means, sds = forward(draws).mean(axis=0), forward(draws).std(axis=0)
+    on_scale = forward(draws, transform)
+    means, sds = on_scale.mean(axis=0), on_scale.std(axis=0)
     # All the draws of a cell may lie at a limit. Its site's usual sd then stands in.
-    density = scipy.stats.norm.logpdf(forward(truth), means, np.where(sds > 0, sds, sds.mean(axis=0) + 1e-12))
+    density = scipy.stats.norm.logpdf(
+        forward(truth, transform), means, np.where(sds > 0, sds, sds.mean(axis=0) + 1e-12)
+    )
     chances = ((sides * (draws - truth) <= 0).sum(axis=0) + 0.5) / (len(draws) + 1)
     return np.where(sides, np.log(chances), density + log_slopes(truth, transform))
 

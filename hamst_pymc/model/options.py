@@ -12,6 +12,7 @@ from hamst_pymc.numerics.kernels.system import KERNELS
 
 # What the default model has, and the Gaussian process can be given, each with a line of help. The parts add their own.
 SWITCHES = {"screen": "whether wild readings count as gaps"}
+OBSERVATION_OPTIONS = ("censored_below", "censored_above", "family", "exposure", "trials")
 _OFF_FOR_COUNTS = ("screen", "tails")  # both need exact values
 _DRIFTING_TIMES = {False: 48, True: 20}  # the fewest that get a drift by default, without a trend and with one
 _SITE_DRIFTING_TIMES = 120  # in fewer, a site's drift and the momentum's memory can stand in for each other

@@ -26,6 +26,11 @@ class Laws(NamedTuple):
     shocked: Array | None = None  # like the variance: its part that a shock scales
     dof: Array | None = None  # (draw,), of that shock
 
+    def one_step_moments(self) -> tuple[Array, Array]:
+        """Return the means and sds (time, site) one step ahead, pooled over the draws."""
+        means = self.mean[:, 0]
+        return means.mean(axis=0), np.sqrt(self.variance[:, 0].mean(axis=0) + means.var(axis=0))
+
 
 def rolling_laws(design: Design, posterior: xr.Dataset, panel: Panel, first: int, horizon: int) -> Laws:
     """Predict the rows of ``panel`` from ``first`` on, each from the rows 1 to ``horizon`` before it.

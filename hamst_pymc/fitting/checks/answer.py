@@ -95,7 +95,7 @@ def _count_quantiles(draw: Callable[[int], Array], n_times: int) -> Array:
 
 def _quantiles(design: Design, laws: Laws) -> tuple[Iterable[Array], Iterable[Array], Array]:
     """Return the fit's quantiles, the rival's, and the cells (time, site) that both predict."""
-    means, sds = laws.mean[:, 0].mean(axis=0), np.sqrt(laws.variance[:, 0].mean(axis=0) + laws.mean[:, 0].var(axis=0))
+    means, sds = laws.one_step_moments()
     if counts := design.counts:
         rng, rival = np.random.default_rng(0), forecast_counts(design, len(means), 1)
         normals = ndtri((np.arange(_SIMULATED_COUNTS)[:, None] + 0.5) / _SIMULATED_COUNTS)

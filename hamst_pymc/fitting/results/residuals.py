@@ -8,7 +8,7 @@ from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import as_points
 from hamst_pymc.model.values.censoring import as_reported, limits_in_force
 from hamst_pymc.model.values.counts import Counts
-from hamst_pymc.model.values.transforms import log_slopes, restored
+from hamst_pymc.model.values.transforms import forward, log_slopes, restored
 from hamst_pymc.numerics.kernels.compiled import Array, as_floats, run
 from hamst_pymc.numerics.kernels.dense import LOG_TWO_PI
 from hamst_pymc.numerics.kernels.evidence import log_chances
@@ -44,8 +44,7 @@ def _count_residuals(counts: Counts, means: Array, sds: Array, rng: np.random.Ge
 
 def standardised_residuals(design: Design, posterior: xr.Dataset, rng: np.random.Generator) -> xr.DataArray:
     """Return each transformed value's error (time, site) over the sd of its prediction."""
-    laws = own_laws(design, posterior)
-    law = laws.mean[:, 0].mean(axis=0), np.sqrt(laws.variance[:, 0].mean(axis=0) + laws.mean[:, 0].var(axis=0))
+    law = own_laws(design, posterior).one_step_moments()
     if design.counts:
         errors = _count_residuals(design.counts, *law, rng)
     else:
@@ -57,9 +56,8 @@ def standardised_residuals(design: Design, posterior: xr.Dataset, rng: np.random
 def simulated_residuals(design: Design, posterior: xr.Dataset, rng: np.random.Generator) -> Array:
     """Return such residuals (draw, time, site) of panels that the model itself makes, with the same gaps and limits."""
     process, (n_times, n_sites), found = design.process, design.values.shape, []
-    forward = {None: np.asarray, "sqrt": np.sqrt, "log": np.log}[design.options.transform]
     limits = np.array(limits_in_force(design.data))
-    limits[np.isfinite(limits)] = forward(limits[np.isfinite(limits)])  # type: ignore[operator]
+    limits[np.isfinite(limits)] = forward(limits[np.isfinite(limits)], design.options.transform)
     unseen = design.missing & ~design.partial
     for point in as_points(posterior, design.unknowns.names):
         p = design.parameters(point)

@@ -12,6 +12,13 @@ NO_MEAN = {"finite_mean": "no"}  # an attribute of draws under the log transform
 _CAP = 0.99
 
 
+def forward(values: Array, transform: str | None) -> Array:
+    """Apply the transform, with no check of the values."""
+    if transform is None:
+        return values
+    return np.sqrt(values) if transform == "sqrt" else np.log(values)
+
+
 def transformed(panel: Panel, transform: str | None) -> Array:
     """Return the transformed values (time, site), or raise if one has none."""
     values = panel.values
@@ -25,7 +32,7 @@ def transformed(panel: Panel, transform: str | None) -> Array:
             f"transform={transform!r} cannot take the value {values[row, column]:g} of site {panel.sites[column]} "
             f"at {panel.times[row]} ({outside.sum()} such values). Use {other}, or correct the values."
         )
-    return np.sqrt(values) if transform == "sqrt" else np.log(values)
+    return forward(values, transform)
 
 
 def restored(values: Array, transform: str | None) -> Array:
