@@ -6,6 +6,7 @@ is taken to be exp(shift × entry - precision × entry² / 2). A chart changes h
 what it converges to.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -51,26 +52,32 @@ class Chart:
 class FieldChart(Chart):
     """For modes that are independent under their prior."""
 
+    unmasked: Callable[[Values], Any] | None = None  # the share (mode,) of the likelihood that a later field leaves
+    _measured = False
+
     def __init__(self, field: Field, design: Design) -> None:
         self.field, self.name, self.size = field, field.modes, field.basis.shape[1]
         self.guess = design.guess.get(field.name, np.zeros(len(field.basis))) @ field.basis
         self.precisions = np.full(self.size, len(design.values) * (0.25 if field.name in design.guess else 1.5))
         self.shifts = self.precisions * self.guess
 
-    def _shifts(self, p: Values) -> Array:
-        return self.shifts
+    def _likelihood(self, p: Values) -> tuple[Any, Any]:
+        """Return the precisions and the shifts."""
+        share = self.unmasked(p) if self.unmasked else 1.0
+        return share * self.precisions, share * self.shifts
 
     def unpack(self, p: Values, white: Any) -> tuple[Any, Any]:
         """Return the modes, and the log prior of ``white``."""
-        variances = self.field.variances(p)
-        sds = (self.precisions + 1 / variances) ** -0.5
-        modes = sds * (sds * self._shifts(p) + white)
-        return modes, (modes**2 / variances + np.log(1 + self.precisions * variances) + LOG_TWO_PI).sum() / -2
+        variances, (precisions, shifts) = self.field.variances(p), self._likelihood(p)
+        sds = (precisions + 1 / variances) ** -0.5
+        modes = sds * (sds * shifts + white)
+        return modes, (modes**2 / variances + np.log(1 + precisions * variances) + LOG_TWO_PI).sum() / -2
 
     def pack(self, p: Values, unconstrained: Array) -> Array:
         """Undo ``unpack``."""
-        sds = (self.precisions + 1 / self.field.variances(p)) ** -0.5
-        return unconstrained / sds - sds * self._shifts(p)
+        precisions, shifts = self._likelihood(p)
+        sds = (precisions + 1 / self.field.variances(p)) ** -0.5
+        return unconstrained / sds - sds * shifts
 
     def retune(self, here: Probe, nearby: list[Probe], anomalies: Array) -> None:
         """Fit the Gaussian likelihood."""
@@ -80,10 +87,13 @@ class FieldChart(Chart):
     def _measure(self, modes: Array, others: Array, here: Probe, nearby: list[Probe], pool: Array) -> None:
         """Compare the gradients at ``modes`` and at the ``others``. They are noisy, so each ``pool`` gets one value."""
         slopes, moves = here[1][self.name], others - modes
+        share = self.unmasked(here[0]) if self.unmasked else 1.0
         bends = (moves * np.array([slopes - d[self.name] for _, d in nearby])).sum(axis=0)
         bends, squares = (np.bincount(pool.ravel(), own.ravel())[pool] for own in (bends, (moves**2).sum(axis=0)))
-        self.precisions = np.fmax(bends / squares, self.precisions / 30)
-        self.shifts = self.precisions * modes + slopes
+        found = np.fmax(bends / squares / share, self.precisions / 30)
+        # The precisions move the parameters that set them, so undamped rounds could swing back and forth.
+        self.precisions, self._measured = np.sqrt(found * self.precisions) if self._measured else found, True
+        self.shifts = self.precisions * modes + slopes / share
 
 
 class CorrelatedFieldChart(FieldChart):
@@ -94,10 +104,10 @@ class CorrelatedFieldChart(FieldChart):
 
         The prior's covariance is L Lᵀ, and L N⁻¹ is the Cholesky factor of the conditional one.
         """
-        prior = cholesky(self.field.covariance(p, p[SMOOTH]))
-        reversed_root = prior[:, ::-1] * np.sqrt(self.precisions)[:, None]
+        prior, (precisions, shifts) = cholesky(self.field.covariance(p, p[SMOOTH])), self._likelihood(p)
+        reversed_root = prior[:, ::-1] * np.sqrt(precisions)[:, None]
         factor = cholesky(reversed_root.T @ reversed_root + np.eye(self.size))
-        return prior, factor[::-1, ::-1].T, solve_lower(factor, (self.shifts @ prior)[::-1])[::-1]
+        return prior, factor[::-1, ::-1].T, solve_lower(factor, (shifts @ prior)[::-1])[::-1]
 
     def unpack(self, p: Values, white: Any) -> tuple[Any, Any]:
         """Return the modes, and the log prior of ``white``."""

@@ -1,5 +1,6 @@
 """Coordinates for a field that moves slowly over time, and adds to the mean."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from hamst_pymc.model.design import Design
 from hamst_pymc.model.priors.fields import Field, neighbouring_modes
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.numerics.kernels.compiled import Array
-from hamst_pymc.sampling.coordinates.charts import FieldChart, Probe
+from hamst_pymc.sampling.coordinates.charts import Chart, FieldChart, Probe
 
 _FAINTEST = 0.1  # of the strongest singular value; irregular times may leave some curves unseen
 
@@ -40,8 +41,13 @@ class MovingFieldChart(FieldChart):
             if name != "intercept"
         }
         loadings = regressors.loadings.items() if field.shape[1] > 1 else ()
-        self._loadings = {f"{name}_modes": projection @ loading for name, loading in loadings if np.ptp(loading)}
-        self.precisions = 0.25 * np.outer((field.curves**2).sum(axis=0), np.ones(field.shape[1]))
+        moving = {f"{name}_modes": loading for name, loading in loadings if np.ptp(loading)}
+        self._loadings, sizes = {name: projection @ own for name, own in moving.items()}, (field.curves**2).sum(axis=0)
+        self._overlaps = {}  # the share (term,) of each loading that lies along each curve
+        for name, loading in moving.items():
+            along, left = sizes * self._loadings[name] ** 2, loading - field.curves @ self._loadings[name]
+            self._overlaps[name] = along / (along.sum() + left @ left)
+        self.precisions = 0.25 * np.outer(sizes, np.ones(field.shape[1]))
         rough = np.nan_to_num(design.departures(design.stand_ins, design.guess)) + regressors.evaluate(design.guess)
         self.shifts = self.precisions * in_modes(rough)
         seen, self._shares, self._widening = ~design.missing | design.partial, None, None
@@ -57,8 +63,20 @@ class MovingFieldChart(FieldChart):
             terms = terms + np.pad(by_site, ((0, 0), (1, 0)))
         return terms
 
-    def _shifts(self, p: Values) -> Array:
-        return self.shifts - self.precisions * self._regression(p)
+    def _likelihood(self, p: Values) -> tuple[Any, Any]:
+        return self.precisions, self.shifts - self.precisions * self._regression(p)
+
+    def mask(self, charts: list[Chart]) -> None:
+        """Let the ``charts`` of the sites' seasons and trends know that this field can stand in for those.
+
+        Otherwise both would be charged for the same curves, and the mode would have this field's sd near zero.
+        """
+        for chart in charts:
+            if isinstance(chart, FieldChart) and chart.name in self._loadings:
+                chart.unmasked = partial(self._unmasked, self._overlaps[chart.name])
+
+    def _unmasked(self, overlaps: Array, p: Values) -> Any:
+        return 1 - overlaps.sum() + overlaps @ (1 / (1 + self.precisions * self.field.variances(p)))[:, 1:]
 
     def _widened(self, normals: Any, power: int = 1) -> Any:
         """Apply the symmetric map for the gaps to ``normals`` (term, mode), or its inverse."""

@@ -24,6 +24,9 @@ def _charts(design: Design, held: Values) -> list[Chart]:
     for field in unknowns.fields:
         kind = MovingFieldChart if field.curves is not None else CorrelatedFieldChart if field.space else FieldChart
         charts += [] if field.modes in held else [kind(field, design)]
+    for chart in charts:
+        if isinstance(chart, MovingFieldChart):
+            chart.mask(charts)
     charts += [ShockChart(unknowns.shocks, design)] if unknowns.shocks else []
     return sorted(charts, key=lambda chart: not chart.lasting)
 
