@@ -12,7 +12,8 @@ from hamst_pymc.sampling.metric import Metric
 Density = Callable[[Array], tuple[float, Array]]
 
 _NUDGE = 1e-5
-_REACH = 12.0  # of one climb in a leading coordinate; far out on a log scale lie plateaus with no way back
+FLAT = 0.1  # a whitened gradient at which a climb ends
+_REACH = 12.0  # of one climb in a parameter; far out on a log scale lie plateaus with no way back
 
 
 class State(NamedTuple):
@@ -23,15 +24,15 @@ class State(NamedTuple):
     gradient: Array
 
 
-def climb(density: Density, start: State, metric: Metric, max_evaluations: int, tolerance: float) -> State:
-    """Run L-BFGS in whitened coordinates, until no entry of the gradient there exceeds ``tolerance``."""
+def climb(density: Density, start: State, metric: Metric, max_evaluations: int, n_global: int) -> State:
+    """Run L-BFGS in whitened coordinates. The first ``n_global`` entries are parameters, and do not go far."""
     # A finite wall lets the line search step back.
     best, wall = start, (1e3 + abs(start.log_density), np.zeros(len(start.position)))
 
     def objective(white: Array) -> tuple[float, Array]:
         nonlocal best
         position = start.position + metric.push(white)
-        if np.abs(position - start.position)[: len(metric.head)].max(initial=0.0) > _REACH:
+        if np.abs(position - start.position)[:n_global].max(initial=0.0) > _REACH:
             return wall
         state = State(position, *density(position)) if white.any() else start
         if not np.isfinite(state.log_density):
@@ -40,7 +41,7 @@ def climb(density: Density, start: State, metric: Metric, max_evaluations: int, 
             best = state
         return start.log_density - state.log_density, -metric.pull(state.gradient)
 
-    options = {"maxfun": max_evaluations, "gtol": tolerance, "ftol": 1e-12, "maxcor": 30}
+    options = {"maxfun": max_evaluations, "gtol": FLAT, "ftol": 1e-12, "maxcor": 30}
     optimize.minimize(objective, np.zeros(len(start.position)), jac=True, method="L-BFGS-B", options=options)
     return best
 

@@ -19,13 +19,12 @@ from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.runtime.progress import stage
 from hamst_pymc.runtime.threads import Mapper, thread_mapper
 from hamst_pymc.sampling.metric import Metric, from_curvature
-from hamst_pymc.sampling.optimise import State, climb, curvature
+from hamst_pymc.sampling.optimise import FLAT, Density, State, climb, curvature
 from hamst_pymc.sampling.target import Target
 
 MAX_DENSE = 600  # parameters whose whole Hessian is measured
 _WIDEST = 1.5  # posterior sd on the unconstrained scale; the priors are no wider
 _MAX_ROUNDS = 6
-_FLAT = 0.1  # a whitened gradient at which a climb ends
 _PROBES = 4
 _TILT_RATES = (0.15, 0.3, 0.15, 0.3, 0.15, 0.3, 0.15, 0.15)
 _NUDGE = 1e-5
@@ -54,6 +53,7 @@ def warm_start(target: Target, mapper: Mapper = map, given: Values | None = None
     for name in _left_to_least_squares(target, given or {}):
         free[coordinates.slices[name]] = 0.0
     state, arrived = _scout(target, normals, given or {}, free), False
+    averaged = _averaged(target, normals, rng, mapper)
     tilt, rounds = np.zeros(len(normals)), _MAX_ROUNDS * (2 if target.design.partial.any() else 1)
     for attempt in range(rounds):
         state = _retune(target, state, rng, mapper)
@@ -66,14 +66,15 @@ def warm_start(target: Target, mapper: Mapper = map, given: Values | None = None
         moving = np.outer(free[: len(bends)], free[: len(bends)])
         head = moving * from_curvature(moving * bends, np.zeros(0), _WIDEST).head
         metric = Metric(head, 1.0 * (np.arange(len(head), target.size) < coordinates.size))
-        before = state
-        state = climb(target, before, metric, 40, _FLAT) if coordinates.size else before
-        arrived = np.abs(metric.pull(state.gradient)).max(initial=0.0) <= _FLAT
+        before = State(state.position, *averaged(state.position))
+        state = climb(averaged, before, metric, 40, coordinates.n_global) if coordinates.size else before
+        arrived = np.abs(metric.pull(state.gradient)).max(initial=0.0) <= FLAT
         if state.log_density - before.log_density < 2.0 + 0.01 * coordinates.size and attempt:
             break
+    slopes, state = state.gradient, target.state(state.position)
     head = _curvature(target, state, coordinates.n_lasting if dense else coordinates.n_leading, mapper)
     metric = from_curvature(head, np.ones(target.size - len(head)), _WIDEST, coordinates.slices.get("coefficient"))
-    distance = float(np.abs(metric.pull(free * state.gradient)[: coordinates.size]).max(initial=0.0))
+    distance = float(np.abs(metric.pull(free * slopes)[: coordinates.size]).max(initial=0.0))
     centre = np.append(state.position[: coordinates.size], tilt)
     return WarmStart(state, metric._replace(centre=centre), distance)
 
@@ -101,6 +102,20 @@ def prepared(
         start = warm_start(target, threads if design.exact else map, given)
     target.mapper, target.on_evaluation = map, None
     return target, start
+
+
+def _averaged(target: Target, normals: Array, rng: np.random.Generator, mapper: Mapper) -> Density:
+    """Return the mean log density of an antithetic pair, around a position whose gaps are off by these ``normals``."""
+    coordinates, offsets = target.coordinates, np.zeros((2, target.size))
+    latent = slice(coordinates.n_global, coordinates.size)
+    offsets[:, latent] = np.outer([1, -1], rng.choice([-1.0, 1.0], latent.stop - latent.start))
+    offsets[1, coordinates.size :] = -2 * normals
+
+    def density(position: Array) -> tuple[float, Array]:
+        values, gradients = zip(*mapper(target, position + offsets), strict=True)
+        return float(np.mean(values)), np.mean(gradients, axis=0)
+
+    return density if offsets.any() else target
 
 
 def _left_to_least_squares(target: Target, given: Values) -> list[str]:
@@ -163,7 +178,7 @@ def _scout(target: Target, normals: Array, given: Values, free: Array) -> State:
                 "The model's density is zero at every starting point: a covariance is not positive definite. "
                 "Raise any fixed ridge or nugget, and check that the priors suit the scale of the data."
             )
-        best = max((climb(target, start, metric, 30, _FLAT) for start in starts), key=lambda state: state.log_density)
+        best = max((climb(target, start, metric, 30, n_global) for start in starts), key=lambda state: state.log_density)
     return target.state(best.position) if sampled else best
 
 

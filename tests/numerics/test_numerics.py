@@ -204,12 +204,12 @@ def test_long_steps_make_no_error_in_the_metrics_own_gaussian(seed):
 
 
 @pytest.mark.parametrize(("peak", "reached"), [([1.0, 300.0], True), ([300.0, 1.0], False)])
-def test_a_climb_is_confined_only_in_the_leading_coordinates(peak, reached):
+def test_a_climb_is_confined_only_in_the_parameters(peak, reached):
     def bowl(z):
         return -float((z - peak) @ (z - peak)) / 2, peak - z
 
-    end = climb(bowl, State(np.zeros(2), *bowl(np.zeros(2))), Metric(np.eye(1), np.ones(1)), 30, 1e-6)
-    assert np.allclose(end.position, peak) == reached
+    end = climb(bowl, State(np.zeros(2), *bowl(np.zeros(2))), Metric(np.eye(2), np.ones(0)), 30, 1)
+    assert np.allclose(end.position, peak, atol=0.1) == reached
 
 
 @given(st.integers(2, 250))

@@ -53,7 +53,6 @@ class FieldChart(Chart):
     """For modes that are independent under their prior."""
 
     unmasked: Callable[[Values], Any] | None = None  # the share (mode,) of the likelihood that a later field leaves
-    _measured = False
 
     def __init__(self, field: Field, design: Design) -> None:
         self.field, self.name, self.size = field, field.modes, field.basis.shape[1]
@@ -90,9 +89,7 @@ class FieldChart(Chart):
         share = self.unmasked(here[0]) if self.unmasked else 1.0
         bends = (moves * np.array([slopes - d[self.name] for _, d in nearby])).sum(axis=0)
         bends, squares = (np.bincount(pool.ravel(), own.ravel())[pool] for own in (bends, (moves**2).sum(axis=0)))
-        found = np.fmax(bends / squares / share, self.precisions / 30)
-        # The precisions move the parameters that set them, so undamped rounds could swing back and forth.
-        self.precisions, self._measured = np.sqrt(found * self.precisions) if self._measured else found, True
+        self.precisions = np.fmax(bends / squares / share, self.precisions / 30)
         self.shifts = self.precisions * modes + slopes / share
 
 

@@ -44,6 +44,8 @@ def autoregression(system: System, values: Array, transport: Array) -> tuple[Arr
     lags, mean = [mass], np.zeros_like(mass)
     for lag in range(1, N_LAGS + 1):
         mean = decay * (mean + gain @ lags[-1])
+        if lag == N_LAGS:  # the last lag stands for all later ones too, or a long gap's mean would be too sure
+            mean = np.linalg.solve(np.eye(len(mean)) - decay * (np.eye(len(mean)) - load * gain), mean)
         lags.append(-load * mean - (carry * mass + mass @ transport if lag == 1 else 0.0))
     return np.array(lags), precision
 
