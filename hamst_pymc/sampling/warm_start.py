@@ -60,7 +60,7 @@ def warm_start(target: Target, mapper: Mapper = map, given: Values | None = None
         if target.design.partial.any():
             tilt = _tilt(target, state.position[: coordinates.size], tilt, normals, mapper)
             state = target.state(np.append(state.position[: coordinates.size], tilt + normals))
-        if not arrived:  # a whitening that has led to a peak will serve again
+        if fresh := not arrived:  # a whitening that has led to a peak will serve again
             bends = _curvature(target, state, coordinates.n_leading, mapper)
         free[:] = 1.0 if dense and attempt else free
         moving = np.outer(free[: len(bends)], free[: len(bends)])
@@ -72,7 +72,8 @@ def warm_start(target: Target, mapper: Mapper = map, given: Values | None = None
         if state.log_density - before.log_density < 2.0 + 0.01 * coordinates.size and attempt:
             break
     slopes, state = state.gradient, target.state(state.position)
-    head = _curvature(target, state, coordinates.n_lasting if dense else coordinates.n_leading, mapper)
+    size = coordinates.n_lasting if dense else coordinates.n_leading
+    head = bends if fresh and not dense else _curvature(target, state, size, mapper)
     metric = from_curvature(head, np.ones(target.size - len(head)), _WIDEST, coordinates.slices.get("coefficient"))
     distance = float(np.abs(metric.pull(free * slopes)[: coordinates.size]).max(initial=0.0))
     centre = np.append(state.position[: coordinates.size], tilt)

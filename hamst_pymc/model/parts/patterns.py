@@ -12,7 +12,7 @@ import numpy as np
 
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.parts.base import Part, Places
-from hamst_pymc.model.parts.transport import inflow_inputs, regional_sources
+from hamst_pymc.model.parts.transport import Transport, inflow_inputs, regional_sources
 from hamst_pymc.model.priors.families import LogNormal, Normal, Prior
 from hamst_pymc.model.priors.fields import Field, Latent
 from hamst_pymc.model.process.equations import Values
@@ -45,7 +45,11 @@ def leading_patterns(record: Frame, sources: Array) -> tuple[Array, Array]:
 
 
 class Patterns(Part[Frame]):
-    """A matrix among the patterns adds to the inflow. Their shapes are constants, like the data's scale."""
+    """A matrix among the patterns adds to the inflow. Their shapes are constants, like the data's scale.
+
+    It takes the place of their diffusion. A pattern's fine structure sets its memory and does not diffuse, so with both
+    its broad part would last too long.
+    """
 
     switch = "patterns", "whether the broadest patterns have their own memory"
     units: ClassVar[dict[str, str]] = dict.fromkeys([MEMORY, COUPLING], "share passed on in one step")
@@ -55,7 +59,14 @@ class Patterns(Part[Frame]):
         super().__init__(frame)
         self.sources = regional_sources(frame.points)
         self.readers, self.shapes = leading_patterns(frame.base or frame, self.sources)
-        self.count = len(self.readers)
+        self.count, self._diffused = len(self.readers), self._diffusion(None)
+
+    def _diffusion(self, coords: Array | None) -> Array | None:
+        """Return what each of the transport's coefficients would pass on of the patterns (feature, place × pattern)."""
+        if not self.options.transport:
+            return None
+        diffused = Transport(self.frame).diffused(self.shapes, coords)
+        return diffused.reshape(len(diffused), -1)
 
     def priors(self) -> dict[str, Prior | Array]:
         """Let each pattern's memory differ freely from the rest's, and shrink their coupling hard."""
@@ -86,20 +97,22 @@ class Patterns(Part[Frame]):
         """The matrix's two parts."""
         return MEMORY, COUPLING
 
-    def _added_to_inflow(self, p: Values, shapes: Array, xp: Any) -> dict[str, Any]:
-        matrix = p[COUPLING].reshape((self.count, self.count)).T + xp.diag(p[MEMORY])
-        weights, n_sources = xp.dot(shapes, xp.dot(matrix, self.readers)), len(self.sources)
-        if not self.options.transport:
-            return {"inflow_sources": np.tile(self.sources, (len(shapes), 1)), "inflow_weights": weights}
-        others = p["inflow_weights"]
+    def _added_to_inflow(self, p: Values, shapes: Array, diffused: Array | None, xp: Any) -> dict[str, Any]:
+        passed = xp.dot(shapes, p[COUPLING].reshape((self.count, self.count)).T + xp.diag(p[MEMORY]))
+        if diffused is None:
+            sources = np.tile(self.sources, (len(shapes), 1))
+            return {"inflow_sources": sources, "inflow_weights": xp.dot(passed, self.readers)}
+        weights = xp.dot(passed - xp.dot(p["transport"], diffused).reshape(shapes.shape), self.readers)
+        others, n_sources = p["inflow_weights"], len(self.sources)
         return {"inflow_weights": xp.concatenate([others[:, :n_sources] + weights, others[:, n_sources:]], axis=1)}
 
     def inputs(self, p: Values, positions: Array, xp: Any) -> dict[str, Any]:
         """Return the inflow's terms, with those of any transport."""
-        return inflow_inputs(self.frame, positions) | self._added_to_inflow(p, self.shapes, xp)
+        return inflow_inputs(self.frame, positions) | self._added_to_inflow(p, self.shapes, self._diffused, xp)
 
     def at_places(self, places: Places) -> Callable[[Values], dict[str, Array]]:
         """Interpolate the shapes."""
         frame, plain = self.frame, slice(self.frame.n_plain)
         shapes = interpolated(frame.located[:, plain], self.shapes, frame.locate(places.coords, places.axes)[:, plain])
-        return lambda p: self._added_to_inflow(p, shapes, np)
+        diffused = self._diffusion(places.coords)
+        return lambda p: self._added_to_inflow(p, shapes, diffused, np)

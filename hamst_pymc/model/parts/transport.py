@@ -19,6 +19,7 @@ from hamst_pymc.numerics.blocks import nearest, spread_out
 from hamst_pymc.numerics.kernels.compiled import Array
 
 FEATURES = ["regional", *(f"{at}{what}" for at in ("near", "middle", "far") for what in ("", " east", " north"))]
+DIFFUSION = np.array([" " not in name for name in FEATURES])  # the means; the slopes are advection
 _LONGEST, _SHORTEST = 0.6, 0.01  # ranges, in typical distances
 _SOURCES = 48  # sites in one summary; in a larger panel, the wider summaries skip sites
 _ALL_SOURCES = 150  # sites, up to which every summary uses all
@@ -75,6 +76,11 @@ class Transport(Part[Setting]):
             slopes = weights * (along - (weights * along).sum(axis=-1, keepdims=True))
             features[1 + 3 * k : 4 + 3 * k, :, where] = [weights, *slopes]
         return sources, features
+
+    def diffused(self, maps: Array, coords: Array | None = None) -> Array:
+        """Return the means among the summaries (feature, place, map) of ``maps`` (site, map); the slopes are zero."""
+        sources, features = (self.sources, self.features) if coords is None else self._features(coords)
+        return (features.swapaxes(0, 1) @ maps[sources]).swapaxes(0, 1) * DIFFUSION[:, None, None]
 
     def priors(self) -> dict[str, Prior | Array]:
         """Shrink toward no transport."""
