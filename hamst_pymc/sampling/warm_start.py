@@ -1,8 +1,8 @@
 """Finding the posterior's mode and shape, where chains start and on which the Laplace method rests.
 
-The gaps are not optimised, since their joint mode with the variances is biased toward small
-variances. They are held at one draw from their approximate conditional law, which is refreshed as
-the parameters improve: a stochastic EM.
+The joint mode shrinks every random effect toward zero, and biases the parameters with them. So the climb is on a
+variational bound: the log density's mean over a Gaussian of the charts' own widths, estimated from one antithetic pair.
+The gaps are drawn around their approximate conditional mean, which is refreshed as the parameters improve.
 """
 
 from collections.abc import Callable, Iterator
@@ -25,6 +25,7 @@ from hamst_pymc.sampling.target import Target
 MAX_DENSE = 600  # parameters whose whole Hessian is measured
 _WIDEST = 1.5  # posterior sd on the unconstrained scale; the priors are no wider
 _MAX_ROUNDS = 6
+_NEAR = 2.0  # sds from the peak, for the farthest of thousands of coordinates
 _PROBES = 4
 _TILT_RATES = (0.15, 0.3, 0.15, 0.3, 0.15, 0.3, 0.15, 0.15)
 _NUDGE = 1e-5
@@ -60,7 +61,7 @@ def warm_start(target: Target, mapper: Mapper = map, given: Values | None = None
         if target.design.partial.any():
             tilt = _tilt(target, state.position[: coordinates.size], tilt, normals, mapper)
             state = target.state(np.append(state.position[: coordinates.size], tilt + normals))
-        if fresh := not arrived:  # a whitening that has led to a peak will serve again
+        if not arrived and (dense or attempt < 2):  # a whitening that has led to a peak will serve again
             bends = _curvature(target, state, coordinates.n_leading, mapper)
         free[:] = 1.0 if dense and attempt else free
         moving = np.outer(free[: len(bends)], free[: len(bends)])
@@ -68,14 +69,13 @@ def warm_start(target: Target, mapper: Mapper = map, given: Values | None = None
         metric = Metric(head, 1.0 * (np.arange(len(head), target.size) < coordinates.size))
         before = State(state.position, *averaged(state.position))
         state = climb(averaged, before, metric, 40, coordinates.n_global) if coordinates.size else before
-        arrived = np.abs(metric.pull(state.gradient)).max(initial=0.0) <= FLAT
-        if state.log_density - before.log_density < 2.0 + 0.01 * coordinates.size and attempt:
+        distance = float(np.abs(metric.pull(state.gradient)).max(initial=0.0))
+        arrived, gain = distance <= FLAT, state.log_density - before.log_density
+        if attempt and (gain < 2.0 + 0.01 * coordinates.size or (distance < _NEAR and not dense)):
             break
-    slopes, state = state.gradient, target.state(state.position)
-    size = coordinates.n_lasting if dense else coordinates.n_leading
-    head = bends if fresh and not dense else _curvature(target, state, size, mapper)
+    state = target.state(state.position)
+    head = _curvature(target, state, coordinates.n_lasting, mapper) if dense else bends
     metric = from_curvature(head, np.ones(target.size - len(head)), _WIDEST, coordinates.slices.get("coefficient"))
-    distance = float(np.abs(metric.pull(free * slopes)[: coordinates.size]).max(initial=0.0))
     centre = np.append(state.position[: coordinates.size], tilt)
     return WarmStart(state, metric._replace(centre=centre), distance)
 
@@ -179,7 +179,9 @@ def _scout(target: Target, normals: Array, given: Values, free: Array) -> State:
                 "The model's density is zero at every starting point: a covariance is not positive definite. "
                 "Raise any fixed ridge or nugget, and check that the priors suit the scale of the data."
             )
-        best = max((climb(target, start, metric, 30, n_global) for start in starts), key=lambda state: state.log_density)
+        best = max(
+            (climb(target, start, metric, 30, n_global) for start in starts), key=lambda state: state.log_density
+        )
     return target.state(best.position) if sampled else best
 
 

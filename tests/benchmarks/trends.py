@@ -45,7 +45,9 @@ def interval(job):
     name, options = ("index", {"covariates": "index"}) if "covariate" in case else ("trend", {"trend": True})
     options |= {"method": "laplace", "cores": 1, "progressbar": False, "compute_convergence_checks": False}
     fit = hamst.fit(simulate(case, seed), drift=drift, draws=100, random_seed=seed, **options)
-    return *fit.effects().loc[name, ["lower", "upper"]], bool(fit.problems), bool(fit.advice)
+    # The draws are Gaussian, and so few that their own quantiles would hold only 93% between them.
+    mean, sd = fit.effects().loc[name, ["mean", "sd"]]
+    return mean - 1.96 * sd, mean + 1.96 * sd, bool(fit.problems), bool(fit.advice)
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy.signal import lfilter
 from support import PLAIN, assert_mean, long_table, pooled, quick_fit, simulated_panel
 
 import hamst_pymc as hamst
@@ -13,6 +14,7 @@ from hamst_pymc.evaluation.fold_scores import laws_of_fit
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.parts.drift import TERMS
+from hamst_pymc.sampling import warm_start
 
 pytestmark = pytest.mark.filterwarnings("ignore::hamst_pymc.ConvergenceWarning")
 DRIFTING = PLAIN | {"drift": True, "method": "laplace", "draws": 200}
@@ -138,3 +140,14 @@ def test_drift_goes_with_the_other_features(case):
     fit = quick_fit(panel, **options)
     assert np.corrcoef(fit.drift().mean(["chain", "draw", "site"]), SWING[::2])[0, 1] > 0.85
     assert np.isfinite(fit.forecast(30, draws=10)["y"]).all() and np.isfinite(fit.impute(draws=10)["y"]).all()
+
+
+@pytest.mark.slow
+def test_the_sites_drift_is_found_beside_their_seasons_without_a_pilot_run(monkeypatch):
+    monkeypatch.setattr(warm_start, "MAX_DENSE", 10)
+    rng, kept = np.random.default_rng(1), 0.5 ** (1 / 25)
+    own = lfilter([0.3 * np.sqrt(1 - kept**2)], [1, -kept], rng.normal(size=(400, 24)), axis=0)[-160:]
+    own += np.cos(2 * np.pi * np.arange(160) / 160 + rng.normal(size=(24, 1))).T
+    panel = swinging(np.zeros(160), n_sites=24)
+    fit = quick_fit(replace(panel, values=panel.values + own), season=160, **DRIFTING | {"draws": 30})
+    assert 0.2 < fit.idata["posterior"]["site_drift_sd"].median() * fit.idata.attrs["scale"] < 0.45

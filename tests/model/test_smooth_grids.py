@@ -7,11 +7,14 @@ import pandas as pd
 import pytest
 from scipy.interpolate import LinearNDInterpolator
 from scipy.signal import lfilter
-from support import assert_mean, long_table, pooled, quick_fit
+from support import assert_mean, long_table, pooled, quick_fit, random_position
 
 import hamst_pymc as hamst
 from hamst_pymc.fitting.results.fit import design_of_fit
+from hamst_pymc.model.design import Design
+from hamst_pymc.model.options import Options
 from hamst_pymc.model.parts import patterns
+from hamst_pymc.model.parts.transport import DIFFUSION
 from hamst_pymc.model.space.spline import interpolated
 from hamst_pymc.sampling import warm_start
 
@@ -86,3 +89,14 @@ def test_among_many_sites_laplaces_method_leaves_the_season_to_least_squares(mon
 def test_the_spline_follows_a_map_that_is_long_one_way_and_narrow_the_other():
     maps, hidden = (np.sin(2.5 * COORDS[:, 1]) + 0.1 * COORDS[:, 0])[:, None], np.all(COORDS == 2, axis=1)
     assert abs(interpolated(COORDS[~hidden], maps[~hidden], COORDS[hidden]) - maps[hidden]).item() < 0.05
+
+
+def test_a_pattern_keeps_its_own_memory_whatever_the_diffusion():
+    design = Design(smooth_panel(60), Options())
+    (part,), rng = [own for own in design.parts if isinstance(own, patterns.Patterns)], np.random.default_rng(0)
+    target, position = random_position(design)
+    p = target.unpack(position)[0]
+    p |= {"transport": rng.normal(size=10) * DIFFUSION, "pattern_coupling": 0 * p["pattern_coupling"]}
+    q = design.process.inputs(p)
+    inflow = np.einsum("ps,psk->pk", q["inflow_weights"], part.shapes[q["inflow_sources"]])
+    np.testing.assert_allclose(inflow, part.shapes * p["pattern_memory"], atol=1e-9)

@@ -1,5 +1,6 @@
 import ast
 import re
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -154,6 +155,14 @@ def test_gap_map_whitens_a_linear_model():
         energies.append(values.ravel() @ shifts.T @ weights @ shifts @ values.ravel())
     assert energies[1] - energies[0] == pytest.approx(normals @ normals)
     np.testing.assert_allclose(gap_map.normals({}, values, values[gaps], 1.0), normals)
+
+
+def test_the_gaps_autoregression_has_the_models_long_run_variance():
+    params = replace(SPATIAL, alpha=0.95, sigma2=0.0, field_x=0.01, nugget_x=0.01)
+    system = system_for(params, np.random.default_rng(0).random((3, 2)), 12, None)
+    lags, precision = autoregression(system, np.zeros((12, 3)), np.zeros((3, 3)))
+    expected = (system.noise_y + 0.95**2 * system.noise_x / (1 - 0.95**2) ** 2) / (1 - params.beta) ** 2
+    np.testing.assert_allclose(np.linalg.inv(lags.sum(axis=0).T @ precision @ lags.sum(axis=0)), expected, rtol=0.01)
 
 
 def as_target(density):
