@@ -1,7 +1,7 @@
 """Correcting the Gaussian at the mode by a short run of Hamiltonian Monte Carlo.
 
-At the joint mode every shock and field is shrunk toward zero, so the parameters of their priors are biased there, and
-their curvature is wrong. A few dozen trajectories are no posterior, but suffice to move and widen a Gaussian.
+The curvature at one point misses a skewed or bent posterior. A few dozen trajectories are no posterior, but suffice to
+move and widen a Gaussian.
 """
 
 import numpy as np

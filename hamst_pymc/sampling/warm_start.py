@@ -46,7 +46,7 @@ class WarmStart(NamedTuple):
 def warm_start(target: Target, mapper: Mapper = map, given: Values | None = None) -> WarmStart:
     """Optimise from several points, and tune the ``target``'s coordinates on the way. Deterministic.
 
-    ``mapper`` runs the rows of the Hessians. ``given`` unconstrained values replace the first guesses.
+    ``mapper`` runs evaluations side by side. ``given`` unconstrained values replace the first guesses.
     """
     rng, coordinates = np.random.default_rng(0), target.coordinates
     normals = rng.standard_normal(target.size - coordinates.size)
@@ -90,7 +90,7 @@ def prepared(
     target = Target(design)
     coordinates = target.coordinates
     expected = 150 + 3 * coordinates.n_leading + coordinates.n_lasting * (coordinates.n_lasting <= MAX_DENSE)
-    with thread_mapper(cores) as threads, stage("Finding the mode", expected) as advance:
+    with thread_mapper(cores) as inner, thread_mapper(cores) as outer, stage("Finding the mode", expected) as advance:
 
         def report(amount: float) -> None:
             advance(amount)
@@ -98,9 +98,9 @@ def prepared(
                 observer(target)
 
         target.on_evaluation = report
-        # The threads share out the blocks or, if there is only one, the rows of the Hessian.
-        target.mapper = map if design.exact else threads
-        start = warm_start(target, threads if design.exact else map, given)
+        # Some threads share out the evaluations that do not wait for one another, and others the blocks of each.
+        target.mapper = map if design.exact else inner
+        start = warm_start(target, outer, given)
     target.mapper, target.on_evaluation = map, None
     return target, start
 

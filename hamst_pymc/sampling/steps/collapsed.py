@@ -5,7 +5,6 @@ from typing import Any, ClassVar
 import numpy as np
 import pymc as pm
 
-from hamst_pymc.model.design import Design
 from hamst_pymc.model.graph.build import MISSING, additions_to
 from hamst_pymc.model.graph.pymc_internals import StepMethodState, claim_nuts_keywords, dataclass_state
 from hamst_pymc.numerics.kernels.compiled import Array
@@ -22,11 +21,6 @@ from hamst_pymc.sampling.warm_start import WarmStart, warm_start
 _LONG_PATH = 3.0  # for the bent ridge between the nuggets and the fields
 _PATH = 1.7  # a little over a quarter turn, after which a standard normal has forgotten its start
 _ROUNDING = 1e-11  # a point this close to the last path's end is that end, whose density is known
-
-
-def _usual_path_length(design: Design) -> float:
-    """Return the default mean length of a path."""
-    return _LONG_PATH if design.options.site_noise and design.options.variant != "gp" else _PATH
 
 
 @dataclass_state
@@ -86,7 +80,8 @@ class CollapsedStep(DesignStep):
         target_accept = bare.pop("target_accept", target_accept)
         if bare:
             raise TypeError(f"NUTS does not run on this model, so {bare} has no effect. Write collapsed={{...}}.")
-        path_length = _usual_path_length(self.design) if path_length is None else path_length
+        if path_length is None:
+            path_length = _LONG_PATH if self.design.options.site_noise and not self.design.equations.latent else _PATH
         if not (0 < target_accept < 1 and path_length > 0):
             raise ValueError("target_accept must lie between 0 and 1, and path_length must be positive.")
         self.target_accept, self.path_length = target_accept, path_length
