@@ -25,7 +25,7 @@ from hamst_pymc.sampling.target import Target
 MAX_DENSE = 600  # parameters whose whole Hessian is measured
 _WIDEST = 1.5  # posterior sd on the unconstrained scale; the priors are no wider
 _MAX_ROUNDS = 6
-_NEAR = 2.0  # sds from the peak, for the farthest of thousands of coordinates
+_SETTLED = 0.005  # a round's gain in log density for each value, after which too many parameters are left as they are
 _PROBES = 4
 _TILT_RATES = (0.15, 0.3, 0.15, 0.3, 0.15, 0.3, 0.15, 0.15)
 _NUDGE = 1e-5
@@ -53,7 +53,7 @@ def warm_start(target: Target, mapper: Mapper = map, given: Values | None = None
     free, dense = np.ones(target.size), coordinates.n_lasting <= MAX_DENSE
     for name in _left_to_least_squares(target, given or {}):
         free[coordinates.slices[name]] = 0.0
-    state, arrived = _scout(target, normals, given or {}, free), False
+    state, arrived, reached = _scout(target, normals, given or {}, free), False, -np.inf
     averaged = _averaged(target, normals, rng, mapper)
     tilt, rounds = np.zeros(len(normals)), _MAX_ROUNDS * (2 if target.design.partial.any() else 1)
     for attempt in range(rounds):
@@ -70,8 +70,11 @@ def warm_start(target: Target, mapper: Mapper = map, given: Values | None = None
         before = State(state.position, *averaged(state.position))
         state = climb(averaged, before, metric, 40, coordinates.n_global) if coordinates.size else before
         distance = float(np.abs(metric.pull(state.gradient)).max(initial=0.0))
-        arrived, gain = distance <= FLAT, state.log_density - before.log_density
-        if attempt and (gain < 2.0 + 0.01 * coordinates.size or (distance < _NEAR and not dense)):
+        arrived, gain, reached = distance <= FLAT, state.log_density - reached, state.log_density
+        if not dense and gain < _SETTLED * target.design.values.size:
+            distance = 0.0  # the forecasts have settled, and the fit does not vouch for these parameters anyway
+            break
+        if attempt and reached - before.log_density < 2.0 + 0.01 * coordinates.size:
             break
     state = target.state(state.position)
     head = _curvature(target, state, coordinates.n_lasting, mapper) if dense else bends
