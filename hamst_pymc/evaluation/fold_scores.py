@@ -17,7 +17,7 @@ from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.values.transforms import forward, log_slopes
 from hamst_pymc.numerics.kernels.compiled import Array
-from hamst_pymc.prediction.count_regression import forecast_counts
+from hamst_pymc.prediction.count_regression import COUNT_REFERENCES, forecast_counts
 from hamst_pymc.prediction.laws import Laws, rolling_laws
 from hamst_pymc.runtime.interrupts import checkpoint
 
@@ -30,7 +30,7 @@ def reference_names(options: Options, at_sites: bool) -> tuple[str, ...]:
     """Name the references for held-out sites, or for forecasts."""
     if at_sites:
         return references.SITE_REFERENCES
-    counted = references.COUNT_REFERENCES.get(options.family)
+    counted = COUNT_REFERENCES.get(options.family)
     return ("climatology", counted) if counted else references.FORECAST_REFERENCES
 
 

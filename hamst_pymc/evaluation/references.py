@@ -15,7 +15,6 @@ from hamst_pymc.prediction.laws import Laws
 
 FORECAST_REFERENCES = ("persistence", "climatology", "pooled AR(1)", "ridge VAR")
 SITE_REFERENCES = ("climatology", "mean of other sites", "inverse distance")
-COUNT_REFERENCES = {"poisson": "negative binomial regression", "binomial": "beta-binomial regression"}
 
 
 def reference_laws(name: str, frame: Frame, first: int, horizon: int) -> Laws:

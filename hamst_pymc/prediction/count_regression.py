@@ -13,6 +13,7 @@ from hamst_pymc.numerics.blocks import nearest
 from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.prediction.autoregression import last_seen
 
+COUNT_REFERENCES = {"poisson": "negative binomial regression", "binomial": "beta-binomial regression"}
 _NEIGHBOURS = 4
 _PRIOR_SD = 3.0  # of every standardised coefficient; it only keeps a site of zeros finite
 

@@ -15,7 +15,7 @@ from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import stacked, thinned
 from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.prediction.autoregression import OwnPast, pooled_memory
-from hamst_pymc.prediction.count_regression import forecast_counts
+from hamst_pymc.prediction.count_regression import COUNT_REFERENCES, forecast_counts
 from hamst_pymc.prediction.laws import Laws
 
 _FEWEST_DRAWS, _MOST_DRAWS, _SHARE_OF_DRAWS = 3, 8, 40  # each takes as long as one draw's log likelihood
@@ -25,11 +25,6 @@ _CLEARLY_WORSE = 1.1  # times the autoregression's CRPS
 _LEAST_COVERAGE = 0.85  # of the 95% interval
 _MOST_CENTRAL = 0.78  # of the 55% interval, which it covers if it is 1.6 times too wide
 _STANDARD_ERRORS, _SIMULATED_COUNTS = 2.0, 200
-_RIVALS = {
-    "gaussian": "a pooled AR(1)",
-    "poisson": "a negative binomial regression",
-    "binomial": "a beta-binomial regression",
-}
 _FARTHEST_MEAN = 1.5  # the departures' root mean square, over that from the least-squares mean
 
 
@@ -137,7 +132,7 @@ def check_answer(design: Design, posterior: xr.Dataset) -> tuple[str, list[str]]
     n_draws = posterior.sizes["chain"] * posterior.sizes["draw"]
     laws = own_laws(design, thinned(posterior, int(np.clip(n_draws // _SHARE_OF_DRAWS, _FEWEST_DRAWS, _MOST_DRAWS))))
     *quantiles, used = _quantiles(design, laws)
-    rival = _RIVALS[design.options.family]
+    rival = f"a {COUNT_REFERENCES.get(design.options.family, 'pooled AR(1)')}"
     if not used.any():
         return "No site has two values, so no prediction could be tested.", []
     ours, theirs = (_scores(design, own, used) for own in quantiles)  # type: ignore[arg-type]

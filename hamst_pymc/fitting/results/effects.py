@@ -136,13 +136,13 @@ def effects_table(design: Design, posterior: xr.Dataset, level: float) -> pd.Dat
     if not 0 < level < 1:
         raise ValueError(f"level={level} must lie between 0 and 1, such as 0.95.")
     p = stacked(design, posterior, [*design.unknowns.priors, *design.unknowns.fixed])
-    rows = []
-    for name, draws, unit in chain(*(of(design, p) for of in (_of_the_mean, _of_space, _of_memory, _of_the_drift))):
+    rows, of_the_mean = [], list(_of_the_mean(design, p))
+    for name, draws, unit in chain(of_the_mean, *(of(design, p) for of in (_of_space, _of_memory, _of_the_drift))):
         with np.errstate(invalid="ignore"):  # a memory that is fixed at one has no end
             rows.append(
                 (name, draws.mean(), draws.std(), *np.quantile(draws, [0.5 - level / 2, 0.5 + level / 2]), unit)
             )
     table = pd.DataFrame(rows, columns=["effect", "mean", "sd", "lower", "upper", "unit"]).set_index("effect")
-    table.attrs["of_the_mean"] = [effect[0] for effect in _of_the_mean(design, p)]
+    table.attrs["of_the_mean"] = [effect[0] for effect in of_the_mean]
     table.attrs["note"] = _SCALES.get(design.options.transform or design.options.family, "")
     return table
