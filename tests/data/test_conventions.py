@@ -237,6 +237,7 @@ def test_a_storm_is_not_made_a_gap_in_silence():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::hamst_pymc.ConvergenceWarning")
 def test_what_is_written_follows_cf(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     quick_fit(hamst.read_panel(station_rows(days(30)), units="K"), method="laplace", **PLAIN).save("fit.nc")

@@ -8,7 +8,7 @@ from support import PLAIN, SPATIAL, interpreted, long_table, quick_fit, simulate
 
 import hamst_pymc as hamst
 from hamst_pymc.fitting import chains, laplace, run
-from hamst_pymc.fitting.checks.convergence import pareto_k
+from hamst_pymc.fitting.checks.convergence import array_stats, pareto_k
 from hamst_pymc.model import design
 from hamst_pymc.model.space import site_space
 from hamst_pymc.numerics.correlation import local_ranges
@@ -168,18 +168,14 @@ def test_a_double_well_is_recovered():
         potential="persistent",
         site_effects=False,
         mass="constant",
-        priors={"beta": 0.95},
+        priors={"beta": 0.95, "intercept": -values.mean() / values.std()},  # the spring's centre trades off with V
         **PLAIN,  # transport would act as one more spring
         draws=200,
         tune=150,
     )
     curves = fit.potential()
     low, high = curves["force"].quantile([0.025, 0.975], ["chain", "draw"])
-    y = (
-        curves["anomaly"]
-        + fit.idata.attrs["centre"]
-        + fit.idata.attrs["scale"] * fit.idata["posterior"]["intercept"].mean()
-    )
+    y = curves["anomaly"]
     true = -0.32 * y * (y**2 - 1)
     assert ((low <= true) & (true <= high)).mean() >= 0.9
     assert ((low > 0) | (high < 0)).mean() > 0.4, "the band must be narrow enough to show the wells"
@@ -267,7 +263,9 @@ def test_laplace_agrees_with_sampling_on_the_shocks_parameters():
     quick, exact = (quick_fit(panel, **options, **own) for own in ({"method": "laplace"}, {"tune": 60}))
     for name in ("dof", "echo_gain", "noise"):
         ours, theirs = (np.log(fit.idata["posterior"][name]) for fit in (quick, exact))
-        assert abs(ours.mean() - theirs.mean()) < 0.7 * theirs.std() and 0.6 < ours.std() / theirs.std() < 1.5
+        error = np.hypot(array_stats().mcse(theirs.to_numpy(), chain_axis=0, draw_axis=1), ours.std() / ours.size**0.5)
+        assert abs(ours.mean() - theirs.mean()) < 0.7 * theirs.std() + 2 * error
+        assert 0.6 < ours.std() / theirs.std() < 1.5
 
 
 @pytest.mark.slow

@@ -93,7 +93,8 @@ def largest_z(model, momentum_step=None, steps=None):
     collapsed = next(step for step in steps if step.name == "collapsed")
     collapsed.path_length = 1.8
     sweep, reader, observed = pm.step_methods.CompoundStep(steps), steps[0], ~design.missing
-    sweep.setup_chain(rng, 0, SWEEPS)
+    n_sweeps = SWEEPS * (2 if design.options.potential == "persistent" else 1)  # whose force mixes slowly
+    sweep.setup_chain(rng, 0, n_sweeps)
     with interpreted():
         point = model.initial_point()
         rvs = [rv for rv in model.free_RVs if rv.name not in ("x", "y_unobserved")]
@@ -122,7 +123,7 @@ def largest_z(model, momentum_step=None, steps=None):
         if fresh := with_fresh_data(point | drawn, 1):
             point = fresh
             independent.append(statistics(reader, point))
-    for _ in range(SWEEPS):
+    for _ in range(n_sweeps):
         point = sweep.step(with_fresh_data(point))[0]
         chain.append(statistics(reader, point))
     independent, chain = np.array(independent), np.array(chain)
