@@ -89,8 +89,10 @@ def test_the_notebooks_run_and_are_stored_with_figures(path, tmp_path):
     assert has_figure(notebook)
     if any("load_air_quality(" in cell.source for cell in notebook.cells) and not find_spec("geossm"):
         pytest.skip("its data need: pip install --no-deps geossm")
+    # ArviZ's Pareto smoothing fails on a chain that stands still for long, as a barely tuned one may.
+    short = {"draws": 40, "tune": 60 if any("plot_loo_pit" in cell.source for cell in notebook.cells) else 30}
     for cell in notebook.cells:
-        cell.source = re.sub(r"^SAMPLING = .*", r'\g<0> | {"draws": 40, "tune": 30}', cell.source, flags=re.M)
+        cell.source = re.sub(r"^SAMPLING = .*", rf"\g<0> | {short}", cell.source, flags=re.M)
     shorter = "from hamst_pymc.sampling import pilot; pilot._MOST_GRADIENTS = 60"
     notebook.cells.insert(0, nbformat.v4.new_code_cell(shorter))
     nbclient.execute(notebook, cwd=str(tmp_path), timeout=600, extra_arguments=["--matplotlib=inline"])
