@@ -218,7 +218,7 @@ def test_a_climb_is_confined_only_in_the_parameters(peak, reached):
         return -float((z - peak) @ (z - peak)) / 2, peak - z
 
     end = climb(bowl, State(np.zeros(2), *bowl(np.zeros(2))), Metric(np.eye(2), np.ones(0)), 30, 1)
-    assert np.allclose(end.position, peak, atol=0.1) == reached
+    assert np.allclose(end.position, peak) == reached
 
 
 @given(st.integers(2, 250))

@@ -60,9 +60,12 @@ class FieldChart(Chart):
         self.precisions = np.full(self.size, len(design.values) * (0.25 if field.name in design.guess else 1.5))
         self.shifts = self.precisions * self.guess
 
+    def _share(self, p: Values) -> Any:
+        return self.unmasked(p) if self.unmasked else 1.0
+
     def _likelihood(self, p: Values) -> tuple[Any, Any]:
         """Return the precisions and the shifts."""
-        share = self.unmasked(p) if self.unmasked else 1.0
+        share = self._share(p)
         return share * self.precisions, share * self.shifts
 
     def unpack(self, p: Values, white: Any) -> tuple[Any, Any]:
@@ -86,7 +89,7 @@ class FieldChart(Chart):
     def _measure(self, modes: Array, others: Array, here: Probe, nearby: list[Probe], pool: Array) -> None:
         """Compare the gradients at ``modes`` and at the ``others``. They are noisy, so each ``pool`` gets one value."""
         slopes, moves = here[1][self.name], others - modes
-        share = self.unmasked(here[0]) if self.unmasked else 1.0
+        share = self._share(here[0])
         bends = (moves * np.array([slopes - d[self.name] for _, d in nearby])).sum(axis=0)
         bends, squares = (np.bincount(pool.ravel(), own.ravel())[pool] for own in (bends, (moves**2).sum(axis=0)))
         self.precisions = np.fmax(bends / squares / share, self.precisions / 30)
