@@ -23,13 +23,13 @@ from hamst_pymc.runtime.quiet import log, quiet_pymc
 from hamst_pymc.runtime.threads import default_cores, one_blas_thread
 from hamst_pymc.sampling.precision import choose_precision
 from hamst_pymc.sampling.steps.points import quick_trace
+from hamst_pymc.sampling.target import Target
 from hamst_pymc.sampling.warm_start import prepared
 
 Groups = dict[str, xr.Dataset]
 
 CHAINS = 2  # whatever the machine, so that a seed gives the same draws everywhere
 DRAWS = 350  # of a chain, before its mixing is judged
-_TRAJECTORIES = 2  # for each of those; storing, scoring and the momentum cost a draw as much as one does
 _USUAL_DRAWS = 600  # that a large panel needs in the end
 _MOST_ROUNDS = 5  # times those, for all rounds together
 _FIRST_ROUND = 0.25  # of those; the chains mix better once they have pooled what they learned
@@ -166,12 +166,13 @@ def run_chains(
     if not keywords.keys() & {"draws", "trace"}:  # a user's trace would hold only the last round
         settings["draws"] = int(_FIRST_ROUND * least)
     groups: Groups = {}
-    trajectories = 1 if "draws" in keywords else _TRAJECTORIES
-    expected = settings["tune"] + keywords.get("draws", _USUAL_DRAWS * trajectories)
+    extra = int("draws" not in keywords)  # storing, scoring and the momentum cost a draw as much as a trajectory
+    expected = settings["tune"] + keywords.get("draws", _USUAL_DRAWS * 1.5)
     pace = None if keywords.get("quiet") else Pace(expected * np.ceil(settings["chains"] / settings["cores"]))
+    target = Target(design)
     with watching() as watch:
         plan = Plan(
-            *prepared(design, keywords.get("cores", default_cores()), None, pace), trajectories, "initvals" in keywords
+            target, prepared(target, keywords.get("cores", default_cores()), None, pace), extra, "initvals" in keywords
         )
         choose_precision(plan.target, plan.start)
         for attempt in range(most):

@@ -22,7 +22,7 @@ class Plan(NamedTuple):
 
     target: Target
     start: WarmStart
-    trajectories: int = 1  # for each draw
+    extra_trajectories: int = 0  # for each draw
     started_by_user: bool = False
     metric: Metric | None = None  # these come from the rounds before
     step_size: float = 0.0
@@ -55,7 +55,7 @@ class FitStep(CollapsedStep):
         return super().__new__(cls, **keywords)
 
     def __init__(self, plan: Plan, **keywords: Any) -> None:
-        self.plan, self.trajectories = plan, plan.trajectories
+        self.plan, self.extra_trajectories = plan, plan.extra_trajectories
         super().__init__(**keywords)
 
     @classmethod

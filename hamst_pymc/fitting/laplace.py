@@ -22,14 +22,24 @@ from hamst_pymc.model.process.process import require_finite
 from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.runtime.progress import stage
 from hamst_pymc.runtime.threads import in_threads, thread_mapper
+from hamst_pymc.sampling.coordinates.vector import Coordinates
 from hamst_pymc.sampling.pilot import corrected
-from hamst_pymc.sampling.warm_start import prepared
+from hamst_pymc.sampling.target import Target
+from hamst_pymc.sampling.warm_start import MAX_DENSE, NEAR, prepared
 
 DRAWS = 400
 DRAWS_FOR_MANY_SITES = 100
 _FEWEST_TO_CHECK = 30
 _LEAST_PILOT_ESS = 5.0  # below which the pilot run has not found a parameter's centre to half an sd
-_MAX_DISTANCE = 3.0  # posterior sds between the optimiser's end and the mode
+_LONG = 100  # times
+
+
+def suits_composite(design: Design) -> bool:
+    """Say whether a composite likelihood would forecast better than the blocks' own.
+
+    In a short record the fitted mean takes much of the broad variation, and it would make the intervals too narrow.
+    """
+    return not design.exact and len(design.values) >= _LONG and design.is_fine_grid
 
 
 def approximate(
@@ -38,8 +48,10 @@ def approximate(
     """Return the groups of a Laplace fit, whose climb begins at the values ``start_at``, and its problems."""
     if draws < _FEWEST_TO_CHECK:
         raise ValueError(f"draws={draws} is too few to check the approximation. Ask for {_FEWEST_TO_CHECK} or more.")
-    target, start = prepared(design, cores, _unconstrained(design, start_at))
-    coordinates, metric, pilot_ess = target.coordinates, start.metric, np.zeros(target.coordinates.n_global)
+    coordinates = Coordinates(design)
+    target = Target(design, coordinates, coordinates.n_lasting > MAX_DENSE and suits_composite(design))
+    start = prepared(target, cores, _unconstrained(design, start_at))
+    metric, pilot_ess = start.metric, np.zeros(coordinates.n_global)
     if dense := 0 < coordinates.n_lasting == len(metric.head):
         with thread_mapper(cores) as threads, stage("Correcting the Gaussian", 300) as target.on_evaluation:
             target.mapper = map if design.exact else threads
@@ -81,7 +93,7 @@ def approximate(
         problems += approximation_problems(k, loss, flawed)
     if dense and has_mirror_mode(target, start):
         problems.append(TWO_MODES)
-    if start.distance > _MAX_DISTANCE:
+    if start.distance > NEAR and not start.settled:
         problems.append(f"The optimiser stopped {start.distance:.0f} sds from the mode. Use method='sample'.")
     return {"posterior": posterior, "sample_stats": stats, "log_likelihood": pointwise}, problems
 

@@ -25,7 +25,7 @@ class Pace:
         self.moments.append(time.perf_counter())
         if len(self.moments) > _TIMED:
             # The warm start may begin on a sample of the blocks, and shares them among threads.
-            work = len(target.design.process.factors) / len(target.factors) * (1 if target.design.exact else 1.5)
+            work = target.stride * (1 if target.design.exact else 1.5)
             seconds = np.median(np.diff(self.moments)) * work * _GRADIENTS_A_TRAJECTORY * self.n_trajectories
             if seconds > _PATIENCE:
                 log.warning(

@@ -1,5 +1,8 @@
 """The data as a model sees them: transformed, standardised, and placed in space and time."""
 
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 
 from hamst_pymc.data.panel import Panel, has_data
@@ -12,8 +15,10 @@ from hamst_pymc.model.setting import Setting
 from hamst_pymc.model.values.censoring import as_censored
 from hamst_pymc.model.values.observations import Observations
 from hamst_pymc.model.values.outliers import find_wild
+from hamst_pymc.numerics.blocks import nearest
 from hamst_pymc.numerics.kernels.compiled import Array
 
+_FINE = 0.035  # of the variance; sea temperatures on a grid have 0.002 to 0.02, and dense stations 0.08 or more
 _LEAST_COUNTED_REACH = 3.0  # small counts hide how far the field moves
 
 
@@ -36,6 +41,7 @@ class Frame(Setting):
         if base is None:
             check_panel(floored, options.family != "gaussian")
         self.panel, self.base = panel, base
+        self.parts: list[Any] = []  # a design fills it
         self.fitted: Array = base.fitted if base else np.flatnonzero(has_data(panel).any(axis=0))
         self.data = data = floored.isel(site=self.fitted)
         self.observed = observed = Observations(data, options)
@@ -70,6 +76,15 @@ class Frame(Setting):
     def n_fitted_times(self) -> int:
         """The number of leading times that the parameters were fitted to."""
         return len((self.base or self).positions)
+
+    @cached_property
+    def is_fine_grid(self) -> bool:
+        """Whether the fitted anomalies hardly differ from the mean of their four nearest neighbours'."""
+        if self.base is not None:
+            return self.base.is_fine_grid
+        anomalies = self.departures(self.stand_ins, self.guess)
+        contrasts = anomalies - anomalies[:, nearest(self.points, self.points, 5)[:, 1:]].mean(axis=2)
+        return bool(np.nansum(contrasts**2) < _FINE * np.sum(anomalies[np.isfinite(contrasts)] ** 2))
 
     def _standardize(self) -> None:
         """Find the centre and scale that leave anomalies of unit variance, and a first guess at the mean."""

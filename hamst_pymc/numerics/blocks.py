@@ -85,6 +85,12 @@ def ordered_blocks(points: Array, size: int) -> list[Block]:
     return blocks
 
 
+def scattered_blocks(blocks: list[Block]) -> list[Block]:
+    """Deal the sites of compact ``blocks`` into as many others, which each span the region and have no neighbours."""
+    sites = np.concatenate([block.own for block in blocks])
+    return [Block(np.sort(sites[first :: len(blocks)]), sites[:0]) for first in range(len(blocks))]
+
+
 def signed_factors(blocks: list[Block]) -> list[tuple[float, Array]]:
     """List the sets of sites whose log likelihoods are added (+1) or subtracted (-1)."""
     added = [(1.0, block.sites) for block in blocks]

@@ -1,12 +1,14 @@
-"""Tuning the step size and the metric of one chain."""
+"""One chain's step size, metric and velocity, and the tuning of the first two."""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from hamst_pymc.sampling.hmc import Report
+from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.sampling.hmc import Report, transition
 from hamst_pymc.sampling.metric import Metric, Moments, refine
 from hamst_pymc.sampling.optimise import State
+from hamst_pymc.sampling.target import Spot, Target
 
 _WINDOW_ENDS = (0.1, 0.22, 0.4, 0.6, 0.8)  # shares of the tuning after which the metric is updated
 _FORGOTTEN = 2  # windows, whose states may lie on the way in
@@ -27,6 +29,18 @@ class Adaptation:
     since_update: int = 0
     summed: Moments | None = None
     recent: list[State] = field(default_factory=list)
+    velocity: Array | None = None
+
+    def move(
+        self, target: Target, start: Spot, duration: float, rng: np.random.Generator, tune: bool
+    ) -> tuple[Spot, Report]:
+        """Follow one trajectory and, if asked to ``tune``, learn from it."""
+        end, report = transition(target, start, self.metric, self.step_size, duration, rng, self.velocity)
+        self.velocity = report.velocity
+        if tune:
+            self.observe(report.states)
+            self._learn(report)
+        return end, report
 
     def observe(self, states: list[State]) -> None:
         """Take in a path's states. Each is nearly a draw, and its gradient is paid for."""
@@ -42,8 +56,7 @@ class Adaptation:
             self.summed, self.recent = new if self.summed is None else self.summed.plus(new), []
         return self.summed
 
-    def learn(self, report: Report) -> None:
-        """Take one tuning iteration into account."""
+    def _learn(self, report: Report) -> None:
         self.iteration += 1
         self.since_update += 1
         # Robbins-Monro: unlike dual averaging it tries no tiny steps, which make long paths.

@@ -8,7 +8,6 @@ import numpy as np
 
 from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.sampling.adaptation import Adaptation
-from hamst_pymc.sampling.hmc import transition
 from hamst_pymc.sampling.metric import Metric, refine
 from hamst_pymc.sampling.target import Target
 
@@ -34,13 +33,11 @@ def corrected(target: Target, metric: Metric) -> tuple[Metric, Array]:
         spot = target.spot(np.asarray(metric.centre))
     visited, moves = list[Array](), list[Array]()
     while tuning.iteration < _PATHS and n_gradients < _MOST_GRADIENTS:
-        end, report, states = transition(target, spot, tuning.metric, tuning.step_size, _PATH_LENGTH, rng)
-        tuning.observe(states)
-        if states and tuning.iteration >= _BURN_IN:
-            visited += [state.position[:size] for state in states]
+        end, report = tuning.move(target, spot, _PATH_LENGTH, rng, True)
+        if report.states and tuning.iteration > _BURN_IN:
+            visited += [state.position[:size] for state in report.states]
             moves.append((end.position - spot.position)[:size])
         spot, n_gradients = end, n_gradients + report.n_steps
-        tuning.learn(report)
     if len(moves) < 3 or not (seen := tuning.experience()):
         return tuning.metric, np.zeros(size)
     metric, variances = refine(tuning.metric, seen), np.var(visited, axis=0)

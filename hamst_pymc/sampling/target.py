@@ -9,6 +9,7 @@ from hamst_pymc.model.design import Design
 from hamst_pymc.model.process.block_sums import BlockFilter, Sums
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.numerics.autodiff.program import Program
+from hamst_pymc.numerics.blocks import scattered_blocks, signed_factors
 from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.runtime.interrupts import checkpoint
 from hamst_pymc.runtime.threads import Mapper
@@ -31,12 +32,16 @@ class Spot(NamedTuple):
 class Target:
     """A log density, up to a constant, over positions: `Coordinates`, then a normal for each of the `UnknownCells`.
 
-    It is recorded on a tape when it is first needed, and again after each `retune`.
+    It is recorded on a tape when it is first needed, and again after each `retune`. A ``composite`` target is no
+    posterior: half of its log likelihood comes from blocks of far-apart sites. On a fine grid, the compact blocks alone
+    would set the variance and the broad patterns' memory to suit the tiny differences between neighbours.
     """
 
-    def __init__(self, design: Design, coordinates: Coordinates | None = None) -> None:
+    def __init__(self, design: Design, coordinates: Coordinates | None = None, composite: bool = False) -> None:
         self.design, self.coordinates, self.cells = design, coordinates or Coordinates(design), UnknownCells(design)
-        self.size, self.factors = self.coordinates.size + self.cells.size, design.process.factors
+        self.size = self.coordinates.size + self.cells.size
+        self.partitions = [design.blocks, scattered_blocks(design.blocks)] if composite else [design.blocks]
+        self.use_blocks(1)
         self.mapper: Mapper = map
         self.single_paths = False  # whether single precision is good enough inside a path
         self.on_evaluation: Callable[[float], None] | None = None  # reports progress
@@ -44,6 +49,12 @@ class Target:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_program": None}
+
+    def use_blocks(self, stride: int) -> None:
+        """Let one block in every ``stride`` stand for them all."""
+        weight = len(self.design.blocks) / sum(len(blocks[::stride]) for blocks in self.partitions)
+        sample = [block for blocks in self.partitions for block in blocks[::stride]]
+        self.factors, self.stride = [(sign * weight, sites) for sign, sites in signed_factors(sample)], stride
 
     def retune(self, p: Values, anomalies: Array | None = None) -> None:
         """Suit the unknown cells' map to the parameters ``p``, and take in any change to the charts."""

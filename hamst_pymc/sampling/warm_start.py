@@ -11,10 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hamst_pymc.model.design import Design
 from hamst_pymc.model.priors.families import Normal
 from hamst_pymc.model.process.equations import Values
-from hamst_pymc.numerics.blocks import signed_factors
 from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.runtime.progress import stage
 from hamst_pymc.runtime.threads import Mapper, thread_mapper
@@ -23,6 +21,7 @@ from hamst_pymc.sampling.optimise import FLAT, Density, State, climb, curvature
 from hamst_pymc.sampling.target import Target
 
 MAX_DENSE = 600  # parameters whose whole Hessian is measured
+NEAR = 3.0  # posterior sds from the mode, within which a climb has done its job
 _WIDEST = 1.5  # posterior sd on the unconstrained scale; the priors are no wider
 _MAX_ROUNDS = 6
 _SETTLED = 0.005  # a round's gain in log density for each value, after which too many parameters are left as they are
@@ -41,6 +40,7 @@ class WarmStart(NamedTuple):
     state: State
     metric: Metric
     distance: float  # from the exact mode, in posterior sds, by a Newton step
+    settled: bool  # whether a climb among very many parameters ended because its forecasts no longer changed
 
 
 def warm_start(target: Target, mapper: Mapper = map, given: Values | None = None) -> WarmStart:
@@ -53,7 +53,7 @@ def warm_start(target: Target, mapper: Mapper = map, given: Values | None = None
     free, dense = np.ones(target.size), coordinates.n_lasting <= MAX_DENSE
     for name in _left_to_least_squares(target, given or {}):
         free[coordinates.slices[name]] = 0.0
-    state, arrived, reached = _scout(target, normals, given or {}, free), False, -np.inf
+    state, arrived, settled, reached = _scout(target, normals, given or {}, free), False, False, -np.inf
     averaged = _averaged(target, normals, rng, mapper)
     tilt, rounds = np.zeros(len(normals)), _MAX_ROUNDS * (2 if target.design.partial.any() else 1)
     for attempt in range(rounds):
@@ -71,8 +71,8 @@ def warm_start(target: Target, mapper: Mapper = map, given: Values | None = None
         state = climb(averaged, before, metric, 40, coordinates.n_global) if coordinates.size else before
         distance = float(np.abs(metric.pull(state.gradient)).max(initial=0.0))
         arrived, gain, reached = distance <= FLAT, state.log_density - reached, state.log_density
-        if not dense and gain < _SETTLED * target.design.values.size:
-            distance = 0.0  # the forecasts have settled, and the fit does not vouch for these parameters anyway
+        if not dense and (gain < _SETTLED * target.design.values.size or (attempt and distance < NEAR)):
+            settled = True
             break
         if attempt and reached - before.log_density < 2.0 + 0.01 * coordinates.size:
             break
@@ -80,17 +80,16 @@ def warm_start(target: Target, mapper: Mapper = map, given: Values | None = None
     head = _curvature(target, state, coordinates.n_lasting, mapper) if dense else bends
     metric = from_curvature(head, np.ones(target.size - len(head)), _WIDEST, coordinates.slices.get("coefficient"))
     centre = np.append(state.position[: coordinates.size], tilt)
-    return WarmStart(state, metric._replace(centre=centre), distance)
+    return WarmStart(state, metric._replace(centre=centre), distance, settled)
 
 
 def prepared(
-    design: Design, cores: int, given: Values | None = None, observer: Callable[[Target], None] | None = None
-) -> tuple[Target, WarmStart]:
-    """Return a design's target with its warm start, which runs on threads and shows its progress.
+    target: Target, cores: int, given: Values | None = None, observer: Callable[[Target], None] | None = None
+) -> WarmStart:
+    """Run the warm start on threads, and show its progress.
 
     Any ``observer`` is called before each evaluation.
     """
-    target = Target(design)
     coordinates = target.coordinates
     expected = 150 + 3 * coordinates.n_leading + coordinates.n_lasting * (coordinates.n_lasting <= MAX_DENSE)
     with thread_mapper(cores) as inner, thread_mapper(cores) as outer, stage("Finding the mode", expected) as advance:
@@ -102,10 +101,10 @@ def prepared(
 
         target.on_evaluation = report
         # Some threads share out the evaluations that do not wait for one another, and others the blocks of each.
-        target.mapper = map if design.exact else inner
+        target.mapper = map if target.design.exact else inner
         start = warm_start(target, outer, given)
     target.mapper, target.on_evaluation = map, None
-    return target, start
+    return start
 
 
 def _averaged(target: Target, normals: Array, rng: np.random.Generator, mapper: Mapper) -> Density:
@@ -191,14 +190,12 @@ def _scout(target: Target, normals: Array, given: Values, free: Array) -> State:
 @contextmanager
 def _on_a_sample(target: Target, count: int) -> Iterator[bool]:
     """Let about ``count`` blocks stand for all, if there are many more; say whether there are."""
-    blocks = target.design.blocks
-    if sampled := len(blocks) > 2 * count:
-        sample = blocks[:: len(blocks) // count]
-        target.factors = [(sign * len(blocks) / len(sample), sites) for sign, sites in signed_factors(sample)]
+    n_blocks = len(target.design.blocks)
+    target.use_blocks(n_blocks // count if n_blocks > 2 * count else 1)
     try:
-        yield sampled
+        yield target.stride > 1
     finally:
-        target.factors = target.design.process.factors
+        target.use_blocks(1)
 
 
 def _curvature(target: Target, state: State, size: int, mapper: Mapper) -> Array:

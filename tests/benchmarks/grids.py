@@ -1,9 +1,11 @@
 """Smooth grids: python grids.py forecasts|gp|holes [GRID,GRID ...] [KEYWORD=VALUE ...]
 
 Fits are by Laplace's method, unless method=sample. Any other keyword of a fit may follow, such as patterns=False.
+With COMPOSITE=0 in the environment, no fit uses the composite likelihood.
 """
 
 import ast
+import os
 import sys
 import warnings
 from dataclasses import replace
@@ -16,6 +18,7 @@ from common import peak_gb, timed, whole_grid
 from scipy.interpolate import LinearNDInterpolator
 
 import hamst_pymc as hamst
+from hamst_pymc.fitting import laplace
 
 # The first index and the count of OSTIA's longitudes, then of its latitudes.
 OSTIA = {
@@ -24,6 +27,14 @@ OSTIA = {
     "18x20": (290, 20, 0, 18),
     "indian": (62, 10, 4, 10),
     "date-line": (212, 12, 3, 12),
+    "18x80": (230, 80, 0, 18),
+}
+# The first month in sst_full, and the bounds of the longitudes and the latitudes.
+PACIFIC = {
+    "sst-patch": (239, (190, 241), (-12, 12)),
+    "sst_full": (239, (0, 360), (-90, 90)),
+    "north-1970": (0, (150, 240), (0, 30)),
+    "south-1980": (120, (190, 280), (-30, 0)),
 }
 
 
@@ -34,9 +45,9 @@ def grid(name):
         with xr.open_dataset(Path(iris_sample_data.path) / "ostia_monthly.nc", decode_timedelta=False) as data:
             cells = data["surface_temperature"][:, lat : lat + n_lat, lon : lon + n_lon].load()
         return hamst.read_panel(cells), 40, {"season": "year"}
-    panel = whole_grid().isel(time=slice(-160, None))
-    lon, lat = panel.coords.T
-    return panel.isel(site=(np.abs(lat) < 12) & (lon > 190) & (lon < 241)) if name == "sst-patch" else panel, 136, {}
+    first, (west, east), (south, north) = PACIFIC[name]
+    lon, lat = (panel := whole_grid().isel(time=slice(first, first + 160))).coords.T
+    return panel.isel(site=(west < lon) & (lon < east) & (south < lat) & (lat < north)), 136, {}
 
 
 def forecasts(name, keywords):
@@ -54,6 +65,7 @@ def forecasts(name, keywords):
     crps, errors = ours["crps"] / rival["crps"], rival["crps_diff_se"] / rival["crps"]
     print(
         f"{name}: CRPS over the AR(1)'s {crps[1]:.2f} ± {errors[1]:.2f}, three steps {crps[3]:.2f} ± {errors[3]:.2f}; "
+        f"log score {ours['log_score'][1]:.3f}; "
         f"coverage {ours['coverage'][1]:.0%} (its {rival['coverage'][1]:.0%}); width over RMSE "
         f"{ours['sharpness'][1] / rival['sharpness'][1]:.2f} times its; fit {seconds[0]:.0f} s, {peak_gb():.1f} GB; "
         f"the check of the answer {'fires' if 'own data badly' in ours['problems'][1] else 'passes'}",
@@ -80,6 +92,8 @@ def holes(name, keywords):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", hamst.ConvergenceWarning)
+    if os.environ.get("COMPOSITE") == "0":
+        laplace.suits_composite = lambda _: False
     given = dict(word.split("=") for word in sys.argv[3:])
     keywords = {
         name: text if text.islower() and text.isalpha() else ast.literal_eval(text) for name, text in given.items()
@@ -87,5 +101,5 @@ if __name__ == "__main__":
     keywords = {"method": "laplace", "random_seed": 1, "progressbar": False, "quiet": True} | keywords
     keywords = ({"draws": 60} if keywords["method"] == "laplace" else {}) | keywords
     keywords |= {"variant": "gp", "smoothness": "learned"} if sys.argv[1] == "gp" else {}
-    for name in sys.argv[2].split(",") if sys.argv[2:] else [*OSTIA, "sst-patch", "sst_full"]:
+    for name in sys.argv[2].split(",") if sys.argv[2:] else [*OSTIA, *PACIFIC]:
         (holes if sys.argv[1] == "holes" else forecasts)(name, keywords)

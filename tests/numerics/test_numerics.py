@@ -25,6 +25,7 @@ from hamst_pymc.numerics.kernels.lagged import PrecisionRows
 from hamst_pymc.numerics.kernels.potential import force_covariance
 from hamst_pymc.numerics.kernels.simd import is_finite
 from hamst_pymc.numerics.nested_basis import nested_modes
+from hamst_pymc.sampling.adaptation import Adaptation
 from hamst_pymc.sampling.gaps.gap_map import GapMap, autoregression
 from hamst_pymc.sampling.hmc import transition
 from hamst_pymc.sampling.metric import Metric, Moments, refine
@@ -179,11 +180,27 @@ def test_hmc_leaves_a_skewed_density_unchanged_even_if_its_force_is_rough(error)
 
     rng, metric, ends = np.random.default_rng(0), Metric.of(np.array([[0.8, 0.0], [0.3, 0.7]]), np.ones(1)), []
     for start in np.log(rng.gamma(2, size=(4000, 3))):
-        ends.append(
-            transition(as_target(log_gamma), State(start, *log_gamma(start)), metric, 0.9, 2.0, rng)[0].position
-        )
+        state, tuning = State(start, *log_gamma(start)), Adaptation(metric, 1.2, 0.8)
+        for _ in range(4):  # the later paths keep some velocity, which a rejection must reverse
+            state = tuning.move(as_target(log_gamma), state, 1.5, rng, False)[0]
+        ends.append(state.position)
     assert_mean(np.exp(ends), 2.0)
     assert_mean((np.exp(ends) - 2) ** 2, 2.0)
+
+
+def test_a_path_keeps_some_velocity_and_a_rejection_reverses_it():
+    def walled(z):
+        return (-z @ z / 2 if z[0] < 3 else np.nan), -z
+
+    rng, metric, start = (
+        np.random.default_rng(0),
+        Metric.of(np.eye(1), np.ones(1)),
+        State(np.zeros(2), 0.0, np.zeros(2)),
+    )
+    end, report = transition(as_target(walled), start, metric, 0.2, 1.5, rng, np.array([0.0, 20.0]))
+    assert end.position[1] > 8 and report.acceptance_rate == pytest.approx(1.0)
+    end, report = transition(as_target(walled), start, metric, 0.2, 1.5, rng, np.array([20.0, 0.0]))
+    assert end is start and report.failed and report.velocity[0] < -8
 
 
 def test_refined_metric_whitens_a_gaussian():
@@ -207,7 +224,7 @@ def test_long_steps_make_no_error_in_the_metrics_own_gaussian(seed):
         return offset @ gradient / 2, gradient
 
     start = rng.normal(size=503)
-    end, report, _ = transition(as_target(gaussian), State(start, *gaussian(start)), metric, 1.0, 2.0, rng)
+    end, report = transition(as_target(gaussian), State(start, *gaussian(start)), metric, 1.0, 2.0, rng)
     assert report.acceptance_rate == pytest.approx(1.0)
     assert not np.allclose(end.position, start)
 

@@ -15,6 +15,7 @@ from hamst_pymc.model.options import every_part
 from hamst_pymc.model.priors.families import InverseGamma, LogitNormal, LogNormal, Normal
 from hamst_pymc.numerics.kernels.potential import force_covariance
 from hamst_pymc.sampling.steps.registry import default_steps
+from hamst_pymc.sampling.target import Target
 from hamst_pymc.sampling.warm_start import prepared
 
 pytestmark = pytest.mark.slow
@@ -158,9 +159,9 @@ def test_so_does_the_step_of_a_fit_whose_model_has_no_momentum():
     design = design_of(tiny_model(**every_part(True)))
     with interpreted():
         model = model_of(design, with_momentum=False)
-    target, start = prepared(design, 1)
+    start = prepared(target := Target(design), 1)
     target.single_paths = True
-    step = FitStep(Plan(target, start, trajectories=2), model=model)
+    step = FitStep(Plan(target, start, extra_trajectories=1), model=model)
     step.alone = False  # the fresh data move the point too
     assert largest_z(model, steps=[step]) < LIMIT
 

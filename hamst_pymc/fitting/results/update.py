@@ -56,9 +56,7 @@ def _window_draws(
     spot = target.spot(start.state.position if start else np.zeros(0))
     tuning = Adaptation(start.metric, target.size**-0.25, _ACCEPT, _TUNE) if start else None
     while tuning and tuning.iteration < _TUNE:
-        spot, report, states = transition(target, spot, tuning.metric, tuning.step_size, _PATH, rng)
-        tuning.observe(states)
-        tuning.learn(report)
+        spot = tuning.move(target, spot, _PATH, rng, True)[0]
     for coordinates.held in points:
         spot = target.spot(spot.position)
         if tuning:

@@ -12,7 +12,7 @@ import numpy as np
 
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.parts.base import Part, Places
-from hamst_pymc.model.parts.transport import Transport, inflow_inputs, regional_sources
+from hamst_pymc.model.parts.transport import FEATURES, Transport, inflow_inputs, regional_sources
 from hamst_pymc.model.priors.families import LogNormal, Normal, Prior
 from hamst_pymc.model.priors.fields import Field, Latent
 from hamst_pymc.model.process.equations import Values
@@ -60,17 +60,19 @@ class Patterns(Part[Frame]):
         self.sources = regional_sources(frame.points)
         self.readers, self.shapes = leading_patterns(frame.base or frame, self.sources)
         self.count, self._diffused = len(self.readers), self._diffusion(None)
+        # On a fine grid, the chance detail in the shapes would overrule the prior that shrinks the coupling.
+        self.coupled = not frame.is_fine_grid or f"{COUPLING}_sd" in self.options.priors
 
     def _diffusion(self, coords: Array | None) -> Array | None:
         """Return what each of the transport's coefficients would pass on of the patterns (feature, place × pattern)."""
-        if not self.options.transport:
-            return None
-        diffused = Transport(self.frame).diffused(self.shapes, coords)
-        return diffused.reshape(len(diffused), -1)
+        for part in self.frame.parts:
+            if isinstance(part, Transport):
+                return part.diffused(self.shapes, coords).reshape(len(FEATURES), -1)
+        return None
 
     def priors(self) -> dict[str, Prior | Array]:
         """Let each pattern's memory differ freely from the rest's, and shrink their coupling hard."""
-        return {MEMORY: Normal(0.0, 0.3), f"{COUPLING}_sd": LogNormal(-2.8, 0.3)}
+        return {MEMORY: Normal(0.0, 0.3), **({f"{COUPLING}_sd": LogNormal(-2.8, 0.3)} if self.coupled else {})}
 
     def labels(self) -> dict[str, tuple[str, list[str]]]:
         """Number the patterns."""
@@ -90,7 +92,8 @@ class Patterns(Part[Frame]):
     def latents(self, space: SiteSpace | None) -> list[Latent]:
         """List the coupling: from the first pattern to each, then from the second, and so on."""
         size = self.count**2
-        return [Field(COUPLING, (f"{COUPLING}_sd",), np.ones((1, size)), np.eye(size), dims=("pair", "pair"))]
+        coupling = Field(COUPLING, (f"{COUPLING}_sd",), np.ones((1, size)), np.eye(size), dims=("pair", "pair"))
+        return [coupling] if self.coupled else []
 
     @property
     def needs(self) -> tuple[str, ...]:
@@ -98,7 +101,8 @@ class Patterns(Part[Frame]):
         return MEMORY, COUPLING
 
     def _added_to_inflow(self, p: Values, shapes: Array, diffused: Array | None, xp: Any) -> dict[str, Any]:
-        passed = xp.dot(shapes, p[COUPLING].reshape((self.count, self.count)).T + xp.diag(p[MEMORY]))
+        coupling = p[COUPLING].reshape((self.count, self.count)).T if self.coupled else 0.0
+        passed = xp.dot(shapes, coupling + xp.diag(p[MEMORY]))
         if diffused is None:
             sources = np.tile(self.sources, (len(shapes), 1))
             return {"inflow_sources": sources, "inflow_weights": xp.dot(passed, self.readers)}

@@ -11,7 +11,6 @@ from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.runtime.threads import one_blas_thread
 from hamst_pymc.sampling.adaptation import Adaptation
 from hamst_pymc.sampling.coordinates.vector import Coordinates
-from hamst_pymc.sampling.hmc import Report, transition
 from hamst_pymc.sampling.precision import choose_precision
 from hamst_pymc.sampling.steps.base import DesignStep
 from hamst_pymc.sampling.steps.points import Point, changed_start, usual_start
@@ -19,7 +18,7 @@ from hamst_pymc.sampling.target import Spot, Target
 from hamst_pymc.sampling.warm_start import WarmStart, warm_start
 
 _LONG_PATH = 3.0  # for the bent ridge between the nuggets and the fields
-_PATH = 1.7  # a little over a quarter turn, after which a standard normal has forgotten its start
+_PATH = 1.6  # a quarter turn, after which a standard normal has forgotten its start
 _ROUNDING = 1e-11  # a point this close to the last path's end is that end, whose density is known
 
 
@@ -48,13 +47,14 @@ class CollapsedStep(DesignStep):
     target_accept : float, default 0.85
         The mean acceptance probability that tuning aims at.
     path_length : float, optional
-        The mean length of a path, in posterior sds: 3 for a model with a nugget for each site, and otherwise 1.7.
+        How far a draw travels, in posterior sds: 3 for a model with a nugget for each site, and otherwise 1.6.
+        The path is cut into trajectories of about 1.6, and each is accepted or rejected.
     """
 
     name = "collapsed"
     also_moves = ("variance", "momentum")
     state_class = CollapsedState
-    trajectories = 1  # for each draw
+    extra_trajectories = 0  # for each draw after the tuning
     alone = False  # whether it is sure that nothing else moves the point
     shown_stats: ClassVar[dict[str, tuple[str, str]]] = {
         "divergences": ("Divergences", ""),
@@ -110,18 +110,22 @@ class CollapsedStep(DesignStep):
         """Take the chain's generator, and forget the chain before."""
         super().setup_chain(rng, tune, draws)
         self.target, self.start = self.shared
-        self.adaptation = Adaptation(self.start.metric, self.target.size**-0.25, self.target_accept, tune)
+        self.n_trajectories = max(round(self.path_length / _PATH), 1)
+        n_tune = tune * self.n_trajectories
+        self.adaptation = Adaptation(self.start.metric, self.target.size**-0.25, self.target_accept, n_tune)
         self.tune, self.divergences, self.keeps_observing = tune > 0, 0, False
         self.latest: Spot | None = None
 
     def update(self, point: Point) -> tuple[dict[str, Any], dict[str, Any]]:
         """Return the new parameters, gaps and momentum, and the statistics."""
         spot = self._first_spot(point) if self.latest is None and self.tune else self._spot_at(point)
-        reports = []
-        for _ in range(1 if self.tune else self.trajectories):
-            spot, report = self._move(spot)
+        reports, duration = [], self.path_length / self.n_trajectories
+        for _ in range(self.n_trajectories + (0 if self.tune else self.extra_trajectories)):
+            spot, report = self.adaptation.move(self.target, spot, duration, self.rng, self.tune)
+            if self.keeps_observing and not self.tune:
+                self.adaptation.observe(report.states)
             reports.append(report)
-        rates, n_steps, _, diverged, failed = zip(*reports, strict=True)
+        rates, n_steps, _, diverged, failed, *_ = zip(*reports, strict=True)
         self.divergences += any(diverged) and not self.tune
         stats: dict[str, Any] = {"acceptance_rate": np.mean(rates), "n_steps": sum(n_steps), "energy": report.energy}
         stats |= {"lp": spot.log_density, "step_size": self.adaptation.step_size, "diverging": any(diverged)}
@@ -131,18 +135,6 @@ class CollapsedStep(DesignStep):
         drawn = self.redrawn(spot.p, spot.anomalies) if redraw else {}
         stats["cholesky_failed"] |= drawn is None
         return spot.unconstrained | (drawn or self.missing_cells(spot.p, spot.anomalies)), stats
-
-    def _move(self, start: Spot) -> tuple[Spot, Report]:
-        """Follow one trajectory, and learn from it."""
-        adaptation = self.adaptation
-        spot, report, states = transition(
-            self.target, start, adaptation.metric, adaptation.step_size, self.path_length, self.rng
-        )
-        if self.tune or self.keeps_observing:
-            adaptation.observe(states)
-        if self.tune:
-            adaptation.learn(report)
-        return spot, report
 
     def _is_latest(self, point: Point, anomalies: Array | None) -> bool:
         if (latest := self.latest) is None:

@@ -1,0 +1,73 @@
+"""The composite likelihood, by which Laplace's method fits a long record on a fine grid."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+from support import random_position
+
+import hamst_pymc as hamst
+from hamst_pymc.fitting import laplace
+from hamst_pymc.model.design import Design
+from hamst_pymc.model.options import Options
+from hamst_pymc.sampling import warm_start
+from hamst_pymc.sampling.target import Target
+from hamst_pymc.studies.generators import as_panel
+
+pytestmark = pytest.mark.filterwarnings("ignore::hamst_pymc.ConvergenceWarning")
+COORDS = np.argwhere(np.ones((8, 12))).astype(float)
+
+
+def fine_grid(n_times=140, noise=0.0, missing=0.0):
+    """A broad field with a long memory, and a faint fine one with a short memory."""
+    rng, squares, values = np.random.default_rng(0), ((COORDS[:, None] - COORDS) ** 2).sum(axis=-1), 0.0
+    for length, sd, memory in ((6.0, 1.0, 0.9), (1.5, 0.15, 0.3)):
+        variances, axes = np.linalg.eigh(np.exp(-squares / length**2))
+        fields = rng.normal(size=(n_times + 30, 96)) @ (axes * np.sqrt(variances.clip(0)) @ axes.T)
+        values += sd * lfilter([np.sqrt(1 - memory**2)], [1, -memory], fields, axis=0)[30:]
+    values += noise * rng.normal(size=values.shape)
+    return as_panel(np.where(rng.random(values.shape) < missing, np.nan, values), COORDS)
+
+
+@pytest.mark.parametrize(
+    ("panel", "block_size", "expected"),
+    [
+        ({}, 8, True),
+        ({"missing": 0.2}, 8, True),
+        ({"n_times": 60}, 8, False),
+        ({"noise": 0.3}, 8, False),
+        ({}, None, False),
+    ],
+)
+def test_it_is_only_for_a_long_record_on_a_fine_grid_in_blocks(panel, block_size, expected):
+    assert laplace.suits_composite(Design(fine_grid(**panel), Options(block_size=block_size))) == expected
+
+
+def test_it_is_the_mean_of_the_compact_and_the_scattered_blocks_likelihoods_and_counts_the_gaps_once():
+    design = Design(fine_grid(12, 0.1, 0.1), Options(block_size=8))
+    plain, position = random_position(design)
+    plain.retune(design.parameters(plain.coordinates.unpack(position).variables))
+    composite = Target(design, plain.coordinates, composite=True)
+    composite.cells, (compact, scattered) = plain.cells, composite.partitions
+    assert sorted(np.concatenate([block.sites for block in scattered])) == list(range(96))
+    assert min(np.ptp(COORDS[block.sites], axis=0).max() for block in scattered) >= 7
+    p, anomalies = plain.unpack(position)
+    first, second = (
+        replace(design.process, blocks=blocks).log_likelihood(design.process.inputs(p), anomalies, design.last)
+        for blocks in (compact, scattered)
+    )
+    assert composite(position)[0] - plain(position)[0] == pytest.approx((second - first) / 2)
+
+
+@pytest.mark.slow
+def test_it_forecasts_three_steps_better_than_the_compact_blocks_and_an_autoregression(monkeypatch):
+    def crps():
+        settings = {"method": "laplace", "draws": 30, "block_size": 8, "cores": 1, "random_seed": 1}
+        return hamst.backtest(fine_grid(), {"ours": {}}, train=100, horizons=[3], **settings).set_index("model")["crps"]
+
+    for module in (laplace, warm_start):
+        monkeypatch.setattr(module, "MAX_DENSE", 0)
+    composite = crps()
+    monkeypatch.setattr(laplace, "suits_composite", lambda _: False)
+    assert composite["ours"] < min(crps()["ours"], composite["pooled AR(1)"])
