@@ -12,6 +12,7 @@ from hamst_pymc.sampling.metric import Metric
 Density = Callable[[Array], tuple[float, Array]]
 
 _NUDGE = 1e-5
+_FEW_STEPS = 5
 FLAT = 0.1  # a whitened gradient at which a climb ends
 _REACH = 12.0  # of one climb in a parameter; far out on a log scale lie plateaus with no way back
 
@@ -24,8 +25,13 @@ class State(NamedTuple):
     gradient: Array
 
 
-def climb(density: Density, start: State, metric: Metric, max_evaluations: int, n_global: int) -> State:
-    """Run L-BFGS in whitened coordinates. The first ``n_global`` entries are parameters, and do not go far."""
+def climb(
+    density: Density, start: State, metric: Metric, max_evaluations: int, n_global: int, least_gain: float = 0.0
+) -> State:
+    """Run L-BFGS in whitened coordinates. The first ``n_global`` entries are parameters, and do not go far.
+
+    It stops early once a few steps together add less than ``least_gain`` to the log density.
+    """
     # A finite wall lets the line search step back.
     best, wall = start, (1e3 + abs(start.log_density), np.zeros(len(start.position)))
 
@@ -41,8 +47,16 @@ def climb(density: Density, start: State, metric: Metric, max_evaluations: int, 
             best = state
         return start.log_density - state.log_density, -metric.pull(state.gradient)
 
+    heights = [start.log_density]
+
+    def watch(_: Array) -> None:
+        heights.append(best.log_density)
+        if len(heights) > _FEW_STEPS and heights[-1] - heights[-1 - _FEW_STEPS] < least_gain:
+            raise StopIteration
+
     options = {"maxfun": max_evaluations, "gtol": FLAT, "ftol": 1e-12, "maxcor": 30}
-    optimize.minimize(objective, np.zeros(len(start.position)), jac=True, method="L-BFGS-B", options=options)
+    origin = np.zeros(len(start.position))
+    optimize.minimize(objective, origin, jac=True, method="L-BFGS-B", options=options, callback=watch)
     return best
 
 

@@ -54,7 +54,7 @@ def warm_start(target: Target, mapper: Mapper = map, given: Values | None = None
     for name in _left_to_least_squares(target, given or {}):
         free[coordinates.slices[name]] = 0.0
     state, arrived, settled, reached = _scout(target, normals, given or {}, free), False, False, -np.inf
-    averaged = _averaged(target, normals, rng, mapper)
+    averaged, enough = _averaged(target, normals, rng, mapper), 0.0 if dense else _SETTLED * target.design.values.size
     tilt, rounds = np.zeros(len(normals)), _MAX_ROUNDS * (2 if target.design.partial.any() else 1)
     for attempt in range(rounds):
         state = _retune(target, state, rng, mapper)
@@ -68,10 +68,10 @@ def warm_start(target: Target, mapper: Mapper = map, given: Values | None = None
         head = moving * from_curvature(moving * bends, np.zeros(0), _WIDEST).head
         metric = Metric(head, 1.0 * (np.arange(len(head), target.size) < coordinates.size))
         before = State(state.position, *averaged(state.position))
-        state = climb(averaged, before, metric, 40, coordinates.n_global) if coordinates.size else before
+        state = climb(averaged, before, metric, 40, coordinates.n_global, enough / 5) if coordinates.size else before
         distance = float(np.abs(metric.pull(state.gradient)).max(initial=0.0))
         arrived, gain, reached = distance <= FLAT, state.log_density - reached, state.log_density
-        if not dense and (gain < _SETTLED * target.design.values.size or (attempt and distance < NEAR)):
+        if not dense and (gain < enough or (attempt and distance < NEAR)):
             settled = True
             break
         if attempt and reached - before.log_density < 2.0 + 0.01 * coordinates.size:

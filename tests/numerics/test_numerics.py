@@ -229,6 +229,22 @@ def test_long_steps_make_no_error_in_the_metrics_own_gaussian(seed):
     assert not np.allclose(end.position, start)
 
 
+def test_a_climb_stops_early_once_its_steps_gain_little():
+    def evaluations(least_gain):
+        calls, bends = [], np.geomspace(1, 1e4, 200)
+
+        def density(z):
+            calls.append(z)
+            return -(bends * z**2).sum() / 2, -bends * z
+
+        start = State(np.ones(200), *density(np.ones(200)))
+        end = climb(density, start, Metric(np.eye(0), np.ones(200)), 100, 0, least_gain)
+        assert end.log_density > 0.01 * start.log_density
+        return len(calls)
+
+    assert evaluations(100.0) < evaluations(0.0) / 2
+
+
 @pytest.mark.parametrize(("peak", "reached"), [([1.0, 300.0], True), ([300.0, 1.0], False)])
 def test_a_climb_is_confined_only_in_the_parameters(peak, reached):
     def bowl(z):

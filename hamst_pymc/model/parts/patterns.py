@@ -23,7 +23,7 @@ from hamst_pymc.numerics.kernels.compiled import Array
 MEMORY, COUPLING = "pattern_memory", "pattern_coupling"
 _MOST = 8
 _FOLLOWED = 0.5  # the sd of each pattern in a field over the sites, beside that of its smooth surface
-_FEWEST_FOLLOWERS = 60  # sites
+_FEWEST_FOLLOWERS, _MOST_COUPLED = 60, 100  # sites
 _LEAST_SEEN = 0.25  # of a pattern's variance; a site that saw less gets a smaller share in the pattern
 
 
@@ -60,8 +60,9 @@ class Patterns(Part[Frame]):
         self.sources = regional_sources(frame.points)
         self.readers, self.shapes = leading_patterns(frame.base or frame, self.sources)
         self.count, self._diffused = len(self.readers), self._diffusion(None)
-        # On a fine grid, the chance detail in the shapes would overrule the prior that shrinks the coupling.
-        self.coupled = not frame.is_fine_grid or f"{COUPLING}_sd" in self.options.priors
+        # On a large fine grid, the chance detail in the shapes would overrule the prior that shrinks the coupling.
+        overruled = len(self.shapes) > _MOST_COUPLED and frame.is_fine_grid
+        self.coupled = not overruled or f"{COUPLING}_sd" in self.options.priors
 
     def _diffusion(self, coords: Array | None) -> Array | None:
         """Return what each of the transport's coefficients would pass on of the patterns (feature, place × pattern)."""

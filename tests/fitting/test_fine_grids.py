@@ -1,4 +1,4 @@
-"""The composite likelihood, by which Laplace's method fits a long record on a fine grid."""
+"""Large fine grids: their patterns, and the composite likelihood by which Laplace's method fits a long record."""
 
 from dataclasses import replace
 
@@ -8,6 +8,7 @@ from scipy.signal import lfilter
 from support import random_position
 
 import hamst_pymc as hamst
+from hamst_pymc.evaluation.fold_scores import laws_of_fit
 from hamst_pymc.fitting import laplace
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.options import Options
@@ -16,7 +17,7 @@ from hamst_pymc.sampling.target import Target
 from hamst_pymc.studies.generators import as_panel
 
 pytestmark = pytest.mark.filterwarnings("ignore::hamst_pymc.ConvergenceWarning")
-COORDS = np.argwhere(np.ones((8, 12))).astype(float)
+COORDS = np.argwhere(np.ones((9, 12))).astype(float)
 
 
 def fine_grid(n_times=140, noise=0.0, missing=0.0):
@@ -24,7 +25,7 @@ def fine_grid(n_times=140, noise=0.0, missing=0.0):
     rng, squares, values = np.random.default_rng(0), ((COORDS[:, None] - COORDS) ** 2).sum(axis=-1), 0.0
     for length, sd, memory in ((6.0, 1.0, 0.9), (1.5, 0.15, 0.3)):
         variances, axes = np.linalg.eigh(np.exp(-squares / length**2))
-        fields = rng.normal(size=(n_times + 30, 96)) @ (axes * np.sqrt(variances.clip(0)) @ axes.T)
+        fields = rng.normal(size=(n_times + 30, 108)) @ (axes * np.sqrt(variances.clip(0)) @ axes.T)
         values += sd * lfilter([np.sqrt(1 - memory**2)], [1, -memory], fields, axis=0)[30:]
     values += noise * rng.normal(size=values.shape)
     return as_panel(np.where(rng.random(values.shape) < missing, np.nan, values), COORDS)
@@ -50,7 +51,7 @@ def test_it_is_the_mean_of_the_compact_and_the_scattered_blocks_likelihoods_and_
     plain.retune(design.parameters(plain.coordinates.unpack(position).variables))
     composite = Target(design, plain.coordinates, composite=True)
     composite.cells, (compact, scattered) = plain.cells, composite.partitions
-    assert sorted(np.concatenate([block.sites for block in scattered])) == list(range(96))
+    assert sorted(np.concatenate([block.sites for block in scattered])) == list(range(108))
     assert min(np.ptp(COORDS[block.sites], axis=0).max() for block in scattered) >= 7
     p, anomalies = plain.unpack(position)
     first, second = (
@@ -60,14 +61,27 @@ def test_it_is_the_mean_of_the_compact_and_the_scattered_blocks_likelihoods_and_
     assert composite(position)[0] - plain(position)[0] == pytest.approx((second - first) / 2)
 
 
+def test_the_patterns_of_a_large_fine_grid_are_coupled_only_on_request():
+    def coupled(panel, **options):
+        return "pattern_coupling_modes" in Design(panel, Options(**options)).unknowns.names
+
+    assert not coupled(fine_grid(20))
+    assert coupled(fine_grid(20), priors={"pattern_coupling_sd": 0.05})
+    assert coupled(fine_grid(20, noise=0.3))
+    assert coupled(fine_grid(20).isel(site=slice(60)))
+
+
 @pytest.mark.slow
-def test_it_forecasts_three_steps_better_than_the_compact_blocks_and_an_autoregression(monkeypatch):
-    def crps():
-        settings = {"method": "laplace", "draws": 30, "block_size": 8, "cores": 1, "random_seed": 1}
-        return hamst.backtest(fine_grid(), {"ours": {}}, train=100, horizons=[3], **settings).set_index("model")["crps"]
+def test_it_gives_three_step_forecasts_of_the_training_times_the_variance_of_their_errors(monkeypatch):
+    def log_ratio():
+        panel = fine_grid(100)
+        fit = hamst.fit(panel, method="laplace", draws=30, block_size=8, cores=1, random_seed=1, progressbar=False)
+        laws = laws_of_fit(fit, panel, 10, 3, 10)
+        errors = (laws.mean[:, 2] - panel.values[10:])[:, 2:]
+        return np.log(laws.variance[:, 2, 2:].mean() / np.mean(errors**2))
 
     for module in (laplace, warm_start):
         monkeypatch.setattr(module, "MAX_DENSE", 0)
-    composite = crps()
+    composite = log_ratio()
     monkeypatch.setattr(laplace, "suits_composite", lambda _: False)
-    assert composite["ours"] < min(crps()["ours"], composite["pooled AR(1)"])
+    assert abs(composite) < 0.15 < abs(log_ratio())
