@@ -12,7 +12,8 @@ from hamst_pymc.sampling.metric import Metric, refine
 from hamst_pymc.sampling.target import Target
 
 _PATHS, _BURN_IN, _MOST_GRADIENTS = 60, 10, 450
-_PATH_LENGTH, _TARGET_ACCEPT = 2.2, 0.75
+_SHORT, _LONG, _LONG_SHARE = 1.7, 4.7, 1 / 6  # a quarter turn, and three quarters to explore a ridge
+_TARGET_ACCEPT = 0.75
 _PRIOR_PATHS = 10  # what the widths before the run count for
 
 
@@ -33,7 +34,8 @@ def corrected(target: Target, metric: Metric) -> tuple[Metric, Array]:
         spot = target.spot(np.asarray(metric.centre))
     visited, moves = list[Array](), list[Array]()
     while tuning.iteration < _PATHS and n_gradients < _MOST_GRADIENTS:
-        end, report = tuning.move(target, spot, _PATH_LENGTH, rng, True)
+        tuning.velocity = None  # a kept one would slow the squares, which are what this run measures
+        end, report = tuning.move(target, spot, _LONG if rng.random() < _LONG_SHARE else _SHORT, rng, True)
         if report.states and tuning.iteration > _BURN_IN:
             visited += [state.position[:size] for state in report.states]
             moves.append((end.position - spot.position)[:size])
