@@ -92,6 +92,11 @@ def test_numbas_pipeline_takes_a_library_that_makes_no_machine_code():
     assert libraries and all(isinstance(library, linking._Unoptimised) for library in libraries)
 
 
+def test_numbas__nrt_option_leaves_a_leaf_without_reference_counts():
+    with pytest.raises(Exception, match=r"NRT required|Only accept returning"):
+        compiled.leaf(lambda size: np.empty(size)[1:])(3)
+
+
 def test_numbas_cgutils_and_make_array_address_a_row():
     matrix = np.arange(16.0).reshape(2, 8)
     numba.njit(lambda matrix: store(matrix, 0, 0, load(matrix, 1, 0)))(matrix)

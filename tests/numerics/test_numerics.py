@@ -20,7 +20,9 @@ from hamst_pymc.numerics import geometry
 from hamst_pymc.numerics.blocks import ordered_blocks
 from hamst_pymc.numerics.correlation import Shape, local_ranges
 from hamst_pymc.numerics.kernels import dense
+from hamst_pymc.numerics.kernels.filter import reusable_tape, shape_tape, up_to
 from hamst_pymc.numerics.kernels.force import expanded_force
+from hamst_pymc.numerics.kernels.gradient import log_terms_and_gradient
 from hamst_pymc.numerics.kernels.lagged import PrecisionRows
 from hamst_pymc.numerics.kernels.potential import force_covariance
 from hamst_pymc.numerics.kernels.simd import is_finite
@@ -32,14 +34,29 @@ from hamst_pymc.sampling.metric import Metric, Moments, refine
 from hamst_pymc.sampling.optimise import State, climb
 
 
+@pytest.mark.parametrize(("precision", "error"), [(np.float64, 1e-9), (np.float32, 1e-4)])
 @given(st.integers(1, 40), st.integers(0, 100))
-def test_inverse_of_a_subset_equals_numpy(size, seed):
-    rng, padded = np.random.default_rng(seed), dense.padded_size(size)
-    root = rng.normal(size=(size, size + 3))
-    matrix, used = (dense.pad(root @ root.T, padded, padded), (np.arange(padded) < size) & (rng.random(padded) < 0.8))
-    block = matrix[np.ix_(used, used)]
-    assert dense.invert(matrix, used) == pytest.approx(np.linalg.slogdet(block)[1], abs=1e-8)
-    np.testing.assert_allclose(matrix[np.ix_(used, used)] @ block, np.eye(used.sum()), atol=1e-8)
+def test_inverse_of_a_subset_equals_numpy(precision, error, size, seed):
+    rng, matrix = np.random.default_rng(seed), shape_tape(np.zeros(9999, precision), 1, size)[0, 0]
+    root, used, kept = rng.normal(size=(size, 2 * size + 3)), np.zeros_like(matrix[:1]), rng.random(size) < 0.8
+    matrix[:size, :size], used[0, :size] = root @ root.T, kept
+    expected, block = np.zeros(matrix.shape), np.ix_(*[np.flatnonzero(kept)] * 2)
+    expected[block] = np.linalg.inv((root @ root.T)[block])
+    assert dense.invert(matrix, used) == pytest.approx(-np.linalg.slogdet(expected[block])[1], abs=error)
+    np.testing.assert_allclose(matrix, expected, atol=error)
+
+
+@pytest.mark.parametrize("n_sites", [3, 16, 17, 24, 41, dense.LAPACK_SIZE + 1])
+def test_the_gradient_in_single_precision_is_that_in_double(n_sites):
+    rng = np.random.default_rng(0)
+    system, values = system_for(SPATIAL, rng.random((n_sites, 2)), 5, None), rng.normal(size=(5, n_sites))
+    counted = up_to(rng.integers(2, 5, n_sites), 5)
+    exact, rough = (
+        log_terms_and_gradient(system, values, counted, reusable_tape(values, kind))
+        for kind in (np.float64, np.float32)
+    )
+    for ours, theirs in zip([*rough[:2], *rough[2]], [*exact[:2], *exact[2]], strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-3 * np.abs(theirs).max(initial=0.0))
 
 
 @given(st.floats())
@@ -55,7 +72,7 @@ def sum_is_finite(value, others):
 def test_no_kernel_uses_a_test_that_its_options_would_remove():
     sources = [path.read_text(encoding="utf-8") for path in Path(dense.__file__).parent.glob("*.py")]
     functions = [node for source in sources for node in ast.walk(ast.parse(source)) if type(node) is ast.FunctionDef]
-    kernels = [node for node in functions if "kernel" in map(ast.unparse, node.decorator_list)]
+    kernels = [node for node in functions if {"kernel", "leaf"} & set(map(ast.unparse, node.decorator_list))]
     assert len(kernels) > 20
     assert [node.name for node in kernels if re.search(r"\.is(finite|inf)\(", ast.unparse(node))] == []
 

@@ -31,7 +31,7 @@ class Program:
 
     def run(self, inputs: list[Any], precision: type | None = None) -> tuple[float, Array]:
         """Return the number and, given the ``precision`` that it needs, its gradient in the first input."""
-        memory, adjoints = self._tape.workspace()
+        memory, adjoints, _ = self._tape.workspace()
         for slot, values in zip(self._inputs, inputs, strict=True):
             memory[slot.span] = np.ravel(values)
         with np.errstate(all="ignore"):

@@ -111,27 +111,28 @@ class Tape:
         """That of the memory."""
         return self.n_variables + self.n_constants
 
-    def workspace(self) -> tuple[Array, Array]:
-        """Return this thread's values and their adjoints, which are the result's derivatives in them."""
+    def workspace(self) -> tuple[Array, Array, Array]:
+        """Return this thread's values, their adjoints, which are the result's derivatives in them, and spare rows."""
         if not hasattr(self._own, "arrays"):
-            self._own.arrays = np.append(np.zeros(self.n_variables), self.constants), np.zeros(self.length)
+            spare = np.empty((3, max((operation[2] for operation in self.operations), default=0)))
+            self._own.arrays = np.append(np.zeros(self.n_variables), self.constants), np.zeros(self.length), spare
         return self._own.arrays
 
     def replay(self, result: int, precision: type | None) -> None:
         """Compute every value from the inputs in the workspace and, given a ``precision``, the adjoints."""
-        (memory, adjoints), pullbacks = self.workspace(), []
+        (memory, adjoints, spare), pullbacks = self.workspace(), []
         for operations, call in zip(self.runs, self.calls, strict=False):
-            run(sweep_forward, operations, self.cells, memory)
+            run(sweep_forward, operations, self.cells, memory, spare)
             results, pullback = call.function(precision, *[_read(entry, memory) for entry in call.arguments])
             pullbacks.append(pullback)
             for slot, values in zip(call.results, results, strict=True):
                 memory[slot.span] = values.ravel() if slot.shape else values
-        run(sweep_forward, self.runs[-1], self.cells, memory)
+        run(sweep_forward, self.runs[-1], self.cells, memory, spare)
         if precision is None:
             return
         adjoints[: self.n_variables] = 0.0
         adjoints[result] = 1.0
-        run(sweep_back, self.runs[-1], self.cells, memory, adjoints, self.n_variables)
+        run(sweep_back, self.runs[-1], self.cells, memory, adjoints, spare, self.n_variables)
         for operations, call, pullback in zip(self.runs[-2::-1], self.calls[::-1], pullbacks[::-1], strict=True):
             _add(call.arguments, pullback(*[_read(slot, adjoints) for slot in call.results]), adjoints)
-            run(sweep_back, operations, self.cells, memory, adjoints, self.n_variables)
+            run(sweep_back, operations, self.cells, memory, adjoints, spare, self.n_variables)

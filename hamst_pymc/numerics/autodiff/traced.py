@@ -34,6 +34,15 @@ _REARRANGING |= dict.fromkeys(
 )
 
 
+def _patterned(cells: Array) -> Array:
+    """Describe the addresses of an elementwise operand."""
+    flat = cells.ravel()
+    for pattern, stride in ((replay.CONSECUTIVE, 1), (replay.REPEATED, 0)):
+        if flat.size and (flat[0] < 0) == (flat[-1] < 0) and (np.diff(flat) == stride).all():
+            return np.array([pattern, flat[0]])
+    return np.append(replay.LISTED, flat)
+
+
 class Traced(NDArrayOperatorsMixin):
     """Stands for the numbers that the addresses ``cells`` of a ``tape`` will hold."""
 
@@ -70,7 +79,7 @@ class Traced(NDArrayOperatorsMixin):
             return _COMPOSED[name](*inputs)
         first, second = np.broadcast_arrays(*[*self.cells_of(inputs), 0][:2])
         variable = int((first > 0).any() + 2 * (second > 0).any())
-        return self.result(_ELEMENTWISE[name], first.shape, first, second, variable)
+        return self.result(_ELEMENTWISE[name], first.shape, _patterned(first), _patterned(second), variable)
 
     def __array_function__(self, function: Any, types: Any, arguments: tuple[Any, ...], keywords: Any) -> Any:
         if function in _REARRANGING:

@@ -28,16 +28,17 @@ class _Kernel:
     The code that converts Python's arguments takes longer to compile than most kernels, so the second has none.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], allocates: bool) -> None:
         # Numba names its cache after the function, and would miss a change in any other file that it calls.
         function.__qualname__ += f"_{SOURCE_KEY}"
         self.py_func, self.__doc__ = function, function.__doc__
+        options = _OPTIONS | {"_nrt": allocates}
         try:
-            self.outer = numba.njit(cache=True, **_OPTIONS)(function)
+            self.outer = numba.njit(cache=True, **options)(function)
         except RuntimeError:
             report_no_cache()
-            self.outer = numba.njit(**_OPTIONS)(function)
-        self.inner = inner = numba.njit(no_cpython_wrapper=True, pipeline_class=ForLinking, **_OPTIONS)(function)
+            self.outer = numba.njit(**options)(function)
+        self.inner = inner = numba.njit(no_cpython_wrapper=True, pipeline_class=ForLinking, **options)(function)
         if resolve := getattr(inner, "get_call_template", None):
             # Numba would compile a kernel afresh for every literal integer that another passes to it.
             inner.get_call_template = lambda args, kws: resolve(tuple(map(numba.types.unliteral, args)), kws)
@@ -52,7 +53,16 @@ def kernel[F: Callable[..., Any]](function: F) -> F:
 
     Inside a kernel, test numbers with ``simd.is_finite``: these options turn NumPy's test into a constant.
     """
-    return cast(F, _Kernel(function))
+    return cast(F, _Kernel(function, True))
+
+
+def leaf[F: Callable[..., Any]](function: F) -> F:
+    """Declare a kernel that neither allocates an array nor returns one, and so need not count references.
+
+    Numba counts them by atomic instructions, which would cost a small filter more than its arithmetic. A leaf never
+    frees an array, so any kernel that it calls may return only a view of what Python passed to a leaf.
+    """
+    return cast(F, _Kernel(function, False))
 
 
 def run[T](compiled: Callable[..., T], *arguments: Any) -> T:

@@ -1,108 +1,100 @@
-"""Linear algebra on square matrices whose size is padded to a multiple of eight.
+"""Linear algebra on square matrices, padded to whole tiles of eight rows and to whole vectors of columns.
 
 At a few dozen sites LAPACK's factorisations cost several times their arithmetic in overhead.
 Vectors are rows of two-dimensional arrays, so that passing one makes no view.
 """
 
 import numpy as np
-from llvmlite.binding import get_host_cpu_features
 
-from hamst_pymc.numerics.kernels.compiled import Array, kernel
-from hamst_pymc.numerics.kernels.simd import LANES, entry, load, splat, store, total, transpose_tile
+from hamst_pymc.numerics.kernels.compiled import Array, kernel, leaf
+from hamst_pymc.numerics.kernels.simd import TILE, WIDE, entry, lanes, load, outside, store, total, transpose_tile, zero
 
 LAPACK_SIZE = 256
 LOG_TWO_PI = float(np.log(2 * np.pi))
-# Eight rows of sums fit in the registers in single precision, but in double only with AVX-512.
-_TILE_ROWS = 8 if get_host_cpu_features().get("avx512f") else 4
-_ALL_BUT_ONE = 1.0 - np.eye(LANES)
 
 
-@kernel
+@leaf
 def padded_size(size: int) -> int:
-    """Round up to a whole number of vectors."""
-    return (size + LANES - 1) // LANES * LANES
+    """Round up to whole tiles. LAPACK needs square matrices, so for it round up to the widest vector."""
+    step = TILE if size <= LAPACK_SIZE else 2 * TILE
+    return (size + step - 1) // step * step
 
 
 @kernel
 def align(buffer: Array, size: int) -> Array:
-    """Take ``size`` entries that start on a whole vector from a buffer with eight to spare."""
-    start = (LANES - np.int64(buffer.ctypes.data) // buffer.itemsize % LANES) % LANES
+    """Take ``size`` entries that start on a whole vector from a buffer with one to spare."""
+    start = -(np.int64(buffer.ctypes.data) // buffer.itemsize) % lanes(buffer)
     return buffer[start : start + size]
 
 
 @kernel
 def zeros(rows: int, columns: int) -> Array:
     """Allocate an aligned matrix of zeros."""
-    return align(np.zeros(rows * columns + LANES), rows * columns).reshape((rows, columns))
+    return align(np.zeros(rows * columns + TILE), rows * columns).reshape((rows, columns))
+
+
+@leaf
+def copy_into(target: Array, matrix: Array) -> None:
+    """Copy the corner that the two matrices share."""
+    for i in range(min(len(target), len(matrix))):
+        for j in range(min(target.shape[1], matrix.shape[1])):
+            target[i, j] = matrix[i, j]
 
 
 @kernel
 def pad(matrix: Array, rows: int, columns: int) -> Array:
     """Copy into the corner of an aligned matrix of zeros."""
     padded = zeros(rows, columns)
-    for i in range(min(rows, matrix.shape[0])):
-        for j in range(min(columns, matrix.shape[1])):
-            padded[i, j] = matrix[i, j]
+    copy_into(padded, matrix)
     return padded
 
 
 @kernel
-def zeros_like(matrix: Array) -> Array:
-    """Allocate an aligned matrix of zeros, with the shape and the precision of ``matrix``."""
-    return align(np.zeros(matrix.size + LANES, matrix.dtype), matrix.size).reshape(matrix.shape)
+def layers_like(matrix: Array, depth: int, rows: int) -> Array:
+    """Allocate aligned zeros (depth, rows, column), with the columns and the precision of ``matrix``."""
+    size = depth * rows * matrix.shape[1]
+    return align(np.zeros(size + lanes(matrix), matrix.dtype), size).reshape((depth, rows, matrix.shape[1]))
 
 
-@kernel
-def pad_like(like: Array, matrix: Array) -> Array:
-    """Copy ``matrix`` into the corner of ``zeros_like(like)``."""
-    padded = zeros_like(like)
-    for i in range(matrix.shape[0]):
-        for j in range(matrix.shape[1]):
-            padded[i, j] = matrix[i, j]
-    return padded
-
-
-@kernel
+@leaf
 def combine(out: Array, a: float, first: Array, b: float, second: Array) -> None:
     """Set ``out = a * first + b * second``."""
-    for i in range(out.shape[0]):
-        for j in range(0, out.shape[1], LANES):
-            store(out, i, j, a * load(first, i, j) + b * load(second, i, j))
+    for j in range(0, out.size, lanes(out)):  # the rows follow one another
+        store(out, 0, j, a * load(first, 0, j) + b * load(second, 0, j))
 
 
-@kernel
+@leaf
 def inner(first: Array, second: Array) -> float:
     """Sum the elementwise product."""
-    even = odd = splat(0.0)
-    for i in range(0, first.shape[0], 2):
-        for j in range(0, first.shape[1], LANES):
-            even += load(first, i, j) * load(second, i, j)
-            odd += load(first, i + 1, j) * load(second, i + 1, j)
+    even = odd = zero(first)
+    for j in range(0, first.size // 2, lanes(first)):
+        even += load(first, 0, j) * load(second, 0, j)
+        odd += load(first, len(first) // 2, j) * load(second, len(first) // 2, j)
     return total(even + odd)
 
 
-@kernel
+@leaf
 def mirror(matrix: Array) -> None:
-    """Copy the tiles below the diagonal onto those above."""
-    for i in range(0, len(matrix), LANES):
-        for j in range(0, i, LANES):
+    """Copy the tiles below the diagonal onto those above, but for those that share a vector with the diagonal."""
+    for i in range(0, len(matrix), TILE):
+        for j in range(0, i - i % lanes(matrix), TILE):
             transpose_tile(matrix, matrix, i, j)
 
 
-@kernel
+@leaf
 def symmetrise(out: Array, matrix: Array) -> None:
     """Set ``out`` to the mean of another matrix and its transpose."""
-    for i in range(0, len(matrix), LANES):
-        for j in range(0, len(matrix), LANES):
+    for i in range(0, len(matrix), TILE):
+        for j in range(0, len(matrix), TILE):
             transpose_tile(out, matrix, i, j)
     combine(out, 0.5, out, 0.5, matrix)
 
 
-@kernel
+@leaf
 def apply_transposed(out: Array, out_row: int, matrix: Array, vectors: Array, row: int) -> None:
     """Set ``out[out_row] = matrix.T @ vectors[row]``."""
-    for j in range(0, len(matrix), LANES):
-        even = odd = splat(0.0)
+    for j in range(0, len(matrix), lanes(matrix)):
+        even = odd = zero(matrix)
         for k in range(0, len(matrix), 2):
             even += entry(vectors, row, k) * load(matrix, k, j)
             odd += entry(vectors, row, k + 1) * load(matrix, k + 1, j)
@@ -110,17 +102,22 @@ def apply_transposed(out: Array, out_row: int, matrix: Array, vectors: Array, ro
 
 
 @kernel
+def _multiply_by_blas(out: Array, left: Array, right: Array) -> None:
+    np.dot(left, right, out)
+
+
+@leaf
 def multiply(out: Array, scale: float, left: Array, right: Array, symmetric: bool) -> None:
     """Set ``out = scale * left @ right``, at half the cost if it is known to be symmetric."""
     size = len(out)
     if size > LAPACK_SIZE:
-        np.dot(left, right, out)
+        _multiply_by_blas(out, left, right)
         combine(out, scale, out, 0.0, out)
         return
-    rows = 8 if out.itemsize == 4 else _TILE_ROWS
-    for j in range(0, size, LANES):
+    rows = 8 if WIDE or out.itemsize == 4 else 4  # of sums, as many as fit in the registers
+    for j in range(0, size, lanes(out)):
         for i in range(j if symmetric else 0, size, rows):
-            c0 = c1 = c2 = c3 = c4 = c5 = c6 = c7 = splat(0.0)
+            c0 = c1 = c2 = c3 = c4 = c5 = c6 = c7 = zero(out)
             for k in range(size):
                 row = load(right, k, j)
                 c0 += entry(left, i, k) * row
@@ -160,44 +157,46 @@ def _invert_by_lapack(matrix: Array) -> float:
     return log_det
 
 
-@kernel
+@leaf
+def _column(matrix: Array, panel: int, turn: int) -> int:
+    """Take a row's vectors in turn. That with the ``panel``'s columns comes last: it holds the multipliers."""
+    column = panel - panel % lanes(matrix) + (turn + 1) * lanes(matrix)
+    return column if column < matrix.shape[1] else column - matrix.shape[1]
+
+
+@leaf
 def _eliminate_panel(matrix: Array, first: int) -> float:
     """Run Gauss-Jordan on eight rows; return the log of the product of their pivots."""
-    log_det, product = 0.0, 1.0
-    for k in range(first, first + LANES):
+    log_det, product, n_vectors = 0.0, 1.0, matrix.shape[1] // lanes(matrix)
+    for k in range(first, first + TILE):
         pivot = entry(matrix, k, k)
         if not 0.0 < pivot < np.inf:
             return np.nan
         product *= pivot
         if not 1e-100 < product < 1e100:
             log_det, product = log_det + np.log(product), 1.0
-        others = load(_ALL_BUT_ONE, k - first, 0)
-        own = (load(matrix, k, first) * others + (1.0 - others)) * (1.0 / pivot)
-        for j in range(0, len(matrix), LANES):
-            store(matrix, k, j, own if j == first else load(matrix, k, j) * (1.0 / pivot))
-        for i in range(first, first + LANES):
-            if i != k:
-                factor = entry(matrix, i, k)
-                block = load(matrix, i, first) * others - factor * own
-                for j in range(0, len(matrix), LANES):
-                    store(matrix, i, j, load(matrix, i, j) - factor * load(matrix, k, j))
-                store(matrix, i, first, block)
+        for turn in range(n_vectors):
+            j = _column(matrix, first, turn)
+            others = outside(matrix, k - j, 1)
+            own = (load(matrix, k, j) * others + (1.0 - others)) * (1.0 / pivot)
+            for i in range(first, first + TILE):
+                store(matrix, i, j, load(matrix, i, j) * others - entry(matrix, i, k) * own)
+            store(matrix, k, j, own)
     return log_det + np.log(product)
 
 
-@kernel
+@leaf
 def _invert_by_panels(matrix: Array) -> float:
     size, log_det = len(matrix), 0.0
-    for k in range(0, size, LANES):
+    for k in range(0, size, TILE):
         log_det += _eliminate_panel(matrix, k)
-        for offset in range(LANES, size + 1, LANES):
-            # The panel's own columns come last: until then they hold the multipliers.
-            j = k + offset if k + offset < size else k + offset - size
-            keep = 0.0 if j == k else 1.0
+        for turn in range(matrix.shape[1] // lanes(matrix)):
+            j = _column(matrix, k, turn)
+            keep = outside(matrix, k - j, TILE)
             p0, p1, p2 = load(matrix, k, j), load(matrix, k + 1, j), load(matrix, k + 2, j)
             p3, p4, p5 = load(matrix, k + 3, j), load(matrix, k + 4, j), load(matrix, k + 5, j)
             p6, p7 = load(matrix, k + 6, j), load(matrix, k + 7, j)
-            for first, end in ((0, k), (k + LANES, size)):
+            for first, end in ((0, k), (k + TILE, size)):
                 for i in range(first, end):
                     row = keep * load(matrix, i, j) - entry(matrix, i, k) * p0 - entry(matrix, i, k + 1) * p1
                     row = row - entry(matrix, i, k + 2) * p2 - entry(matrix, i, k + 3) * p3
@@ -206,26 +205,27 @@ def _invert_by_panels(matrix: Array) -> float:
     return log_det
 
 
-@kernel
+@leaf
 def invert(matrix: Array, used: Array) -> float:
-    """Invert the ``used`` rows and columns in place and zero the rest.
+    """Invert in place the rows and columns where ``used`` (1, column) is one, and zero the rest.
 
     Returns their log determinant, or NaN if they are not positive definite.
     """
     size = len(matrix)
+    for j in range(0, size, lanes(matrix)):
+        for i in range(size):
+            store(matrix, i, j, load(matrix, i, j) * load(used, 0, j) * entry(used, 0, i))
     for i in range(size):
-        if not used[i]:
-            for j in range(size):
-                matrix[i, j] = matrix[j, i] = 0.0
+        if not entry(used, 0, i):
             matrix[i, i] = 1.0
     log_det = _invert_by_lapack(matrix) if size > LAPACK_SIZE else _invert_by_panels(matrix)
     for i in range(size):
-        if not used[i]:
+        if not entry(used, 0, i):
             matrix[i, i] = 0.0
     return log_det
 
 
-@kernel
+@leaf
 def cholesky(matrix: Array, size: int) -> float:
     """Overwrite the upper triangle of the leading block with U, where UᵀU is that block.
 
@@ -233,9 +233,9 @@ def cholesky(matrix: Array, size: int) -> float:
     """
     log_det = 0.0
     for k in range(size):
-        first = k // LANES * LANES
-        for j in range(first, size, LANES):
-            even, odd = load(matrix, k, j), splat(0.0)
+        first = k // TILE * TILE
+        for j in range(first, size, TILE):
+            even, odd = load(matrix, k, j), zero(matrix)
             for i in range(0, k - 1, 2):
                 even -= entry(matrix, i, k) * load(matrix, i, j)
                 odd -= entry(matrix, i + 1, k) * load(matrix, i + 1, j)
@@ -246,14 +246,14 @@ def cholesky(matrix: Array, size: int) -> float:
         if not 0.0 < pivot < np.inf:
             return np.nan
         log_det += np.log(pivot)
-        for j in range(first, size, LANES):
+        for j in range(first, size, TILE):
             store(matrix, k, j, load(matrix, k, j) * (1.0 / np.sqrt(pivot)))
         for j in range(first, k):
             matrix[k, j] = 0.0
     return log_det
 
 
-@kernel
+@leaf
 def extend(factor: Array, vectors: Array, row: int, known: int, normals: Array) -> float:
     """Complete a Gaussian vector with covariance UᵀU, given its first ``known`` entries.
 
@@ -270,7 +270,7 @@ def extend(factor: Array, vectors: Array, row: int, known: int, normals: Array) 
             length += white * white
         else:
             white = normals[k]
-        for j in range(k // LANES * LANES, size, LANES):
+        for j in range(k // TILE * TILE, size, TILE):
             store(vectors, row, j, load(vectors, row, j) - white * load(factor, k, j))
         # Unknown entries gather minus their value until their turn comes.
         vectors[row, k] = value if k < known else white * factor[k, k] - value

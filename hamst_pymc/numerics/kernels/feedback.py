@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hamst_pymc.numerics.kernels.compiled import Array, kernel
+from hamst_pymc.numerics.kernels.compiled import Array, kernel, leaf
 
 
 class Feedback(NamedTuple):
@@ -32,14 +32,14 @@ def feedback_graph(f: Feedback, values: Any, xp: Any) -> tuple[Any, Any]:
     return inflow, xp.exp(f.log_heat + level * (f.by_level[0] + f.by_level[1] * level))
 
 
-@kernel
+@leaf
 def heat_at(f: Feedback, row: Array, t: int) -> float:
     """Return the heat at time ``t``, whose values are ``row`` (site,)."""
     level = np.tanh(row.sum() / len(row) + f.offset[t])
     return np.exp(f.log_heat[t] + level * (f.by_level[0] + f.by_level[1] * level))
 
 
-@kernel
+@leaf
 def fill_inflow(out: Array, f: Feedback, row: Array, t: int) -> None:
     """Set ``out`` (site,) to the inflow of step ``t``, which starts from ``row``."""
     for i in range(len(out)):

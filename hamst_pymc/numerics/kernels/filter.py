@@ -5,23 +5,34 @@ model, so it is exact to leave out each site's last rows. In a Gaussian process,
 """
 
 import threading
+from typing import NamedTuple
 
 import numpy as np
 
 from hamst_pymc.numerics.kernels import dense
-from hamst_pymc.numerics.kernels.compiled import Array, kernel, run
+from hamst_pymc.numerics.kernels.compiled import Array, kernel, leaf, run
 from hamst_pymc.numerics.kernels.force import fill_forces
 from hamst_pymc.numerics.kernels.potential import add_momentum_noise, fill_covariance
-from hamst_pymc.numerics.kernels.simd import LANES, load, store
+from hamst_pymc.numerics.kernels.simd import TILE, lanes, load, store, total, zero
 from hamst_pymc.numerics.kernels.system import System
 
 _scratch = threading.local()
 
 
+class Rows(NamedTuple):
+    """What the filter knows of each time. All are (time, column), padded and in the precision of its tape."""
+
+    values: Array
+    used: Array  # one where a cell counts
+    errors: Array  # of the step from a row: ``load x + e``, until the filter takes its prediction away
+    means: Array  # of the momentum: its drift, to which the filter adds its estimate
+    weighted: Array  # the errors times their precision
+
+
 @kernel
 def tape_length(n_steps: int, n_sites: int) -> int:
-    """Count the floats that record three matrices a step for a backward pass."""
-    return 3 * n_steps * dense.padded_size(n_sites) ** 2 + LANES
+    """Count the doubles that record three matrices a step for a backward pass."""
+    return 3 * n_steps * dense.padded_size(n_sites) ** 2 + TILE
 
 
 def up_to(last: Array, n_times: int) -> Array:
@@ -38,94 +49,86 @@ def reusable_tape(values: Array, precision: type = np.float64) -> Array:
 
 
 @kernel
-def shape_tape(buffer: Array, n_steps: int, size: int) -> Array:
-    """View a flat buffer as (step, 3, size, size)."""
-    return dense.align(buffer, 3 * n_steps * size * size).reshape((n_steps, 3, size, size))
+def shape_tape(buffer: Array, n_steps: int, n_sites: int) -> Array:
+    """View a flat buffer as (step, 3, row, column)."""
+    rows = dense.padded_size(n_sites)
+    columns = rows + -rows % lanes(buffer)
+    return dense.align(buffer, 3 * n_steps * rows * columns).reshape((n_steps, 3, rows, columns))
 
 
 @kernel
-def known_parts(system: System, values: Array) -> tuple[Array, Array, Array, Array]:
-    """Return, padded: the values, their forces, ``load x + e`` and the drift of the momentum."""
+def known_parts(system: System, values: Array, counted: Array, tape: Array) -> tuple[Rows, Array]:
+    """Return the rows that the filter starts from, and the persistent force (time, site)."""
     n_times, n_sites = values.shape
-    size = dense.padded_size(n_sites)
-    forces = dense.zeros(n_times, size)
-    seen, drift = dense.zeros(n_times - 1, size), dense.zeros(n_times - 1, size)
+    layers, forces = dense.layers_like(tape[0, 0], 5, n_times), np.zeros((n_times, n_sites))
+    rows = Rows(layers[0], layers[1], layers[2], layers[3], layers[4])
+    dense.copy_into(rows.values, values)
+    dense.copy_into(rows.used, counted)
     for t in range(n_times):
         fill_forces(forces, values, t, system.force_weights, system.force_range)
     for t in range(n_times - 1):
         gap, carry = system.gap[t], system.carry[t]
         for i in range(n_sites):
             change = values[t + 1, i] - carry * values[t, i] - system.inflow[t, i]
-            seen[t, i] = system.mass[i] * change + gap**2 / 2 * forces[t, i]
-            drift[t, i] = -gap / 2 * (system.alpha * forces[t, i] + forces[t + 1, i])
-    return dense.pad(values, n_times, size), forces, seen, drift
+            rows.errors[t, i] = system.mass[i] * change + gap**2 / 2 * forces[t, i]
+            rows.means[t + 1, i] = -gap / 2 * (system.alpha * forces[t, i] + forces[t + 1, i])
+    return rows, forces
 
 
-@kernel
+@leaf
 def gaussian_term(covariance: Array, used: Array, errors: Array, weighted: Array, row: int) -> float:
-    """Return the log density of the ``used`` entries of ``errors[row]``, or NaN.
+    """Return the log density of ``errors[row]`` where ``used`` (1, column) is one, or NaN.
 
     Inverts ``covariance`` in place and sets ``weighted[row]`` to the inverse times the errors.
     """
-    exponent = dense.invert(covariance, used)
+    log_det, squares = dense.invert(covariance, used), zero(covariance)
     dense.apply_transposed(weighted, row, covariance, errors, row)
-    for i in range(len(covariance)):
-        if used[i]:
-            exponent += dense.LOG_TWO_PI + errors[row, i] * weighted[row, i]
-    return -exponent / 2
+    for j in range(0, len(covariance), lanes(covariance)):
+        squares += dense.LOG_TWO_PI * load(used, 0, j) + load(errors, row, j) * load(weighted, row, j)
+    return -(log_det + total(squares)) / 2
 
 
 @kernel
-def whole_term(covariance: Array, errors: Array, n_sites: int) -> tuple[float, Array, Array]:
-    """Return the log density of ``errors[0, :n_sites]``, the padded precision and their product."""
-    size = dense.padded_size(n_sites)
-    precision, weighted = dense.pad(covariance, size, size), dense.zeros(1, size)
-    return gaussian_term(precision, np.arange(size) < n_sites, errors, weighted, 0), precision, weighted
+def run_filter(system: System, rows: Rows, tape: Array) -> Array:
+    """Filter the ``rows``, and return the log density of each after the first.
 
-
-@kernel
-def run_filter(
-    system: System, values: Array, counted: Array, seen: Array, drift: Array, means: Array, tape: Array
-) -> tuple[Array, Array, Array, Array]:
-    """Filter the ``counted`` cells (time, site) of padded inputs, starting from the mean in ``means[0]``.
-
-    Fills ``means`` (time, size) with predicted means and ``tape`` with each step's precision, gain
-    and filtered covariance; a tape of one step is overwritten. All matrices take its precision. Returns the log
-    density of each row after the first, the precision-weighted errors, the filtered means and the final covariance.
+    Fills ``tape`` with each step's precision, gain and filtered covariance; a tape of one step is overwritten.
     """
-    n_sites, (n_times, size) = counted.shape[1], values.shape
-    scratch = dense.zeros_like(tape[0, 0])
-    noise_y, noise_x = dense.pad_like(scratch, system.noise_y), dense.pad_like(scratch, system.noise_x)
-    covariance, nodes = dense.pad_like(scratch, system.start_x), values.astype(tape.dtype)
-    before, after, between = dense.zeros_like(scratch), dense.zeros_like(scratch), dense.zeros_like(scratch)
-    errors, weighted = dense.zeros(n_times, size), dense.zeros(n_times, size)
-    filtered, terms = dense.zeros(n_times, size), np.zeros(n_times)
-    used, log_mass = np.zeros(size, np.bool_), np.log(system.mass)
-    fill_covariance(before, nodes, 0, 0, system)
-    for t in range(n_times - 1):
-        slot = t % len(tape)
+    work, terms = dense.layers_like(tape[0, 0], 7, tape.shape[2]), np.zeros(len(rows.values))
+    _filter_steps(system, rows, tape, work, terms)
+    for i in range(len(system.mass)):
+        log_mass = np.log(system.mass[i])
+        for t in range(1, len(terms)):
+            terms[t] += log_mass * rows.used[t, i]
+    return terms
+
+
+@leaf
+def _filter_steps(system: System, rows: Rows, tape: Array, work: Array, terms: Array) -> None:
+    noise_y, noise_x, covariance, scratch = work[0], work[1], work[2], work[3]
+    before, after, between, (values, used, errors, means, weighted) = work[4], work[5], work[6], rows
+    dense.copy_into(noise_y, system.noise_y)
+    dense.copy_into(noise_x, system.noise_x)
+    dense.copy_into(covariance, system.start_x)
+    fill_covariance(before, values, 0, 0, system)
+    for t in range(len(values) - 1):
+        slot = min(t, len(tape) - 1)
         precision, gain, updated = tape[slot, 0], tape[slot, 1], tape[slot, 2]
         heat, loading, decay = system.heat[t], system.load[t], system.decay[t]
         weight = system.strength * system.gap[t] ** 4
-        for i in range(size):
-            for j in range(0, size, LANES):
-                noise = heat * (weight * load(before, i, j) + load(noise_y, i, j))
-                store(precision, i, j, loading * loading * load(covariance, i, j) + noise)
-        for i in range(n_sites):
-            used[i] = counted[t + 1, i]
-            errors[t, i] = seen[t, i] - loading * means[t, i]
-            terms[t + 1] += log_mass[i] * used[i]
-        terms[t + 1] += gaussian_term(precision, used, errors, weighted, t)
+        for j in range(0, scratch.size, lanes(scratch)):
+            noise = heat * (weight * load(before, 0, j) + load(noise_y, 0, j))
+            store(precision, 0, j, loading * loading * load(covariance, 0, j) + noise)
+        dense.combine(errors[t : t + 1], 1.0, errors[t : t + 1], -loading, means[t : t + 1])
+        terms[t + 1] = gaussian_term(precision, used[t + 1 : t + 2], errors, weighted, t)
+        dense.apply_transposed(scratch, 0, covariance, weighted, t)
+        dense.combine(means[t : t + 1], 1.0, means[t : t + 1], loading, scratch)
+        dense.combine(means[t + 1 : t + 2], 1.0, means[t + 1 : t + 2], decay, means[t : t + 1])
         dense.multiply(gain, loading, covariance, precision, False)
         dense.multiply(scratch, loading, gain, covariance, True)
         dense.combine(updated, 1.0, covariance, -1.0, scratch)
-        dense.apply_transposed(filtered, t, covariance, weighted, t)
-        for i in range(n_sites):
-            filtered[t, i] = means[t, i] + loading * filtered[t, i]
-            means[t + 1, i] = decay * filtered[t, i] + drift[t, i]
-        fill_covariance(after, nodes, t + 1, t + 1, system)
-        fill_covariance(between, nodes, t, t + 1, system)
+        fill_covariance(after, values, t + 1, t + 1, system)
+        fill_covariance(between, values, t, t + 1, system)
         pairs = (before, after, between, scratch)
         add_momentum_noise(covariance, decay**2, updated, system, t, system.heat[t + 1], noise_x, pairs)
         before, after = after, before
-    return terms, weighted, filtered, covariance

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from hamst_pymc.numerics.kernels.compiled import Array, kernel
+from hamst_pymc.numerics.kernels.compiled import Array, leaf
 
 FADE_START = 0.75  # as a share of the range
 
@@ -22,7 +22,7 @@ def expanded_force(values: Any, weights: Any, force_range: Any, xp: Any = np) ->
     return xp.cos(np.pi / 2 * outside) ** 2 * (waves * weights).sum(-1)
 
 
-@kernel
+@leaf
 def force_at(value: float, weights: Array, force_range: float, pull: float, d_weights: Array) -> Any:
     """Return the force and its slope; add ``pull`` times its derivative in the weights to ``d_weights``."""
     if len(weights) == 0 or not abs(value) < force_range:
@@ -43,7 +43,7 @@ def force_at(value: float, weights: Array, force_range: float, pull: float, d_we
     return fade * force, fade * slope + fade_slope * force
 
 
-@kernel
+@leaf
 def fill_forces(out: Array, values: Array, row: int, weights: Array, force_range: float) -> None:
     """Set ``out[row]`` to the force at ``values[row]``."""
     if len(weights):

@@ -20,12 +20,12 @@ def gappy_terms(system: System, values: Array, counted: Array) -> Array:
     covariance, noise_x = dense.pad(system.start_x, size, size), dense.pad(system.noise_x, size, size)
     precision, updated, gains = dense.zeros(size, size), dense.zeros(size, size), dense.zeros(size, size)
     errors, weighted, moves = dense.zeros(1, size), dense.zeros(1, size), dense.zeros(1, size)
-    mean, nuggets, used, terms = np.zeros(size), np.zeros(size), np.zeros(size, np.bool_), np.zeros(n_times)
+    mean, nuggets, used, terms = np.zeros(size), np.zeros(size), dense.zeros(1, size), np.zeros(n_times)
     for t in range(n_times - 1):
         dense.combine(precision, 1.0, covariance, 0.0, covariance)
         for i in range(n_sites):
-            used[i], errors[0, i] = counted[t + 1, i], values[t + 1, i] - system.inflow[t, i] - mean[i]
-            nuggets[i] = system.heat[t] * system.noise_y[i, i] * used[i]
+            used[0, i], errors[0, i] = counted[t + 1, i], values[t + 1, i] - system.inflow[t, i] - mean[i]
+            nuggets[i] = system.heat[t] * system.noise_y[i, i] * used[0, i]
             precision[i, i] += nuggets[i]
         terms[t + 1] = gaussian_term(precision, used, errors, weighted, 0)
         dense.apply_transposed(moves, 0, covariance, weighted, 0)
@@ -35,10 +35,10 @@ def gappy_terms(system: System, values: Array, counted: Array) -> Array:
                 updated[i, j] = -nugget * precision[i, j] * nuggets[j]
             updated[i, i] += nugget
         for i in range(n_sites):
-            if not used[i]:
+            if not used[0, i]:
                 dense.apply_transposed(gains, i, precision, covariance, i)
                 for j in range(n_sites):
-                    if used[j]:
+                    if used[0, j]:
                         updated[i, j] = updated[j, i] = gains[i, j] * nuggets[j]
                     elif j <= i:
                         explained = 0.0

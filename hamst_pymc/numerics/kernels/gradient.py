@@ -3,38 +3,100 @@
 import numpy as np
 
 from hamst_pymc.numerics.kernels import dense
-from hamst_pymc.numerics.kernels.compiled import Array, kernel, run
-from hamst_pymc.numerics.kernels.filter import known_parts, run_filter, shape_tape, tape_length, whole_term
+from hamst_pymc.numerics.kernels.compiled import Array, kernel, leaf, run
+from hamst_pymc.numerics.kernels.filter import Rows, gaussian_term, known_parts, run_filter, shape_tape, tape_length
 from hamst_pymc.numerics.kernels.force import force_at
 from hamst_pymc.numerics.kernels.potential import pull_covariance
-from hamst_pymc.numerics.kernels.simd import LANES, entry, load, store
+from hamst_pymc.numerics.kernels.simd import entry, lanes, load, store, total, zero
 from hamst_pymc.numerics.kernels.system import System
 
 
-@kernel
+@leaf
 def _covariance_score(out: Array, scale: float, vectors: Array, row: int, information: Array) -> None:
     """Set ``out`` to ``scale`` times (v vᵀ - information) / 2, a Gaussian's score in its covariance."""
-    for i in range(len(out)):
-        for j in range(0, len(out), LANES):
+    for j in range(0, len(out), lanes(out)):
+        for i in range(len(out)):
             store(out, i, j, scale / 2 * (entry(vectors, row, i) * load(vectors, row, j) - load(information, i, j)))
 
 
-@kernel
-def smooth_row(
-    system: System, t: int, tape: Array, weighted: Array, filtered: Array, scores: Array, pulls: Array
-) -> None:
-    """Take one step back: turn ``filtered[t]`` into the smoothed mean, given ``scores[t + 1]``.
+@leaf
+def smooth_row(system: System, t: int, tape: Array, rows: Rows, scores: Array, pulls: Array) -> None:
+    """Take one step back: turn row ``t``'s filtered mean into the smoothed one, given ``scores[t + 1]``.
 
-    Also sets row ``t`` of ``scores`` and ``pulls`` (time, size), the scores of the predicted mean and of the
+    Also sets row ``t`` of ``scores`` and ``pulls`` (time, column), the scores of the predicted mean and of the
     observation noise.
     """
     decay = system.decay[t]
     dense.apply_transposed(pulls, t, tape[t, 1], scores, t + 1)
     dense.apply_transposed(scores, t, tape[t, 2], scores, t + 1)
-    for i in range(scores.shape[1]):
-        pulls[t, i] = weighted[t, i] - decay * pulls[t, i]
-        filtered[t, i] += decay * scores[t, i]
-        scores[t, i] = system.load[t] * pulls[t, i] + decay * scores[t + 1, i]
+    for j in range(0, scores.shape[1], lanes(scores)):
+        store(pulls, t, j, load(rows.weighted, t, j) - decay * load(pulls, t, j))
+        store(rows.means, t, j, load(rows.means, t, j) + decay * load(scores, t, j))
+        store(scores, t, j, system.load[t] * load(pulls, t, j) + decay * load(scores, t + 1, j))
+
+
+@leaf
+def _smooth_steps(
+    system: System, rows: Rows, tape: Array, work: Array, by_cell: Array, by_step: Array
+) -> tuple[float, float, float]:
+    """Run the smoother, and return the gradient in alpha, the strength and eta, as far as it passes through K.
+
+    Leaves the gradient in ``noise_y``, ``noise_x`` and ``start_x`` first in ``work``. Fills ``by_cell`` with the
+    scores, the pulls and two shares of the gradient in K's values, and ``by_step`` with that in the load, the decay,
+    the spread and the log heat.
+    """
+    d_noise_y, d_noise_x, d_q, d_earlier_q, d_r = work[0], work[1], work[2], work[3], work[4]
+    noise_y, noise_x, information, mixed, scratch = work[5], work[6], work[7], work[8], work[9]
+    scores, pulls, slopes, d_log_heat, alpha = by_cell[0], by_cell[1], by_cell[2:], by_step[3], system.alpha
+    dense.copy_into(noise_y, system.noise_y)
+    dense.copy_into(noise_x, system.noise_x)
+    d_alpha = d_strength = d_eta = 0.0
+    for t in range(len(tape) - 1, -1, -1):
+        # d_r and d_q are the scores of this step's two noises before the heat scales them.
+        precision, gain, updated, heat = tape[t, 0], tape[t, 1], tape[t, 2], system.heat[t]
+        loading, decay, spread, square = system.load[t], system.decay[t], system.spread[t], system.gap[t] ** 2
+        smooth_row(system, t, tape, rows, scores, pulls)
+        dense.multiply(mixed, decay**2, information, gain, False)
+        dense.multiply(d_r, 1.0, gain.T, mixed, True)
+        by_load = by_decay = by_spread = by_heat = zero(d_r)
+        for j in range(0, len(d_r), lanes(d_r)):
+            by_load += load(pulls, t, j) * load(rows.means, t, j)
+            by_decay += load(scores, t + 1, j) * load(rows.means, t, j)
+            for i in range(len(d_r)):
+                by_load += load(mixed, i, j) * load(updated, i, j)
+                by_decay -= decay * load(information, i, j) * load(updated, i, j)
+                by_spread += load(d_q, i, j) * load(noise_x, i, j)
+                variance = load(d_r, i, j) + load(precision, i, j)
+                carried = decay * decay * load(information, i, j) - 2.0 * loading * load(mixed, i, j)
+                score = 0.5 * heat * (entry(pulls, t, i) * load(pulls, t, j) - variance)
+                by_heat += score * load(noise_y, i, j)
+                store(scratch, i, j, loading * loading * variance + carried)
+                store(d_r, i, j, score)
+                store(d_noise_y, i, j, load(d_noise_y, i, j) + score)
+                store(d_noise_x, i, j, load(d_noise_x, i, j) + spread * load(d_q, i, j))
+        by_step[0, t], by_step[1, t], by_step[2, t] = total(by_load), total(by_decay), total(by_spread)
+        for i in range(len(gain)):
+            by_step[0, t] -= entry(gain, i, i)
+        d_log_heat[t] += total(by_heat)
+        d_log_heat[t + 1] += spread * by_step[2, t]
+        dense.symmetrise(information, scratch)
+        _covariance_score(d_earlier_q, heat if t else 1.0, scores, t, information)
+        if system.strength != 0.0:
+            # K within row t enters this step's two noises and the momentum noise of the step before.
+            earlier, twice = system.gap[t - 1] ** 2 if t else 0.0, 2 * alpha * square
+            for j in range(0, d_r.size, lanes(d_r)):
+                now = square * load(d_r, 0, j) + alpha * alpha * load(d_q, 0, j)
+                store(scratch, 0, j, square * now + earlier * load(d_earlier_q, 0, j))
+            own, own_eta, probed = pull_covariance(scratch, d_q, rows.values, t, t, system, 1.0, slopes)
+            cross, cross_eta, _ = pull_covariance(d_q, d_q, rows.values, t, t + 1, system, twice, slopes)
+            d_log_heat[t] += system.strength * (own - square * alpha**2 * probed)
+            d_log_heat[t + 1] += system.strength * square * alpha * (alpha * probed + 2 * cross)
+            d_strength += own + twice * cross
+            d_eta += system.strength * (own_eta + twice * cross_eta)
+            d_alpha += 2 * system.strength * square * (alpha * probed + cross)
+        d_q, d_earlier_q = d_earlier_q, d_q
+    dense.copy_into(work[2], d_q)
+    return d_alpha, d_strength, d_eta
 
 
 @kernel
@@ -75,85 +137,32 @@ def log_terms_and_gradient(system: System, values: Array, counted: Array, buffer
     the matrices' precision. If it is empty, there is no gradient, and the inputs come back in its place. ``gap`` and
     ``force_range`` are constants, and so is a ``strength`` of exactly zero: their gradient is zero.
     """
-    padded, forces, seen, drift = known_parts(system, values)
-    n_sites, (n_times, size) = values.shape[1], padded.shape
-    n_steps, alpha = n_times - 1, system.alpha
-    flat = buffer if len(buffer) else np.empty(tape_length(1, size), buffer.dtype)
-    tape = shape_tape(flat, n_steps if len(buffer) else 1, size)
-    terms, weighted, means, _ = run_filter(system, padded, counted, seen, drift, dense.zeros(n_times, size), tape)
-    terms[0], first_precision, first_weighted = whole_term(system.start_y, padded, n_sites)
+    (n_times, n_sites), size = values.shape, dense.padded_size(values.shape[1])
+    if len(buffer):
+        tape = shape_tape(buffer, n_times - 1, n_sites)
+    else:
+        tape = shape_tape(np.empty(2 * tape_length(1, size), buffer.dtype), 1, n_sites)
+    rows, forces = known_parts(system, values, counted, tape)
+    terms = run_filter(system, rows, tape)
+    d_start, first, weighted = dense.pad(system.start_y, size, size), dense.pad(values, 1, size), dense.zeros(1, size)
+    terms[0] = gaussian_term(d_start, dense.pad(np.ones((1, n_sites)), 1, size), first, weighted, 0)
     if not len(buffer):
         return terms, values, system
-    scores, pulls = dense.zeros(n_times, size), dense.zeros(n_times, size)
-
-    scratch, nodes = dense.zeros_like(tape[0, 0]), padded.astype(tape.dtype)
-    information, mixed = dense.zeros_like(scratch), dense.zeros_like(scratch)
-    d_r, d_q, d_earlier_q = dense.zeros_like(scratch), dense.zeros_like(scratch), dense.zeros_like(scratch)
-    d_noise_y, d_noise_x = dense.zeros_like(scratch), dense.zeros_like(scratch)
-    noise_y, noise_x = dense.pad_like(scratch, system.noise_y), dense.pad_like(scratch, system.noise_x)
-    d_log_heat = np.zeros(n_times)
-    d_load, d_decay, d_spread = np.zeros(n_steps), np.zeros(n_steps), np.zeros(n_steps)
-    within, between = dense.zeros_like(nodes), dense.zeros_like(nodes[:2])
-    d_alpha = d_strength = d_eta = 0.0
-    for t in range(n_steps - 1, -1, -1):
-        # d_r and d_q are the scores of this step's two noises before the heat scales them.
-        heat = system.heat[t]
-        precision, gain, updated = tape[t, 0], tape[t, 1], tape[t, 2]
-        loading, decay, square = system.load[t], system.decay[t], system.gap[t] ** 2
-        smooth_row(system, t, tape, weighted, means, scores, pulls)
-        dense.multiply(mixed, decay**2, information, gain, False)
-        dense.multiply(d_r, 1.0, gain.T, mixed, True)
-        d_load[t] = dense.inner(mixed, updated)
-        d_decay[t] = -decay * dense.inner(information, updated)
-        d_spread[t] = dense.inner(d_q, noise_x)
-        for i in range(n_sites):
-            d_load[t] += pulls[t, i] * means[t, i] - gain[i, i]
-            d_decay[t] += scores[t + 1, i] * means[t, i]
-        for i in range(size):
-            for j in range(0, size, LANES):
-                spread = load(d_r, i, j) + load(precision, i, j)
-                carried = decay * decay * load(information, i, j) - 2.0 * loading * load(mixed, i, j)
-                store(scratch, i, j, loading * loading * spread + carried)
-                score = 0.5 * heat * (entry(pulls, t, i) * load(pulls, t, j) - spread)
-                store(d_r, i, j, score)
-                store(d_noise_y, i, j, load(d_noise_y, i, j) + score)
-        dense.symmetrise(information, scratch)
-        _covariance_score(d_earlier_q, heat if t else 1.0, scores, t, information)
-        d_log_heat[t] += dense.inner(d_r, noise_y)
-        d_log_heat[t + 1] += system.spread[t] * d_spread[t]
-        dense.combine(d_noise_x, 1.0, d_noise_x, system.spread[t], d_q)
-        if system.strength != 0.0:
-            # K within row t enters this step's two noises and the momentum noise of the step before.
-            earlier = system.gap[t - 1] ** 2 if t else 0.0
-            for i in range(size):
-                for j in range(0, size, LANES):
-                    now = square * load(d_r, i, j) + alpha * alpha * load(d_q, i, j)
-                    store(scratch, i, j, square * now + earlier * load(d_earlier_q, i, j))
-            own, own_eta, probed = pull_covariance(scratch, d_q, nodes, t, t, system, within)
-            cross, cross_eta, _ = pull_covariance(d_q, d_q, nodes[t : t + 2], 0, 1, system, between)
-            d_log_heat[t] += system.strength * (own - square * alpha**2 * probed)
-            d_log_heat[t + 1] += system.strength * square * alpha * (alpha * probed + 2 * cross)
-            d_strength += own + 2 * alpha * square * cross
-            d_eta += system.strength * (own_eta + 2 * alpha * square * cross_eta)
-            d_alpha += 2 * system.strength * square * (alpha * probed + cross)
-            for row in range(2):
-                for i in range(size):
-                    within[t + row, i] += 2 * alpha * square * between[row, i]
-                    between[row, i] = 0.0
-        d_q, d_earlier_q = d_earlier_q, d_q
-
-    d_values = np.empty((n_times, n_sites))
-    _covariance_score(d_r, 1.0, first_weighted, 0, first_precision)
+    work, by_cell = dense.layers_like(tape[0, 0], 10, size), dense.layers_like(tape[0, 0], 4, n_times)
+    scores, pulls, by_step, d_values = by_cell[0], by_cell[1], np.zeros((4, n_times)), np.empty((n_times, n_sites))
+    d_alpha, d_strength, d_eta = _smooth_steps(system, rows, tape, work, by_cell, by_step)
+    _covariance_score(d_start, 1.0, weighted, 0, d_start)
     for t in range(n_times):
+        by_step[3, t] /= system.heat[t]
         for i in range(n_sites):
-            d_values[t, i] = system.strength * within[t, i] - (first_weighted[0, i] if t == 0 else 0.0)
+            d_values[t, i] = system.strength * (by_cell[2, t, i] + by_cell[3, t, i]) - weighted[0, i] * (t == 0)
     pulled = _pull_known_parts(system, values, counted, forces, scores, pulls, d_values)
     by_force, d_carry, d_inflow, d_weights, d_mass = pulled
     gradient = System(
-        d_alpha + by_force, d_strength, d_eta, 0.0, 0.0,
-        np.zeros(n_steps), d_carry, d_load, d_decay, d_spread, d_log_heat / system.heat, d_inflow, d_weights, d_mass,
-        dense.pad(d_noise_y, n_sites, n_sites), dense.pad(d_noise_x, n_sites, n_sites),
-        dense.pad(d_r, n_sites, n_sites), dense.pad(d_q, n_sites, n_sites),
+        d_alpha + by_force, d_strength, d_eta, 0.0, 0.0, np.zeros(n_times - 1), d_carry,
+        by_step[0, :-1], by_step[1, :-1], by_step[2, :-1], by_step[3], d_inflow, d_weights, d_mass,
+        dense.pad(work[0], n_sites, n_sites), dense.pad(work[1], n_sites, n_sites),
+        dense.pad(d_start, n_sites, n_sites), dense.pad(work[2], n_sites, n_sites),
     )  # fmt: skip
     return terms, d_values, gradient
 

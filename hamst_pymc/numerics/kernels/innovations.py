@@ -3,14 +3,14 @@
 import numpy as np
 
 from hamst_pymc.numerics.kernels import dense
-from hamst_pymc.numerics.kernels.compiled import Array, kernel, run
+from hamst_pymc.numerics.kernels.compiled import Array, kernel, leaf, run
 from hamst_pymc.numerics.kernels.force import fill_forces
 from hamst_pymc.numerics.kernels.potential import add_momentum_noise, fill_covariance
 from hamst_pymc.numerics.kernels.simd import is_finite
 from hamst_pymc.numerics.kernels.system import MATRICES, System
 
 
-@kernel
+@leaf
 def _settle(covariance: Array, target: Array, t: int, work: Array, known: int, normals: Array, parts: Array) -> None:
     """Draw ``target[t, known:]`` given the rest, around the mean in ``work[0]``.
 

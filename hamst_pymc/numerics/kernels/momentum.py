@@ -7,7 +7,7 @@ draw (Durbin and Koopman's simulation smoother).
 import numpy as np
 
 from hamst_pymc.numerics.kernels import dense
-from hamst_pymc.numerics.kernels.compiled import Array, kernel
+from hamst_pymc.numerics.kernels.compiled import Array, kernel, leaf
 from hamst_pymc.numerics.kernels.filter import known_parts, run_filter, shape_tape
 from hamst_pymc.numerics.kernels.gradient import smooth_row
 from hamst_pymc.numerics.kernels.potential import add_momentum_noise, fill_covariance
@@ -15,7 +15,7 @@ from hamst_pymc.numerics.kernels.simd import is_finite
 from hamst_pymc.numerics.kernels.system import System
 
 
-@kernel
+@leaf
 def _draw_shift(covariance: Array, work: Array, shift: Array, given: int) -> float:
     """Turn the normals in ``shift[given:]`` into a draw given the entries before; return NaN on failure."""
     log_det = dense.cholesky(covariance, len(shift))
@@ -36,12 +36,13 @@ def momentum_from_normals(
     ``shifts`` (time, 2, site) holds standard normals, which become the noises' shifts; zeros give the mean.
     Its first ``given`` sites hold shifts already, so that neighbouring blocks can share one draw.
     """
-    padded, _, seen, drift = known_parts(system, values)
-    n_sites, (n_times, size) = values.shape[1], padded.shape
+    (n_times, n_sites), tape = values.shape, shape_tape(buffer, len(values) - 1, values.shape[1])
+    rows, size = known_parts(system, values, counted, tape)[0], tape.shape[2]
+    padded, means = rows.values, rows.means
     noise_y, noise_x = dense.pad(system.noise_y, size, size), dense.pad(system.noise_x, size, size)
     before, after = dense.zeros(size, size), dense.zeros(size, size)
     between, scratch = dense.zeros(size, size), dense.zeros(size, size)
-    means, work, factor = dense.zeros(n_times, size), dense.zeros(1, size), dense.pad(system.start_x, size, size)
+    work, factor = dense.zeros(1, size), dense.pad(system.start_x, size, size)
     check = _draw_shift(factor, work, shifts[0, 1], given)
     for i in range(n_sites):
         means[0, i] = shifts[0, 1, i]
@@ -55,16 +56,16 @@ def momentum_from_normals(
         add_momentum_noise(factor, 0.0, noise_x, system, t, system.heat[t + 1], noise_x, pairs)
         check += _draw_shift(factor, work, shifts[t + 1, 1], given)
         for i in range(n_sites):
-            seen[t, i] += shifts[t + 1, 0, i]
-            drift[t, i] += shifts[t + 1, 1, i]
+            rows.errors[t, i] += shifts[t + 1, 0, i]
+            means[t + 1, i] += shifts[t + 1, 1, i]
         before, after = after, before
-    tape = shape_tape(buffer, n_times - 1, size)
-    terms, weighted, path, _ = run_filter(system, padded, counted, seen, drift, means, tape)
+    last_drift = means[-1].copy()
+    terms = run_filter(system, rows, tape)
     scores, pulls = dense.zeros(n_times, size), dense.zeros(n_times, size)
     for t in range(n_times - 2, -1, -1):
-        smooth_row(system, t, tape, weighted, path, scores, pulls)
+        smooth_row(system, t, tape, rows, scores, pulls)
     if not is_finite(check + terms.sum()):
         return np.full((n_times, n_sites), np.nan)
     for i in range(n_sites):
-        path[-1, i] = system.decay[-1] * path[-2, i] + drift[-1, i]
-    return dense.pad(path, n_times, n_sites)
+        means[-1, i] = system.decay[-1] * means[-2, i] + last_drift[i]
+    return dense.pad(means, n_times, n_sites)

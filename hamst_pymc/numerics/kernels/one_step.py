@@ -8,11 +8,11 @@ import numpy as np
 from scipy.special import gammaincinv
 
 from hamst_pymc.numerics.kernels import dense
-from hamst_pymc.numerics.kernels.compiled import Array, kernel
+from hamst_pymc.numerics.kernels.compiled import Array, leaf
 from hamst_pymc.numerics.kernels.evidence import weigh
 from hamst_pymc.numerics.kernels.force import force_at
 from hamst_pymc.numerics.kernels.potential import add_momentum_noise, fill_covariance
-from hamst_pymc.numerics.kernels.simd import LANES, is_finite, load, store
+from hamst_pymc.numerics.kernels.simd import is_finite, lanes, load, store
 from hamst_pymc.numerics.kernels.system import System
 
 # A state is a stack of matrices, with q = mass × value: cov(x), cov(q, x), cov(q), the expected K, the newest
@@ -25,14 +25,14 @@ _LEVELS = (np.arange(12) + 0.5) / 12
 _MIXED_RATES = np.array([gammaincinv(2.0, _LEVELS), 1.5 / gammaincinv(1.5, _LEVELS)])  # factors on η
 
 
-@kernel
+@leaf
 def _expected_gaussian(difference: float, variance: float, eta: float) -> float:
     shrink = 1 / (1 + 2 * eta * max(variance, 0.0))
     scaled = eta * shrink * difference**2
     return 2 * eta * shrink * np.sqrt(shrink) * (1 - 2 * scaled) * np.exp(-scaled)
 
 
-@kernel
+@leaf
 def _expected_covariance(difference: float, variance: float, system: System) -> float:
     """Average k over a Gaussian difference of values. The other kernels are mixtures of Gaussian ones."""
     eta, u = system.eta, system.eta * difference**2
@@ -46,7 +46,7 @@ def _expected_covariance(difference: float, variance: float, system: System) -> 
     return total
 
 
-@kernel
+@leaf
 def begin(system: System, state: Array) -> None:
     """Set the state to the law of the first row."""
     for i in range(len(system.mass)):
@@ -55,7 +55,7 @@ def begin(system: System, state: Array) -> None:
             state[QQ, i, j] = system.start_y[i, j] * system.mass[i] * system.mass[j]
 
 
-@kernel
+@leaf
 def observe(system: System, state: Array, row: Array, work: Array, update: bool) -> tuple[float, float, float, float]:
     """Score ``row``'s finite cells and, if asked, condition the state on them.
 
@@ -64,12 +64,12 @@ def observe(system: System, state: Array, row: Array, work: Array, update: bool)
     """
     n_sites, size = len(row), state.shape[1]
     rows, precision, gain, product = state[ROWS], work[0], work[1], work[2]
-    used, errors, weighted = np.zeros(size, np.bool_), work[3], work[4]
+    used, errors, weighted = work[3, 1:2], work[3], work[4]
     constant, length, newest, n_used = 0.0, 0.0, 0.0, 0
     for i in range(size):
-        used[i] = i < n_sites and is_finite(row[i])
-        errors[0, i] = system.mass[i] * row[i] - rows[Q, i] if used[i] else 0.0
-        if used[i]:
+        used[0, i] = i < n_sites and is_finite(row[i])
+        errors[0, i] = system.mass[i] * row[i] - rows[Q, i] if used[0, i] else 0.0
+        if used[0, i]:
             constant, n_used = constant + np.log(system.mass[i]) - dense.LOG_TWO_PI / 2, n_used + 1
     if n_used:
         dense.combine(precision, 1.0, state[QQ], 0.0, state[QQ])
@@ -95,17 +95,17 @@ def observe(system: System, state: Array, row: Array, work: Array, update: bool)
             dense.combine(gain, 1.0, state[QQ], -1.0, product)
             dense.symmetrise(state[QQ], gain)
     for i in range(size):
-        if used[i] or i >= n_sites:
+        if used[0, i] > 0.0 or i >= n_sites:
             for j in range(size):
                 state[QX, i, j] = state[QQ, i, j] = state[QQ, j, i] = 0.0
     for i in range(n_sites):
-        rows[_UNSEEN, i] = not used[i]
-        if used[i]:
+        rows[_UNSEEN, i] = not used[0, i]
+        if used[0, i]:
             rows[Q, i] = system.mass[i] * row[i]
     return constant, length, float(n_used), newest
 
 
-@kernel
+@leaf
 def observe_partly(system: System, state: Array, bounds: Array, evidence: Array, factor: float, work: Array) -> float:
     """Return the log probability of the ``evidence`` (site, 4) where ``bounds`` is finite, and condition on it.
 
@@ -127,12 +127,12 @@ def observe_partly(system: System, state: Array, bounds: Array, evidence: Array,
             rows[_X, j] -= shift * links[1, j]
             for matrix, left, right in ((QQ, 0, 0), (QX, 0, 1), (XX, 1, 1)):
                 own, weight = state[matrix], lost * links[left, j]
-                for k in range(0, len(own), LANES):
+                for k in range(0, len(own), lanes(own)):
                     store(own, j, k, load(own, j, k) - weight * load(links, right, k))
     return total
 
 
-@kernel
+@leaf
 def turn(system: System, t: int, state: Array, factor: float, work: Array) -> None:
     """Scale the state that has seen row ``t`` by ``factor``, and move x there, but for its newest noise."""
     rows, mass, before, old, between = state[ROWS], system.mass, work[5], work[6], work[7]
@@ -167,7 +167,7 @@ def turn(system: System, t: int, state: Array, factor: float, work: Array) -> No
         rows[_X, i] = decay * rows[_X, i] - system.gap[t - 1] / 2 * (system.alpha * earlier + later)
 
 
-@kernel
+@leaf
 def advance(
     system: System, t: int, state: Array, heat: float, inflow: Array, pace: float, transport: Array, work: Array
 ) -> None:

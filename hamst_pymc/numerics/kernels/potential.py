@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from hamst_pymc.numerics.kernels.compiled import Array, kernel
+from hamst_pymc.numerics.kernels.compiled import Array, leaf
 from hamst_pymc.numerics.kernels.dense import mirror, symmetrise
-from hamst_pymc.numerics.kernels.simd import LANES, entry, exp_negative, load, splat, square_root, store, total
+from hamst_pymc.numerics.kernels.simd import entry, exp_negative, lanes, load, square_root, store, total, zero
 from hamst_pymc.numerics.kernels.system import KERNELS, System
 
 
@@ -26,7 +26,7 @@ def force_covariance(a: Any, b: Any, eta: Any, kind: float = 0.0, xp: Any = np) 
     return 2 * eta * (1 + r - r**2) * xp.exp(-r)
 
 
-@kernel
+@leaf
 def _heavy_tailed(kind: float, scaled: Any) -> tuple[Any, Any]:
     """Return K / 2 η and its slope in u = η (a - b)², for the kernels that are not Gaussian."""
     if kind == 1.0:
@@ -38,7 +38,7 @@ def _heavy_tailed(kind: float, scaled: Any) -> tuple[Any, Any]:
     return (1.0 + r - r * r) * decay, 3.0 * (r - 3.0) * decay
 
 
-@kernel
+@leaf
 def fill_covariance(out: Array, values: Array, first: int, second: int, system: System) -> None:
     """Set ``out = K(values[first], values[second])``; leave it if the potential is switched off."""
     if system.strength == 0.0:
@@ -46,7 +46,7 @@ def fill_covariance(out: Array, values: Array, first: int, second: int, system: 
     eta = system.eta
     for i in range(len(out)):
         value = entry(values, first, i)
-        for j in range(0, i + 1 if first == second else len(out), LANES):
+        for j in range(0, i + 1 if first == second else len(out), lanes(out)):
             distance = value - load(values, second, j)
             scaled = eta * distance * distance
             if system.kernel == 0.0:
@@ -57,7 +57,7 @@ def fill_covariance(out: Array, values: Array, first: int, second: int, system: 
         mirror(out)
 
 
-@kernel
+@leaf
 def add_momentum_noise(
     out: Array, keep: float, base: Array, system: System, t: int, heat: float, static: Array, pairs: tuple[Array, ...]
 ) -> None:
@@ -67,28 +67,27 @@ def add_momentum_noise(
     """
     before, after, between, scratch = pairs
     alpha, spread, weight = system.alpha, heat * system.spread[t], heat * system.strength * system.gap[t] ** 2
-    for i in range(len(out)):
-        for j in range(0, len(out), LANES):
-            omega = alpha * alpha * load(before, i, j) + 2.0 * alpha * load(between, i, j) + load(after, i, j)
-            store(scratch, i, j, keep * load(base, i, j) + spread * load(static, i, j) + weight * omega)
+    for j in range(0, out.size, lanes(out)):
+        omega = alpha * alpha * load(before, 0, j) + 2.0 * alpha * load(between, 0, j) + load(after, 0, j)
+        store(scratch, 0, j, keep * load(base, 0, j) + spread * load(static, 0, j) + weight * omega)
     symmetrise(out, scratch)
 
 
-@kernel
+@leaf
 def pull_covariance(
-    weights: Array, probe: Array, values: Array, first: int, second: int, system: System, slopes: Array
+    weights: Array, probe: Array, values: Array, first: int, second: int, system: System, scale: float, slopes: Array
 ) -> tuple[float, float, float]:
     """Differentiate ``sum(weights * K(values[first], values[second]))``.
 
-    Adds its derivative in the values to ``slopes``. Returns the sum itself, its derivative in
-    ``eta``, and ``sum(probe * K)``. Recomputing K is cheaper than reading it back from memory.
+    Adds ``scale`` times its derivative in K's first and second argument to ``slopes`` (2, time, column). Returns the
+    sum itself, its derivative in ``eta``, and ``sum(probe * K)``. Recomputing K is cheaper than reading it from memory.
     """
-    eta = system.eta
-    weighted = stretched = probed = splat(0.0)
-    for i in range(len(weights)):
-        value, row_slope = entry(values, first, i), splat(0.0)
-        for j in range(0, i + 1 if first == second else len(weights), LANES):
-            copies = 2.0 if first == second and j + LANES <= i else 1.0
+    eta, by_first, by_second = system.eta, slopes[0], slopes[1]
+    weighted = stretched = probed = zero(weights)
+    for i in range(len(system.mass)):
+        value, row_slope = entry(values, first, i), zero(weights)
+        for j in range(0, i + 1 if first == second else len(weights), lanes(weights)):
+            copies = 2.0 if first == second and j + lanes(weights) <= i else 1.0
             distance = value - load(values, second, j)
             scaled = eta * distance * distance
             if system.kernel == 0.0:
@@ -96,12 +95,12 @@ def pull_covariance(
                 shape, bend = (1.0 - 2.0 * scaled) * bell, (2.0 * scaled - 3.0) * bell
             else:
                 shape, bend = _heavy_tailed(system.kernel, scaled)
-            covariance = (2.0 * eta * copies) * shape
-            slope = load(weights, i, j) * bend * distance * (4.0 * eta * eta * copies)
-            weighted += load(weights, i, j) * covariance
-            probed += load(probe, i, j) * covariance
+            own = copies * load(weights, i, j)
+            slope = own * bend * distance
+            weighted += own * shape
+            probed += copies * load(probe, i, j) * shape
             stretched += slope * distance
             row_slope += slope
-            store(slopes, second, j, load(slopes, second, j) - slope)
-        slopes[first, i] += total(row_slope)
-    return total(weighted), total(weighted + 0.5 * stretched) / eta, total(probed)
+            store(by_second, second, j, load(by_second, second, j) - 4 * eta * eta * scale * slope)
+        by_first[first, i] += 4 * eta * eta * scale * total(row_slope)
+    return 2 * eta * total(weighted), 2 * total(weighted + eta * stretched), 2 * eta * total(probed)

@@ -1,22 +1,23 @@
 """The two sweeps of reverse-mode automatic differentiation, over a recorded list of operations.
 
 Every number lives in one flat ``memory``. An operation is a row (code, out, size, a, b, length). It fills ``size``
-entries from the address ``out`` on, and ``cells[a:]`` and ``cells[b:]`` list the addresses of its operands. Of a matrix
-operand they list only the first, and ``length`` is the side that is summed over. In an elementwise operation, the two
-bits of ``length`` say which operands are not constant.
+entries from the address ``out`` on, and ``cells[a:]`` and ``cells[b:]`` describe its operands. In an elementwise
+operation each begins with its pattern, and the two bits of ``length`` say which operands are not constant. Of a matrix
+operand they list the first address, and ``length`` is the side that is summed over.
 """
 
 import math
 
 import numpy as np
 
-from hamst_pymc.numerics.kernels.compiled import Array, kernel
+from hamst_pymc.numerics.kernels.compiled import Array, kernel, leaf
 
 ADD, SUBTRACT, MULTIPLY, DIVIDE, MAXIMUM, GREATER, EXP, LOG, SQRT, TANH, LOG_GAMMA = range(11)
 ACCUMULATE, MATMUL, CHOLESKY, SOLVE = range(11, 15)
+REPEATED, CONSECUTIVE, LISTED = range(3)  # an operand's pattern; the first two are followed by one address
 
 
-@kernel
+@leaf
 def _digamma(x: float) -> float:
     total = 0.0
     while 0.0 < x < 12.0:
@@ -26,37 +27,67 @@ def _digamma(x: float) -> float:
 
 
 @kernel
-def _value(code: int, x: float, y: float) -> float:
-    if code == DIVIDE:
-        return x / y
-    if code == MAXIMUM:
-        return y if x < y else x
-    if code == GREATER:
-        return 1.0 if x > y else 0.0
-    if code == EXP:
-        return np.exp(x)
-    if code == LOG:
-        return np.log(x)
-    if code == SQRT:
-        return np.sqrt(x)
-    return np.tanh(x) if code == TANH else math.lgamma(x)
+def _operand(cells: Array, memory: Array, spare: Array) -> Array:
+    """Return an elementwise operand's values, which are gathered in ``spare`` unless they are consecutive."""
+    if cells[0] == CONSECUTIVE:
+        return memory[cells[1] :]
+    if cells[0] == REPEATED:
+        spare[:] = memory[cells[1]]
+    for k in range(len(spare) if cells[0] == LISTED else 0):
+        spare[k] = memory[cells[k + 1]]
+    return spare
 
 
-@kernel
-def _slopes(code: int, x: float, y: float, value: float) -> tuple[float, float]:
-    if code == DIVIDE:
-        return 1 / y, -value / y
-    if code == MAXIMUM:
-        return (0.0, 1.0) if x < y else (1.0, 0.0)
-    if code == GREATER:
-        return 0.0, 0.0
-    if code == EXP:
-        return value, 0.0
-    if code == LOG:
-        return 1 / x, 0.0
-    if code == SQRT:
-        return 0.5 / value, 0.0
-    return 1 - value * value if code == TANH else _digamma(x), 0.0
+@leaf
+def _pass_back(cells: Array, adjoints: Array, sign: float, slopes: Array) -> None:
+    """Add ``sign`` times the ``slopes`` to an elementwise operand's adjoints."""
+    own, total = adjoints[cells[1] :], 0.0
+    if cells[0] == CONSECUTIVE:
+        for k in range(len(slopes)):
+            own[k] += sign * slopes[k]
+    elif cells[0] == REPEATED:
+        for k in range(len(slopes)):
+            total += slopes[k]
+        own[0] += sign * total
+    else:
+        for k in range(len(slopes)):
+            adjoints[cells[k + 1]] += sign * slopes[k]
+
+
+@leaf
+def _apply(code: int, x: Array, y: Array, out: Array) -> None:
+    """The compiler moves the tests of ``code`` out of the first loop, and vectorises it."""
+    for k in range(len(out) if code <= DIVIDE else 0):
+        a, b = x[k], y[k]
+        out[k] = a + b if code == ADD else a - b if code == SUBTRACT else a * b if code == MULTIPLY else a / b
+    for k in range(len(out) if code > DIVIDE else 0):
+        if code == EXP:
+            out[k] = np.exp(x[k])
+        elif code == LOG:
+            out[k] = np.log(x[k])
+        elif code == SQRT:
+            out[k] = np.sqrt(x[k])
+        elif code <= GREATER:
+            out[k] = 1.0 * (x[k] > y[k]) if code == GREATER else y[k] if x[k] < y[k] else x[k]
+        else:
+            out[k] = np.tanh(x[k]) if code == TANH else math.lgamma(x[k])
+
+
+@leaf
+def _chain(code: int, second: bool, x: Array, y: Array, out: Array, d_out: Array, slopes: Array) -> None:
+    """Set the ``slopes`` in the first or ``second`` operand. An unused result may have an infinite one."""
+    if code in (MULTIPLY, EXP):
+        factor = out if code == EXP else x if second else y
+        for k in range(len(slopes)):
+            slopes[k] = d_out[k] * factor[k] if d_out[k] != 0.0 else 0.0
+    elif code in (DIVIDE, LOG, SQRT):
+        divisor, scale = y if code == DIVIDE else x if code == LOG else out, 0.5 if code == SQRT else 1.0
+        for k in range(len(slopes)):
+            slopes[k] = d_out[k] * (-out[k] if second else scale) / divisor[k] if d_out[k] != 0.0 else 0.0
+    else:
+        for k in range(len(slopes)):
+            slope = 1.0 * (code == MAXIMUM and (x[k] < y[k]) == second)
+            slopes[k] = d_out[k] * (1 - out[k] ** 2 if code == TANH else _digamma(x[k]) if code == LOG_GAMMA else slope)
 
 
 @kernel
@@ -64,7 +95,7 @@ def _matrix(flat: Array, start: int | np.int64, rows: int | np.int64, columns: i
     return flat[start : start + rows * columns].reshape((rows, columns))
 
 
-@kernel
+@leaf
 def _cholesky(matrix: Array, factor: Array) -> None:
     for i in range(len(factor)):
         for j in range(i + 1):
@@ -74,7 +105,7 @@ def _cholesky(matrix: Array, factor: Array) -> None:
             factor[i, j] = np.sqrt(total) if i == j else total / factor[j, j]
 
 
-@kernel
+@leaf
 def _pull_cholesky(factor: Array, d_factor: Array, d_matrix: Array) -> None:
     for i in range(len(factor) - 1, -1, -1):
         for j in range(i, -1, -1):
@@ -87,7 +118,7 @@ def _pull_cholesky(factor: Array, d_factor: Array, d_matrix: Array) -> None:
                 d_factor[j, k] -= slope * factor[i, k]
 
 
-@kernel
+@leaf
 def _solve(factor: Array, rights: Array, solved: Array) -> None:
     for row in range(len(solved)):
         for i in range(len(factor)):
@@ -97,7 +128,7 @@ def _solve(factor: Array, rights: Array, solved: Array) -> None:
             solved[row, i] = total / factor[i, i]
 
 
-@kernel
+@leaf
 def _pull_solve(factor: Array, solved: Array, d_solved: Array, d_factor: Array, d_rights: Array) -> None:
     for row in range(len(solved)):
         for i in range(len(factor) - 1, -1, -1):
@@ -110,28 +141,26 @@ def _pull_solve(factor: Array, solved: Array, d_solved: Array, d_factor: Array, 
 
 
 @kernel
-def _add_to(flat: Array, start: int | np.int64, matrix: Array) -> None:
-    entries = matrix.reshape(matrix.size)
-    for k in range(matrix.size):
-        flat[np.uint64(start + k)] += entries[k]
+def _multiply(left: Array, right: Array, out: Array) -> None:
+    np.dot(left, right, out)
 
 
 @kernel
-def sweep_forward(operations: Array, cells: Array, memory: Array) -> None:
-    """Carry out the ``operations`` in turn."""
+def _add_product(left: Array, right: Array, flat: Array) -> None:
+    entries = np.dot(left, right).ravel()
+    for k in range(len(entries)):
+        flat[k] += entries[k]
+
+
+@leaf
+def sweep_forward(operations: Array, cells: Array, memory: Array, spare: Array) -> None:
+    """Carry out the ``operations`` in turn. Each row of ``spare`` (3, entry) could hold any of their results."""
     for row in range(len(operations)):
         code, start, size, length = operations[row, 0], operations[row, 1], operations[row, 2], operations[row, 5]
-        out, a, b = memory[start:], cells[operations[row, 3] :], cells[operations[row, 4] :]
-        if code <= SUBTRACT:
-            sign = 1.0 if code == ADD else -1.0
-            for k in range(size):
-                out[k] = memory[a[k]] + sign * memory[b[k]]
-        elif code == MULTIPLY:
-            for k in range(size):
-                out[k] = memory[a[k]] * memory[b[k]]
-        elif code < ACCUMULATE:
-            for k in range(size):
-                out[k] = _value(code, memory[a[k]], memory[b[k]])
+        out, a, b = memory[start : start + size], cells[operations[row, 3] :], cells[operations[row, 4] :]
+        if code < ACCUMULATE:
+            x = _operand(a, memory, spare[0, :size])
+            _apply(code, x, _operand(b, memory, spare[1, :size]) if code <= GREATER else x, out)
         elif code == ACCUMULATE:  # a lists the first factors, and then where each product goes
             for k in range(size):
                 out[k] = 0.0
@@ -143,7 +172,7 @@ def sweep_forward(operations: Array, cells: Array, memory: Array) -> None:
                 _matrix(memory, np.int64(a[0]), rows, length),
                 _matrix(memory, np.int64(b[0]), length, columns),
             )
-            np.dot(left, right, _matrix(memory, start, rows, columns))
+            _multiply(left, right, _matrix(memory, start, rows, columns))
         elif code == CHOLESKY:
             _cholesky(_matrix(memory, np.int64(a[0]), length, length), _matrix(memory, start, length, length))
         else:
@@ -151,30 +180,21 @@ def sweep_forward(operations: Array, cells: Array, memory: Array) -> None:
             _solve(factor, _matrix(memory, np.int64(b[0]), rows, length), _matrix(memory, start, rows, length))
 
 
-@kernel
-def sweep_back(operations: Array, cells: Array, memory: Array, adjoints: Array, n_variables: int) -> None:
+@leaf
+def sweep_back(operations: Array, cells: Array, memory: Array, adjoints: Array, spare: Array, n_variables: int) -> None:
     """Pass the ``adjoints`` of the operations' results on to their operands. The constants lie after the variables."""
     for row in range(len(operations) - 1, -1, -1):
         code, start, size, length = operations[row, 0], operations[row, 1], operations[row, 2], operations[row, 5]
-        out, d_out, a, b = memory[start:], adjoints[start:], cells[operations[row, 3] :], cells[operations[row, 4] :]
-        if code <= SUBTRACT:
-            sign = 1.0 if code == ADD else -1.0
-            for k in range(size if length & 1 else 0):
-                adjoints[a[k]] += d_out[k]
-            for k in range(size if length & 2 else 0):
-                adjoints[b[k]] += sign * d_out[k]
-        elif code == MULTIPLY:
-            for k in range(size if length & 1 else 0):
-                adjoints[a[k]] += d_out[k] * memory[b[k]]
-            for k in range(size if length & 2 else 0):
-                adjoints[b[k]] += d_out[k] * memory[a[k]]
-        elif code < ACCUMULATE:
-            for k in range(size):
-                if d_out[k] != 0.0:  # an unused result may have an infinite slope
-                    by_first, by_second = _slopes(code, memory[a[k]], memory[b[k]], out[k])
-                    adjoints[a[k]] += d_out[k] * by_first
-                    if length & 2:
-                        adjoints[b[k]] += d_out[k] * by_second
+        d_out, a, b = adjoints[start : start + size], cells[operations[row, 3] :], cells[operations[row, 4] :]
+        if code < ACCUMULATE:
+            x = _operand(a, memory, spare[0, :size]) if code > SUBTRACT else d_out
+            y = _operand(b, memory, spare[1, :size]) if SUBTRACT < code <= GREATER else x
+            slopes = spare[2, :size] if code > SUBTRACT else d_out
+            for bit in range(2):
+                if length >> bit & 1:
+                    if code > SUBTRACT:
+                        _chain(code, bit == 1, x, y, memory[start:], d_out, slopes)
+                    _pass_back(b if bit else a, adjoints, -1.0 if bit and code == SUBTRACT else 1.0, slopes)
         elif code == ACCUMULATE:
             for k in range(length - 1, -1, -1):
                 slope = adjoints[a[length + k]]
@@ -182,11 +202,11 @@ def sweep_back(operations: Array, cells: Array, memory: Array, adjoints: Array, 
                 adjoints[b[k]] += slope * memory[a[k]]
         elif code == MATMUL:
             first, rows, second, columns = np.int64(a[0]), np.int64(a[1]), np.int64(b[0]), np.int64(b[1])
-            slopes = _matrix(adjoints, start, rows, columns)
+            d_product = _matrix(adjoints, start, rows, columns)
             if first < n_variables:
-                _add_to(adjoints, first, np.dot(slopes, _matrix(memory, second, length, columns).T))
+                _add_product(d_product, _matrix(memory, second, length, columns).T, adjoints[first:])
             if second < n_variables:
-                _add_to(adjoints, second, np.dot(_matrix(memory, first, rows, length).T, slopes))
+                _add_product(_matrix(memory, first, rows, length).T, d_product, adjoints[second:])
         else:
             first, rows = np.int64(a[0]), size // length
             result, d_result = _matrix(memory, start, rows, length), _matrix(adjoints, start, rows, length)

@@ -1,8 +1,8 @@
-"""A vector of eight floats for Numba.
+"""A vector of floats for Numba: eight of them, or sixteen in single precision with AVX-512.
 
 Loops over a few dozen sites are too short for the auto-vectoriser, and Numba's ``exp`` is scalar.
 LLVM lowers this type to whatever the processor has: for doubles, one AVX-512 register, two AVX2, four NEON.
-A vector has the precision of the array that it was read from, and where two precisions meet, the lower one wins.
+A vector has the precision of the array that it was read from, and a scalar that meets it is rounded to that.
 The functions below exist only inside kernels, and check no bounds.
 """
 
@@ -12,12 +12,14 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_cast, models, overload, register_model
+from numba.core.codegen import get_host_cpu_features
+from numba.extending import intrinsic, models, overload, register_model
 from numpy.polynomial import Chebyshev, Polynomial
 
-LANES = 8
+TILE = 8  # matrices have a multiple of so many rows
+WIDE = "+avx512f" in (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES)
 _FUSE = ("contract",)  # An instruction with no flags would inherit the kernel's, and be reassociated.
 # 2 ** r for |r| <= 1/2. Cut as a Chebyshev series, eleven terms do the work of Taylor's thirteen.
 _POWER_OF_TWO = Polynomial([math.log(2) ** k / math.factorial(k) for k in range(16)]).convert([-0.5, 0.5], Chebyshev)
@@ -25,14 +27,15 @@ _POWER_OF_TWO = Polynomial([math.log(2) ** k / math.factorial(k) for k in range(
 
 class _Precision(NamedTuple):
     element: Any
+    n_lanes: int
     fraction_bits: int
     n_terms: int  # of the exponential's series
     lowest_power: float  # the floor keeps later products clear of denormals, which are a hundred times slower
 
 
 _PRECISIONS = {
-    types.float64: _Precision(ir.DoubleType(), 52, 11, 200.0),
-    types.float32: _Precision(ir.FloatType(), 23, 7, 25.0),
+    types.float64: _Precision(ir.DoubleType(), 8, 52, 11, 200.0),
+    types.float32: _Precision(ir.FloatType(), 16 if WIDE else 8, 23, 7, 25.0),
 }
 
 
@@ -41,16 +44,9 @@ class _Lanes(types.Type):
         self.dtype = dtype
         super().__init__(name=f"hamst_lanes_{dtype}")
 
-    def unify(self, context: Any, other: Any) -> Any:
-        return _narrowest(self, other) if isinstance(other, _Lanes) else None
 
-
-def _narrowest(*kinds: Any) -> _Lanes:
-    return min((kind for kind in kinds if isinstance(kind, _Lanes)), key=lambda kind: kind.dtype.bitwidth)
-
-
-def _vector(dtype: Any) -> Any:
-    return ir.VectorType(_PRECISIONS[dtype].element, LANES)
+def _vector(dtype: Any, width: int = 0) -> Any:
+    return ir.VectorType(_PRECISIONS[dtype].element, width or _PRECISIONS[dtype].n_lanes)
 
 
 @register_model(_Lanes)
@@ -59,29 +55,22 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, _vector(numba_type.dtype))
 
 
-def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(ir.IntType(32), LANES), order))
+def _integers(numbers: Any) -> Any:
+    return ir.Constant(ir.VectorType(ir.IntType(32), len(numbers)), list(numbers))
 
 
-def _resized(builder: Any, value: Any, kind: Any) -> Any:
-    """Round or extend a float or a vector to the LLVM type ``kind``."""
-    if value.type == kind:
-        return value
-    return (builder.fptrunc if getattr(kind, "element", kind) == ir.FloatType() else builder.fpext)(value, kind)
+def _repeated(builder: Any, value: Any, count: int) -> Any:
+    single = builder.insert_element(ir.Constant(ir.VectorType(value.type, count), None), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(single, single, _integers([0] * count))
+
+
+def _as_double(builder: Any, value: Any) -> Any:
+    return builder.fpext(value, ir.DoubleType())  # which leaves a double as it is
 
 
 def _as_vector(builder: Any, value: Any, dtype: Any) -> Any:
     vector = _vector(dtype)
-    if isinstance(value.type, ir.VectorType):
-        return _resized(builder, value, vector)
-    value = _resized(builder, value, vector.element)
-    single = builder.insert_element(ir.Constant(vector, None), value, ir.IntType(32)(0))
-    return _shuffle(builder, single, single, [0] * LANES)
-
-
-@lower_cast(_Lanes, _Lanes)
-def _cast(context: Any, builder: Any, source: Any, target: Any, value: Any) -> Any:
-    return _as_vector(builder, value, target.dtype)
+    return value if value.type == vector else _repeated(builder, builder.fptrunc(value, vector.element), vector.count)
 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, indices: list[Any]) -> Any:
@@ -89,21 +78,37 @@ def _address(context: Any, builder: Any, array_type: Any, array: Any, indices: l
     return cgutils.get_item_pointer(context, builder, array_type, view, indices, wraparound=False)
 
 
-def _read(builder: Any, address: Any, dtype: Any) -> Any:
-    return builder.load(builder.bitcast(address, _vector(dtype).as_pointer()), align=dtype.bitwidth // 8)
+def _read(builder: Any, address: Any, dtype: Any, width: int = 0) -> Any:
+    return builder.load(builder.bitcast(address, _vector(dtype, width).as_pointer()), align=dtype.bitwidth // 8)
 
 
 def _write(builder: Any, address: Any, value: Any, dtype: Any) -> None:
-    pointer = builder.bitcast(address, _vector(dtype).as_pointer())
-    builder.store(_as_vector(builder, value, dtype), pointer, align=dtype.bitwidth // 8)
+    builder.store(value, builder.bitcast(address, value.type.as_pointer()), align=dtype.bitwidth // 8)
 
 
 @intrinsic
-def splat(_: Any, value: Any) -> Any:
-    """Repeat a double in every lane."""
-    return _Lanes(types.float64)(types.float64), lambda _, builder, __, args: _as_vector(
-        builder, args[0], types.float64
-    )
+def lanes(_: Any, array: Any) -> Any:
+    """Count the lanes of a vector in the precision of ``array``."""
+    return types.intp(array), lambda context, *_: context.get_constant(types.intp, _PRECISIONS[array.dtype].n_lanes)
+
+
+@intrinsic
+def zero(_: Any, array: Any) -> Any:
+    """Return a vector of zeros in the precision of ``array``."""
+    return _Lanes(array.dtype)(array), lambda *_: ir.Constant(_vector(array.dtype), None)
+
+
+@intrinsic
+def outside(_: Any, array: Any, first: Any, count: Any) -> Any:
+    """Return a vector of ones in the precision of ``array``, but for ``count`` zeros from the lane ``first`` on."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = _vector(array.dtype)
+        start, length = (_repeated(builder, builder.trunc(own, ir.IntType(32)), vector.count) for own in args[1:])
+        offsets = builder.sub(_integers(range(vector.count)), start)
+        return builder.uitofp(builder.icmp_unsigned(">=", offsets, length), vector)
+
+    return _Lanes(array.dtype)(array, types.intp, types.intp), generate
 
 
 @intrinsic
@@ -122,15 +127,14 @@ def entry(_: Any, matrix: Any, row: Any, column: Any) -> Any:
     """Read ``matrix[row, column]`` without the test for negative indices."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value = builder.load(_address(context, builder, matrix, args[0], list(args[1:])))
-        return _resized(builder, value, ir.DoubleType())
+        return _as_double(builder, builder.load(_address(context, builder, matrix, args[0], list(args[1:]))))
 
     return types.float64(matrix, types.intp, types.intp), generate
 
 
 @intrinsic
 def load(_: Any, matrix: Any, row: Any, column: Any) -> Any:
-    """Read ``matrix[row, column:column + 8]``."""
+    """Read a vector from ``matrix[row, column:]``."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return _read(builder, _address(context, builder, matrix, args[0], list(args[1:])), matrix.dtype)
@@ -140,13 +144,13 @@ def load(_: Any, matrix: Any, row: Any, column: Any) -> Any:
 
 @intrinsic
 def store(_: Any, matrix: Any, row: Any, column: Any, value: Any) -> Any:
-    """Write ``matrix[row, column:column + 8]``."""
+    """Write a vector to ``matrix[row, column:]``."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         _write(builder, _address(context, builder, matrix, args[0], list(args[1:3])), args[3], matrix.dtype)
         return context.get_dummy_value()
 
-    return types.none(matrix, types.intp, types.intp, value), generate
+    return types.none(matrix, types.intp, types.intp, _Lanes(matrix.dtype)), generate
 
 
 @intrinsic
@@ -154,10 +158,10 @@ def total(_: Any, value: Any) -> Any:
     """Sum the lanes."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        sums = args[0]
-        for shift in (4, 2, 1):
-            sums = builder.fadd(sums, _shuffle(builder, sums, sums, [i ^ shift for i in range(LANES)]))
-        return _resized(builder, builder.extract_element(sums, ir.IntType(32)(0)), ir.DoubleType())
+        sums, count = args[0], args[0].type.count
+        for shift in (shift for shift in (8, 4, 2, 1) if shift < count):
+            sums = builder.fadd(sums, builder.shuffle_vector(sums, sums, _integers([i ^ shift for i in range(count)])))
+        return _as_double(builder, builder.extract_element(sums, ir.IntType(32)(0)))
 
     return types.float64(value), generate
 
@@ -167,7 +171,7 @@ def square_root(_: Any, value: Any) -> Any:
     """Take the root of each lane."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind, name = args[0].type, f"llvm.sqrt.v{LANES}f{value.dtype.bitwidth}"
+        kind, name = args[0].type, f"llvm.sqrt.v{args[0].type.count}f{value.dtype.bitwidth}"
         return builder.call(cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name), args)
 
     return value(value), generate
@@ -181,11 +185,13 @@ def transpose_tile(_: Any, target: Any, source: Any, row: Any, column: Any) -> A
         def line(kind: Any, array: Any, first: Any, offset: int, second: Any) -> Any:
             return _address(context, builder, kind, array, [builder.add(first, first.type(offset)), second])
 
-        rows = [_read(builder, line(source, args[1], args[2], i, args[3]), source.dtype) for i in range(LANES)]
+        rows = [_read(builder, line(source, args[1], args[2], i, args[3]), source.dtype, TILE) for i in range(TILE)]
         for bit in (1, 2, 4):
-            low = [LANES + (j ^ bit) if j & bit else j for j in range(LANES)]
-            high = [LANES + j if j & bit else j ^ bit for j in range(LANES)]
-            rows = [_shuffle(builder, rows[i & ~bit], rows[i | bit], high if i & bit else low) for i in range(LANES)]
+            low = _integers([TILE + (j ^ bit) if j & bit else j for j in range(TILE)])
+            high = _integers([TILE + j if j & bit else j ^ bit for j in range(TILE)])
+            rows = [
+                builder.shuffle_vector(rows[i & ~bit], rows[i | bit], high if i & bit else low) for i in range(TILE)
+            ]
         for i, value in enumerate(rows):
             _write(builder, line(target, args[0], args[3], i, args[2]), value, target.dtype)
         return context.get_dummy_value()
@@ -196,12 +202,15 @@ def transpose_tile(_: Any, target: Any, source: Any, row: Any, column: Any) -> A
 @intrinsic
 def exp_negative(_: Any, value: Any) -> Any:
     """Compute ``exp(-value)`` for ``value >= 0`` to the last few bits, levelling off far below them."""
-    precision, integers = _PRECISIONS[value.dtype], ir.VectorType(ir.IntType(value.dtype.bitwidth), LANES)
+    precision, integers = (
+        _PRECISIONS[value.dtype],
+        ir.VectorType(ir.IntType(value.dtype.bitwidth), _vector(value.dtype).count),
+    )
     series = _POWER_OF_TWO.truncate(precision.n_terms).convert(kind=Polynomial).coef.tolist()
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         def constant(number: float) -> Any:
-            return ir.Constant(args[0].type, [number] * LANES)
+            return ir.Constant(args[0].type, [number] * integers.count)
 
         def multiply_add(a: Any, b: Any, c: Any) -> Any:
             return builder.fadd(builder.fmul(a, b, flags=_FUSE), c, flags=_FUSE)
@@ -216,7 +225,7 @@ def exp_negative(_: Any, value: Any) -> Any:
             reduce(lambda high, low: multiply_add(high, square, low), map(constant, series[start::2][::-1]))
             for start in (0, 1)
         )
-        shift = ir.Constant(integers, [precision.fraction_bits] * LANES)
+        shift = ir.Constant(integers, [precision.fraction_bits] * integers.count)
         exponent = builder.shl(builder.bitcast(shifted, integers), shift)
         fraction = builder.bitcast(multiply_add(odd, rest, even), integers)
         return builder.bitcast(builder.add(fraction, exponent), args[0].type)
@@ -227,12 +236,12 @@ def exp_negative(_: Any, value: Any) -> Any:
 def _define_operator(instruction: str, *operators: Any) -> None:
     @intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
-        result = _narrowest(left, right)
+        result = left if isinstance(left, _Lanes) else right
 
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             return getattr(builder, instruction)(*(_as_vector(builder, a, result.dtype) for a in args), flags=_FUSE)
 
-        return result(*(kind if isinstance(kind, _Lanes) else types.float64 for kind in (left, right))), generate
+        return result(*(result if isinstance(kind, _Lanes) else types.float64 for kind in (left, right))), generate
 
     def implement(left, right):  # type: ignore[no-untyped-def]  # Numba compares the two signatures.
         return (lambda left, right: apply(left, right)) if _Lanes in (type(left), type(right)) else None

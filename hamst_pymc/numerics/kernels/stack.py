@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hamst_pymc.numerics.kernels.compiled import Array, kernel
-from hamst_pymc.numerics.kernels.simd import LANES
+from hamst_pymc.numerics.kernels.dense import padded_size
 from hamst_pymc.numerics.kernels.system import MATRICES, System
 
 
@@ -28,7 +28,7 @@ def stack_of(
 ) -> Stack:
     """Pack each set's sign, count of given sites and sites with its system, and any transport (site, site)."""
     counts = np.array([len(sites) for _, _, sites in sets])
-    sizes = -(-counts // LANES) * LANES
+    sizes = np.array([padded_size.py_func(count) for count in counts])  # type: ignore[attr-defined]
     corners = np.append(0, np.cumsum(sizes**2))
     matrices = np.zeros(5 * corners[-1])
     for f, (system, count, size) in enumerate(zip(systems, counts, sizes, strict=True)):
