@@ -13,6 +13,7 @@ import xarray as xr
 from hamst_pymc.fitting.checks.convergence import Mixing, sampling_problems
 from hamst_pymc.fitting.fit_step import LEARNED, FitStep, Plan
 from hamst_pymc.fitting.pace import Pace
+from hamst_pymc.fitting.start import prepared
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.graph.build import model_of
 from hamst_pymc.model.graph.interpreter import INTERPRETED, graph_lock
@@ -21,18 +22,16 @@ from hamst_pymc.runtime.interrupts import Watch, await_all, checkpoint, watching
 from hamst_pymc.runtime.progress import stage
 from hamst_pymc.runtime.quiet import log, quiet_pymc
 from hamst_pymc.runtime.threads import default_cores, one_blas_thread
-from hamst_pymc.sampling.precision import choose_precision
+from hamst_pymc.sampling.steps.collapsed import count_trajectories, usual_path_length
 from hamst_pymc.sampling.steps.points import quick_trace
 from hamst_pymc.sampling.target import Target
-from hamst_pymc.sampling.warm_start import prepared
 
 Groups = dict[str, xr.Dataset]
 
 CHAINS = 2  # whatever the machine, so that a seed gives the same draws everywhere
 DRAWS = 350  # of a chain, before its mixing is judged
-_USUAL_DRAWS = 600  # that a large panel needs in the end
+_USUAL_DRAWS = 500  # that a large panel needs in the end
 _MOST_ROUNDS = 5  # times those, for all rounds together
-_FIRST_ROUND = 0.25  # of those; the chains mix better once they have pooled what they learned
 _GROWTH = (0.2, 1.0)  # the least and the most that a round adds, as a share of the draws so far
 _GRACE_SECONDS = 3.0  # for an executor's chains to hand in their draws after an interrupt
 
@@ -145,11 +144,9 @@ def uses_pymcs_bar(keywords: dict[str, Any]) -> bool:
     return "progressbar_theme" in keywords or isinstance(keywords.get("progressbar"), str)
 
 
-def _more_draws(mixing: Mixing, least: int, most: int) -> int:
-    """Return the length of the next round, for chains that must have between ``least`` and ``most`` draws."""
-    if (so_far := mixing.n_draws) < least:
-        return least - so_far
-    if so_far >= most or not (shortfall := mixing.shortfall()):
+def _more_draws(mixing: Mixing, most: int) -> int:
+    """Return the length of the next round, for chains that may have so many draws."""
+    if (so_far := mixing.n_draws) >= most or not (shortfall := mixing.shortfall()):
         return 0
     return min(int(np.ceil(so_far * np.clip(shortfall, *_GROWTH) / 10)) * 10, most - so_far)
 
@@ -162,19 +159,16 @@ def run_chains(
     Unless the user chose ``draws``, chains that have not mixed go on, for as long as their mixing so far calls for.
     """
     settings, entropy = _settings(keywords), int(rng.integers(2**63))
-    least, most = settings["draws"], most_draws(keywords) // settings["chains"]
-    if not keywords.keys() & {"draws", "trace"}:  # a user's trace would hold only the last round
-        settings["draws"] = int(_FIRST_ROUND * least)
+    most = most_draws(keywords) // settings["chains"]
     groups: Groups = {}
     extra = int("draws" not in keywords)  # storing, scoring and the momentum cost a draw as much as a trajectory
-    expected = settings["tune"] + keywords.get("draws", _USUAL_DRAWS * 1.5)
+    a_draw = count_trajectories(settings["collapsed"].get("path_length") or usual_path_length(design))
+    expected = settings["tune"] * a_draw + keywords.get("draws", _USUAL_DRAWS) * (a_draw + extra)
     pace = None if keywords.get("quiet") else Pace(expected * np.ceil(settings["chains"] / settings["cores"]))
     target = Target(design)
     with watching() as watch:
-        plan = Plan(
-            target, prepared(target, keywords.get("cores", default_cores()), None, pace), extra, "initvals" in keywords
-        )
-        choose_precision(plan.target, plan.start)
+        start = prepared(target, keywords.get("cores", default_cores()), None, True, pace)
+        plan = Plan(target, start, extra, "initvals" in keywords)
         for attempt in range(most):
             new: Groups = {}
             with suppress(KeyboardInterrupt):
@@ -191,7 +185,7 @@ def run_chains(
             elif sizes["chain"] == settings["chains"]:
                 groups |= {name: _join([groups[name], new[name]], "draw") for name in new if "warmup" not in name}
             mixing = Mixing(groups["posterior"])
-            if watch.interrupted or not (more := _more_draws(mixing, least, most)):
+            if watch.interrupted or not (more := _more_draws(mixing, most)):
                 break
             if "trace" in keywords and not attempt:
                 log.warning("The chains need more draws, and your trace keeps only their last round. Set draws=.")

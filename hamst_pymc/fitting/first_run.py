@@ -15,8 +15,8 @@ from hamst_pymc.data.panel import Panel
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.pointwise import row_log_densities
+from hamst_pymc.numerics.kernels.blockwise import add_block
 from hamst_pymc.numerics.kernels.compiled import can_be_cached, is_compiled
-from hamst_pymc.numerics.kernels.gradient import log_terms_and_gradient
 from hamst_pymc.runtime.quiet import log
 from hamst_pymc.sampling.coordinates.vector import Coordinates
 
@@ -39,10 +39,10 @@ def compile_the_rest() -> None:
 def compiling_ahead(cores: int, quiet: bool) -> Iterator[None]:
     """If nothing is compiled yet, say so, and let a helper fill the cache while this process goes on."""
     helper = None
-    if not is_compiled(log_terms_and_gradient):
+    if not is_compiled(add_block):
         if not quiet:
             log.info("Compiling the kernels, once for this installation. That takes about half a minute.")
-        if cores > 1 and sys.executable and can_be_cached(log_terms_and_gradient):
+        if cores > 1 and sys.executable and can_be_cached(add_block):
             path = os.pathsep.join(filter(None, [str(Path(__file__).parents[2]), os.environ.get("PYTHONPATH")]))
             with suppress(OSError):  # whatever the helper leaves undone is compiled here, when it is needed
                 helper = subprocess.Popen(

@@ -40,7 +40,7 @@ class Plan(NamedTuple):
             return self._replace(metric=None, started_by_user=True)
         seen = reduce(Moments.plus, filter(None, [self.experience, *sums]))
         step_size = float(np.mean([own.step_size for own in learned if own]))
-        metric = refine(self.metric or self.start.metric, seen)
+        metric = refine(self.metric or self.start.metric, seen, self.target.coordinates.n_global)
         return self._replace(metric=metric, step_size=step_size, experience=seen, started_by_user=False)
 
 
@@ -74,7 +74,7 @@ class FitStep(CollapsedStep):
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         """Take the chain's generator, and the tuning of the rounds before."""
         super().setup_chain(rng, tune, draws)
-        self.sweeps_left, self.keeps_observing = tune + draws, True
+        self.sweeps_left, self.adaptation.always_observes = tune + draws, True
         if self.plan.metric is not None:
             self.adaptation.metric, self.adaptation.step_size = self.plan.metric, self.plan.step_size
 

@@ -14,6 +14,7 @@ from hamst_pymc.fitting.checks.approximation import (
 )
 from hamst_pymc.fitting.checks.convergence import pareto_k
 from hamst_pymc.fitting.results.groups import log_likelihood
+from hamst_pymc.fitting.start import prepared
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import as_dataset
 from hamst_pymc.model.graph.build import MISSING, model_of
@@ -25,7 +26,7 @@ from hamst_pymc.runtime.threads import in_threads, thread_mapper
 from hamst_pymc.sampling.coordinates.vector import Coordinates
 from hamst_pymc.sampling.pilot import corrected
 from hamst_pymc.sampling.target import Target
-from hamst_pymc.sampling.warm_start import MAX_DENSE, NEAR, prepared
+from hamst_pymc.sampling.warm_start import NEAR
 
 DRAWS = 400
 DRAWS_FOR_MANY_SITES = 100
@@ -49,10 +50,10 @@ def approximate(
     if draws < _FEWEST_TO_CHECK:
         raise ValueError(f"draws={draws} is too few to check the approximation. Ask for {_FEWEST_TO_CHECK} or more.")
     coordinates = Coordinates(design)
-    target = Target(design, coordinates, coordinates.n_lasting > MAX_DENSE and suits_composite(design))
+    target = Target(design, coordinates, not coordinates.are_few and suits_composite(design))
     start = prepared(target, cores, _unconstrained(design, start_at))
     metric, pilot_ess = start.metric, np.zeros(coordinates.n_global)
-    if dense := 0 < coordinates.n_lasting == len(metric.head):
+    if dense := coordinates.n_lasting > 0 and coordinates.are_few:
         with thread_mapper(cores) as threads, stage("Correcting the Gaussian", 300) as target.on_evaluation:
             target.mapper = map if design.exact else threads
             metric, pilot_ess = corrected(target, metric)

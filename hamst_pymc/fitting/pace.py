@@ -9,7 +9,7 @@ from hamst_pymc.sampling.target import Target
 
 _PATIENCE = 300.0  # seconds
 _TIMED = 20  # evaluations of the density
-_GRADIENTS_A_TRAJECTORY = 8
+_TRAJECTORY_COST = 0.65  # gradients in double precision, times the fourth root of the number of coordinates
 
 
 class Pace:
@@ -26,7 +26,9 @@ class Pace:
         if len(self.moments) > _TIMED:
             # The warm start may begin on a sample of the blocks, and shares them among threads.
             work = target.stride * (1 if target.design.exact else 1.5)
-            seconds = np.median(np.diff(self.moments)) * work * _GRADIENTS_A_TRAJECTORY * self.n_trajectories
+            seconds = (
+                np.median(np.diff(self.moments)) * work * _TRAJECTORY_COST * target.size**0.25 * self.n_trajectories
+            )
             if seconds > _PATIENCE:
                 log.warning(
                     f"Sampling will take about {seconds / 60:.0f} minutes. "

@@ -47,8 +47,13 @@ def local_ranges(lengths: Any, n_axes: int, xp: Any = np) -> tuple[Any, Any]:
     return xp.sqrt(mean_square), (lengths[:, None] * lengths[None, :] / mean_square) ** (n_axes / 2)
 
 
+def stretched_lengths(offsets: Array, stretch: Any, xp: Any = np) -> Any:
+    """Return the lengths (...) of ``offsets`` (..., axis) after the linear map ``stretch``."""
+    return xp.sqrt((xp.dot(offsets, stretch) ** 2).sum(axis=-1) + _TINY**2)
+
+
 def stretched_distances(points: Array, stretch: Any, xp: Any = np) -> Any:
     """Return the distances (site, site) between ``points`` (site, axis) after the linear map ``stretch``."""
     if isinstance(stretch, np.ndarray):
         return distances(points @ stretch)
-    return xp.sqrt((xp.dot(points[:, None] - points, stretch) ** 2).sum(axis=-1) + _TINY**2)
+    return stretched_lengths(points[:, None] - points, stretch, xp)

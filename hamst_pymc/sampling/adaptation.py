@@ -8,6 +8,7 @@ from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.sampling.hmc import Report, transition
 from hamst_pymc.sampling.metric import Metric, Moments, refine
 from hamst_pymc.sampling.optimise import State
+from hamst_pymc.sampling.second_mode import Bridge
 from hamst_pymc.sampling.target import Spot, Target
 
 _WINDOW_ENDS = (0.1, 0.22, 0.4, 0.6, 0.8)  # shares of the tuning after which the metric is updated
@@ -15,16 +16,20 @@ _FORGOTTEN = 2  # windows, whose states may lie on the way in
 _FEWEST_STATES = 20
 _LONGEST_STEP = 1.0  # on a Gaussian every step is accepted, but a whole turn goes nowhere
 _BATCH = 64  # states that are summed at once
+_RETRIES = 2  # of an unstable path; while tuning, the step size shrinks instead
 
 
 @dataclass
 class Adaptation:
-    """A chain's tuning parameters, and what is needed to improve them."""
+    """A chain's tuning parameters, and what is needed to improve them in its first ``n_tune`` moves."""
 
     metric: Metric
     step_size: float
     target_accept: float
     n_tune: int = 0
+    bridge: Bridge | None = None  # to a second mode; the tuning is for the first
+    kept: float = 0.65  # of the velocity; with more, the coordinates' squares would mix slowly
+    always_observes: bool = False  # even after the tuning, for a later round
     iteration: int = 0
     since_update: int = 0
     summed: Moments | None = None
@@ -35,28 +40,33 @@ class Adaptation:
         self, target: Target, start: Spot, duration: float, rng: np.random.Generator, tune: bool
     ) -> tuple[Spot, Report]:
         """Follow one trajectory and, if asked to ``tune``, learn from it."""
-        end, report = transition(target, start, self.metric, self.step_size, duration, rng, self.velocity)
+        velocity = rng.standard_normal(len(start.position))
+        if self.velocity is not None:
+            velocity = self.kept * self.velocity + np.sqrt(1 - self.kept**2) * velocity
+        bridge, retries = self.bridge, 0 if tune else _RETRIES
+        side = bridge.side(start.position) if bridge else 0
+        metric = bridge.carried(self.metric) if bridge and side else self.metric
+        end, report = transition(target, start, velocity, metric, self.step_size, duration, rng, retries)
+        if bridge and bridge.side(end.position) != side:
+            end, report = start, report._replace(velocity=-velocity, states=[])
         self.velocity = report.velocity
-        if tune:
-            self.observe(report.states)
-            self._learn(report)
-        return end, report
-
-    def observe(self, states: list[State]) -> None:
-        """Take in a path's states. Each is nearly a draw, and its gradient is paid for."""
-        self.recent += states
+        if (tune or self.always_observes) and not side:
+            self.recent += report.states  # each is nearly a draw, and its gradient is paid for
         if len(self.recent) >= _BATCH:
             self.experience()
+        if tune:
+            self._learn(report, target.coordinates.n_global)
+        return bridge.jump(target, end, rng) if bridge and not tune else end, report
 
     def experience(self) -> Moments | None:
         """Return the sums over all the observed states."""
         if self.recent:
             positions, _, gradients = map(np.array, zip(*self.recent, strict=True))
-            new = Moments.of(positions, gradients, len(self.metric.head))
+            new = Moments.of(positions, gradients, self.metric)
             self.summed, self.recent = new if self.summed is None else self.summed.plus(new), []
         return self.summed
 
-    def _learn(self, report: Report) -> None:
+    def _learn(self, report: Report, n_global: int) -> None:
         self.iteration += 1
         self.since_update += 1
         # Robbins-Monro: unlike dual averaging it tries no tiny steps, which make long paths.
@@ -64,7 +74,7 @@ class Adaptation:
         self.step_size = min(self.step_size, _LONGEST_STEP)
         ends = [round(share * self.n_tune) for share in _WINDOW_ENDS]
         if self.iteration in ends and (seen := self.experience()) and seen.n_states >= _FEWEST_STATES:
-            self.metric = refine(self.metric, seen)
+            self.metric = refine(self.metric, seen, n_global)
             self.since_update = min(self.since_update, self.iteration // 6)
             if self.iteration in ends[:_FORGOTTEN]:
                 self.summed = None

@@ -7,6 +7,8 @@ which halves that error, and leaves the ends of a path in need of no gradient.
 
 A path keeps some of the last one's velocity (Horowitz's generalised HMC). A quarter turn renews every direction that
 the metric suits, and along a ridge that is longer than it expects, the chain then goes on rather than turning back.
+
+An unstable path is tried again with shorter steps (delayed rejection), or a chain would stick where the posterior narrows.
 """
 
 from typing import NamedTuple
@@ -18,13 +20,15 @@ from hamst_pymc.sampling.metric import Metric
 from hamst_pymc.sampling.optimise import State
 from hamst_pymc.sampling.target import Spot, Target
 
-_KEPT = 0.6  # of the velocity; with more, the coordinates' squares would mix slowly
+QUARTER_TURN = 1.6  # the duration after which a standard normal has forgotten its start
 MAX_STEPS = 64
 DIVERGENCE = 1000.0  # an error in the energy that no stable path makes
+_UNSTABLE = 5.0  # one that a smaller step would cure
+_FINER = 3  # times as many steps, in each retry
 
 
 class Report(NamedTuple):
-    """What happened on one path."""
+    """What happened in one transition."""
 
     acceptance_rate: float
     n_steps: int
@@ -35,41 +39,53 @@ class Report(NamedTuple):
     states: list[State]  # those of an accepted path
 
 
-def transition(
-    target: Target,
-    start: Spot,
-    metric: Metric,
-    step_size: float,
-    duration: float,
-    rng: np.random.Generator,
-    last_velocity: Array | None = None,
-) -> tuple[Spot, Report]:
-    """Follow one path of about ``duration``, and accept or reject its end."""
-    # Some shorter steps let a chain out of corners where the usual one is unstable.
-    step_size *= rng.uniform(0.4, 0.7) if rng.random() < 0.07 else rng.uniform(0.85, 1.15)
-    n_steps = int(np.clip(duration * rng.uniform(0.85, 1.15) / step_size + rng.random(), 1, MAX_STEPS))
-    velocity = rng.standard_normal(len(start.position))
-    if last_velocity is not None:
-        velocity = _KEPT * last_velocity + np.sqrt(1 - _KEPT**2) * velocity
-    threshold, energy = rng.random(), float(velocity @ velocity) / 2 - start.log_density
+class _Path(NamedTuple):
+    end: Spot
+    velocity: Array
+    error: float  # in the energy; NaN if a factorisation failed
+    states: list[State]
 
-    def broken(taken: int, error: float) -> tuple[Spot, Report]:
-        return start, Report(0.0, taken, energy, not np.isnan(error), bool(np.isnan(error)), -velocity, [])
 
+def _follow(target: Target, start: Spot, velocity: Array, metric: Metric, duration: float, n_steps: int) -> _Path:
+    energy, step_size = float(velocity @ velocity) / 2 - start.log_density, duration / n_steps
     # As a complex number, a coordinate and its velocity turn together.
     phase, half_turn, states = metric.whiten(start.position) + 1j * velocity, np.exp(-0.5j * step_size), []
-    for taken in range(1, n_steps + 1):
+    for _ in range(n_steps):
         phase *= half_turn
         white = phase.real.copy()
         states.append(state := target.path_state(metric.centre + metric.push(white)))
         if not (error := -state.log_density - energy) < DIVERGENCE:
-            return broken(taken, error)
+            return _Path(start, velocity, error, states)
         phase.imag += step_size * (metric.pull(state.gradient) + white)
         phase *= half_turn
-    end = target.spot(metric.centre + metric.push(phase.real.copy()))
-    if not (error := float(phase.imag @ phase.imag) / 2 - end.log_density - energy) < DIVERGENCE:
-        return broken(n_steps, error)
-    acceptance = float(np.exp(min(0.0, -error)))
-    if threshold < acceptance:
-        return end, Report(acceptance, n_steps, energy + error, False, False, phase.imag.copy(), states)
-    return start, Report(acceptance, n_steps, energy, False, False, -velocity, [])
+    end, velocity = target.spot(metric.centre + metric.push(phase.real.copy())), phase.imag.copy()
+    return _Path(end, velocity, float(velocity @ velocity) / 2 - end.log_density - energy, states)
+
+
+def transition(
+    target: Target, start: Spot, velocity: Array, metric: Metric, step_size: float, duration: float,
+    rng: np.random.Generator, retries: int = 0,
+) -> tuple[Spot, Report]:  # fmt: skip
+    """Follow a path of about ``duration``, with so many ``retries`` if it is unstable, and accept or reject its end."""
+    step_size *= rng.uniform(0.85, 1.15)
+    fewest = int(np.clip(duration * rng.uniform(0.85, 1.15) / step_size + rng.random(), 1, MAX_STEPS))
+    counts, paths = [fewest * _FINER**retry for retry in range(retries + 1)], list[_Path]()
+
+    def is_stable(spot: Spot, speed: Array, n_steps: int) -> bool:
+        paths.append(_follow(target, spot, speed, metric, fewest * step_size, n_steps))
+        return abs(paths[-1].error) < _UNSTABLE
+
+    for n_steps in counts:
+        if is_stable(start, velocity, n_steps):
+            break
+    path, coarser = paths[-1], counts[: len(paths) - 1]
+    acceptance = float(np.exp(min(0.0, -path.error))) if path.error < DIVERGENCE else 0.0
+    # For detailed balance, the way back must need these shorter steps too.
+    if acceptance and any(is_stable(path.end, -path.velocity, n_steps) for n_steps in coarser):
+        acceptance = 0.0
+    energy, n_steps = float(velocity @ velocity) / 2 - start.log_density, sum(len(own.states) for own in paths)
+    if rng.random() < acceptance:
+        return path.end, Report(acceptance, n_steps, energy + path.error, False, False, path.velocity, path.states)
+    return start, Report(
+        acceptance, n_steps, energy, path.error >= DIVERGENCE, bool(np.isnan(path.error)), -velocity, []
+    )

@@ -5,37 +5,42 @@ from typing import NamedTuple
 import numpy as np
 
 from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.numerics.rotation import Rotation
 
 _PRIOR_STATES = 50.0  # how many states the old metric counts for in an update
+_WIDEST = 1.5  # posterior sd on the unconstrained scale
 _FLATTEST = 0.1  # of the usual least curvature, along a ridge
 
 
 class Metric(NamedTuple):
-    """A Gaussian near the posterior: a square root of its covariance, and its centre."""
+    """A Gaussian near the posterior: a square root of its covariance after a ``rotation``, and its centre."""
 
     head: Array  # (leading, leading)
     tail: Array  # (rest,)
     centre: Array | float = 0.0
     inverse: Array | None = None  # of the head, to whiten quickly
+    rotation: Rotation = Rotation()  # which brings the directions that the parameters drag along into the head
 
     @classmethod
-    def of(cls, head: Array, tail: Array) -> "Metric":
+    def of(cls, head: Array, tail: Array, centre: Array | float = 0.0, rotation: Rotation = Rotation()) -> "Metric":  # noqa: B008
         """Return a metric that keeps its inverse."""
-        return cls(head, tail, 0.0, np.linalg.inv(head))
+        return cls(head, tail, centre, np.linalg.inv(head), rotation)
 
     def whiten(self, position: Array) -> Array:
         """Return the whitened displacement of ``position`` from the centre."""
-        offset, size = position - self.centre, len(self.head)
+        offset, size = self.rotation.apply(position - self.centre), len(self.head)
         inverse = np.linalg.inv(self.head) if self.inverse is None else self.inverse
         return np.concatenate([inverse @ offset[:size], offset[size:] / self.tail])
 
     def push(self, white: Array) -> Array:
         """Turn a whitened displacement into a real one."""
-        return np.concatenate([self.head @ white[: len(self.head)], self.tail * white[len(self.head) :]])
+        size = len(self.head)
+        return self.rotation.undo(np.concatenate([self.head @ white[:size], self.tail * white[size:]]))
 
     def pull(self, gradient: Array) -> Array:
         """Turn a real gradient into a whitened one."""
-        return np.concatenate([gradient[: len(self.head)] @ self.head, self.tail * gradient[len(self.head) :]])
+        gradient, size = self.rotation.apply(gradient), len(self.head)
+        return np.concatenate([gradient[:size] @ self.head, self.tail * gradient[size:]])
 
 
 def matrix_power(matrix: Array, exponent: float, floor: float = 1e-12) -> Array:
@@ -50,21 +55,21 @@ def aligned_root(covariance: Array) -> Array:
     return sds[:, None] * matrix_power(covariance / np.outer(sds, sds), 0.5)
 
 
-def from_curvature(head: Array, tail: Array, widest: float, linear: slice | None = None) -> Metric:
-    """Whiten by minus the Hessian, letting no standard deviation exceed ``widest``.
+def from_curvature(head: Array, n_others: int, linear: slice | None = None) -> Metric:
+    """Whiten by minus the Hessian, letting no sd be wider than the priors. So many other coordinates are left alone.
 
     The rest may follow the ``linear`` coordinates however far: a covariate that is constant in time trades off
     against the sites' levels along a straight ridge, which is many of their sds long.
     """
-    floor, head = widest**-2, (head + head.T) / 2
+    floor, head = _WIDEST**-2, (head + head.T) / 2
     if linear is None:
-        return Metric.of(matrix_power(head, -0.5, floor), np.maximum(tail, floor) ** -0.5)
+        return Metric.of(matrix_power(head, -0.5, floor), np.ones(n_others))
     rest = np.delete(np.arange(len(head)), linear)
     block, root = np.ix_(rest, rest), np.zeros_like(head)
     follows = -matrix_power(head[block], -1.0, _FLATTEST * floor) @ head[rest, linear]
     root[linear, linear] = matrix_power(head[linear, linear] + head[linear, rest] @ follows, -0.5, _FLATTEST * floor)
     root[block], root[rest, linear] = matrix_power(head[block], -0.5, floor), follows @ root[linear, linear]
-    return Metric.of(root, np.maximum(tail, floor) ** -0.5)
+    return Metric.of(root, np.ones(n_others))
 
 
 class Moments(NamedTuple):
@@ -76,9 +81,9 @@ class Moments(NamedTuple):
     squares: Array  # (2, rest)
 
     @classmethod
-    def of(cls, positions: Array, gradients: Array, n_leading: int) -> "Moments":
-        """Sum ``positions`` and ``gradients``, both (state, coordinate)."""
-        both = np.stack([positions, gradients])
+    def of(cls, positions: Array, gradients: Array, metric: Metric) -> "Moments":
+        """Sum ``positions`` and ``gradients``, both (state, coordinate), as the ``metric`` rotates them."""
+        both, n_leading = metric.rotation.apply(np.stack([positions, gradients])), len(metric.head)
         leading = both[..., :n_leading]
         return cls(len(positions), both.sum(axis=1), leading.mT @ leading, (both[..., n_leading:] ** 2).sum(axis=1))
 
@@ -87,12 +92,13 @@ class Moments(NamedTuple):
         return Moments(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))  # type: ignore[operator]
 
 
-def refine(metric: Metric, moments: Moments) -> Metric:
+def refine(metric: Metric, moments: Moments, n_global: int) -> Metric:
     """Update from some draws and their gradients.
 
     The geometric mean of the draws' covariance and the gradients' inverse covariance minimises the
     Fisher divergence from a standard normal, as in nutpie, and needs far fewer draws than either. Each coordinate's
-    own scale needs fewer still, so it is corrected first, and is shrunk less.
+    own scale needs fewer still, so it is corrected first, and is shrunk less. The first ``n_global`` are
+    parameters, whose ridges the old metric knows less well than it knows the random effects.
     """
     size, count, means = len(metric.head), moments.n_states, moments.sums / moments.n_states
     spread, stiffness = moments.products - count * means[:, :size, None] * means[:, None, :size]
@@ -102,11 +108,12 @@ def refine(metric: Metric, moments: Moments) -> Metric:
     inverse = np.linalg.inv(head)
     spread, stiffness = inverse @ spread @ inverse.T, head.T @ stiffness @ head
     scales = ((spread.diagonal() + _PRIOR_STATES / 3) / (stiffness.diagonal() + _PRIOR_STATES / 3)) ** 0.25
-    prior, both = max(_PRIOR_STATES, size / 2) * np.eye(size), np.outer(scales, scales)
+    prior, both = np.diag(np.where(np.arange(size) < n_global, 2 * _PRIOR_STATES, 2.0 * size)), np.outer(scales, scales)
     spread, stiffness = spread / both + prior, stiffness * both + prior
     root = matrix_power(stiffness, 0.5)
     inverse_root = np.linalg.inv(root)
     covariance = inverse_root @ matrix_power(root @ spread @ root, 0.5) @ inverse_root
-    metric = Metric.of((head * scales) @ np.linalg.cholesky(covariance), tail)
+    metric = Metric.of((head * scales) @ np.linalg.cholesky(covariance), tail, 0.0, metric.rotation)
+    mean, slope = metric.rotation.undo(means)
     # A Newton step from the draws' mean removes its Monte Carlo error, wholly so for a Gaussian.
-    return metric._replace(centre=means[0] + metric.push(metric.pull(means[1])))
+    return metric._replace(centre=mean + metric.push(metric.pull(slope)))

@@ -1,17 +1,18 @@
 """Climbing a log density, and measuring its curvature from gradients."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
 
 from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.threads import Mapper
 from hamst_pymc.sampling.metric import Metric
 
 Density = Callable[[Array], tuple[float, Array]]
 
-_NUDGE = 1e-5
+NUDGE = 1e-5
 _FEW_STEPS = 5
 FLAT = 0.1  # a whitened gradient at which a climb ends
 _REACH = 12.0  # of one climb in a parameter; far out on a log scale lie plateaus with no way back
@@ -60,14 +61,11 @@ def climb(
     return best
 
 
-def curvature_along(density: Density, state: State, direction: Array) -> Array:
-    """Return minus the Hessian times ``direction``; the direction itself if the density fails there."""
-    value, gradient = density(state.position + _NUDGE * direction)
-    return (state.gradient - gradient) / _NUDGE if np.isfinite(value) else direction
+def curvature(density: Density, state: State, directions: Array, mapper: Mapper = map) -> Array:
+    """Return minus the Hessian times each of the ``directions`` (direction, coordinate), or itself if that fails."""
 
+    def along(direction: Array) -> Array:
+        value, gradient = density(state.position + NUDGE * direction)
+        return (state.gradient - gradient) / NUDGE if np.isfinite(value) else direction
 
-def curvature(density: Density, state: State, size: int, mapper: Callable[..., Any] = map) -> Array:
-    """Return minus the Hessian (size, size) in the leading coordinates."""
-    n_all = len(state.position)
-    rows = mapper(lambda row: curvature_along(density, state, np.eye(1, n_all, row)[0])[:size], range(size))
-    return np.reshape(list(rows), (size, size))
+    return np.reshape(list(mapper(along, directions)), directions.shape)

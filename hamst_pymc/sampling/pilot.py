@@ -28,13 +28,14 @@ def _with_variances(covariance: Array, variances: Array) -> Array:
 def corrected(target: Target, metric: Metric) -> tuple[Metric, Array]:
     """Return a better Gaussian, and the run's effective sample size for each parameter (global,). Deterministic."""
     rng, size = np.random.default_rng(0), target.coordinates.n_global
-    tuning = Adaptation(metric, 1.3 * target.size**-0.25, _TARGET_ACCEPT, _PATHS)
+    tuning = Adaptation(
+        metric, 1.3 * target.size**-0.25, _TARGET_ACCEPT, _PATHS, kept=0.0
+    )  # a kept velocity would slow the squares
     spot, n_gradients = target.spot(metric.centre + 0.5 * metric.push(rng.standard_normal(target.size))), 0
     if not np.isfinite(spot.log_density):
         spot = target.spot(np.asarray(metric.centre))
     visited, moves = list[Array](), list[Array]()
     while tuning.iteration < _PATHS and n_gradients < _MOST_GRADIENTS:
-        tuning.velocity = None  # a kept one would slow the squares, which are what this run measures
         end, report = tuning.move(target, spot, _LONG if rng.random() < _LONG_SHARE else _SHORT, rng, True)
         if report.states and tuning.iteration > _BURN_IN:
             visited += [state.position[:size] for state in report.states]
@@ -42,9 +43,9 @@ def corrected(target: Target, metric: Metric) -> tuple[Metric, Array]:
         spot, n_gradients = end, n_gradients + report.n_steps
     if len(moves) < 3 or not (seen := tuning.experience()):
         return tuning.metric, np.zeros(size)
-    metric, variances = refine(tuning.metric, seen), np.var(visited, axis=0)
+    metric, variances = refine(tuning.metric, seen, size), np.var(visited, axis=0)
     covariance, weight = metric.head @ metric.head.T, len(moves) / (len(moves) + _PRIOR_PATHS)
     covariance = _with_variances(covariance, covariance.diagonal()[:size] ** (1 - weight) * variances**weight)
     forgotten = np.minimum(np.square(moves).mean(axis=0) / (2 * variances), 1.0)  # one less the autocorrelation
-    wider = Metric.of(np.linalg.cholesky(covariance), metric.tail)._replace(centre=metric.centre)
+    wider = Metric.of(np.linalg.cholesky(covariance), metric.tail, metric.centre, metric.rotation)
     return wider, len(moves) * forgotten / (2 - forgotten)

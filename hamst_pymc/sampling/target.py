@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.process.block_sums import BlockFilter, Sums
+from hamst_pymc.model.process.block_sums import BlockFilter, Totals
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.numerics.autodiff.program import Program
 from hamst_pymc.numerics.blocks import scattered_blocks, signed_factors
@@ -16,7 +16,11 @@ from hamst_pymc.runtime.threads import Mapper
 from hamst_pymc.sampling.coordinates.charts import Probe
 from hamst_pymc.sampling.coordinates.vector import Coordinates
 from hamst_pymc.sampling.gaps.unknown_cells import UnknownCells
+from hamst_pymc.sampling.metric import Metric
 from hamst_pymc.sampling.optimise import State
+
+LEAST_WORK = 4e5  # times × sites³; below it, single precision would save less time than its compilation takes
+_HARMLESS = 0.03  # length of the whitened gradient's error, which is about what it adds to a path's energy
 
 
 class Spot(NamedTuple):
@@ -70,7 +74,7 @@ class Target:
         """Return the position that has the coordinates ``vector`` of ``p``, and the gaps of ``anomalies``."""
         return np.append(vector, self.cells.normals(self.design.process.inputs(p), anomalies))
 
-    def _summed(self, blocks: BlockFilter) -> Sums:
+    def _summed(self, blocks: BlockFilter) -> Totals:
         return blocks.summed(self.factors, self.mapper)
 
     def _density(self, position: Any, values: Any, *held: Any) -> tuple[Any, dict[str, Any]]:
@@ -114,6 +118,13 @@ class Target:
     def state(self, position: Array) -> State:
         """Evaluate at ``position``."""
         return State(position, *self(position))
+
+    def choose_precision(self, exact: State, metric: Metric) -> None:
+        """Let the paths use single precision if that is quicker, and if it agrees with an ``exact`` state."""
+        work = len(self.design.values) * sum(len(sites) ** 3 for _, sites in self.factors)
+        if work >= LEAST_WORK and not self.design.equations.latent:
+            error = self(exact.position, np.float32)[1] - exact.gradient
+            self.single_paths = bool(np.linalg.norm(metric.pull(error)) < _HARMLESS)
 
     def path_state(self, position: Array) -> State:
         """Evaluate at ``position``, perhaps roughly: any force set by the position alone gives a valid path."""

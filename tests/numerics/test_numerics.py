@@ -52,7 +52,7 @@ def test_the_gradient_in_single_precision_is_that_in_double(n_sites):
     system, values = system_for(SPATIAL, rng.random((n_sites, 2)), 5, None), rng.normal(size=(5, n_sites))
     counted = up_to(rng.integers(2, 5, n_sites), 5)
     exact, rough = (
-        log_terms_and_gradient(system, values, counted, reusable_tape(values, kind))
+        log_terms_and_gradient(system, values, counted, reusable_tape(5, n_sites, kind))
         for kind in (np.float64, np.float32)
     )
     for ours, theirs in zip([*rough[:2], *rough[2]], [*exact[:2], *exact[2]], strict=True):

@@ -20,7 +20,7 @@ _MAX_DIVERGING = 0.01
 _FEWEST_DRAWS = 8
 _SUSPECTS = 10
 _CHUNK = 128  # entries that are ranked at once
-_AIM = 1.25  # times the draws that would just pass, so that another round is seldom needed
+_AIM = 1.15  # times the draws that would just pass, so that another round is seldom needed
 # These are so many that the largest R-hat would often pass the stricter limit by chance.
 _TRANSIENT = {MISSING: "a gap", Shocks.name: "a shock", drift.TERMS: "the drift"}
 _FALSE_ALARMS = 0.01  # the chance that perfect chains fail on some site's entry

@@ -26,14 +26,14 @@ from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.runtime.progress import stage
 from hamst_pymc.sampling.adaptation import Adaptation
 from hamst_pymc.sampling.coordinates.vector import Coordinates
-from hamst_pymc.sampling.hmc import transition
+from hamst_pymc.sampling.hmc import QUARTER_TURN
 from hamst_pymc.sampling.target import Target
 from hamst_pymc.sampling.warm_start import warm_start
 
 REFIT = "A refit is due"
 _STILL_VALID = ("sample_stats", "log_likelihood", "log_prior", "new_log_likelihood")
 _REDRAWN, _LEAD_IN = 8, 24  # earlier rows whose unknowns the new ones revise, and rows for the filter before those
-_TUNE, _PATH, _ACCEPT = 60, 1.6, 0.9
+_TUNE, _ACCEPT = 60, 0.9
 _LARGEST_SHIFT = 2.0  # posterior sds
 _LARGEST_SURPRISE = 4.0  # standard errors
 
@@ -54,13 +54,13 @@ def _window_draws(
     target = Target(window, coordinates)
     start = warm_start(target) if target.size else None
     spot = target.spot(start.state.position if start else np.zeros(0))
-    tuning = Adaptation(start.metric, target.size**-0.25, _ACCEPT, _TUNE) if start else None
+    tuning = Adaptation(start.metric, target.size**-0.25, _ACCEPT, _TUNE, kept=0.0) if start else None
     while tuning and tuning.iteration < _TUNE:
-        spot = tuning.move(target, spot, _PATH, rng, True)[0]
+        spot = tuning.move(target, spot, QUARTER_TURN, rng, True)[0]
     for coordinates.held in points:
         spot = target.spot(spot.position)
         if tuning:
-            spot = transition(target, spot, tuning.metric, tuning.step_size, _PATH, rng)[0]
+            spot = tuning.move(target, spot, QUARTER_TURN, rng, False)[0]
         p, anomalies = spot.p, spot.anomalies
         if window.has_trailing_cells:
             anomalies = window.draw_hidden(p, anomalies, rng)[0]

@@ -37,7 +37,7 @@ class KalmanFilter(Op):
     def perform(self, node: Apply, inputs: list[Any], outputs: list[list[Any]]) -> None:
         """Evaluate with the cached kernels."""
         values, system = as_floats(inputs[0]), for_kernels(System(*inputs[2:]))
-        counted, tape = np.array(inputs[1], order="C"), reusable_tape(values)
+        counted, tape = np.array(inputs[1], order="C"), reusable_tape(*values.shape)
         terms, d_values, gradient = run(log_terms_and_gradient, system, values, counted, tape)
         total = terms.sum()
         for output, result in zip(outputs, [-np.inf if np.isnan(total) else total, d_values, *gradient], strict=True):

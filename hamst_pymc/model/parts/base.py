@@ -7,7 +7,7 @@ import numpy as np
 
 from hamst_pymc.model.options import SWITCHES, Options
 from hamst_pymc.model.priors.families import Prior
-from hamst_pymc.model.priors.fields import Latent
+from hamst_pymc.model.priors.fields import Latent, Visibility
 from hamst_pymc.model.process.equations import Term, Values
 from hamst_pymc.model.setting import Setting
 from hamst_pymc.model.space.site_space import SiteSpace
@@ -20,6 +20,7 @@ class SiteField(NamedTuple):
     name: str
     group: str
     positive: bool = False
+    visibility: Visibility | None = None
 
 
 class Places(NamedTuple):

@@ -1,12 +1,18 @@
 """A nugget for each site: some instruments and surroundings are noisier than others."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from hamst_pymc.model.parts.base import Part, SiteField, scaled
 from hamst_pymc.model.priors.families import LogNormal, Prior
-from hamst_pymc.model.process.equations import Term
+from hamst_pymc.model.process.equations import Term, Values
 from hamst_pymc.model.setting import Setting
 from hamst_pymc.numerics.kernels.compiled import Array
+
+
+def _nuggets_share(p: Values) -> Any:
+    """Return the nuggets' share in the noise of a step, relative to a usual tenth. A small nugget hides its factors."""
+    nuggets, fields = (p[f"{name}_y"] + p["alpha"] ** 2 * p[f"{name}_x"] for name in ("nugget", "field"))
+    return 0.01 + 10 * nuggets / (nuggets + fields + 1e-12)
 
 
 class SiteNoise(Part[Setting]):
@@ -22,7 +28,9 @@ class SiteNoise(Part[Setting]):
 
     def site_fields(self) -> list[SiteField]:
         """List the factors."""
-        return [SiteField("site_nugget", "site_nugget", True)]
+        return [
+            SiteField("site_nugget", "site_nugget", True, _nuggets_share if self.options.variant == "spatial" else None)
+        ]
 
     def terms(self, terms: tuple[Term, ...]) -> tuple[Term, ...]:
         """Scale the nuggets. A site with a small learned mass has a large nugget too, so the two are tied."""

@@ -1,5 +1,6 @@
 """Vectors of unknowns whose prior depends on other parameters: fields over sites, the force, and the shocks."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -12,6 +13,9 @@ from hamst_pymc.model.space.site_space import SiteSpace
 from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.numerics.kernels.force import frequencies
 from hamst_pymc.numerics.kernels.shocks import ShockLaw
+
+# How much the data say about a field, up to a factor, at some parameters. It only helps the sampler.
+type Visibility = Callable[[Values], Any]
 
 N_FORCE_BASIS = 20
 _FORCE_LENGTHS = (0.4, 0.12)  # of the force's smooth and rough parts, as shares of its range
@@ -35,6 +39,7 @@ class Field:
     space: SiteSpace | None = None
     curves: Array | None = None  # (time, term)
     term_dim: str = ""
+    visibility: Visibility | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -113,7 +118,15 @@ def force_field(force_range: float, kernel: str) -> Field:
     return Field("force_weights", sd_names("force"), spectra, np.eye(N_FORCE_BASIS), dims=("basis", "basis"))
 
 
-def site_field(name: str, group: str, positive: bool, space: SiteSpace) -> Field:
+def site_field(name: str, group: str, positive: bool, visibility: Visibility | None, space: SiteSpace) -> Field:
     """Return an exponential field plus a nugget over the fitted sites, minus its mean over them."""
     spectra = np.array([space.spectrum, np.ones_like(space.spectrum)])
-    return Field(name, sd_names(group), spectra, space.basis, positive, space=space if space.learned else None)
+    return Field(
+        name,
+        sd_names(group),
+        spectra,
+        space.basis,
+        positive,
+        space=space if space.learned else None,
+        visibility=visibility,
+    )

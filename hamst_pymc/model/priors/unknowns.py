@@ -95,14 +95,18 @@ class Unknowns:
         """Name what ``derived`` returns."""
         return [*self.shared, *(field.name for field in self.fields)]
 
-    def derived(self, raw: Values, xp: Any = np) -> dict[str, Any]:
-        """Return what follows from ``raw``, which holds every variable and fixed value."""
-        derived = {}
+    def variances(self, raw: Values) -> dict[str, Any]:
+        """Return those that share the noise."""
+        variances = {}
         for index, name in enumerate(self.shared):
             variance = raw["noise"] * raw["shares"][index] if len(self.shared) > 1 else raw["noise"] * 1.0
             # The potential adds σ² η / 2 to the variance of each value.
-            derived[name] = 2 * variance / raw["eta"] if name == "sigma2" else variance
-        return derived | {field.name: field.value(raw[field.modes], xp) for field in self.fields}
+            variances[name] = 2 * variance / raw["eta"] if name == "sigma2" else variance
+        return variances
+
+    def derived(self, raw: Values, xp: Any = np) -> dict[str, Any]:
+        """Return what follows from ``raw``, which holds every variable and fixed value."""
+        return self.variances(raw) | {field.name: field.value(raw[field.modes], xp) for field in self.fields}
 
     def conjugate(self) -> dict[str, InverseGamma]:
         """Return the inverse-gamma variances that scale whole covariance matrices."""

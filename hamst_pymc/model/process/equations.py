@@ -146,10 +146,6 @@ class Equations:
             matern_coefficients(self.smoothness),
         )
 
-    def noise_slopes(self, d: System) -> Array:
-        """Undo ``with_noises`` for a gradient: return that in the sums of the terms (4, site, site)."""
-        return np.array([d.noise_y, d.noise_x + d.start_x if self.latent else d.noise_x, d.start_y, d.start_x])
-
     def _gaps(self, layout: Layout) -> Array:
         return np.append(layout.gaps, 1.0) if self.latent else layout.gaps
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hamst_pymc.model.parts.base import Part
-from hamst_pymc.model.process.block_sums import BlockFilter, Factor, Sums
+from hamst_pymc.model.process.block_sums import BlockFilter, Factor, Totals
 from hamst_pymc.model.process.equations import Equations, Layout, Values, at_sites
 from hamst_pymc.numerics.autodiff.functions import call
 from hamst_pymc.numerics.autodiff.tape import Pullback
@@ -171,10 +171,10 @@ class Process:
     def log_terms(self, q: Values, anomalies: Array, counted: Array) -> Array:
         """Return log p(a time's ``counted`` cells of complete ``anomalies`` | the earlier ones), of shape (time,)."""
         blocks = self._block_filter(None, *self._filter_inputs(q, anomalies, counted))
-        return self.equations.unpadded(blocks.summed(self.factors, map).terms)
+        return self.equations.unpadded(blocks.summed(self.factors, map)[0].terms)
 
     def log_likelihood(
-        self, q: Values, anomalies: Any, last: Array, summed: Callable[[BlockFilter], Sums] | None = None
+        self, q: Values, anomalies: Any, last: Array, summed: Callable[[BlockFilter], Totals] | None = None
     ) -> Any:
         """Return log p(anomalies up to each site's ``last`` row). On a tape, it must enter the total with weight one.
 
@@ -183,8 +183,8 @@ class Process:
 
         def filtered(precision: type | None, *inputs: Any) -> tuple[tuple[float], Pullback]:
             blocks = self._block_filter(precision, *inputs)
-            sums = summed(blocks) if summed else blocks.summed(self.factors, map)
-            return (self.equations.unpadded(sums.terms).sum(),), lambda _: (*blocks.slopes(sums), None)
+            sums, d_table = summed(blocks) if summed else blocks.summed(self.factors, map)
+            return (self.equations.unpadded(sums.terms).sum(),), lambda _: (*blocks.slopes(sums, d_table), None)
 
         return call(filtered, [()], *self._filter_inputs(q, anomalies, up_to(last, len(anomalies))))[0]
 
@@ -258,7 +258,7 @@ class Process:
         for block, system in zip(self.blocks, systems, strict=True):
             sites, n_given = block.sites, len(block.neighbours)
             own_values, own_shifts = values.take(sites, axis=1), shifts.take(sites, axis=2)
-            counted, tape = up_to(ends[sites], len(values)), reusable_tape(own_values)
+            counted, tape = up_to(ends[sites], len(values)), reusable_tape(*own_values.shape)
             drawn = run(momentum_from_normals, system, own_values, counted, own_shifts, n_given, tape)
             momentum[:, block.own], shifts[..., block.own] = drawn[:, n_given:], own_shifts[..., n_given:]
         return momentum

@@ -9,7 +9,7 @@ from scipy import linalg
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.space.stretch import Stretch
-from hamst_pymc.numerics.correlation import Shape, stretched_distances
+from hamst_pymc.numerics.correlation import Shape, stretched_lengths
 from hamst_pymc.numerics.geometry import distances
 from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.numerics.nested_basis import nested_modes
@@ -33,7 +33,12 @@ def site_shape(p: Values) -> Shape:
 
 def site_correlation(points: Array, stretch: Stretch, p: Values, xp: Any = np) -> Any:
     """Return the correlation (site, site) between ``points``."""
-    return site_shape(p).at(stretched_distances(points, stretch.matrix(p, xp), xp), xp)
+    if isinstance(matrix := stretch.matrix(p, xp), np.ndarray):
+        return site_shape(p).at(distances(points @ matrix), xp)
+    # With every gradient, it pays to take each pair once.
+    (first, second), pairs = np.triu_indices(len(points)), np.zeros((len(points), len(points)), dtype=int)
+    pairs[first, second] = pairs[second, first] = np.arange(len(first))
+    return site_shape(p).at(stretched_lengths(points[first] - points[second], matrix, xp), xp)[pairs]
 
 
 def unique_modes(correlation: Array) -> tuple[Array, Array]:

@@ -40,9 +40,9 @@ def up_to(last: Array, n_times: int) -> Array:
     return np.arange(n_times)[:, None] <= last
 
 
-def reusable_tape(values: Array, precision: type = np.float64) -> Array:
-    """Return this thread's tape, grown to suit ``values`` (time, site), to spare page faults."""
-    length = run(tape_length, len(values) - 1, values.shape[1])
+def reusable_tape(n_times: int, n_sites: int, precision: type = np.float64) -> Array:
+    """Return this thread's tape, grown to suit so many times and sites, to spare page faults."""
+    length = run(tape_length, n_times - 1, n_sites)
     if len(getattr(_scratch, "tape", ())) < length:
         _scratch.tape = np.empty(length)
     return _scratch.tape.view(precision)

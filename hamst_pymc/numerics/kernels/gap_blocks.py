@@ -21,7 +21,7 @@ def block_roots(
             for j in range(i, size):
                 total = precision[sites[first + i], sites[first + j]] + weights[first + i] * (i == j)
                 for k in range(i):
-                    total -= roots[corner + k * size + i] * roots[corner + k * size + j]
+                    total -= roots[np.uint64(corner + k * size + i)] * roots[np.uint64(corner + k * size + j)]
                 roots[row + j] = np.sqrt(total) if j == i else total / roots[row + i]
             log_det += np.log(roots[row + i])
         for i in range(size - 1, -1, -1):
@@ -29,7 +29,7 @@ def block_roots(
             for j in range(i, size):
                 total = 1.0 if j == i else 0.0
                 for k in range(i + 1, j + 1):
-                    total -= roots[row + k] * inverses[corner + k * size + j]
+                    total -= roots[np.uint64(row + k)] * inverses[np.uint64(corner + k * size + j)]
                 inverses[row + j] = total / roots[row + i]
         corner += size * size
     return roots, inverses, log_det
@@ -69,6 +69,6 @@ def pull_roots(inverses: Array, sites: Array, starts: Array, whites: Array, d_wh
             for j in range(size):
                 total = 0.0
                 for k in range(max(i, j), size):
-                    total += left[k] * inverses[corner + j * size + k]
+                    total += left[np.uint64(k)] * inverses[np.uint64(corner + j * size + k)]
                 out[sites[first + i], sites[first + j]] -= total
         corner += size * size

@@ -5,10 +5,10 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from hamst_pymc.numerics.kernels.compiled import Array, as_floats, kernel, run
+from hamst_pymc.numerics.kernels.compiled import Array, as_floats, leaf, run
 
 
-@kernel
+@leaf
 def _product(rows: Array, kinds: Array, starts: Array, by_cell: Array, flat: Array, transposed: bool) -> None:
     """Set ``by_cell`` to each cell's row times its window of ``flat``, or add the transposed product to ``flat``."""
     width = rows.shape[1]

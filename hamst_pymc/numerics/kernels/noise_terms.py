@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hamst_pymc.numerics.kernels.compiled import Array, kernel
+from hamst_pymc.numerics.kernels.compiled import Array, kernel, leaf
 
 SHAPES = ("white", "gaussian", "field", "local")
 _WHITE, _GAUSSIAN, _FIELD, _LOCAL = range(len(SHAPES))
@@ -46,7 +46,7 @@ class TermSlopes(NamedTuple):
         return cls(*(np.zeros(np.shape(getattr(table, name)) or 1) for name in cls._fields))
 
 
-@kernel
+@leaf
 def _squared_distance(points: Array, a: int, b: int) -> float:
     total = 0.0
     for axis in range(points.shape[1]):
@@ -54,7 +54,7 @@ def _squared_distance(points: Array, a: int, b: int) -> float:
     return total
 
 
-@kernel
+@leaf
 def _correlation(table: TermTable, log_ratio: float) -> tuple[float, float, float]:
     """Return the correlation at exp(``log_ratio``) ranges, and its log's slopes in the log range and in the power."""
     if table.power > 0.0:
@@ -96,16 +96,20 @@ def covariances(table: TermTable, sites: Array) -> tuple[Array, Array]:
     return matrices, tape
 
 
-@kernel
-def pull_covariances(table: TermTable, sites: Array, tape: Array, d_matrices: Array, d: TermSlopes) -> None:
-    """Add to ``d`` the gradient in the table, from that in the matrices (4, site, site)."""
+@leaf
+def pull_covariances(
+    table: TermTable, sites: Array, tape: Array, weight: float, d_matrices: tuple[Array, ...], d: TermSlopes
+) -> None:
+    """Add to ``d`` the gradient in the table, from that in the four matrices (site, site), with this ``weight``."""
     n_axes, pair = table.stretched.shape[1], 0
     for i in range(len(sites)):
         for j in range(i + 1):
             a, b, d_log_distance = sites[i], sites[j], 0.0
             for k in range(len(table.sizes)):
-                m = table.matrices[k]
-                d_log = tape[pair, k, 0] * (d_matrices[m, i, j] + (i != j) * d_matrices[m, j, i])
+                if table.shapes[k] == _WHITE and i != j:
+                    continue
+                slopes = d_matrices[table.matrices[k]]
+                d_log = weight * tape[pair, k, 0] * (slopes[i, j] + (i != j) * slopes[j, i])
                 d_log_range = d_log * tape[pair, k, 1]
                 d.sizes[k] += d_log
                 d.scales[k, a] += d_log

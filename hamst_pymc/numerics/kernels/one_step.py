@@ -4,6 +4,8 @@ That is exact without a potential, and one step after a complete past. Otherwise
 expectation over the unseen values, and the persistent force is taken at their mean.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy.special import gammaincinv
 
@@ -12,7 +14,7 @@ from hamst_pymc.numerics.kernels.compiled import Array, leaf
 from hamst_pymc.numerics.kernels.evidence import weigh
 from hamst_pymc.numerics.kernels.force import force_at
 from hamst_pymc.numerics.kernels.potential import add_momentum_noise, fill_covariance
-from hamst_pymc.numerics.kernels.simd import is_finite, lanes, load, store
+from hamst_pymc.numerics.kernels.simd import entry, exp_negative, is_finite, lanes, load, square_root, store, zero
 from hamst_pymc.numerics.kernels.system import System
 
 # A state is a stack of matrices, with q = mass × value: cov(x), cov(q, x), cov(q), the expected K, the newest
@@ -26,24 +28,30 @@ _MIXED_RATES = np.array([gammaincinv(2.0, _LEVELS), 1.5 / gammaincinv(1.5, _LEVE
 
 
 @leaf
-def _expected_gaussian(difference: float, variance: float, eta: float) -> float:
-    shrink = 1 / (1 + 2 * eta * max(variance, 0.0))
-    scaled = eta * shrink * difference**2
-    return 2 * eta * shrink * np.sqrt(shrink) * (1 - 2 * scaled) * np.exp(-scaled)
+def _expected_gaussian(difference: Any, variance: Any, eta: float) -> Any:
+    shrink = 1.0 / (1.0 + 2 * eta * variance)
+    scaled = eta * shrink * difference * difference
+    return 2 * eta * shrink * square_root(shrink) * (1.0 - 2.0 * scaled) * exp_negative(scaled)
 
 
 @leaf
-def _expected_covariance(difference: float, variance: float, system: System) -> float:
-    """Average k over a Gaussian difference of values. The other kernels are mixtures of Gaussian ones."""
-    eta, u = system.eta, system.eta * difference**2
-    if system.kernel == 0.0:
-        return _expected_gaussian(difference, variance, eta)
-    r = np.sqrt(6 * u)
-    total = 2 * eta * ((1 - 3 * u) / (1 + u) ** 3 if system.kernel == 1.0 else (1 + r - r * r) * np.exp(-r))
-    for rate in _MIXED_RATES[int(system.kernel) - 1]:
-        change = _expected_gaussian(difference, variance, eta * rate) - _expected_gaussian(difference, 0.0, eta * rate)
-        total += change / (rate * _MIXED_RATES.shape[1])
-    return total
+def _average_covariance(out: Array, first: Array, second: Array, shared: float, links: Array, system: System) -> None:
+    """Turn ``out``, which is K between two rows' means, into its expectation over their Gaussian values.
+
+    The values' covariance is ``shared`` times ``links``. The other kernels are mixtures of Gaussian ones.
+    """
+    eta, rates = system.eta, _MIXED_RATES[int(system.kernel) - 1]
+    for i in range(len(system.mass)):
+        for j in range(0, len(out), lanes(out)):
+            difference = entry(first, VALUE, i) - load(second, VALUE, j)
+            variance = entry(first, _VARIANCE, i) + load(second, _VARIANCE, j) - 2 * shared * load(links, i, j)
+            if system.kernel == 0.0:
+                store(out, i, j, _expected_gaussian(difference, variance, eta))
+                continue
+            for k in range(len(rates)):
+                change = _expected_gaussian(difference, variance, eta * rates[k])
+                change -= _expected_gaussian(difference, zero(out), eta * rates[k])
+                store(out, i, j, load(out, i, j) + change / (rates[k] * len(rates)))
 
 
 @leaf
@@ -94,14 +102,15 @@ def observe(system: System, state: Array, row: Array, work: Array, update: bool)
             dense.multiply(product, 1.0, state[QQ], gain, True)
             dense.combine(gain, 1.0, state[QQ], -1.0, product)
             dense.symmetrise(state[QQ], gain)
-    for i in range(size):
-        if used[0, i] > 0.0 or i >= n_sites:
-            for j in range(size):
-                state[QX, i, j] = state[QQ, i, j] = state[QQ, j, i] = 0.0
     for i in range(n_sites):
         rows[_UNSEEN, i] = not used[0, i]
         if used[0, i]:
             rows[Q, i] = system.mass[i] * row[i]
+    links, spread = state[QX], state[QQ]
+    for i in range(size):
+        for j in range(0, size, lanes(rows)):
+            store(links, i, j, entry(rows, _UNSEEN, i) * load(links, i, j))
+            store(spread, i, j, entry(rows, _UNSEEN, i) * load(rows, _UNSEEN, j) * load(spread, i, j))
     return constant, length, float(n_used), newest
 
 
@@ -148,15 +157,14 @@ def turn(system: System, t: int, state: Array, factor: float, work: Array) -> No
         rows[_VARIANCE, i] = state[QQ, i, i] / mass[i] ** 2
     fill_covariance(state[_K], rows, VALUE, VALUE, system)
     fill_covariance(between, old, VALUE, 0, system)
-    for i in range(n_sites if system.strength else 0):
-        for j in range(n_sites if rows[_UNSEEN, i] else 0):
-            variance = rows[_VARIANCE, i] + rows[_VARIANCE, j] - 2 * state[QQ, i, j] / (mass[i] * mass[j])
-            expected = _expected_covariance(rows[VALUE, i] - rows[VALUE, j], variance, system)
-            state[_K, i, j] = state[_K, j, i] = expected
-        for j in range(n_sites):
-            variance = old[_VARIANCE, i] + rows[_VARIANCE, j]
-            if variance > 0.0:
-                between[i, j] = _expected_covariance(old[VALUE, i] - rows[VALUE, j], variance, system)
+    if system.strength != 0.0 and rows[_UNSEEN].sum() > 0.0:
+        links = work[0]
+        for i in range(n_sites):
+            for j in range(len(links)):
+                links[i, j] = state[QQ, i, j] / (mass[i] * mass[j]) if j < n_sites else 0.0
+        _average_covariance(state[_K], rows, rows, 1.0, links, system)
+    if system.strength != 0.0 and rows[_VARIANCE].sum() + old[_VARIANCE].sum() > 0.0:
+        _average_covariance(between, old, rows, 0.0, state[QQ], system)
     if t == 0:
         return
     pairs, weights = (before, state[_K], between, work[0]), system.force_weights

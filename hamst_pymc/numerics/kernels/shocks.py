@@ -41,8 +41,9 @@ def integrate_shock(dof: float, count: float, length: float, share: float) -> tu
     heights, factors, step, start = np.empty(_POINTS), np.empty(_POINTS), 0.0, 0.0
     for _ in range(2):  # the second grid spans only the peak
         start, step = low, (high - low) / (_POINTS - 1)
+        shock, growth = np.exp(start - step), np.exp(step)
         for k in range(_POINTS):
-            shock = np.exp(start + k * step)
+            shock *= growth
             factors[k] = 1 - share + share * shock / usual
             heights[k] = -half * (start + k * step + 1 / shock) - (count * np.log(factors[k]) + length / factors[k]) / 2
         floor, low, high = heights.max() - _NEGLIGIBLE, _HIGHEST, _LOWEST

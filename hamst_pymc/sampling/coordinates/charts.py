@@ -6,19 +6,18 @@ is taken to be exp(shift × entry - precision × entry² / 2). A chart changes h
 what it converges to.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
 from scipy.special import gammaln
 
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.priors.fields import Field, Shocks, neighbouring_modes
+from hamst_pymc.model.priors.fields import Field, Shocks, Visibility, neighbouring_modes
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.numerics.autodiff.functions import cholesky, recurrence, solve_lower
 from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.numerics.kernels.dense import LOG_TWO_PI
+from hamst_pymc.numerics.rotation import Rotation
 
 SMOOTH = "site mode correlation"  # what the fields over the sites share, if their geometry is learned
 Probe = tuple[Values, Values]  # the inputs at a position, and the gradient in them of all but their own prior
@@ -52,16 +51,17 @@ class Chart:
 class FieldChart(Chart):
     """For modes that are independent under their prior."""
 
-    unmasked: Callable[[Values], Any] | None = None  # the share (mode,) of the likelihood that a later field leaves
+    visibility: Visibility | None = None
 
     def __init__(self, field: Field, design: Design) -> None:
         self.field, self.name, self.size = field, field.modes, field.basis.shape[1]
+        self.visibility = field.visibility
         self.guess = design.guess.get(field.name, np.zeros(len(field.basis))) @ field.basis
         self.precisions = np.full(self.size, len(design.values) * (0.25 if field.name in design.guess else 1.5))
         self.shifts = self.precisions * self.guess
 
     def _share(self, p: Values) -> Any:
-        return self.unmasked(p) if self.unmasked else 1.0
+        return self.visibility(p) if self.visibility else 1.0
 
     def _likelihood(self, p: Values) -> tuple[Any, Any]:
         """Return the precisions and the shifts."""
@@ -135,18 +135,11 @@ class ShockChart(Chart):
         self.precisions, self.shifts = 0.3 * self.counts, np.zeros(self.size)
         self.waves = design.mean.waves_at(design.positions)[:, :2]
         self.n_leading = min(4 + self.waves.shape[1], self.size)
-        self._rotate_to(np.eye(self.size, self.n_leading))
-
-    def _rotate_to(self, columns: Array) -> None:
-        """Find the Householder reflections that turn the first coordinates into the span of ``columns``."""
-        vectors, sizes = lapack.dgeqrf(columns)[:2]
-        self._reflections = (np.tril(vectors, -1) + np.eye(*columns.shape)).T * np.sqrt(sizes)[:, None]
+        self._rotation = Rotation()
 
     def unpack(self, p: Values, white: Any) -> tuple[Any, Any]:
         """Return the shocks, and the log prior of ``white``."""
-        for vector in self._reflections[::-1]:
-            white = white - vector * (vector @ white)
-        dof, memory, gain = Shocks.law(p)
+        white, (dof, memory, gain) = self._rotation.undo(white), Shocks.law(p)
         half, totals = dof / 2, self.precisions + dof / 2
         alone, couplings = self.shifts / totals + white / np.sqrt(totals), self.precisions / totals
         logs = alone - couplings * recurrence(memory * (1 - gain * couplings), memory * gain * alone)
@@ -157,10 +150,7 @@ class ShockChart(Chart):
         """Undo ``unpack``."""
         dof, memory, gain = Shocks.law(p)
         totals, echo = self.precisions + dof / 2, recurrence(memory, memory * gain * unconstrained)
-        white = (totals * unconstrained - self.shifts + self.precisions * echo) / np.sqrt(totals)
-        for vector in self._reflections:
-            white = white - vector * (vector @ white)
-        return white
+        return self._rotation.apply((totals * unconstrained - self.shifts + self.precisions * echo) / np.sqrt(totals))
 
     def unconstrained(self, value: Array) -> Array:
         """Return the logs."""
@@ -181,4 +171,4 @@ class ShockChart(Chart):
             pulls, rates = self.precisions * pattern, law.memory * (1 - law.gain * (1 - kept))
             later = recurrence(rates[::-1], (kept * pulls)[::-1])[::-1]
             columns.append((pulls + law.memory * law.gain * later) / np.sqrt(totals))
-        self._rotate_to(np.column_stack(columns))
+        self._rotation = Rotation.onto(np.array(columns))

@@ -73,7 +73,7 @@ class MovingFieldChart(FieldChart):
         """
         for chart in charts:
             if isinstance(chart, FieldChart) and chart.name in self._loadings:
-                chart.unmasked = partial(self._unmasked, self._overlaps[chart.name])
+                chart.visibility = partial(self._unmasked, self._overlaps[chart.name])
 
     def _unmasked(self, overlaps: Array, p: Values) -> Any:
         return 1 - overlaps.sum() + overlaps @ (1 / (1 + self.precisions * self.field.variances(p)))[:, 1:]

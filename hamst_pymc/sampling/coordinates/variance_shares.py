@@ -2,8 +2,9 @@
 
 The data fix sums of variances far better than their splits, and in logs a fixed sum is a bent ridge.
 So each variance is weighted by what it adds to the one-step contrast between neighbouring sites, and
-the coordinates are the log of the weighted total and the logits of a tree of splits. The change has a
-constant Jacobian, and only affects how fast a sampler mixes.
+the coordinates are the log of the weighted total and the logits of a tree of splits. The nugget trades off
+against the power along a line that is straight in their own scales, so their logits are bent back toward those. The
+change only affects how fast a sampler mixes.
 """
 
 from collections.abc import Mapping
@@ -23,6 +24,7 @@ _WEIGHTS = {
     "nugget_x": {"alpha": 2},
 }
 _ARGUMENTS = ("eta", "alpha", "length_y", "length_x")
+_BEND_WIDTH, _MOST_BENT = 1.2, 0.8  # far from the mode, a bent logit's slope is one plus or minus the second
 
 
 class Straightening:
@@ -53,16 +55,32 @@ class Straightening:
         splits = np.eye(len(parts))[:, self.first] + np.eye(len(parts))[:, self.second]
         self.combination = np.hstack([self.powers, -splits])
         self.centring = (np.eye(len(parts)) - 1 / len(parts))[:-1]
+        nugget = [self.shares.start + self.free.index(i) for i in self.free if parts[i] == "nugget_y"]
+        self.bent = np.array(nugget + ([slices["power"].start] if "power" in slices else []), dtype=int)
+        self.modes, self.bends = np.zeros((2, len(self.bent)))
+
+    def _logits(self, vector: Any) -> tuple[Any, Any]:
+        """Return the bent entries' logits, and their slopes."""
+        offsets = vector[self.bent] - self.modes
+        lengths = np.sqrt(offsets**2 + _BEND_WIDTH**2)
+        return vector[self.bent] + self.bends * (lengths - _BEND_WIDTH), 1 + self.bends * offsets / lengths
+
+    def retune(self, vector: Array) -> None:
+        """Bend around ``vector``. A logit's long tail points away from zero, the more the farther out it lies."""
+        self.modes = self._logits(vector)[0]
+        self.bends = _MOST_BENT * np.tanh(self.modes / 2.5)
 
     def _arguments(self, vector: Any) -> Any:
         """Return the softplus functions' arguments. A contrast goes as a power of the spacing."""
         return np.where(self.lengths, 2 * expit(self.power @ vector), 1.0) * (self.arguments @ vector + self.offsets)
 
-    def to_pymc(self, vector: Any) -> None:
-        """Turn ``vector`` (global,) into the unconstrained values, in place."""
+    def to_pymc(self, vector: Any) -> Any:
+        """Turn ``vector`` (global,) into the unconstrained values, in place. Return the log Jacobian but for a constant."""
+        vector[self.bent], slopes = self._logits(vector)
         logs = self.linear @ vector + self.combination @ np.logaddexp(0.0, self._arguments(vector))
         vector[self.noise] += log_sum_exp(logs) - log_sum_exp(self.level_logits @ vector)
         vector[self.shares] = self.centring @ logs
+        return np.log(slopes).sum()
 
     def from_pymc(self, values: Array) -> Array:
         """Undo ``to_pymc``."""
@@ -74,4 +92,6 @@ class Straightening:
         sizes[self.first], sizes[self.second] = first + second, second / first
         sizes[self.levels] /= sizes[self.anchor]
         vector[self.shares] = np.log(sizes[self.free])
+        offsets, flat = vector[self.bent] - self.modes + self.bends * _BEND_WIDTH, 1 - self.bends**2
+        vector[self.bent] = self.modes + (offsets - self.bends * np.sqrt(offsets**2 + _BEND_WIDTH**2 * flat)) / flat
         return vector

@@ -15,6 +15,7 @@ from hamst_pymc.sampling.coordinates.field_sds import Splits
 from hamst_pymc.sampling.coordinates.moving_chart import MovingFieldChart
 from hamst_pymc.sampling.coordinates.variance_shares import Straightening
 
+MAX_DENSE = 600  # parameters whose whole Hessian is measured
 _LEAST_SPACING = 0.01
 
 
@@ -76,9 +77,14 @@ class Coordinates:
             spacing = max(float(np.median(nearest)), _LEAST_SPACING)
             self.straightening = Straightening(self.slices, self.n_global, unknowns.shared, spacing)
 
+    @property
+    def are_few(self) -> bool:
+        """Whether the metric can be dense in all that lasts."""
+        return self.n_lasting <= MAX_DENSE
+
     def _shared(self, variables: Values) -> dict[str, Any]:
         p = {**self.design.constants, **variables}
-        return p | ({SMOOTH: self.space.mode_correlation(p)} if self.space else {})
+        return p | self.design.unknowns.variances(p) | ({SMOOTH: self.space.mode_correlation(p)} if self.space else {})
 
     def _evaluate(self, unconstrained: Values) -> tuple[dict[str, Any], Any]:
         found = {name: prior.evaluate(unconstrained[name]) for name, prior in self.priors.items()}
@@ -87,9 +93,9 @@ class Coordinates:
     def unpack(self, vector: Any, held: Values | None = None) -> Unpacked:
         """Return the variables and the log prior, for a plain or traced ``vector``."""
         head = vector[: self.n_global].copy()
-        for change in (self.splits, self.straightening):
-            if change is not None:
-                change.to_pymc(head)
+        if self.splits:
+            self.splits.to_pymc(head)
+        log_jacobian = self.straightening.to_pymc(head) if self.straightening else 0.0
         unconstrained = {name: head[own].reshape(self.centres[name].shape)[()] for name, own in self.slices.items()}
         variables, total = self._evaluate(unconstrained)
         variables, transient = {**(held or self.held), **variables}, 0.0
@@ -101,7 +107,7 @@ class Coordinates:
             unconstrained[chart.name] = chart.unconstrained(value)
             total, transient = total + density, transient if chart.lasting else transient + density
         added = self.additions.evaluate(unconstrained) if self.additions else 0.0
-        return Unpacked(variables, unconstrained, total + added, transient)
+        return Unpacked(variables, unconstrained, total + added + log_jacobian, transient)
 
     def pack(self, unconstrained: Values) -> Array:
         """Undo ``unpack``, from PyMC's unconstrained value of each variable. A chart without one gets zeros."""

@@ -43,7 +43,7 @@ class DesignStep(Step):
     name: ClassVar[str]
     also_moves: ClassVar[tuple[str, ...]] = ()  # other steps whose variables this one may be given
     default_blocked = True
-    default_tune_steps = 150
+    default_tune_steps = 120
 
     def __init__(self, vars: Any = None, *, model: Any = None, rng: Any = None, **others: Any) -> None:
         self.refuse_unknown(others)

@@ -5,21 +5,31 @@ from typing import Any, ClassVar
 import numpy as np
 import pymc as pm
 
+from hamst_pymc.model.design import Design
 from hamst_pymc.model.graph.build import MISSING, additions_to
 from hamst_pymc.model.graph.pymc_internals import StepMethodState, claim_nuts_keywords, dataclass_state
 from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.runtime.threads import one_blas_thread
 from hamst_pymc.sampling.adaptation import Adaptation
 from hamst_pymc.sampling.coordinates.vector import Coordinates
-from hamst_pymc.sampling.precision import choose_precision
+from hamst_pymc.sampling.hmc import QUARTER_TURN
 from hamst_pymc.sampling.steps.base import DesignStep
 from hamst_pymc.sampling.steps.points import Point, changed_start, usual_start
 from hamst_pymc.sampling.target import Spot, Target
 from hamst_pymc.sampling.warm_start import WarmStart, warm_start
 
 _LONG_PATH = 3.0  # for the bent ridge between the nuggets and the fields
-_PATH = 1.6  # a quarter turn, after which a standard normal has forgotten its start
 _ROUNDING = 1e-11  # a point this close to the last path's end is that end, whose density is known
+
+
+def usual_path_length(design: Design) -> float:
+    """Return how far a draw travels by default."""
+    return _LONG_PATH if design.options.site_noise and not design.equations.latent else QUARTER_TURN
+
+
+def count_trajectories(path_length: float) -> int:
+    """Count those that a path is cut into."""
+    return max(round(path_length / QUARTER_TURN), 1)
 
 
 @dataclass_state
@@ -80,8 +90,7 @@ class CollapsedStep(DesignStep):
         target_accept = bare.pop("target_accept", target_accept)
         if bare:
             raise TypeError(f"NUTS does not run on this model, so {bare} has no effect. Write collapsed={{...}}.")
-        if path_length is None:
-            path_length = _LONG_PATH if self.design.options.site_noise and not self.design.equations.latent else _PATH
+        path_length = usual_path_length(self.design) if path_length is None else path_length
         if not (0 < target_accept < 1 and path_length > 0):
             raise ValueError("target_accept must lie between 0 and 1, and path_length must be positive.")
         self.target_accept, self.path_length = target_accept, path_length
@@ -102,18 +111,18 @@ class CollapsedStep(DesignStep):
         """Return the density, and the warm start that all chains share."""
         target = self._new_target()
         with one_blas_thread():
-            start = warm_start(target)
-            choose_precision(target, start)
-        return target, start
+            return target, warm_start(target, for_chains=True)
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         """Take the chain's generator, and forget the chain before."""
         super().setup_chain(rng, tune, draws)
         self.target, self.start = self.shared
-        self.n_trajectories = max(round(self.path_length / _PATH), 1)
+        self.n_trajectories = count_trajectories(self.path_length)
         n_tune = tune * self.n_trajectories
-        self.adaptation = Adaptation(self.start.metric, self.target.size**-0.25, self.target_accept, n_tune)
-        self.tune, self.divergences, self.keeps_observing = tune > 0, 0, False
+        self.adaptation = Adaptation(
+            self.start.metric, self.target.size**-0.25, self.target_accept, n_tune, self.start.bridge
+        )
+        self.tune, self.divergences = tune > 0, 0
         self.latest: Spot | None = None
 
     def update(self, point: Point) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -122,8 +131,6 @@ class CollapsedStep(DesignStep):
         reports, duration = [], self.path_length / self.n_trajectories
         for _ in range(self.n_trajectories + (0 if self.tune else self.extra_trajectories)):
             spot, report = self.adaptation.move(self.target, spot, duration, self.rng, self.tune)
-            if self.keeps_observing and not self.tune:
-                self.adaptation.observe(report.states)
             reports.append(report)
         rates, n_steps, _, diverged, failed, *_ = zip(*reports, strict=True)
         self.divergences += any(diverged) and not self.tune
@@ -164,8 +171,8 @@ class CollapsedStep(DesignStep):
         if given and not self._is_typical(spot):
             # This may be another mode's slope, which needs its own coordinates and whitening.
             self.target = self._new_target()
-            self.start = warm_start(self.target, given=given)
-            self.adaptation.metric = self.start.metric
+            self.start = warm_start(self.target, given=given, for_chains=True)
+            self.adaptation.metric, self.adaptation.bridge = self.start.metric, self.start.bridge
             spot = self._dispersed_start(point, given)
         return spot
 

@@ -1,0 +1,32 @@
+"""A rotation that puts a few chosen directions first, and moves all others as little as it can."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from hamst_pymc.numerics.kernels.compiled import Array
+
+
+class Rotation(NamedTuple):
+    """The product I - VᵀTV of Householder reflections, in the compact WY form. By default it does nothing."""
+
+    vectors: Array = np.zeros((0, 0))  # V (direction, coordinate)
+    mixed: Array = np.zeros((0, 0))  # TV
+
+    @classmethod
+    def onto(cls, directions: Array, first: int = 0) -> "Rotation":
+        """Turn the span of ``directions`` (direction, coordinate from ``first`` on) into the axes from ``first`` on."""
+        if not len(directions):
+            return cls()
+        vectors, triangle, _ = lapack.dgeqrt(len(directions), directions.T)
+        vectors = np.pad(np.triu(vectors.T, 1) + np.eye(*directions.shape), ((0, 0), (first, 0)))
+        return cls(vectors, np.triu(triangle) @ vectors)
+
+    def apply(self, values: Any) -> Any:
+        """Rotate ``values`` (..., coordinate)."""
+        return values - values @ self.vectors.T @ self.mixed if len(self.vectors) else values
+
+    def undo(self, values: Any) -> Any:
+        """Rotate them back."""
+        return values - values @ self.mixed.T @ self.vectors if len(self.vectors) else values

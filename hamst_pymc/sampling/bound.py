@@ -1,0 +1,85 @@
+"""The variational bound that the warm start climbs, and the metric from its curvature.
+
+The joint mode shrinks every random effect toward zero, and biases the parameters with them. The bound is the log
+density's mean over a Gaussian of the charts' own widths, estimated from one antithetic pair.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.numerics.rotation import Rotation
+from hamst_pymc.runtime.threads import Mapper
+from hamst_pymc.sampling.metric import Metric, from_curvature
+from hamst_pymc.sampling.optimise import State, curvature
+from hamst_pymc.sampling.target import Target
+
+_CURVED_BLOCKS = 48  # enough for a Hessian
+_DRAGGED, _MOST_DRAGGED = 0.3, 40  # the least correlation of a direction with the parameters, and the most directions
+
+
+@contextmanager
+def on_a_sample(target: Target, count: int) -> Iterator[bool]:
+    """Let about ``count`` blocks stand for all, if there are many more; say whether there are."""
+    n_blocks = len(target.design.blocks)
+    target.use_blocks(n_blocks // count if n_blocks > 2 * count else 1)
+    try:
+        yield target.stride > 1
+    finally:
+        target.use_blocks(1)
+
+
+@dataclass(frozen=True, eq=False)
+class Bound:
+    """The mean of the ``target`` at two ``offsets`` (2, coordinate). ``mapper`` runs evaluations side by side."""
+
+    target: Target
+    offsets: Array
+    mapper: Mapper
+
+    @classmethod
+    def of(cls, target: Target, normals: Array, rng: np.random.Generator, mapper: Mapper) -> "Bound":
+        """Return the bound for positions whose gaps lie at these ``normals`` from their centre."""
+        coordinates, offsets = target.coordinates, np.zeros((2, target.size))
+        latent = slice(coordinates.n_global, coordinates.size)
+        offsets[:, latent] = np.outer([1, -1], rng.choice([-1.0, 1.0], latent.stop - latent.start))
+        offsets[1, coordinates.size :] = -2 * normals
+        return cls(target, offsets if offsets.any() else offsets[:1], mapper)
+
+    def __call__(self, position: Array) -> tuple[float, Array]:
+        """Return the bound and its gradient."""
+        values, gradients = zip(*self.mapper(self.target, position + self.offsets), strict=True)
+        return float(np.mean(values)), np.mean(gradients, axis=0)
+
+    def state(self, position: Array) -> State:
+        """Evaluate at ``position``."""
+        return State(position, *self(position))
+
+    def leading_bends(self, position: Array) -> Array:
+        """Return minus the target's own Hessian in the leading coordinates, which is good enough for a climb."""
+        target, size = self.target, self.target.coordinates.n_leading
+        with on_a_sample(target, _CURVED_BLOCKS):
+            return curvature(target, target.state(position), np.eye(size, target.size), self.mapper)[:, :size]
+
+    def climbing_metric(self, bends: Array, free: Array | float = 1.0) -> Metric:
+        """Whiten by the leading ``bends``. The gaps are held, and so is any leading coordinate that is not ``free``."""
+        moving, rest = np.outer(free, free), np.arange(len(bends), self.target.size)
+        return Metric(moving * from_curvature(moving * bends, 0).head, 1.0 * (rest < self.target.coordinates.size))
+
+    def metric(self, bends: Array) -> Metric:
+        """Whiten the whole position, given the ``bends`` in its first coordinates."""
+        return from_curvature(bends, self.target.size - len(bends), self.target.coordinates.slices.get("coefficient"))
+
+    def dense_metric(self, position: Array) -> Metric:
+        """Whiten all that lasts, together with the directions among the rest that it drags along."""
+        size, n_all, alone = self.target.coordinates.n_lasting, self.target.size, replace(self, mapper=map)
+        with on_a_sample(self.target, _CURVED_BLOCKS):
+            rows = curvature(alone, state := self.state(position), np.eye(size, n_all), self.mapper)
+            _, pulls, dragged = np.linalg.svd(self.metric(rows[:, :size]).head.T @ rows[:, size:], full_matrices=False)
+            count = min(int((pulls > _DRAGGED).sum()), _MOST_DRAGGED)
+            rotation = Rotation.onto(dragged[:count], size)
+            more = curvature(alone, state, rotation.undo(np.eye(count, n_all, size)), self.mapper)
+        return self.metric(rotation.apply(np.vstack([rows, more]))[:, : size + count])._replace(rotation=rotation)

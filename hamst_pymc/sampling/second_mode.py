@@ -1,0 +1,74 @@
+"""Mode jumping: Metropolis moves between two modes of the posterior, along an affine map.
+
+β and α² can swap roles, so a panel's memory may lie in the position or in the momentum. If the data allow both, no
+trajectory suits the two modes and the neck between them. So trajectories stay on their own side, and jumps cross.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.sampling.bound import Bound
+from hamst_pymc.sampling.metric import Metric, matrix_power
+from hamst_pymc.sampling.optimise import State, climb
+from hamst_pymc.sampling.target import Spot, Target
+
+_APART = 1.5  # on the unconstrained scale of α
+_DEEPEST = 12.0  # in log density; a lower peak holds too little of the posterior, however wide it is
+
+
+class Bridge(NamedTuple):
+    """Maps the surroundings of the first of two ``peaks`` (2, coordinate) onto those of the second."""
+
+    peaks: Array
+    matrices: Array  # (2, leading, leading), the map and its inverse; it only shifts the other coordinates
+    log_det: float
+    axis: int  # the coordinate that tells the modes apart
+
+    @classmethod
+    def between(cls, peaks: Array, first: Array, second: Array, axis: int) -> "Bridge":
+        """Return the optimal transport between Gaussians with these square roots (leading, leading) of covariances."""
+        inverse = np.linalg.inv(first)
+        relative = inverse @ second
+        matrix = first @ matrix_power(relative @ relative.T, 0.5) @ inverse
+        return cls(peaks, np.stack([matrix, np.linalg.inv(matrix)]), np.linalg.slogdet(matrix)[1], axis)
+
+    def side(self, position: Array) -> int:
+        """Return the index of the nearer peak."""
+        return int(np.abs(self.peaks[:, self.axis] - position[self.axis]).argmin())
+
+    def _mapped(self, position: Array, side: int) -> Array:
+        offset, size = position - self.peaks[side], self.matrices.shape[1]
+        return self.peaks[1 - side] + np.append(self.matrices[side] @ offset[:size], offset[size:])
+
+    def carried(self, metric: Metric) -> Metric:
+        """Return the first mode's ``metric`` as it suits the second."""
+        size = self.matrices.shape[1]
+        head = np.vstack([self.matrices[0] @ metric.head[:size], metric.head[size:]])
+        return Metric.of(head, metric.tail, self._mapped(np.asarray(metric.centre), 0), metric.rotation)
+
+    def jump(self, target: Target, start: Spot, rng: np.random.Generator) -> Spot:
+        """Propose the matching point of the other mode, and accept or reject it."""
+        side = self.side(start.position)
+        if self.side(position := self._mapped(start.position, side)) == side:
+            return start
+        end, log_det = target.spot(position), -self.log_det if side else self.log_det
+        return end if end.log_density - start.log_density + log_det > -rng.exponential() else start
+
+
+def find_bridge(bound: Bound, peak: State, metric: Metric, rival: Array) -> Bridge | None:
+    """Climb from the parameters of a ``rival`` position, and return the way to a second mode, if one matters."""
+    coordinates = bound.target.coordinates
+    if "alpha" not in coordinates.slices:
+        return None
+    axis, n_global = coordinates.slices["alpha"].start, coordinates.n_global
+    if abs(rival[axis] - peak.position[axis]) < _APART:
+        return None
+    other = bound.state(np.append(rival[:n_global], peak.position[n_global:]))
+    if np.isfinite(other.log_density):
+        other = climb(bound, other, bound.climbing_metric(bound.leading_bends(other.position)), 40, n_global)
+    if abs(other.position[axis] - peak.position[axis]) < _APART or not other.log_density > peak.log_density - _DEEPEST:
+        return None
+    rows = [own.head[: coordinates.n_lasting] for own in (metric, bound.dense_metric(other.position))]
+    return Bridge.between(np.stack([peak.position, other.position]), *(np.linalg.cholesky(r @ r.T) for r in rows), axis)
