@@ -8,7 +8,7 @@ which halves that error, and leaves the ends of a path in need of no gradient.
 A path keeps some of the last one's velocity (Horowitz's generalised HMC). A quarter turn renews every direction that
 the metric suits, and along a ridge that is longer than it expects, the chain then goes on rather than turning back.
 
-An unstable path is tried again with shorter steps (delayed rejection), or a chain would stick where the posterior narrows.
+An unstable path is tried again with shorter steps (delayed rejection), or a chain would stick in a narrow corner.
 """
 
 from typing import NamedTuple

@@ -1,6 +1,6 @@
 """Correcting the Gaussian at the mode by a short run of Hamiltonian Monte Carlo.
 
-The curvature at one point misses a skewed or bent posterior. A few dozen trajectories are no posterior, but suffice to
+The curvature at one point misses a skewed or bent posterior. A hundred trajectories are no posterior, but suffice to
 move and widen a Gaussian.
 """
 
@@ -11,7 +11,7 @@ from hamst_pymc.sampling.adaptation import Adaptation
 from hamst_pymc.sampling.metric import Metric, refine
 from hamst_pymc.sampling.target import Target
 
-_PATHS, _BURN_IN, _MOST_GRADIENTS = 60, 10, 450
+_PATHS, _BURN_IN, _MOST_GRADIENTS = 150, 10, 800
 _SHORT, _LONG, _LONG_SHARE = 1.7, 4.7, 1 / 6  # a quarter turn, and three quarters to explore a ridge
 _TARGET_ACCEPT = 0.75
 _PRIOR_PATHS = 10  # what the widths before the run count for

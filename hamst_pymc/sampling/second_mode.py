@@ -14,6 +14,7 @@ from hamst_pymc.sampling.metric import Metric, matrix_power
 from hamst_pymc.sampling.optimise import State, climb
 from hamst_pymc.sampling.target import Spot, Target
 
+_TRIED = 0.5  # the chance of proposing a jump from the first mode, where most would be rejected
 _APART = 1.5  # on the unconstrained scale of α
 _DEEPEST = 12.0  # in log density; a lower peak holds too little of the posterior, however wide it is
 
@@ -51,10 +52,10 @@ class Bridge(NamedTuple):
     def jump(self, target: Target, start: Spot, rng: np.random.Generator) -> Spot:
         """Propose the matching point of the other mode, and accept or reject it."""
         side = self.side(start.position)
-        if self.side(position := self._mapped(start.position, side)) == side:
+        if (not side and rng.random() > _TRIED) or self.side(position := self._mapped(start.position, side)) == side:
             return start
-        end, log_det = target.spot(position), -self.log_det if side else self.log_det
-        return end if end.log_density - start.log_density + log_det > -rng.exponential() else start
+        end, correction = target.spot(position), (-1 if side else 1) * (self.log_det - np.log(_TRIED))
+        return end if end.log_density - start.log_density + correction > -rng.exponential() else start
 
 
 def find_bridge(bound: Bound, peak: State, metric: Metric, rival: Array) -> Bridge | None:

@@ -1,14 +1,15 @@
 """An ablation of the sampler: python devices.py [PANEL,PANEL ...] [DEVICE,DEVICE ...]
 
 Three seeds give three chains. A figure is the processor's seconds for 400 effective draws, by the mean ESS of the three
-slowest variables, since the least alone is noisier.
+slowest variables, since the least alone is noisier. A device is skipped on a panel where it does not act.
 """
 
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import nullcontext
-from unittest.mock import patch
+from functools import partial
+from unittest.mock import Mock, patch
 
 import numpy as np
 import xarray as xr
@@ -18,21 +19,31 @@ from hamst_pymc.fitting.chains import run_chains
 from hamst_pymc.fitting.checks.convergence import Mixing
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.options import split_keywords
+from hamst_pymc.model.parts import site_noise
+from hamst_pymc.numerics.rotation import Rotation
 from hamst_pymc.runtime.threads import one_blas_thread
-from hamst_pymc.sampling import precision
-from hamst_pymc.sampling.coordinates import vector
+from hamst_pymc.sampling import adaptation, bound, target
+from hamst_pymc.sampling.coordinates import charts, moving_chart, variance_shares, vector
 from hamst_pymc.sampling.gaps import unknown_cells
+from hamst_pymc.sampling.steps import collapsed
 
 PANELS = ["paper-sized", "ozone-split", "alaska_annual", "sample", "third-day"]
-TUNE, DRAWS = 120, 300
+TUNE, DRAWS = 100, 250
 WITHOUT = {
     "nothing": nullcontext,
     "splits": lambda: patch.object(vector, "Splits", lambda *_: None),
     "straightening": lambda: patch.object(vector, "Straightening", lambda *_: None),
+    "bends": lambda: patch.object(variance_shares, "_MOST_BENT", 0.0),
+    "visibility": lambda: patch.object(site_noise, "_nuggets_share", None),
+    "dragged": lambda: patch.object(bound, "_MOST_DRAGGED", 0),
+    "retries": lambda: patch.object(adaptation, "_RETRIES", 0),
+    "velocity": lambda: patch.object(collapsed, "Adaptation", partial(adaptation.Adaptation, kept=0.0)),
+    "single": lambda: patch.object(target, "LEAST_WORK", np.inf),
     "steering": lambda: patch.object(unknown_cells, "_STEERED_SHARE", np.inf),
-    "single": lambda: patch.object(precision, "LEAST_WORK", np.inf),
+    "widening": lambda: patch.object(moving_chart.MovingFieldChart, "_widened", lambda _, normals, power=1: normals),
+    "rotation": lambda: patch.object(charts, "Rotation", Mock(return_value=Rotation(), onto=lambda _: Rotation())),
 }
-ONLY_ON = {"steering": ["alaska_annual", "third-day"], "single": PANELS[::4]}
+ONLY_ON = {"steering": ["alaska_annual", "third-day"], "widening": ["third-day"]}
 
 
 def chain(name, device, seed):

@@ -12,7 +12,7 @@ from hamst_pymc.evaluation.fold_scores import laws_of_fit
 from hamst_pymc.fitting import laplace
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.options import Options
-from hamst_pymc.sampling import warm_start
+from hamst_pymc.sampling.coordinates import vector
 from hamst_pymc.sampling.target import Target
 from hamst_pymc.studies.generators import as_panel
 
@@ -80,8 +80,7 @@ def test_it_gives_three_step_forecasts_of_the_training_times_the_variance_of_the
         errors = (laws.mean[:, 2] - panel.values[10:])[:, 2:]
         return np.log(laws.variance[:, 2, 2:].mean() / np.mean(errors**2))
 
-    for module in (laplace, warm_start):
-        monkeypatch.setattr(module, "MAX_DENSE", 0)
+    monkeypatch.setattr(vector, "MAX_DENSE", 0)
     composite = log_ratio()
     monkeypatch.setattr(laplace, "suits_composite", lambda _: False)
     assert abs(composite) < 0.15 < abs(log_ratio())

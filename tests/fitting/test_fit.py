@@ -79,6 +79,14 @@ def test_initvals_choose_between_distant_modes(method, sign):
     assert (sign * alpha > 0.7).all()
 
 
+@pytest.mark.slow
+def test_a_fit_holds_both_modes_of_a_panel_whose_memory_may_lie_in_either_equation(data_folder):
+    panel = hamst.read_panel(data_folder / "sst40.csv").isel(time=slice(99), site=slice(30))
+    in_the_momentum = quick_fit(panel, draws=300, tune=100, cores=2).idata["posterior"]["alpha"] > 0.6
+    assert (np.abs(in_the_momentum.diff("draw").sum("draw")) > 20).all()
+    assert 0.02 < in_the_momentum.mean() < 0.3
+
+
 def test_a_singular_momentum_is_reported():
     panel = simulated_panel()
     panel.coords[1] = panel.coords[0]

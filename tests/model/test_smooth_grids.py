@@ -16,7 +16,7 @@ from hamst_pymc.model.options import Options
 from hamst_pymc.model.parts import patterns
 from hamst_pymc.model.parts.transport import DIFFUSION
 from hamst_pymc.model.space.spline import interpolated
-from hamst_pymc.sampling import warm_start
+from hamst_pymc.sampling.coordinates import vector
 
 pytestmark = pytest.mark.filterwarnings("ignore::hamst_pymc.ConvergenceWarning")
 COORDS = np.argwhere(np.ones((6, 6))).astype(float)
@@ -80,7 +80,7 @@ def test_levels_that_follow_a_pattern_need_no_roughness_but_stay_uncertain_at_ne
 
 @pytest.mark.slow
 def test_among_many_sites_laplaces_method_leaves_the_season_to_least_squares(monkeypatch):
-    monkeypatch.setattr(warm_start, "MAX_DENSE", 10)
+    monkeypatch.setattr(vector, "MAX_DENSE", 10)
     fit = quick_fit(smooth_panel(40), method="laplace", season=12, draws=200)
     assert_mean(pooled(fit.idata["posterior"]["season"]), design_of_fit(fit).guess["season"])
     assert not any("optimiser" in problem for problem in fit.problems)

@@ -2,7 +2,6 @@ import ast
 import re
 from dataclasses import replace
 from pathlib import Path
-from types import SimpleNamespace
 
 import dense_reference
 import numba
@@ -12,7 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg
-from support import SPATIAL, assert_mean, interpreted
+from support import SPATIAL, interpreted
 
 from hamst_pymc.fitting.checks.convergence import array_stats, largest_rhat
 from hamst_pymc.model.process.parameters import system_for
@@ -27,11 +26,8 @@ from hamst_pymc.numerics.kernels.lagged import PrecisionRows
 from hamst_pymc.numerics.kernels.potential import force_covariance
 from hamst_pymc.numerics.kernels.simd import is_finite
 from hamst_pymc.numerics.nested_basis import nested_modes
-from hamst_pymc.sampling.adaptation import Adaptation
+from hamst_pymc.numerics.rotation import Rotation
 from hamst_pymc.sampling.gaps.gap_map import GapMap, autoregression
-from hamst_pymc.sampling.hmc import transition
-from hamst_pymc.sampling.metric import Metric, Moments, refine
-from hamst_pymc.sampling.optimise import State, climb
 
 
 @pytest.mark.parametrize(("precision", "error"), [(np.float64, 1e-9), (np.float32, 1e-4)])
@@ -183,94 +179,6 @@ def test_the_gaps_autoregression_has_the_models_long_run_variance():
     np.testing.assert_allclose(np.linalg.inv(lags.sum(axis=0).T @ precision @ lags.sum(axis=0)), expected, rtol=0.01)
 
 
-def as_target(density):
-    def state(z):
-        return State(z, *density(z))
-
-    return SimpleNamespace(path_state=state, spot=state)
-
-
-@pytest.mark.parametrize("error", [0.0, 0.4])
-def test_hmc_leaves_a_skewed_density_unchanged_even_if_its_force_is_rough(error):
-    def log_gamma(z):
-        return float(np.sum(2 * z - np.exp(z))), 2 - np.exp(z) + error * np.cos(z[::-1])
-
-    rng, metric, ends = np.random.default_rng(0), Metric.of(np.array([[0.8, 0.0], [0.3, 0.7]]), np.ones(1)), []
-    for start in np.log(rng.gamma(2, size=(4000, 3))):
-        state, tuning = State(start, *log_gamma(start)), Adaptation(metric, 1.2, 0.8)
-        for _ in range(4):  # the later paths keep some velocity, which a rejection must reverse
-            state = tuning.move(as_target(log_gamma), state, 1.5, rng, False)[0]
-        ends.append(state.position)
-    assert_mean(np.exp(ends), 2.0)
-    assert_mean((np.exp(ends) - 2) ** 2, 2.0)
-
-
-def test_a_path_keeps_some_velocity_and_a_rejection_reverses_it():
-    def walled(z):
-        return (-z @ z / 2 if z[0] < 3 else np.nan), -z
-
-    rng, metric, start = (
-        np.random.default_rng(0),
-        Metric.of(np.eye(1), np.ones(1)),
-        State(np.zeros(2), 0.0, np.zeros(2)),
-    )
-    end, report = transition(as_target(walled), start, metric, 0.2, 1.5, rng, np.array([0.0, 20.0]))
-    assert end.position[1] > 8 and report.acceptance_rate == pytest.approx(1.0)
-    end, report = transition(as_target(walled), start, metric, 0.2, 1.5, rng, np.array([20.0, 0.0]))
-    assert end is start and report.failed and report.velocity[0] < -8
-
-
-def test_refined_metric_whitens_a_gaussian():
-    covariance = np.array([[4.0, 1.8, 0], [1.8, 1.0, 0], [0, 0, 0.25]])
-    draws = np.random.default_rng(0).multivariate_normal(np.zeros(3), covariance, 20000)
-    metric = refine(Metric(np.eye(2), np.ones(1)), Moments.of(draws, -draws @ np.linalg.inv(covariance), 2))
-    np.testing.assert_allclose(metric.head @ metric.head.T, covariance[:2, :2], rtol=0.02)
-    assert metric.tail == pytest.approx(0.5, rel=0.02)
-
-
-@given(st.integers(0, 100))
-def test_long_steps_make_no_error_in_the_metrics_own_gaussian(seed):
-    rng = np.random.default_rng(seed)
-    metric = Metric.of(np.eye(3) + 0.2 * rng.normal(size=(3, 3)), rng.lognormal(size=500))
-    metric = metric._replace(centre=rng.normal(size=503))
-    precision = np.linalg.inv(metric.head @ metric.head.T)
-
-    def gaussian(z):
-        offset = z - metric.centre
-        gradient = -np.append(precision @ offset[:3], offset[3:] / metric.tail**2)
-        return offset @ gradient / 2, gradient
-
-    start = rng.normal(size=503)
-    end, report = transition(as_target(gaussian), State(start, *gaussian(start)), metric, 1.0, 2.0, rng)
-    assert report.acceptance_rate == pytest.approx(1.0)
-    assert not np.allclose(end.position, start)
-
-
-def test_a_climb_stops_early_once_its_steps_gain_little():
-    def evaluations(least_gain):
-        calls, bends = [], np.geomspace(1, 1e4, 200)
-
-        def density(z):
-            calls.append(z)
-            return -(bends * z**2).sum() / 2, -bends * z
-
-        start = State(np.ones(200), *density(np.ones(200)))
-        end = climb(density, start, Metric(np.eye(0), np.ones(200)), 100, 0, least_gain)
-        assert end.log_density > 0.01 * start.log_density
-        return len(calls)
-
-    assert evaluations(100.0) < evaluations(0.0) / 2
-
-
-@pytest.mark.parametrize(("peak", "reached"), [([1.0, 300.0], True), ([300.0, 1.0], False)])
-def test_a_climb_is_confined_only_in_the_parameters(peak, reached):
-    def bowl(z):
-        return -float((z - peak) @ (z - peak)) / 2, peak - z
-
-    end = climb(bowl, State(np.zeros(2), *bowl(np.zeros(2))), Metric(np.eye(2), np.ones(0)), 30, 1)
-    assert np.allclose(end.position, peak) == reached
-
-
 @given(st.integers(2, 250))
 def test_nested_modes_are_orthonormal_contrasts_with_their_own_variances(n_sites):
     points = np.random.default_rng(n_sites).random((n_sites, 2))
@@ -283,3 +191,13 @@ def test_nested_modes_are_orthonormal_contrasts_with_their_own_variances(n_sites
     assert lost < 0.1 * n_sites  # nats, by taking the modes as independent
     with interpreted():
         np.testing.assert_allclose((basis @ pt.as_tensor(spectrum)).eval(), matrix @ spectrum, atol=1e-9)
+
+
+@given(st.integers(0, 4), st.integers(0, 3), st.integers(0, 100))
+def test_a_rotation_keeps_lengths_and_puts_its_directions_first(count, first, seed):
+    directions = np.random.default_rng(seed).normal(size=(count, 7))
+    rotation, identity = Rotation.onto(directions, first), np.eye(first + 7)
+    matrix = rotation.apply(identity)
+    np.testing.assert_allclose([matrix @ matrix.T, rotation.undo(matrix)], [identity, identity], atol=1e-12)
+    np.testing.assert_allclose(matrix[:first], identity[:first])
+    np.testing.assert_allclose((directions @ matrix[first:])[:, first + count :], 0.0, atol=1e-12)

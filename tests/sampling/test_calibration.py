@@ -10,13 +10,13 @@ from support import interpreted, simulated_panel
 
 import hamst_pymc as hamst
 from hamst_pymc.fitting.fit_step import FitStep, Plan
+from hamst_pymc.fitting.start import prepared
 from hamst_pymc.model.graph.build import design_of, model_of
 from hamst_pymc.model.options import every_part
 from hamst_pymc.model.priors.families import InverseGamma, LogitNormal, LogNormal, Normal
 from hamst_pymc.numerics.kernels.potential import force_covariance
 from hamst_pymc.sampling.steps.registry import default_steps
 from hamst_pymc.sampling.target import Target
-from hamst_pymc.sampling.warm_start import prepared
 
 pytestmark = pytest.mark.slow
 LIMIT = 4.5  # Monte Carlo standard errors, over about a hundred statistics
@@ -159,7 +159,7 @@ def test_so_does_the_step_of_a_fit_whose_model_has_no_momentum():
     design = design_of(tiny_model(**every_part(True)))
     with interpreted():
         model = model_of(design, with_momentum=False)
-    start = prepared(target := Target(design), 1)
+    start = prepared(target := Target(design), 1, for_chains=True)
     target.single_paths = True
     step = FitStep(Plan(target, start, extra_trajectories=1), model=model)
     step.alone = False  # the fresh data move the point too

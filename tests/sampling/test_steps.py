@@ -14,7 +14,6 @@ from hamst_pymc.fitting import chains
 from hamst_pymc.fitting.fit_step import FitStep
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.options import Options
-from hamst_pymc.sampling import precision
 from hamst_pymc.sampling.steps import collapsed
 from hamst_pymc.sampling.steps.registry import default_steps
 from hamst_pymc.sampling.target import Target
@@ -162,7 +161,7 @@ def test_the_warm_started_density_has_its_gradient_and_its_inverse(model):
 
 
 def test_paths_use_single_precision_only_where_it_is_accurate(model, monkeypatch):
-    monkeypatch.setattr(precision, "LEAST_WORK", 0)
+    monkeypatch.setattr("hamst_pymc.sampling.target.LEAST_WORK", 0)
     target, start = hamst.CollapsedStep(model=model).shared
     position = start.state.position + start.metric.push(np.random.default_rng(0).normal(size=target.size))
     rough, exact = target.path_state(position), target.state(position)
@@ -170,7 +169,7 @@ def test_paths_use_single_precision_only_where_it_is_accurate(model, monkeypatch
     assert target.spot(position).log_density == pytest.approx(exact.log_density, abs=1e-9)
 
     wide = start.metric._replace(head=1e6 * start.metric.head)
-    precision.choose_precision(target, start._replace(metric=wide))
+    target.choose_precision(start.state, wide)
     np.testing.assert_array_equal(target.path_state(position).gradient, exact.gradient)
 
 

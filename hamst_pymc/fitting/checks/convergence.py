@@ -125,14 +125,15 @@ class Mixing:
     def shortfall(self) -> float:
         """Estimate the draws that are still needed, as a share of those so far; zero if the checks are passed.
 
-        R-hat is noisy, so it is not even looked at until the ESS is enough. It then falls as one over the draws.
+        R-hat is noisy, so it is not even looked at until the ESS is enough. An excess is then mostly bad luck,
+        whose share falls as one over the square of the draws.
         """
         if self.n_draws < _FEWEST_DRAWS or not self._moving:
             return np.inf
         if (ess := self.ess.min()) < MIN_ESS:
             return _AIM * MIN_ESS / ess - 1
         if (excess := ((self.rhat - 1) / (self._limits - 1)).max()) > 1:
-            return _AIM * excess - 1
+            return _AIM * np.sqrt(excess) - 1
         return _AIM - 1 if self.problems() else 0.0
 
     def problems(self) -> list[str]:

@@ -68,7 +68,7 @@ def add_block(
     s: System, table: TermTable, values: Array, counted: Array, weight: float, sites: Array, buffer: Array, sums: Sums,
     d_table: TermSlopes,
 ) -> None:  # fmt: skip
-    """Add the share of some ``sites``, whose matrices come from the ``table``. An empty ``buffer`` gives no gradient."""
+    """Add the share of some ``sites``, with matrices from the ``table``. An empty ``buffer`` gives no gradient."""
     matrices, tape = covariances(table, sites)
     system = System(
         s.alpha, s.strength, s.eta, s.force_range, s.kernel, s.gap, s.carry, s.load, s.decay, s.spread, s.heat,

@@ -75,7 +75,7 @@ class Straightening:
         return np.where(self.lengths, 2 * expit(self.power @ vector), 1.0) * (self.arguments @ vector + self.offsets)
 
     def to_pymc(self, vector: Any) -> Any:
-        """Turn ``vector`` (global,) into the unconstrained values, in place. Return the log Jacobian but for a constant."""
+        """Turn ``vector`` (global,) into the unconstrained values in place, and return the varying log Jacobian."""
         vector[self.bent], slopes = self._logits(vector)
         logs = self.linear @ vector + self.combination @ np.logaddexp(0.0, self._arguments(vector))
         vector[self.noise] += log_sum_exp(logs) - log_sum_exp(self.level_logits @ vector)
