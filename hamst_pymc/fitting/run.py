@@ -97,7 +97,7 @@ def fit(
         Runs each chain. A seed gives the same draws with or without one.
     random_seed : int or numpy.random.Generator, optional
     draws, tune, chains, cores, target_accept, initvals, progressbar
-        As in ``pm.sample``. Without ``draws``, two chains keep 350 draws each, of every second trajectory, and go
+        As in ``pm.sample``. Without ``draws``, two chains keep 350 draws each, and go
         on to at most 1,750 until they have converged.
     **keywords
         ``callback`` is as in ``pm.sample``, and ``collapsed`` is a dict for `CollapsedStep`.

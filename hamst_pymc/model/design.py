@@ -34,7 +34,9 @@ class Design(Frame):
     def __init__(self, panel: Panel, options: Options, wild: Array | None = None, base: Frame | None = None) -> None:
         super().__init__(panel, options, wild, base)
         options = self.options
-        self.parts += (kind(self) for kind in PARTS if kind.wanted(options))  # each sees those before it
+        self.parts = [kind(self) for kind in PARTS if kind.wanted(options)]
+        for index, part in enumerate(self.parts):
+            part.follow(self.parts[:index])
         self.mean_parts = [part for part in self.parts if part.adds_to_mean]
         terms: tuple[Term, ...] = ()
         for part in self.parts:

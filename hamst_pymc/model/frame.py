@@ -1,7 +1,6 @@
 """The data as a model sees them: transformed, standardised, and placed in space and time."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -41,7 +40,6 @@ class Frame(Setting):
         if base is None:
             check_panel(floored, options.family != "gaussian")
         self.panel, self.base = panel, base
-        self.parts: list[Any] = []  # a design fills it
         self.fitted: Array = base.fitted if base else np.flatnonzero(has_data(panel).any(axis=0))
         self.data = data = floored.isel(site=self.fitted)
         self.observed = observed = Observations(data, options)

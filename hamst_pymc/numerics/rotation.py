@@ -15,12 +15,10 @@ class Rotation(NamedTuple):
     mixed: Array = np.zeros((0, 0))  # TV
 
     @classmethod
-    def onto(cls, directions: Array, first: int = 0) -> "Rotation":
-        """Turn the span of ``directions`` (direction, coordinate from ``first`` on) into the axes from ``first`` on."""
-        if not len(directions):
-            return cls()
+    def onto(cls, directions: Array) -> "Rotation":
+        """Turn the span of ``directions`` (direction, coordinate) into the first axes."""
         vectors, triangle, _ = lapack.dgeqrt(len(directions), directions.T)
-        vectors = np.pad(np.triu(vectors.T, 1) + np.eye(*directions.shape), ((0, 0), (first, 0)))
+        vectors = np.triu(vectors.T, 1) + np.eye(*directions.shape)
         return cls(vectors, np.triu(triangle) @ vectors)
 
     def apply(self, values: Any) -> Any:

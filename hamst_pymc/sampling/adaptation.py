@@ -62,7 +62,7 @@ class Adaptation:
         """Return the sums over all the observed states."""
         if self.recent:
             positions, _, gradients = map(np.array, zip(*self.recent, strict=True))
-            new = Moments.of(positions, gradients, self.metric)
+            new = Moments.of(positions, gradients, len(self.metric.head))
             self.summed, self.recent = new if self.summed is None else self.summed.plus(new), []
         return self.summed
 

@@ -11,14 +11,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hamst_pymc.numerics.kernels.compiled import Array
-from hamst_pymc.numerics.rotation import Rotation
 from hamst_pymc.runtime.threads import Mapper
 from hamst_pymc.sampling.metric import Metric, from_curvature
 from hamst_pymc.sampling.optimise import State, curvature
 from hamst_pymc.sampling.target import Target
 
 _CURVED_BLOCKS = 48  # enough for a Hessian
-_DRAGGED, _MOST_DRAGGED = 0.3, 40  # the least correlation of a direction with the parameters, and the most directions
 
 
 @contextmanager
@@ -60,9 +58,13 @@ class Bound:
 
     def leading_bends(self, position: Array) -> Array:
         """Return minus the target's own Hessian in the leading coordinates, which is good enough for a climb."""
-        target, size = self.target, self.target.coordinates.n_leading
-        with on_a_sample(target, _CURVED_BLOCKS):
-            return curvature(target, target.state(position), np.eye(size, target.size), self.mapper)[:, :size]
+        with on_a_sample(self.target, _CURVED_BLOCKS):
+            return curvature(self.target, position, self.target.coordinates.n_leading, self.mapper)
+
+    def lasting_bends(self, position: Array) -> Array:
+        """Return minus the bound's Hessian in all the coordinates that last."""
+        with on_a_sample(self.target, _CURVED_BLOCKS):
+            return curvature(replace(self, mapper=map), position, self.target.coordinates.n_lasting, self.mapper)
 
     def climbing_metric(self, bends: Array, free: Array | float = 1.0) -> Metric:
         """Whiten by the leading ``bends``. The gaps are held, and so is any leading coordinate that is not ``free``."""
@@ -72,14 +74,3 @@ class Bound:
     def metric(self, bends: Array) -> Metric:
         """Whiten the whole position, given the ``bends`` in its first coordinates."""
         return from_curvature(bends, self.target.size - len(bends), self.target.coordinates.slices.get("coefficient"))
-
-    def dense_metric(self, position: Array) -> Metric:
-        """Whiten all that lasts, together with the directions among the rest that it drags along."""
-        size, n_all, alone = self.target.coordinates.n_lasting, self.target.size, replace(self, mapper=map)
-        with on_a_sample(self.target, _CURVED_BLOCKS):
-            rows = curvature(alone, state := self.state(position), np.eye(size, n_all), self.mapper)
-            _, pulls, dragged = np.linalg.svd(self.metric(rows[:, :size]).head.T @ rows[:, size:], full_matrices=False)
-            count = min(int((pulls > _DRAGGED).sum()), _MOST_DRAGGED)
-            rotation = Rotation.onto(dragged[:count], size)
-            more = curvature(alone, state, rotation.undo(np.eye(count, n_all, size)), self.mapper)
-        return self.metric(rotation.apply(np.vstack([rows, more]))[:, : size + count])._replace(rotation=rotation)

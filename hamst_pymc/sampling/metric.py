@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from hamst_pymc.numerics.kernels.compiled import Array
-from hamst_pymc.numerics.rotation import Rotation
 
 _PRIOR_STATES = 50.0  # how many states the old metric counts for in an update
 _WIDEST = 1.5  # posterior sd on the unconstrained scale
@@ -13,34 +12,31 @@ _FLATTEST = 0.1  # of the usual least curvature, along a ridge
 
 
 class Metric(NamedTuple):
-    """A Gaussian near the posterior: a square root of its covariance after a ``rotation``, and its centre."""
+    """A Gaussian near the posterior: a square root of its covariance, and its centre."""
 
     head: Array  # (leading, leading)
     tail: Array  # (rest,)
     centre: Array | float = 0.0
     inverse: Array | None = None  # of the head, to whiten quickly
-    rotation: Rotation = Rotation()  # which brings the directions that the parameters drag along into the head
 
     @classmethod
-    def of(cls, head: Array, tail: Array, centre: Array | float = 0.0, rotation: Rotation = Rotation()) -> "Metric":  # noqa: B008
+    def of(cls, head: Array, tail: Array, centre: Array | float = 0.0) -> "Metric":
         """Return a metric that keeps its inverse."""
-        return cls(head, tail, centre, np.linalg.inv(head), rotation)
+        return cls(head, tail, centre, np.linalg.inv(head))
 
     def whiten(self, position: Array) -> Array:
         """Return the whitened displacement of ``position`` from the centre."""
-        offset, size = self.rotation.apply(position - self.centre), len(self.head)
+        offset, size = position - self.centre, len(self.head)
         inverse = np.linalg.inv(self.head) if self.inverse is None else self.inverse
         return np.concatenate([inverse @ offset[:size], offset[size:] / self.tail])
 
     def push(self, white: Array) -> Array:
         """Turn a whitened displacement into a real one."""
-        size = len(self.head)
-        return self.rotation.undo(np.concatenate([self.head @ white[:size], self.tail * white[size:]]))
+        return np.concatenate([self.head @ white[: len(self.head)], self.tail * white[len(self.head) :]])
 
     def pull(self, gradient: Array) -> Array:
         """Turn a real gradient into a whitened one."""
-        gradient, size = self.rotation.apply(gradient), len(self.head)
-        return np.concatenate([gradient[:size] @ self.head, self.tail * gradient[size:]])
+        return np.concatenate([gradient[: len(self.head)] @ self.head, self.tail * gradient[len(self.head) :]])
 
 
 def matrix_power(matrix: Array, exponent: float, floor: float = 1e-12) -> Array:
@@ -81,9 +77,9 @@ class Moments(NamedTuple):
     squares: Array  # (2, rest)
 
     @classmethod
-    def of(cls, positions: Array, gradients: Array, metric: Metric) -> "Moments":
-        """Sum ``positions`` and ``gradients``, both (state, coordinate), as the ``metric`` rotates them."""
-        both, n_leading = metric.rotation.apply(np.stack([positions, gradients])), len(metric.head)
+    def of(cls, positions: Array, gradients: Array, n_leading: int) -> "Moments":
+        """Sum ``positions`` and ``gradients``, both (state, coordinate)."""
+        both = np.stack([positions, gradients])
         leading = both[..., :n_leading]
         return cls(len(positions), both.sum(axis=1), leading.mT @ leading, (both[..., n_leading:] ** 2).sum(axis=1))
 
@@ -113,7 +109,6 @@ def refine(metric: Metric, moments: Moments, n_global: int) -> Metric:
     root = matrix_power(stiffness, 0.5)
     inverse_root = np.linalg.inv(root)
     covariance = inverse_root @ matrix_power(root @ spread @ root, 0.5) @ inverse_root
-    metric = Metric.of((head * scales) @ np.linalg.cholesky(covariance), tail, 0.0, metric.rotation)
-    mean, slope = metric.rotation.undo(means)
+    metric = Metric.of((head * scales) @ np.linalg.cholesky(covariance), tail)
     # A Newton step from the draws' mean removes its Monte Carlo error, wholly so for a Gaussian.
-    return metric._replace(centre=mean + metric.push(metric.pull(slope)))
+    return metric._replace(centre=means[0] + metric.push(metric.pull(means[1])))

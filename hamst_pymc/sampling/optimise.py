@@ -61,11 +61,12 @@ def climb(
     return best
 
 
-def curvature(density: Density, state: State, directions: Array, mapper: Mapper = map) -> Array:
-    """Return minus the Hessian times each of the ``directions`` (direction, coordinate), or itself if that fails."""
+def curvature(density: Density, position: Array, size: int, mapper: Mapper = map) -> Array:
+    """Return minus the Hessian (size, size) in the leading coordinates. A row that fails is the identity's."""
+    here = density(position)[1]
 
-    def along(direction: Array) -> Array:
-        value, gradient = density(state.position + NUDGE * direction)
-        return (state.gradient - gradient) / NUDGE if np.isfinite(value) else direction
+    def row(index: int) -> Array:
+        value, gradient = density(position + NUDGE * (axis := np.eye(1, len(position), index)[0]))
+        return ((here - gradient) / NUDGE if np.isfinite(value) else axis)[:size]
 
-    return np.reshape(list(mapper(along, directions)), directions.shape)
+    return np.reshape(list(mapper(row, range(size))), (size, size))

@@ -47,5 +47,5 @@ def corrected(target: Target, metric: Metric) -> tuple[Metric, Array]:
     covariance, weight = metric.head @ metric.head.T, len(moves) / (len(moves) + _PRIOR_PATHS)
     covariance = _with_variances(covariance, covariance.diagonal()[:size] ** (1 - weight) * variances**weight)
     forgotten = np.minimum(np.square(moves).mean(axis=0) / (2 * variances), 1.0)  # one less the autocorrelation
-    wider = Metric.of(np.linalg.cholesky(covariance), metric.tail, metric.centre, metric.rotation)
+    wider = Metric.of(np.linalg.cholesky(covariance), metric.tail, metric.centre)
     return wider, len(moves) * forgotten / (2 - forgotten)

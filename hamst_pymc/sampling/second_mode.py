@@ -45,9 +45,7 @@ class Bridge(NamedTuple):
 
     def carried(self, metric: Metric) -> Metric:
         """Return the first mode's ``metric`` as it suits the second."""
-        size = self.matrices.shape[1]
-        head = np.vstack([self.matrices[0] @ metric.head[:size], metric.head[size:]])
-        return Metric.of(head, metric.tail, self._mapped(np.asarray(metric.centre), 0), metric.rotation)
+        return Metric.of(self.matrices[0] @ metric.head, metric.tail, self._mapped(np.asarray(metric.centre), 0))
 
     def jump(self, target: Target, start: Spot, rng: np.random.Generator) -> Spot:
         """Propose the matching point of the other mode, and accept or reject it."""
@@ -71,5 +69,5 @@ def find_bridge(bound: Bound, peak: State, metric: Metric, rival: Array) -> Brid
         other = climb(bound, other, bound.climbing_metric(bound.leading_bends(other.position)), 40, n_global)
     if abs(other.position[axis] - peak.position[axis]) < _APART or not other.log_density > peak.log_density - _DEEPEST:
         return None
-    rows = [own.head[: coordinates.n_lasting] for own in (metric, bound.dense_metric(other.position))]
-    return Bridge.between(np.stack([peak.position, other.position]), *(np.linalg.cholesky(r @ r.T) for r in rows), axis)
+    second = bound.metric(bound.lasting_bends(other.position))
+    return Bridge.between(np.stack([peak.position, other.position]), metric.head, second.head, axis)

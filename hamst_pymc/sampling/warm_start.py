@@ -70,7 +70,7 @@ def warm_start(
             break
         if attempt and reached - before.log_density < 2.0 + 0.01 * coordinates.size:
             break
-    metric = bound.dense_metric(position) if dense else bound.metric(bends)
+    metric = bound.metric(bound.lasting_bends(position) if dense else bends)
     metric, exact = metric._replace(centre=np.append(position[: coordinates.size], tilt)), target.state(position)
     if for_chains:
         target.choose_precision(exact, metric)

@@ -22,7 +22,7 @@ from hamst_pymc.model.options import split_keywords
 from hamst_pymc.model.parts import site_noise
 from hamst_pymc.numerics.rotation import Rotation
 from hamst_pymc.runtime.threads import one_blas_thread
-from hamst_pymc.sampling import adaptation, bound, target
+from hamst_pymc.sampling import adaptation, target
 from hamst_pymc.sampling.coordinates import charts, moving_chart, variance_shares, vector
 from hamst_pymc.sampling.gaps import unknown_cells
 from hamst_pymc.sampling.steps import collapsed
@@ -35,7 +35,6 @@ WITHOUT = {
     "straightening": lambda: patch.object(vector, "Straightening", lambda *_: None),
     "bends": lambda: patch.object(variance_shares, "_MOST_BENT", 0.0),
     "visibility": lambda: patch.object(site_noise, "_nuggets_share", None),
-    "dragged": lambda: patch.object(bound, "_MOST_DRAGGED", 0),
     "retries": lambda: patch.object(adaptation, "_RETRIES", 0),
     "velocity": lambda: patch.object(collapsed, "Adaptation", partial(adaptation.Adaptation, kept=0.0)),
     "single": lambda: patch.object(target, "LEAST_WORK", np.inf),

@@ -18,7 +18,7 @@ from hamst_pymc.numerics.kernels.force import expanded_force
 from hamst_pymc.numerics.kernels.gradient import log_terms
 from hamst_pymc.numerics.kernels.innovations import log_joint
 from hamst_pymc.numerics.kernels.momentum import momentum_from_normals
-from hamst_pymc.numerics.kernels.one_step import _expected_covariance
+from hamst_pymc.numerics.kernels.one_step import VALUE, _average_covariance
 from hamst_pymc.numerics.kernels.system import KERNELS
 
 CASES = json.loads((TESTS / "paper_density.json").read_text())
@@ -92,7 +92,13 @@ def test_each_kernels_average_over_an_unseen_value(kernel, difference, variance)
     system = system_for(replace(PAPER, potential_kernel=kernel), [[0, 0]], 2, None)
     values = difference + np.sqrt(variance) * ndtri((np.arange(2000) + 0.5) / 2000)
     expected = dense_reference.k(values, 0.0, PAPER.eta, kernel).mean()
-    assert _expected_covariance(difference, variance, system) == pytest.approx(expected, abs=0.05 * PAPER.eta)
+    found, first, second = np.zeros((3, 8, 8))
+    found[0, 0], first[VALUE : VALUE + 2, 0] = (
+        dense_reference.k(np.array(difference), 0.0, PAPER.eta, kernel).item(),
+        (difference, variance),
+    )
+    _average_covariance(found, first, second, 0.0, second, system)
+    assert found[0, 0] == pytest.approx(expected, abs=0.05 * PAPER.eta)
 
 
 def test_large_matrices_go_through_lapack_correctly():

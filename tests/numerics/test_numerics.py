@@ -193,11 +193,9 @@ def test_nested_modes_are_orthonormal_contrasts_with_their_own_variances(n_sites
         np.testing.assert_allclose((basis @ pt.as_tensor(spectrum)).eval(), matrix @ spectrum, atol=1e-9)
 
 
-@given(st.integers(0, 4), st.integers(0, 3), st.integers(0, 100))
-def test_a_rotation_keeps_lengths_and_puts_its_directions_first(count, first, seed):
-    directions = np.random.default_rng(seed).normal(size=(count, 7))
-    rotation, identity = Rotation.onto(directions, first), np.eye(first + 7)
-    matrix = rotation.apply(identity)
-    np.testing.assert_allclose([matrix @ matrix.T, rotation.undo(matrix)], [identity, identity], atol=1e-12)
-    np.testing.assert_allclose(matrix[:first], identity[:first])
-    np.testing.assert_allclose((directions @ matrix[first:])[:, first + count :], 0.0, atol=1e-12)
+@given(st.integers(1, 7), st.integers(0, 100))
+def test_a_rotation_keeps_lengths_and_puts_its_directions_first(count, seed):
+    rotation = Rotation.onto(directions := np.random.default_rng(seed).normal(size=(count, 7)))
+    matrix = rotation.apply(np.eye(7))
+    np.testing.assert_allclose([matrix @ matrix.T, rotation.undo(matrix)], [np.eye(7)] * 2, atol=1e-12)
+    np.testing.assert_allclose(rotation.apply(directions)[:, count:], 0.0, atol=1e-12)

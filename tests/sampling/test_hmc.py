@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 from support import assert_mean
 
 from hamst_pymc.sampling.adaptation import Adaptation
-from hamst_pymc.sampling.bound import Bound
 from hamst_pymc.sampling.hmc import transition
 from hamst_pymc.sampling.metric import Metric, Moments, refine
 from hamst_pymc.sampling.optimise import State, climb
@@ -57,7 +56,7 @@ def test_refined_metric_whitens_a_gaussian():
     covariance = np.array([[4.0, 1.8, 0], [1.8, 1.0, 0], [0, 0, 0.25]])
     draws = np.random.default_rng(0).multivariate_normal(np.zeros(3), covariance, 20000)
     metric = Metric(np.eye(2), np.ones(1))
-    metric = refine(metric, Moments.of(draws, -draws @ np.linalg.inv(covariance), metric), 2)
+    metric = refine(metric, Moments.of(draws, -draws @ np.linalg.inv(covariance), 2), 2)
     np.testing.assert_allclose(metric.head @ metric.head.T, covariance[:2, :2], rtol=0.02)
     assert metric.tail == pytest.approx(0.5, rel=0.02)
 
@@ -157,25 +156,3 @@ def test_jumps_give_two_modes_their_shares_even_if_the_bridge_is_rough():
     sides = (np.array(ends)[:, 0] > 0).astype(int)
     assert_mean(sides, 0.25)
     assert_mean(((ends - peaks[sides]) / sds[sides]) ** 2, 1.0)
-
-
-def test_the_metric_takes_in_the_direction_that_a_parameter_drags_along():
-    dragged = np.random.default_rng(0).normal(size=50)
-    root = np.eye(52)
-    root[2:, 0] = 0.6 * dragged / np.linalg.norm(dragged)
-    precision = np.linalg.inv(root @ root.T)
-
-    class Gaussian:
-        size, stride, design = 52, 1, SimpleNamespace(blocks=[None])
-        coordinates = SimpleNamespace(n_lasting=2, slices={})
-
-        def use_blocks(self, stride):
-            pass
-
-        def __call__(self, z):
-            return -z @ precision @ z / 2, -precision @ z
-
-    metric = Bound(Gaussian(), np.zeros((1, 52)), map).dense_metric(np.zeros(52))
-    whitened = np.array([metric.pull(precision @ metric.push(axis)) for axis in np.eye(52)])
-    assert len(metric.head) == 3
-    np.testing.assert_allclose(whitened, np.eye(52), atol=1e-6)

@@ -40,9 +40,8 @@ def has_mirror_mode(target: Target, start: WarmStart) -> bool:
     mirrored = target.state(np.append(coordinates.pack(here | {_LOCAL_RANGES: -modes}), position[size:]))
     if not np.isfinite(mirrored.log_density):
         return False
-    rows = start.metric.head[: coordinates.n_lasting]
-    gaps_held = Metric(np.linalg.cholesky(rows @ rows.T), 1.0 * (np.arange(len(rows), target.size) < size))
-    peak = climb(target, mirrored, gaps_held, 60, coordinates.n_global)
+    gaps_held = start.metric.tail * (np.arange(len(start.metric.head), target.size) < size)
+    peak = climb(target, mirrored, Metric(start.metric.head, gaps_held), 60, target.coordinates.n_global)
     other_side = coordinates.unconstrained(peak.position)[_LOCAL_RANGES] @ modes < 0
     apart = np.abs(start.metric.whiten(peak.position) - start.metric.whiten(position)).max() > 1
     return bool(other_side and apart and peak.log_density > start.state.log_density - _RIVAL_DEPTH)

@@ -63,6 +63,9 @@ class Part[Where: Setting]:
         """Say whether a model with these options has the part."""
         return cls.switch is None or bool(getattr(options, cls.switch[0]))
 
+    def follow(self, earlier: list["Part"]) -> None:
+        """Take note of the model's ``earlier`` parts, if this one builds on any."""
+
     def priors(self) -> dict[str, Prior | Array]:
         """Return each parameter's default prior, or the value at which it is held."""
         return {}

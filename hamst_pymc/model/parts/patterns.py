@@ -59,17 +59,19 @@ class Patterns(Part[Frame]):
         super().__init__(frame)
         self.sources = regional_sources(frame.points)
         self.readers, self.shapes = leading_patterns(frame.base or frame, self.sources)
-        self.count, self._diffused = len(self.readers), self._diffusion(None)
+        self.count = len(self.readers)
         # On a large fine grid, the chance detail in the shapes would overrule the prior that shrinks the coupling.
         overruled = len(self.shapes) > _MOST_COUPLED and frame.is_fine_grid
         self.coupled = not overruled or f"{COUPLING}_sd" in self.options.priors
 
+    def follow(self, earlier: list[Part]) -> None:
+        """Find any transport."""
+        self._transport = next((part for part in earlier if isinstance(part, Transport)), None)
+        self._diffused = self._diffusion(None)
+
     def _diffusion(self, coords: Array | None) -> Array | None:
         """Return what each of the transport's coefficients would pass on of the patterns (feature, place × pattern)."""
-        for part in self.frame.parts:
-            if isinstance(part, Transport):
-                return part.diffused(self.shapes, coords).reshape(len(FEATURES), -1)
-        return None
+        return self._transport.diffused(self.shapes, coords).reshape(len(FEATURES), -1) if self._transport else None
 
     def priors(self) -> dict[str, Prior | Array]:
         """Let each pattern's memory differ freely from the rest's, and shrink their coupling hard."""

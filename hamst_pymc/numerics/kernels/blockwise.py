@@ -24,8 +24,10 @@ class Sums(NamedTuple):
     @classmethod
     def zeros(cls, system: System, values: Array) -> "Sums":
         """Start a sum over all the sites of ``values`` (time, site)."""
-        shapes = len(values), values.shape, N_SCALARS, (5, len(values)), system.inflow.shape, len(system.force_weights)
-        return cls(*map(np.zeros, shapes), np.zeros(len(system.mass)))
+        by_time = np.zeros(len(values)), np.zeros(values.shape), np.zeros(N_SCALARS), np.zeros((5, len(values)))
+        return cls._make(
+            [*by_time, *(np.zeros(own.shape) for own in (system.inflow, system.force_weights, system.mass))]
+        )
 
     def as_system(self) -> System:
         """Return the gradient in the system, but for its matrices."""

@@ -46,7 +46,7 @@ class CollapsedStep(DesignStep):
     """Move every parameter and gap by Hamiltonian Monte Carlo on the Kalman filter's likelihood.
 
     It then redraws the momentum, so that any step may follow. A chain starts near the posterior's mode, but
-    with any variables that ``initvals`` names at those values.
+    with any variables that ``initvals`` names at those values. If β and α² can swap roles, it jumps between both modes.
 
     Parameters
     ----------
