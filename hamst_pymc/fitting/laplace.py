@@ -24,7 +24,7 @@ from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.runtime.progress import stage
 from hamst_pymc.runtime.threads import in_threads, thread_mapper
 from hamst_pymc.sampling.coordinates.vector import Coordinates
-from hamst_pymc.sampling.pilot import corrected
+from hamst_pymc.sampling.pilot import corrected, second_share
 from hamst_pymc.sampling.target import Target
 from hamst_pymc.sampling.warm_start import NEAR
 
@@ -52,11 +52,12 @@ def approximate(
     coordinates = Coordinates(design)
     target = Target(design, coordinates, not coordinates.are_few and suits_composite(design))
     start = prepared(target, cores, _unconstrained(design, start_at))
-    metric, pilot_ess = start.metric, np.zeros(coordinates.n_global)
+    metric, bridge, pilot_ess, share = start.metric, start.bridge, np.zeros(coordinates.n_global), 0.0
     if dense := coordinates.n_lasting > 0 and coordinates.are_few:
-        with thread_mapper(cores) as threads, stage("Correcting the Gaussian", 300) as target.on_evaluation:
+        with thread_mapper(cores) as threads, stage("Correcting the Gaussian", 800) as target.on_evaluation:
             target.mapper = map if design.exact else threads
-            metric, pilot_ess = corrected(target, metric)
+            metric, pilot_ess = corrected(target, metric, bridge)
+            share = second_share(target, metric, bridge) if bridge else 0.0
         target.mapper, target.on_evaluation = map, None
     # The likelihood of the weights has all that changes over time integrated out, so they need the rest's marginal.
     lasting = np.r_[: coordinates.n_global, coordinates.n_leading : coordinates.n_lasting]
@@ -66,6 +67,10 @@ def approximate(
     def draw(own: np.random.Generator) -> tuple[dict[str, Array], float]:
         white = own.standard_normal(target.size)
         position = metric.centre + metric.push(white)
+        if bridge and own.random() < share:
+            position, log_chance = bridge.mapped(position, 0), np.log(share) - bridge.log_det
+        else:
+            log_chance = np.log1p(-share)
         variables, _, log_prior, transient = coordinates.unpack(position)
         variables |= design.unknowns.derived({**design.constants, **variables})
         if design.missing.any():
@@ -75,7 +80,7 @@ def approximate(
             variables[MISSING] = design.from_anomalies(anomalies, p)[design.missing]
             require_finite(variables[MISSING])
         marginal = np.append(white[: len(metric.head)] @ directions, white[in_tail])
-        return variables, log_prior - transient + float(marginal @ marginal) / 2
+        return variables, log_prior - transient - log_chance + float(marginal @ marginal) / 2
 
     points, log_ratios = zip(*in_threads(draw, rng.spawn(chains * draws), cores, "Drawing"), strict=True)
     posterior = as_dataset(design, points, chains)

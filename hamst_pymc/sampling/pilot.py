@@ -8,7 +8,9 @@ import numpy as np
 
 from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.sampling.adaptation import Adaptation
+from hamst_pymc.sampling.hmc import QUARTER_TURN
 from hamst_pymc.sampling.metric import Metric, refine
+from hamst_pymc.sampling.second_mode import Bridge
 from hamst_pymc.sampling.target import Target
 
 _PATHS, _BURN_IN, _MOST_GRADIENTS = 150, 10, 800
@@ -25,14 +27,17 @@ def _with_variances(covariance: Array, variances: Array) -> Array:
     return covariance
 
 
-def corrected(target: Target, metric: Metric) -> tuple[Metric, Array]:
-    """Return a better Gaussian, and the run's effective sample size for each parameter (global,). Deterministic."""
+def corrected(target: Target, metric: Metric, bridge: Bridge | None) -> tuple[Metric, Array]:
+    """Return a better Gaussian, and the run's effective sample size for each parameter (global,). Deterministic.
+
+    The run keeps to the first mode of any ``bridge``.
+    """
     rng, size = np.random.default_rng(0), target.coordinates.n_global
     tuning = Adaptation(
-        metric, 1.3 * target.size**-0.25, _TARGET_ACCEPT, _PATHS, kept=0.0
+        metric, 1.3 * target.size**-0.25, _TARGET_ACCEPT, _PATHS, bridge, kept=0.0
     )  # a kept velocity would slow the squares
     spot, n_gradients = target.spot(metric.centre + 0.5 * metric.push(rng.standard_normal(target.size))), 0
-    if not np.isfinite(spot.log_density):
+    if not np.isfinite(spot.log_density) or (bridge and bridge.side(spot.position)):
         spot = target.spot(np.asarray(metric.centre))
     visited, moves = list[Array](), list[Array]()
     while tuning.iteration < _PATHS and n_gradients < _MOST_GRADIENTS:
@@ -49,3 +54,13 @@ def corrected(target: Target, metric: Metric) -> tuple[Metric, Array]:
     forgotten = np.minimum(np.square(moves).mean(axis=0) / (2 * variances), 1.0)  # one less the autocorrelation
     wider = Metric.of(np.linalg.cholesky(covariance), metric.tail, metric.centre)
     return wider, len(moves) * forgotten / (2 - forgotten)
+
+
+def second_share(target: Target, metric: Metric, bridge: Bridge) -> float:
+    """Estimate the second mode's probability, by the time that a short run with jumps spends there. Deterministic."""
+    rng, spot = np.random.default_rng(0), target.spot(np.asarray(metric.centre))
+    chain, visits = Adaptation(metric, 1.3 * target.size**-0.25, _TARGET_ACCEPT, 0, bridge), 0
+    for _ in range(_PATHS):
+        spot = chain.move(target, spot, QUARTER_TURN, rng, False)[0]
+        visits += bridge.side(spot.position)
+    return visits / _PATHS

@@ -39,18 +39,19 @@ class Bridge(NamedTuple):
         """Return the index of the nearer peak."""
         return int(np.abs(self.peaks[:, self.axis] - position[self.axis]).argmin())
 
-    def _mapped(self, position: Array, side: int) -> Array:
+    def mapped(self, position: Array, side: int) -> Array:
+        """Return the point of the other mode that matches a ``position`` on this ``side``."""
         offset, size = position - self.peaks[side], self.matrices.shape[1]
         return self.peaks[1 - side] + np.append(self.matrices[side] @ offset[:size], offset[size:])
 
     def carried(self, metric: Metric) -> Metric:
         """Return the first mode's ``metric`` as it suits the second."""
-        return Metric.of(self.matrices[0] @ metric.head, metric.tail, self._mapped(np.asarray(metric.centre), 0))
+        return Metric.of(self.matrices[0] @ metric.head, metric.tail, self.mapped(np.asarray(metric.centre), 0))
 
     def jump(self, target: Target, start: Spot, rng: np.random.Generator) -> Spot:
         """Propose the matching point of the other mode, and accept or reject it."""
         side = self.side(start.position)
-        if (not side and rng.random() > _TRIED) or self.side(position := self._mapped(start.position, side)) == side:
+        if (not side and rng.random() > _TRIED) or self.side(position := self.mapped(start.position, side)) == side:
             return start
         end, correction = target.spot(position), (-1 if side else 1) * (self.log_det - np.log(_TRIED))
         return end if end.log_density - start.log_density + correction > -rng.exponential() else start

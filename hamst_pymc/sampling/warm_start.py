@@ -45,7 +45,7 @@ def warm_start(
     """Optimise from several points, and tune the ``target``'s coordinates on the way. Deterministic.
 
     ``mapper`` runs evaluations side by side. ``given`` unconstrained values replace the first guesses. A start
-    ``for_chains`` also seeks a second mode, and chooses the precision of the target's paths.
+    ``for_chains`` also chooses the precision of the target's paths.
     """
     rng, coordinates = np.random.default_rng(0), target.coordinates
     normals = rng.standard_normal(target.size - coordinates.size)
@@ -74,7 +74,7 @@ def warm_start(
     metric, exact = metric._replace(centre=np.append(position[: coordinates.size], tilt)), target.state(position)
     if for_chains:
         target.choose_precision(exact, metric)
-    bridge = find_bridge(bound, state, metric, rivals[0]) if for_chains and dense and rivals else None
+    bridge = find_bridge(bound, state, metric, rivals[0]) if dense and rivals else None
     return WarmStart(exact, metric, distance, settled, bridge)
 
 

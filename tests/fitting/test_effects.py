@@ -41,6 +41,11 @@ def awkward():
     return quick_fit(hamst.read_panel(table, units="ppb"), **PLAIN | {"anisotropy": True}, potential="none", **options)
 
 
+def test_laplace_holds_both_modes_when_beta_and_alpha_can_swap_roles(awkward):
+    alpha = awkward.idata["posterior"]["alpha"]
+    assert 0.05 < (alpha < 0.6).mean() < 0.6 and ((alpha > 0.6) & (alpha < 0.75)).mean() < 0.05
+
+
 def test_effects_recover_the_truth_in_awkward_units(awkward):
     effects = awkward.effects()
     truths = {"trend": (0.3, 0.04), "wind": (0.02, 0.001), "soil: sand": (-0.2, 0.01), "y": (2e-5, 2e-6)}

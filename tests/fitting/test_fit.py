@@ -258,7 +258,9 @@ def test_laplace_weighs_draws_by_the_posterior_over_the_approximation(monkeypatc
     known = {"rho": 0.5, "variance": 1.0, "nugget": 0.2, "length": 1.0}
     options = {"variant": "gp", "method": "laplace", "site_effects": False, "priors": known, "draws": 1000}
     for factor, flagged in ((0.2, True), (1.5, False)):
-        monkeypatch.setattr(laplace, "corrected", lambda _, m, f=factor: (m._replace(head=f * m.head), np.zeros(1)))
+        monkeypatch.setattr(
+            laplace, "corrected", lambda _, m, bridge, f=factor: (m._replace(head=f * m.head), np.zeros(1))
+        )
         problems = quick_fit(simulated_panel(), **options).problems
         assert [("intervals of intercept" in problem) for problem in problems] == [True] * flagged
 

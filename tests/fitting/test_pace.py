@@ -12,5 +12,5 @@ def test_a_long_fit_says_so_before_its_first_draw_and_names_the_quick_method(pan
     monkeypatch.setattr(pace, "time", SimpleNamespace(perf_counter=count(step=seconds).__next__))
     at_each_draw = []
     quick_fit(panel, chains=1, callback=lambda **_: at_each_draw.append(caplog.text))
-    assert ("about 11 minutes" in at_each_draw[0] and "method='laplace'" in at_each_draw[0]) == said
+    assert ("about 8 minutes" in at_each_draw[0] and "method='laplace'" in at_each_draw[0]) == said
     assert caplog.text.count("Sampling will take") == said
