@@ -34,7 +34,7 @@ def exact_momentum_moments(system, y):
     """The draw is linear in its normals, so unit vectors give its covariance without Monte Carlo error."""
     counted, shape = np.ones(y.shape, dtype=bool), (len(y), 2, y.shape[1])
     mean, *shifted = (
-        momentum_from_normals(system, y, counted, normals.reshape(shape).copy(), 0, reusable_tape(y))
+        momentum_from_normals(system, y, counted, normals.reshape(shape).copy(), 0, reusable_tape(*y.shape))
         for normals in np.vstack([np.zeros(2 * y.size), np.eye(2 * y.size)])
     )
     root = (np.array(shifted) - mean).reshape(2 * y.size, -1)
