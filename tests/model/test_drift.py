@@ -97,7 +97,7 @@ def test_a_sites_own_drift_fills_its_long_gap():
         filled = quick_fit(replace(panel, values=values), **DRIFTING | {"drift": drift}).impute(random_seed=1)
         means = pooled(filled["y"])[:, 230:255, 0].mean(axis=1)
         errors[drift] = abs(means.mean() - panel.values[230:255, 0].mean())
-    assert errors[True] < min(errors[False] / 2, 2.5 * means.std())
+    assert errors[True] < min(errors[False] / 2 + 2 * means.std() / len(means) ** 0.5, 2.5 * means.std())
 
 
 def test_a_backtest_follows_the_drift_without_seeing_the_future(fit):

@@ -104,7 +104,7 @@ def test_a_change_to_any_kernel_file_renews_both_caches(installed):
     )
     before = python(code, installed.parent).stdout.split()
     source = installed / "numerics" / "kernels" / "dense.py"
-    source.write_text(source.read_text("utf-8").replace("// LANES * LANES\n", "// LANES * LANES * 2\n", 1), "utf-8")
+    source.write_text(source.read_text("utf-8").replace("// step * step\n", "// step * step * 2\n", 1), "utf-8")
     after = python(code, installed.parent).stdout.split()
     assert (before[0], after[0]) == (str(3 * 8**2 + 8), str(3 * 16**2 + 8))
     assert before[1] != after[1]
