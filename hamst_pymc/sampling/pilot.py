@@ -31,7 +31,7 @@ def _with_variances(covariance: Array, variances: Array) -> Array:
 def _variances(states: list[State], metric: Metric, size: int) -> Array:
     """Estimate the first coordinates' variances, with Stein's identity as a control variate.
 
-    The covariance of positions and gradients is minus the identity, so the run's own shows if it strayed too far by chance.
+    The covariance of positions and gradients is minus the identity, so the run's own reveals a chance excursion.
     """
     positions, _, gradients = map(np.array, zip(*states, strict=True))
     rows = metric.head[:size] @ metric.head.T
