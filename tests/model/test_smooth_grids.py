@@ -15,6 +15,7 @@ from hamst_pymc.model.design import Design
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.parts import patterns
 from hamst_pymc.model.parts.transport import DIFFUSION
+from hamst_pymc.model.pointwise import row_log_densities
 from hamst_pymc.model.space.spline import interpolated
 from hamst_pymc.sampling.coordinates import vector
 
@@ -31,6 +32,15 @@ def smooth_panel(n_times=140):
     series = [lfilter([np.sqrt(1 - m**2)], [1, -m], rng.normal(size=n_times + 30))[30:] for m in memories]
     values = (patterns * np.sqrt(variances.clip(0) + 1e-3) @ series).T
     return hamst.read_panel(long_table(15 + values, COORDS))
+
+
+def test_a_cold_first_time_counts_as_one_sign_of_a_low_mean_and_not_as_many():
+    design = Design(smooth_panel(30), Options())
+    coordinates = vector.Coordinates(design)
+    p = design.parameters(coordinates.unpack(np.zeros(coordinates.size)).variables) | {"sigma2_y0": 1.0, "eta_y0": 5.0}
+    low, middle, high = (row_log_densities(design, p | {"intercept": level})[0] for level in (-1.0, 0.0, 1.0))
+    information = 2 * middle - low - high  # about the intercept; one value of unit variance gives 1
+    assert 0.5 < information < 1
 
 
 @pytest.mark.slow

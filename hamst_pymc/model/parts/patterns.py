@@ -15,7 +15,7 @@ from hamst_pymc.model.parts.base import Part, Places
 from hamst_pymc.model.parts.transport import FEATURES, Transport, inflow_inputs, regional_sources
 from hamst_pymc.model.priors.families import LogNormal, Normal, Prior
 from hamst_pymc.model.priors.fields import Field, Latent
-from hamst_pymc.model.process.equations import Values
+from hamst_pymc.model.process.equations import Term, Values
 from hamst_pymc.model.space.site_space import SiteSpace
 from hamst_pymc.model.space.spline import interpolated
 from hamst_pymc.numerics.kernels.compiled import Array
@@ -76,6 +76,10 @@ class Patterns(Part[Frame]):
     def priors(self) -> dict[str, Prior | Array]:
         """Let each pattern's memory differ freely from the rest's, and shrink their coupling hard."""
         return {MEMORY: Normal(0.0, 0.3), **({f"{COUPLING}_sd": LogNormal(-2.8, 0.3)} if self.coupled else {})}
+
+    def terms(self, terms: tuple[Term, ...]) -> tuple[Term, ...]:
+        """Let all sites share an anomaly at the first time, or a cold first day would pass for a low mean."""
+        return terms if self.options.variant == "gp" else (*terms, Term("start_y", ("sigma2_y0",), "gaussian"))
 
     def labels(self) -> dict[str, tuple[str, list[str]]]:
         """Number the patterns."""

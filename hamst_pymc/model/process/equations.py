@@ -32,7 +32,7 @@ class Term(NamedTuple):
     matrix: str
     factors: tuple[str, ...]
     shape: str = "white"  # or "gaussian", "field", or "local" for a field whose range varies
-    reach: str = ""  # the parameter that sets the correlation's range
+    reach: str = ""  # the parameter that sets the correlation's range; a Gaussian one without it is constant
     scales: tuple[str, ...] = ()  # site-valued parameters that multiply rows and columns
     constant: float = 1.0
 
@@ -87,7 +87,7 @@ class Equations:
     def _correlation(self, term: Term, p: Values, layout: Layout, stretched: Any, xp: Any) -> Any:
         shape = Shape(self.smoothness, p.get("power"))
         if term.shape == "gaussian":
-            return xp.exp(-p[term.reach] * layout.squares)
+            return xp.exp(-p.get(term.reach, 0.0) * layout.squares)
         if term.shape == "field":
             return shape.at(stretched / p[term.reach], xp)
         if term.shape == "local":
@@ -137,7 +137,7 @@ class Equations:
             np.array([MATRICES.index(term.matrix) for term in self.terms]),
             np.array([SHAPES.index(term.shape) for term in self.terms]),
             np.stack([term.size(p) for term in self.terms]),
-            np.stack([p.get(term.reach, 1.0) for term in self.terms]),
+            np.stack([p.get(term.reach, 0.0) for term in self.terms]),
             np.stack([prod([p[name] for name in term.scales], start=ones) for term in self.terms]),
             p.get("site_length", ones),
             plain,
