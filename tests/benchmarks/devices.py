@@ -42,7 +42,7 @@ WITHOUT = {
     "widening": lambda: patch.object(moving_chart.MovingFieldChart, "_widened", lambda _, normals, power=1: normals),
     "rotation": lambda: patch.object(charts, "Rotation", Mock(return_value=Rotation(), onto=lambda _: Rotation())),
 }
-ONLY_ON = {"steering": ["alaska_annual", "third-day"], "widening": ["third-day"]}
+ONLY_ON = {"steering": ["alaska_annual", "third-day", "outages"], "widening": ["third-day", "outages"]}
 
 
 def chain(name, device, seed):

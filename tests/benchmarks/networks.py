@@ -30,6 +30,12 @@ def every_third_day():
     return replace(panel, values=np.where(skipped, np.nan, panel.values))
 
 
+def with_outages():
+    panel = read("irish_wind").isel(time=slice(240))
+    out = (np.arange(240)[:, None] - 20 * np.arange(12)) % 240 < 110 * (np.arange(12) % 2)
+    return replace(panel, values=np.where(out, np.nan, panel.values))
+
+
 def ozone_split():
     return read("ny_ozone").hide([f"NY{number:02}" for number in (8, 11, 12, 14, 18, 21, 24, 28)])
 
@@ -40,6 +46,7 @@ CASES = {
     "alaska_annual": (lambda: read("alaska_annual"), {"trend": True}),
     "sample": (hamst.load_sea_temperatures, {"season": "year"}),
     "third-day": (every_third_day, ROOT_AND_SEASON),
+    "outages": (with_outages, {"transform": "sqrt"}),
     "noaa-summer": (lambda: read("noaa_tmax").isel(time=slice(151, 243)), {}),
     "alaska_monthly": (lambda: read("alaska_monthly"), {"trend": True, "season": "year"}),
     "german_pm10": (lambda: read("german_pm10"), ROOT_AND_SEASON),
