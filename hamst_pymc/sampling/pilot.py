@@ -10,7 +10,6 @@ from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.sampling.adaptation import Adaptation
 from hamst_pymc.sampling.hmc import QUARTER_TURN
 from hamst_pymc.sampling.metric import Metric, refine
-from hamst_pymc.sampling.optimise import State
 from hamst_pymc.sampling.second_mode import Bridge
 from hamst_pymc.sampling.target import Target
 
@@ -28,15 +27,15 @@ def _with_variances(covariance: Array, variances: Array) -> Array:
     return covariance
 
 
-def _variances(states: list[State], metric: Metric, size: int) -> Array:
+def _variances(positions: Array, gradients: Array, metric: Metric) -> Array:
     """Estimate the first coordinates' variances, with Stein's identity as a control variate.
 
     The covariance of positions and gradients is minus the identity, so the run's own reveals a chance excursion.
+    ``positions`` are (state, first), and ``gradients`` are (state, leading), as in the metric's head.
     """
-    positions, _, gradients = map(np.array, zip(*states, strict=True))
-    rows = metric.head[:size] @ metric.head.T
-    offsets = (positions - positions.mean(axis=0))[:, :size]
-    squares, controls = offsets**2, offsets * (gradients[:, : len(rows.T)] @ rows.T) + rows.diagonal()
+    rows = metric.head[: positions.shape[1]] @ metric.head.T
+    offsets = positions - positions.mean(axis=0)
+    squares, controls = offsets**2, offsets * (gradients @ rows.T) + rows.diagonal()
     slopes = (squares * (controls - controls.mean(axis=0))).mean(axis=0) / controls.var(axis=0)
     plain = squares.mean(axis=0)
     return np.clip(plain - slopes * controls.mean(axis=0), plain / 2, 2 * plain)
@@ -54,17 +53,19 @@ def corrected(target: Target, metric: Metric, bridge: Bridge | None) -> tuple[Me
     spot, n_gradients = target.spot(metric.centre + 0.5 * metric.push(rng.standard_normal(target.size))), 0
     if not np.isfinite(spot.log_density) or (bridge and bridge.side(spot.position)):
         spot = target.spot(np.asarray(metric.centre))
-    visited, moves = list[State](), list[Array]()
+    positions, gradients, moves = list[Array](), list[Array](), list[Array]()
     while tuning.iteration < _PATHS and n_gradients < _MOST_GRADIENTS:
         end, report = tuning.move(target, spot, _LONG if rng.random() < _LONG_SHARE else _SHORT, rng, True)
         if report.states and tuning.iteration > _BURN_IN:
-            visited += report.states
+            for state in report.states:  # copies, or each would keep all the unknown cells alive
+                positions.append(state.position[:size].copy())
+                gradients.append(state.gradient[: len(metric.head)].copy())
             moves.append((end.position - spot.position)[:size])
         spot, n_gradients = end, n_gradients + report.n_steps
     if len(moves) < 3 or not (seen := tuning.experience()):
         return tuning.metric, np.zeros(size)
     metric = refine(tuning.metric, seen, size)
-    variances = _variances(visited, metric, size)
+    variances = _variances(np.array(positions), np.array(gradients), metric)
     covariance, weight = metric.head @ metric.head.T, len(moves) / (len(moves) + _PRIOR_PATHS)
     covariance = _with_variances(covariance, covariance.diagonal()[:size] ** (1 - weight) * variances**weight)
     forgotten = np.minimum(np.square(moves).mean(axis=0) / (2 * variances), 1.0)  # one less the autocorrelation
