@@ -31,6 +31,6 @@ class Pace:
             )
             if seconds > _PATIENCE:
                 log.warning(
-                    f"Sampling will take about {seconds / 60:.0f} minutes. "
+                    f"Sampling will take about {seconds / 60:.0f} minutes, or longer if the chains mix slowly. "
                     "For a quick approximation that forecasts as well, pass method='laplace'."
                 )
