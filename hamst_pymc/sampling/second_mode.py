@@ -57,14 +57,25 @@ class Bridge(NamedTuple):
         return end if end.log_density - start.log_density + correction > -rng.exponential() else start
 
 
-def find_bridge(bound: Bound, peak: State, metric: Metric, rival: Array) -> Bridge | None:
-    """Climb from the parameters of a ``rival`` position, and return the way to a second mode, if one matters."""
-    coordinates = bound.target.coordinates
-    if "alpha" not in coordinates.slices:
+def find_bridge(bound: Bound, peak: State, metric: Metric, rivals: list[Array]) -> Bridge | None:
+    """Climb from the parameters of ``rivals``, which are positions, and return the way to any second mode that matters.
+
+    A fine grid tells the two noises' ranges so well that either may be the broad one, so they are tried swapped too.
+    """
+    slices = bound.target.coordinates.slices
+    if "alpha" not in slices:
         return None
-    axis, n_global = coordinates.slices["alpha"].start, coordinates.n_global
-    if abs(rival[axis] - peak.position[axis]) < _APART:
-        return None
+    axis = slices["alpha"].start
+    starts = [rival for rival in rivals[:1] if abs(rival[axis] - peak.position[axis]) >= _APART]
+    if {"length_y", "length_x"} <= slices.keys() and bound.target.design.is_fine_grid:
+        ranges = [slices["length_y"].start, slices["length_x"].start]
+        starts.append(swapped := peak.position.copy())
+        swapped[ranges] = swapped[ranges[::-1]]
+    return next(filter(None, (_bridge_from(bound, peak, metric, start, axis) for start in starts)), None)
+
+
+def _bridge_from(bound: Bound, peak: State, metric: Metric, rival: Array, axis: int) -> Bridge | None:
+    n_global = bound.target.coordinates.n_global
     other = bound.state(np.append(rival[:n_global], peak.position[n_global:]))
     if np.isfinite(other.log_density):
         other = climb(bound, other, bound.climbing_metric(bound.leading_bends(other.position)), 40, n_global)

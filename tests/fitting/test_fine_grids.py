@@ -1,11 +1,14 @@
-"""Large fine grids: their patterns, and the composite likelihood by which Laplace's method fits a long record."""
+"""Fine grids: their patterns, their second mode, and the composite likelihood for a long record."""
 
 from dataclasses import replace
+from pathlib import Path
 
+import iris_sample_data
 import numpy as np
 import pytest
+import xarray as xr
 from scipy.signal import lfilter
-from support import random_position
+from support import quick_fit, random_position
 
 import hamst_pymc as hamst
 from hamst_pymc.evaluation.fold_scores import laws_of_fit
@@ -84,3 +87,14 @@ def test_it_gives_three_step_forecasts_of_the_training_times_the_variance_of_the
     composite = log_ratio()
     monkeypatch.setattr(laplace, "suits_composite", lambda _: False)
     assert abs(composite) < 0.15 < abs(log_ratio())
+
+
+@pytest.mark.slow
+def test_which_noise_is_the_broad_one_does_not_depend_on_the_start():
+    path = Path(iris_sample_data.path) / "ostia_monthly.nc"
+    with xr.open_dataset(path, engine="h5netcdf", decode_timedelta=False) as data:
+        panel = hamst.read_panel(data["surface_temperature"][:40, 4:9, 290:295].load())
+    # The usual start leads to a peak with a broad noise in the momentum, which holds 1% of a sampled posterior.
+    for start in ({}, {"initvals": {"alpha": 0.3, "beta": -0.2, "length_y": 2.5, "length_x": 0.8}}):
+        posterior = quick_fit(panel, season="year", method="laplace", **start).idata["posterior"]
+        assert (posterior["length_y"] > posterior["length_x"]).mean() > 0.85
