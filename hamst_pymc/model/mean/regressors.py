@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from copy import copy
 from itertools import product
 from math import prod
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -165,7 +166,7 @@ class Mean:
                     warnings.warn(
                         f"{own.label} reaches {values[outside].flat[0]:.4g}, beyond its fitted range of {low:.4g} to "
                         f"{high:.4g}. Its effect there is an extrapolation; a spline goes on as a straight line.",
-                        stacklevel=2,
+                        skip_file_prefixes=(str(Path(__file__).parents[2]),),
                     )
 
     def waves_at(self, positions: Array) -> Array:
