@@ -41,7 +41,8 @@ class Plan(NamedTuple):
         seen = reduce(Moments.plus, filter(None, [self.experience, *sums]))
         step_size = float(np.mean([own.step_size for own in learned if own]))
         metric = refine(self.metric or self.start.metric, seen, self.target.coordinates.n_global)
-        return self._replace(metric=metric, step_size=step_size, experience=seen, started_by_user=False)
+        start = self.start if all(own and own.bridge for own in learned) else self.start._replace(bridge=None)
+        return self._replace(start=start, metric=metric, step_size=step_size, experience=seen, started_by_user=False)
 
 
 class FitStep(CollapsedStep):

@@ -56,7 +56,7 @@ def approximate(
     if dense := coordinates.n_lasting > 0 and coordinates.are_few:
         with thread_mapper(cores) as threads, stage("Correcting the Gaussian", 800) as target.on_evaluation:
             target.mapper = map if design.exact else threads
-            metric, pilot_ess = corrected(target, metric, bridge)
+            metric, pilot_ess, bridge = corrected(target, metric, bridge)
             share = second_share(target, metric, bridge) if bridge else 0.0
         target.mapper, target.on_evaluation = map, None
     # The likelihood of the weights has all that changes over time integrated out, so they need the rest's marginal.

@@ -16,6 +16,7 @@ _FORGOTTEN = 2  # windows, whose states may lie on the way in
 _FEWEST_STATES = 20
 _LONGEST_STEP = 1.0  # on a Gaussian every step is accepted, but a whole turn goes nowhere
 _BATCH = 64  # states that are summed at once
+_MOST_CROSSINGS = (8, 0.1)  # between the modes while tuning: so many, plus this share of the moves
 _RETRIES = 2  # of an unstable path; while tuning, the step size shrinks instead
 
 
@@ -32,6 +33,7 @@ class Adaptation:
     always_observes: bool = False  # even after the tuning, for a later round
     iteration: int = 0
     since_update: int = 0
+    n_crossings: int = 0
     summed: Moments | None = None
     recent: list[State] = field(default_factory=list)
     velocity: Array | None = None
@@ -49,6 +51,10 @@ class Adaptation:
         end, report = transition(target, start, velocity, metric, self.step_size, duration, rng, retries)
         if bridge and bridge.side(end.position) != side:
             end, report = start, report._replace(velocity=-velocity, states=[])
+            self.n_crossings += tune
+            # No valley divides such peaks, and stopping each trajectory between them would cut the posterior in two.
+            if tune and self.n_crossings > _MOST_CROSSINGS[0] + _MOST_CROSSINGS[1] * self.iteration:
+                self.bridge = None
         self.velocity = report.velocity
         if (tune or self.always_observes) and not side:
             self.recent += report.states  # each is nearly a draw, and its gradient is paid for

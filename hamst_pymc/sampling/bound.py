@@ -13,10 +13,13 @@ import numpy as np
 from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.runtime.threads import Mapper
 from hamst_pymc.sampling.metric import Metric, from_curvature
-from hamst_pymc.sampling.optimise import State, curvature
+from hamst_pymc.sampling.optimise import State, climb, curvature
 from hamst_pymc.sampling.target import Target
 
 _CURVED_BLOCKS = 48  # enough for a Hessian
+_CLIMB = 40  # evaluations
+_ROUGH_ETA = 3.0  # above which the force changes within half an sd of the anomalies
+_CONVINCING = 8.0  # a gain in log density, as from four sds away
 
 
 @contextmanager
@@ -55,6 +58,24 @@ class Bound:
     def state(self, position: Array) -> State:
         """Evaluate at ``position``."""
         return State(position, *self(position))
+
+    def ascend(self, start: State, metric: Metric, least_gain: float = 0.0) -> State:
+        """Climb from ``start``.
+
+        With a large η, the random effects can line the sites' values up with the potential's ripples. That makes a
+        spike with almost no mass, so a climb that heads there is redone with η held. Then η moves only if the data
+        insist on it while the random effects stay put.
+        """
+        coordinates = self.target.coordinates
+        end = climb(self, start, metric, _CLIMB, coordinates.n_global, least_gain)
+        first, last = (coordinates.unpack(own.position).variables.get("eta", 0.0) for own in (start, end))
+        if last <= max(first, _ROUGH_ETA):
+            return end
+        others = metric.head.copy()
+        others[coordinates.slices["eta"]] = 0.0
+        held = climb(self, start, Metric(others, metric.tail), _CLIMB, coordinates.n_global, least_gain)
+        freed = climb(self, held, Metric(metric.head, 0 * metric.tail), _CLIMB, coordinates.n_global, least_gain)
+        return freed if freed.log_density > held.log_density + _CONVINCING else held
 
     def leading_bends(self, position: Array) -> Array:
         """Return minus the target's own Hessian in the leading coordinates, which is good enough for a climb."""

@@ -41,10 +41,10 @@ def _variances(positions: Array, gradients: Array, metric: Metric) -> Array:
     return np.clip(plain - slopes * controls.mean(axis=0), plain / 2, 2 * plain)
 
 
-def corrected(target: Target, metric: Metric, bridge: Bridge | None) -> tuple[Metric, Array]:
-    """Return a better Gaussian, and the run's effective sample size for each parameter (global,). Deterministic.
+def corrected(target: Target, metric: Metric, bridge: Bridge | None) -> tuple[Metric, Array, Bridge | None]:
+    """Return a better Gaussian, the run's effective sample size for each parameter (global,), and the ``bridge``.
 
-    The run keeps to the first mode of any ``bridge``.
+    The run is deterministic. It keeps to the first mode, unless it finds no valley, and then the bridge is dropped.
     """
     rng, size = np.random.default_rng(0), target.coordinates.n_global
     tuning = Adaptation(
@@ -63,14 +63,14 @@ def corrected(target: Target, metric: Metric, bridge: Bridge | None) -> tuple[Me
             moves.append((end.position - spot.position)[:size])
         spot, n_gradients = end, n_gradients + report.n_steps
     if len(moves) < 3 or not (seen := tuning.experience()):
-        return tuning.metric, np.zeros(size)
+        return tuning.metric, np.zeros(size), tuning.bridge
     metric = refine(tuning.metric, seen, size)
     variances = _variances(np.array(positions), np.array(gradients), metric)
     covariance, weight = metric.head @ metric.head.T, len(moves) / (len(moves) + _PRIOR_PATHS)
     covariance = _with_variances(covariance, covariance.diagonal()[:size] ** (1 - weight) * variances**weight)
     forgotten = np.minimum(np.square(moves).mean(axis=0) / (2 * variances), 1.0)  # one less the autocorrelation
     wider = Metric.of(np.linalg.cholesky(covariance), metric.tail, metric.centre)
-    return wider, len(moves) * forgotten / (2 - forgotten)
+    return wider, len(moves) * forgotten / (2 - forgotten), tuning.bridge
 
 
 def second_share(target: Target, metric: Metric, bridge: Bridge) -> float:

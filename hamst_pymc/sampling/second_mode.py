@@ -11,7 +11,7 @@ import numpy as np
 from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.sampling.bound import Bound
 from hamst_pymc.sampling.metric import Metric, matrix_power
-from hamst_pymc.sampling.optimise import State, climb
+from hamst_pymc.sampling.optimise import State
 from hamst_pymc.sampling.target import Spot, Target
 
 _TRIED = 0.5  # the chance of proposing a jump from the first mode, where most would be rejected
@@ -78,7 +78,7 @@ def _bridge_from(bound: Bound, peak: State, metric: Metric, rival: Array, axis: 
     n_global = bound.target.coordinates.n_global
     other = bound.state(np.append(rival[:n_global], peak.position[n_global:]))
     if np.isfinite(other.log_density):
-        other = climb(bound, other, bound.climbing_metric(bound.leading_bends(other.position)), 40, n_global)
+        other = bound.ascend(other, bound.climbing_metric(bound.leading_bends(other.position)))
     if abs(other.position[axis] - peak.position[axis]) < _APART or not other.log_density > peak.log_density - _DEEPEST:
         return None
     second = bound.metric(bound.lasting_bends(other.position))

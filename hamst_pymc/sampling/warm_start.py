@@ -63,7 +63,7 @@ def warm_start(
         if not arrived and (dense or attempt < 2):  # a whitening that has led to a peak will serve again
             bends = bound.leading_bends(position)
         metric, before = bound.climbing_metric(bends, 1.0 if dense and attempt else free), bound.state(position)
-        state = climb(bound, before, metric, 40, coordinates.n_global, enough / 5) if coordinates.size else before
+        state = bound.ascend(before, metric, enough / 5) if coordinates.size else before
         position, distance = state.position, float(np.abs(metric.pull(state.gradient)).max(initial=0.0))
         arrived, gain, reached = distance <= FLAT, state.log_density - reached, state.log_density
         if settled := not dense and (gain < enough or (attempt > 0 and distance < NEAR)):

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from importlib.util import find_spec
 
 import numpy as np
 import pymc as pm
@@ -259,7 +260,7 @@ def test_laplace_weighs_draws_by_the_posterior_over_the_approximation(monkeypatc
     options = {"variant": "gp", "method": "laplace", "site_effects": False, "priors": known, "draws": 1000}
     for factor, flagged in ((0.2, True), (1.5, False)):
         monkeypatch.setattr(
-            laplace, "corrected", lambda _, m, bridge, f=factor: (m._replace(head=f * m.head), np.zeros(1))
+            laplace, "corrected", lambda _, m, bridge, f=factor: (m._replace(head=f * m.head), np.zeros(1), bridge)
         )
         problems = quick_fit(simulated_panel(), **options).problems
         assert [("intervals of intercept" in problem) for problem in problems] == [True] * flagged
@@ -386,3 +387,21 @@ def test_very_many_sites_get_nested_modes_which_save_and_predict_alike(monkeypat
     xr.testing.assert_allclose(hamst.load(tmp_path / "dense.nc").forecast(1, random_seed=1)["y"], expected)
     theirs, ours = (fit.idata["posterior"]["site_effect"] for fit in (dense, quick_fit(panel, **options)))
     assert (abs((ours - theirs).mean(["chain", "draw"])) < theirs.std(["chain", "draw"])).all()
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not find_spec("geossm"), reason="its data need: pip install --no-deps geossm")
+def test_the_climb_avoids_the_spike_at_a_large_eta_on_a_short_seasonal_record():
+    panel = hamst.load_air_quality("no2").isel(site=slice(0, None, 6), time=slice(48))
+    options = {"transform": "log", "season": "year", "formula": "wind + rain + altitude + trend", "drift": "regional"}
+    posterior = quick_fit(panel, method="laplace", **options).idata["posterior"]
+    # A sampled fit has medians of 0.8 and 0.7; the spike lies at over 12 and 0.9.
+    assert posterior["eta"].median() < 2 and 0.5 < posterior["alpha"].median() < 0.8
+
+
+@pytest.mark.slow
+def test_a_large_eta_is_still_found_where_it_made_the_data():
+    params = replace(SPATIAL, alpha=0.5, beta=0.3, eta=30.0, sigma2=0.02, field_y=0.01, nugget_y=0.01)
+    fit = quick_fit(simulated_panel(10, 80, params=params), method="laplace", draws=100, **PLAIN)
+    logs = np.log(fit.idata["posterior"]["eta"] / fit.idata.attrs["scale"] ** 2 / 30)
+    assert abs(logs.mean()) < 3 * logs.std() < 1

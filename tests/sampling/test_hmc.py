@@ -156,3 +156,12 @@ def test_jumps_give_two_modes_their_shares_even_if_the_bridge_is_rough():
     sides = (np.array(ends)[:, 0] > 0).astype(int)
     assert_mean(sides, 0.25)
     assert_mean(((ends - peaks[sides]) / sds[sides]) ** 2, 1.0)
+
+
+def test_tuning_drops_a_bridge_between_peaks_that_no_valley_divides():
+    target, metric = as_target(lambda z: (-z @ z / 2, -z)), Metric.of(np.eye(2), np.ones(0), np.zeros(2))
+    useless = Bridge.between(np.array([[1.0, 0.0], [-1.0, 30.0]]), np.eye(2), np.eye(2), 0)
+    rng, tuning, state = np.random.default_rng(0), Adaptation(metric, 0.8, 0.8, 100, useless), target.spot(np.ones(2))
+    target.coordinates = SimpleNamespace(n_global=2)
+    ends = [(state := tuning.move(target, state, 1.6, rng, move < 100)[0]).position[0] for move in range(2100)]
+    assert_mean(np.array(ends[100::5]), 0.0)
