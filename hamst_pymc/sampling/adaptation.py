@@ -16,7 +16,7 @@ _FORGOTTEN = 2  # windows, whose states may lie on the way in
 _FEWEST_STATES = 20
 _LONGEST_STEP = 1.0  # on a Gaussian every step is accepted, but a whole turn goes nowhere
 _BATCH = 64  # states that are summed at once
-_MOST_CROSSINGS = (8, 0.1)  # between the modes while tuning: so many, plus this share of the moves
+_SPARE_CROSSINGS, _CROSSING_SHARE = 8, 0.1  # between the modes while tuning: so many, plus this share of the moves
 _RETRIES = 2  # of an unstable path; while tuning, the step size shrinks instead
 
 
@@ -51,10 +51,8 @@ class Adaptation:
         end, report = transition(target, start, velocity, metric, self.step_size, duration, rng, retries)
         if bridge and bridge.side(end.position) != side:
             end, report = start, report._replace(velocity=-velocity, states=[])
-            self.n_crossings += tune
-            # No valley divides such peaks, and stopping each trajectory between them would cut the posterior in two.
-            if tune and self.n_crossings > _MOST_CROSSINGS[0] + _MOST_CROSSINGS[1] * self.iteration:
-                self.bridge = None
+            if tune:
+                self._count_crossing()
         self.velocity = report.velocity
         if (tune or self.always_observes) and not side:
             self.recent += report.states  # each is nearly a draw, and its gradient is paid for
@@ -71,6 +69,12 @@ class Adaptation:
             new = Moments.of(positions, gradients, len(self.metric.head))
             self.summed, self.recent = new if self.summed is None else self.summed.plus(new), []
         return self.summed
+
+    def _count_crossing(self) -> None:
+        """Drop the bridge if no valley divides its peaks, since stopping between them would cut the posterior."""
+        self.n_crossings += 1
+        if self.n_crossings > _SPARE_CROSSINGS + _CROSSING_SHARE * self.iteration:
+            self.bridge = None
 
     def _learn(self, report: Report, n_global: int) -> None:
         self.iteration += 1

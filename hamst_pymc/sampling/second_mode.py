@@ -66,11 +66,12 @@ def find_bridge(bound: Bound, peak: State, metric: Metric, rivals: list[Array]) 
     if "alpha" not in slices:
         return None
     axis = slices["alpha"].start
-    starts = [rival for rival in rivals[:1] if abs(rival[axis] - peak.position[axis]) >= _APART]
+    starts = [rival for rival in rivals if abs(rival[axis] - peak.position[axis]) >= _APART]
     if {"length_y", "length_x"} <= slices.keys() and bound.target.design.is_fine_grid:
         ranges = [slices["length_y"].start, slices["length_x"].start]
-        starts.append(swapped := peak.position.copy())
+        swapped = peak.position.copy()
         swapped[ranges] = swapped[ranges[::-1]]
+        starts.append(swapped)
     return next(filter(None, (_bridge_from(bound, peak, metric, start, axis) for start in starts)), None)
 
 

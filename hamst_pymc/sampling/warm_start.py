@@ -74,7 +74,7 @@ def warm_start(
     metric, exact = metric._replace(centre=np.append(position[: coordinates.size], tilt)), target.state(position)
     if for_chains:
         target.choose_precision(exact, metric)
-    bridge = find_bridge(bound, state, metric, rivals) if dense else None
+    bridge = find_bridge(bound, state, metric, rivals[:1]) if dense else None
     return WarmStart(exact, metric, distance, settled, bridge)
 
 
