@@ -97,3 +97,20 @@ def assert_same_moments(first, second):
     centre = first.mean(axis=0)
     for power in (1, 2):
         assert_mean((first - centre) ** power - (second - centre) ** power, 0.0)
+
+
+def field_table(times, n_sites=8, seed=0):
+    """A stationary field with level 10, sd 1 and a memory of 0.6 a row, and two covariates that have no effect."""
+    rng = np.random.default_rng(seed)
+    coords = rng.uniform(0, 100, (n_sites, 2))
+    apart = np.linalg.norm(coords[:, None] - coords, axis=-1)
+    noise = rng.multivariate_normal(np.zeros(n_sites), 0.85 * np.exp(-apart / 50) + 0.15 * np.eye(n_sites), len(times))
+    for row in range(1, len(times)):
+        noise[row] = 0.6 * noise[row - 1] + 0.8 * noise[row]
+    table = long_table(10 + noise, coords, times)
+    return table.assign(a=rng.uniform(1, 2, len(table)), b=rng.uniform(1, 2, len(table)))
+
+
+def laplace_fit(data, **keywords):
+    panel = data if isinstance(data, hamst.Panel) else hamst.read_panel(data, value="value")
+    return quick_fit(panel, **{"method": "laplace", "draws": 100} | keywords)

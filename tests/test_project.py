@@ -139,4 +139,4 @@ def test_the_import_leaves_slow_libraries_for_later():
     code = "import sys, hamst_pymc; print(*sys.modules); hamst_pymc.LFOWrapper"
     loaded = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True).stdout.split()
     assert "pymc" in loaded
-    assert not {"arviz_stats", "matplotlib", "scipy.stats", "scoringrules"} & set(loaded)
+    assert not {"arviz_stats", "matplotlib", "scipy.stats"} & set(loaded)

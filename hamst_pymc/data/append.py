@@ -103,6 +103,7 @@ def appended(panel: Panel, later: Panel) -> Panel:
         limits=limits if np.isfinite(limits).any() else None,
         categories=categories,
         above=above if above.any() else None,
+        totals={key: joined(old, laid_out(later.totals.get(key))) for key, old in panel.totals.items()},
     )
 
 

@@ -1,8 +1,9 @@
 """What the reader decided, for the panel's printout."""
 
-import warnings
 from collections.abc import Iterable
 from typing import Any
+
+from hamst_pymc.runtime.quiet import warn
 
 _MOST_LISTED = 40
 
@@ -20,10 +21,10 @@ class Notes:
             self.lines.append(line)
             self.doubts += [line] * doubtful
 
-    def warn(self, stacklevel: int) -> None:
+    def warn(self) -> None:
         """Raise the warnings."""
         for line in self.doubts:
-            warnings.warn(line, stacklevel=stacklevel + 1)
+            warn(line)
 
 
 def listed(items: Iterable[Any], most: int = _MOST_LISTED) -> str:

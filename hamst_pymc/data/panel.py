@@ -57,6 +57,8 @@ class Panel:
         The same as a record, through which a fit reads later rows, covariates, places and times.
     above : ndarray (time, site) or None
         True in the censored cells whose value lies above their limit.
+    totals : dict of ndarray (time, site)
+        If rows were summed, each covariate's sum over them. A fit takes its exposure or trials from here.
     """
 
     values: NDArray[np.float64]
@@ -73,6 +75,7 @@ class Panel:
     notes: tuple[str, ...] = ()
     reading: Reading | None = None
     above: NDArray[np.bool_] | None = None
+    totals: Mapping[str, NDArray[np.float64]] = field(default_factory=dict)
 
     @property
     def censored(self) -> NDArray[np.bool_]:
@@ -106,6 +109,7 @@ class Panel:
             sites=self.sites[site],
             coords=self.coords[site],
             covariates={name: values[time][:, site] for name, values in self.covariates.items()},
+            totals={name: values[time][:, site] for name, values in self.totals.items()},
             limits=None if self.limits is None else self.limits[time][:, site].copy(),
             above=None if self.above is None else self.above[time][:, site].copy(),
             categories={name: Category(c.codes[time][:, site], c.levels) for name, c in self.categories.items()},
@@ -140,9 +144,7 @@ class Panel:
         return self.isel(slice(rows[0], rows[-1] + 1), columns)
 
     def _named(self, names: list[Any]) -> NDArray[np.bool_]:
-        if unknown := [name for name in names if name not in self.sites]:
-            raise ValueError(f"The panel has no site {unknown[0]!r}. Use names from panel.sites.")
-        return self.sites.isin(names)
+        return self.sites.isin(site_labels(self.sites, names))
 
     def hide(self, sites: Iterable[Any]) -> "Panel":
         """Return a copy in which the named ``sites`` have no values, so that a fit can predict them."""
@@ -160,10 +162,8 @@ class Panel:
             variables["limit"] = (("time", "site"), np.where(self.censored, self.limits, np.nan))
             attributes["limit"] = "limit"
         if self.above is not None:
-            variables["above_limit"], attributes["above_limit"] = (
-                (("time", "site"), self.above.astype(float)),
-                "above_limit",
-            )
+            variables["above_limit"] = (("time", "site"), self.above.astype(float))
+            attributes["above_limit"] = "above_limit"
         value = (("time", "site"), self.values, attributes)
         return xr.Dataset({**variables, "value": value}, self.labels())
 
@@ -180,16 +180,14 @@ class Panel:
     def _described(self) -> tuple[str, list[tuple[str, str]]]:
         """Return a title, and lines that each have a heading."""
         missing = np.isnan(self.values) & ~self.censored
+        empty = missing.all(axis=0).sum()
         first, last = self.times[[0, -1]].astype(str)
         low, high = self.coords.min(axis=0), self.coords.max(axis=0)
         axes = ("lon", "lat") if self.geographic else ("x", "y")
         lines = [
             ("times", f"{first} to {last}, {self.calendar.describe()}"),
             ("sites", ", ".join(f"{axis} {a:g} to {b:g}" for axis, a, b in zip(axes, low, high, strict=True))),
-            (
-                "missing",
-                f"{missing.mean():.1%}" + (f", {empty} empty sites" if (empty := missing.all(0).sum()) else ""),
-            ),
+            ("missing", f"{missing.mean():.1%}" + (f", {empty} empty sites" if empty else "")),
         ]
         if not np.isnan(self.values).all():
             lines.append(("values", f"{np.nanmin(self.values):.4g} to {np.nanmax(self.values):.4g}"))
@@ -212,6 +210,14 @@ class Panel:
         left = ' style="text-align: left"'
         rows = "".join(f"<tr><th{left}>{heading}</th><td{left}>{escape(text)}</td></tr>" for heading, text in lines)
         return f"<p><b>{escape(title)}</b></p><table>{rows}</table>"
+
+
+def site_labels(sites: pd.Index, names: Iterable[Any]) -> list[Any]:
+    """Return the labels of the named ``sites``. A code such as 8111 may be given as a number or as text."""
+    by_text = {str(site): site for site in sites}
+    if unknown := [name for name in names if name not in sites and str(name) not in by_text]:
+        raise ValueError(f"The panel has no site {unknown[0]!r}. Use names from panel.sites.")
+    return [by_text.get(str(name), name) for name in names]
 
 
 def has_data(panel: Panel) -> NDArray[np.bool_]:

@@ -11,7 +11,6 @@ from hamst_pymc.numerics.kernels.shocks import mean_shock
 
 LEVEL = 0.95
 COMPARED = ("log_score", "crps", "rmse", "interval_score")
-CRPS_ESTIMATOR = "qd"  # the exact CRPS of the draws' own distribution; the default varies between versions
 _ENSEMBLE = 1000
 
 
@@ -32,21 +31,25 @@ def mixture_draws(
     return restored(mean[component] + np.sqrt(variance) * ndtri(levels[0]).reshape(shape), transform)
 
 
+def ensemble_crps(draws: Array, truth: Array) -> Array:
+    """Return the exact CRPS (cell,) of the distribution of ``draws`` (draw, cell), by its pinball losses."""
+    errors, levels = truth - np.sort(draws, axis=0), (np.arange(len(draws))[:, None] + 0.5) / len(draws)
+    return 2 * (errors * (levels - (errors < 0))).mean(axis=0)
+
+
 def summed_scores(draws: Array, truth: Array, transform: str | None = None) -> dict[str, float]:
     """Sum each score over the finite cells of ``truth`` (...), for ``draws`` (draw, ...) from this ``transform``."""
-    import scoringrules  # here, since importing it compiles for seconds
-
     seen = np.isfinite(truth)
     draws, truth = capped(draws[:, seen]) if transform == "log" else draws[:, seen], truth[seen]
     low, high = np.quantile(draws, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=0)
     errors = draws.mean(axis=0) - truth
     scores = {
-        "crps": scoringrules.crps_ensemble(truth, draws.T, estimator=CRPS_ESTIMATOR),
+        "crps": ensemble_crps(draws, truth),
         "rmse": errors**2,
         "mae": np.abs(errors),
         "coverage": (low <= truth) & (truth <= high),
         "width": high - low,
-        "interval_score": scoringrules.interval_score(truth, low, high, 1 - LEVEL),
+        "interval_score": high - low + 2 / (1 - LEVEL) * np.maximum(np.maximum(low - truth, truth - high), 0.0),
     }
     return {"n": int(seen.sum())} | {name: float(np.sum(score)) for name, score in scores.items()}
 

@@ -1,6 +1,7 @@
 """Running the chains, here or on an executor, for as long as they need."""
 
 import logging
+import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, wait
 from contextlib import ExitStack, contextmanager, suppress
@@ -28,6 +29,9 @@ from hamst_pymc.sampling.target import Target
 
 Groups = dict[str, xr.Dataset]
 
+_NO_MAIN_GUARD = (
+    "A chain's process ended early. In a script, put the fit under `if __name__ == '__main__':`, or pass cores=1."
+)
 CHAINS = 2  # whatever the machine, so that a seed gives the same draws everywhere
 DRAWS = 350  # of a chain, before its mixing is judged
 _USUAL_DRAWS = 500  # that a large panel needs in the end
@@ -68,6 +72,8 @@ def _sample(plan: Plan, watch: Watch, keywords: dict[str, Any], advance: Callabl
     model = model_of(design, with_momentum=False)
     names = [variable.name for variable in model.unobserved_RVs if variable.name != "y"]
     keywords |= {"var_names": names} if "trace" in keywords else {"trace": quick_trace(design, model, names)}
+    if sys.platform == "linux":  # other ways to start a process run the user's script again
+        keywords.setdefault("mp_ctx", "fork")
     step = FitStep(plan, model=model, **keywords.pop("collapsed"))
     try:
         with quiet_pymc(hidden_below), _while_sampling(watch, keywords.pop("callback", None), advance) as callback:
@@ -76,6 +82,8 @@ def _sample(plan: Plan, watch: Watch, keywords: dict[str, Any], advance: Callabl
         if isinstance(error, ValueError) and str(error).startswith(NO_DRAWS):
             watch.interrupted = True
         elif not watch.interrupted:
+            if not isinstance(error, ValueError):
+                error.add_note(_NO_MAIN_GUARD)
             raise
         return {}
     groups = {name: group.to_dataset() for name, group in idata.children.items() if "chain" in group.dims}

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hamst_pymc.data.panel import Panel
+from hamst_pymc.data.panel import Panel, site_labels
 
 _MOST_TICKS = 30
 
@@ -83,6 +83,7 @@ def pick(variable: xr.DataArray, dim: str, label: Any) -> xr.DataArray:
     if label is None:
         return variable.isel({dim: 0 if dim == "site" else -1})
     try:
+        label = site_labels(variable.indexes[dim], [label])[0] if dim == "site" and np.ndim(label) == 0 else label
         chosen = variable.sel({dim: label})
         return chosen.squeeze(dim) if dim in chosen.dims else chosen
     except (KeyError, ValueError, TypeError):

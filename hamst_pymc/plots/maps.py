@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hamst_pymc.data.panel import Panel
+from hamst_pymc.data.panel import Panel, site_labels
 from hamst_pymc.data.sources.arrays import position_names
 from hamst_pymc.fitting.results.fit import Fit, design_of_fit
 from hamst_pymc.model.values.transforms import has_mean
@@ -78,6 +78,7 @@ def transport(fit: Fit, site: Any = None, *, ax: Any = None) -> Any:
     if not design.options.transport:
         raise ValueError("This fit has no transport to show. Fit with transport=True.")
     data, space, posterior = design.data, design.space, fit.idata["posterior"].to_dataset()
+    site = None if site is None else site_labels(fit.panel.sites, [site])[0]
     if site is not None and site not in data.sites:
         raise ValueError(f"{site!r} is not a site with data. Choose from fit.panel.sites.")
     points = space.relative(data.coords)

@@ -5,11 +5,17 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 _LOGGERS = ("pymc", "pymc.sampling.mcmc", "pymc.sampling.forward")
 
 log = logging.getLogger("pymc.hamst")
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Raise a warning that points at the user's own line."""
+    warnings.warn(message, category, skip_file_prefixes=(str(Path(__file__).parents[1]),))
 
 
 @contextmanager

@@ -123,13 +123,16 @@ def test_valid_ranges_and_bounds(saved):
     assert list(hamst.read_panel(saved(means)).times) == list(pd.date_range("2001-01-01", periods=6, freq="MS"))
 
 
-def test_a_rotated_pole_agrees_with_proj(saved):
-    pyproj = pytest.importorskip("pyproj")
+def test_a_rotated_pole_agrees_with_spherical_trigonometry(saved):
     pole = {"grid_mapping_name": "rotated_latitude_longitude", "grid_north_pole_latitude": 37.5}
     pole["grid_north_pole_longitude"] = 177.5
     data = grid(days(8), grid_mapping="pole").rename(latitude="grid_latitude", longitude="grid_longitude")
-    to_degrees = pyproj.Transformer.from_crs(pyproj.CRS.from_cf(pole), 4326, always_xy=True)
-    expected = np.transpose(to_degrees.transform([239, 240, 239, 240], [37, 37, 38, 38]))
+    (lon, lat), tilt = np.radians([[239, 240, 239, 240], [37, 37, 38, 38]]), np.radians(90 - 37.5)
+    x, y, z = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
+    turned = np.degrees(
+        [np.arctan2(y, np.cos(tilt) * x - np.sin(tilt) * z), np.arcsin(np.sin(tilt) * x + np.cos(tilt) * z)]
+    )
+    expected = np.column_stack([(turned[0] + 177.5) % 360 - 180, turned[1]])
     np.testing.assert_allclose(hamst.read_panel(saved(data.assign(pole=((), 0, pole)))).coords, expected, atol=1e-6)
     with pytest.raises(ValueError, match="its pole is not given"):
         hamst.read_panel(data)

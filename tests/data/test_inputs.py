@@ -223,7 +223,7 @@ SIX = np.arange(6)
         ({"date": ["2021-03-01"] * 6, "Hour": SIX + 19}, hours("2021-03-01 19:00", 6)),
         ({"MESS_DATUM": 202103011900 + 100 * SIX}, hours("2021-03-01 19:00", 6)),
         ({"time": MONTHS.strftime("%b-%y")}, MONTHS),
-        ({"time": [f"15-Feb-{year}" for year in range(24, 30)]}, [pd.Timestamp(y, 2, 15) for y in range(1924, 1930)]),
+        ({"time": [f"15-Feb-{year}" for year in range(38, 44)]}, [pd.Timestamp(y, 2, 15) for y in range(1938, 1944)]),
         ({"time": [f"2021-W{week:02}" for week in 9 + SIX]}, pd.date_range("2021-03-01", periods=6, freq="7D")),
         ({"time": MARCH.strftime("%Y-%m-%dT09:00+10:00")}, MARCH + pd.Timedelta("9h")),
         (
@@ -237,7 +237,14 @@ def test_times_as_they_are_written(columns, times):
     assert_holds(hamst.read_panel(base(**columns)), times, base()["value"])
 
 
-def test_two_digit_years_never_lie_in_the_future():
+@pytest.mark.parametrize("today", ["2021-01-01", "2035-01-01"])
+def test_a_two_digit_year_does_not_depend_on_the_day_and_one_in_the_future_is_named(today, monkeypatch, recwarn):
+    monkeypatch.setattr(pd.Timestamp, "today", lambda: pd.Timestamp(today))
+    assert hamst.read_panel(base(time=[f"15-Feb-{year}" for year in range(24, 30)])).times[0].year == 2024
+    assert any("29 was read as 2029" in str(warning.message) for warning in recwarn) == (today < "2029")
+
+
+def test_two_digit_years_form_one_run():
     years = np.arange(1942, 2026)
     table = pd.DataFrame({"x": 0, "y": 0, "date": [f"1/15/{year % 100:02}" for year in years], "value": years})
     assert list(hamst.read_panel(table).times.year) == list(years)

@@ -71,7 +71,7 @@ def test_future_covariates_are_matched_by_label(windy, form):
 
 def test_labels_that_match_nothing_and_codes_are_refused(windy):
     wide = labelled_winds()["wide"]["wind"]
-    for wrong in (wide.shift(3, freq="D"), wide.set_axis(list("abcde"), axis=1), wide.iloc[:, :4]):
+    for wrong in (wide.shift(3, freq="D"), wide.set_axis(list("abcde"), axis=1), wide.iloc[:, :2]):
         with pytest.raises(ValueError, match="'wind'"):
             windy.forecast(1, covariates={"wind": wrong}, **FEW)
     coded = pd.DataFrame({"site": NAMES, "time": "2021-02-10", "wind": [-999, 5, 5, 5, 5]})

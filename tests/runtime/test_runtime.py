@@ -199,3 +199,15 @@ def test_an_interrupt_that_a_library_swallows_still_ends_a_backtest(panel, keybo
     monkeypatch.setattr(sys.modules["hamst_pymc.evaluation.backtest"], "score_references", swallowing)
     with pytest.raises(KeyboardInterrupt):
         hamst.backtest(panel, {"never": lambda *_, **__: pytest.fail("The fit began.")})
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere a script needs its guard")
+def test_a_script_without_a_main_guard_samples_under_forkserver(tmp_path):
+    lines = [
+        "import multiprocessing, hamst_pymc as hamst",
+        "multiprocessing.set_start_method('forkserver')",
+        "hamst.fit_gp(hamst.load_sea_temperatures().isel(site=slice(3)), draws=10, tune=10, cores=2)",
+    ]
+    (tmp_path / "script.py").write_text("\n".join(lines))
+    subprocess.run([sys.executable, "-W", "ignore", "script.py"], cwd=tmp_path, check=True, timeout=300)

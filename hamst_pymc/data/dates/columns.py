@@ -38,19 +38,9 @@ _DATE = re.compile(
     r"\d\d?[-/ ][^\W\d]{3,}[-/ ,.]+\d\d|[^\W\d]{3,9}\.? \d\d?, \d{4}"
 )
 _DATE_WORDS = {"date", "datetime", "time", "timestamp", "datum", "fecha", "yyyymmdd", "yyyymmddhh", "yyyymm", "yyyyddd"}
-_BOOKKEEPING = {
-    "change",
-    "changed",
-    "update",
-    "updated",
-    "modified",
-    "created",
-    "analysis",
-    "analyzed",
-    "analysed",
-    "end",
-    "to",
-}
+_BOOKKEEPING = {"change", "changed", "update", "updated", "modified", "created"}
+_BOOKKEEPING |= {"analysis", "analyzed", "analysed", "end", "to"}
+_WITHIN_A_YEAR = (("month", "day"), ("day of year",), ("month",), ("day",), ("week",), ("quarter",))
 _ZONES = {"local", "utc", "gmt"}
 
 
@@ -91,11 +81,16 @@ def _holds_clocks(column: pd.Series) -> bool:
     return bool(len(cells) and cells.str.fullmatch(CLOCK).all())
 
 
+def part_named(name: Any) -> str | None:
+    """Say which part of a date or a clock a column of this name holds."""
+    return next((part for part, names in _PARTS.items() if plain_name(name) in names), None)
+
+
 def _parts(table: pd.DataFrame) -> dict[str, Any]:
     """Return the column of each part of a date or a clock that the table has."""
     parts: dict[str, Any] = {}
     for name in table.columns:
-        part = next((part for part, names in _PARTS.items() if plain_name(name) in names), None)
+        part = part_named(name)
         part = "minute" if plain_name(name) == "mm" and {"month", "hour"} <= parts.keys() else part
         if part is None or part in parts:
             continue
@@ -138,14 +133,7 @@ def time_columns(table: pd.DataFrame, given: Any = None, site_of_row: Any = None
     clocks = [name for name in table.columns if _holds_clocks(table[name])]
     date = _date_column(table, named, local)
     if date is None and "year" in parts and (named is None or named in parts.values() or named in clocks):
-        finer = next(
-            (
-                set_
-                for set_ in (("month", "day"), ("day of year",), ("month",), ("day",), ("week",), ("quarter",))
-                if parts.keys() >= set(set_)
-            ),
-            (),
-        )
+        finer = next((own for own in _WITHIN_A_YEAR if parts.keys() >= set(own)), ())
         columns = [parts[part] for part in ("year", *finer)]
         return columns + (clock or clocks[:1] if {"day", "day of year"} & set(finer) else [])
     if date is None:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from hamst_pymc.data.readers.cells import as_numbers, as_text
 from hamst_pymc.data.readers.names import words
 from hamst_pymc.data.reading import Reading
+from hamst_pymc.runtime.quiet import warn
 
 _NUMBER = r"[-+]?\d+([.,]\d*)?([eE][-+]?\d+)?"
 _DAY_AND_MONTH = re.compile(r"^(\d{1,2})[/.\- ](\d{1,2})[/.\- ](\d{4}|\d{2})(?!\d)(.*)$")
@@ -22,6 +23,7 @@ CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?\s*(?:[AaPp]\.?[Mm]\.?)?\s*(?:Z|UTC|
 # Digits in all, with the format of the date and the number of its digits; hours, minutes and seconds follow.
 _PACKED = {6: ("%Y%m", 6), 7: ("%Y%j", 7), 8: ("%Y%m%d", 8), 10: ("%Y%m%d", 8), 12: ("%Y%m%d", 8), 14: ("%Y%m%d", 8)}
 WEEK = r"^((?:1[89]|2[01])\d\d)(?:[-/_ ]?[Ee]?[Ww]|[-/_ ]|(?=\d\d$))([0-5]?\d)$"
+_LAST_SHORT_YEAR = 2039  # in which data with two-digit years can end
 SERIALS = (10_000, 60_000)  # a spreadsheet's days from 1927 to 2064
 
 
@@ -56,26 +58,22 @@ def week_starts(years: NDArray[Any], weeks: NDArray[Any], rule: str | None) -> p
     starts = _first_week(years, rule) + pd.to_timedelta(7 * (weeks - 1), "D")
     if (bad := (weeks < 1) | (starts >= _first_week(years + 1, rule))).any():
         name, other = ("The CDC's", "iso") if rule == "cdc" else ("ISO's", "cdc")
-        raise ValueError(
-            f"{name} year {years[bad][0]} has no week {weeks[bad][0]}. Correct the row, or read all the data with "
-            f"weeks={other!r}."
-        )
+        suits = all(1 <= week <= weeks_in_year(year, other) for year, week in set(zip(years, weeks, strict=True)))
+        remedy = f"read all the data with weeks={other!r}" if suits else "give each week's first day as a date"
+        raise ValueError(f"{name} year {years[bad][0]} has no week {weeks[bad][0]}. Correct the row, or {remedy}.")
     return starts.as_unit("ns")
 
 
-def full_years(years: pd.Series, rest_of_year: Any = 0, past: bool = True) -> pd.Series:
-    """Give two-digit ``years`` their century. ``rest_of_year`` is 100 × month + day."""
-    if not past:
+def full_years(years: pd.Series, past: bool = True) -> pd.Series:
+    """Give two-digit ``years`` their century. Those of data form one run, which begins after their widest gap."""
+    seen = np.unique(years[years < 100])
+    if not past or not len(seen):
         return years.where(years >= 100, years + np.where(years < 69, 2000, 1900))
-    today, short = pd.Timestamp.today(), years < 100
-    future = (2000 + years) * 10_000 + rest_of_year > int(today.strftime("%Y%m%d"))
-    seen = np.unique(years[short])
-    if (future & short).any() and len(seen) > 1:
-        # A run of years that passes through this one's last digits began in the last century too.
-        gaps = np.diff(seen, prepend=seen[-1] - 100)
-        start = seen[gaps.argmax()]
-        future |= (years >= start) & (gaps.max() > 2 * gaps[seen == years[future & short].min()][0])
-    return years.where(~short, years + np.where(future, 1900, 2000))
+    last = seen[np.diff(seen, append=seen[0] + 100).argmax()]
+    century = 2000 if 2000 + last <= _LAST_SHORT_YEAR else 1900
+    if century + last > pd.Timestamp.today().year:
+        warn(f"The year {last:02.0f} was read as {century + last:.0f}. For another century, write four digits.")
+    return years.where(years >= 100, years + century - 100 * (years > last))
 
 
 def _refuse_year_first(text: pd.Series, day: pd.Series, month: pd.Series, year: pd.Series) -> None:
@@ -118,8 +116,7 @@ def _year_first(text: pd.Series, rules: Reading) -> pd.Series:
     if not named.empty:
         day = named[0].where(named[0].notna(), named[3].where(named[3].notna(), "1"))
         month = named[1].where(named[1].notna(), named[2])
-        number = pd.to_datetime(month.str[:3], format="%b", errors="coerce").dt.month.fillna(1)
-        year = full_years(named[4].astype(int), 100 * number + day.astype(int), rules.past)
+        year = full_years(named[4].astype(int), rules.past)
         text = (day + " " + month + " " + year.astype(str) + named[5]).combine_first(text)
     parts = text.str.extract(_DAY_AND_MONTH).dropna()
     if parts.empty:
@@ -132,7 +129,7 @@ def _year_first(text: pd.Series, rules: Reading) -> pd.Series:
             f"The date {text[parts.index[month > 12][0]]!r} cannot have the {'day' if dayfirst else 'month'} first. "
             f"Pass dayfirst={not dayfirst}, or correct it."
         )
-    year = full_years(year, 100 * month + day, rules.past)
+    year = full_years(year, rules.past)
     written = year.astype(str) + "-" + month.astype(str).str.zfill(2) + "-" + day.astype(str).str.zfill(2)
     return (written + parts[3]).combine_first(text)
 
@@ -147,11 +144,7 @@ def _packed(whole: NDArray[np.int64]) -> pd.DatetimeIndex | None:
     clock = rest * 10 ** (14 - digits) if digits > 8 else 0 * rest
     hour, minute, second = clock // 10_000, clock // 100 % 100, clock % 100
     dates = pd.to_datetime(pd.Index(day).astype(str), format=pattern, errors="coerce")
-    if (
-        dates.hasnans
-        or (dates.strftime(pattern) != day.astype(str)).any()
-        or max(hour.max() - 24, minute.max() - 59) > 0
-    ):
+    if dates.hasnans or (dates.strftime(pattern) != day.astype(str)).any() or hour.max() > 24 or minute.max() > 59:
         return None
     return (dates + pd.to_timedelta(3600 * hour + 60 * minute + second, unit="s")).as_unit("ns")
 
@@ -196,7 +189,7 @@ def _by_format(text: pd.Series, rules: Reading) -> Stamps:
     except (ValueError, re.error) as error:
         raise ValueError(f"date_format={rules.date_format!r} is no format. Write one such as '%d.%m.%Y'.") from error
     if "%y" in str(rules.date_format) and dates.notna().all():
-        years = full_years(dates.dt.year % 100, 100 * dates.dt.month + dates.dt.day, rules.past)
+        years = full_years(dates.dt.year % 100, rules.past)
         dates = pd.Series([date.replace(year=year) for date, year in zip(dates, years, strict=True)])
     if not re.search(r"%[zZ]|(Z|UTC|GMT)$", str(rules.date_format)):
         return Stamps(pd.DatetimeIndex(dates))
@@ -234,10 +227,8 @@ def read_stamps(column: pd.Series, rules: Reading) -> Stamps:
         column = column.dt.to_timestamp()
     if column.dtype.kind == "M":
         dates = pd.DatetimeIndex(column)
-        local, offsets = (
-            dates.tz_localize(None),
-            None if dates.tz is None else dates.tz_localize(None) - dates.tz_convert(None),
-        )
+        local = dates.tz_localize(None)
+        offsets = None if dates.tz is None else local - dates.tz_convert(None)
     else:
         numeric = column.dtype.kind in "iuf" and rules.date_format is None
         of_row, distinct = pd.factorize(column if numeric else as_text(column), use_na_sentinel=False)

@@ -13,20 +13,8 @@ from hamst_pymc.data.reading import DECIMAL_COMMA
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "nat", "null", "none", "#n/a", "#na", "<na>", "missing", "nd", "n.d."}
 _MISSING |= {"-", "--", "---", "–", "—", ".", "?"}
 _SAMPLED = 500
-_KEY_WORDS = {
-    "id",
-    "index",
-    "key",
-    "row",
-    "rowid",
-    "rownames",
-    "record",
-    "unnamed",
-    "column",
-    "objectid",
-    "fid",
-    "uuid",
-}
+_KEY_WORDS = {"id", "index", "key", "row", "rowid", "rownames", "record", "unnamed", "column"}
+_KEY_WORDS |= {"objectid", "fid", "uuid"}
 _N = r"(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)"
 _DEGREES = re.compile(rf"^([NSEW])?\s*([-+]?{_N})\s*°?\s*(?:({_N})\s*['′]\s*)?(?:({_N})\s*[\"″]\s*)?([NSEW])?$")
 

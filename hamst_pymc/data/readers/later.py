@@ -86,7 +86,7 @@ def later_rows(panel: Panel, source: Any, keywords: Mapping[str, Any]) -> Panel:
         later = read_through(source, keywords.get("sites"), options, notes, panel)
         later = replace(later, units=keywords.get("units") or later.units)
     _refuse_another_quantity(panel, later, keywords.get("value") is not None)
-    notes.warn(3)
+    notes.warn()
     coords = in_panels_system(later.coords, later.geographic, later.reading and later.reading.crs, panel)
     return replace(later, coords=coords, geographic=panel.geographic)
 
@@ -157,7 +157,7 @@ def labelled(panel: Panel, source: Any, choose_rows: bool = False) -> Labelled:
         else:
             of_row, distinct = pd.factorize(pd.Index([""] * len(table)) if names is None else names)
             times = row_times(stamps, reading, (distinct, of_row), notes, panel, True).times
-    notes.warn(5)
+    notes.warn()
     return Labelled(table, reading, names, times)
 
 

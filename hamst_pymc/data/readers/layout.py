@@ -25,6 +25,7 @@ from hamst_pymc.runtime.memory import require_memory
 
 _COPIES = 3  # of a panel, that a fit needs at least
 _MANY_EMPTY_STEPS = 100
+_FEWEST_VISITS = 20  # rows at different places, before they look like a moving survey
 _WHOLE = 0.95  # of a period; months and days differ a little in length
 
 
@@ -55,10 +56,8 @@ def row_times(
     if reading.freq is None:
         moved = snapped(times, pd.Timedelta(reading.aligned_to), reading.rounded) if reading.aligned_to else times
         return RowTimes(moved, stamps.utc, unknown)
-    origin, steps = (
-        None if like is None else like.times[0],
-        steps_at(reading.own_steps or {"": 0.0}, sites[0])[sites[1]],
-    )
+    origin = None if like is None else like.times[0]
+    steps = steps_at(reading.own_steps or {"": 0.0}, sites[0])[sites[1]]
     starts, lengths = on_step(times, reading, origin)
     if like is not None and (starts == times).all() and (asked or times.nunique() > 1) and steps.max() < lengths.min():
         return RowTimes(starts, stamps.utc, unknown)
@@ -106,10 +105,8 @@ def _grid(stamps: pd.Index, n_columns: int, reading: Reading, notes: Notes) -> t
     grid = calendar.times(np.arange(n_times)).to_numpy().astype(times.dtype)
     grid[positions] = times
     if empty := n_times - len(times):
-        gaps, doubtful = (
-            np.diff(positions),
-            empty > max(_MANY_EMPTY_STEPS, 4 * len(times)) and reading.irregular is None and not notes.doubts,
-        )
+        gaps = np.diff(positions)
+        doubtful = empty > max(_MANY_EMPTY_STEPS, 4 * len(times)) and reading.irregular is None and not notes.doubts
         remedy = f" The longest run follows {times[gaps.argmax()]}; check the time after that, or pass irregular=True."
         notes.add(f"{empty} of the steps have no row, and are missing.{remedy * doubtful}", doubtful)
     return pd.Index(grid), positions[rows], calendar
@@ -124,6 +121,14 @@ def _laid_out(numbers: NDArray[Any], cells: NDArray[Any], shape: tuple[int, int]
         found = groups.agg(how).where(groups.min() != groups.max(), groups.min())
         grid.flat[found.index.to_numpy()] = found
     return grid
+
+
+def _totals(numbers: NDArray[Any], cells: NDArray[Any], counted: NDArray[Any], shape: Any, how: str) -> NDArray[Any]:
+    """Combine a covariate as the values were, over the ``counted`` rows, or over all of a cell that has none."""
+    used = counted | ~np.isin(cells, cells[counted])
+    groups = pd.Series(numbers[used]).groupby(cells[used])
+    found = groups.agg(how).where(groups.count() == groups.size())
+    return _laid_out(found.to_numpy(), found.index.to_numpy(), shape, None)
 
 
 def extended(grid: NDArray[Any]) -> NDArray[Any]:
@@ -160,6 +165,8 @@ def panel_of(table: pd.DataFrame, reading: Reading, notes: Notes, like: Panel | 
     row = row_times(stamps, reading, (places.names, places.of_row), notes, like)
     if row.times.dtype.kind != "M" and SERIALS[0] < row.times.min() and row.times.max() < SERIALS[1]:
         notes.add(f"{listed(when)} was kept as numbers. If they are a spreadsheet's dates, name the column 'date'.")
+    if row.times.dtype.kind == "i" and row.times.unique().astype(str).str.match(r"(19|20)\d\d([0-4]\d|5[0-3])$").all():
+        notes.add(f"{listed(when)} was kept as numbers. If they are years and weeks, pass weeks='iso' or 'cdc'.", True)
     numbers, limits, over = read_values(table, reading, notes, like)
     covariates, categories = read_covariates(others, reading, notes, like)
     notes.lines.insert(0, _roles(table, places, when, value))
@@ -167,6 +174,9 @@ def panel_of(table: pd.DataFrame, reading: Reading, notes: Notes, like: Panel | 
     def describe(index: Any) -> str:
         return f"site {places.names[places.of_row[index]]} at {row.times[[index]].astype(str)[0]}"
 
+    if like is None and len(places.names) > max(_FEWEST_VISITS, 0.8 * len(table)) and row.times.nunique() > 2:
+        remedy = "The model is for fixed sites. Round the positions to a grid, and pass aggregate='mean'."
+        notes.add(f"Nearly every row has a position of its own. {remedy}", True)
     if np.isinf(numbers).any():
         raise ValueError(
             f"The value of {describe(np.isinf(numbers).argmax())} is infinite. Correct it or leave it empty."
@@ -178,12 +188,11 @@ def panel_of(table: pd.DataFrame, reading: Reading, notes: Notes, like: Panel | 
     shape = len(times), len(order)
     cells = np.ravel_multi_index((rows, np.argsort(order)[places.of_row]), shape)
     values, bounds, repeats = np.full(shape, np.nan), np.full(shape, np.nan), len(cells) - len(pd.unique(cells))
-    above = np.zeros(shape, dtype=bool)
+    above, in_time = np.zeros(shape, dtype=bool), np.argsort(row.stamps, kind="stable")
     if repeats and reading.aggregate is None:
         refuse_repeats(others, cells, row.times, describe, reading)
     if repeats:
         notes.add(f"Combined {len(cells)} rows into {len(cells) - repeats} by their {reading.aggregate}.")
-        in_time = np.argsort(row.stamps, kind="stable")
         own = combined(numbers[in_time], limits[in_time], over[in_time], cells[in_time], str(reading.aggregate))
         for grid, column in zip((values, bounds, above), own, strict=True):
             grid.flat[own.index.to_numpy()] = own[column]
@@ -193,10 +202,15 @@ def panel_of(table: pd.DataFrame, reading: Reading, notes: Notes, like: Panel | 
     values.flat[poor] = bounds.flat[poor] = np.nan
 
     def spread(column: NDArray[Any], how: str) -> NDArray[Any]:
-        grid = (
-            _laid_out(column[in_time], cells[in_time], shape, how) if repeats else _laid_out(column, cells, shape, None)
-        )
+        grid = _laid_out(column[in_time], cells[in_time], shape, how if repeats else None)
         return grid if like else extended(grid)
+
+    totals = {}
+    for key, column in covariates.items() if repeats and reading.aggregate in ("sum", "first", "last") else ():
+        # A number from the table of sites stands for a whole site, and not for each of its strata.
+        again = pd.MultiIndex.from_arrays([cells, row.stamps]).duplicated() & (key in about.get("by site", ()))
+        rows = in_time[~again[in_time]]
+        totals[key] = _totals(column[rows], cells[rows], np.isfinite(numbers[rows]), shape, str(reading.aggregate))
 
     name, units = re.fullmatch(r"(.*?)\s*(?:[(\[](.*)[)\]])?", str(value), re.DOTALL).groups("")  # type: ignore[union-attr]
     found = {"columns": about.get("columns", reading.columns), "crs": None if places.geographic else about.get("crs")}
@@ -214,4 +228,5 @@ def panel_of(table: pd.DataFrame, reading: Reading, notes: Notes, like: Panel | 
         {key: Category(spread(c.codes, "first"), c.levels) for key, c in categories.items()},
         reading=replace(reading, kinds=kinds, factors=tuple(categories), **found),
         above=above if above.any() else None,
+        totals=totals,
     )

@@ -20,7 +20,8 @@ _WITH_LIMIT = re.compile(
     rf"^(?:(?:{_UNDETECTED})?\s*(?:[<>]=?|≤|≥)|(?:{_UNDETECTED})\s*\(<?)\s*([-+]?[\d.,]+(?:e[-+]?\d+)?)\)?$", re.I
 )
 _WITHOUT_LIMIT = re.compile(rf"{_UNDETECTED}|t|tr|trace|<\s*(?:lo[dqr]|m?[dr]l|p?ql)", re.I)
-_MOST_LEVELS = 50
+_MOST_LEVELS, _MOST_CLASSES = 50, 12
+_ALSO_LEVELS = ("None", "none", "NONE", "ND")  # which are blanks among numbers
 
 
 def _limits(table: pd.DataFrame, name: Any, rules: Reading) -> NDArray[np.float64]:
@@ -87,24 +88,27 @@ def read_values(
     return np.where(_rejected(table, name, numbers, rules, notes), np.nan, numbers), limits, above
 
 
-def level_names(column: pd.Series) -> pd.Series:
-    """Return a category's cells as text, in which the codes 1 and 1.0 are one level; NaN where they are blank."""
+def level_names(column: pd.Series, levels: tuple[str, ...] = ()) -> pd.Series:
+    """Return a category's cells as text, in which 1 and 1.0 are one level; NaN where blank, unless in ``levels``."""
     of_row, cells = pd.factorize(column.astype(object), use_na_sentinel=False)
-    text = as_text(pd.Series(cells, dtype=object))
-    text = text.str.replace(r"^(-?\d+)\.0$", r"\1", regex=True).where(~is_blank(text))
+    text = as_text(pd.Series(cells, dtype=object)).str.replace(r"^(-?\d+)\.0$", r"\1", regex=True)
+    text = text.where(~is_blank(text) | text.isin([*levels, *_ALSO_LEVELS]))
     return pd.Series(text.to_numpy(dtype=object)[of_row], dtype=object)
 
 
-def _category(column: pd.Series) -> Category:
-    codes, levels = pd.factorize(level_names(column), sort=True)
-    if len(levels) and levels.str.fullmatch(r"-?\d+").all():
-        order = levels.astype(int).argsort()
-        codes, levels = np.where(codes < 0, -1, order.argsort()[codes]), levels[order]
-    return Category(np.where(codes < 0, np.nan, codes), tuple(levels))
+def _category(column: pd.Series, known: tuple[str, ...]) -> Category:
+    """Keep the order of a pandas Categorical, and otherwise sort the levels, as numbers if they all are."""
+    listed = pd.Series(getattr(column.dtype, "categories", ()), dtype=object)
+    declared = tuple(level_names(listed, tuple(as_text(listed[listed != ""]))))
+    names = level_names(column, (*declared, *known))
+    levels = sorted(names.dropna().unique(), key=declared.index if declared else None)
+    if not declared and all(re.fullmatch(r"-?\d+", level) for level in levels):
+        levels.sort(key=int)
+    return Category(names.map({level: code for code, level in enumerate(levels)}).to_numpy(dtype=float), tuple(levels))
 
 
 def _without_codes(numbers: NDArray[Any], name: Any, known: NDArray[Any], rules: Reading, notes: Notes) -> NDArray[Any]:
-    """Make a covariate's codes missing. An unused column should not stop the reading; a fit reports the hole."""
+    """Make a covariate's codes missing. An unused column should not stop the reading."""
     if not rules.checks_codes or not (found := codes_among(numbers, known, rules.keep_values)):
         return numbers
     numbers, shown = np.where(np.isin(numbers, list(found)), np.nan, numbers), ", ".join(map(as_written, found))
@@ -127,12 +131,14 @@ def read_covariates(
             is_factor = str(name) in rules.factors or (declared and str(name) not in known)
             numbers = None if is_factor else as_numbers(column, rules.decimal, rules.na_values or ())
         except ValueError:
-            if numeric_share(column) >= 0.5 or str(name) in known:
+            are_classes = column.nunique() <= _MOST_CLASSES and numeric_share(column, strict=True) < 0.5  # as "<10"
+            if (numeric_share(column) >= 0.5 and not are_classes) or str(name) in known:
                 notes.add(f"Column {name!r} mixes numbers and text, so it is no covariate.")
                 continue
             numbers = None
         if numbers is None:
-            if 1 < len((category := _category(column)).levels) <= _MOST_LEVELS or str(name) in rules.factors:
+            category = _category(column, like.categories[str(name)].levels if like and name in like.categories else ())
+            if 1 < len(category.levels) <= _MOST_LEVELS or str(name) in rules.factors:
                 categories[str(name)] = category
         elif not np.isnan(
             numbers := _without_codes(numbers, name, known.get(str(name), numbers[:0]), rules, notes)

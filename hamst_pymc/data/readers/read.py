@@ -114,7 +114,7 @@ def read_panel(
     if isinstance(source, Panel):
         return source
     panel = read_through(source, sites, options, notes := Notes())
-    notes.warn(2)
+    notes.warn()
     return replace(panel, units=panel.units if units is None else units)
 
 
@@ -130,14 +130,16 @@ def read_through(source: Any, sites: Any, options: Mapping[str, Any], notes: Not
         table, reading = _long_rows(pieces, sites, reading, notes, like)
         panel = panel_of(table, reading, notes, like)
     except ValueError as error:
-        raise ValueError(f"{error}{_way_on(str(error), opener.likely_header)}") from error.__cause__
+        raise ValueError(f"{error}{_way_on(str(error), opener)}") from error.__cause__
     return replace(panel, notes=tuple(notes.lines))
 
 
-def _way_on(message: str, other_header: int | None) -> str:
+def _way_on(message: str, opener: Opener) -> str:
     """Return what else to try after a refusal."""
-    if other_header is not None and "header=" not in message:
-        return f" The file may hold several tables: header={other_header} reads the last."
+    if opener.likely_header is not None and "header=" not in message:
+        return f" The file may hold several tables: header={opener.likely_header} reads the last."
+    if opener.guessed_header and "header=" not in message and re.search("column|no time", message):
+        return " If those are not the file's columns, give the line that names them with header=."
     if re.search(r"\w=|DataFrame", message):
         return ""
     return " Or read the data with pandas, put them right, and pass the DataFrame."

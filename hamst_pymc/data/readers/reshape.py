@@ -10,10 +10,10 @@ import pandas as pd
 from hamst_pymc.data.dates.columns import time_columns
 from hamst_pymc.data.dates.parsing import read_stamps
 from hamst_pymc.data.notes import Notes, listed
-from hamst_pymc.data.readers.cells import as_names, as_text, is_row_key, numeric_share
+from hamst_pymc.data.readers.cells import as_names, is_row_key, numeric_share
 from hamst_pymc.data.readers.names import find_column, folded, plain_name
 from hamst_pymc.data.readers.rows import SUMMARIES
-from hamst_pymc.data.readers.sites import site_candidates
+from hamst_pymc.data.readers.sites import site_candidates, site_names
 from hamst_pymc.data.reading import Reading
 
 _MONTHS = {
@@ -100,8 +100,7 @@ def join_sites(
     """Return a long table with each site's position, and the columns that are now known."""
     if isinstance(several := given["site"], list):
         joined = "-".join(map(str, several))
-        first, *others = (as_text(table[find_column(table.columns, "site", name)]) for name in several)
-        table = table.assign(**{joined: first.str.cat(others, sep="-")}) if others else table
+        table = table.assign(**{joined: site_names(table, [find_column(table, "site", name) for name in several])})
         given = given | {"site": joined}
     key, units = _key(sites, table, given["site"]), table.attrs.get("units", {})
     names = as_names(sites[key]).astype(str)
@@ -147,5 +146,5 @@ def join_sites(
         notes.add(f"Matched with the table of sites: {', '.join(loose[:3])}{' and others' * (len(loose) > 3)}.")
     positions = sites.drop(columns=[key, *table.columns], errors="ignore").set_axis(names).loc[matched]
     joined = pd.concat([table.assign(**{str(own): matched.to_numpy()}), positions.reset_index(drop=True)], axis=1)
-    joined.attrs = table.attrs
+    joined.attrs = table.attrs | {"by site": list(map(str, positions.columns))}
     return joined, given | {"site": str(own)}

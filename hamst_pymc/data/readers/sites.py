@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyproj
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
@@ -14,34 +15,10 @@ from hamst_pymc.data.panel import Panel
 from hamst_pymc.data.readers.cells import as_degrees, as_names, as_numbers, as_text, is_blank, is_row_key, numeric_share
 from hamst_pymc.data.readers.names import USUAL_NAMES, find_column, folded, plain_name, words
 
-_SITE_WORDS = {
-    "site",
-    "sites",
-    "station",
-    "stations",
-    "stn",
-    "location",
-    "locations",
-    "well",
-    "gauge",
-    "gage",
-    "monitor",
-}
-_NAME_WORDS = {
-    "id",
-    "identifier",
-    "no",
-    "num",
-    "number",
-    "nr",
-    "code",
-    "name",
-    "nm",
-    "local",
-    "aqs",
-    "monitoring",
-    "wmo",
-}
+_SITE_WORDS = {"site", "sites", "station", "stations", "stn", "location", "locations"}
+_SITE_WORDS |= {"well", "gauge", "gage", "monitor"}
+_NAME_WORDS = {"id", "identifier", "no", "num", "number", "nr", "code", "name", "nm"}
+_NAME_WORDS |= {"local", "aqs", "monitoring", "wmo"}
 _AREA_WORDS = {"country", "state", "county", "region", "district", "network", "agency"}
 _DEGREES = "EPSG:4326"
 _SLIGHT_SHIFT = 0.02  # of the distance to the nearest other site
@@ -84,12 +61,6 @@ def converted(coords: NDArray[np.float64], geographic: bool, crs: str | None, to
     wanted = _DEGREES if to.geographic else to.reading and to.reading.crs
     if not (given := _DEGREES if geographic else crs) or not wanted or given == wanted:
         return coords if geographic == to.geographic else None
-    try:
-        import pyproj
-    except ImportError as error:
-        raise ImportError(
-            "These places are in another coordinate system than the fit's. Run: pip install pyproj"
-        ) from error
     return np.column_stack(pyproj.Transformer.from_crs(given, wanted, always_xy=True).transform(*coords.T))
 
 
@@ -110,11 +81,7 @@ def _shifts(of_row: NDArray[Any], coords: NDArray[Any], geographic: bool) -> tup
 def _slight(first: NDArray[Any]) -> NDArray[Any]:
     """Return how far each site's position (site,) may wander by rounding alone."""
     distinct = np.unique(np.nan_to_num(first), axis=0)
-    return (
-        _SLIGHT_SHIFT * KDTree(distinct).query(np.nan_to_num(first), [2])[0][:, 0]
-        if len(distinct) > 1
-        else np.zeros(len(first))
-    )
+    return _SLIGHT_SHIFT * np.nan_to_num(KDTree(distinct).query(np.nan_to_num(first), [2])[0][:, 0], posinf=0.0)
 
 
 def _one_position_each(
@@ -126,6 +93,10 @@ def _one_position_each(
         raise ValueError(f"Site {name!r} has no finite position. Give its coordinates, or delete its rows.")
     if geographic:
         check_degrees(first)
+    placeholder = (first == 0).all(axis=1) & geographic
+    others = (first[~placeholder] + 180) % 360 - 180
+    if placeholder.any() and len(others) > 1 and np.hypot(*others.T).min() > 2 * np.ptp(others, axis=0).max() + 1:
+        notes.add(f"Site {listed(names[placeholder])} is at (0, 0), far from the others. Give its true position.", True)
     if (moved := shifts > 1e-6 * np.ptp(first, axis=0).max() + 1e-12).any():
         far = moved & (shifts > _slight(first)[of_row])
         row = far.argmax() if far.any() else moved.argmax()
@@ -139,11 +110,12 @@ def _one_position_each(
 
 def site_names(table: pd.DataFrame, columns: list[Any]) -> pd.Index:
     """Return each row's site, from one column or from several that are joined."""
-    for name in columns:
-        if (as_text(table[name]) == "").any():
-            raise ValueError(f"A row has no site in column {name!r}. Give it one, or delete the row.")
-    first, *others = (as_text(table[name]) for name in columns)
-    return as_names(first.str.cat(others, sep="-") if others else table[columns[0]])
+    names, *others = (as_text(table[name]) for name in columns)
+    for part in others:  # any part may be blank, as a country's province is
+        names = names + np.where((names != "") & (part != ""), "-", "") + part
+    if (names == "").any():
+        raise ValueError(f"A row has no site in column {listed(columns)}. Give it one, or delete the row.")
+    return as_names(names if others else table[columns[0]])
 
 
 def _site_columns(table: pd.DataFrame, given: Any, coords: NDArray[Any], geographic: bool) -> list[Any]:

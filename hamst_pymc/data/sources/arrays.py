@@ -1,5 +1,6 @@
 """Station and gridded xarray data as a long table."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import cftime
 import numpy as np
 import pandas as pd
+import pyproj
 import xarray as xr
 
 from hamst_pymc.data.notes import Notes, listed
@@ -23,6 +25,7 @@ from hamst_pymc.data.sources.netcdf import (
     unrotated,
     within_valid_range,
 )
+from hamst_pymc.runtime.quiet import warn
 
 LIMITS = "limit"  # the attribute that names the variable of a value's detection limits
 ABOVE = "above_limit"  # and that of the cells which lie above theirs
@@ -32,13 +35,19 @@ def _one(names: Any) -> Any:
     return names[0] if isinstance(names, list) and len(names) == 1 else names
 
 
-def _with_attribute(data: xr.Dataset, attribute: str, *values: str) -> list[Any]:
-    found = [name for name, variable in data.variables.items() if str(variable.attrs.get(attribute)) in values]
-    return [name for name in found if not str(name).endswith(("bnds", "bounds"))]
+def _without_bounds(data: xr.Dataset, names: Any) -> list[Any]:
+    """Leave out the variables that hold the bounds of another's cells."""
+    stated = {(variable.encoding | variable.attrs).get("bounds") for variable in data.variables.values()}
+    return [name for name in names if name not in stated and not str(name).endswith(("bnds", "bounds"))]
+
+
+def _marked(data: xr.Dataset, attribute: str, pattern: str) -> list[Any]:
+    found = (name for name, own in data.variables.items() if re.fullmatch(pattern, str(own.attrs.get(attribute))))
+    return _without_bounds(data, found)
 
 
 def _time_name(data: xr.Dataset, given: Any) -> Any:
-    varying = [name for name in data.variables if data[name].ndim and not str(name).endswith(("bnds", "bounds"))]
+    varying = [name for name in _without_bounds(data, data.variables) if data[name].ndim]
     if given is not None:
         return find_column([*varying, *(set(data.dims) - set(varying))], "time", given)
     dated = [n for n in varying if data[n].dtype.kind == "M" or " since " in str(data[n].attrs.get("units"))]
@@ -57,29 +66,20 @@ def _time_name(data: xr.Dataset, given: Any) -> Any:
 def position_names(data: xr.Dataset, given: Mapping[str, Any]) -> tuple[Any, Any, bool] | None:
     """Return the two variables of coordinates and whether they are degrees, or None."""
     found = position_columns(data.variables, given)
-    lon = _with_attribute(data, "standard_name", "longitude") or _with_attribute(data, "units", "degrees_east")
-    lat = _with_attribute(data, "standard_name", "latitude") or _with_attribute(data, "units", "degrees_north")
-    marked = len(lon) == len(lat) == 1 and given.get("x") is None
-    return (
-        (lon[0], lat[0], True)
-        if marked and (found is None or (not found[2] and found[:2] == (lon[0], lat[0])))
-        else found
-    )
+    lon = _marked(data, "standard_name", "longitude") or _marked(data, "units", "degrees?_?(east|E)")
+    lat = _marked(data, "standard_name", "latitude") or _marked(data, "units", "degrees?_?(north|N)")
+    if len(lon) == len(lat) == 1 and given.get("x") is None and found in (None, (lon[0], lat[0], False)):
+        return lon[0], lat[0], True
+    return found
 
 
 def _value_name(data: xr.Dataset, dims: list[Any], used: list[Any], given: Any) -> Any:
     name = find_column(data.data_vars, "value", given)
     if name is not None:
         return name
-    candidates = [
-        name
-        for name, variable in data.data_vars.items()
-        if dims[0] in variable.dims
-        and variable.ndim >= min(len(dims), 2)
-        and variable.dtype.kind in "iuf"
-        and name not in used
-    ]
-    candidates = [name for name in candidates if not str(name).endswith(("bnds", "bounds"))]
+    numeric = [name for name in _without_bounds(data, data.data_vars) if data[name].dtype.kind in "iuf"]
+    over_time = [name for name in numeric if dims[0] in data[name].dims and name not in used]
+    candidates = [name for name in over_time if data[name].ndim >= min(len(dims), 2)]
     if len(candidates) != 1:
         names = candidates or list(data.data_vars) or ["name"]
         raise ValueError(f"Say which variable to model, as with value={names[0]!r}. There are {listed(names)}.")
@@ -110,7 +110,11 @@ def _selected(data: xr.Dataset, name: Any, dims: list[Any], where: dict[Any, Any
 def crs_of(data: xr.Dataset) -> dict[str, str]:
     """Return any stated coordinate system, as an entry for a table's ``attrs``."""
     about = grid_mapping(data)
-    return {"crs": str(wkt)} if (wkt := about.get("crs_wkt", about.get("spatial_ref"))) else {}
+    try:
+        return {"crs": pyproj.CRS.from_cf(dict(about)).to_wkt()} if about else {}
+    except (pyproj.exceptions.CRSError, KeyError) as error:
+        warn(f"The grid mapping is not understood ({error}), so positions are taken as they are. Give it a crs_wkt.")
+        return {}
 
 
 def _as_category(cells: Any, about: Mapping[Any, Any]) -> Any:
@@ -164,16 +168,10 @@ def long_table(data: xr.Dataset, reading: Reading, where: dict[Any, Any], notes:
         cells = variable.set_dims(dict(values.sizes)).transpose(*dims).to_numpy().reshape(n_times, -1)[:, kept].ravel()
         return np.char.decode(cells, errors="replace") if cells.dtype.kind == "S" else cells
 
-    roles = _with_attribute(data, "cf_role", "timeseries_id") if given.get("site") is None else []
+    roles = _marked(data, "cf_role", "timeseries_id") if given.get("site") is None else []
     fitting = [other for other in data.variables if set(data[other].dims) <= set(dims)]
     site = roles[0] if roles else find_column(fitting, "site", _one(given.get("site")))
-    if (
-        site is None
-        and len(space) == 1
-        and len(dims) > 1
-        and space[0] in data.coords
-        and space[0] not in (first, second)
-    ):
+    if site is None and len(space) == 1 and len(dims) > 1 and space[0] in data.coords.keys() - {first, second}:
         site = space[0]
     stamps = decoded_times(period_starts(data, time), time, notes, reading.day_zero is not None)
     table = {"time": column(stamps)}

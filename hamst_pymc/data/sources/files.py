@@ -28,22 +28,8 @@ from hamst_pymc.runtime import memory
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 _NETCDF = (b"CDF\x01", b"CDF\x02", b"\x89HDF")
 _WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods")
-_DATA = {
-    ".csv",
-    ".tsv",
-    ".txt",
-    ".dat",
-    ".rdb",
-    ".tab",
-    ".parquet",
-    ".nc",
-    ".nc4",
-    ".gz",
-    ".bz2",
-    ".xz",
-    ".zip",
-    *_WORKBOOKS,
-}
+_TEXT = (".csv", ".tsv", ".txt", ".dat", ".rdb", ".tab")
+_DATA = {*_TEXT, *_WORKBOOKS, ".parquet", ".nc", ".nc4", ".gz", ".bz2", ".xz", ".zip"}
 _ABOUT = re.compile(r"readme|licen[cs]e|metadat|^[._~]", re.I)
 _GROWTH = 25  # bytes of memory for each byte of text, while it is cut into cells
 _BYTES_A_CELL = 100
@@ -67,18 +53,17 @@ class Opener:
         self.notes, self.asked, self.record = notes, asked or Reading(), record or Reading()
         self.sheet, self.room = self.asked.sheet, memory.memory_limit() / _GROWTH
         self.likely_header: int | None = None  # the line of a further table, which a refusal may point to
+        self.guessed_header = False
         self.leave_out = Path(leave_out).resolve() if isinstance(leave_out, str | PathLike) else None
 
     def pieces(self, source: Any) -> list[Piece]:
         """Return the tables or arrays in ``source``."""
         if self.asked.header is not None and not isinstance(source, str | PathLike):
             raise ValueError("header= counts the lines of a file. Leave it out for a table that is already read.")
-        if isinstance(source, xr.DataArray | xr.Dataset):
-            return [
-                Piece(
-                    "", source.to_dataset(name=source.name or "value") if isinstance(source, xr.DataArray) else source
-                )
-            ]
+        if isinstance(source, xr.DataArray):
+            source = source.to_dataset(name=source.name or "value")
+        if isinstance(source, xr.Dataset):
+            return [Piece("", source)]
         if not isinstance(source, str | PathLike):
             return [Piece("", _with_positions(tidy_frame(_as_pandas(source)), self.notes))]
         pieces = [piece for path in self._paths(Path(source)) for piece in self._open(str(path), path.read_bytes(), 0)]
@@ -87,6 +72,7 @@ class Opener:
 
     def _table(self, cells: pd.DataFrame, name: str) -> pd.DataFrame:
         self.likely_header = None if self.asked.header else [None, *later_headers(cells)][-1]
+        self.guessed_header = self.asked.header is None
         return table_of_cells(cells, name, self.asked.header, self.record, self.notes)
 
     def _paths(self, path: Path) -> list[Path]:
@@ -133,11 +119,8 @@ class Opener:
                 self._take_room(sum(member.file_size for member in archive.infolist()), name)
                 if not {"xl/workbook.xml", "content.xml"} & set(archive.namelist()):
                     members = self._data_files([m.filename for m in archive.infolist() if not m.is_dir()], name)
-                    return [
-                        piece
-                        for member in sorted(members)
-                        for piece in self._open(member, archive.read(member), depth + 1)
-                    ]
+                    opened = (self._open(member, archive.read(member), depth + 1) for member in sorted(members))
+                    return [piece for pieces in opened for piece in pieces]
         except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error, lzma.LZMAError) as error:
             raise ValueError(f"{name} is a damaged or encrypted archive ({error}). Download it again.") from error
         return [Piece(name, _with_positions(self._sheet(name, raw), self.notes))]
@@ -149,9 +132,8 @@ class Opener:
             return open_netcdf(name, raw)
         if raw.startswith(b"PAR1"):
             return _with_positions(tidy_frame(self._parquet(name, raw)), self.notes)
-        return _with_positions(
-            self._table(text_cells(name, raw, self.asked, self.record, self.notes), name), self.notes
-        )
+        cells = text_cells(name, raw, self.asked, self.record, self.notes)
+        return _with_positions(self._table(cells, name), self.notes)
 
     def _parquet(self, name: str, raw: bytes) -> pd.DataFrame:
         try:
@@ -185,14 +167,11 @@ class Opener:
                 sheets = book.sheet_names
                 chosen = self._sheet_name(book)
                 from_1904 = getattr(getattr(book.book, "epoch", None), "year", 0) == 1904
-                cells = (
-                    pd.read_excel(book, chosen, header=None, dtype=object, keep_default_na=False)
-                    if chosen in sheets
-                    else None
-                )
+                if chosen in sheets:
+                    cells = pd.read_excel(book, chosen, header=None, dtype=object, keep_default_na=False)
         except (ValueError, ImportError, KeyError, OSError, zipfile.BadZipFile) as error:
             raise ValueError(f"{name} cannot be read as a workbook ({error}). Save it as CSV or .xlsx.") from error
-        if cells is None:
+        if chosen not in sheets:
             raise ValueError(f"{name} has no sheet {chosen!r}. Choose sheet= from {listed(sheets)}.")
         if len(sheets) > 1:
             self.notes.add(f"Read the sheet {chosen!r} of {listed(sheets)}; sheet= chooses another.")

@@ -8,6 +8,7 @@ from typing import Any
 import cftime
 import numpy as np
 import pandas as pd
+import pyproj
 import xarray as xr
 
 from hamst_pymc.data.notes import Notes
@@ -16,6 +17,7 @@ from hamst_pymc.data.reading import Reading
 from hamst_pymc.runtime.memory import require_memory
 
 MODEL_DAYS = "days since 1900-01-01"  # the same in every file
+_ORDINARY_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 _COPIES = 12  # of each value, while it becomes a row of a table
 
 
@@ -86,13 +88,10 @@ def unrotated(data: xr.Dataset) -> xr.Dataset:
             f"{axes[0]!r} and {axes[1]!r} are on a rotated grid, but its pole is not given. "
             "Pass the whole Dataset, with its grid mapping, or name the true positions with lon= and lat=."
         )
-    lat, lon = (np.radians(own.astype(float)) for own in xr.broadcast(data[axes[1]], data[axes[0]]))
-    lon = lon - np.radians(pole.get("north_pole_grid_longitude", 0.0))
-    tilt, x, z = np.radians(90 - pole["grid_north_pole_latitude"]), np.cos(lat) * np.cos(lon), np.sin(lat)
-    turned = np.degrees(np.arctan2(np.cos(lat) * np.sin(lon), np.cos(tilt) * x - np.sin(tilt) * z))
-    true_lon, true_lat = (turned + pole["grid_north_pole_longitude"]) % 360 - 180, np.sin(tilt) * x + np.cos(tilt) * z
-    positions = {"lon": true_lon, "lat": np.degrees(np.arcsin(true_lat.clip(-1, 1)))}
-    return data.assign_coords({name: (own.dims, own.to_numpy()) for name, own in positions.items()})
+    lat, lon = xr.broadcast(data[axes[1]], data[axes[0]])
+    system = pyproj.CRS.from_cf({**pole, "grid_mapping_name": "rotated_latitude_longitude"})
+    true = pyproj.Transformer.from_crs(system, system.source_crs, always_xy=True).transform(lon.values, lat.values)
+    return data.assign_coords(lon=(lon.dims, true[0]), lat=(lon.dims, true[1]))
 
 
 def period_starts(data: xr.Dataset, name: Any) -> xr.Variable:
@@ -134,11 +133,7 @@ def decoded_times(variable: xr.Variable, name: Any, notes: Notes, counted: bool 
     if since and variable.dtype.kind in "iuf":
         if since[1].lower() in ("month", "year"):
             return xr.Variable(variable.dims, _by_months(variable, since[1].lower(), since[2]).astype("datetime64[s]"))
-        ordinary = variable.attrs.get("calendar", "standard").lower() in (
-            "standard",
-            "gregorian",
-            "proleptic_gregorian",
-        )
+        ordinary = variable.attrs.get("calendar", "standard").lower() in _ORDINARY_CALENDARS
         for use_cftime in (False, True) if ordinary else (True,):
             try:
                 variable = xr.coders.CFDatetimeCoder(use_cftime=use_cftime).decode(variable).load()

@@ -1,12 +1,12 @@
 """From text or a sheet's cells to a table: encodings, separators, titles, comments and rows of units."""
 
-import codecs
 import csv
 import io
 import re
 from collections import Counter
 
 import pandas as pd
+from charset_normalizer import from_bytes
 
 from hamst_pymc.data.notes import Notes
 from hamst_pymc.data.readers.cells import as_text, numeric_share
@@ -14,6 +14,7 @@ from hamst_pymc.data.readers.names import USUAL_NAMES, plain_name
 from hamst_pymc.data.reading import Reading
 
 _LINES_INSPECTED = 200
+_UNICODE = ("ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32")
 _USUAL = {name for names in USUAL_NAMES.values() for name in names} | {"yy", "yyyy", "stn", "yyyymmdd"}
 _COMMENTS = re.compile(r"(?:[ \t]*(?:#.*)?\n)*")
 _NUMERAL = re.compile(r"[-+]?[.,]?\d")
@@ -27,30 +28,28 @@ _OTHER_FILES = {
     b"\x89PNG": "an image",
     b"\xff\xd8\xff": "an image",
     b"SQLite": "a database",
+    b"7z\xbc": "a 7z archive",
+    b"Rar!": "a RAR archive",
+    b"\x28\xb5\x2f\xfd": "a Zstandard archive",
+    b"CDF\x05": "NetCDF in the format CDF-5 (convert it with: nccopy -k nc4)",
 }
-_OTHER_FILES |= {b"7z\xbc": "a 7z archive", b"Rar!": "a RAR archive", b"\x28\xb5\x2f\xfd": "a Zstandard archive"}
 
 
-def _decode(raw: bytes, encoding: str | None, fallback: str | None, notes: Notes) -> str:
+def _decode(raw: bytes, encoding: str | None, usual: str | None, notes: Notes) -> str:
+    """Decode in the given ``encoding``, or else in Unicode or the ``usual`` code page, whichever fits better."""
     if encoding:
         return raw.decode(encoding).removeprefix("\ufeff")
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return raw.decode("utf-32")
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16")
-    if raw[:200].count(0) > len(raw[:200]) / 4:
-        return raw.decode("utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be")
-    try:
-        return raw.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        if fallback:
-            return raw.decode(fallback)
-        if not raw.decode("utf-8", "ignore").isascii() or re.search(rb"[\x81\x8d\x8f\x90\x9d]", raw):
-            raise ValueError("it is not all UTF-8; name its code page with encoding=") from None
-    # Western words have few such letters in a row; those of other alphabets have nothing else.
-    garbled = re.search(rb"[\x80-\xff]{3}", raw) is not None
-    notes.add("The text is not UTF-8, and Windows-1252 is a guess. If names look garbled, pass encoding=.", garbled)
-    return raw.decode("cp1252")
+    # A table is no prose, so the library's threshold for gibberish is lifted.
+    match = from_bytes(
+        raw, cp_isolation=[*_UNICODE, usual or "cp1252"], threshold=10, preemptive_behaviour=False
+    ).best()
+    guessed = match is not None and match.encoding == "cp1252" and not usual
+    if match is None or (guessed and not raw.decode("utf-8", "ignore").isascii()):
+        raise ValueError("it is not in one known encoding; name its code page with encoding=")
+    if guessed:  # Western words have few such letters in a row; those of other alphabets have nothing else
+        garbled = re.search(rb"[\x80-\xff]{3}", raw) is not None
+        notes.add("The text is not UTF-8, and Windows-1252 is a guess. If names look garbled, pass encoding=.", garbled)
+    return str(match)
 
 
 def _rows(text: str, separator: str) -> list[list[str]]:
@@ -178,7 +177,12 @@ def table_of_cells(cells: pd.DataFrame, name: str, line: int | None, record: Rea
         notes.add(f"Skipped {row} line{'s' * (row > 1)} above the header.")
     body = body[(body != header).any(axis=1)]
     unnamed = (header == "") & (body != "").any()
-    if unnamed.iloc[1:].any() and unnamed.iloc[-1]:
+    # Words after the last column, on some rows only, are remarks such as "Provisional". They become a category.
+    remarks = body.loc[:, header.index > header.index[header != ""][-1]]
+    are_remarks = (
+        line is not None and (remarks == "").all(axis=1).any() and not remarks.map(_NUMERAL.match).any(axis=None)
+    )
+    if unnamed.iloc[1:].any() and unnamed.iloc[-1] and not are_remarks:
         raise ValueError(
             f"Row {body.index[body.iloc[:, -1] != ''][0] + 1} of {name} has more fields than the header, which was "
             f"taken from line {cells.index[row] + 1}. Quote text that holds commas, or give its line, as with "
