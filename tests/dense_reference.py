@@ -22,7 +22,12 @@ def matern(distance, length, nu):
     return 2 ** (1 - nu) / gamma(nu) * r**nu * kv(nu, r)
 
 
-def equations(y, coords, p, times=None, slope=np.zeros_like, inflow=None, heat=None):
+def leapfrog(p, step):
+    """The paper's step: its length, then the factors on y, on x in y, on x, on the noises of x and y, and x's in y."""
+    return step, p.beta**step, step * p.alpha, p.alpha ** (2 * step), 1.0, 1.0, 0.0
+
+
+def equations(y, coords, p, times=None, slope=np.zeros_like, inflow=None, heat=None, steps=None):
     """Yield (matrix on the stacked x, offset, covariance): each ``matrix @ x + offset`` is a zero-mean noise."""
     n_times, n = y.shape
     inflow, heat = np.zeros(y.shape) if inflow is None else inflow, np.ones(n_times) if heat is None else heat
@@ -40,10 +45,12 @@ def equations(y, coords, p, times=None, slope=np.zeros_like, inflow=None, heat=N
     yield 0 * x_at(0), y[0], p.sigma2_y0 * (np.exp(-p.eta_y0 * d**2) + p.ridge * eye)
     yield x_at(0), np.zeros(n), p.sigma2_x0 * (np.exp(-p.eta_x0 * d**2) + p.ridge * eye)
     for t in range(1, n_times):
-        step, old, new = 1.0 if times is None else times[t] - times[t - 1], y[t - 1], y[t]
+        old, new, own = y[t - 1], y[t], leapfrog(p, 1.0 if times is None else times[t] - times[t - 1])
+        step, carry, load, decay, spread_x, spread_y, leak = own if steps is None else np.array(steps)[:, t - 1]
         r = p.sigma2 / 4 * step**4 * inverse_mass @ k(old, old, p.eta, p.potential_kernel) @ inverse_mass + static_y
-        offset = new - p.beta**step * old - inflow[t - 1] + step**2 * inverse_mass @ slope(old) / 2
-        yield -step * p.alpha * inverse_mass @ x_at(t - 1), offset, heat[t - 1] * r
+        r = spread_y * r + leak * inverse_mass @ static_x @ inverse_mass
+        offset = new - carry * old - inflow[t - 1] + spread_y * step**2 * inverse_mass @ slope(old) / 2
+        yield -load * inverse_mass @ x_at(t - 1), offset, heat[t - 1] * r
         omega = (
             p.alpha**2 * k(old, old, p.eta, p.potential_kernel)
             + p.alpha * (k(old, new, p.eta, p.potential_kernel) + k(new, old, p.eta, p.potential_kernel))
@@ -51,7 +58,7 @@ def equations(y, coords, p, times=None, slope=np.zeros_like, inflow=None, heat=N
         )
         kick = step * (p.alpha * slope(old) + slope(new)) / 2
         q = p.sigma2 / 4 * step**2 * omega + static_x
-        yield x_at(t) - p.alpha ** (2 * step) * x_at(t - 1), kick, heat[t] * q
+        yield x_at(t) - decay * x_at(t - 1), spread_x * kick, heat[t] * spread_x * q
 
 
 def log_joint(y, x, *arguments, **keywords):

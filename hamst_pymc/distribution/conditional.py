@@ -14,6 +14,8 @@ from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.prediction.conditional import Conditional
 from hamst_pymc.prediction.extension import Extension, Where
 
+_ROUNDING = 1e-9  # of a usual step
+
 
 def _known_values(model: pm.Model, variable: Any) -> Any:
     """Return the data with their imputed cells, or a latent process itself. PyMC would redraw an observed one."""
@@ -27,8 +29,8 @@ def _known_values(model: pm.Model, variable: Any) -> Any:
     )
 
 
-def _times(own: OwnProcess, steps: Any, times: Any) -> tuple[Array, Array]:
-    """Return the positions of the known times and the later ones that are passed, and the rows asked for."""
+def _times(own: OwnProcess, steps: Any, times: Any) -> Array:
+    """Return the positions of the times that are asked for."""
     known, origin = own.setting.positions, own.first_time
     if steps is not None and (times is not None or not isinstance(steps, int | np.integer) or steps < 1):
         raise ValueError("Give either steps=, a number of later steps, or times=, a list of known or later times.")
@@ -36,16 +38,15 @@ def _times(own: OwnProcess, steps: Any, times: Any) -> tuple[Array, Array]:
         wanted = known if steps is None else known[-1] + np.arange(1, steps + 1)
     else:
         wanted = np.atleast_1d(np.asarray(times, dtype=float)) - origin
-    regular = bool(np.all(np.diff(known) == 1))
-    later = np.arange(known[-1] + 1, wanted.max(initial=0) + 1) if regular else wanted[wanted > known[-1] + 1e-9]
-    positions = np.append(known, later)
-    rows = np.searchsorted(positions, wanted - 1e-9).clip(max=len(positions) - 1)
-    if not len(rows) or np.any(np.diff(wanted) <= 0) or not np.allclose(positions[rows], wanted):
+    nearest = known[np.searchsorted(known, wanted - _ROUNDING).clip(max=len(known) - 1)]
+    is_known = np.abs(nearest - wanted) <= _ROUNDING
+    is_later = (wanted > known[-1]) & ((not own.process.layout.regular) | (np.abs(wanted - wanted.round()) < _ROUNDING))
+    if not len(wanted) or np.any(np.diff(wanted) <= 0) or not np.all(is_known | is_later):
         raise ValueError(
             f"times must increase, and each must be one of the process's own, from {origin:g} to "
             f"{origin + known[-1]:g}, or a later step."
         )
-    return positions, rows
+    return np.where(is_known, nearest, wanted)
 
 
 def _places(own: OwnProcess, places: Any, axes: Any) -> Places:
@@ -76,9 +77,13 @@ def of_own_process(
 ) -> Conditional:
     """Return the conditional of a `HamiltonianProcess` ``variable``, with the inputs ``given`` for the new cells."""
     own: OwnProcess = variable.tag.process
-    (n_times, n_sites), (positions, rows) = own.shape, _times(own, steps, times)
-    new, n_later = _places(own, places, given.get("axes")), len(positions) - n_times
+    n_times, n_sites = own.shape
+    wanted, new = _times(own, steps, times), _places(own, places, given.get("axes"))
     columns = np.arange(n_sites) if places is None else np.full(len(new.coords), -1)
+    where = Where.of(own.setting.positions, wanted, columns, new)
+    rows, passed = where.rows, where.positions[n_times:]
+    later = passed if own.process.layout.regular else wanted[rows >= n_times]  # where the modeller gives values
+    n_later = len(later)
     by_site = [name for name in BY_SITE if name in own.p and places is not None]
     by_time = [name for name in BY_TIME if name in own.p and n_later]
     if unused := given.keys() - {"mu", *by_site, *by_time, *["axes"] * (places is not None)}:
@@ -87,19 +92,20 @@ def of_own_process(
     def value_of(name: str, extended: list[bool], shape: tuple[int, ...]) -> Any:
         return in_shape(name, given[name] if name in given else _carried_over(own, name, extended), shape)
 
-    inputs = own.p | {name: pt.concatenate([own.p[name], value_of(name, [True], (n_later,))]) for name in by_time}
+    inputs = own.p | {f"later {name}": value_of(name, [True], (n_later,)) for name in by_time}
     inputs |= {f"new {name}": value_of(name, [True], columns.shape) for name in by_site}
     inputs["anomalies"] = _known_values(model, variable) - own.mean
     if "mu" in given or n_later:
         inputs["mean"] = value_of("mu", [True, places is not None], (len(rows), len(columns)))
     else:
         inputs["mean"] = value_of("mu", [False, places is not None], (n_times, len(columns)))[rows]
-    extension = Extension(own.setting, own.process, Where(positions, rows, columns, new))
+    extension = Extension(own.setting, own.process, where)
 
     def draw(p: Values, rng: np.random.Generator) -> Array:
         site_values = {name: np.append(p[name], p[f"new {name}"]) for name in by_site}
-        result = extension.draw(p, p["anomalies"], site_values, rng)
+        extended = {name: np.append(p[name], np.interp(passed, later, p[f"later {name}"])) for name in by_time}
+        result = extension.draw({**p, **extended}, p["anomalies"], site_values, rng)
         result[0] += p["mean"]
         return result
 
-    return Conditional(inputs, draw, own.first_time + positions[rows], np.arange(len(columns)))
+    return Conditional(inputs, draw, own.first_time + wanted, np.arange(len(columns)))

@@ -7,6 +7,7 @@ import numpy as np
 
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.model.frame import Frame
+from hamst_pymc.model.mean.regressors import Mean
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.parts import PARTS
 from hamst_pymc.model.parts.noise import shares
@@ -31,8 +32,15 @@ def with_added_mean(p: Values, added: Any) -> dict[str, Any]:
 class Design(Frame):
     """A frame of data, with the parts of its model and what follows from them."""
 
-    def __init__(self, panel: Panel, options: Options, wild: Array | None = None, base: Frame | None = None) -> None:
-        super().__init__(panel, options, wild, base)
+    def __init__(
+        self,
+        panel: Panel,
+        options: Options,
+        set_aside: Array | None = None,
+        base: Frame | None = None,
+        mean: Mean | None = None,
+    ) -> None:
+        super().__init__(panel, options, set_aside, base, mean)
         options = self.options
         self.parts = [kind(self) for kind in PARTS if kind.wanted(options)]
         for index, part in enumerate(self.parts):
@@ -43,7 +51,12 @@ class Design(Frame):
             terms = part.terms(terms)
         smoothness = 0.5 if options.smoothness == "learned" else options.smoothness
         self.equations = Equations(
-            terms, smoothness, options.variant == "gp", force_range(self), options.potential_kernel
+            terms,
+            smoothness,
+            latent=options.variant == "gp",
+            force_range=force_range(self),
+            kernel=options.potential_kernel,
+            leapfrog=options.variant == "paper" or options.revision < 4,
         )
         self.unknowns = Unknowns(self, self.parts, shares(options))
         self.constants = self.unknowns.fixed | {k: v for part in self.parts for k, v in part.constants().items()}
@@ -89,7 +102,7 @@ class Design(Frame):
 
     def before_updates(self) -> "Design":
         """Return the design of the times that the parameters were fitted to."""
-        return self if self.base is None else Design(self.base.panel, self.options, self.base.wild)
+        return self if self.base is None else Design(self.base.panel, self.options, self.base.set_aside)
 
     def parameters(self, variables: Values, xp: Any = np) -> dict[str, Any]:
         """Return every parameter, given the values of the random variables."""
@@ -118,6 +131,13 @@ class Design(Frame):
     def system(self, p: Values, anomalies: Array) -> System:
         """Return the system of all sites, given complete ``anomalies`` (time, site)."""
         return self.process.system(self.process.given(self.process.inputs(p), anomalies))
+
+    def draw_fresh(self, p: Values, rng: np.random.Generator) -> tuple[Values, Array]:
+        """Return ``p`` with whatever it has for each time drawn afresh, and anomalies (time, site) from the process."""
+        n_times, n_sites = self.values.shape
+        for part in self.parts:
+            p = {**p, **part.later(p, 0, n_times, rng)}
+        return p, self.process.draw(self.process.inputs(p), np.zeros((n_times, n_sites)), np.full(n_sites, -1), rng)[0]
 
     def draw_hidden(self, p: Values, anomalies: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """Return ``anomalies`` (time, site) with a draw of each site's trailing cells, and a draw of the momentum."""

@@ -12,7 +12,10 @@ from hamst_pymc.numerics.kernels.system import KERNELS
 
 # What the default model has, and the Gaussian process can be given, each with a line of help. The parts add their own.
 SWITCHES = {"screen": "whether wild readings count as gaps"}
+REVISION = 4
+_NO_KEYWORDS = ("tied_nugget", "revision")
 OBSERVATION_OPTIONS = ("censored_below", "censored_above", "family", "exposure", "trials")
+_MOST_HARMONICS = 200
 _OFF_FOR_COUNTS = ("screen", "tails")  # both need exact values
 _DRIFTING_TIMES = {False: 48, True: 20}  # the fewest that get a drift by default, without a trend and with one
 _SITE_DRIFTING_TIMES = 120  # in fewer, a site's drift and the momentum's memory can stand in for each other
@@ -59,6 +62,7 @@ class Options:
     block_size: int | str | None = "auto"
     priors: Mapping[str, Any] = field(default_factory=dict)
     tied_nugget: bool = True  # no keyword; false in a user's own process, and in a file before format 3
+    revision: int = REVISION  # no keyword; a saved fit keeps the rules of the format that it was fitted under
 
     def __init__(self, **given: Any) -> None:
         usual = {own.name: own.default for own in fields(self)} | dict.fromkeys(SWITCHES) | {"priors": None}
@@ -105,8 +109,8 @@ class Options:
                 raise ValueError(f"{name}={getattr(self, name)!r} is unknown. Choose from {choices}.")
         if isinstance(self.mass, str) and self.mass not in ("learned", "constant", "paper"):
             raise ValueError(f"mass={self.mass!r} is unknown. Use 'learned', 'constant', 'paper' or a value a site.")
-        if not _is_count(self.harmonics):
-            raise ValueError(f"harmonics={self.harmonics!r} must be a whole number, 1 or more.")
+        if not _is_count(self.harmonics) or (self.harmonics > _MOST_HARMONICS and self.revision >= 4):
+            raise ValueError(f"harmonics={self.harmonics!r} must be a whole number from 1 to {_MOST_HARMONICS}.")
         if self.block_size not in ("auto", None) and not _is_count(self.block_size):
             raise ValueError(f"block_size={self.block_size!r} must be 'auto', None (exact) or a number of sites.")
         if self.potential_kernel != "gaussian" and (self.variant == "gp" or self.potential == "none"):
@@ -154,7 +158,7 @@ class Options:
     @property
     def terms(self) -> Formula:
         """The terms of the ``formula`` and the ``covariates``."""
-        return parsed(self.formula, self.covariates)
+        return parsed(self.formula, self.covariates, self.revision < 4)
 
     @property
     def size(self) -> str | float:
@@ -183,7 +187,7 @@ class Options:
 
 def model_keywords() -> list[str]:
     """List the options that a user can give."""
-    return [*(option.name for option in fields(Options) if option.name != "tied_nugget"), *SWITCHES]
+    return [*(option.name for option in fields(Options) if option.name not in _NO_KEYWORDS), *SWITCHES]
 
 
 def every_part(on: bool) -> dict[str, Any]:

@@ -32,11 +32,15 @@ def leapfrog_paths(system: System, slope: Slope, rng: np.random.Generator) -> tu
 
     values, momentum = [noise(system.start_y)], [noise(system.start_x)]
     shocks_y, shocks_x = noise(system.noise_y, n_steps), noise(system.noise_x, n_steps)
+    shocks_y *= np.sqrt(system.spread_y)[:, None]
+    shocks_x *= np.sqrt(system.spread_x)[:, None]
+    if system.leak.any():
+        shocks_y += np.sqrt(system.leak)[:, None] * noise(system.noise_x, n_steps)
     with np.errstate(all="ignore"):
         for t, gap in enumerate(system.gap):
             before = slope(values[t])
-            push = system.load[t] * momentum[t] - gap**2 / 2 * before + shocks_y[t]
+            push = system.load[t] * momentum[t] - system.spread_y[t] * gap**2 / 2 * before + shocks_y[t]
             values.append(system.carry[t] * values[t] + push / system.mass)
-            kick = gap / 2 * (system.alpha * before + slope(values[t + 1]))
+            kick = system.spread_x[t] * gap / 2 * (system.alpha * before + slope(values[t + 1]))
             momentum.append(system.decay[t] * momentum[t] - kick + shocks_x[t])
     return np.array(values), np.array(momentum)

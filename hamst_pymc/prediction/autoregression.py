@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import optimize
 
 from hamst_pymc.numerics.kernels.compiled import Array
 
@@ -24,11 +25,27 @@ def last_seen(anomalies: Array, positions: Array) -> LastSeen:
     return LastSeen(*(np.where(latest >= 0, own, np.nan) for own in both))
 
 
-def pooled_memory(anomalies: Array, regular: bool = True) -> float:
-    """Return the one least-squares coefficient of all ``anomalies`` (time, site) on the row before."""
-    before, after = anomalies[:-1], anomalies[1:]
-    rho = np.nansum(before * after) / max(np.nansum(before**2 + 0 * after), 1e-300)
-    return float(np.clip(rho, -_STRONGEST if regular else 0.0, _STRONGEST))
+class Memory(NamedTuple):
+    """An anomaly's correlation with the one ``lag`` steps later is ``share`` times ``rho`` to that power."""
+
+    rho: float
+    share: float = 1.0  # below one, the rest is noise that even the nearest times do not share
+
+
+def pooled_memory(anomalies: Array, positions: Array) -> Memory:
+    """Fit one memory to the consecutive pairs of all ``anomalies`` (time, site), at ``positions`` (time,)."""
+    lags, before, after = np.diff(positions)[:, None], anomalies[:-1], anomalies[1:]
+    if np.all(lags == 1):
+        rho = np.nansum(before * after) / max(np.nansum(before**2 + 0 * after), 1e-300)
+        return Memory(float(np.clip(rho, -_STRONGEST, _STRONGEST)))
+
+    def deviance(parameters: Array) -> float:
+        kept = parameters[1] * parameters[0] ** lags
+        squares = (after - kept * before) ** 2 / (1 - kept**2)
+        seen = np.isfinite(squares)
+        return float(seen.sum() * np.log(np.nansum(squares) + 1e-300) + (seen * np.log(1 - kept**2)).sum())
+
+    return Memory(*optimize.minimize(deviance, [0.6, 0.8], bounds=[(1e-3, _STRONGEST)] * 2).x)
 
 
 def site_variances(errors: Array) -> Array:
@@ -38,13 +55,13 @@ def site_variances(errors: Array) -> Array:
 
 
 class OwnPast:
-    """Forecasts that keep the share ``rho`` of an anomaly at each step, with variances from the rows before ``first``.
+    """Forecasts with one ``memory``, and with variances from the rows before ``first``.
 
     A ``rho`` of one is persistence, and zero is climatology.
     """
 
-    def __init__(self, rho: float, anomalies: Array, positions: Array, first: int) -> None:
-        self.rho, self.positions, self.last = rho, positions, last_seen(anomalies, positions)
+    def __init__(self, memory: Memory, anomalies: Array, positions: Array, first: int) -> None:
+        self.memory, self.positions, self.last = memory, positions, last_seen(anomalies, positions)
         self.variances = np.ones(anomalies.shape[1])
         means, growth = self.forecast(1, 1)
         self.variances = site_variances((anomalies[1:] - means)[: first - 1] / np.sqrt(growth[: first - 1]))
@@ -53,5 +70,8 @@ class OwnPast:
         """Return the means and variances (time, site) of the rows from ``first + ahead - 1`` on, so many rows ahead."""
         values, positions = (own[first - 1 : len(own) - ahead] for own in self.last)
         lags = self.positions[first + ahead - 1 :, None] - positions
-        growth = lags if self.rho == 1 else 1 - (self.rho**2) ** lags
-        return self.rho**lags * values, growth * self.variances
+        rho, share = self.memory
+        if rho == 1:
+            return values, (1 - share + share * lags) * self.variances
+        kept = share * rho**lags
+        return kept * values, (1 - kept**2) * self.variances

@@ -7,9 +7,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from hamst_pymc.data.panel import has_data
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.graph.build import MISSING, completed_anomalies
 from hamst_pymc.model.graph.variables import batched
+from hamst_pymc.model.mean.regressors import Regressors
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.process.process import require_finite
 from hamst_pymc.numerics.kernels.compiled import Array
@@ -32,28 +34,44 @@ def of_built_model(model: pm.Model, design: Design, request: Request) -> Conditi
     """Return the conditional of a design's ``y``. It also draws the new places' own levels, seasons and masses."""
     where, n_fitted = request.where, len(design.fitted)
     extension = Extension(design, design.process, where)
-    known, new = (
-        design.mean.regressors(
-            where.positions[where.rows], {name: values[:, own] for name, values in request.cells.covariates.items()}
-        )
-        for own in (extension.known, extension.new)
-    )
+    covariates = request.covariates
+
+    def regressors_at(values: dict[str, Array]) -> list[Regressors]:
+        """Return those of the fitted sites, and those of the new places."""
+        return [
+            design.mean.regressors(
+                where.wanted,
+                {name: own[:, sites] for name, own in values.items()},
+                {name: own[:, sites] for name, own in covariates.given.items()},
+            )
+            for sites in (extension.known, extension.new)
+        ]
+
+    fixed = None if covariates.n_holes else regressors_at(covariates.given)
+    # A cell with data keeps the mean that it was fitted with, whatever the guess at its covariates.
+    fitted_cells = np.ix_(where.rows.clip(max=len(design.values) - 1), where.columns[extension.known])
+    has_own_data = has_data(design.data)[fitted_cells] & (where.rows < len(design.values))[:, None]
+    as_fitted = covariates.holes[:, extension.known] & has_own_data & (not request.replicate)
     site_points = np.vstack([design.site_points, design.space.site_points(where.places.coords, where.places.axes)])
     columns = np.where(where.columns < 0, n_fitted + np.cumsum(where.columns < 0) - 1, where.columns)
 
     def draw(variables: Values, rng: np.random.Generator) -> Array:
         p: Values = design.parameters(variables)
         anomalies = None if request.replicate else completed_anomalies(design, p)
-        p = design.extended(p, extension.whole.positions, rng)
+        p = design.extended(p, where.positions, rng)
         fields = draw_site_values(design, p, site_points, extension.chunks, rng) if len(extension.new) else {}
         result = extension.draw(p, anomalies, fields, rng)
+        known, new = fixed or regressors_at(covariates.draw(rng))
         if len(extension.known):
-            result[0][:, extension.known] += known.evaluate(p)
+            mean = known.evaluate(p)
+            if as_fitted.any():
+                mean = np.where(as_fitted, design.mean.fitted.evaluate(p)[fitted_cells], mean)
+            result[0][:, extension.known] += mean
         if len(extension.new):
             result[0][:, extension.new] += new.evaluate({**p, **{name: own[n_fitted:] for name, own in fields.items()}})
         for part in design.mean_parts:
             everywhere = {**p, **fields, **part.mean_at_places(p, len(extension.new), rng)}
-            added = part.added_mean(everywhere, where.positions[where.rows], np)
+            added = part.added_mean(everywhere, where.wanted, np)
             result[0] += added if added.shape[1] == 1 else added[:, columns]
         result[0] = design.centre + design.scale * result[0]
         return result

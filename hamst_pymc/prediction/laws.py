@@ -38,13 +38,18 @@ def rolling_laws(design: Design, posterior: xr.Dataset, panel: Panel, first: int
     ``panel`` extends the fitted one in time; its sites without training data are left out. No
     forecast starts before row ``first``, so the earliest entries at longer horizons are NaN.
     """
-    wild = np.zeros((len(panel.times), len(design.fitted)), dtype=bool)
-    known = min(len(wild) if first == 0 else first, len(design.wild))
-    wild[:known] = design.wild[:known]
-    frame = Frame(panel, design.options, wild, design.base or design)
+    set_aside = np.zeros((len(panel.times), len(design.fitted)), dtype=bool)
+    known = min(len(set_aside) if first == 0 else first, len(design.set_aside))
+    set_aside[:known] = design.set_aside[:known]
+    frame = (
+        design
+        if panel is design.panel and first == 0
+        else Frame(panel, design.options, set_aside, design.base or design)
+    )
+    guessed = frame.guess_variances[first:]
     positions, regressors, evidence = frame.positions, frame.mean.fitted, frame.observed.evidence(design.scale)
     standardised, limits = (np.array([frame.values, frame.observed.anchors]) - design.centre) / design.scale
-    jacobians, process = (log_jacobians(frame) * ~wild).sum(axis=1), design.process.at(positions)
+    jacobians, process = (log_jacobians(frame) * ~set_aside).sum(axis=1), design.process.at(positions)
 
     def predict(variables: dict[str, Array]) -> tuple[Array, ...]:
         regression = regressors.evaluate(drawn := design.parameters(variables))
@@ -54,7 +59,7 @@ def rolling_laws(design: Design, posterior: xr.Dataset, panel: Panel, first: int
         laws = process.one_step_laws(process.inputs(p), standardised - mean, first, horizon, bounds, shifts, evidence)
         require_finite(laws.log_density[0])
         centres = design.centre + design.scale * (laws.mean + mean[first:] - shifts)
-        variances = design.scale**2 * (laws.variance + added.variance)
+        variances = design.scale**2 * (laws.variance + added.variance + guessed)
         density, shocked = (laws.log_density + jacobians)[:, first:], design.scale**2 * laws.shocked
         return density, centres, variances, *((shocked, p["dof"]) if design.options.tails else ())
 

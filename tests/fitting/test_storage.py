@@ -148,6 +148,16 @@ def test_released_files_still_mean_the_same(name, tmp_path):
     assert np.isfinite(fit.forecast(2)["y"]).all() and np.isfinite(fit.predict(PLACE)["y"]).all()
 
 
+def test_a_released_file_keeps_its_steps_its_formula_its_filled_covariate_and_its_censored_scale(tmp_path):
+    hamst.load(RELEASED / "format3_uneven.nc").save(tmp_path / "again.nc")
+    fit = hamst.load(tmp_path / "again.nc")
+    stored, design = fit.idata["log_likelihood"]["y"], hamst.fitting.results.fit.design_of_fit(fit)
+    fit.compute_log_likelihood()
+    np.testing.assert_allclose(fit.idata["log_likelihood"]["y"], stored, rtol=1e-7)
+    assert design.options.formula == "I(2 ** a ** 2), b" and design.scale == pytest.approx(fit.idata.attrs["scale"])
+    assert not design.mean.covariates.n_holes
+
+
 @pytest.mark.parametrize("version", [2, 3])
 def test_a_released_file_of_an_updated_fit_goes_on_from_its_last_time(version):
     fit = hamst.load(RELEASED / f"format{version}_updated.nc")

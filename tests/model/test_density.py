@@ -13,6 +13,7 @@ import hamst_pymc as hamst
 from hamst_pymc.model.process.parameters import lay_out, system_for
 from hamst_pymc.model.process.process import Process
 from hamst_pymc.numerics.blocks import Block
+from hamst_pymc.numerics.intervals import composed_steps
 from hamst_pymc.numerics.kernels.filter import reusable_tape, up_to
 from hamst_pymc.numerics.kernels.force import expanded_force
 from hamst_pymc.numerics.kernels.gradient import log_terms
@@ -64,9 +65,10 @@ def test_density_equals_dense_gaussian(n_times, n_sites, params, smoothness, irr
     rng = np.random.default_rng(seed)
     params = replace(params, mass=rng.uniform(0.5, 2, n_sites), smoothness=smoothness, length_x=0.4)
     times = np.cumsum(rng.uniform(0.3, 2, n_times)) if irregular else None
+    steps = composed_steps(params.alpha, params.beta, np.diff(times)) if irregular and params.field_y else None
     expected = (
-        dense_reference.log_joint(y, x, coords, params, times),
-        dense_reference.log_marginal(y, coords, params, times),
+        dense_reference.log_joint(y, x, coords, params, times, steps=steps),
+        dense_reference.log_marginal(y, coords, params, times, steps=steps),
     )
     assert (
         hamst.log_density(y, coords, params, x, times=times),
@@ -127,7 +129,8 @@ def test_equal_gaps_reproduce_the_regular_density():
 def test_persistent_force_equals_dense_gaussian():
     (y, x, coords), weights, times = arrays(5, 3), np.array([0.5, -1.0, 0.3]), np.array([0, 1, 1.5, 3, 4])
     system = system_for(SPATIAL, coords, 5, times)._replace(force_weights=weights, force_range=2.0)
-    reference = {"times": times, "slope": lambda values: expanded_force(values, weights, 2.0)}
+    steps = composed_steps(SPATIAL.alpha, SPATIAL.beta, np.diff(times))
+    reference = {"steps": steps, "slope": lambda values: expanded_force(values, weights, 2.0)}
     assert log_joint(system, y, x) == pytest.approx(dense_reference.log_joint(y, x, coords, SPATIAL, **reference))
     assert log_terms(system, y, up_to(np.full(3, 4), 5)).sum() == pytest.approx(
         dense_reference.log_marginal(y, coords, SPATIAL, **reference)

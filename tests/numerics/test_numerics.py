@@ -157,7 +157,7 @@ def test_gap_map_whitens_a_linear_model():
     rng, n_times = np.random.default_rng(0), 12
     system = system_for(SPATIAL, rng.random((3, 2)), n_times, None)
     values, gaps = rng.normal(size=(n_times, 3)), rng.random((n_times, 3)) < 0.4
-    lags, precision = autoregression(system, values, 0.1 * rng.normal(size=(3, 3)))
+    lags, precision = autoregression(system, 0, values, 0.1 * rng.normal(size=(3, 3)))
     gap_map = GapMap(lags, precision, system.start_y, gaps, gaps, 0.0 * gaps)
     shifts = sum(np.kron(np.eye(n_times, k=-lag), matrix) for lag, matrix in enumerate(lags))
     weights = np.kron(np.eye(n_times), precision)
@@ -174,7 +174,7 @@ def test_gap_map_whitens_a_linear_model():
 def test_the_gaps_autoregression_has_the_models_long_run_variance():
     params = replace(SPATIAL, alpha=0.95, sigma2=0.0, field_x=0.01, nugget_x=0.01)
     system = system_for(params, np.random.default_rng(0).random((3, 2)), 12, None)
-    lags, precision = autoregression(system, np.zeros((12, 3)), np.zeros((3, 3)))
+    lags, precision = autoregression(system, 0, np.zeros((12, 3)), np.zeros((3, 3)))
     expected = (system.noise_y + 0.95**2 * system.noise_x / (1 - 0.95**2) ** 2) / (1 - params.beta) ** 2
     np.testing.assert_allclose(np.linalg.inv(lags.sum(axis=0).T @ precision @ lags.sum(axis=0)), expected, rtol=0.01)
 

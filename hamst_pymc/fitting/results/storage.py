@@ -21,7 +21,7 @@ from hamst_pymc.model.options import SWITCHES, Options
 from hamst_pymc.model.priors.given import from_json, to_json
 from hamst_pymc.runtime.files import replacing
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _VERSION_KEY = "hamst_format_version"
 
 
@@ -42,6 +42,7 @@ def _describe(design: Design) -> str:
         "units": panel.units,
         "covariates": list(panel.covariates),
         "categories": {name: category.levels for name, category in panel.categories.items()},
+        "totals": list(panel.totals),
         "notes": panel.notes,
         "reading": panel.reading and panel.reading.to_json(),
         "fitted_times": design.n_fitted_times,
@@ -57,10 +58,11 @@ def _panel_group(design: Design) -> xr.Dataset:
     }
     variables |= {"value": (("time", "site"), panel.values), "position": (("site", "axis"), panel.coords)}
     variables |= {f"category_{i}": (("time", "site"), c.codes) for i, c in enumerate(panel.categories.values())}
+    variables |= {f"total_{i}": (("time", "site"), totals) for i, totals in enumerate(panel.totals.values())}
     variables |= {} if panel.limits is None else {"limit": (("time", "site"), panel.limits)}
     variables |= {} if panel.above is None else {"above": (("time", "site"), panel.above.astype(np.int8))}
     wild = np.zeros(panel.values.shape, dtype=np.int8)
-    wild[:, design.fitted] = design.wild
+    wild[:, design.fitted] = design.set_aside
     variables["wild"] = (("time", "site"), wild)
     if design.base is not None:  # the values that an update put in gaps of the fitted times
         late = np.zeros_like(wild)
@@ -124,6 +126,7 @@ def read(path: str | PathLike[str]) -> tuple[Design, xr.DataTree]:
         tuple(about.get("notes", ())),
         Reading.from_json(about["reading"]) if about.get("reading") else None,
         group["above"].to_numpy() > 0 if "above" in group else None,
+        {name: group[f"total_{i}"].to_numpy() for i, name in enumerate(about.get("totals", ()))},
     )
     options = about["options"] | {
         "priors": {name: from_json(entry) for name, entry in about["options"]["priors"].items()}
@@ -138,6 +141,7 @@ def read(path: str | PathLike[str]) -> tuple[Design, xr.DataTree]:
     wild = group["wild"].to_numpy()[:, has_data(fitted).any(axis=0)] > 0 if "wild" in group else None
     # A part that a file does not know of is off. Format 1 gave each site a nugget with stationary=False.
     options = dict.fromkeys(SWITCHES, False) | {"site_noise": not options["stationary"]} | options
+    options = {"revision": version} | options
     if version < 3:
         options |= {"tied_nugget": False}
         options["priors"] |= {"site_power": np.array(1.0)} if "site_range" in options["priors"] else {}

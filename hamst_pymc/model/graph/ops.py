@@ -66,21 +66,21 @@ def _numba_filter(op: KalmanFilter, **_: Any) -> Any:
     @numba_njit
     def kalman_filter(
         values: Any, counted: Any, alpha: Any, strength: Any, eta: Any, force_range: Any, kind: Any, gap: Any,
-        carry: Any, load: Any, decay: Any, spread: Any, heat: Any, inflow: Any, weights: Any, mass: Any, noise_y: Any,
-        noise_x: Any, start_y: Any, start_x: Any,
+        carry: Any, load: Any, decay: Any, spread_x: Any, spread_y: Any, leak: Any, heat: Any, inflow: Any,
+        weights: Any, mass: Any, noise_y: Any, noise_x: Any, start_y: Any, start_x: Any,
     ) -> Any:  # fmt: skip
         system = System(
             alpha.item(), strength.item(), eta.item(), force_range.item(), kind.item(), gap.copy(), carry.copy(),
-            load.copy(), decay.copy(), spread.copy(), heat.copy(), inflow.copy(), weights.copy(), mass.copy(),
-            noise_y.copy(), noise_x.copy(), start_y.copy(), start_x.copy(),
+            load.copy(), decay.copy(), spread_x.copy(), spread_y.copy(), leak.copy(), heat.copy(), inflow.copy(),
+            weights.copy(), mass.copy(), noise_y.copy(), noise_x.copy(), start_y.copy(), start_x.copy(),
         )  # fmt: skip
         tape = np.empty(tape_length(len(gap), len(mass)))
         terms, d_values, d = log_terms_and_gradient(system, values.copy(), counted.copy(), tape)
         total = terms.sum()
         return (
             np.array(-np.inf if np.isnan(total) else total), d_values, np.array(d.alpha), np.array(d.strength),
-            np.array(d.eta), np.array(d.force_range), np.array(d.kernel), d.gap, d.carry, d.load, d.decay, d.spread,
-            d.heat, d.inflow, d.force_weights, d.mass, d.noise_y, d.noise_x, d.start_y, d.start_x,
+            np.array(d.eta), np.array(d.force_range), np.array(d.kernel), d.gap, d.carry, d.load, d.decay, d.spread_x,
+            d.spread_y, d.leak, d.heat, d.inflow, d.force_weights, d.mass, d.noise_y, d.noise_x, d.start_y, d.start_x,
         )  # fmt: skip
 
     return kalman_filter

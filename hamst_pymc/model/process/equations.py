@@ -14,6 +14,7 @@ import numpy as np
 
 from hamst_pymc.numerics.correlation import Shape, local_ranges, matern_coefficients, stretched_distances
 from hamst_pymc.numerics.geometry import distances
+from hamst_pymc.numerics.intervals import Steps, composed_steps, latent_steps, leapfrog_steps, usual_steps
 from hamst_pymc.numerics.kernels.compiled import Array, as_floats
 from hamst_pymc.numerics.kernels.noise_terms import SHAPES, TermTable
 from hamst_pymc.numerics.kernels.system import KERNELS, MATRICES, System
@@ -46,7 +47,7 @@ class Layout:
     """Where and when a system is evaluated."""
 
     points: Array  # (site, axis)
-    gaps: Array  # (time - 1,), in usual steps
+    intervals: Array  # (time - 1,), in usual steps
     n_plain: int | None = None  # the leading axes, which are space itself
 
     @cached_property
@@ -62,7 +63,12 @@ class Layout:
     @cached_property
     def regular(self) -> bool:
         """Whether every step is the usual one."""
-        return bool(np.all(self.gaps == 1))
+        return bool(np.all(self.intervals == 1))
+
+    @cached_property
+    def median_step(self) -> int:
+        """The index of a step of typical length."""
+        return int(np.argsort(self.intervals)[len(self.intervals) // 2])
 
 
 @dataclass(frozen=True)
@@ -78,6 +84,7 @@ class Equations:
     latent: bool = False
     force_range: float = 1.0
     kernel: str = "gaussian"
+    leapfrog: bool = False  # whether an interval of any length is one leapfrog step, as in the paper
 
     @property
     def names(self) -> set[str]:
@@ -109,19 +116,25 @@ class Equations:
 
     def dynamics(self, p: Values, layout: Layout, xp: Any = np) -> System:
         """Assemble the system but for its matrices, which are left empty."""
-        n_sites, n_steps, arrays = len(layout.points), len(layout.gaps), dict[str, Any].fromkeys(MATRICES, _NONE)
+        n_sites, n_steps = len(layout.points), len(layout.intervals)
+        arrays = dict[str, Any].fromkeys(MATRICES, _NONE)
         arrays["heat"] = self.padded(p["heat"] if "heat" in p else np.ones(n_steps + 1), xp, 1.0)
         arrays["inflow"] = self.padded(p["inflow"] if "inflow" in p else np.zeros((n_steps, n_sites)), xp)
         arrays |= {"force_weights": p.get("force_weights", _NONE), "mass": p.get("mass", np.ones(n_sites))}
-        gap, regular = self._gaps(layout), layout.regular
-        ones = gap if regular else np.ones(len(gap))
+        steps = self._steps(p, layout, xp)
         if self.latent:
-            decay = p["rho"] * ones if regular else p["rho"] ** gap
-            return System(0.0, 0.0, 1.0, 1.0, 0.0, ones, 0 * ones, ones, decay, 1 - decay**2, **arrays)
-        alpha, beta = p["alpha"], p["beta"]
-        carry, decay = (beta * ones, alpha**2 * ones) if regular else (beta**gap, alpha ** (2 * gap))
+            return System(0.0, 0.0, 1.0, 1.0, 0.0, *steps, **arrays)
         strength, eta, kind = p.get("sigma2", 0.0) / 4, p.get("eta", 1.0), float(KERNELS.index(self.kernel))
-        return System(alpha, strength, eta, self.force_range, kind, gap, carry, alpha * gap, decay, ones, **arrays)
+        return System(p["alpha"], strength, eta, self.force_range, kind, *steps, **arrays)
+
+    def _steps(self, p: Values, layout: Layout, xp: Any) -> Steps:
+        if self.latent:
+            return latent_steps(p["rho"], np.append(layout.intervals, 1.0))
+        if layout.regular:
+            return usual_steps(p["alpha"], p["beta"], len(layout.intervals))
+        if self.leapfrog:
+            return leapfrog_steps(p["alpha"], p["beta"], layout.intervals)
+        return composed_steps(p["alpha"], p["beta"], layout.intervals, xp)
 
     def with_noises(self, dynamics: System, matrices: Any) -> System:
         """Complete a system with the sums of the terms, in the order of ``MATRICES``."""
@@ -145,9 +158,6 @@ class Equations:
             p.get("power", 0.0),
             matern_coefficients(self.smoothness),
         )
-
-    def _gaps(self, layout: Layout) -> Array:
-        return np.append(layout.gaps, 1.0) if self.latent else layout.gaps
 
     def padded(self, rows: Any, xp: Any = np, fill: float = 0.0) -> Any:
         """Put the leading row, if there is one, before ``rows`` (time, ...)."""

@@ -116,7 +116,7 @@ def own_process(
     parameters = {name: value for name, value in given.items() if name != "mu"}
     _check(parameters, axes is not None)
     equations, layout, p = lay_out({name: given[name] for name in _BASIC if name in given}, coords, n_times, times)
-    n_sites, positions = len(layout.points), np.append(0.0, layout.gaps.cumsum())
+    n_sites, positions = len(layout.points), np.append(0.0, layout.intervals.cumsum())
     if layout.points.shape[1] != 2 and (geographic or given.keys() & {"anisotropy", "transport"}):
         raise ValueError(f"coords has {layout.points.shape[1]} columns. Directions need two; pass others as axes=.")
     if geographic:
@@ -137,6 +137,6 @@ def own_process(
     parts, terms, sites = _parts(setting, given), equations.terms, np.arange(n_sites)
     for part in parts:
         terms = part.terms(terms)
-    layout = Layout(setting.located, layout.gaps, setting.n_plain)
+    layout = Layout(setting.located, layout.intervals, setting.n_plain)
     process = Process(replace(equations, terms=terms), layout, [Block(sites, sites[:0])], positions, parts)
     return OwnProcess(setting, process, p, given, 0 if times is None else np.asarray(times)[0])

@@ -102,7 +102,8 @@ def lay_out(
     p["mass"] = (p["mass"] if hasattr(p["mass"], "owner") else np.asarray(p["mass"])) * np.ones(len(points))
     terms = TERMS["spatial" if given.keys() & set(_SPATIAL) else "paper"]
     floor = MOMENTUM_FLOOR if terms is TERMS["spatial"] and "nugget_x" not in given else ()
-    equations = Equations(terms + floor, p["smoothness"], kernel=str(p["potential_kernel"]))
+    kernel = str(p["potential_kernel"])
+    equations = Equations(terms + floor, p["smoothness"], kernel=kernel, leapfrog=terms is TERMS["paper"])
     return equations, Layout(points, gaps), {name: value for name, value in p.items() if name in equations.names}
 
 

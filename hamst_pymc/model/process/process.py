@@ -80,7 +80,7 @@ class Process:
 
     def at(self, positions: Array) -> "Process":
         """Return the same process at other calendar ``positions`` (time,)."""
-        layout = replace(self.layout, gaps=np.diff(positions))
+        layout = replace(self.layout, intervals=np.diff(positions))
         return Process(self.equations, layout, self.blocks, positions, self.parts, self._nearest)
 
     def select(self, p: Values) -> dict[str, Any]:

@@ -16,7 +16,7 @@ class Sums(NamedTuple):
     terms: Array
     values: Array
     scalars: Array
-    by_step: Array  # (5, time): the carry, load, decay and spread, which have one entry fewer, and the heat
+    by_step: Array  # (7, time): the fields from the carry to the leak, which have one entry fewer, and the heat
     inflow: Array
     force_weights: Array
     mass: Array
@@ -24,14 +24,14 @@ class Sums(NamedTuple):
     @classmethod
     def zeros(cls, system: System, values: Array) -> "Sums":
         """Start a sum over all the sites of ``values`` (time, site)."""
-        by_time = np.zeros(len(values)), np.zeros(values.shape), np.zeros(N_SCALARS), np.zeros((5, len(values)))
+        by_time = np.zeros(len(values)), np.zeros(values.shape), np.zeros(N_SCALARS), np.zeros((7, len(values)))
         return cls._make(
             [*by_time, *(np.zeros(own.shape) for own in (system.inflow, system.force_weights, system.mass))]
         )
 
     def as_system(self) -> System:
         """Return the gradient in the system, but for its matrices."""
-        return System._make([*self.scalars, 0.0, *self.by_step[:4, :-1], self.by_step[4], *self[4:], *[0.0] * 4])
+        return System._make([*self.scalars, 0.0, *self.by_step[:-1, :-1], self.by_step[-1], *self[4:], *[0.0] * 4])
 
 
 @leaf
@@ -45,7 +45,7 @@ def add_gradient(sums: Sums, weight: float, sites: Array, d_values: Array, d: Sy
     """Add that of some ``sites``, but for their matrices."""
     for k, slope in enumerate((d.alpha, d.strength, d.eta)):
         sums.scalars[k] += weight * slope
-    for k, slopes in enumerate((d.carry, d.load, d.decay, d.spread, d.heat)):
+    for k, slopes in enumerate((d.carry, d.load, d.decay, d.spread_x, d.spread_y, d.leak, d.heat)):
         _add(sums.by_step[k], weight, slopes)
     _add(sums.force_weights, weight, d.force_weights)
     for i in range(len(sites)):
@@ -73,8 +73,8 @@ def add_block(
     """Add the share of some ``sites``, with matrices from the ``table``. An empty ``buffer`` gives no gradient."""
     matrices, tape = covariances(table, sites)
     system = System(
-        s.alpha, s.strength, s.eta, s.force_range, s.kernel, s.gap, s.carry, s.load, s.decay, s.spread, s.heat,
-        _columns(s.inflow, sites), s.force_weights, _columns(s.mass.reshape((1, -1)), sites)[0],
+        s.alpha, s.strength, s.eta, s.force_range, s.kernel, s.gap, s.carry, s.load, s.decay, s.spread_x, s.spread_y,
+        s.leak, s.heat, _columns(s.inflow, sites), s.force_weights, _columns(s.mass.reshape((1, -1)), sites)[0],
         matrices[0], matrices[1], matrices[2], matrices[3],
     )  # fmt: skip
     terms, d_values, d = log_terms_and_gradient(system, _columns(values, sites), _columns(counted, sites), buffer)

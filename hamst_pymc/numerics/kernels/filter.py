@@ -67,11 +67,12 @@ def known_parts(system: System, values: Array, counted: Array, tape: Array) -> t
     for t in range(n_times):
         fill_forces(forces, values, t, system.force_weights, system.force_range)
     for t in range(n_times - 1):
-        gap, carry = system.gap[t], system.carry[t]
+        carry = system.carry[t]
+        shift, kick = system.spread_y[t] * system.gap[t] ** 2 / 2, system.spread_x[t] * system.gap[t] / 2
         for i in range(n_sites):
             change = values[t + 1, i] - carry * values[t, i] - system.inflow[t, i]
-            rows.errors[t, i] = system.mass[i] * change + gap**2 / 2 * forces[t, i]
-            rows.means[t + 1, i] = -gap / 2 * (system.alpha * forces[t, i] + forces[t + 1, i])
+            rows.errors[t, i] = system.mass[i] * change + shift * forces[t, i]
+            rows.means[t + 1, i] = -kick * (system.alpha * forces[t, i] + forces[t + 1, i])
     return rows, forces
 
 
@@ -115,9 +116,10 @@ def _filter_steps(system: System, rows: Rows, tape: Array, work: Array, terms: A
         slot = min(t, len(tape) - 1)
         precision, gain, updated = tape[slot, 0], tape[slot, 1], tape[slot, 2]
         heat, loading, decay = system.heat[t], system.load[t], system.decay[t]
-        weight = system.strength * system.gap[t] ** 4
+        spread, leak = heat * system.spread_y[t], heat * system.leak[t]
+        weight = spread * system.strength * system.gap[t] ** 4
         for j in range(0, scratch.size, lanes(scratch)):
-            noise = heat * (weight * load(before, 0, j) + load(noise_y, 0, j))
+            noise = weight * load(before, 0, j) + spread * load(noise_y, 0, j) + leak * load(noise_x, 0, j)
             store(precision, 0, j, loading * loading * load(covariance, 0, j) + noise)
         dense.combine(errors[t : t + 1], 1.0, errors[t : t + 1], -loading, means[t : t + 1])
         terms[t + 1] = gaussian_term(precision, used[t + 1 : t + 2], errors, weighted, t)

@@ -46,5 +46,5 @@ def gappy_terms(system: System, values: Array, counted: Array) -> Array:
                             explained += gains[i, k] * covariance[j, k]
                         updated[i, j] = updated[j, i] = covariance[i, j] - explained
         if t + 2 < n_times:
-            dense.combine(covariance, system.decay[t] ** 2, updated, system.heat[t + 1] * system.spread[t], noise_x)
+            dense.combine(covariance, system.decay[t] ** 2, updated, system.heat[t + 1] * system.spread_x[t], noise_x)
     return terms

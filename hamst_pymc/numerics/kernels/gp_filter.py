@@ -53,23 +53,23 @@ def split_filter(system: System, values: Array, backward: bool) -> tuple[Array, 
         scaled, sds = np.eye(n_sites), np.full(n_sites, np.nan)
     rates, basis, _ = lapack.dsyevd(scaled)
     basis /= sds[:, None]
-    forward, back, d_decay = run(_scalar_filters, (values[1:] - s.inflow) @ basis, rates, s.heat, s.decay, s.spread)
+    forward, back, d_decay = run(_scalar_filters, (values[1:] - s.inflow) @ basis, rates, s.heat, s.decay, s.spread_x)
     terms = -(np.log(forward[0]) + forward[1]).sum(axis=1) / 2 - np.log(sds).sum() - n_sites * LOG_TWO_PI / 2
     terms = np.append(0.0, terms)
     if not backward:
         return terms, values, system
     pulls, spreads, scores, informations = back
-    weights = np.append(1.0, s.heat[1:] * s.spread)  # of the latent noise that enters each row
+    weights = np.append(1.0, s.heat[1:] * s.spread_x)  # of the latent noise that enters each row
 
     def score(vectors: Array, variances: Array, weights: Array) -> Array:
         return basis @ ((vectors.T * weights) @ vectors - np.diag(weights @ variances)) @ basis.T / 2
 
     d_inflow, by_row = pulls[:-1] @ basis.T, (scores**2 - informations) @ rates / 2
-    d_heat = (pulls**2 - spreads).sum(axis=1) / 2 + np.append(0.0, s.spread * by_row[1:])
+    d_heat = (pulls**2 - spreads).sum(axis=1) / 2 + np.append(0.0, s.spread_x * by_row[1:])
     none, no_steps = np.zeros((n_sites, n_sites)), np.zeros(n_times - 1)
     gradient = System(
-        0.0, 0.0, 0.0, 0.0, 0.0, no_steps, no_steps, no_steps, d_decay, s.heat[1:] * by_row[1:], d_heat, d_inflow,
-        s.force_weights, np.zeros(n_sites), score(pulls, spreads, s.heat), score(scores, informations, weights), none,
-        none,
+        0.0, 0.0, 0.0, 0.0, 0.0, no_steps, no_steps, no_steps, d_decay, s.heat[1:] * by_row[1:], no_steps, no_steps,
+        d_heat, d_inflow, s.force_weights, np.zeros(n_sites), score(pulls, spreads, s.heat),
+        score(scores, informations, weights), none, none,
     )  # fmt: skip
     return terms, np.vstack([none[0], -d_inflow]), gradient

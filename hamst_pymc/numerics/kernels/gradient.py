@@ -43,57 +43,64 @@ def _smooth_steps(
 
     Leaves the gradient in ``noise_y``, ``noise_x`` and ``start_x`` first in ``work``. Fills ``by_cell`` with the
     scores, the pulls and two shares of the gradient in K's values, and ``by_step`` with that in the load, the decay,
-    the spread and the log heat.
+    the two spreads and the leak.
     """
     d_noise_y, d_noise_x, d_q, d_earlier_q, d_r = work[0], work[1], work[2], work[3], work[4]
     noise_y, noise_x, information, mixed, scratch = work[5], work[6], work[7], work[8], work[9]
-    scores, pulls, slopes, d_log_heat, alpha = by_cell[0], by_cell[1], by_cell[2:], by_step[3], system.alpha
+    scores, pulls, slopes, alpha = by_cell[0], by_cell[1], by_cell[2:], system.alpha
+    d_load, d_decay, d_spread_x, d_spread_y, d_leak = by_step[0], by_step[1], by_step[2], by_step[3], by_step[4]
     dense.copy_into(noise_y, system.noise_y)
     dense.copy_into(noise_x, system.noise_x)
     d_alpha = d_strength = d_eta = 0.0
     for t in range(len(tape) - 1, -1, -1):
         # d_r and d_q are the scores of this step's two noises before the heat scales them.
         precision, gain, updated, heat = tape[t, 0], tape[t, 1], tape[t, 2], system.heat[t]
-        loading, decay, spread, square = system.load[t], system.decay[t], system.spread[t], system.gap[t] ** 2
+        loading, decay, square = system.load[t], system.decay[t], system.gap[t] ** 2
+        spread_x, spread_y, leak = system.spread_x[t], system.spread_y[t], system.leak[t]
         smooth_row(system, t, tape, rows, scores, pulls)
         dense.multiply(mixed, decay**2, information, gain, False)
         dense.multiply(d_r, 1.0, gain.T, mixed, True)
-        by_load = by_decay = by_spread = by_heat = zero(d_r)
+        by_load = by_decay = by_spread_x = by_spread_y = by_leak = zero(d_r)
         for j in range(0, len(d_r), lanes(d_r)):
             by_load += load(pulls, t, j) * load(rows.means, t, j)
             by_decay += load(scores, t + 1, j) * load(rows.means, t, j)
             for i in range(len(d_r)):
                 by_load += load(mixed, i, j) * load(updated, i, j)
                 by_decay -= decay * load(information, i, j) * load(updated, i, j)
-                by_spread += load(d_q, i, j) * load(noise_x, i, j)
+                by_spread_x += load(d_q, i, j) * load(noise_x, i, j)
                 variance = load(d_r, i, j) + load(precision, i, j)
                 carried = decay * decay * load(information, i, j) - 2.0 * loading * load(mixed, i, j)
                 score = 0.5 * heat * (entry(pulls, t, i) * load(pulls, t, j) - variance)
-                by_heat += score * load(noise_y, i, j)
+                by_spread_y += score * load(noise_y, i, j)
+                by_leak += score * load(noise_x, i, j)
                 store(scratch, i, j, loading * loading * variance + carried)
                 store(d_r, i, j, score)
-                store(d_noise_y, i, j, load(d_noise_y, i, j) + score)
-                store(d_noise_x, i, j, load(d_noise_x, i, j) + spread * load(d_q, i, j))
-        by_step[0, t], by_step[1, t], by_step[2, t] = total(by_load), total(by_decay), total(by_spread)
+                store(d_noise_y, i, j, load(d_noise_y, i, j) + spread_y * score)
+                store(d_noise_x, i, j, load(d_noise_x, i, j) + spread_x * load(d_q, i, j) + leak * score)
+        d_load[t], d_decay[t] = total(by_load), total(by_decay)
+        d_spread_x[t] += total(by_spread_x)
+        d_spread_y[t], d_leak[t] = total(by_spread_y), total(by_leak)
         for i in range(len(gain)):
-            by_step[0, t] -= entry(gain, i, i)
-        d_log_heat[t] += total(by_heat)
-        d_log_heat[t + 1] += spread * by_step[2, t]
+            d_load[t] -= entry(gain, i, i)
         dense.symmetrise(information, scratch)
         _covariance_score(d_earlier_q, heat if t else 1.0, scores, t, information)
         if system.strength != 0.0:
             # K within row t enters this step's two noises and the momentum noise of the step before.
-            earlier, twice = system.gap[t - 1] ** 2 if t else 0.0, 2 * alpha * square
+            in_r, in_q = spread_y * square * square, spread_x * square * alpha * alpha
+            in_earlier_q = system.spread_x[t - 1] * system.gap[t - 1] ** 2 if t else 0.0
             for j in range(0, d_r.size, lanes(d_r)):
-                now = square * load(d_r, 0, j) + alpha * alpha * load(d_q, 0, j)
-                store(scratch, 0, j, square * now + earlier * load(d_earlier_q, 0, j))
-            own, own_eta, probed = pull_covariance(scratch, d_q, rows.values, t, t, system, 1.0, slopes)
-            cross, cross_eta, _ = pull_covariance(d_q, d_q, rows.values, t, t + 1, system, twice, slopes)
-            d_log_heat[t] += system.strength * (own - square * alpha**2 * probed)
-            d_log_heat[t + 1] += system.strength * square * alpha * (alpha * probed + 2 * cross)
+                now = in_r * load(d_r, 0, j) + in_q * load(d_q, 0, j)
+                store(scratch, 0, j, now + in_earlier_q * load(d_earlier_q, 0, j))
+            twice, probes = 2 * alpha * spread_x * square, (d_r, d_q)
+            own, own_eta, of_r, of_q = pull_covariance(scratch, probes, rows.values, t, t, system, 1.0, slopes)
+            cross, cross_eta, _, _ = pull_covariance(d_q, probes, rows.values, t, t + 1, system, twice, slopes)
+            d_spread_y[t] += system.strength * square * square * of_r
+            d_spread_x[t] += system.strength * square * alpha * (alpha * of_q + 2 * cross)
+            if t:
+                d_spread_x[t - 1] += system.strength * (own - in_r * of_r - in_q * of_q) / system.spread_x[t - 1]
             d_strength += own + twice * cross
             d_eta += system.strength * (own_eta + twice * cross_eta)
-            d_alpha += 2 * system.strength * square * (alpha * probed + cross)
+            d_alpha += 2 * system.strength * spread_x * square * (alpha * of_q + cross)
         d_q, d_earlier_q = d_earlier_q, d_q
     dense.copy_into(work[2], d_q)
     return d_alpha, d_strength, d_eta
@@ -101,15 +108,16 @@ def _smooth_steps(
 
 @kernel
 def _pull_known_parts(
-    system: System, values: Array, counted: Array, forces: Array, scores: Array, pulls: Array, d_values: Array
-) -> tuple[float, Array, Array, Array, Array]:
+    system: System, values: Array, counted: Array, forces: Array, scores: Array, pulls: Array, d_values: Array,
+    d_spread_x: Array, d_spread_y: Array,
+) -> tuple[float, Array, Array, Array, Array]:  # fmt: skip
     """Apply the chain rule through ``known_parts``, and add the masses' Jacobian."""
     n_times, n_sites = values.shape
     d_inflow = np.empty((n_times - 1, n_sites))
     d_carry, d_weights = np.zeros(n_times - 1), np.zeros(len(system.force_weights))
     d_forces, d_mass, d_alpha = np.zeros((n_times, n_sites)), np.zeros(n_sites), 0.0
     for t in range(n_times - 1):
-        gap, carry = system.gap[t], system.carry[t]
+        carry = system.carry[t]
         for i in range(n_sites):
             d_inflow[t, i] = pull = pulls[t, i] * system.mass[i]
             d_values[t + 1, i] -= pull
@@ -117,10 +125,16 @@ def _pull_known_parts(
             d_carry[t] += pull * values[t, i]
             d_mass[i] += counted[t + 1, i] / system.mass[i]
             d_mass[i] -= pulls[t, i] * (values[t + 1, i] - carry * values[t, i] - system.inflow[t, i])
-            d_forces[t, i] -= gap / 2 * (gap * pulls[t, i] + system.alpha * scores[t + 1, i])
-            d_forces[t + 1, i] -= gap / 2 * scores[t + 1, i]
-            d_alpha -= gap / 2 * scores[t + 1, i] * forces[t, i]
     if len(d_weights):
+        for t in range(n_times - 1):
+            gap, spread_x, spread_y = system.gap[t], system.spread_x[t], system.spread_y[t]
+            for i in range(n_sites):
+                by_shift, by_kick = -(gap**2) / 2 * pulls[t, i], -gap / 2 * scores[t + 1, i]
+                d_forces[t, i] += spread_y * by_shift + spread_x * system.alpha * by_kick
+                d_forces[t + 1, i] += spread_x * by_kick
+                d_alpha += spread_x * by_kick * forces[t, i]
+                d_spread_x[t] += by_kick * (system.alpha * forces[t, i] + forces[t + 1, i])
+                d_spread_y[t] += by_shift * forces[t, i]
         for t in range(n_times):
             for i in range(n_sites):
                 pull = d_forces[t, i]
@@ -149,18 +163,22 @@ def log_terms_and_gradient(system: System, values: Array, counted: Array, buffer
     if not len(buffer):
         return terms, values, system
     work, by_cell = dense.layers_like(tape[0, 0], 10, size), dense.layers_like(tape[0, 0], 4, n_times)
-    scores, pulls, by_step, d_values = by_cell[0], by_cell[1], np.zeros((4, n_times)), np.empty((n_times, n_sites))
+    scores, pulls, by_step, d_values = by_cell[0], by_cell[1], np.zeros((5, n_times - 1)), np.empty((n_times, n_sites))
     d_alpha, d_strength, d_eta = _smooth_steps(system, rows, tape, work, by_cell, by_step)
     _covariance_score(d_start, 1.0, weighted, 0, d_start)
+    d_load, d_decay, d_spread_x, d_spread_y, d_leak = by_step[0], by_step[1], by_step[2], by_step[3], by_step[4]
+    d_heat = np.zeros(n_times)
+    for t in range(n_times - 1):  # the heat multiplies the same covariances as the spreads and the leak
+        d_heat[t] += (system.spread_y[t] * d_spread_y[t] + system.leak[t] * d_leak[t]) / system.heat[t]
+        d_heat[t + 1] += system.spread_x[t] * d_spread_x[t] / system.heat[t + 1]
     for t in range(n_times):
-        by_step[3, t] /= system.heat[t]
         for i in range(n_sites):
             d_values[t, i] = system.strength * (by_cell[2, t, i] + by_cell[3, t, i]) - weighted[0, i] * (t == 0)
-    pulled = _pull_known_parts(system, values, counted, forces, scores, pulls, d_values)
+    pulled = _pull_known_parts(system, values, counted, forces, scores, pulls, d_values, d_spread_x, d_spread_y)
     by_force, d_carry, d_inflow, d_weights, d_mass = pulled
     gradient = System(
         d_alpha + by_force, d_strength, d_eta, 0.0, 0.0, np.zeros(n_times - 1), d_carry,
-        by_step[0, :-1], by_step[1, :-1], by_step[2, :-1], by_step[3], d_inflow, d_weights, d_mass,
+        d_load, d_decay, d_spread_x, d_spread_y, d_leak, d_heat, d_inflow, d_weights, d_mass,
         dense.pad(work[0], n_sites, n_sites), dense.pad(work[1], n_sites, n_sites),
         dense.pad(d_start, n_sites, n_sites), dense.pad(work[2], n_sites, n_sites),
     )  # fmt: skip

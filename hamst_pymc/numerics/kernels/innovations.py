@@ -5,7 +5,7 @@ import numpy as np
 from hamst_pymc.numerics.kernels import dense
 from hamst_pymc.numerics.kernels.compiled import Array, kernel, leaf, run
 from hamst_pymc.numerics.kernels.force import fill_forces
-from hamst_pymc.numerics.kernels.potential import add_momentum_noise, fill_covariance
+from hamst_pymc.numerics.kernels.potential import add_momentum_noise, fill_covariance, fill_value_noise
 from hamst_pymc.numerics.kernels.simd import is_finite
 from hamst_pymc.numerics.kernels.system import MATRICES, System
 
@@ -53,9 +53,9 @@ def run_forward(system: System, values: Array, momentum: Array, known: Array, no
             fill_covariance(before, padded, t, t, system)
             fill_forces(forces, values, t, system.force_weights, system.force_range)
         if n_values < enough:
-            dense.combine(covariance, system.heat[t] * system.strength * gap**4, before, system.heat[t], noise_y)
+            fill_value_noise(covariance, system, t, system.heat[t], before, noise_y, noise_x)
             for i in range(n_sites):
-                push = system.load[t] * momentum[t, i] - gap**2 / 2 * forces[t, i]
+                push = system.load[t] * momentum[t, i] - system.spread_y[t] * gap**2 / 2 * forces[t, i]
                 work[0, i] = system.mass[i] * (system.carry[t] * values[t, i] + system.inflow[t, i]) + push
                 scaled[0, i] = system.mass[i] * values[t + 1, i]
             _settle(covariance, scaled, 0, work, n_values, normals[t + 1, 0], parts[t + 1, 0])
@@ -69,7 +69,7 @@ def run_forward(system: System, values: Array, momentum: Array, known: Array, no
             pairs = (before, after, between, scratch)
             add_momentum_noise(covariance, 0.0, noise_x, system, t, system.heat[t + 1], noise_x, pairs)
             for i in range(n_sites):
-                kick = gap / 2 * (system.alpha * forces[t, i] + forces[t + 1, i])
+                kick = system.spread_x[t] * gap / 2 * (system.alpha * forces[t, i] + forces[t + 1, i])
                 work[0, i] = system.decay[t] * momentum[t, i] - kick
             _settle(covariance, momentum, t + 1, work, n_momenta, normals[t + 1, 1], parts[t + 1, 1])
             before, after, ready = after, before, t + 1

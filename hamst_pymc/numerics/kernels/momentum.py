@@ -10,7 +10,7 @@ from hamst_pymc.numerics.kernels import dense
 from hamst_pymc.numerics.kernels.compiled import Array, kernel, leaf
 from hamst_pymc.numerics.kernels.filter import known_parts, run_filter, shape_tape
 from hamst_pymc.numerics.kernels.gradient import smooth_row
-from hamst_pymc.numerics.kernels.potential import add_momentum_noise, fill_covariance
+from hamst_pymc.numerics.kernels.potential import add_momentum_noise, fill_covariance, fill_value_noise
 from hamst_pymc.numerics.kernels.simd import is_finite
 from hamst_pymc.numerics.kernels.system import System
 
@@ -48,7 +48,7 @@ def momentum_from_normals(
         means[0, i] = shifts[0, 1, i]
     fill_covariance(before, padded, 0, 0, system)
     for t in range(n_times - 1):
-        dense.combine(factor, system.heat[t] * system.strength * system.gap[t] ** 4, before, system.heat[t], noise_y)
+        fill_value_noise(factor, system, t, system.heat[t], before, noise_y, noise_x)
         check += _draw_shift(factor, work, shifts[t + 1, 0], given)
         fill_covariance(after, padded, t + 1, t + 1, system)
         fill_covariance(between, padded, t, t + 1, system)

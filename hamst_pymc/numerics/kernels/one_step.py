@@ -13,7 +13,7 @@ from hamst_pymc.numerics.kernels import dense
 from hamst_pymc.numerics.kernels.compiled import Array, leaf
 from hamst_pymc.numerics.kernels.evidence import weigh
 from hamst_pymc.numerics.kernels.force import force_at
-from hamst_pymc.numerics.kernels.potential import add_momentum_noise, fill_covariance
+from hamst_pymc.numerics.kernels.potential import add_momentum_noise, fill_covariance, fill_value_noise
 from hamst_pymc.numerics.kernels.simd import entry, exp_negative, is_finite, lanes, load, square_root, store, zero
 from hamst_pymc.numerics.kernels.system import System
 
@@ -172,7 +172,8 @@ def turn(system: System, t: int, state: Array, factor: float, work: Array) -> No
     for i in range(n_sites):
         earlier = force_at(old[VALUE, i], weights, system.force_range, 0.0, weights)[0]
         later = force_at(rows[VALUE, i], weights, system.force_range, 0.0, weights)[0]
-        rows[_X, i] = decay * rows[_X, i] - system.gap[t - 1] / 2 * (system.alpha * earlier + later)
+        kick = system.spread_x[t - 1] * system.gap[t - 1] / 2 * (system.alpha * earlier + later)
+        rows[_X, i] = decay * rows[_X, i] - kick
 
 
 @leaf
@@ -198,10 +199,10 @@ def advance(
     dense.combine(state[QQ], 1.0, state[QQ], load**2, state[XX])
     dense.combine(state[XX], 1.0, state[XX], heat, state[NEWEST])
     dense.combine(state[QX], carry, state[QX], load, state[XX])
-    dense.combine(work[0], system.strength * system.gap[t] ** 4, state[_K], 1.0, system.noise_y)
+    fill_value_noise(work[0], system, t, 1.0, state[_K], system.noise_y, system.noise_x)
     dense.combine(state[NEWEST], heat * load**2, state[NEWEST], heat, work[0])
     dense.combine(state[QQ], 1.0, state[QQ], 1.0, state[NEWEST])
     for i in range(len(system.mass)):
         force = force_at(rows[VALUE, i], weights, system.force_range, 0.0, weights)[0]
-        push = system.mass[i] * inflow[i] + load * rows[_X, i] - system.gap[t] ** 2 / 2 * force
+        push = system.mass[i] * inflow[i] + load * rows[_X, i] - system.spread_y[t] * system.gap[t] ** 2 / 2 * force
         rows[Q, i] = system.carry[t] * rows[Q, i] + push

@@ -58,6 +58,17 @@ def fill_covariance(out: Array, values: Array, first: int, second: int, system: 
 
 
 @leaf
+def fill_value_noise(
+    out: Array, system: System, t: int, heat: float, within: Array, noise_y: Array, noise_x: Array
+) -> None:
+    """Set ``out = cov(e)`` for step ``t``, at this ``heat``. ``within`` is K within row t."""
+    spread, leak = heat * system.spread_y[t], heat * system.leak[t]
+    weight = spread * system.strength * system.gap[t] ** 4
+    for j in range(0, out.size, lanes(out)):
+        store(out, 0, j, weight * load(within, 0, j) + spread * load(noise_y, 0, j) + leak * load(noise_x, 0, j))
+
+
+@leaf
 def add_momentum_noise(
     out: Array, keep: float, base: Array, system: System, t: int, heat: float, static: Array, pairs: tuple[Array, ...]
 ) -> None:
@@ -66,7 +77,8 @@ def add_momentum_noise(
     ``pairs`` holds K within row t, within row t + 1 and between them, then a scratch matrix.
     """
     before, after, between, scratch = pairs
-    alpha, spread, weight = system.alpha, heat * system.spread[t], heat * system.strength * system.gap[t] ** 2
+    alpha, spread = system.alpha, heat * system.spread_x[t]
+    weight = spread * system.strength * system.gap[t] ** 2
     for j in range(0, out.size, lanes(out)):
         omega = alpha * alpha * load(before, 0, j) + 2.0 * alpha * load(between, 0, j) + load(after, 0, j)
         store(scratch, 0, j, keep * load(base, 0, j) + spread * load(static, 0, j) + weight * omega)
@@ -75,15 +87,18 @@ def add_momentum_noise(
 
 @leaf
 def pull_covariance(
-    weights: Array, probe: Array, values: Array, first: int, second: int, system: System, scale: float, slopes: Array
-) -> tuple[float, float, float]:
+    weights: Array, probes: tuple[Array, Array], values: Array, first: int, second: int, system: System, scale: float,
+    slopes: Array,
+) -> tuple[float, float, float, float]:  # fmt: skip
     """Differentiate ``sum(weights * K(values[first], values[second]))``.
 
     Adds ``scale`` times its derivative in K's first and second argument to ``slopes`` (2, time, column). Returns the
-    sum itself, its derivative in ``eta``, and ``sum(probe * K)``. Recomputing K is cheaper than reading it from memory.
+    sum itself, its derivative in ``eta``, and ``sum(probe * K)`` for each of the two ``probes``. Recomputing K is
+    cheaper than reading it from memory.
     """
     eta, by_first, by_second = system.eta, slopes[0], slopes[1]
-    weighted = stretched = probed = zero(weights)
+    weighted = stretched = first_probed = second_probed = zero(weights)
+    first_probe, second_probe = probes
     for i in range(len(system.mass)):
         value, row_slope = entry(values, first, i), zero(weights)
         for j in range(0, i + 1 if first == second else len(weights), lanes(weights)):
@@ -98,9 +113,11 @@ def pull_covariance(
             own = copies * load(weights, i, j)
             slope = own * bend * distance
             weighted += own * shape
-            probed += copies * load(probe, i, j) * shape
+            first_probed += copies * shape * load(first_probe, i, j)
+            second_probed += copies * shape * load(second_probe, i, j)
             stretched += slope * distance
             row_slope += slope
             store(by_second, second, j, load(by_second, second, j) - 4 * eta * eta * scale * slope)
         by_first[first, i] += 4 * eta * eta * scale * total(row_slope)
-    return 2 * eta * total(weighted), 2 * total(weighted + eta * stretched), 2 * eta * total(probed)
+    d_eta = 2 * total(weighted + eta * stretched)
+    return 2 * eta * total(weighted), d_eta, 2 * eta * total(first_probed), 2 * eta * total(second_probed)

@@ -25,16 +25,15 @@ _RICCATI_STEPS = 30
 _ROWS_AVERAGED = 40
 
 
-def autoregression(system: System, values: Array, transport: Array) -> tuple[Array, Array]:
-    """Return the steady filter as lag matrices (lag, site, site) that give errors, and their precision."""
-    t = int(np.argsort(system.gap)[len(system.gap) // 2])
+def autoregression(system: System, t: int, values: Array, transport: Array) -> tuple[Array, Array]:
+    """Return step ``t``'s steady filter as lag matrices (lag, site, site) that give errors, and their precision."""
     carry, load, decay, alpha = system.carry[t], system.load[t], system.decay[t], system.alpha
     rows = np.unique(np.linspace(0, len(values) - 2, _ROWS_AVERAGED).astype(int))
     within = force_covariance(values[rows], values[rows], system.eta, system.kernel).mean(axis=0)
     between = force_covariance(values[rows], values[rows + 1], system.eta, system.kernel).mean(axis=0)
-    noise_y = system.noise_y + system.strength * within
+    noise_y = system.spread_y[t] * (system.noise_y + system.strength * within) + system.leak[t] * system.noise_x
     omega = (1 + alpha**2) * within + alpha * (between + between.T)
-    covariance = noise_x = system.spread[t] * system.noise_x + system.strength * omega
+    covariance = noise_x = system.spread_x[t] * (system.noise_x + system.strength * omega)
     for _ in range(_RICCATI_STEPS):
         precision = np.linalg.inv(load**2 * covariance + noise_y)
         gain = load * covariance @ precision

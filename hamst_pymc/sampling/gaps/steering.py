@@ -35,7 +35,7 @@ class Steering:
         counts = gaps.sum(axis=1)
         self.starts, self.length = np.append(0, counts[counts > 0].cumsum()), int((counts**2).sum())
         system, rows = process.system(q), anomalies[:: -(-len(anomalies) // _ROWS_AVERAGED)]
-        self.step, self.masses = int(np.argsort(system.gap)[len(system.gap) // 2]), np.outer(system.mass, system.mass)
+        self.step, self.masses = process.layout.median_step, np.outer(system.mass, system.mass)
         # The potential enters as its usual covariance, for each unit of strength and of η.
         self.force = (
             force_covariance(rows, rows, system.eta, system.kernel).mean(axis=0) * (1 + system.alpha**2) / system.eta
@@ -59,7 +59,7 @@ class Steering:
     def _precision(self, q: Values) -> Any:
         """Return that of one step (site, site), which holds NaN if there is none."""
         s, t = self.process.equations.system(q, self.process.layout), self.step
-        covariance = s.noise_y + s.load[t] ** 2 * s.spread[t] * s.noise_x + s.strength * s.eta * self.force
+        covariance = s.noise_y + s.load[t] ** 2 * s.spread_x[t] * s.noise_x + s.strength * s.eta * self.force
         root = solve_lower(cholesky(covariance / self.masses), np.eye(len(self.masses)))
         return root @ root.T
 

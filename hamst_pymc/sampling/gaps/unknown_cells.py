@@ -55,7 +55,8 @@ class UnknownCells:
             if not (gaps := design.gaps[:, sites] & own).any():
                 continue
             system, unseen = process.system(q, sites), design.missing[:, sites] & own
-            mimic = autoregression(system, anomalies[:, sites], process.transport_among(q, sites))
+            transport = process.transport_among(q, sites)
+            mimic = autoregression(system, process.layout.median_step, anomalies[:, sites], transport)
             gap_map = GapMap(*mimic, process.first_covariance(system), gaps, unseen, design.observed.sides[:, sites])
             if design.counts:
                 self._approximate_counts(gap_map, p, sites)
