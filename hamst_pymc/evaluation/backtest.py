@@ -100,7 +100,6 @@ def backtest(
                 _require_same_events(shared, split_keywords(keywords | own)[0])
             jobs.append((fold, name, function, keywords | own | {"random_seed": int(seed)}))
     with watching() as watch, one_blas_thread():
-        # The first score compiles, and the compiler's callbacks swallow an interrupt.
         references = [table for fold in folds for table in score_references(fold)]
         checkpoint()
         if executor is None:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hamst_pymc.data.panel import Panel, has_data, sides
+from hamst_pymc.data.panel import Panel, has_data, sides, site_labels
 from hamst_pymc.model.checks import MIN_TIMES
 from hamst_pymc.model.values.censoring import as_censored, as_reported, cell_limits
 from hamst_pymc.model.values.counts import Counts
@@ -81,7 +81,10 @@ def space_folds(panel: Panel, held_out: Sequence[Any], site_folds: int | Sequenc
         names = [name for group in groups for name in group]
         if len(names) < 2 or len(set(names)) < len(names) or not all(groups):
             raise ValueError("site_folds must list two or more sites, each in one fold, such as [['A', 'B'], ['C']].")
-    folds = [Fold(panel, len(panel.times), 0, (), tuple(group), site_folds is not None) for group in groups]
+    folds = [
+        Fold(panel, len(panel.times), 0, (), tuple(site_labels(panel.sites, group)), site_folds is not None)
+        for group in groups
+    ]
     if any(has_data(fold.training).any(axis=0).sum() < 2 for fold in folds):
         raise ValueError("A fold must leave two or more sites with data to fit. Hold out fewer at once.")
     return folds

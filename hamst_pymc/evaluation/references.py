@@ -9,7 +9,7 @@ from hamst_pymc.model.values.counts import Counts
 from hamst_pymc.model.values.transforms import log_slopes
 from hamst_pymc.numerics.geometry import distances
 from hamst_pymc.numerics.kernels.compiled import Array
-from hamst_pymc.prediction.autoregression import OwnPast, pooled_memory
+from hamst_pymc.prediction.autoregression import Memory, OwnPast, pooled_memory
 from hamst_pymc.prediction.count_regression import Overdispersed, count_regression
 from hamst_pymc.prediction.laws import Laws
 
@@ -24,14 +24,17 @@ def reference_laws(name: str, frame: Frame, first: int, horizon: int) -> Laws:
     values, bounds = frame.values, frame.bounds
     mean = frame.centre + frame.scale * frame.mean.fitted.evaluate(frame.guess) + np.zeros(values.shape)
     # They learn from a stand-in for each censored value, and are scored on its chance of lying beyond the bound.
-    anomalies = np.where(data.censored, bounds - sides * frame.base.observed.depth, values) - mean
+    anomalies = frame.stand_ins - mean
     slopes = log_slopes(data.values, transform)[first:]
     if name == "ridge VAR":
         density, centres, spreads = ridge_laws(anomalies, first, horizon, bounds - mean, sides)
         return Laws((density + slopes.sum(axis=1))[None], (centres + mean[first:])[None], spreads[None], transform)
 
-    memories = {"persistence": 1.0, "pooled AR(1)": pooled_memory(anomalies[:first], data.calendar.regular)}
-    rival = OwnPast(memories.get(name, 0.0), anomalies, positions, first)
+    pooled = pooled_memory(anomalies[:first], positions[:first])
+    # Persistence takes from the autoregression how much of a usual step's error remains over the shortest interval.
+    floor = (1 - pooled.share**2) / (1 - (pooled.share * pooled.rho) ** 2)
+    memories = {"persistence": Memory(1.0, 1 - floor), "pooled AR(1)": pooled, "climatology": Memory(0.0)}
+    rival = OwnPast(memories[name], anomalies, positions, first)
     centres, spreads = np.full((2, horizon, *anomalies[first:].shape), np.nan)
     for ahead in range(min(horizon, len(anomalies) - first)):
         centres[ahead, ahead:], spreads[ahead, ahead:] = rival.forecast(first, ahead + 1)

@@ -82,7 +82,7 @@ def check_range(name: str, values: Any, regular: bool = True, signed: bool = Fal
 def given_masses(mass: Any, sites: pd.Index) -> Array:
     """Return a user's masses (site,): a number, a sequence in the panel's order, or a mapping from names."""
     if isinstance(mass, dict | pd.Series):
-        mass = pd.Series(mass).reindex(sites)
+        mass = pd.Series(mass).rename(str).reindex(sites.astype(str))
     masses = np.asarray(mass, dtype=float)
     if masses.shape not in ((), (len(sites),)) or not np.all((masses > 0) & (masses < np.inf)):
         raise ValueError(f"mass needs one positive value for each of the {len(sites)} sites. Check names and length.")

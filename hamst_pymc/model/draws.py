@@ -1,6 +1,6 @@
 """Reading single draws out of a posterior."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import xarray as xr
@@ -59,3 +59,9 @@ def as_points(posterior: xr.Dataset, names: Iterable[str]) -> list[dict[str, Arr
     arrays = {name: posterior[name].transpose("chain", "draw", ...).to_numpy() for name in names}
     indices = np.ndindex(posterior.sizes["chain"], posterior.sizes["draw"])
     return [{name: array[index] for name, array in arrays.items()} for index in indices]
+
+
+def each_draw(design: Design, posterior: xr.Dataset) -> Iterator[Values]:
+    """Yield every parameter, and the missing cells, of each draw."""
+    names = [*design.unknowns.names, *([MISSING] if MISSING in posterior else [])]
+    return map(design.parameters, as_points(posterior, names))

@@ -6,40 +6,53 @@ import numpy as np
 
 from hamst_pymc.data.panel import Panel, has_data
 from hamst_pymc.model.checks import check_panel, require_panel
-from hamst_pymc.model.mean.covariates import static_covariates
+from hamst_pymc.model.mean.covariates import static_covariates, with_summed_size
 from hamst_pymc.model.mean.regressors import Mean
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.setting import Setting
 from hamst_pymc.model.values.censoring import as_censored
+from hamst_pymc.model.values.counts import with_usable_sizes
 from hamst_pymc.model.values.observations import Observations
 from hamst_pymc.model.values.outliers import find_wild
+from hamst_pymc.model.values.tobit import censored_moments, fit_tobit
 from hamst_pymc.numerics.blocks import nearest
 from hamst_pymc.numerics.kernels.compiled import Array
 
 _FINE = 0.035  # of the variance; sea temperatures on a grid have 0.002 to 0.02, and dense stations 0.08 or more
+_ROUGH_GUESS = 0.5  # the sd that a guess gives the mean, over that of the local noise
 _LEAST_COUNTED_REACH = 3.0  # small counts hide how far the field moves
 
 
 class Frame(Setting):
     """Sites without data play no part, so arrays are over the ``fitted`` sites. Distances are free of units.
 
-    ``wild`` (time, site) marks readings to treat as gaps; by default they are found, if the options ask for that.
-    A frame with a ``base`` holds other times of that one's sites, and keeps its scaling.
+    ``set_aside`` (time, site) marks readings to treat as gaps; by default they are found. They are ``wild`` outliers,
+    or else ``unexplained``: a covariate has a hole there, and the guess at it is too rough to leave a usable anomaly.
+    A frame with a ``base`` holds other times of that one's sites, and keeps its scaling. It builds its regressors,
+    unless it is given a ``mean`` that has them.
     """
 
     centre: float
     scale: float
     spread: float
     guess: dict[str, Array]
+    hidden_variance = 0.0  # of the values about their stand-ins, over all cells with data
 
-    def __init__(self, panel: Panel, options: Options, wild: Array | None = None, base: "Frame | None" = None) -> None:
+    def __init__(
+        self,
+        panel: Panel,
+        options: Options,
+        set_aside: Array | None = None,
+        base: "Frame | None" = None,
+        mean: Mean | None = None,
+    ) -> None:
         require_panel(panel)
         options = options.for_record(len(panel.times))
-        floored = as_censored(panel, options.limits)
+        floored = as_censored(with_usable_sizes(panel, options), options.limits)
         if base is None:
             check_panel(floored, options.family != "gaussian")
-        self.panel, self.base = panel, base
+        self.panel, self.base = with_summed_size(panel, options), base
         self.fitted: Array = base.fitted if base else np.flatnonzero(has_data(panel).any(axis=0))
         self.data = data = floored.isel(site=self.fitted)
         self.observed = observed = Observations(data, options)
@@ -50,17 +63,46 @@ class Frame(Setting):
         axes = base.axes if base else static_covariates(data, options.axes)
         super().__init__(options, data.coords, data.geographic, axes, data.calendar.positions(data.times))
         self.site_points = self.space.site_points(data.coords, axes)
-        self.mean: Mean = base.mean.over(data) if base else Mean(data, options)
+        self.mean: Mean = mean or (base.mean.over(data) if base else Mean(data, options))
         self._standardize()
-        if wild is None and options.screen:
-            wild = find_wild(self.departures(self.stand_ins, self.guess), self.points) & ~self.censored
-        self.wild = np.zeros(self.values.shape, dtype=bool) if wild is None else wild
-        if self.wild.any():
-            self.values, self.stand_ins = np.where(self.wild, np.nan, [self.readings, self.stand_ins])
+        self.set_aside = self._unusable() if set_aside is None else set_aside
+        self.unexplained = self.set_aside & self.mean.covariates.holes[-len(self.values) :]
+        self.wild = self.set_aside & ~self.unexplained
+        if self.set_aside.any():
+            self.values, self.stand_ins = np.where(self.set_aside, np.nan, [self.readings, self.stand_ins])
             self._standardize()
         self.missing = np.isnan(self.values)  # partial cells too
         farthest = float(1.1 * np.nanmax(np.abs(self.departures(self.stand_ins, self.guess))))
         self.reach = base.reach if base else max(farthest, _LEAST_COUNTED_REACH if self.counts else 0.0)
+
+    @cached_property
+    def guess_variances(self) -> Array:
+        """The variance (time, site) that guesses at the covariates' holes add to the standardised mean."""
+        return np.zeros(self.values.shape) + self.mean.guess_variances(self.guess, self.positions)
+
+    @cached_property
+    def anomaly_variance(self) -> float:
+        """The variance of the standardised values about the least-squares mean."""
+        return float(np.nanvar(self.departures(self.stand_ins, self.guess)))
+
+    def _unusable(self) -> Array:
+        """Find the readings (time, site) to set aside."""
+        anomalies, holes = self.departures(self.stand_ins, self.guess), self.mean.covariates.holes
+        found = np.zeros(anomalies.shape, dtype=bool)
+        if self.options.screen:
+            found |= find_wild(anomalies, self.points) & ~self.censored
+        if (exact := np.isfinite(self.readings) & holes).any():
+            variances = self.mean.guess_variances(self.guess, self.positions)
+            rough = exact & (variances > _ROUGH_GUESS**2 * self._local_variance(np.where(holes, np.nan, anomalies)))
+            # A site that mostly lacks a covariate keeps its values. Its level and nugget take up the errors.
+            found |= rough & (2 * rough.sum(axis=0) <= has_data(self.data).sum(axis=0))
+        return found
+
+    def _local_variance(self, anomalies: Array) -> float:
+        """Return the mean square of the ``anomalies`` (time, site) about the mean of their nearest neighbours'."""
+        around = anomalies[:, nearest(self.points, self.points, 5)[:, 1:]]
+        contrasts = anomalies - np.nansum(around, axis=2) / np.maximum(np.isfinite(around).sum(axis=2), 1)
+        return float(np.nansum(contrasts**2) / max(np.isfinite(contrasts).sum(), 1))
 
     def points_of(self, coords: Array) -> Array:
         """Return the points (site, axis) by which sites are grouped and their neighbours found."""
@@ -88,6 +130,9 @@ class Frame(Setting):
         """Find the centre and scale that leave anomalies of unit variance, and a first guess at the mean."""
         if (base := self.base) is not None:
             self.centre, self.scale, self.spread, self.guess = base.centre, base.scale, base.spread, base.guess
+        if self.censored.any() and self.options.revision >= 4:
+            self.hidden_variance = self._expect_censored()
+        if base is not None:
             return
         values = self.stand_ins
         middle = np.nanmean(values)
@@ -95,16 +140,37 @@ class Frame(Setting):
         self.centre, self.scale, self.spread = 0.0, 1.0, 1.0
         if self.options.standardize:
             self.centre = float(middle + guess["intercept"][0])
-            self.scale = float(np.nanstd(values - middle - self.mean.fitted.evaluate(guess)))
+            self.scale = float(
+                np.sqrt(np.nanvar(values - middle - self.mean.fitted.evaluate(guess)) + self.hidden_variance)
+            )
             if self.counts:  # whose stand-ins are shrunk, the more the less a count says
                 self.scale = max(
                     self.scale, (1 + self.counts.slope_and_weight(np.nan_to_num(values))[1].mean()) ** -0.5
                 )
             if not self.scale > 1e-9 * np.nanstd(values):
                 raise ValueError("The mean explains the values exactly. Check that no covariate is the value itself.")
-            self.spread = max(float(np.nanstd(values)) / self.scale, 1.0 if self.counts else 0.0)
+            whole = float(np.sqrt(np.nanvar(values) + self.hidden_variance))
+            self.spread = max(whole / self.scale, 1.0 if self.counts else 0.0)
         guess["intercept"] += middle - self.centre
         self.guess = {name: value / self.scale for name, value in guess.items()}
+
+    def _expect_censored(self) -> float:
+        """Let each censored cell's stand-in be its expected value. Return the mean variance that this hides."""
+        seen, sides = np.isfinite(self.stand_ins), self.observed.sides
+        means = np.zeros(seen.shape)
+        if (base := self.base) is not None:
+            means += base.centre + base.scale * self.mean.fitted.evaluate(base.guess)
+            sd = base.scale * (1.0 if self.options.standardize else np.sqrt(base.anomaly_variance))
+        else:
+            rough = self.mean.least_squares(self.stand_ins)
+            noise = np.nanstd(self.stand_ins - self.mean.fitted.evaluate(rough)) + 1e-300
+            level_sd = max(1.0, min(rough["site_effect"].std() / noise, 1e3)) if self.options.site_effects else 1e-3
+            matrix, reported = self.mean.matrix(seen, list(self.mean.fitted.columns)), np.fmin(self.values, self.bounds)
+            means[seen], sd = fit_tobit(matrix, np.nonzero(seen)[1], reported[seen], sides[seen], level_sd)
+        cells = self.censored
+        self.stand_ins = self.stand_ins.copy()
+        self.stand_ins[cells], variances = censored_moments(means[cells], sd, self.bounds[cells], sides[cells])
+        return float(variances.sum() / seen.sum())
 
     def departures(self, values: Array, p: Values) -> Array:
         """Standardise transformed ``values`` (time, site) and subtract the regression."""

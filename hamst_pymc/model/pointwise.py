@@ -28,7 +28,8 @@ def row_log_densities(design: Design, p: Values, whole: Design | None = None) ->
 
     ``design`` may hold only the last rows of a ``whole`` one, whose earlier rows then inform the mean alone.
     """
-    if (whole := whole or design).mean_parts:
+    whole = design if whole is None else whole
+    if whole.mean_parts:
         expected = foreseen(whole, p, whole.positions, whole.rough_departures(p), len(whole.positions))[1]
         p = with_added_mean(p, expected.next_step[-len(design.positions) :])
     process, evidence = design.process, design.observed.evidence(design.scale)
@@ -36,6 +37,10 @@ def row_log_densities(design: Design, p: Values, whole: Design | None = None) ->
     densities = process.row_log_densities(process.inputs(p), design.anomalies(design.values, p), bounds, evidence)
     if design.wild.any():
         densities += log_wild_densities(design.anomalies(design.readings, p), design.wild)
+    if design.unexplained.any():  # each is scored by itself, around the mean
+        variances = whole.guess_variances[-len(densities) :] + (whole.base or whole).anomaly_variance
+        terms = design.anomalies(design.readings, p) ** 2 / variances + np.log(2 * np.pi * variances)
+        densities -= np.where(design.unexplained, terms, 0.0).sum(axis=1) / 2
     return densities
 
 

@@ -1,16 +1,20 @@
 """The covariates that a user gives for the cells to predict, matched by label wherever they have labels."""
 
-from collections.abc import Mapping
+import difflib
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from hamst_pymc.data.notes import listed
 from hamst_pymc.data.panel import Panel
+from hamst_pymc.data.readers.cells import numeric_share
 from hamst_pymc.data.readers.later import Labelled, columns_at, columns_named, covariate_values, labelled
 from hamst_pymc.data.readers.sites import position_columns, read_places
-from hamst_pymc.model.mean.covariates import as_codes, changes_over_time, covariate, position_axis, require_covariates
+from hamst_pymc.model.mean.covariates import as_codes, changes_over_time, covariate, is_derived, with_summed_size
+from hamst_pymc.model.options import Options
 from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.prediction.grid import opened_grid
 
@@ -21,7 +25,7 @@ def _as_numbers(panel: Panel, name: str, cells: Any) -> Array:
     return covariate_values(panel, name, cells) if name in panel.covariates else np.asarray(cells, dtype=float)
 
 
-def laid_out(panel: Panel, given: Labelled, name: str, cells: Panel, columns: Array | None) -> Array:
+def laid_out(panel: Panel, options: Options, given: Labelled, name: str, cells: Panel, columns: Array | None) -> Array:
     """Spread a column over the ``cells`` (time, site); without times or without sites it holds for all."""
     numbers, grid, rows = _as_numbers(panel, name, given.table[name]), np.full(cells.values.shape, np.nan), None
     if given.times is not None:
@@ -30,7 +34,10 @@ def laid_out(panel: Panel, given: Labelled, name: str, cells: Panel, columns: Ar
         rows = pd.Index(panel.calendar.positions(cells.times)).get_indexer(panel.calendar.positions(given.times))
     keys = pd.DataFrame({"row": 0 if rows is None else rows, "column": 0 if columns is None else columns, "v": numbers})
     keys = keys[(keys["row"] >= 0) & (keys["column"] >= 0)]
-    if given.reading.aggregate is not None and rows is not None and columns is not None:
+    is_summed = name == options.size and given.reading.aggregate == "sum" and options.revision >= 4
+    if is_summed and columns is not None:
+        keys = keys.groupby(["row", "column"], as_index=False).sum(min_count=1)
+    elif given.reading.aggregate is not None and rows is not None and columns is not None:
         keys = keys.groupby(["row", "column"], as_index=False).agg("first" if name in panel.categories else "mean")
     elif given.reading.freq is not None and rows is not None and name not in panel.categories:
         keys = keys.groupby(["row", "column"], as_index=False).mean()
@@ -99,18 +106,59 @@ def _is_in_utc(panel: Panel, labels: pd.Index) -> bool:
     return labels.dtype.kind == "M" and panel.reading is not None and panel.reading.clock == "utc"
 
 
-def future_covariates(panel: Panel, names: tuple[str, ...], cells: Panel, given: Any) -> dict[str, Array]:
-    """Return the named covariates (time, site) of ``cells``, which are the panel's sites at other times."""
-    data = given.to_xarray() if isinstance(given, Panel) else opened_grid(given)
+def refuse_unknown_names(panel: Panel, options: Options, names: Iterable[Any], strictly: bool = False) -> None:
+    """Raise if a later input has one of ``names`` that the fit does not know, and that could be a misspelling.
+
+    A table may have columns to spare, as long as they cannot stand for one that it lacks. A dict is taken ``strictly``.
+    """
+    names = list(map(str, names))
+    known = {*panel.covariates, *panel.categories, *options.variables}
+    lacking = [name for name in options.variables if name not in names and not is_derived(panel, name)]
+    for name in (name for name in names if name not in known):
+        near = difflib.get_close_matches(name.casefold(), [own.casefold() for own in lacking], 1)
+        if strictly or near or options.size in lacking:
+            takes = listed(own for own in options.variables if not is_derived(panel, own)) or "no covariates"
+            raise ValueError(f"The fit knows no {name!r}; it takes {takes}. Correct that name, or leave it out.")
+
+
+def _whole_table(panel: Panel, options: Options, given: Any) -> Labelled:
+    """Read a table of covariates, and check its columns' names."""
+    rows = labelled(panel, given, True)
+    roles = [*(rows.reading.columns["site"] or ()), *rows.reading.columns["time"], *rows.reading.columns.values()]
+    roles += [*(position_columns(rows.table.columns, rows.reading.columns) or ()), "value", *rows.reading.where]
+    others = [name for name in rows.table if name not in roles and numeric_share(rows.table[name]) > 0.5]
+    refuse_unknown_names(panel, options, [*others, *(name for name in rows.table if name in options.variables)])
+    return rows
+
+
+def _on_own_sites(panel: Panel, options: Options, rows: Labelled, name: str, cells: Panel) -> Array:
+    """Lay a column out over the panel's sites. A hole beside a site that the fit lacks is likely a misspelling."""
+    columns = _columns(panel, rows)
+    values = laid_out(panel, options, rows, name, cells, columns)
+    if rows.sites is not None and columns is not None and (columns < 0).any() and np.isnan(values).all(axis=0).any():
+        raise ValueError(
+            f"The fit has no site {listed(rows.sites[columns < 0][:1])}, and covariate {name!r} is missing at "
+            f"{listed(panel.sites[np.isnan(values).all(axis=0)], 5)}. Use names from fit.panel.sites."
+        )
+    return values
+
+
+def future_covariates(panel: Panel, options: Options, cells: Panel, given: Any) -> dict[str, Array]:
+    """Return the model's covariates (time, site) of ``cells``, which are the panel's sites at other times."""
+    data = with_summed_size(given, options).to_xarray() if isinstance(given, Panel) else opened_grid(given)
     given = given if data is None else _array_as_table(data)
-    whole = None if given is None or isinstance(given, Mapping) else labelled(panel, given, True)
+    whole = None if given is None or isinstance(given, Mapping) else _whole_table(panel, options, given)
+    if isinstance(given, Mapping):
+        refuse_unknown_names(panel, options, given, strictly=True)
     covariates = {}
-    for name in names:
+    for name in options.variables:
         entry, rows = given.get(name) if isinstance(given, Mapping) else None, whole
+        if entry is None and is_derived(panel, name):
+            continue
         if entry is not None and (table := _entry_as_table(panel, name, entry, cells)) is not None:
             rows = labelled(panel, table)
-        if rows is not None and name in rows.table and position_axis(panel, name) is None:
-            covariates[name] = laid_out(panel, rows, name, cells, _columns(panel, rows))
+        if rows is not None and name in rows.table and not is_derived(panel, name):
+            covariates[name] = _on_own_sites(panel, options, rows, name, cells)
         elif entry is not None:
             values = _as_numbers(panel, name, entry)
             values = values[:, None] if values.ndim == 1 else values
@@ -120,7 +168,7 @@ def future_covariates(panel: Panel, names: tuple[str, ...], cells: Panel, given:
         elif not changes_over_time(panel, name):
             covariates[name] = np.broadcast_to(np.fmax.reduce(covariate(panel, name)), cells.values.shape)
         elif cells.times.isin(panel.times).all():
-            covariates[name] = require_covariates(panel, (name,))[name][panel.times.get_indexer(cells.times)]
+            covariates[name] = covariate(panel, name)[panel.times.get_indexer(cells.times)]
         else:
             raise ValueError(
                 f"Covariate {name!r} changes over time and has no future values. Pass covariates= as a table "

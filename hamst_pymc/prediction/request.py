@@ -13,9 +13,9 @@ from hamst_pymc.data.readers.sites import read_places
 from hamst_pymc.model.checks import given_masses
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.mean.covariates import (
+    Covariates,
     changes_over_time,
-    position_axis,
-    require_covariates,
+    is_derived,
     static_covariates,
 )
 from hamst_pymc.model.parts.base import Places
@@ -23,6 +23,8 @@ from hamst_pymc.numerics.geometry import distances
 from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.prediction.extension import Where
 from hamst_pymc.prediction.given_covariates import future_covariates, laid_out
+from hamst_pymc.prediction.paths import farthest_lead
+from hamst_pymc.runtime.quiet import warn
 
 _FARTHEST = 5.0  # typical distances from the nearest fitted site
 _FARTHEST_IF_SWAPPED = 1.5
@@ -31,9 +33,10 @@ _SHRUNK = 0.01  # new sites in a larger unit collapse to this share of the domai
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """Cells to draw: the times and sites of ``cells``, whose covariates are complete."""
+    """Cells to draw: the times and sites of ``cells``, with the ``covariates`` that the mean reads there."""
 
     cells: Panel
+    covariates: Covariates
     where: Where
     replicate: bool = False
 
@@ -44,10 +47,13 @@ def future_times(design: Design, steps: Any) -> pd.Index:
     if isinstance(steps, int | np.integer):
         if steps < 1:
             raise ValueError(f"steps={steps} must be at least 1.")
-        if steps > 100 * len(panel.times) or (
-            steps > 1000 and panel.times.dtype.kind != "M" and steps > panel.times[-1] > 1000
-        ):
-            raise ValueError(f"steps={steps} is very far ahead. For a time, and not a count, pass a list: [{steps}].")
+        farthest = farthest_lead(design.positions)
+        could_be_a_time = (
+            panel.times.dtype.kind != "M" and 0 < steps - panel.times[-1] <= farthest * panel.calendar.step
+        )
+        if steps > 100 * len(panel.times) or (could_be_a_time and panel.times[-1] > 1000):
+            remedy = f"For a time, and not a count, pass a list: [{steps}]." if could_be_a_time else "Ask for fewer."
+            raise ValueError(f"steps={steps} is very far ahead. {remedy}")
         return panel.calendar.times(design.positions[-1] + np.arange(1, steps + 1))
     if isinstance(steps, float):
         raise TypeError(f"steps={steps} must be a whole number of steps, or a list of times such as [{steps}].")
@@ -93,17 +99,19 @@ def _like_panel(panel: Panel, times: pd.Index) -> pd.Index:
 
 
 def _request(design: Design, cells: Panel, columns: Array, places: Places) -> Request:
-    wanted, end = design.panel.calendar.positions(cells.times), design.positions[-1]
-    future = np.arange(end + 1, wanted[-1] + 1) if cells.calendar.regular else wanted[wanted > end]
-    positions = np.concatenate([design.positions, future])
-    cells = replace(cells, covariates=require_covariates(cells, design.options.variables, cells is design.panel))
-    design.mean.warn_beyond_range(cells.covariates)
-    return Request(cells, Where(positions, np.searchsorted(positions, wanted), columns, places))
+    where = Where.of(design.positions, design.panel.calendar.positions(cells.times), columns, places)
+    covariates = Covariates(cells, design.options, None if cells is design.panel else design.panel)
+    if covariates.n_holes and cells is not design.panel:
+        warn(f"Among those to predict, {covariates.described()}. Each is guessed, which widens its prediction.")
+    design.mean.warn_beyond_range(covariates.given)
+    return Request(cells, covariates, where)
 
 
 def _cells(panel: Panel, times: pd.Index, **changes: Any) -> Panel:
     shape = len(times), len(changes.get("sites", panel.sites))
-    return replace(panel, values=np.broadcast_to(np.nan, shape), times=times, limits=None, above=None, **changes)
+    return replace(
+        panel, values=np.broadcast_to(np.nan, shape), times=times, limits=None, above=None, totals={}, **changes
+    )
 
 
 def panel_request(design: Design, steps: Any = None, covariates: Any = None, times: Any = None) -> Request:
@@ -111,7 +119,7 @@ def panel_request(design: Design, steps: Any = None, covariates: Any = None, tim
     cells = design.panel
     if steps is not None or times is not None:
         cells = _cells(cells, _chosen_times(design, () if times is None else times, steps))
-        cells = replace(cells, covariates=future_covariates(design.panel, design.options.variables, cells, covariates))
+        cells = replace(cells, covariates=future_covariates(design.panel, design.options, cells, covariates))
     columns = np.full(len(cells.sites), -1)
     columns[design.fitted] = np.arange(len(design.fitted))
     empty, options = design.panel.isel(site=columns < 0), design.options
@@ -179,13 +187,13 @@ def sites_request(design: Design, new_sites: Any, steps: Any, times: Any, extrap
     (table, places), found = _places(design, rows, extrapolate), rows.times
     when = _chosen_times(design, (panel.times if found is None else found) if times is None else times, steps)
     cells = _cells(panel, when, sites=places.names, coords=places.coords)
-    names = [name for name in design.options.variables if position_axis(panel, name) is None]
+    names = [name for name in design.options.variables if not is_derived(panel, name)]
     for name in names:
         if name not in table:
             raise ValueError(f"The fit uses the covariate {name!r}. Add that column, with a time column if it varies.")
         if found is None and changes_over_time(panel, name):
             raise ValueError(f"Covariate {name!r} changes over time. Give the new sites a row for each time.")
-    covariates = {name: laid_out(panel, rows, name, cells, places.of_row) for name in names}
+    covariates = {name: laid_out(panel, design.options, rows, name, cells, places.of_row) for name in names}
     masses = None
     if design.options.mass_rule == "given" and "mass" in table:
         masses = given_masses(_by_place(panel, table, "mass", places.of_row), places.names)

@@ -197,6 +197,8 @@ def test_scores_equal_their_closed_forms():
     truth, mean, variance = np.array([0.3, np.nan, -4.0]), np.zeros((1, 3)), np.full((1, 3), 2.25)
     summed = scores.summed_scores(scores.mixture_draws(mean, variance, None), truth)
     assert summed["crps"] == pytest.approx(scoringrules.crps_normal(truth[::2], 0.0, 1.5).sum(), rel=2e-3)
+    expected = scoringrules.interval_score(truth[::2], -1.96 * 1.5, 1.96 * 1.5, 0.05).sum()
+    assert summed["interval_score"] == pytest.approx(expected, rel=1e-2)
     assert (summed["n"], summed["coverage"], summed["width"]) == (2, 1, pytest.approx(2 * 2 * 1.96 * 1.5, rel=0.01))
 
 

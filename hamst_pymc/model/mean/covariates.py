@@ -1,15 +1,21 @@
-"""A panel's covariates as complete arrays: numbers, or the codes of categories."""
+"""A panel's covariates as arrays: numbers, or the codes of categories."""
 
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from hamst_pymc.data.dates.columns import part_named
 from hamst_pymc.data.notes import listed
 from hamst_pymc.data.panel import Panel, has_data
 from hamst_pymc.data.readers.measurements import level_names
 from hamst_pymc.data.readers.names import USUAL_NAMES, plain_name
+from hamst_pymc.model.mean.holes import guess_at
+from hamst_pymc.model.options import Options
+from hamst_pymc.numerics.geometry import on_sphere
 from hamst_pymc.numerics.kernels.compiled import Array
+
+_MOST_HOLES = 0.5  # as a share of the cells that need the covariate
 
 
 def position_axis(panel: Panel, name: str) -> int | None:
@@ -19,12 +25,32 @@ def position_axis(panel: Panel, name: str) -> int | None:
     return axes[0] if axes and name not in panel.covariates and name not in panel.categories else None
 
 
+def part_of_time(panel: Panel, name: str) -> Array | None:
+    """Return the values (time,) of a column that the panel's times were read from, such as the month."""
+    columns = panel.reading.columns["time"] if panel.reading else None
+    if name not in (columns or ()) or name in panel.covariates or name in panel.categories:
+        return None
+    times, part = panel.times, part_named(name)
+    if times.dtype.kind != "M":
+        return times.to_numpy(dtype=float)
+    if part == "week":  # a week is counted in the year of its fourth day
+        return ((times + pd.Timedelta(days=3)).day_of_year.to_numpy() + 6) // 7 * 1.0
+    return getattr(times, part.replace(" ", "_")).to_numpy(dtype=float) if part else None
+
+
+def is_derived(panel: Panel, name: str) -> bool:
+    """Say whether a covariate follows from a cell's position or time, so that nobody has to give it."""
+    return position_axis(panel, name) is not None or part_of_time(panel, name) is not None
+
+
 def covariate(panel: Panel, name: str) -> Array:
-    """Return one covariate (time, site), which may be one of the coordinates."""
+    """Return one covariate (time, site), which may be one of the coordinates or a part of the time."""
     if name in panel.covariates:
         return panel.covariates[name]
     if (axis := position_axis(panel, name)) is not None:
         return np.broadcast_to(panel.coords[:, axis], panel.values.shape)
+    if (part := part_of_time(panel, name)) is not None:
+        return np.broadcast_to(part[:, None], panel.values.shape)
     if name not in panel.categories:
         raise ValueError(
             f"The panel has no numeric covariate {name!r}, nor such a category. "
@@ -41,46 +67,93 @@ def changes_over_time(panel: Panel, name: str) -> bool:
 
 def as_codes(cells: object, name: str, levels: tuple[str, ...]) -> Array:
     """Return the codes of a category's ``cells``, with NaN for empty ones."""
-    text = level_names(pd.Series(np.ravel(np.array(cells, dtype=object)))).fillna("")
+    text = level_names(pd.Series(np.ravel(np.array(cells, dtype=object))), levels).fillna("")
     codes = pd.Index(levels).get_indexer(text).astype(float)
     if (unknown := (codes < 0) & (text != "")).any():
         raise ValueError(f"Covariate {name!r} has no category {text[unknown].iloc[0]!r}. Choose from {listed(levels)}.")
     return np.where(codes < 0, np.nan, codes).reshape(np.shape(np.array(cells, dtype=object)))
 
 
-def _filled(values: Array, is_category: bool) -> Array:
-    """Fill holes from the same site's values before and after."""
+def interpolated(values: Array, is_category: bool = False) -> Array:
+    """Fill the holes in ``values`` (time, site) from the same site's values before and after."""
     table = pd.DataFrame(values)
     return (table if is_category else table.interpolate()).ffill().bfill().to_numpy()
 
 
-def with_holes_filled(panel: Panel) -> Panel:
-    """Return ``panel`` with every covariate interpolated, so that any stretch of its times has them all."""
-    return replace(
-        panel,
-        covariates={name: _filled(values, False) for name, values in panel.covariates.items()},
-        categories={name: own._replace(codes=_filled(own.codes, True)) for name, own in panel.categories.items()},
+def with_summed_size(panel: Panel, options: Options) -> Panel:
+    """Return ``panel`` with its exposure or trials combined over rows as its counts were, and not averaged."""
+    name = options.size
+    if not isinstance(name, str) or name not in panel.totals or options.revision < 4:
+        return panel
+    others = {key: totals for key, totals in panel.totals.items() if key != name}
+    return replace(panel, covariates={**panel.covariates, name: panel.totals[name]}, totals=others)
+
+
+def _refuse_unusable(panel: Panel, name: str, values: Array, needed: Array) -> None:
+    """Raise if a covariate is infinite, or if most of the ``needed`` cells (time, site) lack it."""
+    holes = np.isnan(values) & needed
+    if (infinite := np.isinf(values)).any():
+        bad, fault = infinite, f"is infinite in {infinite.sum()} cells"
+    elif holes.sum() > _MOST_HOLES * needed.sum():
+        bad, fault = holes, f"is missing in {holes.sum()} of the {needed.sum()} cells that need it"
+    else:
+        return
+    row, column = np.argwhere(bad)[0]
+    raise ValueError(
+        f"Covariate {name!r} {fault}, as at site {panel.sites[column]}, {panel.times[row]}. "
+        "Fill it in, or drop the covariate."
+        + "".join(f" {note}" for note in panel.notes if note.startswith(f"Read as missing in {name!r}"))
     )
 
 
-def require_covariates(panel: Panel, names: tuple[str, ...], fill: bool = True) -> dict[str, Array]:
-    """Return the named covariates (time, site), or raise if one is absent or has a hole that matters.
+class Covariates:
+    """The covariates (time, site) that a formula reads in a ``panel``, with a guess at their holes.
 
-    With ``fill``, a hole in a cell without data is interpolated. It affects that cell's imputed value alone.
+    If its cells are to be predicted, the ``fitted`` panel informs the guesses too, and every cell counts as needed.
     """
-    found = {}
-    for name in names:
-        found[name] = values = covariate(panel, name)
-        if fill and np.isnan(values).any():
-            found[name] = values = np.where(has_data(panel), values, _filled(values, name in panel.categories))
-        if (bad := ~np.isfinite(values)).any():
-            row, column = np.argwhere(bad)[0]
-            raise ValueError(
-                f"Covariate {name!r} is missing or infinite at site {panel.sites[column]}, {panel.times[row]} "
-                f"({bad.sum()} cells). Fill it in, or drop the covariate."
-                + "".join(f" {note}" for note in panel.notes if note.startswith(f"Read as missing in {name!r}"))
+
+    def __init__(self, panel: Panel, options: Options, fitted: Panel | None = None) -> None:
+        self.given = {name: covariate(panel, name) for name in options.terms.names}
+        needed = has_data(panel) if fitted is None else np.ones(panel.values.shape, dtype=bool)
+        for name, values in self.given.items():
+            _refuse_unusable(panel, name, values, needed)
+            if options.revision < 4 and fitted is None and np.isnan(values).any():  # as it was fitted
+                self.given[name] = interpolated(values, name in panel.categories)
+        self.n_holes = {name: count for name, own in self.given.items() if (count := int(np.isnan(own).sum()))}
+        self.holes = np.zeros(panel.values.shape, dtype=bool)  # where any covariate is guessed
+        self._guesses = {}
+        for name in self.n_holes:
+            self.holes |= np.isnan(self.given[name])
+            is_category = name in panel.categories or any(
+                factor.categorical and name in factor.names for factor in options.terms.factors
             )
-    return found
+            record, coords, rows = _beside(panel, name, fitted)
+            points = on_sphere(coords) if panel.geographic else coords
+            self._guesses[name] = guess_at(record, points, is_category, rows)
+
+    def draw(self, rng: np.random.Generator) -> dict[str, Array]:
+        """Return the covariates with a random guess in each hole."""
+        n_sites = self.holes.shape[1]
+        return self.given | {name: guess(rng)[:, -n_sites:] for name, guess in self._guesses.items()}
+
+    def described(self) -> str:
+        """Say which covariates have holes."""
+        return " and ".join(f"{count} cells lack {name!r}" for name, count in self.n_holes.items())
+
+
+def _beside(panel: Panel, name: str, fitted: Panel | None) -> tuple[Array, Array, Array]:
+    """Return a covariate (time, site) of both panels, their sites' coordinates, and the rows of the first.
+
+    Its sites are the last, whether they are the fitted ones or new places.
+    """
+    if fitted is None:
+        return covariate(panel, name), panel.coords, np.arange(len(panel.times))
+    times = fitted.times.union(panel.times)
+    coords = panel.coords if panel.coords is fitted.coords else np.vstack([fitted.coords, panel.coords])
+    values, rows = np.full((len(times), len(coords)), np.nan), times.get_indexer(panel.times)
+    values[times.get_indexer(fitted.times), : len(fitted.sites)] = covariate(fitted, name)
+    values[rows, -len(panel.sites) :] = covariate(panel, name)
+    return values, coords, rows
 
 
 def static_covariates(panel: Panel, names: tuple[str, ...], varied: bool = True) -> Array:

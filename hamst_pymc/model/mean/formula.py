@@ -1,47 +1,18 @@
-"""A formula's terms. The library formulae parses the text, and nothing in it is ever run as code."""
+"""A formula's terms. Each variable is read by itself, and the library formulae expands the operators between them."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import lru_cache
 from itertools import combinations
+from math import comb, inf
 from typing import Any, NamedTuple
 
-import numpy as np
+from hamst_pymc.model.mean.factors import LANGUAGE, NAME, TREND, Factor, factor_before_format_4, read_factor
 
-from hamst_pymc.numerics.kernels.compiled import Array
-
-TREND = "trend"
-_FUNCTIONS: dict[str, Callable[..., Any]] = {"log": np.log, "sqrt": np.sqrt, "exp": np.exp, "I": np.positive}
-_OPERATORS: dict[str, Callable[..., Any]] = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide}
-_OPERATORS |= {"**": np.power}
-_KNOTS, _KNOT_RANGE = 10, (3, 50)
-_LANGUAGE = (
-    "A formula may hold the panel's names, trend, a * b, a:b, log(x), sqrt(x), exp(x), I(x ** 2), C(x), s(x), "
-    "s(x, k=20) and (x | site). Put an unusual name in backticks."
-)
-
-
-class Factor(NamedTuple):
-    """One variable of a term. Its ``tree`` is a name, a number, or a function followed by its arguments."""
-
-    label: str
-    tree: Any
-    categorical: bool = False
-
-    @property
-    def is_trend(self) -> bool:
-        """Whether it is the time."""
-        return self.tree is None
-
-    @property
-    def names(self) -> list[str]:
-        """The covariates that it reads."""
-        return _names(self.tree)
-
-    def values(self, covariates: Mapping[str, Array]) -> Array:
-        """Evaluate it."""
-        with np.errstate(all="ignore"):
-            return _evaluated(self.tree, covariates)
+MOST_TERMS = 300
+_MOST_CHARACTERS = 20_000
+_VARIABLE = re.compile(rf"(?:{NAME})(\s*\()?|(\{{)")
+_BRACKET = re.compile(r"`[^`]*`|[(){}]")
 
 
 class Formula(NamedTuple):
@@ -65,96 +36,136 @@ class Formula(NamedTuple):
         return list(dict.fromkeys(name for factor in self.factors for name in factor.names))
 
 
-def _names(tree: Any) -> list[str]:
-    if isinstance(tree, tuple):
-        return [name for branch in tree[1:] for name in _names(branch)]
-    return [tree] if isinstance(tree, str) else []
+def _unreadable(text: str, cause: str) -> ValueError:
+    return ValueError(f"The formula {text!r} cannot be read: {cause}. {LANGUAGE}")
 
 
-def _evaluated(tree: Any, covariates: Mapping[str, Array]) -> Any:
-    if isinstance(tree, tuple):
-        return (_FUNCTIONS | _OPERATORS)[tree[0]](*(_evaluated(branch, covariates) for branch in tree[1:]))
-    return covariates[tree] if isinstance(tree, str) else tree
+def _end_of_brackets(text: str, start: int) -> int:
+    """Return the index after the bracket that closes the one at ``start``."""
+    depth = 0
+    for match in _BRACKET.finditer(text, start):
+        depth += (match[0] in "({") - (match[0] in ")}")
+        if depth == 0:
+            return match.end()
+    raise _unreadable(text, "a bracket is never closed")
 
 
-def _tree(node: Any, term: str) -> Any:
-    """Translate one of formulae's unevaluated expressions, or refuse it."""
-    if getattr(node, "callee", None) in _FUNCTIONS and len(node.args) == 1 and not node.kwargs:
-        return node.callee, _tree(node.args[0], term)
-    if getattr(node, "symbol", None) in _OPERATORS:
-        if node.symbol == "**" and getattr(node.args[0], "symbol", None) == "-" and len(node.args[0].args) == 1:
-            raise ValueError(f"The term {term} is ambiguous. Put the power in brackets, as in -(x ** 2).")
-        return node.symbol, *[0.0] * (2 - len(node.args)), *(_tree(own, term) for own in node.args)
-    if type(getattr(node, "value", None)) in (int, float):
-        return float(node.value)
-    if getattr(node, "name", TREND) != TREND:
-        return node.name
-    if hasattr(node, "name"):
-        raise ValueError(f"The term {term} bends the trend. Write trend alone; drift=True models slow change.")
-    raise ValueError(f"The term {term} is not allowed, because of {node}. {_LANGUAGE}")
+def _outline(text: str) -> tuple[str, dict[str, Factor]]:
+    """Return the formula with a plain name in place of each variable, and the variables by those names."""
+    outline, names, done = "", dict[tuple[Factor, int], str](), 0
+    while match := _VARIABLE.search(text, done):
+        end = _end_of_brackets(text, match.end() - 1) if match[1] or match[2] else match.end()
+        factor = read_factor(text[match.start() : end])
+        outline += f"{text[done : match.start()]} {names.setdefault((factor, factor.knots), f'v{len(names)}')} "
+        if power := re.match(r"\s*(?:\*\*|\^)\s*([\d.]+)", text[end:]):
+            typed = text[match.start() : end]
+            raise ValueError(f"In a formula, {typed}{power[0]} is no power. Write I({typed} ** {power[1]}).")
+        done = end
+    outline += text[done:]
+    if stray := re.search(r"[^\sv\d+\-*/:()|~]", outline):
+        raise _unreadable(text, f"{stray[0]!r} has no meaning between terms, which are joined with +")
+    return outline, {name: factor for (factor, _), name in names.items()}
 
 
-def _factor(component: Any) -> tuple[Factor, int]:
-    """Return a factor, and the knots of any spline around it."""
-    label, node = str(component.name), getattr(component, "call", None)
-    if node is None:
-        if getattr(component, "level", None) is not None:
-            raise ValueError(f"The term {label} picks a level. {_LANGUAGE}")
-        return Factor(label, None if label == TREND else label), 0
-    outer, knots = node.callee, 0
-    if outer in ("s", "C") and len(node.args) == 1 and node.kwargs.keys() <= ({"k"} if outer == "s" else set()):
-        knots = _tree(node.kwargs["k"], label) if node.kwargs else _KNOTS * (outer == "s")
-        if outer == "s" and knots not in range(_KNOT_RANGE[0], _KNOT_RANGE[1] + 1):
-            raise ValueError(
-                f"In the term {label}, k must be a whole number from {_KNOT_RANGE[0]} to {_KNOT_RANGE[1]}."
-            )
-        node = node.args[0]
-    if not _names(tree := _tree(node, label)):
-        raise ValueError(f"The term {label} names no covariate. Drop it.")
-    return Factor(str(node) if knots else label, tree, outer == "C"), int(knots)
+def _count_terms(node: Any) -> float:
+    """Bound the number of terms that one of formulae's expressions expands to, without expanding it."""
+    if hasattr(node, "expression"):
+        return _count_terms(node.expression)
+    if not hasattr(node, "left"):
+        return _count_terms(node.right) if hasattr(node, "right") else float(not hasattr(node, "value"))
+    left, right, operator = _count_terms(node.left), _count_terms(node.right), node.operator.lexeme
+    if max(left, right) > MOST_TERMS:
+        return inf
+    if operator == "**":
+        power: int = getattr(node.right, "value", MOST_TERMS + 1)
+        return inf if power > MOST_TERMS else sum(comb(int(left), order) for order in range(1, power + 1))
+    return {"*": left + right + left * right, ":": left * right, "/": left + right}.get(operator, left + right)
 
 
-def _described(text: str) -> Any:
-    from formulae import model_description  # here, since few fits need it
+def _expanded(text: str) -> tuple[Any, Callable[[Any], Factor]]:
+    """Return formulae's description of the terms, and the function that gives the factor of each component."""
+    from formulae.parser import Parser  # here, since few fits need it
+    from formulae.resolver import Resolver
+    from formulae.scanner import Scanner
+    from formulae.terms import Model
 
-    if not isinstance(text, str):
-        raise TypeError(f"formula={text!r} must be text, such as 's(temperature) + wind'.")
-    if power := re.search(r"(?:^|[+~*:|])\s*([\w.]+|`[^`]*`)\s*(?:\*\*|\^)\s*(\d+)(?![^({]*[)}])", text):
-        raise ValueError(f"In a formula, {power[0].lstrip('+~*:| ')} is no power. Write I({power[1]} ** {power[2]}).")
+    if len(text) > _MOST_CHARACTERS:
+        raise ValueError(f"A formula may have {_MOST_CHARACTERS:,} characters. Pass plain names in covariates=.")
+    outline, factors = _outline(text)
     try:
-        return model_description(text)
-    except Exception as error:  # its parser has many kinds
-        raise ValueError(f"The formula {text!r} cannot be read: {str(error).rstrip('.')}. {_LANGUAGE}") from None
+        parser = Parser(Scanner(outline).scan())
+        root = parser.parse()
+        n_terms = _count_terms(root)
+        model = Resolver(root).resolve() if n_terms <= MOST_TERMS else None
+    except Exception:  # its parser has many kinds, whose messages speak of the outline
+        raise _unreadable(text, "an operator or a bracket is out of place") from None
+    if not parser.at_end():
+        raise _unreadable(text, "some of it is left over; join the terms with +, and check the brackets")
+    if model is None:
+        raise ValueError(
+            f"The formula {text[:80]!r} expands to over {MOST_TERMS} terms. Keep the interactions that matter, as "
+            "(a + b + c) ** 2 keeps those of two variables."
+        )
+    for name in re.findall(r"-\s*(v\d+)", outline):
+        if len(re.findall(rf"\b{name}\b", outline)) == 1:
+            raise ValueError(f"The formula removes {factors[name].label}, which it lacks. For a difference, use I().")
+
+    def factor_of(component: Any) -> Factor:
+        if component.name not in factors:
+            raise ValueError(f"The term {component.name} is not allowed. For arithmetic, write I(2 * x).")
+        return factors[component.name]
+
+    return model if isinstance(model, Model) else Model(model), factor_of
+
+
+def _require_main_effects(products: dict[frozenset[Factor], tuple[Factor, ...]]) -> None:
+    """The columns are centred, so without its margins an interaction would depend on where the data happen to lie."""
+    for product in products.values():
+        if any(frozenset(own) not in products for own in combinations(product, len(product) - 1) if own):
+            labels = [factor.label for factor in product]
+            raise ValueError(f"The term {':'.join(labels)} lacks a main effect. Write {' * '.join(labels)}.")
 
 
 @lru_cache
-def parsed(text: str | None, covariates: tuple[str, ...]) -> Formula:
+def parsed(text: str | None, covariates: tuple[str, ...], before_format_4: bool = False) -> Formula:
     """Return the terms of a formula, after those of some plain ``covariates``."""
     products: list[tuple[Factor, ...]] = [(Factor(name, name),) for name in covariates]
     if not text:
         return Formula("", None, tuple(dict.fromkeys(products)), (), (), False)
-    model, splines, slopes = _described(text), dict[Factor, int](), list[Factor]()
-    if all(hasattr(term, "components") for term in model.common_terms):
+    if not isinstance(text, str):
+        raise TypeError(f"formula={text!r} must be text, such as 's(temperature) + wind'.")
+    factor_of: Callable[[Any], Factor]
+    if before_format_4:
+        from formulae import model_description
+
+        model, factor_of = model_description(text), factor_before_format_4
+    else:
+        model, factor_of = _expanded(text)
+
+    def factors_in(term: Any) -> tuple[Factor, ...]:
+        return tuple(map(factor_of, getattr(term, "components", ())))
+
+    if all(map(factors_in, model.common_terms)):
         raise ValueError(f"The formula {text!r} removes the intercept, which the model needs. Drop the 0 or the -1.")
-    for term in model.common_terms:
-        found = [_factor(component) for component in getattr(term, "components", ())]
-        if len(found) > 1 and any(knots for _, knots in found):
-            raise ValueError(f"The term {term.name} has a spline in an interaction. Add the spline as its own term.")
-        splines |= {factor: knots for factor, knots in found if knots}
-        products += [tuple(factor for factor, _ in found)] if found else []
+    splines, slopes = dict[Factor, int](), list[Factor]()
+    for factors in filter(None, map(factors_in, model.common_terms)):
+        if len(factors) > 1 and any(factor.knots for factor in factors):
+            label = ":".join(factor.label for factor in factors)
+            raise ValueError(f"The term {label} has a spline in an interaction. Add the spline as its own term.")
+        splines |= {factor: factor.knots for factor in factors if factor.knots}
+        products.append(factors)
     for term in model.group_terms:
-        found = [_factor(component) for component in getattr(term.expr, "components", ())]
-        if term.factor.name != "site" or len(found) > 1 or any(knots for _, knots in found):
-            raise ValueError(f"The term ({term.name}) is not allowed. One slope can vary by site, as in (wind | site).")
-        slopes += [factor for factor, _ in found]
+        factors, groups = factors_in(term.expr), factors_in(term.factor)
+        if [group.label for group in groups] != ["site"] or len(factors) > 1 or any(own.knots for own in factors):
+            varying, group = (":".join(factor.label for factor in own) or "1" for own in (factors, groups))
+            raise ValueError(
+                f"The term ({varying} | {group}) is not allowed. One slope can vary by site, as in (wind | site)."
+            )
+        slopes += factors
     unique = {frozenset(product): product for product in [*products, *((factor,) for factor in slopes)]}
-    for product in unique.values():
-        # The columns are centred, so without its margins an interaction would depend on where the data happen to lie.
-        if any(frozenset(own) not in unique for own in combinations(product, len(product) - 1) if own):
-            labels = [factor.label for factor in product]
-            raise ValueError(f"The term {':'.join(labels)} lacks a main effect. Write {' * '.join(labels)}.")
+    _require_main_effects(unique)
     trend = unique.pop(frozenset([Factor(TREND, None)]), None)
-    response = model.response.term.name if model.response else None
+    response = factors_in(model.response.term)[0].label if model.response else None
     return Formula(
-        text, response, tuple(unique.values()), tuple(splines.items()), (*dict.fromkeys(slopes),), bool(trend)
+        text, response, tuple(unique.values()), tuple(splines.items()), tuple(dict.fromkeys(slopes)), bool(trend)
     )

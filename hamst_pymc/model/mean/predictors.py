@@ -5,8 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from hamst_pymc.data.panel import Panel
-from hamst_pymc.model.mean.formula import Factor
+from hamst_pymc.model.mean.factors import Factor
 from hamst_pymc.numerics.kernels.compiled import Array
+
+type Variables = Mapping[str | None, Array]
 
 _MOST_LEVELS = 50
 
@@ -15,14 +17,16 @@ class Predictor:
     """A number in its sds, or an indicator for each level of a category but the first that occurs.
 
     ``variables`` (time, site) hold the covariates, and under ``None`` the time. The cells ``seen`` have data.
+    A hole is NaN. Guesses at the holes come with the covariates as they were ``given``.
     """
 
-    def __init__(self, factor: Factor, panel: Panel, variables: Mapping[str | None, Array], seen: Array) -> None:
+    def __init__(self, factor: Factor, panel: Panel, variables: Variables, seen: Array) -> None:
         self.factor, self.label = factor, factor.label
         texts = [name for name in factor.names if name in panel.categories and name not in panel.covariates]
         if texts and factor.tree != texts[0]:
             raise ValueError(f"The term {factor.label} computes with {texts[0]!r}, which is a category. Use it alone.")
         values = np.broadcast_to(self.values(variables), seen.shape)[seen]
+        values = values[~np.isnan(values)]
         self.centre, self.sd, self.range = values.mean(), values.std(), (values.min(), values.max())
         if self.sd <= 1e-12 * abs(self.centre):
             raise ValueError(f"Covariate {self.label!r} is constant, so the intercept covers it. Drop it.")
@@ -31,10 +35,15 @@ class Predictor:
             raise ValueError(f"The term {self.label} has {len(codes)} levels. Use it as a number, or in s().")
         self.levels = {code: panel.categories[texts[0]].levels[int(code)] if texts else f"{code:g}" for code in codes}
 
-    def values(self, variables: Mapping[str | None, Array]) -> Array:
-        """Return the factor itself."""
+    def _holes(self, given: Variables) -> Array:
+        return np.any([np.isnan(given[name]) for name in self.factor.names], axis=0)
+
+    def values(self, variables: Variables, given: Variables | None = None) -> Array:
+        """Return the factor itself. Where it is a guess, it stays within its fitted range."""
         values = variables[None] if self.factor.is_trend else self.factor.values(variables)  # type: ignore[arg-type]
-        if (bad := ~np.isfinite(values)).any():
+        if given is not None:
+            values = np.where(self._holes(given), np.fmin(np.fmax(values, self.range[0]), self.range[1]), values)
+        if (bad := ~np.isfinite(values) & ~self._holes(variables)).any():
             where = (f"{name} = {np.broadcast_to(variables[name], bad.shape)[bad][0]:g}" for name in self.factor.names)
             raise ValueError(
                 f"The term {self.label} has no value at {' and '.join(where)} ({bad.sum()} cells). "
@@ -47,12 +56,12 @@ class Predictor:
         """Name the columns."""
         return [f"{self.label}: {level}" for level in self.levels.values()][1:] or [self.label]
 
-    def columns(self, variables: Mapping[str | None, Array]) -> list[Array]:
+    def columns(self, variables: Variables, given: Variables | None = None) -> list[Array]:
         """Return the columns, each (time, site)."""
-        values = self.values(variables)
+        values = self.values(variables, given)
         if not self.levels:
             return [(values - self.centre) / self.sd]
-        if not np.isin(values, list(self.levels)).all():
+        if not (np.isin(values, list(self.levels)) | np.isnan(values)).all():
             raise ValueError(
                 f"Covariate {self.label!r} has a category here that no fitted value had, so its effect is unknown. "
                 f"Use one of {list(self.levels.values())}."
@@ -86,8 +95,8 @@ class Spline:
         heights *= np.sign(np.cos(np.arange(len(knots))) @ heights)  # the same on every machine
         self.variances, self._curves = sizes**2 / (sizes**2).sum(), CubicSpline(knots, heights, bc_type="natural")
 
-    def columns(self, variables: Mapping[str | None, Array]) -> Array:
+    def columns(self, variables: Variables, given: Variables | None = None) -> Array:
         """Return the columns (time, site, basis)."""
-        (values,) = self.predictor.columns(variables)
+        (values,) = self.predictor.columns(variables, given)
         inside = values.clip(*self._curves.x[[0, -1]])
         return self._curves(inside) + (values - inside)[..., None] * self._curves(inside, 1)

@@ -1,24 +1,25 @@
 """The mean: an intercept, a trend, a season, a formula's terms, and each site's departures from them."""
 
-import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from copy import copy
-from itertools import product
+from itertools import chain, compress, product
 from math import prod
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hamst_pymc.data.panel import Panel, has_data
-from hamst_pymc.model.mean.covariates import changes_over_time, position_axis, require_covariates
-from hamst_pymc.model.mean.formula import TREND
-from hamst_pymc.model.mean.predictors import Predictor, Spline
+from hamst_pymc.model.mean.covariates import Covariates, changes_over_time, is_derived, position_axis
+from hamst_pymc.model.mean.factors import TREND
+from hamst_pymc.model.mean.predictors import Predictor, Spline, Variables
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.numerics.geometry import continuous_longitudes
 from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.quiet import warn
 
+MOST_COEFFICIENTS = 1000
+_GUESSES = 24  # at the covariates' holes, over which the regressors are averaged
 _YEARS = (1700, 2200)
 _LEEWAY = 0.01  # sds beyond a fitted range that pass without a warning
 _COLLINEAR = 1e-6  # the share of a column's sd that other columns leave unexplained
@@ -35,6 +36,10 @@ class Regressors(NamedTuple):
     def by_site(self) -> list[str]:
         """The parameters with a value at each site."""
         return [*self.loadings, *self.slopes]
+
+    def from_row(self, first: int) -> "Regressors":
+        """Leave out the times before row ``first``."""
+        return Regressors(*({name: values[first:] for name, values in kind.items()} for kind in self))
 
     def evaluate(self, p: Values, xp: Any = np) -> Any:
         """Return the mean, which broadcasts to (time, site)."""
@@ -78,8 +83,8 @@ def _steps_in_a_year(panel: Panel) -> tuple[float, str]:
     return 1 / calendar.step, "year" if whole_years else "time unit"
 
 
-def _formulas_covariates(panel: Panel, options: Options) -> dict[str, Array]:
-    """Return the covariates that the mean reads, or raise if the formula names something else."""
+def _check_names(panel: Panel, options: Options) -> None:
+    """Raise if the formula names something that the panel lacks, or that could be two things."""
     terms, known = options.terms, [*panel.covariates, *panel.categories]
     if terms.response not in (None, "value", "y", panel.name):
         raise ValueError(
@@ -87,12 +92,16 @@ def _formulas_covariates(panel: Panel, options: Options) -> dict[str, Array]:
         )
     for factor in terms.factors:
         for name in factor.names:
-            if name not in (*known, *options.covariates) and position_axis(panel, name) is None:
+            if name not in (*known, *options.covariates) and not is_derived(panel, name):
                 raise ValueError(
                     f"The formula's term {factor.label} names {name!r}, which the panel lacks. "
                     f"It has {known}, its coordinates and {TREND}."
                 )
-    return require_covariates(panel, options.variables)
+    if TREND in known and options.revision >= 4 and (terms.has_trend or any(own.is_trend for own in terms.factors)):
+        raise ValueError(
+            f"In a formula, {TREND} is the time, but the panel has a column of that name too. Write `{TREND}` in "
+            "backticks for the column, and pass trend=True for the time; or rename the column."
+        )
 
 
 class Mean:
@@ -110,32 +119,88 @@ class Mean:
         self.cycles = _cycles(list(self.periods.values()), options.harmonics)
         self.waves = list(self.cycles)
         self.years = _steps_in_a_year(panel)
-        terms, covariates = options.terms, _formulas_covariates(panel, options)
+        _check_names(panel, options)
+        self.covariates = Covariates(panel, options)
+        terms, covariates = options.terms, self.covariates.given
         self._longitudes = {
             n: panel.coords[:, 0] for n in covariates if panel.geographic and position_axis(panel, n) == 0
         }
         variables = self._variables(positions, covariates)
         self.predictors = {factor: Predictor(factor, panel, variables, seen) for factor in terms.factors}
         self.products = [[self.predictors[factor] for factor in factors] for factors in terms.products]
-        self.splines = {
-            f"spline{number}": Spline(
-                self.predictors[factor], self.predictors[factor].columns(variables)[0][seen], knots
-            )
-            for number, (factor, knots) in enumerate(terms.splines, 1)
-        }
+        self._kept = np.ones(self._count_coefficients(), dtype=bool)
+        self._combinations = {index: own[seen] for index, own in self._level_combinations(variables).items()}
+        self.splines = {}
+        for number, (factor, knots) in enumerate(terms.splines, 1):
+            values = self.predictors[factor].columns(variables)[0][seen]
+            self.splines[f"spline{number}"] = Spline(self.predictors[factor], values[~np.isnan(values)], knots)
         varying = [self.predictors[factor] for factor in terms.slopes if not factor.is_trend]
         self.slopes = {f"site_slope{number}": predictor for number, predictor in enumerate(varying, 1)}
         for own in varying:
             if own.levels or not any(changes_over_time(panel, name) for name in own.factor.names):
                 raise ValueError(f"The term ({own.label} | site) needs a number that changes over time. Drop '| site'.")
-        self.fitted = self.regressors(positions, covariates)
+        self.fitted = self._expected(positions)
         self.linear = [name for name in self.fitted.columns if name not in self.splines]
-        self._refuse_collinear(seen)
+        self._settle_collinear(seen)
+
+    def _count_coefficients(self) -> int:
+        count = sum(prod(len(own.labels) for own in predictors) for predictors in self.products)
+        if count > MOST_COEFFICIENTS and self.options.revision >= 4:
+            raise ValueError(
+                f"The formula has {count:,} coefficients, and the limit is {MOST_COEFFICIENTS:,}. "
+                "Drop some interactions, or merge some levels."
+            )
+        return count
+
+    def _level_combinations(self, variables: Variables) -> dict[int, Array]:
+        """Number the combinations of levels (time, site) in each product of two or more categories."""
+        found = {}
+        for index, predictors in enumerate(self.products):
+            if len(predictors) > 1 and all(
+                own.levels and set(own.factor.names) <= variables.keys() for own in predictors
+            ):
+                found[index] = np.zeros(())
+                for own in predictors:
+                    values = own.values(variables)
+                    ranks = np.where(np.isnan(values), np.nan, np.searchsorted(list(own.levels), values))
+                    found[index] = found[index] * len(own.levels) + ranks
+        return found
+
+    def _at_guesses(self, positions: Array) -> Iterator[Regressors]:
+        """Yield the regressors at some guesses at the covariates' holes, always the same ones."""
+        rng = np.random.default_rng(0)
+        for _ in range(_GUESSES):
+            yield self.regressors(positions, self.covariates.draw(rng), self.covariates.given)
+
+    def _expected(self, positions: Array) -> Regressors:
+        """Return the regressors, averaged over the guesses where a covariate has a hole."""
+        if not self.covariates.n_holes:
+            return self.regressors(positions, self.covariates.given)
+        guesses = self._at_guesses(positions)
+        average = next(guesses)
+        for count, other in enumerate(guesses, 2):
+            for means, values in zip(average, other, strict=True):
+                means |= {name: mean + (values[name] - mean) / count for name, mean in means.items()}
+        return average
+
+    def guess_variances(self, p: Values, positions: Array) -> Array | float:
+        """Return the variance (time, site) that the guesses at the covariates' holes give the mean at ``p``."""
+        if not self.covariates.n_holes:
+            return 0.0
+        expected = self.fitted.evaluate(p)
+        return sum((own.evaluate(p) - expected) ** 2 for own in self._at_guesses(positions)) / (_GUESSES - 1)
 
     def over(self, panel: Panel) -> "Mean":
         """Return the same mean, with the same scaling, at the times of another ``panel`` of these sites."""
-        other, covariates = copy(self), require_covariates(panel, self.options.variables)
-        other.fitted = self.regressors(panel.calendar.positions(panel.times), covariates)
+        other = copy(self)
+        other.covariates = Covariates(panel, self.options)
+        other.fitted = other._expected(panel.calendar.positions(panel.times))
+        return other
+
+    def from_row(self, first: int) -> "Mean":
+        """Return the same mean with the regressors from row ``first`` on, whose guesses the earlier rows informed."""
+        other = copy(self)
+        other.fitted = self.fitted.from_row(first)
         return other
 
     def _period(self, panel: Panel, season: Any) -> float:
@@ -148,8 +213,16 @@ class Mean:
 
     def labels(self) -> dict[str, list[str]]:
         """Name the entries of each vector of coefficients."""
-        named = (product(*(own.labels for own in predictors)) for predictors in self.products)
-        return {"season": self.waves, "coefficient": [" × ".join(labels) for own in named for labels in own]}
+        return {"season": self.waves, "coefficient": [label for label, _ in self.coefficients()]}
+
+    def coefficients(self) -> list[tuple[str, list[Predictor]]]:
+        """List each coefficient's label, with the predictors of its term."""
+        every = [
+            (" × ".join(labels), predictors)
+            for predictors in self.products
+            for labels in product(*(own.labels for own in predictors))
+        ]
+        return list(compress(every, self._kept))
 
     def _variables(self, positions: Array, covariates: Mapping[str, Array]) -> dict[str | None, Array]:
         """Return the covariates with continuous longitudes, and under ``None`` the time in the trend's unit."""
@@ -163,11 +236,14 @@ class Mean:
             if not (own.levels or own.factor.is_trend) and set(own.factor.names) <= covariates.keys():
                 values, (low, high) = own.values(variables), own.range
                 if (outside := (values < low - _LEEWAY * own.sd) | (values > high + _LEEWAY * own.sd)).any():
-                    warnings.warn(
+                    warn(
                         f"{own.label} reaches {values[outside].flat[0]:.4g}, beyond its fitted range of {low:.4g} to "
-                        f"{high:.4g}. Its effect there is an extrapolation; a spline goes on as a straight line.",
-                        skip_file_prefixes=(str(Path(__file__).parents[2]),),
+                        f"{high:.4g}. Its effect there is an extrapolation; a spline goes on as a straight line."
                     )
+        for index, asked in self._level_combinations(variables).items():
+            if not np.isin(asked[~np.isnan(asked)], self._combinations[index]).all():
+                names = " and ".join(own.label for own in self.products[index])
+                warn(f"No fitted value had this combination of {names}. It is predicted with no interaction.")
 
     def waves_at(self, positions: Array) -> Array:
         """Return the season's waves (time, wave) at ``positions`` on the calendar."""
@@ -181,8 +257,11 @@ class Mean:
             columns["trend"] = ((positions - self.middle) / self.span)[:, None]
         return columns | ({"season": self.waves_at(positions)} if self.waves else {})
 
-    def regressors(self, positions: Array, covariates: Mapping[str, Array]) -> Regressors:
-        """Return the regressors at ``positions`` (time,) on the calendar, for covariates (time, site)."""
+    def regressors(self, positions: Array, covariates: Mapping[str, Array], given: Any = None) -> Regressors:
+        """Return the regressors at ``positions`` (time,) on the calendar, for complete covariates (time, site).
+
+        If some are guesses, ``given`` holds the same covariates with their holes.
+        """
         columns = {name: column[:, None] for name, column in self.common_columns(positions).items()}
         loadings = {"site_effect": np.ones(len(positions))}
         loadings |= {f"site_{name}": columns["season"][:, 0, k] for k, name in enumerate(self.waves)}
@@ -190,30 +269,41 @@ class Mean:
             loadings["site_trend"] = columns["trend"][:, 0, 0]
         variables = self._variables(positions, covariates)
         if self.products:
-            scaled = (product(*(own.columns(variables) for own in predictors)) for predictors in self.products)
-            columns["coefficient"] = np.stack([prod(factors) for own in scaled for factors in own], axis=-1)
-        columns |= {name: spline.columns(variables) for name, spline in self.splines.items()}
-        slopes = {name: predictor.columns(variables)[0] for name, predictor in self.slopes.items()}
+            scaled = (product(*(own.columns(variables, given) for own in predictors)) for predictors in self.products)
+            columns["coefficient"] = np.stack(list(map(prod, compress(chain(*scaled), self._kept))), axis=-1)
+        columns |= {name: spline.columns(variables, given) for name, spline in self.splines.items()}
+        slopes = {name: predictor.columns(variables, given)[0] for name, predictor in self.slopes.items()}
         return Regressors(columns, loadings if self.options.site_effects else {}, slopes)
 
-    def _matrix(self, seen: Array, names: list[str]) -> Array:
+    def matrix(self, seen: Array, names: list[str]) -> Array:
+        """Return the named columns (cell, column) at the cells ``seen``."""
         columns = (self.fitted.columns[name] for name in names)
         return np.hstack([np.broadcast_to(column, (*seen.shape, column.shape[-1]))[seen] for column in columns])
 
-    def _refuse_collinear(self, seen: Array) -> None:
-        matrix = self._matrix(seen, self.linear)
-        names = [label for name in self.linear for label in self.labels().get(name, [name])]
-        if len(matrix) <= len(names) + seen.shape[1]:
-            raise ValueError(f"{len(matrix)} values are too few for this mean. Add data, or simplify the mean.")
-        left = np.abs(np.diag(np.linalg.qr(matrix, mode="r"))) / np.sqrt(len(matrix))
-        if (left < _COLLINEAR).any():
-            index = int((left < _COLLINEAR).argmax())
-            raise ValueError(f"{names[index]!r} is collinear with {', '.join(names[:index])}. Drop one of them.")
+    def _settle_collinear(self, seen: Array) -> None:
+        """Drop the columns of an interaction that the combinations of levels seen cannot tell apart; refuse others."""
+        while True:
+            matrix = self.matrix(seen, self.linear)
+            names = [label for name in self.linear for label in self.labels().get(name, [name])]
+            if len(matrix) <= len(names) + seen.shape[1]:
+                raise ValueError(f"{len(matrix)} values are too few for this mean. Add data, or simplify the mean.")
+            collinear = np.abs(np.diag(np.linalg.qr(matrix, mode="r"))) / np.sqrt(len(matrix)) < _COLLINEAR
+            if not collinear.any():
+                return
+            index, coefficients = int(collinear.argmax()), self.coefficients()
+            first = len(names) - len(coefficients)
+            predictors = coefficients[index - first][1] if index >= first else []
+            if sum(bool(own.levels) for own in predictors) < 2:
+                raise ValueError(f"{names[index]!r} is collinear with {', '.join(names[:index])}. Drop one of them.")
+            columns = self.fitted.columns["coefficient"]
+            kept = (np.arange(len(coefficients)) != index - first) & columns[seen].any(axis=0)
+            self._kept[self._kept] = kept
+            self.fitted.columns["coefficient"] = columns[..., kept]
 
     def least_squares(self, values: Array) -> dict[str, Array]:
         """Estimate the coefficients and the site effects from ``values`` (time, site)."""
         seen = ~np.isnan(values)
-        matrix, target, site = self._matrix(seen, list(self.fitted.columns)), values[seen], np.nonzero(seen)[1]
+        matrix, target, site = self.matrix(seen, list(self.fitted.columns)), values[seen], np.nonzero(seen)[1]
         coefficients, effects = np.linalg.lstsq(matrix, target)[0], np.zeros(seen.shape[1])
         if self.options.site_effects:
             both = np.column_stack([matrix, target - matrix @ coefficients])

@@ -1,17 +1,33 @@
 """Counts, whose log rate or log odds is the Gaussian field: Poisson with an exposure, or binomial with trials."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit, gammaln, xlogy
 
 from hamst_pymc.data.panel import Panel
-from hamst_pymc.model.mean.covariates import require_covariates
+from hamst_pymc.model.mean.covariates import covariate, interpolated, with_summed_size
 from hamst_pymc.model.options import Options
 from hamst_pymc.numerics.kernels.compiled import Array
 
 _LARGEST_MEAN = 1e15  # which NumPy can still draw from
 _PRIOR_COUNT, _SOFTENING = 0.5, 2.0  # added to a count before its log is taken
+
+
+def with_usable_sizes(panel: Panel, options: Options) -> Panel:
+    """Return ``panel`` with an exposure or trials in every cell. A count that lacks its own becomes a gap."""
+    panel, name = with_summed_size(panel, options), options.size
+    if not isinstance(name, str) or name not in panel.covariates or np.isfinite(sizes := panel.covariates[name]).all():
+        return panel
+    filled, lacking = interpolated(sizes), np.isnan(sizes) & np.isfinite(panel.values)
+    bad = lacking if 2 * lacking.sum() > np.isfinite(panel.values).sum() else ~np.isfinite(filled)
+    for row, column in np.argwhere(bad)[:1]:
+        raise ValueError(
+            f"Covariate {name!r} is missing or infinite at site {panel.sites[column]}, {panel.times[row]} "
+            f"({bad.sum()} cells). Each site needs its exposure or trials. Fill it in."
+        )
+    return replace(panel, values=np.where(lacking, np.nan, panel.values), covariates={**panel.covariates, name: filled})
 
 
 class Counts(NamedTuple):
@@ -26,12 +42,11 @@ class Counts(NamedTuple):
         """Return a panel's counts if the options ask for them, or raise if one is impossible."""
         if options.family == "gaussian":
             return None
+        panel = with_usable_sizes(panel, options)
         size, values, name = options.size, panel.values, "exposure" if options.family == "poisson" else "trials"
         if isinstance(size, str) and size in panel.categories:
             raise ValueError(f"{name}={size!r} names a category. Give a column of numbers.")
-        sizes = (
-            require_covariates(panel, (size,))[size] if isinstance(size, str) else np.full(values.shape, float(size))
-        )
+        sizes = covariate(panel, size) if isinstance(size, str) else np.full(values.shape, float(size))
         faults = {
             "a censored value. Counts must be exact, so make it a gap": panel.censored,
             "the value {:g}, which is no count. Correct it, or leave out family=": (values < 0) | (values % 1 > 0),
