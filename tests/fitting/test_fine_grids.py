@@ -64,16 +64,6 @@ def test_it_is_the_mean_of_the_compact_and_the_scattered_blocks_likelihoods_and_
     assert composite(position)[0] - plain(position)[0] == pytest.approx((second - first) / 2)
 
 
-def test_the_patterns_of_a_large_fine_grid_are_coupled_only_on_request():
-    def coupled(panel, **options):
-        return "pattern_coupling_modes" in Design(panel, Options(**options)).unknowns.names
-
-    assert not coupled(fine_grid(20))
-    assert coupled(fine_grid(20), priors={"pattern_coupling_sd": 0.05})
-    assert coupled(fine_grid(20, noise=0.3))
-    assert coupled(fine_grid(20).isel(site=slice(60)))
-
-
 @pytest.mark.slow
 def test_it_gives_three_step_forecasts_of_the_training_times_the_variance_of_their_errors(monkeypatch):
     def log_ratio():

@@ -25,6 +25,7 @@ from hamst_pymc.model.space.stretch import Stretch
 from hamst_pymc.model.values.outliers import find_wild
 from hamst_pymc.numerics.autodiff.program import Program
 from hamst_pymc.numerics.correlation import Shape, stretched_distances
+from hamst_pymc.numerics.intervals import composed_steps
 from hamst_pymc.numerics.kernels.shocks import integrate_shock
 
 NONE = every_part(False)
@@ -106,7 +107,8 @@ def test_transport_and_heat_equal_a_dense_gaussian():
     weights = np.tril(p["echo_gain"] * p["echo_memory"] ** np.subtract.outer(range(7), range(7)), -1) + np.eye(7)
     heat = np.exp(p["volatility"] @ [level, level**2] + weights @ np.log(p["shock"]))
     params = hamst.Parameters(**{name: p[name] for name in hamst.Parameters.__dataclass_fields__ if name in p})
-    expected = dense_reference.log_marginal(y, design.points, params, design.positions, inflow=inflow, heat=heat)
+    steps = composed_steps(p["alpha"], p["beta"], gaps)
+    expected = dense_reference.log_marginal(y, design.points, params, inflow=inflow, heat=heat, steps=steps)
     process = design.process
     ours = process.log_likelihood(process.inputs(p), y, design.last)
     assert ours == pytest.approx(expected, rel=1e-9)

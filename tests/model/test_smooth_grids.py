@@ -75,11 +75,10 @@ def test_a_site_without_data_does_not_disturb_the_patterns():
 
 
 @pytest.mark.slow
-def test_levels_that_follow_a_pattern_need_no_roughness_but_stay_uncertain_at_new_places(monkeypatch):
-    monkeypatch.setattr(patterns, "_FEWEST_FOLLOWERS", 30)
+def test_levels_that_follow_a_pattern_need_no_roughness_but_stay_uncertain_at_new_places():
     rng = np.random.default_rng(0)
     loadings = rng.normal(size=len(COORDS))  # unrelated to the positions
-    values = np.outer(2 + rng.normal(size=60), loadings) + 0.1 * rng.normal(size=(60, len(COORDS)))
+    values = np.outer(2 + rng.normal(size=220), loadings) + 0.1 * rng.normal(size=(220, len(COORDS)))
     panel = hamst.read_panel(long_table(values, COORDS))
     fits = [quick_fit(panel, method="laplace", patterns=own, transport=False) for own in (True, False)]
     with_patterns, without = (fit.idata["posterior"]["site_effect_rough_sd"].mean() for fit in fits)

@@ -1,8 +1,10 @@
 """Broad patterns: the leading empirical orthogonal functions each have their own memory, and drive one another.
 
 On a fine grid, the many contrasts between neighbours set β and the transport. The few patterns that a map shows would
-otherwise have to share that memory, which is far too short for them. The patterns come from the data, because smooth
-ones from the geometry lack the fine structure that persists with them, and the likelihood then misjudges their memory.
+otherwise have to share that memory, which is far too short for them.
+
+The patterns come from the very anomalies that they then explain, so any chance detail in them would pass for memory.
+Each is therefore a combination of the sites' smoothest maps, of which a longer record can tell more.
 """
 
 from collections.abc import Callable
@@ -17,13 +19,15 @@ from hamst_pymc.model.priors.families import LogNormal, Normal, Prior
 from hamst_pymc.model.priors.fields import Field, Latent
 from hamst_pymc.model.process.equations import Term, Values
 from hamst_pymc.model.space.site_space import SiteSpace
+from hamst_pymc.model.space.smooth_maps import SmoothMaps
 from hamst_pymc.model.space.spline import interpolated
 from hamst_pymc.numerics.kernels.compiled import Array
 
 MEMORY, COUPLING = "pattern_memory", "pattern_coupling"
 _MOST = 8
 _FOLLOWED = 0.5  # the sd of each pattern in a field over the sites, beside that of its smooth surface
-_FEWEST_FOLLOWERS, _MOST_COUPLED = 60, 100  # sites
+_FEWEST_FOLLOWERS_IN_FORMAT_3 = 60  # sites
+_TIMES_A_MAP = 6  # a pattern combines one smooth map for so many times in the record
 _LEAST_SEEN = 0.25  # of a pattern's variance; a site that saw less gets a smaller share in the pattern
 
 
@@ -37,10 +41,13 @@ def leading_patterns(record: Frame, sources: Array) -> tuple[Array, Array]:
     if loadings := list(record.mean.fitted.loadings.values()):
         anomalies -= (waves := np.column_stack(loadings)) @ np.linalg.lstsq(waves, anomalies)[0]
     count = max(min(_MOST, len(sources) // 3, int(np.sqrt(len(anomalies)) / 2)), 1)
-    series, sizes, readers = np.linalg.svd(anomalies[:, sources], full_matrices=False)
+    smooth: Callable[[Array], Array] = np.asarray
+    if record.options.revision >= 4:
+        smooth = SmoothMaps(record.points, max(int(seen.any(axis=1).sum()) // _TIMES_A_MAP, count)).project
+    series, sizes, readers = np.linalg.svd(smooth(anomalies)[:, sources], full_matrices=False)
     signs = np.where(readers[:count] @ np.cos(np.arange(len(sources))) < 0, -1, 1)  # the same on every machine
     series = series[:, :count] * signs
-    shapes = (anomalies * seen).T @ series / np.maximum(seen.T @ series**2, _LEAST_SEEN)
+    shapes = smooth(series.T @ (anomalies * seen) / np.maximum(series.T**2 @ seen, _LEAST_SEEN)).T
     return readers[:count] * signs[:, None], shapes / np.maximum(sizes[:count], 1e-6 * sizes[0] + 1e-300)
 
 
@@ -60,9 +67,8 @@ class Patterns(Part[Frame]):
         self.sources = regional_sources(frame.points)
         self.readers, self.shapes = leading_patterns(frame.base or frame, self.sources)
         self.count = len(self.readers)
-        # On a large fine grid, the chance detail in the shapes would overrule the prior that shrinks the coupling.
-        overruled = len(self.shapes) > _MOST_COUPLED and frame.is_fine_grid
-        self.coupled = not overruled or f"{COUPLING}_sd" in self.options.priors
+        # A file of format 3 has no prior for the coupling if its patterns were not coupled.
+        self.coupled = self.options.revision >= 4 or f"{COUPLING}_sd" in self.options.priors
 
     def follow(self, earlier: list[Part]) -> None:
         """Find any transport."""
@@ -88,10 +94,9 @@ class Patterns(Part[Frame]):
     def site_shapes(self) -> list[Array]:
         """Let the sites' levels and seasons follow the patterns, as they do: a site that swings more has more season.
 
-        A prior that denied it would explain their fine structure by shifting the mean that all sites share. That
-        pull grows with the sites. Among few it is slight, and the fields are needed whole to learn their geometry.
+        A prior that denied it would explain their fine structure by shifting the mean that all sites share.
         """
-        if len(self.shapes) < _FEWEST_FOLLOWERS:
+        if self.options.revision < 4 and len(self.shapes) < _FEWEST_FOLLOWERS_IN_FORMAT_3:
             return []
         contrasts = self.shapes - self.shapes.mean(axis=0)
         return list((_FOLLOWED * contrasts / np.maximum(contrasts.std(axis=0), 1e-9)).T)
