@@ -9,6 +9,7 @@ from hamst_pymc.data.panel import has_data
 from hamst_pymc.fitting.checks.approximation import (
     TWO_MODES,
     approximation_problems,
+    censoring_problems,
     has_mirror_mode,
     score_loss,
 )
@@ -97,6 +98,7 @@ def approximate(
         effects = [name for name in design.mean.fitted.columns if name in coordinates.slices]
         flawed = [name for name in effects if pilot_ess[coordinates.slices[name]].min() < _LEAST_PILOT_ESS]
         problems += approximation_problems(k, loss, flawed)
+    problems += censoring_problems(design.censored.sum() / has_data(design.data).sum())
     if dense and has_mirror_mode(target, start):
         problems.append(TWO_MODES)
     if start.distance > NEAR and not start.settled:

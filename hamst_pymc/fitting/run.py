@@ -17,7 +17,7 @@ from hamst_pymc.fitting.keywords import check_keywords, check_laplace_keywords, 
 from hamst_pymc.fitting.memory import require_fit_fits
 from hamst_pymc.fitting.results import groups
 from hamst_pymc.fitting.results.fit import Fit, warn_of_problems
-from hamst_pymc.fitting.results.summary import wild_note
+from hamst_pymc.fitting.results.summary import data_notes
 from hamst_pymc.model.checks import require_panel
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.options import split_keywords
@@ -219,8 +219,8 @@ def _fit(design: Design, method: str, store: int | None, rng: np.random.Generato
         method = "laplace" if large else "sample"
     if not design.exact and design.options.block_size == "auto" and not keywords.get("quiet"):
         log.info(f"{len(design.fitted)} sites: the likelihood is {likelihood}; method={method!r}.")
-    if design.wild.any() and not keywords.get("quiet"):
-        log.warning(wild_note(design))
+    for note in () if keywords.get("quiet") else data_notes(design):
+        log.warning(note)
     cores = keywords.get("cores", default_cores())
     if method == "laplace":
         check_laplace_keywords(keywords, asked == "laplace")

@@ -1,4 +1,4 @@
-"""What modelling censored values gains: python censoring.py ozone | rain"""
+"""What modelling censored values gains: python censoring.py ozone | rain | heavy"""
 
 import sys
 import warnings
@@ -79,6 +79,31 @@ def rain():
         print(table.groupby(pd.cut(chance, np.linspace(0, 1, 6), include_lowest=True)).mean().round(3).T, flush=True)
 
 
+def heavy(n_panels=50, effect=0.5):
+    """Count the 90% intervals that cover an effect, when nearly all values of 8 sites × 60 times are censored."""
+    params = hamst.Parameters(alpha=0.5, beta=0.5, sigma2=0.1, field_y=0.4, nugget_y=0.1, field_x=0.1, nugget_x=0.03)
+    for share in (0.9, 0.95):
+        rows = []
+        for seed in range(n_panels):
+            rng = np.random.default_rng(seed)
+            coords, dose = rng.random((8, 2)), rng.normal(size=(60, 8))
+            values = hamst.simulate(coords, 80, params, rng)["y"].to_numpy()[20:] + effect * dose
+            panel, limit = replace(as_panel(values, coords), covariates={"dose": dose}), np.quantile(values, share)
+            settings = {"method": "laplace", "draws": 200, "random_seed": 1, "progressbar": False}
+            fit = hamst.fit(panel, censored_below=limit, covariates="dose", **settings)
+            found, rival = fit.effects(0.9).loc["dose"], np.polyfit(dose.ravel(), values.clip(limit).ravel(), 1)[0]
+            rows.append(
+                [found["lower"] < effect < found["upper"], "cannot be trusted" in repr(fit), found["mean"], rival]
+            )
+        covered, flagged, mean, rival = np.mean(rows, axis=0)
+        print(
+            f"{share:.0%} censored: {covered * n_panels:.0f} of {n_panels} cover, {flagged * n_panels:.0f} say "
+            f"that they cannot be trusted; the mean estimate is {mean:.2f}, "
+            f"and that of least squares at the limit {rival:.2f}",
+            flush=True,
+        )
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", hamst.ConvergenceWarning)
-    {"ozone": ozone, "rain": rain}[sys.argv[1]]()
+    {"ozone": ozone, "rain": rain, "heavy": heavy}[sys.argv[1]]()

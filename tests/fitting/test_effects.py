@@ -155,6 +155,7 @@ def test_signatures_spell_out_every_option_with_its_default(function):
     parameters, defaults = inspect.signature(function).parameters, {f.name: f.default for f in fields(Options)}
     absent = {
         "tied_nugget",
+        "revision",
         *(("variant", "mass", "c", "potential", "potential_kernel") if function is hamst.fit_gp else ()),
     }
     defaults |= dict.fromkeys(SWITCHES)

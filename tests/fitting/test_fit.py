@@ -335,7 +335,7 @@ BAD_FITS = {
     "value -1 of site s01": lambda p: (edited(p, (1, 1), -1.0), {"transform": "sqrt"}),
     "same place": lambda p: (replace(p, coords=0 * p.coords + 1), {}),
     "no numeric covariate 'rain'": lambda p: (p, {"covariates": ["rain"]}),
-    "'other' is missing": lambda p: (with_covariate(p, edited(p, (1, 1), np.nan).values), {"covariates": "other"}),
+    "'other' is missing": lambda p: (with_covariate(p, edited(p, np.s_[5:], np.nan).values), {"covariates": "other"}),
     "'other' is constant": lambda p: (with_covariate(p, 0 * p.values + 2), {"covariates": "other"}),
     "'other' is collinear": lambda p: (
         with_covariate(p, 2 * p.covariates["wind"] + 1),

@@ -10,6 +10,8 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri, stdtrit
 
+from hamst_pymc.fitting.checks.replicates import REPLICATES, replicate_faults
+from hamst_pymc.fitting.results.advice import advice_for
 from hamst_pymc.fitting.results.residuals import own_laws
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import stacked, thinned
@@ -46,6 +48,17 @@ def _ratio(top: Array, bottom: Array) -> Estimate:
     return Estimate(float(value), float(np.linalg.norm(top - value * bottom) / bottom.sum()))
 
 
+def _is_clearly_worse(ours: Array, theirs: Array) -> bool:
+    """Say whether one score (time, site) sums to more than another, by a material margin and by more than chance.
+
+    Chance is measured at the half of the times that favour ours. A catastrophic time would otherwise inflate the
+    standard error as much as the sum, and so excuse itself.
+    """
+    differences = (ours - theirs).sum(axis=1)
+    error = np.sqrt(2) * np.linalg.norm(np.minimum(differences - np.median(differences), 0.0))
+    return bool(ours.sum() > _CLEARLY_WORSE * theirs.sum() and differences.sum() > _STANDARD_ERRORS * error)
+
+
 class _Scores(NamedTuple):
     crps: Array
     wide: Array  # the chance that the cell lies in the 95% interval
@@ -78,9 +91,9 @@ def _scores(design: Design, quantiles: Iterable[Array], used: Array) -> _Scores:
 def _rival(design: Design) -> tuple[Array, Array]:
     """Return the autoregression's means and variances (time, site) around the least-squares mean."""
     anomalies, n_times = design.departures(design.stand_ins, design.guess), len(design.values)
-    rival = OwnPast(pooled_memory(anomalies, design.data.calendar.regular), anomalies, design.positions, n_times)
+    rival = OwnPast(pooled_memory(anomalies, design.positions), anomalies, design.positions, n_times)
     means, variances = (np.pad(own, ((1, 0), (0, 0)), constant_values=np.nan) for own in rival.forecast(1, 1))
-    return design.stand_ins + design.scale * (means - anomalies), design.scale**2 * variances
+    return design.stand_ins + design.scale * (means - anomalies), design.scale**2 * variances + design.hidden_variance
 
 
 def _count_quantiles(draw: Callable[[int], Array], n_times: int) -> Array:
@@ -110,7 +123,9 @@ def _quantiles(design: Design, laws: Laws) -> tuple[Iterable[Array], Iterable[Ar
 def _distance_of_the_mean(design: Design, posterior: xr.Dataset) -> float:
     names = [*design.mean.fitted.columns, *design.mean.fitted.by_site]
     usual = {name: draws.mean(axis=0) for name, draws in stacked(design, posterior, names).items()}
-    ours, best = (np.nanmean(design.departures(design.stand_ins, p) ** 2) for p in (usual, design.guess))
+    # A censored cell's stand-in is its mean, about which it still varies.
+    hidden = design.hidden_variance / design.scale**2
+    ours, best = (np.nanmean(design.departures(design.stand_ins, p) ** 2) + hidden for p in (usual, design.guess))
     return float(np.sqrt(ours / best))
 
 
@@ -120,34 +135,58 @@ def _remedy(design: Design) -> str:
         first = "Use the default variant"
     elif options.priors:
         first = "Widen or remove your priors"
+    elif advice_for(design):
+        first = "Follow fit.advice"
     elif options.variant == "gp":
         first = "Use hamst.fit, or give the Gaussian process patterns=True and transport=True"
     else:
-        first = "Follow any of fit.advice, or try potential='none', a smaller region or sparser sites"
+        first = "Try potential='none', a smaller region or sparser sites"
     return f"{first}, and compare the fits with hamst.backtest."
 
 
-def check_answer(design: Design, posterior: xr.Dataset) -> tuple[str, list[str]]:
-    """Return a sentence on how the fit predicts its own data, and one for any problem with that."""
+def _remedy_for_replicates(design: Design) -> str:
+    if design.options.family == "poisson":
+        return "The counts may be too overdispersed for a log-normal rate; try transform='sqrt' and no family"
+    if design.options.transform and design.options.tails:
+        return "Try tails=False, or a weaker transform"
+    return "Follow fit.advice" if advice_for(design) else "Try another transform, or switch tails="
+
+
+def _one_step_faults(design: Design, posterior: xr.Dataset) -> tuple[str, list[str]]:
+    """Return a sentence on how the fit predicts each time from those before, and a clause for each fault in that."""
     n_draws = posterior.sizes["chain"] * posterior.sizes["draw"]
     laws = own_laws(design, thinned(posterior, int(np.clip(n_draws // _SHARE_OF_DRAWS, _FEWEST_DRAWS, _MOST_DRAWS))))
-    *quantiles, used = _quantiles(design, laws)
+    our_quantiles, their_quantiles, used = _quantiles(design, laws)
     rival = f"a {COUNT_REFERENCES.get(design.options.family, 'pooled AR(1)')}"
     if not used.any():
         return "No site has two values, so no prediction could be tested.", []
-    ours, theirs = (_scores(design, own, used) for own in quantiles)  # type: ignore[arg-type]
-    crps, wide, central = _ratio(ours.crps, theirs.crps), _ratio(ours.wide, used), _ratio(ours.central, used)
+    ours, theirs = _scores(design, our_quantiles, used), _scores(design, their_quantiles, used)
+    crps, wide, central = ours.crps.sum() / theirs.crps.sum(), _ratio(ours.wide, used), _ratio(ours.central, used)
     found = (
-        f"One step ahead within the data, its CRPS is {crps.value:.2f} times {rival}'s, "
+        f"One step ahead within the data, its CRPS is {crps:.2f} times {rival}'s, "
         f"and its 95% intervals cover {wide.value:.0%}."
     )
-    faults = [f"its CRPS is {crps.value:.2f} times that of {rival}"] * (
-        crps.value > _CLEARLY_WORSE and crps.beyond(1.0)
-    )
-    faults += [f"its 95% intervals cover only {wide.value:.0%}"] * wide.beyond(_LEAST_COVERAGE, -1)
+    faults = []
+    if _is_clearly_worse(ours.crps, theirs.crps):
+        faults.append(f"its CRPS is {crps:.2f} times that of {rival}")
+    if wide.beyond(_LEAST_COVERAGE, -1):
+        faults.append(f"its 95% intervals cover only {wide.value:.0%}")
     if central.beyond(_MOST_CENTRAL):
         faults.append(f"its intervals are too wide, since the central 55% covers {central.value:.0%}")
     # The stand-ins of small counts are no guide to their mean.
     if not design.counts and (distance := _distance_of_the_mean(design, posterior)) > _FARTHEST_MEAN:
         faults.append(f"its mean has left the data, which lie {distance:.1f} times as far from it as they need")
-    return found, [f"The fit predicts its own data badly: {'; '.join(faults)}. {_remedy(design)}"] * bool(faults)
+    return found, faults
+
+
+def check_answer(design: Design, posterior: xr.Dataset) -> tuple[str, list[str]]:
+    """Return a sentence on how the fit predicts its own data, and one for each problem with that."""
+    found, faults = _one_step_faults(design, posterior)
+    problems = []
+    if faults:
+        problems.append(f"The fit predicts its own data badly: {'; '.join(faults)}. {_remedy(design)}")
+    if unlike := replicate_faults(design, thinned(posterior, REPLICATES)):
+        problems.append(
+            f"Do not trust the fit's means, totals or extremes: {'; '.join(unlike)}. {_remedy_for_replicates(design)}."
+        )
+    return found, problems

@@ -14,12 +14,23 @@ from hamst_pymc.sampling.warm_start import WarmStart
 
 ROUGH = "The intervals of the noises, ranges and memories are rough; sample before you report them."
 _LARGEST_LOSS = 0.02  # nats a value
+_MOST_CENSORED = 0.85
 _LOCAL_RANGES = "site_length_modes"
 _RIVAL_DEPTH = 4.0  # in log density; a lower peak holds little of the posterior
 TWO_MODES = (
     "The local ranges have a second mode that is about as probable, and Laplace's method sees only one. "
     "Do not trust the parameters, or forecasts far ahead. Use method='sample', or stationary=True."
 )
+
+
+def censoring_problems(share: float) -> list[str]:
+    """Return a sentence if this ``share`` of censored values is too high for the approximation's intervals."""
+    if share <= _MOST_CENSORED:
+        return []
+    return [
+        f"{share:.0%} of the values are censored, and Laplace's intervals are then too narrow. "
+        "Those of the effects cannot be trusted. Use method='sample'."
+    ]
 
 
 def score_loss(log_weights: Array, n_values: int) -> float:

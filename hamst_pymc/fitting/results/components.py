@@ -1,40 +1,64 @@
 """A fitted panel split into the parts of its mean, and the anomaly that is left."""
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from hamst_pymc.fitting.results.effects import unit_of_values
+from hamst_pymc.fitting.results.effects import summarised, unit_of_values
+from hamst_pymc.fitting.results.stationary import local_share
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.draws import as_points, stacked
-from hamst_pymc.model.graph.build import MISSING
+from hamst_pymc.model.draws import as_points, each_draw, stacked
+from hamst_pymc.model.graph.build import MISSING, completed_anomalies
 from hamst_pymc.model.parts.drift import Drift
+from hamst_pymc.model.process.equations import Values
 from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.runtime.memory import require_memory
 
 _BY_COLUMNS = {"intercept": "level", "trend": "trend", "season": "season", "coefficient": "covariates"}
+_SOURCES = ("levels", "trend", "season", "covariates", "drift", "shared noise", "local noise")
 
 
-def component_draws(design: Design, posterior: xr.Dataset) -> xr.Dataset:
-    """Return the five components (chain, draw, time, site), which add up to the transformed values."""
-    regressors, shape = design.mean.fitted, (posterior.sizes["chain"] * posterior.sizes["draw"], *design.values.shape)
-    require_memory(4.0 * np.prod(shape), f"Splitting {shape[0]:,} draws of the panel", "Pass a smaller draws=.")
-    p = stacked(design, posterior, [*regressors.columns, *regressors.by_site])
+def _parts_of_the_mean(design: Design, p: Values) -> dict[str, Array]:
+    """Return the standardised regression's four parts, which broadcast to (draw, time, site), for draws ``p``."""
+    regressors = design.mean.fitted
     parts = dict.fromkeys(_BY_COLUMNS.values(), np.zeros((1, 1, 1)))
     for name, columns in regressors.columns.items():
         part = _BY_COLUMNS.get(name, "covariates")
-        parts[part] = parts[part] + np.einsum("dk,tsk->dts", p[name].reshape(shape[0], -1), columns)
+        parts[part] = parts[part] + np.einsum("dk,tsk->dts", p[name].reshape(len(p[name]), -1), columns)
     for name, values in regressors.slopes.items():
         parts["covariates"] = parts["covariates"] + values * p[name][:, None]
     for name, loading in regressors.loadings.items():
         part = {"site_effect": "level", "site_trend": "trend"}.get(name, "season")
         parts[part] = parts[part] + loading[:, None] * p[name][:, None]
-    parts = {name: design.scale * values + design.centre * (name == "level") for name, values in parts.items()}
+    return parts
+
+
+def component_draws(design: Design, posterior: xr.Dataset) -> xr.Dataset:
+    """Return the five components (chain, draw, time, site), which add up to the transformed values."""
+    shape = (posterior.sizes["chain"] * posterior.sizes["draw"], *design.values.shape)
+    require_memory(4.0 * np.prod(shape), f"Splitting {shape[0]:,} draws of the panel", "Pass a smaller draws=.")
+    p = stacked(design, posterior, [*design.mean.fitted.columns, *design.mean.fitted.by_site])
+    parts = {name: design.scale * values for name, values in _parts_of_the_mean(design, p).items()}
+    parts["level"] = parts["level"] + design.centre
     anomaly = np.broadcast_to(design.values, shape).copy()
     if design.missing.any():
         anomaly[:, design.missing] = stacked(design, posterior, [MISSING])[MISSING]
     for values in parts.values():
         anomaly -= values
     return _labelled(design, posterior, parts | {"anomaly": anomaly})
+
+
+def variance_shares_table(design: Design, posterior: xr.Dataset, level: float) -> pd.DataFrame:
+    """Summarise each component's variance over the cells, as a share of the sum of those variances."""
+    variances = []
+    for p in each_draw(design, posterior):
+        parts = _parts_of_the_mean(design, {name: np.asarray(value)[None] for name, value in p.items()})
+        anomalies = completed_anomalies(design, p)
+        local = local_share(design, p, anomalies)
+        of_the_mean = [*map(np.var, parts.values()), np.var(p.get("added_mean", 0.0))]
+        variances.append([*of_the_mean, (1 - local) * anomalies.var(), local * anomalies.var()])
+    shares = np.array(variances) / np.sum(variances, axis=1, keepdims=True)
+    return pd.DataFrame([summarised(own, level) for own in shares.T], pd.Index(_SOURCES, name="component"))
 
 
 def drift_draws(design: Design, posterior: xr.Dataset) -> xr.DataArray:

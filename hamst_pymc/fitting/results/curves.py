@@ -8,8 +8,7 @@ import xarray as xr
 from hamst_pymc.fitting.results.effects import per_unit_of, unit_of_values
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import as_points, stacked
-from hamst_pymc.model.mean.covariates import require_covariates
-from hamst_pymc.model.mean.formula import TREND
+from hamst_pymc.model.mean.factors import TREND
 from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.prediction.chunks import ordered_chunks
 from hamst_pymc.prediction.grid import Grid, opened_grid
@@ -33,8 +32,8 @@ def curve_draws(design: Design, posterior: xr.Dataset, name: str, at: Any) -> xr
         raise ValueError(
             f"The fit has no curve for {name!r}. Choose from {numbers}; fit.effects() has the other terms."
         )
-    seen = np.isfinite(design.stand_ins)
-    fitted = {own: values[seen] for own, values in require_covariates(design.data, design.options.variables).items()}
+    seen = np.isfinite(design.stand_ins) & ~mean.covariates.holes
+    fitted = {own: values[seen] for own, values in mean.covariates.given.items()}
     levelled = {own for predictor in mean.predictors.values() if predictor.levels for own in predictor.factor.names}
     usual = (
         np.unique(fitted[name]) if name in levelled else np.linspace(fitted[name].min(), fitted[name].max(), _POINTS)

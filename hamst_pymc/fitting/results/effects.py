@@ -1,21 +1,24 @@
 """A fit's parameters in the user's own units."""
 
 from collections.abc import Iterator
-from itertools import chain, islice
+from itertools import chain
 from math import prod
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from hamst_pymc.fitting.results.stationary import half_life
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.draws import stacked
+from hamst_pymc.model.draws import each_draw, stacked, thinned
 from hamst_pymc.model.mean.predictors import Predictor
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.threads import one_blas_thread
 
 Effect = tuple[str, Array, str]  # a name, its draws (draw,) and its unit
 
+_LINEARISED_DRAWS = 200
 _POINTS_OF_A_CYCLE = 1461
 _RANGES = {"length": "range", "length_y": "range", "length_x": "range of the momentum"}
 _SCALES = {
@@ -71,13 +74,13 @@ def _of_the_mean(design: Design, p: Values) -> Iterator[Effect]:
     yield "level", design.centre + design.scale * p["intercept"], unit
     if "trend" in p:
         yield "trend", design.scale * p["trend"] * mean.years[0] / mean.span, f"{unit} per {mean.years[1]}"
-    labels, curved = iter(enumerate(mean.labels()["coefficient"])), [own.predictor for own in mean.splines.values()]
-    for predictors in mean.products:
+    curved = [own.predictor for own in mean.splines.values()]
+    for k, (label, predictors) in enumerate(mean.coefficients()):
         per = " and ".join(per_unit_of(design, own) for own in predictors)
-        per += ", on average over its curve" * (len(predictors) == 1 and predictors[0] in curved)
+        if len(predictors) == 1 and predictors[0] in curved:
+            per += ", on average over its curve"
         size = prod(1.0 if own.levels else own.sd for own in predictors)
-        for k, label in islice(labels, prod(len(own.labels) for own in predictors)):
-            yield label, design.scale * p["coefficient"][:, k] / size, f"{unit} {per}"
+        yield label, design.scale * p["coefficient"][:, k] / size, f"{unit} {per}"
     for season, period in mean.periods.items():
         positions = np.linspace(0, period, _POINTS_OF_A_CYCLE, endpoint=False)
         own = np.array([wave.period == period for wave in mean.cycles.values()])
@@ -105,20 +108,16 @@ def _of_space(design: Design, p: Values) -> Iterator[Effect]:
         yield f"distance along {name}", weights, f"{unit} per unit of {name}"
 
 
-def _of_memory(design: Design, p: Values) -> Iterator[Effect]:
+def _of_memory(design: Design, p: Values, posterior: xr.Dataset) -> Iterator[Effect]:
     unit, length = design.panel.calendar.time_unit()
-
-    def half_life(kept: Array) -> Array:
+    with one_blas_thread():
+        lives = [half_life(design, own) for own in each_draw(design, thinned(posterior, _LINEARISED_DRAWS))]
+    yield "half-life", length * np.array(lives), f"{unit}s"
+    kept = {"latent field": p["rho"]} if "rho" in p else {"position": p["beta"], "momentum": p["alpha"] ** 2}
+    for name, share in kept.items():
         with np.errstate(divide="ignore"):
-            return length * np.log(2) / np.abs(np.log(np.abs(kept)))
-
-    if "rho" in p:
-        yield "half-life", half_life(p["rho"]), f"{unit}s"
-        return
-    position, momentum = half_life(p["beta"]), half_life(p["alpha"] ** 2)
-    yield "half-life", np.maximum(position, momentum), f"{unit}s"
-    yield "half-life of the position", position, f"{unit}s"
-    yield "half-life of the momentum", momentum, f"{unit}s"
+            steps = np.log(2) / np.abs(np.log(np.abs(share)))
+        yield f"half-life of the {name}", length * steps, f"{unit}s"
 
 
 def _of_the_drift(design: Design, p: Values) -> Iterator[Effect]:
@@ -131,18 +130,22 @@ def _of_the_drift(design: Design, p: Values) -> Iterator[Effect]:
         yield "site drift half-life", length * p["site_drift_half_life"], f"{unit}s"
 
 
-def effects_table(design: Design, posterior: xr.Dataset, level: float) -> pd.DataFrame:
-    """Return each effect's mean, sd, central interval of this ``level``, and unit."""
+def summarised(draws: Array, level: float) -> dict[str, float]:
+    """Return the mean, the sd and the central interval of this ``level``, of some ``draws`` (draw,)."""
     if not 0 < level < 1:
         raise ValueError(f"level={level} must lie between 0 and 1, such as 0.95.")
+    with np.errstate(invalid="ignore"):  # a memory that is fixed at one has no end
+        lower, upper = np.quantile(draws, [0.5 - level / 2, 0.5 + level / 2])
+        return {"mean": draws.mean(), "sd": draws.std(), "lower": lower, "upper": upper}
+
+
+def effects_table(design: Design, posterior: xr.Dataset, level: float) -> pd.DataFrame:
+    """Return each effect's mean, sd, central interval of this ``level``, and unit."""
     p = stacked(design, posterior, [*design.unknowns.priors, *design.unknowns.fixed])
-    rows, of_the_mean = [], list(_of_the_mean(design, p))
-    for name, draws, unit in chain(of_the_mean, *(of(design, p) for of in (_of_space, _of_memory, _of_the_drift))):
-        with np.errstate(invalid="ignore"):  # a memory that is fixed at one has no end
-            rows.append(
-                (name, draws.mean(), draws.std(), *np.quantile(draws, [0.5 - level / 2, 0.5 + level / 2]), unit)
-            )
-    table = pd.DataFrame(rows, columns=["effect", "mean", "sd", "lower", "upper", "unit"]).set_index("effect")
+    of_the_mean = list(_of_the_mean(design, p))
+    effects = chain(of_the_mean, _of_space(design, p), _of_memory(design, p, posterior), _of_the_drift(design, p))
+    rows = [{"effect": name, **summarised(draws, level), "unit": unit} for name, draws, unit in effects]
+    table = pd.DataFrame(rows).set_index("effect")
     table.attrs["of_the_mean"] = [effect[0] for effect in of_the_mean]
     table.attrs["note"] = _SCALES.get(design.options.transform or design.options.family, "")
     return table

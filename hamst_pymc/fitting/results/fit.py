@@ -18,7 +18,7 @@ from hamst_pymc.data.readers.later import later_rows
 from hamst_pymc.fitting.checks.convergence import ConvergenceWarning
 from hamst_pymc.fitting.results import groups, storage
 from hamst_pymc.fitting.results.advice import advice_for
-from hamst_pymc.fitting.results.components import component_draws, drift_draws
+from hamst_pymc.fitting.results.components import component_draws, drift_draws, variance_shares_table
 from hamst_pymc.fitting.results.curves import curve_draws, slope_draws
 from hamst_pymc.fitting.results.effects import effects_table
 from hamst_pymc.fitting.results.potential import potential_draws
@@ -28,8 +28,9 @@ from hamst_pymc.fitting.results.update import REFIT, updated
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import thinned
 from hamst_pymc.model.graph.build import model_of
-from hamst_pymc.model.mean.covariates import changes_over_time
+from hamst_pymc.model.mean.covariates import changes_over_time, is_derived, with_summed_size
 from hamst_pymc.model.values.censoring import as_censored, limits_in_force
+from hamst_pymc.prediction.given_covariates import refuse_unknown_names
 from hamst_pymc.prediction.grid import Grid, opened_grid
 from hamst_pymc.prediction.predictive import draw_cells
 from hamst_pymc.prediction.request import Request, panel_request, sites_request
@@ -77,7 +78,10 @@ class Fit:
     @cached_property
     def advice(self) -> list[str]:
         """Options that the data call for, such as a season or a transform; empty if they need none."""
-        return advice_for(self._design)
+        advice = advice_for(self._design)
+        if not advice and any("fit.advice" in problem for problem in self.problems):  # as a fit in an older file may
+            return ["The data call for no other option. Fit again, and compare the fits with hamst.backtest."]
+        return advice
 
     @property
     def wild_readings(self) -> pd.DataFrame:
@@ -192,6 +196,26 @@ class Fit:
         """
         return component_draws(self._design, self._posterior(draws))
 
+    def variance_shares(self, level: float = 0.95, *, draws: int | None = 200) -> pd.DataFrame:
+        """Say how much of the transformed values' variance, over all sites and times, each component holds.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            Of the central interval.
+        draws : int, default 200
+            Use only about this many of the posterior's draws.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The ``mean``, ``sd``, ``lower`` and ``upper`` of each share, in the rows ``levels``, ``trend``, ``season``,
+            ``covariates``, ``drift``, ``shared noise`` and ``local noise``. The means sum to one, and a component that
+            the model lacks has zero.
+        """
+        with one_blas_thread():
+            return variance_shares_table(self._design, self._posterior(draws), level)
+
     def drift(self, *, draws: int | None = None) -> xr.DataArray:
         """Return the drift: the slow change at each site that is no trend.
 
@@ -275,7 +299,10 @@ class Fit:
         ConvergenceWarning
             If the new data have moved so far that a refit is due.
         """
-        panel, rng = appended(self.panel, later_rows(self.panel, new_rows, reading)), np.random.default_rng(random_seed)
+        options, rng = self._design.options, np.random.default_rng(random_seed)
+        rows = with_summed_size(later_rows(self.panel, new_rows, reading), options)
+        refuse_unknown_names(self.panel, options, [*rows.covariates, *rows.categories])
+        panel = appended(self.panel, rows)
         with watching(), one_blas_thread(), showing_progress(progressbar):
             later = Fit(*updated(self._design, self.idata, self._posterior(draws), panel, rng))
         if later.problems and later.problems[-1].startswith(REFIT):
@@ -359,7 +386,7 @@ class Fit:
         """
         design, grid = self._design, None
         if (data := opened_grid(new_sites)) is not None:
-            names = design.options.variables
+            names = [name for name in design.options.variables if not is_derived(self.panel, name)]
             changing = any(changes_over_time(self.panel, name) for name in names)
             grid = Grid(
                 data, [*names, *design.options.axes, *["mass"] * (design.options.mass_rule == "given")], changing

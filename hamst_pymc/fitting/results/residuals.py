@@ -55,16 +55,13 @@ def standardised_residuals(design: Design, posterior: xr.Dataset, rng: np.random
 
 def simulated_residuals(design: Design, posterior: xr.Dataset, rng: np.random.Generator) -> Array:
     """Return such residuals (draw, time, site) of panels that the model itself makes, with the same gaps and limits."""
-    process, (n_times, n_sites), found = design.process, design.values.shape, []
+    process, found = design.process, []
     limits = np.array(limits_in_force(design.data))
     limits[np.isfinite(limits)] = forward(limits[np.isfinite(limits)], design.options.transform)
     unseen = design.missing & ~design.partial
     for point in as_points(posterior, design.unknowns.names):
-        p = design.parameters(point)
-        for part in design.parts:
-            p |= part.later(p, 0, n_times, rng)
+        p, anomalies = design.draw_fresh(design.parameters(point), rng)
         q = process.inputs(p)
-        anomalies = process.draw(q, np.zeros((n_times, n_sites)), np.full(n_sites, -1), rng)[0]
         if design.counts and (evidence := design.observed.evidence(design.scale)) is not None:
             evidence[..., 1] = np.where(unseen, np.nan, design.counts.draw(design.from_anomalies(anomalies, p), rng))
             anchors = design.anomalies(design.observed.anchors, p)

@@ -5,6 +5,7 @@ from html import escape
 import pandas as pd
 import xarray as xr
 
+from hamst_pymc.data.panel import has_data
 from hamst_pymc.fitting.checks.approximation import ROUGH
 from hamst_pymc.model.design import Design
 
@@ -33,12 +34,22 @@ def summary_table(design: Design, posterior: xr.Dataset, sampled: bool) -> pd.Da
     return pd.DataFrame(table[shown]).astype(float).round(3).round({"ess_bulk": 0})
 
 
-def wild_note(design: Design) -> str:
-    """Say that some readings were set aside."""
-    return (
-        f"{design.wild.sum()} of the readings lie wildly far from their neighbours, and count as gaps. "
-        "fit.wild_readings lists them, and screen=False keeps them."
-    )
+def data_notes(design: Design) -> list[str]:
+    """Say which readings were set aside, and which covariates were guessed."""
+    notes, covariates = [], design.mean.covariates
+    if design.wild.any():
+        notes.append(
+            f"{design.wild.sum()} of the readings lie wildly far from their neighbours, and count as gaps. "
+            "fit.wild_readings lists them, and screen=False keeps them."
+        )
+    if covariates.n_holes:
+        note = f"{covariates.described()}. Each missing covariate is guessed, and predictions allow for that."
+        if design.unexplained.any():
+            note += f" The guess is too rough to explain {design.unexplained.sum()} readings, which count as gaps."
+        notes.append(note)
+    if n_lacking := has_data(design.panel)[:, design.fitted].sum() - has_data(design.data).sum():
+        notes.append(f"{n_lacking} counts lack {design.options.size!r}, and count as gaps.")
+    return notes
 
 
 def caveats(idata: xr.DataTree) -> list[str]:
@@ -57,7 +68,7 @@ def described(design: Design, idata: xr.DataTree, problems: list[str], advice: l
         f"{name} of {panel.label}: {len(panel.sites)} sites × {len(panel.times)} times",
         f"{sizes['chain']} × {sizes['draw']} draws, {how}; likelihood {idata.attrs['likelihood']}",
         *([f"The last {n_later} of the times came by update, and did not inform the parameters."] if n_later else []),
-        *([wild_note(design)] if design.wild.any() else []),
+        *data_notes(design),
         *(problems or ["All checks passed." if tested else "The checks of the computation passed."]),
         idata.attrs["answer"] if tested else "Its predictions were not tested against the data.",
         *caveats(idata),

@@ -13,15 +13,16 @@ import xarray as xr
 
 from hamst_pymc.data.panel import Panel, has_data
 from hamst_pymc.fitting.results.groups import data_groups
+from hamst_pymc.fitting.results.residuals import standardised_residuals
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.draws import as_dataset, as_points
+from hamst_pymc.model.draws import as_dataset, as_points, thinned
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.graph.build import MISSING
-from hamst_pymc.model.mean.covariates import with_holes_filled
 from hamst_pymc.model.pointwise import log_jacobians, row_log_densities
 from hamst_pymc.model.priors.fields import Shocks
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.process.process import require_finite
+from hamst_pymc.model.values.counts import with_usable_sizes
 from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.runtime.progress import stage
 from hamst_pymc.sampling.adaptation import Adaptation
@@ -34,6 +35,7 @@ REFIT = "A refit is due"
 _STILL_VALID = ("sample_stats", "log_likelihood", "log_prior", "new_log_likelihood")
 _REDRAWN, _LEAD_IN = 8, 24  # earlier rows whose unknowns the new ones revise, and rows for the filter before those
 _TUNE, _ACCEPT = 60, 0.9
+_RESIDUAL_DRAWS = 8
 _LARGEST_SHIFT = 2.0  # posterior sds
 _LARGEST_SURPRISE = 4.0  # standard errors
 
@@ -41,9 +43,9 @@ _LARGEST_SURPRISE = 4.0  # standard errors
 def _extended(design: Design, panel: Panel) -> Design:
     """Return the design of the longer ``panel``. The readings that were screened before keep their verdict."""
     base = design.base or design
-    wild = Frame(panel, design.options, None, base).wild
-    np.copyto(wild[: len(design.wild)], design.wild, where=has_data(design.data))
-    return Design(panel, design.options, wild, base)
+    frame = Frame(panel, design.options, None, base)
+    np.copyto(frame.set_aside[: len(design.values)], design.set_aside, where=has_data(design.data))
+    return Design(panel, design.options, frame.set_aside, base, frame.mean)
 
 
 def _window_draws(
@@ -84,8 +86,8 @@ def _condition(
     filled = np.flatnonzero((has_data(longer.data)[:n_old] != has_data(design.data)).any(axis=1))
     first = max(min([n_old, *filled[:1]]) - _REDRAWN - _LEAD_IN, 0)
     seam = first + _LEAD_IN if first else 0
-    rows = with_holes_filled(panel).isel(time=slice(first, None))
-    window = Design(rows, design.options, longer.wild[first:], longer.base)
+    rows = with_usable_sizes(panel, design.options).isel(time=slice(first, None))
+    window = Design(rows, design.options, longer.set_aside[first:], longer.base, longer.mean.from_row(first))
     lasting = [name for name in design.unknowns.names if name != Shocks.name]
     earlier = as_points(posterior, [name for name in (MISSING, Shocks.name) if name in posterior])
     n_kept, drawn, densities = int(design.missing[:seam].sum()), [], []
@@ -124,9 +126,40 @@ def _largest_shift(design: Design, posterior: xr.Dataset, new: Array) -> tuple[s
     return max(shifts.items(), key=lambda entry: entry[1])
 
 
+def _scores_by_time(
+    design: Design, posterior: xr.Dataset, old: xr.DataArray, new: xr.DataArray, rows: Array
+) -> tuple[Array, Array]:
+    """Return the score and the number of values (2, time) of the fitted times, and of the new ones in these ``rows``.
+
+    A count's probability falls as its exposure grows, and a censored cell's is on another scale than a density, however
+    well either is predicted. Such panels are scored by their residuals instead.
+    """
+    counts, fitted_counts = (has_data(frame.data).sum(axis=1) for frame in (design, design.base or design))
+    if design.partial.any():
+        residuals = standardised_residuals(design, thinned(posterior, _RESIDUAL_DRAWS), np.random.default_rng(0))
+        scores = np.array([-(residuals**2).sum("site") / 2, residuals.count("site")])
+        fitted, later = scores[:, : design.n_fitted_times], scores[:, rows]
+        return fitted[:, fitted[1] > 0], later[:, later[1] > 0]
+    before, after = (terms.mean(["chain", "draw"]).to_numpy() for terms in (old, new))
+    return np.array([before, fitted_counts[fitted_counts > 0]]), np.array([after, counts[rows]])
+
+
+def _is_surprising(fitted: Array, later: Array) -> bool:
+    """Say whether the last of the ``later`` times, or all of them, score worse than any such stretch of the fitted."""
+    fitted = fitted[:, 1:]  # the first time is predicted from nothing
+    usual = fitted[0].sum() / fitted[1].sum()
+    # Few values a time can lie far from their usual score by chance, so each is weighed by its count.
+    typical, surprises = ((scores - usual * counts) / np.sqrt(counts) for scores, counts in (fitted, later))
+    for length in {1, min(len(surprises), len(typical))} - {0}:
+        worst = np.convolve(typical, np.ones(length), "valid").min()
+        if surprises[-length:].sum() < min(worst, -_LARGEST_SURPRISE * typical.std() * np.sqrt(length)):
+            return True
+    return False
+
+
 def _refit_problems(design: Design, posterior: xr.Dataset, old: xr.DataArray | None, new: xr.DataArray) -> list[str]:
     """Return a sentence if the log likelihoods of the ``new`` times, beside the ``old`` ones, call for a refit."""
-    reasons, counts = [], has_data(design.data).sum(axis=1)
+    reasons = []
     unused = has_data(design.panel).any(axis=0) & ~design.panel.sites.isin(design.data.sites)
     if unused.any():
         reasons.append(f"site {design.panel.sites[unused][0]} had no data in the fit, so its new values are not used")
@@ -134,18 +167,9 @@ def _refit_problems(design: Design, posterior: xr.Dataset, old: xr.DataArray | N
     if shift > _LARGEST_SHIFT:
         reasons.append(f"the new data would move {name} by over {shift:.0f} of its sds")
     if old is not None and new.sizes["time"]:
-        # Few values a time can lie far from their usual score by chance, so each is weighed by its count.
-        before, after = (terms.mean(["chain", "draw"]).to_numpy() for terms in (old, new))
-        n_before = has_data((design.base or design).data).sum(axis=1)
-        n_before, n_after = n_before[n_before > 0], counts[design.data.times.get_indexer(new["time"].to_numpy())]
-        usual = before[1:].sum() / n_before[1:].sum()
-        typical, surprises = (before - usual * n_before)[1:] / np.sqrt(n_before[1:]), (after - usual * n_after)
-        surprises = surprises / np.sqrt(n_after)
-        for length in {1, min(len(after), len(typical))}:
-            worst = np.convolve(typical, np.ones(length), "valid").min()
-            if surprises[-length:].sum() < min(worst, -_LARGEST_SURPRISE * typical.std() * np.sqrt(length)):
-                reasons.append("the newest data are predicted worse than any stretch of the fitted data was")
-                break
+        rows = design.data.times.get_indexer(new["time"].to_numpy())
+        if _is_surprising(*_scores_by_time(design, posterior, old, new, rows)):
+            reasons.append("the newest data are predicted worse than any stretch of the fitted data was")
     return [f"{REFIT}: {'; '.join(reasons)}. Check the new rows, and call hamst.fit on fit.panel."] if reasons else []
 
 

@@ -1,0 +1,49 @@
+"""A posterior predictive check of the mean and the extremes, which users report and no coverage tests."""
+
+import numpy as np
+import xarray as xr
+
+from hamst_pymc.model.design import Design
+from hamst_pymc.model.draws import as_points
+from hamst_pymc.model.values.censoring import as_reported, limits_in_force
+from hamst_pymc.model.values.transforms import restored
+from hamst_pymc.numerics.kernels.compiled import Array
+
+REPLICATES = 40
+_SIDE = 0.05  # the data are unlike the replicates if under this share of those lie on one side of them
+_MEAN_SHIFT = 0.25  # of the data's sd, or of their mean's height above their least value if that is less
+_EXTREME_RATIO = 2.0  # of an extreme's distance from the data's median
+
+
+def _statistics(values: Array) -> Array:
+    return np.array([values.mean(), values.max(), values.min()])
+
+
+def replicated_statistics(design: Design, posterior: xr.Dataset, cells: Array) -> Array:
+    """Return the mean, the largest and the least value (draw, 3) in the ``cells`` of panels that the model makes."""
+    rng, limits, found = np.random.default_rng(0), limits_in_force(design.data), []
+    for point in as_points(posterior, design.unknowns.names):
+        p, anomalies = design.draw_fresh(design.parameters(point), rng)
+        with np.errstate(over="ignore"):
+            values = restored(design.from_anomalies(anomalies, p), design.options.transform)
+        values = design.counts.draw(values, rng) if design.counts else values.clip(*limits)
+        found.append(_statistics(values[cells]))
+    return np.array(found)
+
+
+def replicate_faults(design: Design, posterior: xr.Dataset) -> list[str]:
+    """Return a clause for each statistic in which the data are clearly and materially unlike the replicates."""
+    reported = as_reported(design.data)
+    cells = np.isfinite(reported) & ~design.set_aside
+    values, replicated = reported[cells], replicated_statistics(design, posterior, cells)
+    observed, typical, median = _statistics(values), np.median(replicated, axis=0), np.median(values)
+    smaller_side = np.minimum((replicated >= observed).mean(axis=0), (replicated <= observed).mean(axis=0))
+    nearer, farther = np.sort(np.abs([observed - median, typical - median]), axis=0)
+    # An extreme next to the median, as the least of mostly dry days is, is measured against the sd instead.
+    material = farther > _EXTREME_RATIO * np.maximum(nearer, values.std())
+    material[0] = abs(typical[0] - observed[0]) > _MEAN_SHIFT * min(values.std(), values.mean() - values.min())
+    names = ("a mean", "a largest value", "a least value")
+    return [
+        f"panels that it simulates typically have {names[k]} of {typical[k]:.3g}, where the data have {observed[k]:.3g}"
+        for k in np.flatnonzero(material & (smaller_side <= _SIDE))
+    ]
