@@ -44,8 +44,17 @@ def _yule_walker(series: Array) -> tuple[Array, Array]:
     n_lags = int(np.clip(len(series) // _TIMES_A_LAG, 1, _MOST_LAGS))
     products = np.array([(series[lag:] * series[: len(series) - lag]).sum(axis=0) for lag in range(n_lags + 1)])
     correlations = _LONGEST_MEMORY * products[1:] / np.maximum(products[0], 1e-12)
-    weights = np.transpose([solve_toeplitz(np.append(1.0, own[:-1]), own) for own in correlations.T])
+    weights = np.transpose([_best_order(own, len(series)) for own in correlations.T])
     return weights, 1 - (weights * correlations).sum(axis=0)
+
+
+def _best_order(correlations: Array, n_times: int) -> Array:
+    """Return the weights (lag,) for these ``correlations`` (lag,), with zeros beyond the order that BIC prefers."""
+    candidates = np.zeros((len(correlations), len(correlations)))
+    orders = np.arange(1, len(correlations) + 1)
+    for weights, order in zip(candidates, orders, strict=True):
+        weights[:order] = solve_toeplitz(np.append(1.0, correlations[: order - 1]), correlations[:order])
+    return candidates[np.argmin(n_times * np.log(1 - candidates @ correlations) + orders * np.log(n_times))]
 
 
 def _conditional(complete: Array, holes: Array, apart: Array) -> Guess:
