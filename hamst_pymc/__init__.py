@@ -12,6 +12,7 @@ from hamst_pymc.distribution.process import HamiltonianProcess
 from hamst_pymc.evaluation.backtest import backtest
 from hamst_pymc.evaluation.compare import compare
 from hamst_pymc.evaluation.data_checks import lagged_correlation, recursive_stationarity, stationarity
+from hamst_pymc.evaluation.log_likelihood import compute_log_likelihood
 from hamst_pymc.fitting.checks.convergence import ConvergenceWarning
 from hamst_pymc.fitting.prior import sample_prior
 from hamst_pymc.fitting.results.fit import Fit, load
@@ -41,6 +42,7 @@ __all__ = [
     "backtest",
     "build_model",
     "compare",
+    "compute_log_likelihood",
     "fit",
     "fit_gp",
     "lagged_correlation",

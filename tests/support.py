@@ -8,8 +8,11 @@ import pandas as pd
 import pytensor
 
 import hamst_pymc as hamst
+from hamst_pymc.model.graph.inspection import only_process
 from hamst_pymc.model.graph.interpreter import INTERPRETED
 from hamst_pymc.model.options import every_part
+from hamst_pymc.sampling.steps.base import step_names
+from hamst_pymc.sampling.steps.registry import STEPS
 from hamst_pymc.sampling.target import Target
 
 TESTS = Path(__file__).parent
@@ -114,3 +117,9 @@ def field_table(times, n_sites=8, seed=0):
 def laplace_fit(data, **keywords):
     panel = data if isinstance(data, hamst.Panel) else hamst.read_panel(data, value="value")
     return quick_fit(panel, **{"method": "laplace", "draws": 100} | keywords)
+
+
+def default_steps(model):
+    """The steps that pm.sample would pick, without the gradient graph that it builds to pick them."""
+    needed = set(step_names(only_process(model)).values())
+    return [step(model=model) for step in STEPS if step.name in needed]

@@ -41,6 +41,26 @@ def test_pymc_builds_steps_in_instantiate_steppers_from_step_kwargs():
     assert step.claimed == {"a": 1}
 
 
+def test_pymc_asks_for_competence_in_assign_step_methods_with_its_model():
+    seen = []
+
+    class Asking(pm.Slice):
+        @staticmethod
+        def competence(var, has_grad):
+            seen.append(internals.model_being_assigned())
+            return pm.Slice.competence(var, has_grad)
+
+    with pm.Model() as model:
+        pm.Normal("a")
+    mcmc.assign_step_methods(model, methods=[Asking])
+    assert seen == [model]
+
+
+def test_pymc_makes_a_class_for_each_custom_dists_op():
+    first, second = (pm.CustomDist.dist(random=np.zeros).owner.op for _ in range(2))
+    assert type(first) is not type(second)
+
+
 def test_pymcs_error_when_there_are_no_draws():
     with pytest.raises(ValueError, match=f"^{internals.NO_DRAWS}"):
         _choose_chains([[]], 0)

@@ -7,6 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from hamst_pymc.data.readers.sites import check_degrees
+from hamst_pymc.model.graph.specification import ProcessVariable, with_data
 from hamst_pymc.model.parts.base import Places
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.process.own import BY_SITE, BY_TIME, OwnProcess, as_axes, in_shape
@@ -15,18 +16,6 @@ from hamst_pymc.prediction.conditional import Conditional
 from hamst_pymc.prediction.extension import Extension, Where
 
 _ROUNDING = 1e-9  # of a usual step
-
-
-def _known_values(model: pm.Model, variable: Any) -> Any:
-    """Return the data with their imputed cells, or a latent process itself. PyMC would redraw an observed one."""
-    if variable in model.observed_RVs:
-        return model.rvs_to_values[variable]
-    if variable in model.free_RVs:
-        return variable
-    return pt.set_subtensor(
-        pt.as_tensor(np.nan_to_num(variable.tag.data))[np.isnan(variable.tag.data).nonzero()],
-        model[f"{variable.name}_unobserved"],
-    )
 
 
 def _times(own: OwnProcess, steps: Any, times: Any) -> Array:
@@ -63,20 +52,21 @@ def _places(own: OwnProcess, places: Any, axes: Any) -> Places:
     return Places(coords, columns)
 
 
-def _carried_over(own: OwnProcess, name: str, extended: list[bool]) -> Any:
-    """Return an input of the process, if it is constant along each of its axes that is ``extended``."""
-    value = own.given.get(name, 1.0)
-    shape = value.type.shape if isinstance(value, pt.TensorVariable) else np.shape(value)
+def _carried_over(own: OwnProcess, name: str, value: pt.TensorVariable, extended: list[bool]) -> pt.TensorVariable:
+    """Cut the process's input ``value`` to one entry along each ``extended`` axis, or raise if it varies there."""
+    shape = own.given_shapes.get(name, ())
     if any(size != 1 and along for size, along in zip(shape[::-1], extended[::-1], strict=False)):
         raise ValueError(f"The process's {name} varies, so it does not carry over. Give {name}= for the new cells.")
-    return value
+    return value[tuple(slice(1) if along else slice(None) for along in extended[: value.ndim])]
 
 
 def of_own_process(
-    model: pm.Model, variable: Any, steps: Any, times: Any, places: Any, given: dict[str, Any]
+    model: pm.Model, variable: ProcessVariable, steps: Any, times: Any, places: Any, given: dict[str, Any]
 ) -> Conditional:
     """Return the conditional of a `HamiltonianProcess` ``variable``, with the inputs ``given`` for the new cells."""
-    own: OwnProcess = variable.tag.process
+    own, p = variable.specification.origin, variable.inputs
+    assert isinstance(own, OwnProcess)
+    mean = p.pop("mean")
     n_times, n_sites = own.shape
     wanted, new = _times(own, steps, times), _places(own, places, given.get("axes"))
     columns = np.arange(n_sites) if places is None else np.full(len(new.coords), -1)
@@ -84,21 +74,24 @@ def of_own_process(
     rows, passed = where.rows, where.positions[n_times:]
     later = passed if own.process.layout.regular else wanted[rows >= n_times]  # where the modeller gives values
     n_later = len(later)
-    by_site = [name for name in BY_SITE if name in own.p and places is not None]
-    by_time = [name for name in BY_TIME if name in own.p and n_later]
+    by_site = [name for name in BY_SITE if name in p and places is not None]
+    by_time = [name for name in BY_TIME if name in p and n_later]
     if unused := given.keys() - {"mu", *by_site, *by_time, *["axes"] * (places is not None)}:
         raise TypeError(f"These cells need no {unused.pop()}=. They take {', '.join(['mu', *by_site, *by_time])}.")
 
     def value_of(name: str, extended: list[bool], shape: tuple[int, ...]) -> Any:
-        return in_shape(name, given[name] if name in given else _carried_over(own, name, extended), shape)
+        if name in given:
+            return in_shape(name, given[name], shape)
+        return in_shape(name, _carried_over(own, name, mean if name == "mu" else p[name], extended), shape)
 
-    inputs = own.p | {f"later {name}": value_of(name, [True], (n_later,)) for name in by_time}
+    inputs = p | {f"later {name}": value_of(name, [True], (n_later,)) for name in by_time}
     inputs |= {f"new {name}": value_of(name, [True], columns.shape) for name in by_site}
-    inputs["anomalies"] = _known_values(model, variable) - own.mean
+    inputs["anomalies"] = model[variable.name] - mean
     if "mu" in given or n_later:
         inputs["mean"] = value_of("mu", [True, places is not None], (len(rows), len(columns)))
     else:
         inputs["mean"] = value_of("mu", [False, places is not None], (n_times, len(columns)))[rows]
+    inputs = dict(zip(inputs, with_data(model, list(inputs.values())), strict=True))
     extension = Extension(own.setting, own.process, where)
 
     def draw(p: Values, rng: np.random.Generator) -> Array:

@@ -8,15 +8,22 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Constant
 
 from hamst_pymc.distribution.conditional import of_own_process
-from hamst_pymc.model.graph.build import design_built
-from hamst_pymc.model.graph.variables import add_variable, values_variable
+from hamst_pymc.model.graph.inspection import built_processes
+from hamst_pymc.model.graph.interpreter import evaluated
+from hamst_pymc.model.graph.specification import Specification, process_variables
+from hamst_pymc.model.graph.variables import Arguments, add_variable, summed, values_variable
 from hamst_pymc.model.process.own import KEYWORDS, OwnProcess, own_process
+from hamst_pymc.model.process.parameters import Parameters
 from hamst_pymc.prediction.conditional import of_built_model, register
 from hamst_pymc.prediction.request import panel_request, sites_request
+from hamst_pymc.runtime.quiet import warn
 
-_PYMCS = ("observed", "dims", "initval")
+_PYMCS = ("observed", "dims", "initval", "shape")
+_STRONG_DEFAULTS = ("alpha", "sigma2")
 
 
 class HamiltonianProcess:
@@ -25,7 +32,9 @@ class HamiltonianProcess:
     Its log density and gradient come from the Kalman filter, so NUTS samples the model efficiently.
     NaN in ``observed`` is imputed in PyMC's usual way, and without ``observed`` the process is a latent field.
     `conditional` predicts from it. Each parameter may be a number or a random variable, and a part of the default
-    model is on if its parameter is given.
+    model is on if its parameter is given. The log density has one term for each time.
+
+    Give ``alpha`` and ``sigma2`` whenever there are data. Left out, they are fixed at 0.9 and 1, with a warning.
 
     Parameters
     ----------
@@ -37,14 +46,14 @@ class HamiltonianProcess:
     mu : tensor_like, default 0
         The mean; anything that broadcasts to (time, site).
     n_times : int, optional
-        Needed only without ``observed`` and ``times``.
+        Needed only without ``observed``, ``times``, ``dims`` and ``shape``.
     times : array (time,), optional
         Irregular times, in units of the usual step.
     axes : array (site, axis), optional
         Covariates that count as distance, each multiplied by its entry of ``axis_weight`` (axis,).
     **keywords
-        Any field of `Parameters`, with the same defaults; PyMC's ``observed``, ``dims`` and ``initval``; and the
-        parts: ``power`` and ``anisotropy`` (2,) of the correlation; factors ``site_nugget`` and ``site_length``
+        Any field of `Parameters`, with the same defaults; PyMC's ``observed``, ``dims``, ``shape`` and ``initval``;
+        and the parts: ``power`` and ``anisotropy`` (2,) of the correlation; factors ``site_nugget`` and ``site_length``
         (site,); ``transport`` (10,), which clips anomalies at any ``transport_limit``; ``volatility`` (2,), the
         coefficients of the regional level, to which any ``level_offset`` (time,) is added; ``log_heat`` (time,), any
         other log factor on the noises; and ``dof``, ``echo_memory`` and ``echo_gain`` for heavy tails. ``dof`` adds
@@ -65,6 +74,7 @@ class HamiltonianProcess:
     ) -> Any:
         """Add the variable to the current model."""
         observed, data = keywords.get("observed"), None
+        n_times = _times_in_shape(n_times, len(np.asarray(coords)), keywords)
         if observed is not None:
             data = observed.eval() if isinstance(observed, pt.TensorVariable) else observed
             data = np.ma.asarray(data, dtype=float).filled(np.nan)
@@ -81,11 +91,15 @@ class HamiltonianProcess:
             n_times = len(data)
         if (dof := keywords.get("dof")) is not None and keywords.get("shock") is None:
             keywords["shock"] = pm.InverseGamma(f"{name}_shock", dof / 2, dof / 2, shape=_count(n_times, times))
-        own = _lay_out(coords, geographic, mu, n_times, times, axes, keywords)
+        own, mean, p = _lay_out(coords, geographic, mu, n_times, times, axes, keywords)
+        arguments = values_variable(own.process, p, mean)
+        if omitted := [key for key in _STRONG_DEFAULTS if keywords.get(key) is None]:
+            if observed is None:
+                arguments = _warning_if_observed(arguments, name, omitted)
+            else:
+                _warn_of_defaults(name, omitted)
         pymcs = {key: keywords[key] for key in _PYMCS if key in keywords}
-        variable = add_variable(name, values_variable(own.process, own.p, own.mean), **pymcs)
-        variable.tag.process, variable.tag.data = own, data
-        return variable
+        return add_variable(name, arguments, Specification(own, ("mean", *p)), **pymcs)
 
     @classmethod
     def dist(
@@ -99,9 +113,10 @@ class HamiltonianProcess:
         axes: ArrayLike | None = None,
         **keywords: Any,
     ) -> Any:
-        """Return an unnamed variable (time, site), for ``pm.draw`` and ``pm.logp``."""
-        own = _lay_out(coords, geographic, mu, n_times, times, axes, keywords)
-        inputs, settings = values_variable(own.process, own.p, own.mean)
+        """Return an unnamed variable (time, site), for ``pm.draw`` and ``pm.logp``, which gives one number."""
+        n_times = _times_in_shape(n_times, len(np.asarray(coords)), keywords)
+        own, mean, p = _lay_out(coords, geographic, mu, n_times, times, axes, keywords)
+        inputs, settings = summed(values_variable(own.process, p, mean))
         return pm.CustomDist.dist(*inputs, **settings, **{key: keywords[key] for key in _PYMCS if key in keywords})
 
     @staticmethod
@@ -150,11 +165,15 @@ class HamiltonianProcess:
         TensorVariable (time, site)
         """
         model = pm.modelcontext(None)
-        if getattr(given, "name", None) not in model.named_vars or model[given.name] is not given:
+        if model.root.named_vars.get(getattr(given, "name", None)) is not given or given is None:
             raise ValueError("given must be a variable of the current model, such as model['y'].")
-        if hasattr(given.tag, "process"):
-            conditional = of_own_process(model, given, steps, times, places, inputs)
-        elif given.name == "y" and (design := design_built(model)) is not None:
+        variable = next((own for own in process_variables(model.root) if own.name == given.name), None)
+        if variable is None:
+            raise TypeError(f"{given.name!r} is neither a HamiltonianProcess nor the y of a model from build_model.")
+        design = variable.specification.origin
+        if isinstance(design, OwnProcess):
+            conditional = of_own_process(model.root, variable, steps, times, places, inputs)
+        else:
             if unknown := inputs.keys() - {"covariates" if places is None else "extrapolate"}:
                 raise TypeError(f"The model finds what these cells need by itself. Leave out {unknown.pop()}=.")
             if places is None:
@@ -162,26 +181,70 @@ class HamiltonianProcess:
             else:
                 extrapolate = inputs.get("extrapolate", False)
                 request = sites_request(design, places, steps, () if steps and times is None else times, extrapolate)
-            conditional = of_built_model(model, design, request)
-        else:
-            raise TypeError(f"{given.name!r} is neither a HamiltonianProcess nor the y of a model from build_model.")
+            process = next(own for own in built_processes(model.root) if own.variable == variable)
+            conditional = of_built_model(process, request)
         if dims is None and mask is None:
-            labels = {f"{name}_time": conditional.times, f"{name}_site": conditional.sites}
-            labels = ({f"{name}_variable": ["y", "x"]} if momentum else {}) | labels
+            full_name = model.name_for(name)
+            labels = {f"{full_name}_variable": ["y", "x"]} if momentum else {}
+            labels |= {f"{full_name}_time": conditional.times, f"{full_name}_site": conditional.sites}
             model.add_coords(labels)
             dims = tuple(labels)
         return register(name, conditional, mask, momentum, dims)
 
 
+def _warn_of_defaults(name: str, omitted: list[str]) -> None:
+    fixed = " and ".join(f"{key} at {getattr(Parameters, key):g}" for key in omitted)
+    warn(
+        f"{name!r} has data, and fixes {fixed} because you gave no value. That is a strong assumption, which biases "
+        f"the other parameters if it is wrong. Give {' and '.join(omitted)} a prior, or pass the number that you mean."
+    )
+
+
+def _warning_if_observed(arguments: Arguments, name: str, omitted: list[str]) -> Arguments:
+    """Describe the same variable, which warns of its defaults if ``pm.observe`` gives it data later."""
+    inputs, own = arguments
+
+    def logp(value: pt.TensorVariable, *parameters: pt.TensorVariable) -> pt.TensorVariable:
+        if isinstance(value, Constant | SharedVariable):
+            _warn_of_defaults(name, omitted)
+        return own["logp"](value, *parameters)
+
+    return inputs, own | {"logp": logp}
+
+
+def _times_in_shape(n_times: int | None, n_sites: int, keywords: dict[str, Any]) -> int | None:
+    """Return the number of times that ``n_times``, ``shape=`` or ``dims=`` give, or raise if they disagree."""
+    shape, dims = keywords.get("shape"), keywords.get("dims")
+    if shape is None and dims is not None and (model := pm.Model.get_context(error_if_none=False)) is not None:
+        shape = [model.dim_lengths.get(dim) for dim in ([dims] if isinstance(dims, str) else dims)]
+    if shape is None:
+        return n_times
+    sizes = [None if size is None else int(evaluated(pt.as_tensor(size))) for size in _as_sequence(shape)]
+    if (
+        len(sizes) < 2
+        or sizes[-1] not in (None, n_sites)
+        or (None not in (n_times, sizes[-2]) and n_times != sizes[-2])
+    ):
+        expected = f"({'time' if n_times is None else n_times}, {n_sites})"
+        raise ValueError(f"dims= or shape= gives the shape {tuple(sizes)}. It must end in {expected}, as coords does.")
+    return n_times if sizes[-2] is None else sizes[-2]
+
+
+def _as_sequence(shape: Any) -> list[Any]:
+    if isinstance(shape, list | tuple):
+        return list(shape)
+    return list(np.atleast_1d(evaluated(pt.as_tensor(shape))))
+
+
 def _count(n_times: int | None, times: Any) -> int:
     if n_times is None and times is None:
-        raise ValueError("The number of times is unknown. Pass observed=, n_times= or times=.")
+        raise ValueError("The number of times is unknown. Pass observed=, dims=, shape=, n_times= or times=.")
     return len(times) if n_times is None else n_times
 
 
 def _lay_out(
     coords: ArrayLike, geographic: bool, mu: Any, n_times: int | None, times: Any, axes: Any, keywords: dict[str, Any]
-) -> OwnProcess:
+) -> tuple[OwnProcess, pt.TensorVariable, dict[str, Any]]:
     for name in keywords.keys() - {*KEYWORDS, *_PYMCS}:
         hint = "".join(f" Did you mean {near}=?" for near in difflib.get_close_matches(name, KEYWORDS, 1))
         hint = " Pass degrees as coords=, with geographic=True." if name in ("lon", "lat") else hint

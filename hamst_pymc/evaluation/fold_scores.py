@@ -11,7 +11,7 @@ from hamst_pymc.data.panel import Panel, has_data
 from hamst_pymc.evaluation import references
 from hamst_pymc.evaluation.folds import Fold
 from hamst_pymc.evaluation.scores import mixture_draws, summed_scores
-from hamst_pymc.fitting.results.fit import Fit, design_of_fit
+from hamst_pymc.fitting.results.fit import Fit, design_of_fit, posterior_of_fit
 from hamst_pymc.model.draws import thinned
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.options import Options
@@ -106,7 +106,7 @@ def score_references(fold: Fold) -> list[pd.DataFrame]:
     options, held_out = fold.options, fold.panel.sites.isin(fold.held_out)
     design, names = Frame(fold.training, options), reference_names(options, bool(fold.held_out))
     if not fold.held_out:
-        frame = Frame(fold.panel, options, None, design)
+        frame = Frame(fold.panel, design.options, None, design)
         if frame.counts:
             return [_score_count_regression(fold, name, frame) for name in names]
         return [_score_laws(fold, n, references.reference_laws(n, frame, fold.first, fold.horizons[-1])) for n in names]
@@ -138,4 +138,4 @@ def score_fit(fold: Fold, name: str, fit: Fit, seed: int) -> pd.DataFrame:
 
 def laws_of_fit(fit: Fit, panel: Panel, first: int, horizon: int, draws: int | None) -> Laws:
     """Return the `rolling_laws` of a longer ``panel``, from about so many of a fit's ``draws``."""
-    return rolling_laws(design_of_fit(fit), thinned(fit.idata["posterior"].to_dataset(), draws), panel, first, horizon)
+    return rolling_laws(design_of_fit(fit), thinned(posterior_of_fit(fit), draws), panel, first, horizon)

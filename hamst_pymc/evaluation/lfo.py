@@ -10,9 +10,17 @@ from hamst_pymc.data.panel import Panel, has_data
 from hamst_pymc.evaluation.compare import require_terms_by_time
 from hamst_pymc.evaluation.fold_scores import laws_of_fit
 from hamst_pymc.fitting import run
+from hamst_pymc.fitting.given_model import modellers_part
+from hamst_pymc.fitting.like import options_like
 from hamst_pymc.fitting.results.fit import Fit, design_of_fit
 from hamst_pymc.model.options import model_keywords
 from hamst_pymc.runtime.interrupts import checkpoint, watching
+
+
+def _kept_in_a_refit(fit: Fit) -> set[str]:
+    """Name the modeller's variables that do not depend on the library's."""
+    additions = design_of_fit(fit).additions
+    return set(modellers_part(additions.model).named_vars) if additions else set()
 
 
 class LFOWrapper(SamplingWrapper):
@@ -31,8 +39,13 @@ class LFOWrapper(SamplingWrapper):
         design = design_of_fit(fit).before_updates()
         require_terms_by_time(fit, "to be refitted")
         super().__init__(model=None, idata_orig=fit.idata)
-        options = {name: getattr(design.options, name) for name in model_keywords()}
-        self._keywords: dict[str, Any] = {**options, "method": fit.idata.attrs["method"], "progressbar": False}
+        if design.options.interventions or set(design.options.added) - _kept_in_a_refit(fit):
+            raise ValueError(
+                "A refit builds the model anew, so it would lose what you have added to the library's variables or "
+                "set among them. Say that through priors=, or use az.loo."
+            )
+        self._fit = fit
+        self._keywords: dict[str, Any] = {"method": fit.idata.attrs["method"], "progressbar": False}
         self._keywords |= keywords
         self._keywords |= {"store_momentum": False, "random_seed": np.random.default_rng(random_seed)}
         self._panel, self._rows = design.panel, np.flatnonzero(has_data(design.panel).any(axis=1))
@@ -46,8 +59,8 @@ class LFOWrapper(SamplingWrapper):
 
     def sample(self, modified_observed_data: Panel) -> Fit:
         """Refit."""
-        with watching():
-            refit = run.fit(modified_observed_data, **self._keywords)
+        with watching(), options_like(self._fit, model_keywords()) as options:
+            refit = run.fit(modified_observed_data, **options | self._keywords)
             checkpoint()  # a refit that was cut short must not be scored
         return refit
 

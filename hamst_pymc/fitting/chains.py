@@ -7,6 +7,7 @@ from concurrent.futures import Executor, wait
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import pymc as pm
 import xarray as xr
@@ -16,7 +17,7 @@ from hamst_pymc.fitting.fit_step import LEARNED, FitStep, Plan
 from hamst_pymc.fitting.pace import Pace
 from hamst_pymc.fitting.start import prepared
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.graph.build import model_of
+from hamst_pymc.model.graph.assembly import stand_in_model
 from hamst_pymc.model.graph.interpreter import INTERPRETED, graph_lock
 from hamst_pymc.model.graph.pymc_internals import NO_DRAWS
 from hamst_pymc.runtime.interrupts import Watch, await_all, checkpoint, watching
@@ -69,7 +70,7 @@ def _sample(plan: Plan, watch: Watch, keywords: dict[str, Any], advance: Callabl
     # PyMC's own quiet= and blas_cores= would change the whole process's settings.
     hidden_below = logging.CRITICAL if keywords.pop("quiet") else logging.WARNING
     keywords |= {"blas_cores": None, "compile_kwargs": {"mode": INTERPRETED}, "compute_convergence_checks": False}
-    model = model_of(design, with_momentum=False)
+    model = stand_in_model(design, for_chains=True)
     names = [variable.name for variable in model.unobserved_RVs if variable.name != "y"]
     keywords |= {"var_names": names} if "trace" in keywords else {"trace": quick_trace(design, model, names)}
     if sys.platform == "linux":  # other ways to start a process run the user's script again
@@ -90,7 +91,8 @@ def _sample(plan: Plan, watch: Watch, keywords: dict[str, Any], advance: Callabl
     return groups if "posterior" in groups and groups["posterior"].sizes["draw"] else {}
 
 
-def _remote_chain(plan: Plan, shared: Watch, keywords: dict[str, Any]) -> Groups:
+def _remote_chain(packed: Plan | bytes, shared: Watch, keywords: dict[str, Any]) -> Groups:
+    plan = cloudpickle.loads(packed) if isinstance(packed, bytes) else packed
     with watching(shared) as watch, one_blas_thread(), suppress(KeyboardInterrupt):
         return _sample(plan, watch, keywords, lambda _: None)
     return {}
@@ -105,12 +107,13 @@ def _round(plan: Plan, entropy: list[int], executor: Executor | None, keywords: 
     with watching() as watch, stage(title, keywords["chains"] * (keywords["tune"] + keywords["draws"])) as advance:
         if executor is None:
             return _sample(plan, watch, keywords | {"random_seed": seed(0)}, advance)
-        futures = []
+        # A modeller's own code is beyond the plain pickle that an executor may use.
+        packed, futures = cloudpickle.dumps(plan) if plan.target.design.additions else plan, []
         for chain in range(keywords["chains"]):
             own: dict[str, Any] = keywords | {"chains": 1, "cores": 1, "progressbar": False, "random_seed": seed(chain)}
             if "initvals" in own:
                 own["initvals"] = own["initvals"][chain]
-            futures.append(executor.submit(_remote_chain, plan, watch, own))
+            futures.append(executor.submit(_remote_chain, packed, watch, own))
         try:
             await_all(futures)
         except KeyboardInterrupt:

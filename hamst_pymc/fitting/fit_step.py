@@ -5,12 +5,14 @@ from functools import reduce
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+import pymc as pm
 from pymc.step_methods.compound import Competence
 
 from hamst_pymc.sampling.adaptation import Adaptation
 from hamst_pymc.sampling.metric import Metric, Moments, refine
+from hamst_pymc.sampling.steps.base import Assignment
 from hamst_pymc.sampling.steps.collapsed import CollapsedStep
-from hamst_pymc.sampling.steps.points import Point
+from hamst_pymc.sampling.steps.points import Point, point_keys
 from hamst_pymc.sampling.target import Target
 from hamst_pymc.sampling.warm_start import WarmStart
 
@@ -63,6 +65,11 @@ class FitStep(CollapsedStep):
     def competence(cls, var: Any, has_grad: bool) -> Competence:
         """Claim nothing unasked."""
         return Competence.INCOMPATIBLE
+
+    def assignment(self, model: pm.Model, variables: Any) -> Assignment:
+        """Take every variable of a stand-in ``model`` for the plan's design."""
+        keys = point_keys(model)
+        return Assignment(self.plan.target.design, keys, dict.fromkeys(keys, self.name))
 
     def pymcs_start(self, model: Any) -> Point | None:
         """Spare a fit the search for it, unless the user has given ``initvals``."""

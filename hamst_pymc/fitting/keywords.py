@@ -4,8 +4,9 @@ import difflib
 from collections.abc import Mapping
 from typing import Any
 
+from hamst_pymc.fitting.additions import unconstrained_starts
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.graph.build import MISSING
+from hamst_pymc.model.names import MISSING, is_added
 from hamst_pymc.model.options import model_keywords
 from hamst_pymc.runtime.quiet import log
 from hamst_pymc.sampling.steps.collapsed import CollapsedStep
@@ -57,7 +58,12 @@ def initial_values(design: Design, initvals: Any, chains: int) -> list[dict[str,
     starts = [initvals] * chains if initvals is None or isinstance(initvals, Mapping) else list(initvals)
     if len(starts) != chains:
         raise ValueError(f"initvals lists {len(starts)} starts for {chains} chains. Give one dict, or one a chain.")
-    free = design.unknowns.names + [MISSING] * bool(design.missing.any())
-    for name in {name for start in starts for name in start or {}} - set(free):
+    starts = [unconstrained_starts(design, dict(start or {})) for start in starts]
+    free = [name for name in design.unknowns.names if not is_added(name)]
+    if design.missing.any():
+        free.append(MISSING)
+    if design.additions:
+        free.extend(design.additions.variables)
+    for name in {name for start in starts for name in start} - set(free):
         raise ValueError(f"initvals cannot set {name!r}, which is not sampled directly. Choose from {', '.join(free)}.")
-    return [dict(start or {}) for start in starts]
+    return starts

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from hamst_pymc.data.panel import has_data
+from hamst_pymc.fitting.additions import with_added_variables
 from hamst_pymc.fitting.checks.approximation import (
     TWO_MODES,
     approximation_problems,
@@ -16,10 +17,12 @@ from hamst_pymc.fitting.checks.approximation import (
 from hamst_pymc.fitting.checks.convergence import pareto_k
 from hamst_pymc.fitting.results.groups import log_likelihood
 from hamst_pymc.fitting.start import prepared
+from hamst_pymc.model import choices
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import as_dataset
-from hamst_pymc.model.graph.build import MISSING, model_of
+from hamst_pymc.model.graph.assembly import stand_in_model
 from hamst_pymc.model.graph.interpreter import graph_lock
+from hamst_pymc.model.names import MISSING, is_added
 from hamst_pymc.model.process.process import require_finite
 from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.runtime.progress import stage
@@ -33,15 +36,6 @@ DRAWS = 400
 DRAWS_FOR_MANY_SITES = 100
 _FEWEST_TO_CHECK = 30
 _LEAST_PILOT_ESS = 5.0  # below which the pilot run has not found a parameter's centre to half an sd
-_LONG = 100  # times
-
-
-def suits_composite(design: Design) -> bool:
-    """Say whether a composite likelihood would forecast better than the blocks' own.
-
-    In a short record the fitted mean takes much of the broad variation, and it would make the intervals too narrow.
-    """
-    return not design.exact and len(design.values) >= _LONG and design.is_fine_grid
 
 
 def approximate(
@@ -51,10 +45,11 @@ def approximate(
     if draws < _FEWEST_TO_CHECK:
         raise ValueError(f"draws={draws} is too few to check the approximation. Ask for {_FEWEST_TO_CHECK} or more.")
     coordinates = Coordinates(design)
-    target = Target(design, coordinates, not coordinates.are_few and suits_composite(design))
+    composite = choices.composite(design.options, len(design.values), design.exact, coordinates.dense_curvature)
+    target = Target(design, coordinates, bool(composite.value))
     start = prepared(target, cores, _unconstrained(design, start_at))
     metric, bridge, pilot_ess, share = start.metric, start.bridge, np.zeros(coordinates.n_global), 0.0
-    if dense := coordinates.n_lasting > 0 and coordinates.are_few:
+    if dense := coordinates.n_lasting > 0 and coordinates.dense_curvature:
         with thread_mapper(cores) as threads, stage("Correcting the Gaussian", 800) as target.on_evaluation:
             target.mapper = map if design.exact else threads
             metric, pilot_ess, bridge = corrected(target, metric, bridge)
@@ -73,6 +68,7 @@ def approximate(
         else:
             log_chance = np.log1p(-share)
         variables, _, log_prior, transient = coordinates.unpack(position)
+        variables = {name: value for name, value in variables.items() if not is_added(name)}
         variables |= design.unknowns.derived({**design.constants, **variables})
         if design.missing.any():
             p, anomalies = target.unpack(position)
@@ -84,7 +80,7 @@ def approximate(
         return variables, log_prior - transient - log_chance + float(marginal @ marginal) / 2
 
     points, log_ratios = zip(*in_threads(draw, rng.spawn(chains * draws), cores, "Drawing"), strict=True)
-    posterior = as_dataset(design, points, chains)
+    posterior = with_added_variables(design, as_dataset(design, points, chains))
     pointwise = log_likelihood(design, posterior, cores)
     log_weights = np.array(log_ratios) + pointwise["y"].to_numpy().sum(axis=2).ravel()
     k, threshold = pareto_k(log_weights if len(lasting) else 0 * log_weights)
@@ -109,7 +105,7 @@ def approximate(
 def _unconstrained(design: Design, values: dict[str, Any]) -> dict[str, Array]:
     if not values:
         return {}
-    model = model_of(design)
+    model = stand_in_model(design, for_chains=True)
     for name, value in values.items():
         model.set_initval(model[name], value)
     with graph_lock:

@@ -11,9 +11,9 @@ from hamst_pymc.data.panel import Panel
 from hamst_pymc.fitting.results.groups import data_groups
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import as_dataset
-from hamst_pymc.model.graph.build import model_of
+from hamst_pymc.model.graph.assembly import model_of
 from hamst_pymc.model.graph.interpreter import INTERPRETED, graph_lock
-from hamst_pymc.model.options import Options
+from hamst_pymc.model.options import options_from
 from hamst_pymc.prediction.predictive import draw_cells
 from hamst_pymc.prediction.request import panel_request
 
@@ -38,7 +38,7 @@ def sample_prior(panel: Panel, draws: int = 200, *, random_seed: Any = None, **o
     """
     if draws < 2:
         raise ValueError(f"draws={draws} must be at least 2.")
-    design, rng = Design(panel, Options(**options)), np.random.default_rng(random_seed)
+    design, rng = Design(panel, options_from(options)), np.random.default_rng(random_seed)
     model, names = model_of(design), design.unknowns.names + design.unknowns.derived_names()
     with graph_lock:
         values = pm.draw([model[name] for name in names], draws, random_seed=rng, mode=INTERPRETED)

@@ -1,37 +1,46 @@
 """From a panel to a fit."""
 
+import inspect
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.fitting import chains, laplace
+from hamst_pymc.fitting.additions import added_data, with_added_variables, with_deterministics
 from hamst_pymc.fitting.checks.answer import check_answer
 from hamst_pymc.fitting.first_run import compiling_ahead
+from hamst_pymc.fitting.given_model import design_to_fit, modellers_part
 from hamst_pymc.fitting.keywords import check_keywords, check_laplace_keywords, initial_values
+from hamst_pymc.fitting.like import SHARED_WITH_GP, options_like
 from hamst_pymc.fitting.memory import require_fit_fits
 from hamst_pymc.fitting.results import groups
 from hamst_pymc.fitting.results.fit import Fit, warn_of_problems
 from hamst_pymc.fitting.results.summary import data_notes
+from hamst_pymc.model import choices
 from hamst_pymc.model.checks import require_panel
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.options import split_keywords
+from hamst_pymc.model.draws import in_model_names
+from hamst_pymc.model.graph.build import build_model
+from hamst_pymc.model.mean.own_mean import MeanCallable
+from hamst_pymc.model.options import Options, model_keywords
 from hamst_pymc.runtime.interrupts import checkpoint, watching
 from hamst_pymc.runtime.progress import showing_progress
 from hamst_pymc.runtime.quiet import log
 from hamst_pymc.runtime.threads import default_cores, one_blas_thread
+from hamst_pymc.sampling.coordinates.vector import Coordinates
 
-MAX_SAMPLED_VALUES = 50_000  # cells, at which sampling a panel in blocks takes about half an hour on two cores
 _MAX_STORED_MOMENTUM = 20_000_000  # floats, unless the user asks
 
 
 def fit(
-    panel: Panel,
+    panel: Panel | pm.Model,
     *,
     transform: str | None = None,
     covariates: Sequence[str] | str | None = (),
@@ -84,8 +93,9 @@ def fit(
 
     Parameters
     ----------
-    panel : Panel
-        From `read_panel`.
+    panel : Panel or pymc.Model
+        From `read_panel`; or a model from `build_model`, with anything that you have added to it. A model already
+        holds its options. The fit first checks its own fast density against that model's.
     method : {"auto", "sample", "laplace"}
         "sample" is exact, and "laplace" a quick approximation. "auto" samples, unless the panel has
         more than 100 sites and more than 50,000 cells.
@@ -100,6 +110,7 @@ def fit(
         As in ``pm.sample``. Without ``draws``, two chains keep 350 draws each, and go
         on to at most 1,750 until they have converged.
     **keywords
+        Any other option that `Fit.choices` lists, or `build_model`'s ``mean`` inside ``with pm.Model():``.
         ``callback`` is as in ``pm.sample``, and ``collapsed`` is a dict for `CollapsedStep`.
         ``compute_convergence_checks=False`` lists the problems without a warning.
 
@@ -112,12 +123,13 @@ def fit(
     ConvergenceWarning
         If the fit fails a check.
     """
-    return _fit_and_warn(locals())
+    return _fit_and_warn(_given(fit, locals()))
 
 
 def fit_gp(
     panel: Panel,
     *,
+    like: Fit | None = None,
     transform: str | None = None,
     covariates: Sequence[str] | str | None = (),
     trend: bool = False,
@@ -163,10 +175,13 @@ def fit_gp(
     Parameters
     ----------
     panel : Panel
+    like : Fit, optional
+        Take that fit's mean, transform, family, censoring and parts, so that the two differ only in their dynamics.
+        Its priors and its method are not taken. Any other keyword overrides what it has.
     stationary : bool, default True
         If False, the variance, the range and the noise vary over space.
     **keywords
-        The others are as for `fit`, but the parts are off by default. Here ``x`` is the latent field.
+        The others are as for `fit`, but without ``like`` the parts are off by default. Here ``x`` is the latent field.
 
     Returns
     -------
@@ -174,11 +189,27 @@ def fit_gp(
     """
     if "variant" in keywords:
         raise TypeError("fit_gp takes no variant=. Use hamst.fit for the Hamiltonian variants.")
-    return _fit_and_warn(locals() | {"variant": "gp"})
+    given = _given(fit_gp, locals()) | {"variant": "gp"}
+    if like is None:
+        return _fit_and_warn(given)
+    del given["like"]
+    with options_like(like, SHARED_WITH_GP) as shared:
+        return _fit_and_warn(shared | given)
 
 
-def _fit_and_warn(arguments: dict[str, Any]) -> Fit:
-    keywords = {name: value for name, value in arguments.items() if name != "keywords"} | arguments["keywords"]
+def _given(function: Callable[..., Fit], arguments: dict[str, Any]) -> dict[str, Any]:
+    """Return those of a ``function``'s ``arguments`` that are not at their defaults, with its other keywords."""
+    parameters = inspect.signature(function).parameters
+    named = {name: arguments[name] for name, parameter in parameters.items() if parameter.kind != parameter.VAR_KEYWORD}
+    changed = {name: value for name, value in named.items() if not _is_default(value, parameters[name].default)}
+    return changed | arguments["keywords"]
+
+
+def _is_default(value: object, default: object) -> bool:
+    return type(value) is type(default) and value == default
+
+
+def _fit_and_warn(keywords: dict[str, Any]) -> Fit:
     fitted = fit_quietly(**keywords)
     if keywords.get("compute_convergence_checks", True):
         warn_of_problems(fitted, 3)
@@ -186,44 +217,78 @@ def _fit_and_warn(arguments: dict[str, Any]) -> Fit:
 
 
 def fit_quietly(
-    panel: Panel,
+    panel: Panel | pm.Model,
     method: str = "auto",
     store_momentum: bool | int | None = None,
     executor: Executor | None = None,
     random_seed: Any = None,
+    mean: MeanCallable | None = None,
     **keywords: Any,
 ) -> Fit:
     """Do the work of `fit`, for callers that report ``Fit.problems`` themselves."""
-    options, keywords = split_keywords(keywords | {"executor": executor})
-    keywords = {name: value for name, value in keywords.items() if value is not None}
+    of_the_model = {name: keywords.pop(name) for name in model_keywords() if name in keywords}
+    keywords = {name: value for name, value in (keywords | {"executor": executor}).items() if value is not None}
     check_keywords(keywords)
     keywords.pop("compute_convergence_checks", None)
     if method not in ("auto", "sample", "laplace"):
         raise ValueError(f"method={method!r} is unknown. Choose 'auto', 'sample' or 'laplace'.")
     if store_momentum is not None and not (isinstance(store_momentum, int | np.integer) and store_momentum >= 0):
         raise ValueError(f"store_momentum={store_momentum!r} must be True, False, or k to keep every k-th draw.")
-    require_panel(panel)
-    shown = bool(
-        keywords.get("progressbar", True) and not keywords.get("quiet") and not chains.uses_pymcs_bar(keywords)
-    )
-    with watching(), one_blas_thread(), showing_progress(shown):
-        design = Design(panel, options)
+    shown = keywords.get("progressbar", True) and not keywords.get("quiet") and not chains.uses_pymcs_bar(keywords)
+    with watching(), one_blas_thread(), showing_progress(bool(shown)):
+        design, model = _specified(panel, mean, of_the_model)
         with compiling_ahead(keywords.get("cores", default_cores()), bool(keywords.get("quiet"))):
-            return _fit(design, method, store_momentum, np.random.default_rng(random_seed), keywords)
+            found, about = _fit(design, method, store_momentum, np.random.default_rng(random_seed), keywords)
+        return _as_fit(design, model, found, about)
 
 
-def _fit(design: Design, method: str, store: int | None, rng: np.random.Generator, keywords: dict[str, Any]) -> Fit:
-    large, asked = not design.exact and design.values.size > MAX_SAMPLED_VALUES, method
+def _specified(
+    source: Panel | pm.Model, mean: MeanCallable | None, options: dict[str, Any]
+) -> tuple[Design, pm.Model | None]:
+    """Return the design to fit, and the PyMC model that carries it, if there is one yet."""
+    if isinstance(source, pm.Model):
+        of_the_method = {name: options.pop(name) for name in ("dense_curvature", "composite") if name in options}
+        if options or mean is not None:
+            raise TypeError(f"A model already holds its options. Pass {next(iter(options), 'mean')}= to build_model.")
+        design = design_to_fit(source.root)
+        return design.with_additions(design.options.changed(**of_the_method), design.additions), source.root
+    require_panel(source)
+    if mean is None:
+        return Design(source, Options(**options)), None
+    outer = pm.Model.get_context(error_if_none=False)
+    with pm.Model(model=None) if outer is None else modellers_part(outer.root) as model:
+        build_model(source, mean=mean, **options)
+    return design_to_fit(model), model
+
+
+def _choose_method(design: Design, asked: str) -> dict[str, choices.Choice]:
+    """Return the choices of the method."""
+    options = design.options
+    made = {"method": choices.method(asked, design.values.size, design.exact)}
+    made["dense_curvature"] = choices.dense_curvature(options, Coordinates(design).n_lasting)
+    if options.composite and (design.exact or made["method"].value != "laplace"):
+        raise ValueError("composite=True needs method='laplace', and sites in blocks. Leave it out, or pass those.")
+    if made["method"].value == "laplace":
+        dense = bool(made["dense_curvature"].value)
+        made["composite"] = choices.composite(options, len(design.values), design.exact, dense)
+    return made
+
+
+def _fit(
+    design: Design, asked: str, store: int | None, rng: np.random.Generator, keywords: dict[str, Any]
+) -> tuple[chains.Groups, dict[str, Any]]:
+    """Return the groups of draws, under the library's own names, and the fit's attributes."""
+    made = _choose_method(design, asked)
+    method = made["method"].value
     likelihood = "exact" if design.exact else f"approximated in blocks of {design.block_size} sites"
-    if method == "auto":
-        method = "laplace" if large else "sample"
-    if not design.exact and design.options.block_size == "auto" and not keywords.get("quiet"):
+    if not design.exact and "block_size" in design.options.reasons and not keywords.get("quiet"):
         log.info(f"{len(design.fitted)} sites: the likelihood is {likelihood}; method={method!r}.")
     for note in () if keywords.get("quiet") else data_notes(design):
         log.warning(note)
     cores = keywords.get("cores", default_cores())
     if method == "laplace":
         check_laplace_keywords(keywords, asked == "laplace")
+        large = choices.is_large(design.values.size, design.exact)
         keywords = {"draws": laplace.DRAWS_FOR_MANY_SITES if large else laplace.DRAWS, "chains": 1} | keywords
     n_draws = chains.most_draws(keywords)
     n_momenta = n_draws / store if store else 0.0
@@ -238,6 +303,8 @@ def _fit(design: Design, method: str, store: int | None, rng: np.random.Generato
         if "initvals" in keywords:
             keywords["initvals"] = initial_values(design, keywords["initvals"], keywords.get("chains", chains.CHAINS))
         found, problems = chains.run_chains(design, rng, keywords.pop("executor", None), keywords)
+        for group in found.keys() & {"posterior", "warmup_posterior"}:
+            found[group] = with_added_variables(design, found[group])
         if store is None:
             store = found["sample_stats"]["lp"].size <= n_momenta
     about: dict[str, Any] = {"method": method, "likelihood": likelihood, "hamst_version": version("hamst_pymc")}
@@ -250,15 +317,24 @@ def _fit(design: Design, method: str, store: int | None, rng: np.random.Generato
             _finish(design, found, problems, store, rng, cores)
         except KeyboardInterrupt:
             problems.insert(0, _interruption(found))
+    return found, about | {"problems": json.dumps(problems), "choices": json.dumps(made)}
 
-    for name in design.unknowns.units.keys() & found["posterior"].keys():
-        found["posterior"][name].attrs["units"] = design.unknowns.units[name]
-    idata = xr.DataTree.from_dict(
-        found | groups.data_groups(design) | {"log_prior": groups.log_prior(design, found["posterior"])}
-    )
-    idata.attrs = about | {"problems": json.dumps(problems)}
-    idata.attrs |= {"centre": design.centre, "scale": design.scale, "distance_unit": design.space.unit}
-    return Fit(design, idata)
+
+def _as_fit(design: Design, model: pm.Model | None, found: chains.Groups, about: dict[str, Any]) -> Fit:
+    """Gather the groups that were ``found``, the data and the log prior, under the names of the ``model``."""
+    posterior, data = found["posterior"], groups.data_groups(design)
+    for name in design.unknowns.units.keys() & posterior.keys():
+        posterior[name].attrs["units"] = design.unknowns.units[name]
+    if model is not None:
+        found = found | {"posterior": with_deterministics(design, model, posterior)}
+        data = added_data(design, model, data)
+    named = {name: in_model_names(design, group) for name, group in found.items() if name.endswith("posterior")}
+    idata = xr.DataTree.from_dict(found | named | data | {"log_prior": groups.log_prior(design, posterior)})
+    idata.attrs = about | {"centre": design.centre, "scale": design.scale, "distance_unit": design.space.unit}
+    fitted = Fit(design, idata)
+    if model is not None:
+        fitted.model = model
+    return fitted
 
 
 def _finish(

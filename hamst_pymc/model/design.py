@@ -1,5 +1,6 @@
 """Everything that a panel and a set of options determine about a model, as plain arrays."""
 
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -7,7 +8,10 @@ import numpy as np
 
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.model.frame import Frame
+from hamst_pymc.model.graph.additions import Additions
+from hamst_pymc.model.mean.own_mean import UNIT
 from hamst_pymc.model.mean.regressors import Mean
+from hamst_pymc.model.names import MISSING, is_added
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.parts import PARTS
 from hamst_pymc.model.parts.noise import shares
@@ -20,9 +24,6 @@ from hamst_pymc.numerics.blocks import Block, ordered_blocks
 from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.numerics.kernels.system import System
 
-MAX_EXACT_SITES = 100
-BLOCK_SIZE = 16
-
 
 def with_added_mean(p: Values, added: Any) -> dict[str, Any]:
     """Put beside the parameters what the parts add to the mean (time, site), and its mean over the sites."""
@@ -30,7 +31,9 @@ def with_added_mean(p: Values, added: Any) -> dict[str, Any]:
 
 
 class Design(Frame):
-    """A frame of data, with the parts of its model and what follows from them."""
+    """A frame of data, with the parts of its model and what follows from them. It is never changed."""
+
+    additions: Additions | None = None  # what a modeller has added to the model
 
     def __init__(
         self,
@@ -60,14 +63,37 @@ class Design(Frame):
         )
         self.unknowns = Unknowns(self, self.parts, shares(options))
         self.constants = self.unknowns.fixed | {k: v for part in self.parts for k, v in part.constants().items()}
+        if options.own_mean:
+            self.constants[UNIT] = self.guess[UNIT]
         # A site's cells after its ``last`` row act on nothing that was observed. The other missing ones are gaps.
         self.last = len(self.values) - 1 - (~self.missing | self.partial)[::-1].argmax(axis=0)
         # The split filter needs whole rows, and a few more gaps cost less than drawing the last row by itself.
         if self.equations.latent or any(part.couples_sites for part in self.parts):
             self.last[:] = self.last.max()
         self.gaps = self.missing & (np.arange(len(self.values))[:, None] <= self.last)
-        automatic = BLOCK_SIZE if len(self.fitted) > MAX_EXACT_SITES else None
-        self.block_size: Any = automatic if options.block_size == "auto" else options.block_size
+        self.block_size = None if options.block_size is None else int(options.block_size)
+
+    def with_additions(self, options: Options, additions: Additions | None) -> "Design":
+        """Return the same design with a modeller's ``additions``, and the ``options`` that name them."""
+        other = copy(self)
+        other.options, other.additions = options, additions
+        return other
+
+    def with_values(self, values: Array) -> "Design":
+        """Return the same design, with the same scaling, for other transformed ``values`` (time, site)."""
+        other = copy(self)
+        other.values = values
+        other.readings = np.where(self.missing, self.readings, values)
+        other.stand_ins = np.where(self.missing, self.stand_ins, values)
+        return other
+
+    @property
+    def variable_names(self) -> list[str]:
+        """The names of all the variables that the library may put in a PyMC model."""
+        parameters = [name for name in self.unknowns.names if not is_added(name)]
+        observed = ["counts"] if self.counts else ["y_observed"]
+        momentum = ["x"] if self.has_momentum else []
+        return [*parameters, *self.unknowns.derived_names(), "y", MISSING, *observed, *momentum]
 
     @cached_property
     def blocks(self) -> list[Block]:
@@ -102,12 +128,14 @@ class Design(Frame):
 
     def before_updates(self) -> "Design":
         """Return the design of the times that the parameters were fitted to."""
-        return self if self.base is None else Design(self.base.panel, self.options, self.base.set_aside)
+        if self.base is None:
+            return self
+        return Design(self.base.panel, self.options, self.base.set_aside).with_additions(self.options, self.additions)
 
-    def parameters(self, variables: Values, xp: Any = np) -> dict[str, Any]:
-        """Return every parameter, given the values of the random variables."""
+    def parameters(self, variables: Values, xp: Any = np, replaced: Values | None = None) -> dict[str, Any]:
+        """Return every parameter, given the values of the random variables and of any ``replaced`` derived ones."""
         raw = {**self.constants, **variables}
-        p = raw | self.unknowns.derived(raw, xp)
+        p = {**raw, **self.unknowns.derived(raw, xp), **(replaced or {})}
         return with_added_mean(p, self.added_mean(p, self.positions, xp)) if self.mean_parts else p
 
     def added_mean(self, p: Values, positions: Array, xp: Any = np) -> Any:
@@ -142,3 +170,9 @@ class Design(Frame):
     def draw_hidden(self, p: Values, anomalies: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """Return ``anomalies`` (time, site) with a draw of each site's trailing cells, and a draw of the momentum."""
         return self.process.draw(self.process.inputs(p), anomalies, self.last, rng)
+
+    def completed_anomalies(self, p: Values) -> Array:
+        """Return the anomalies (time, site), with the missing cells from the draw ``p``."""
+        values = self.values.copy()
+        values[self.missing] = p.get(MISSING, ())
+        return self.anomalies(values, p)

@@ -6,7 +6,8 @@ import numpy as np
 import xarray as xr
 
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.graph.build import MISSING, dimensions
+from hamst_pymc.model.graph.assembly import dimensions
+from hamst_pymc.model.names import MISSING, added_name, is_added, model_name
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.numerics.kernels.compiled import Array
 
@@ -14,11 +15,43 @@ from hamst_pymc.numerics.kernels.compiled import Array
 def with_own_modes(design: Design, posterior: xr.Dataset) -> xr.Dataset:
     """Return ``posterior`` with its fields' modes in this machine's basis; the fields themselves are the truth."""
     for field in design.unknowns.fields:
-        values, modes = posterior[field.name].to_numpy(), posterior[field.modes]
+        if field.name in design.unknowns.interventions:
+            continue
+        names = [model_name(name, design.options.prefix) for name in (field.name, field.modes)]
+        values, modes = posterior[names[0]].to_numpy(), posterior[names[1]]
         own = (np.log(values) if field.positive else values) @ field.basis
         if not np.allclose(own, modes, rtol=0, atol=1e-7):
-            posterior = posterior.assign({field.modes: modes.copy(data=own)})
+            posterior = posterior.assign({names[1]: modes.copy(data=own)})
     return posterior
+
+
+def in_own_names(design: Design, idata: xr.DataTree) -> xr.Dataset:
+    """Return the posterior of ``idata``, whose names are its model's, under the names that the library uses."""
+    posterior, options = idata["posterior"].to_dataset(), design.options
+    if not (options.prefix or options.added or options.own_mean):
+        return posterior
+    own = {model_name(name, options.prefix): name for name in [*design.variable_names, "x"]}
+    posterior = posterior.rename({name: own.get(str(name), added_name(str(name))) for name in posterior.data_vars})
+    for name in design.unknowns.added:
+        if name not in posterior:
+            constant = idata["constant_data"].to_dataset()[model_name(name)]
+            posterior[name] = repeated(constant.to_numpy(), name, posterior)
+    return posterior
+
+
+def repeated(values: Array, name: str, posterior: xr.Dataset) -> xr.Variable:
+    """Return constant ``values`` as if each draw of ``posterior`` held them."""
+    dims = ("chain", "draw", *(f"{name}_dim_{axis}" for axis in range(values.ndim)))
+    shape = (posterior.sizes["chain"], posterior.sizes["draw"], *values.shape)
+    return xr.Variable(dims, np.broadcast_to(values, shape), {"constant": 1})
+
+
+def in_model_names(design: Design, draws: xr.Dataset) -> xr.Dataset:
+    """Undo `in_own_names`."""
+    draws = draws.drop_vars(
+        [name for name in draws.data_vars if is_added(str(name)) and "constant" in draws[name].attrs]
+    )
+    return draws.rename({name: model_name(str(name), design.options.prefix) for name in draws.data_vars})
 
 
 def thinned(posterior: xr.Dataset, draws: int | None) -> xr.Dataset:
@@ -45,9 +78,10 @@ def stacked(design: Design, posterior: xr.Dataset, names: Iterable[str]) -> dict
 def as_dataset(design: Design, points: Sequence[Values], chains: int) -> xr.Dataset:
     """Undo ``as_points``, for so many ``chains``."""
     coords, dims = dimensions(design)
-    dims[MISSING] = (f"{MISSING}_dim_0",)
+    for name in points[0].keys() - dims.keys():
+        dims[name] = tuple(f"{name}_dim_{axis}" for axis in range(np.ndim(points[0][name])))
     variables = {
-        name: (("chain", "draw", *dims.get(name, ())), np.stack(np.split(np.array([p[name] for p in points]), chains)))
+        name: (("chain", "draw", *dims[name]), np.stack(np.split(np.array([p[name] for p in points]), chains)))
         for name in points[0]
     }
     posterior = xr.Dataset(variables, {"chain": np.arange(chains), "draw": np.arange(len(points) // chains)})

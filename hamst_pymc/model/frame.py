@@ -5,8 +5,10 @@ from functools import cached_property
 import numpy as np
 
 from hamst_pymc.data.panel import Panel, has_data
+from hamst_pymc.model import choices
 from hamst_pymc.model.checks import check_panel, require_panel
 from hamst_pymc.model.mean.covariates import static_covariates, with_summed_size
+from hamst_pymc.model.mean.own_mean import UNIT
 from hamst_pymc.model.mean.regressors import Mean
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.process.equations import Values
@@ -19,7 +21,6 @@ from hamst_pymc.model.values.tobit import censored_moments, fit_tobit
 from hamst_pymc.numerics.blocks import nearest
 from hamst_pymc.numerics.kernels.compiled import Array
 
-_FINE = 0.035  # of the variance; sea temperatures on a grid have 0.002 to 0.02, and dense stations 0.08 or more
 _ROUGH_GUESS = 0.5  # the sd that a guess gives the mean, over that of the local noise
 _LEAST_COUNTED_REACH = 3.0  # small counts hide how far the field moves
 
@@ -48,7 +49,8 @@ class Frame(Setting):
         mean: Mean | None = None,
     ) -> None:
         require_panel(panel)
-        options = options.for_record(len(panel.times))
+        size = choices.Size(len(panel.times), int(has_data(panel).any(axis=0).sum()))
+        options = choices.for_size(options, size)
         floored = as_censored(with_usable_sizes(panel, options), options.limits)
         if base is None:
             check_panel(floored, options.family != "gaussian")
@@ -72,7 +74,9 @@ class Frame(Setting):
             self.values, self.stand_ins = np.where(self.set_aside, np.nan, [self.readings, self.stand_ins])
             self._standardize()
         self.missing = np.isnan(self.values)  # partial cells too
-        farthest = float(1.1 * np.nanmax(np.abs(self.departures(self.stand_ins, self.guess))))
+        anomalies = self.departures(self.stand_ins, self.guess)
+        self.options = choices.for_anomalies(options, anomalies, self.points)
+        farthest = float(1.1 * np.nanmax(np.abs(anomalies)))
         self.reach = base.reach if base else max(farthest, _LEAST_COUNTED_REACH if self.counts else 0.0)
 
     @cached_property
@@ -118,13 +122,19 @@ class Frame(Setting):
         return len((self.base or self).positions)
 
     @cached_property
-    def is_fine_grid(self) -> bool:
-        """Whether the fitted anomalies hardly differ from the mean of their four nearest neighbours'."""
-        if self.base is not None:
-            return self.base.is_fine_grid
-        anomalies = self.departures(self.stand_ins, self.guess)
-        contrasts = anomalies - anomalies[:, nearest(self.points, self.points, 5)[:, 1:]].mean(axis=2)
-        return bool(np.nansum(contrasts**2) < _FINE * np.sum(anomalies[np.isfinite(contrasts)] ** 2))
+    def offset(self) -> Array | float:
+        """A modeller's own mean (time, site) at its first guess, in the unit of the transformed values."""
+        function, own_mean = self.mean.fitted.own, self.options.own_mean
+        if function is None or own_mean is None:
+            return 0.0
+        values = function(own_mean.guess)
+        if (bad := ~np.isfinite(values)).any():
+            row, column = np.argwhere(bad)[0]
+            raise ValueError(
+                f"mean= is not finite at site {self.data.sites[column]}, {self.data.times[row]}. Check the covariates "
+                "there, and the priors or the initval of the variables that it reads."
+            )
+        return values
 
     def _standardize(self) -> None:
         """Find the centre and scale that leave anomalies of unit variance, and a first guess at the mean."""
@@ -134,25 +144,26 @@ class Frame(Setting):
             self.hidden_variance = self._expect_censored()
         if base is not None:
             return
-        values = self.stand_ins
+        values = self.stand_ins - self.offset
         middle = np.nanmean(values)
         guess = self.mean.least_squares(values - middle)
         self.centre, self.scale, self.spread = 0.0, 1.0, 1.0
         if self.options.standardize:
             self.centre = float(middle + guess["intercept"][0])
             self.scale = float(
-                np.sqrt(np.nanvar(values - middle - self.mean.fitted.evaluate(guess)) + self.hidden_variance)
+                np.sqrt(np.nanvar(values - middle - self.mean.fitted.linear(guess)) + self.hidden_variance)
             )
             if self.counts:  # whose stand-ins are shrunk, the more the less a count says
-                self.scale = max(
-                    self.scale, (1 + self.counts.slope_and_weight(np.nan_to_num(values))[1].mean()) ** -0.5
-                )
+                weight = self.counts.slope_and_weight(np.nan_to_num(self.stand_ins))[1].mean()
+                self.scale = max(self.scale, (1 + weight) ** -0.5)
             if not self.scale > 1e-9 * np.nanstd(values):
                 raise ValueError("The mean explains the values exactly. Check that no covariate is the value itself.")
             whole = float(np.sqrt(np.nanvar(values) + self.hidden_variance))
             self.spread = max(whole / self.scale, 1.0 if self.counts else 0.0)
         guess["intercept"] += middle - self.centre
         self.guess = {name: value / self.scale for name, value in guess.items()}
+        if self.options.own_mean:
+            self.guess |= self.options.own_mean.guess | {UNIT: np.array(1 / self.scale)}
 
     def _expect_censored(self) -> float:
         """Let each censored cell's stand-in be its expected value. Return the mean variance that this hides."""
@@ -162,11 +173,13 @@ class Frame(Setting):
             means += base.centre + base.scale * self.mean.fitted.evaluate(base.guess)
             sd = base.scale * (1.0 if self.options.standardize else np.sqrt(base.anomaly_variance))
         else:
-            rough = self.mean.least_squares(self.stand_ins)
-            noise = np.nanstd(self.stand_ins - self.mean.fitted.evaluate(rough)) + 1e-300
+            rough = self.mean.least_squares(self.stand_ins - self.offset)
+            noise = np.nanstd(self.stand_ins - self.offset - self.mean.fitted.linear(rough)) + 1e-300
             level_sd = max(1.0, min(rough["site_effect"].std() / noise, 1e3)) if self.options.site_effects else 1e-3
-            matrix, reported = self.mean.matrix(seen, list(self.mean.fitted.columns)), np.fmin(self.values, self.bounds)
+            matrix = self.mean.matrix(seen, list(self.mean.fitted.columns))
+            reported = np.fmin(self.values, self.bounds) - self.offset
             means[seen], sd = fit_tobit(matrix, np.nonzero(seen)[1], reported[seen], sides[seen], level_sd)
+            means += self.offset
         cells = self.censored
         self.stand_ins = self.stand_ins.copy()
         self.stand_ins[cells], variances = censored_moments(means[cells], sd, self.bounds[cells], sides[cells])

@@ -1,28 +1,38 @@
 """What a user can choose about a model."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 
 from hamst_pymc.model.mean.formula import Formula, parsed
+from hamst_pymc.model.mean.own_mean import OwnMean
 from hamst_pymc.numerics.correlation import SMOOTHNESSES
+from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.numerics.kernels.system import KERNELS
 
-# What the default model has, and the Gaussian process can be given, each with a line of help. The parts add their own.
-SWITCHES = {"screen": "whether wild readings count as gaps"}
+# What the default model has, and the Gaussian process can be given, each with a line of help.
+SWITCHES = {
+    "screen": "whether wild readings count as gaps",
+    "drift": "whether there is slow change that is no trend; by default, if the record is long",
+    "anisotropy": "whether the noises' range depends on direction",
+    "transport": "whether the other sites' last values drive a site",
+    "patterns": "whether the broadest patterns have their own memory",
+    "site_geometry": "whether the spatial random effects learn their correlation",
+    "site_noise": "whether each site has its own nugget",
+    "tails": "whether the noise is Student-t",
+    "volatility": "whether the noise follows the season, the level and the recent past",
+}
 REVISION = 4
-_NO_KEYWORDS = ("tied_nugget", "revision")
 OBSERVATION_OPTIONS = ("censored_below", "censored_above", "family", "exposure", "trials")
+_FLAGS_BY_SIZE = ("fine_grid", "sample_site_geometry", "nested_basis", "dense_curvature", "composite")
+_NO_KEYWORDS = ("tied_nugget", "revision", "reasons", "own_mean", "prefix", "added", "interventions")
 _MOST_HARMONICS = 200
-_OFF_FOR_COUNTS = ("screen", "tails")  # both need exact values
-_DRIFTING_TIMES = {False: 48, True: 20}  # the fewest that get a drift by default, without a trend and with one
-_SITE_DRIFTING_TIMES = 120  # in fewer, a site's drift and the momentum's memory can stand in for each other
 _CHOICES: dict[str, tuple[Any, ...]] = {
     "variant": ("spatial", "paper", "gp"),
     "transform": (None, "sqrt", "log"),
-    "potential": ("transient", "persistent", "none"),
+    "potential": (None, "transient", "persistent", "none"),
     "smoothness": ("learned", *SMOOTHNESSES),
     "trend": (False, True),
     "site_effects": (False, True),
@@ -34,9 +44,9 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
 }
 
 
-@dataclass(frozen=True, eq=False, init=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Options:
-    """The keywords of `hamst_pymc.build_model`, which documents them. Each of the ``SWITCHES`` is one too."""
+    """The keywords of `hamst_pymc.build_model`, which documents them. `choices.py` fills in those left as None."""
 
     variant: str = "spatial"
     transform: str | None = None
@@ -61,52 +71,72 @@ class Options:
     censored_above: float | None = None
     block_size: int | str | None = "auto"
     priors: Mapping[str, Any] = field(default_factory=dict)
-    tied_nugget: bool = True  # no keyword; false in a user's own process, and in a file before format 3
-    revision: int = REVISION  # no keyword; a saved fit keeps the rules of the format that it was fitted under
+    screen: bool | None = None
+    drift: bool | str | None = None
+    anisotropy: bool | None = None
+    transport: bool | None = None
+    patterns: bool | None = None
+    site_geometry: bool | None = None
+    site_noise: bool | None = None
+    tails: bool | None = None
+    volatility: bool | None = None
+    fine_grid: bool | None = None
+    n_patterns: int | None = None
+    transport_sources: int | None = None
+    sample_site_geometry: bool | None = None
+    nested_basis: bool | None = None
+    dense_curvature: bool | None = None
+    composite: bool | None = None
 
-    def __init__(self, **given: Any) -> None:
-        usual = {own.name: own.default for own in fields(self)} | dict.fromkeys(SWITCHES) | {"priors": None}
-        for name in given.keys() - usual.keys():
-            raise TypeError(f"The model has no option {name!r}. See hamst.build_model.")
-        vars(self).update(usual | given)
-        self._complete()
+    # The rest are no keywords.
+    tied_nugget: bool = True  # false in a modeller's own process, and in a file before format 3
+    revision: int = REVISION  # a saved fit keeps the rules of the format that it was fitted under
+    reasons: Mapping[str, str] = field(default_factory=dict)  # for each option that a rule has filled in
+    own_mean: OwnMean | None = None
+    prefix: str = ""  # the name of the submodel that holds the library's variables
+    added: tuple[str, ...] = ()  # the terms that a modeller has added to the log density
+    interventions: Mapping[str, Array] = field(default_factory=dict)  # values that pm.do or pm.observe have set
+
+    def __post_init__(self) -> None:
+        for name, value in self._normalised().items():
+            object.__setattr__(self, name, value)
+        if self.terms.has_trend:
+            object.__setattr__(self, "trend", True)
         self._check()
         self._check_observations()
 
-    def __getattr__(self, name: str) -> Any:  # tells a type checker of the switches
-        raise AttributeError(name)
+    def changed(self, **changes: Any) -> "Options":
+        """Return a copy with some options changed."""
+        return replace(self, **changes)
 
-    def _complete(self) -> None:
-        if self.family is None:
-            object.__setattr__(self, "family", "gaussian")
-        for name in ("covariates", "axes"):
+    def _normalised(self) -> dict[str, object]:
+        """Return options in their one stored form, and the defaults that follow from the variant alone."""
+        values: dict[str, object] = {"priors": dict(self.priors or {})}
+        for name in ("covariates", "axes", "added"):
             names = getattr(self, name)
-            object.__setattr__(
-                self, name, (names,) if isinstance(names, str) else () if names is None else tuple(names)
-            )
+            values[name] = (names,) if isinstance(names, str) else () if names is None else tuple(names)
         if np.ndim(np.array(self.season, dtype=object)):
-            object.__setattr__(self, "season", tuple(self.season))
+            values["season"] = tuple(self.season)
         spatial = self.variant == "spatial"
-        defaults: dict[str, Any] = dict.fromkeys(SWITCHES, spatial) | {"smoothness": "learned" if spatial else 0.5}
-        defaults |= {"site_noise": spatial or not self.stationary, "drift": None if spatial else False}
-        defaults["patterns"] = spatial and self.transport in (None, True)
-        defaults |= dict.fromkeys(_OFF_FOR_COUNTS if self.family != "gaussian" else (), False)
-        # The potential acts between values, which counts do not reveal. Its posterior is then very rugged.
-        hidden = spatial and self.family != "gaussian" and self.potential_kernel == "gaussian"
-        defaults["potential"] = "none" if hidden else "transient"
-        for name, default in defaults.items():
-            if getattr(self, name) is None:
-                object.__setattr__(self, name, default)
-        object.__setattr__(self, "priors", dict(self.priors or {}))
-        if self.mass is None:
-            object.__setattr__(self, "mass", {"spatial": "learned", "paper": "paper"}.get(self.variant, "constant"))
-        if self.terms.has_trend:
-            object.__setattr__(self, "trend", True)
+        defaults = {
+            **dict.fromkeys(["anisotropy", "transport", "site_geometry", "volatility"], spatial),
+            "site_noise": spatial or not self.stationary,
+            "smoothness": "learned" if spatial else 0.5,
+            "mass": {"spatial": "learned", "paper": "paper"}.get(self.variant, "constant"),
+            "family": "gaussian",
+        }
+        return values | {name: default for name, default in defaults.items() if getattr(self, name) is None}
 
     def _check(self) -> None:
-        for name, choices in (dict.fromkeys(SWITCHES, (False, True)) | _CHOICES).items():
+        for name, choices in (dict.fromkeys([*SWITCHES, *_FLAGS_BY_SIZE], (None, False, True)) | _CHOICES).items():
             if getattr(self, name) not in choices:
                 raise ValueError(f"{name}={getattr(self, name)!r} is unknown. Choose from {choices}.")
+        if self.transport_sources is not None and not _is_count(self.transport_sources):
+            raise ValueError(f"transport_sources={self.transport_sources!r} must be a number of sites.")
+        if self.n_patterns not in (None, 0) and not _is_count(self.n_patterns):
+            raise ValueError(f"n_patterns={self.n_patterns!r} must be a whole number.")
+        if None not in (self.n_patterns, self.patterns) and bool(self.n_patterns) != self.patterns:
+            raise ValueError(f"n_patterns={self.n_patterns} contradicts patterns={self.patterns}. Leave one out.")
         if isinstance(self.mass, str) and self.mass not in ("learned", "constant", "paper"):
             raise ValueError(f"mass={self.mass!r} is unknown. Use 'learned', 'constant', 'paper' or a value a site.")
         if not _is_count(self.harmonics) or (self.harmonics > _MOST_HARMONICS and self.revision >= 4):
@@ -119,13 +149,13 @@ class Options:
             raise ValueError("A slope for each site needs the sites' own levels too. Leave out site_effects=False.")
         if not np.isfinite(self.c):
             raise ValueError(f"c={self.c!r} must be a finite number.")
-        if self.variant == "gp" and (self.mass_rule != "constant" or self.potential != "transient"):
+        if self.variant == "gp" and (self.mass_rule != "constant" or self.potential not in (None, "transient")):
             raise ValueError("The Gaussian process has no mass and no potential. Leave out mass= and potential=.")
         if self.variant == "paper" and not self.stationary:
             raise ValueError("The paper's equations have no range or nugget to vary. Use variant='spatial'.")
-        added = [name for name in (*SWITCHES, "axes") if getattr(self, name)] + ["smoothness"] * (
-            self.smoothness == "learned"
-        )
+        added = [name for name in (*SWITCHES, "axes") if getattr(self, name)]
+        if self.smoothness == "learned":
+            added.append("smoothness")
         if self.variant == "paper" and added:
             raise ValueError(
                 f"The paper's equations have no {added[0]}. Leave out {added[0]}=, or use variant='spatial'."
@@ -166,18 +196,14 @@ class Options:
         return self.exposure or self.trials or 1.0
 
     @property
+    def mean_variables(self) -> tuple[str, ...]:
+        """The covariates that the formula or a modeller's own mean reads."""
+        return tuple(dict.fromkeys([*self.terms.names, *(self.own_mean.covariates if self.own_mean else ())]))
+
+    @property
     def variables(self) -> tuple[str, ...]:
         """The covariates that the model needs in every cell."""
-        return tuple(dict.fromkeys([*self.terms.names, *([self.size] if isinstance(self.size, str) else [])]))
-
-    def for_record(self, n_times: int) -> "Options":
-        """Make the choices that depend on the record's length."""
-        if self.drift is not None:
-            return self
-        regional = "regional" if n_times >= _DRIFTING_TIMES[self.trend] else False
-        # Among counts, a site's drift and its memory stand in for each other however long the record is.
-        by_site = n_times >= _SITE_DRIFTING_TIMES and self.family == "gaussian"
-        return Options(**vars(self) | {"drift": by_site or regional})
+        return tuple(dict.fromkeys([*self.mean_variables, *([self.size] if isinstance(self.size, str) else [])]))
 
     @property
     def mass_rule(self) -> str:
@@ -187,7 +213,14 @@ class Options:
 
 def model_keywords() -> list[str]:
     """List the options that a user can give."""
-    return [*(option.name for option in fields(Options) if option.name not in _NO_KEYWORDS), *SWITCHES]
+    return [option.name for option in fields(Options) if option.name not in _NO_KEYWORDS]
+
+
+def options_from(keywords: Mapping[str, Any]) -> Options:
+    """Return the options that a user has given as ``keywords``, or raise if one is unknown."""
+    for name in keywords.keys() - set(model_keywords()):
+        raise TypeError(f"The model has no option {name!r}. See hamst.build_model.")
+    return Options(**keywords)
 
 
 def every_part(on: bool) -> dict[str, Any]:

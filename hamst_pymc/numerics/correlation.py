@@ -38,7 +38,8 @@ class Shape(NamedTuple):
         """Return the correlation at ``ratio`` ranges."""
         if self.power is None:
             return matern(ratio, 1.0, self.smoothness, xp)
-        return xp.exp(-(xp.maximum(ratio, _TINY) ** self.power) * (ratio > _SAME_PLACE))
+        powered = xp.exp(self.power * xp.log(xp.maximum(ratio, _TINY)))
+        return xp.exp(-powered * (ratio > _SAME_PLACE))
 
 
 def local_ranges(lengths: Any, n_axes: int, xp: Any = np) -> tuple[Any, Any]:

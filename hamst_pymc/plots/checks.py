@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hamst_pymc.fitting.results.fit import Fit, design_of_fit
+from hamst_pymc.fitting.results.fit import Fit, design_of_fit, posterior_of_fit
 from hamst_pymc.fitting.results.residuals import simulated_residuals
 from hamst_pymc.model.draws import thinned
 from hamst_pymc.numerics.geometry import distances
@@ -121,7 +121,7 @@ def residuals(fit: Fit, *, ax: Any = None) -> Any:
     apart = distances(points)[np.triu_indices(len(some), 1)]
     edges = np.quantile(apart, np.linspace(0, 1, _BINS + 1)[1:-1])
     bins = np.unique(np.searchsorted(edges, apart), return_inverse=True)[1]
-    centres, posterior = np.bincount(bins, apart) / np.bincount(bins), fit.idata["posterior"].to_dataset()
+    centres, posterior = np.bincount(bins, apart) / np.bincount(bins), posterior_of_fit(fit)
     simulated = simulated_residuals(design, thinned(posterior, _REPLICATES), np.random.default_rng(0))
     expected = np.array([_correlations(own[:, some], bins) for own in simulated])
     band = expected.min(axis=0), expected.max(axis=0)

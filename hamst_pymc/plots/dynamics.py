@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hamst_pymc.fitting.results.fit import Fit, design_of_fit
+from hamst_pymc.fitting.results.fit import Fit, design_of_fit, posterior_of_fit
 from hamst_pymc.plots.axes import axes_or_new, label_of, label_times, legend_above, pick, plain, pooled
 
 _PARTS = {
@@ -89,7 +89,7 @@ def shares(fit: Fit, *, ax: Any = None) -> Any:
     -------
     matplotlib.axes.Axes
     """
-    design, posterior = design_of_fit(fit), fit.idata["posterior"].to_dataset()
+    design, posterior = design_of_fit(fit), posterior_of_fit(fit)
     p = {
         name: pooled(posterior[name]) for name in map(str, posterior.data_vars) if posterior[name].ndim == 2
     } | design.constants

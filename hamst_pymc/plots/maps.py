@@ -9,7 +9,7 @@ import xarray as xr
 
 from hamst_pymc.data.panel import Panel, site_labels
 from hamst_pymc.data.sources.arrays import position_names
-from hamst_pymc.fitting.results.fit import Fit, design_of_fit
+from hamst_pymc.fitting.results.fit import Fit, design_of_fit, posterior_of_fit
 from hamst_pymc.model.values.transforms import has_mean
 from hamst_pymc.numerics.geometry import continuous_longitudes
 from hamst_pymc.numerics.kernels.compiled import Array
@@ -77,7 +77,7 @@ def transport(fit: Fit, site: Any = None, *, ax: Any = None) -> Any:
     design = design_of_fit(fit)
     if not design.options.transport:
         raise ValueError("This fit has no transport to show. Fit with transport=True.")
-    data, space, posterior = design.data, design.space, fit.idata["posterior"].to_dataset()
+    data, space, posterior = design.data, design.space, posterior_of_fit(fit)
     site = None if site is None else site_labels(fit.panel.sites, [site])[0]
     if site is not None and site not in data.sites:
         raise ValueError(f"{site!r} is not a site with data. Choose from fit.panel.sites.")

@@ -8,10 +8,11 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from hamst_pymc.data.panel import has_data
-from hamst_pymc.model.design import Design
-from hamst_pymc.model.graph.build import MISSING, completed_anomalies
-from hamst_pymc.model.graph.variables import batched
+from hamst_pymc.model.graph.inspection import BuiltProcess
+from hamst_pymc.model.graph.specification import with_data
+from hamst_pymc.model.graph.variables import batched, core_dimensions
 from hamst_pymc.model.mean.regressors import Regressors
+from hamst_pymc.model.names import MISSING
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.process.process import require_finite
 from hamst_pymc.numerics.kernels.compiled import Array
@@ -19,6 +20,8 @@ from hamst_pymc.prediction.extension import Extension
 from hamst_pymc.prediction.request import Request
 from hamst_pymc.prediction.site_values import draw_site_values
 from hamst_pymc.runtime.threads import one_blas_thread
+
+_SHARED_GUESSES = 40
 
 
 class Conditional(NamedTuple):
@@ -30,24 +33,32 @@ class Conditional(NamedTuple):
     sites: Any
 
 
-def of_built_model(model: pm.Model, design: Design, request: Request) -> Conditional:
-    """Return the conditional of a design's ``y``. It also draws the new places' own levels, seasons and masses."""
+def of_built_model(process: BuiltProcess, request: Request) -> Conditional:
+    """Return the conditional of a built model's ``y``. It also draws the new places' levels, seasons and masses."""
+    design = process.as_built if process.other_values is None else process.as_built.with_values(process.other_values)
+    replaced = [name for name in process.replaced if name not in design.unknowns.names]
     where, n_fitted = request.where, len(design.fitted)
     extension = Extension(design, design.process, where)
     covariates = request.covariates
 
     def regressors_at(values: dict[str, Array]) -> list[Regressors]:
         """Return those of the fitted sites, and those of the new places."""
-        return [
-            design.mean.regressors(
-                where.wanted,
-                {name: own[:, sites] for name, own in values.items()},
-                {name: own[:, sites] for name, own in covariates.given.items()},
-            )
-            for sites in (extension.known, extension.new)
-        ]
+        found = []
+        for sites in (extension.known, extension.new):
+            complete = {name: own[:, sites] for name, own in values.items()}
+            given = {name: own[:, sites] for name, own in covariates.given.items()}
+            regressors = design.mean.regressors(where.wanted, complete, given)
+            if len(sites) and design.options.own_mean:
+                regressors = design.mean.with_own_mean(regressors, request.cells.isel(site=sites), complete)
+            found.append(regressors)
+        return found
 
-    fixed = None if covariates.n_holes else regressors_at(covariates.given)
+    # A modeller's mean is a new graph for each guess at the covariates' holes, so the draws then share a few guesses.
+    pool = []
+    if not covariates.n_holes:
+        pool = [regressors_at(covariates.given)]
+    elif design.options.own_mean:
+        pool = [regressors_at(covariates.draw(own)) for own in np.random.default_rng(0).spawn(_SHARED_GUESSES)]
     # A cell with data keeps the mean that it was fitted with, whatever the guess at its covariates.
     fitted_cells = np.ix_(where.rows.clip(max=len(design.values) - 1), where.columns[extension.known])
     has_own_data = has_data(design.data)[fitted_cells] & (where.rows < len(design.values))[:, None]
@@ -56,12 +67,12 @@ def of_built_model(model: pm.Model, design: Design, request: Request) -> Conditi
     columns = np.where(where.columns < 0, n_fitted + np.cumsum(where.columns < 0) - 1, where.columns)
 
     def draw(variables: Values, rng: np.random.Generator) -> Array:
-        p: Values = design.parameters(variables)
-        anomalies = None if request.replicate else completed_anomalies(design, p)
+        p: Values = design.parameters(variables, replaced={name: variables[name] for name in replaced})
+        anomalies = None if request.replicate else design.completed_anomalies(p)
         p = design.extended(p, where.positions, rng)
         fields = draw_site_values(design, p, site_points, extension.chunks, rng) if len(extension.new) else {}
         result = extension.draw(p, anomalies, fields, rng)
-        known, new = fixed or regressors_at(covariates.draw(rng))
+        known, new = pool[rng.integers(len(pool))] if pool else regressors_at(covariates.draw(rng))
         if len(extension.known):
             mean = known.evaluate(p)
             if as_fitted.any():
@@ -76,8 +87,11 @@ def of_built_model(model: pm.Model, design: Design, request: Request) -> Conditi
         result[0] = design.centre + design.scale * result[0]
         return result
 
-    names = design.unknowns.names + [MISSING] * bool(design.missing.any() and not request.replicate)
-    return Conditional({name: model[name] for name in names}, draw, request.cells.times, request.cells.sites)
+    inputs = {name: process.inputs[name] for name in [*design.unknowns.names, *replaced]}
+    if design.missing.any() and not request.replicate:
+        inputs[MISSING] = process.named(MISSING)
+    inputs = dict(zip(inputs, with_data(process.model, list(inputs.values())), strict=True))
+    return Conditional(inputs, draw, request.cells.times, request.cells.sites)
 
 
 def _no_density(*_: Any) -> Any:
@@ -107,7 +121,7 @@ def register(name: str, conditional: Conditional, mask: Any = None, momentum: bo
 
     # PyMC takes the result's shape from the inputs, so an empty vector stands for each of its axes.
     inputs = [*(pt.as_tensor(np.zeros(size)) for size in shape), *variables]
-    cores = [",".join(f"k{i}_{axis}" for axis in range(entry.ndim)) for i, entry in enumerate(inputs)]
+    cores = core_dimensions(inputs)
     return pm.CustomDist(
         name,
         *inputs,

@@ -8,7 +8,8 @@ import xarray as xr
 
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import as_points
-from hamst_pymc.model.graph.build import model_of
+from hamst_pymc.model.graph.assembly import stand_in_model
+from hamst_pymc.model.graph.inspection import built_processes
 from hamst_pymc.model.graph.interpreter import INTERPRETED, graph_lock
 from hamst_pymc.model.process.process import require_finite
 from hamst_pymc.model.values.counts import Counts
@@ -46,9 +47,9 @@ def draw_cells(
         quiet_pymc(),
         showing_progress(progressbar),
         stage("Predicting", n_draws) as advance,
-        model_of(design, with_momentum=False) as model,
+        stand_in_model(design) as model,
     ):
-        conditional = of_built_model(model, design, request)
+        conditional = of_built_model(built_processes(model)[0], request)
         with graph_lock:
             register("cells", conditional, momentum=True)
         points = as_points(posterior, conditional.inputs)

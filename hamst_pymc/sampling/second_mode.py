@@ -67,7 +67,7 @@ def find_bridge(bound: Bound, peak: State, metric: Metric, rivals: list[Array]) 
         return None
     axis = slices["alpha"].start
     starts = [rival for rival in rivals if abs(rival[axis] - peak.position[axis]) >= _APART]
-    if {"length_y", "length_x"} <= slices.keys() and bound.target.design.is_fine_grid:
+    if {"length_y", "length_x"} <= slices.keys() and bound.target.design.options.fine_grid:
         ranges = [slices["length_y"].start, slices["length_x"].start]
         swapped = peak.position.copy()
         swapped[ranges] = swapped[ranges[::-1]]

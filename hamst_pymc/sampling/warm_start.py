@@ -49,7 +49,7 @@ def warm_start(
     """
     rng, coordinates = np.random.default_rng(0), target.coordinates
     normals = rng.standard_normal(target.size - coordinates.size)
-    free, dense = np.ones(coordinates.n_leading), coordinates.are_few
+    free, dense = np.ones(coordinates.n_leading), coordinates.dense_curvature
     for name in _left_to_least_squares(target, given or {}):
         free[coordinates.slices[name]] = 0.0
     position, *rivals = _scout(target, normals, given or {}, free)

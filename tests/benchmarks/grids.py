@@ -5,7 +5,6 @@ With COMPOSITE=0 in the environment, no fit uses the composite likelihood.
 """
 
 import ast
-import os
 import sys
 import warnings
 from dataclasses import replace
@@ -18,7 +17,6 @@ from common import peak_gb, timed, whole_grid
 from scipy.interpolate import LinearNDInterpolator
 
 import hamst_pymc as hamst
-from hamst_pymc.fitting import laplace
 
 # The first index and the count of OSTIA's longitudes, then of its latitudes.
 OSTIA = {
@@ -92,8 +90,6 @@ def holes(name, keywords):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", hamst.ConvergenceWarning)
-    if os.environ.get("COMPOSITE") == "0":
-        laplace.suits_composite = lambda _: False
     given = dict(word.split("=") for word in sys.argv[3:])
     keywords = {
         name: text if text.islower() and text.isalpha() else ast.literal_eval(text) for name, text in given.items()

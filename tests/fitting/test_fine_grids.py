@@ -12,10 +12,9 @@ from support import quick_fit, random_position
 
 import hamst_pymc as hamst
 from hamst_pymc.evaluation.fold_scores import laws_of_fit
-from hamst_pymc.fitting import laplace
+from hamst_pymc.model import choices
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.options import Options
-from hamst_pymc.sampling.coordinates import vector
 from hamst_pymc.sampling.target import Target
 from hamst_pymc.studies.generators import as_panel
 
@@ -45,7 +44,8 @@ def fine_grid(n_times=140, noise=0.0, missing=0.0):
     ],
 )
 def test_it_is_only_for_a_long_record_on_a_fine_grid_in_blocks(panel, block_size, expected):
-    assert laplace.suits_composite(Design(fine_grid(**panel), Options(block_size=block_size))) == expected
+    design = Design(fine_grid(**panel), Options(block_size=block_size))
+    assert choices.composite(design.options, len(design.values), design.exact, dense=False).value == expected
 
 
 def test_it_is_the_mean_of_the_compact_and_the_scattered_blocks_likelihoods_and_counts_the_gaps_once():
@@ -73,9 +73,9 @@ def test_it_gives_three_step_forecasts_of_the_training_times_the_variance_of_the
         errors = (laws.mean[:, 2] - panel.values[10:])[:, 2:]
         return np.log(laws.variance[:, 2, 2:].mean() / np.mean(errors**2))
 
-    monkeypatch.setattr(vector, "MAX_DENSE", 0)
+    monkeypatch.setattr(choices, "MAX_DENSE_PARAMETERS", 0)
     composite = log_ratio()
-    monkeypatch.setattr(laplace, "suits_composite", lambda _: False)
+    monkeypatch.setattr(choices, "TIMES_FOR_COMPOSITE", np.inf)
     assert abs(composite) < 0.15 < abs(log_ratio())
 
 

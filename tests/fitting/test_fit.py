@@ -10,8 +10,7 @@ from support import PLAIN, SPATIAL, interpreted, long_table, quick_fit, simulate
 import hamst_pymc as hamst
 from hamst_pymc.fitting import chains, laplace, run
 from hamst_pymc.fitting.checks.convergence import array_stats, pareto_k
-from hamst_pymc.model import design
-from hamst_pymc.model.space import site_space
+from hamst_pymc.model import choices
 from hamst_pymc.numerics.correlation import local_ranges
 from hamst_pymc.numerics.geometry import distances
 from hamst_pymc.runtime import memory
@@ -293,8 +292,8 @@ def test_extra_rounds_keep_to_the_momentums_cap_and_count_toward_memory(panel, m
 
 @pytest.mark.slow
 def test_many_sites_are_approximated_automatically_and_the_fit_says_so(panel, monkeypatch):
-    monkeypatch.setattr(design, "MAX_EXACT_SITES", 4)
-    monkeypatch.setattr(design, "BLOCK_SIZE", 2)
+    monkeypatch.setattr(choices, "MAX_EXACT_SITES", 4)
+    monkeypatch.setattr(choices, "BLOCK_SIZE", 2)
     assert "approximated in blocks of 2 sites" in repr(quick_fit(panel))
 
 
@@ -383,7 +382,7 @@ def test_very_many_sites_get_nested_modes_which_save_and_predict_alike(monkeypat
     dense.idata.attrs["problems"] = "[]"
     dense.save(tmp_path / "dense.nc")
     expected = dense.forecast(1, random_seed=1)["y"]
-    monkeypatch.setattr(site_space, "MAX_DENSE_SITES", 50)
+    monkeypatch.setattr(choices, "MAX_SITES_FOR_DENSE_BASIS", 50)
     xr.testing.assert_allclose(hamst.load(tmp_path / "dense.nc").forecast(1, random_seed=1)["y"], expected)
     theirs, ours = (fit.idata["posterior"]["site_effect"] for fit in (dense, quick_fit(panel, **options)))
     assert (abs((ours - theirs).mean(["chain", "draw"])) < theirs.std(["chain", "draw"])).all()

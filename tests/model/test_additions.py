@@ -5,10 +5,9 @@ import pymc as pm
 import pytest
 from arviz_stats.base import array_stats
 from pymc.sampling.mcmc import assign_step_methods
-from support import PLAIN, interpreted, simulated_panel, small_panel
+from support import PLAIN, default_steps, interpreted, simulated_panel, small_panel
 
 import hamst_pymc as hamst
-from hamst_pymc.sampling.steps.registry import default_steps
 
 SIMPLE = {"mass": "constant", "site_effects": False, **PLAIN}
 

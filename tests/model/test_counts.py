@@ -13,6 +13,7 @@ from support import assert_mean, interpreted, pooled, quick_fit, random_position
 
 import hamst_pymc as hamst
 from hamst_pymc.fitting.results import storage
+from hamst_pymc.model import choices
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.values.counts import Counts
@@ -176,4 +177,4 @@ def test_an_impossible_count_or_option_is_named(value, options, message):
 
 @pytest.mark.parametrize(("asked", "resolved"), [(None, "regional"), (True, True)])
 def test_the_drift_of_counts_is_regional_unless_asked_for(asked, resolved):
-    assert Options(family="poisson", drift=asked).for_record(500).drift == resolved
+    assert choices.for_size(Options(family="poisson", drift=asked), choices.Size(500, 8)).drift == resolved

@@ -11,10 +11,10 @@ from support import PLAIN, assert_mean, long_table, pooled, quick_fit, simulated
 
 import hamst_pymc as hamst
 from hamst_pymc.evaluation.fold_scores import laws_of_fit
+from hamst_pymc.model import choices
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.parts.drift import TERMS
-from hamst_pymc.sampling.coordinates import vector
 
 pytestmark = pytest.mark.filterwarnings("ignore::hamst_pymc.ConvergenceWarning")
 DRIFTING = PLAIN | {"drift": True, "method": "laplace", "draws": 200}
@@ -144,7 +144,7 @@ def test_drift_goes_with_the_other_features(case):
 
 @pytest.mark.slow
 def test_the_sites_drift_is_found_beside_their_seasons_without_a_pilot_run(monkeypatch):
-    monkeypatch.setattr(vector, "MAX_DENSE", 10)
+    monkeypatch.setattr(choices, "MAX_DENSE_PARAMETERS", 10)
     rng, kept = np.random.default_rng(1), 0.5 ** (1 / 25)
     own = lfilter([0.3 * np.sqrt(1 - kept**2)], [1, -kept], rng.normal(size=(400, 24)), axis=0)[-160:]
     own += np.cos(2 * np.pi * np.arange(160) / 160 + rng.normal(size=(24, 1))).T

@@ -10,7 +10,7 @@ from support import SPATIAL, assert_mean, interpreted, pooled, random_position, 
 
 import hamst_pymc as hamst
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.graph.build import design_of
+from hamst_pymc.model.graph.inspection import design_of
 from hamst_pymc.model.options import Options, every_part
 from hamst_pymc.model.pointwise import row_log_densities
 

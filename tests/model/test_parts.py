@@ -15,10 +15,11 @@ from scipy.special import gammaln, logsumexp
 from support import interpreted, long_table, pooled, quick_fit, random_position, simulated_panel, small_panel
 
 import hamst_pymc as hamst
+from hamst_pymc.model import choices
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.graph.variables import symbolic_inputs
 from hamst_pymc.model.options import SWITCHES, Options, every_part
-from hamst_pymc.model.parts import PARTS, site_geometry, transport
+from hamst_pymc.model.parts import PARTS, transport
 from hamst_pymc.model.parts.base import Places
 from hamst_pymc.model.space.positions import Space
 from hamst_pymc.model.space.stretch import Stretch
@@ -193,7 +194,7 @@ def test_transport_finds_the_direction_and_forecasts_better(many_sites, monkeypa
     if many_sites:
         monkeypatch.setattr(transport, "_ALL_SOURCES", 10)
         monkeypatch.setattr(transport, "_SOURCES", 12)
-        monkeypatch.setattr(site_geometry, "MAX_LEARNED_SITES", 12)
+        monkeypatch.setattr(choices, "MAX_SITES_TO_SAMPLE_GEOMETRY", 12)
     panel, fits = band(100, 0.7), []
     models = {"with": lambda data, **k: fits.append(quick_fit(data, **k)) or fits[0], "without": {"transport": False}}
     with warnings.catch_warnings(action="ignore", category=hamst.ConvergenceWarning):

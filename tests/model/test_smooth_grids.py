@@ -11,6 +11,7 @@ from support import assert_mean, long_table, pooled, quick_fit, random_position
 
 import hamst_pymc as hamst
 from hamst_pymc.fitting.results.fit import design_of_fit
+from hamst_pymc.model import choices
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.parts import patterns
@@ -89,7 +90,7 @@ def test_levels_that_follow_a_pattern_need_no_roughness_but_stay_uncertain_at_ne
 
 @pytest.mark.slow
 def test_among_many_sites_laplaces_method_leaves_the_season_to_least_squares(monkeypatch):
-    monkeypatch.setattr(vector, "MAX_DENSE", 10)
+    monkeypatch.setattr(choices, "MAX_DENSE_PARAMETERS", 10)
     fit = quick_fit(smooth_panel(40), method="laplace", season=12, draws=200)
     assert_mean(pooled(fit.idata["posterior"]["season"]), design_of_fit(fit).guess["season"])
     assert not any("optimiser" in problem for problem in fit.problems)

@@ -6,16 +6,16 @@ import numpy as np
 import pymc as pm
 import pytest
 from arviz_stats.base import array_stats
-from support import interpreted, simulated_panel
+from support import default_steps, interpreted, simulated_panel
 
 import hamst_pymc as hamst
 from hamst_pymc.fitting.fit_step import FitStep, Plan
 from hamst_pymc.fitting.start import prepared
-from hamst_pymc.model.graph.build import design_of, model_of
+from hamst_pymc.model.graph.assembly import model_of
+from hamst_pymc.model.graph.inspection import design_of
 from hamst_pymc.model.options import every_part
 from hamst_pymc.model.priors.families import InverseGamma, LogitNormal, LogNormal, Normal
 from hamst_pymc.numerics.kernels.potential import force_covariance
-from hamst_pymc.sampling.steps.registry import default_steps
 from hamst_pymc.sampling.target import Target
 
 pytestmark = pytest.mark.slow

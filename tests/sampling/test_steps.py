@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 from pymc.backends.ndarray import NDArray
 from pymc.sampling.mcmc import assign_step_methods
-from support import PLAIN, interpreted, quick_fit, simulated_panel
+from support import PLAIN, default_steps, interpreted, quick_fit, simulated_panel
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import hamst_pymc as hamst
@@ -15,7 +15,6 @@ from hamst_pymc.fitting.fit_step import FitStep
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.options import Options
 from hamst_pymc.sampling.steps import collapsed
-from hamst_pymc.sampling.steps.registry import default_steps
 from hamst_pymc.sampling.target import Target
 
 

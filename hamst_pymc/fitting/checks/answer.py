@@ -121,8 +121,8 @@ def _quantiles(design: Design, laws: Laws) -> tuple[Iterable[Array], Iterable[Ar
 
 
 def _distance_of_the_mean(design: Design, posterior: xr.Dataset) -> float:
-    names = [*design.mean.fitted.columns, *design.mean.fitted.by_site]
-    usual = {name: draws.mean(axis=0) for name, draws in stacked(design, posterior, names).items()}
+    names = [*design.mean.fitted.columns, *design.mean.fitted.by_site, *design.unknowns.added]
+    usual = design.constants | {name: draws.mean(axis=0) for name, draws in stacked(design, posterior, names).items()}
     # A censored cell's stand-in is its mean, about which it still varies.
     hidden = design.hidden_variance / design.scale**2
     ours, best = (np.nanmean(design.departures(design.stand_ins, p) ** 2) + hidden for p in (usual, design.guess))

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import chdtri, ndtri
 
-from hamst_pymc.model.graph.build import MISSING
+from hamst_pymc.model.names import MISSING
 from hamst_pymc.model.parts import drift
 from hamst_pymc.model.priors.fields import Shocks
 

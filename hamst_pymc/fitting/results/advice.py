@@ -51,13 +51,15 @@ def _on_cycles(frame: Frame) -> list[str]:
 def _skew(frame: Frame, transform: Callable[[Array], Array]) -> float:
     """Return the skewness of the transformed values around their own least-squares mean."""
     values = transform(frame.values)
-    errors = values - frame.mean.fitted.evaluate(frame.mean.least_squares(values))
+    errors = values - frame.mean.fitted.linear(frame.mean.least_squares(values))
     errors = np.clip(errors / np.nanstd(errors), -_FARTHEST, _FARTHEST)
     return float(np.nanmean((errors - np.nanmean(errors)) ** 3) / np.nanstd(errors) ** 3)
 
 
 def _on_skew(frame: Frame) -> list[str]:
-    if frame.options.transform or np.nanmin(frame.values) < 0 or np.isnan(frame.values).all(axis=0).any():
+    if frame.options.transform or frame.options.own_mean:  # which is written for the values as they are
+        return []
+    if np.nanmin(frame.values) < 0 or np.isnan(frame.values).all(axis=0).any():
         return []
     if (skew := _skew(frame, np.asarray)) < max(_LEAST_SKEW, 2 * np.sqrt(6 / len(frame.values))):
         return []

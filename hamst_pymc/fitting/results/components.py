@@ -8,7 +8,7 @@ from hamst_pymc.fitting.results.effects import summarised, unit_of_values
 from hamst_pymc.fitting.results.stationary import local_share
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import as_points, each_draw, stacked
-from hamst_pymc.model.graph.build import MISSING, completed_anomalies
+from hamst_pymc.model.names import MISSING
 from hamst_pymc.model.parts.drift import Drift
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.numerics.kernels.compiled import Array
@@ -22,6 +22,9 @@ def _parts_of_the_mean(design: Design, p: Values) -> dict[str, Array]:
     """Return the standardised regression's four parts, which broadcast to (draw, time, site), for draws ``p``."""
     regressors = design.mean.fitted
     parts = dict.fromkeys(_BY_COLUMNS.values(), np.zeros((1, 1, 1)))
+    if regressors.own:
+        points = [{name: p[name][draw] for name in design.unknowns.added} for draw in range(len(p["intercept"]))]
+        parts["covariates"] = np.array([regressors.own(point) for point in points]) / design.scale
     for name, columns in regressors.columns.items():
         part = _BY_COLUMNS.get(name, "covariates")
         parts[part] = parts[part] + np.einsum("dk,tsk->dts", p[name].reshape(len(p[name]), -1), columns)
@@ -37,7 +40,7 @@ def component_draws(design: Design, posterior: xr.Dataset) -> xr.Dataset:
     """Return the five components (chain, draw, time, site), which add up to the transformed values."""
     shape = (posterior.sizes["chain"] * posterior.sizes["draw"], *design.values.shape)
     require_memory(4.0 * np.prod(shape), f"Splitting {shape[0]:,} draws of the panel", "Pass a smaller draws=.")
-    p = stacked(design, posterior, [*design.mean.fitted.columns, *design.mean.fitted.by_site])
+    p = stacked(design, posterior, [*design.mean.fitted.columns, *design.mean.fitted.by_site, *design.unknowns.added])
     parts = {name: design.scale * values for name, values in _parts_of_the_mean(design, p).items()}
     parts["level"] = parts["level"] + design.centre
     anomaly = np.broadcast_to(design.values, shape).copy()
@@ -53,7 +56,7 @@ def variance_shares_table(design: Design, posterior: xr.Dataset, level: float) -
     variances = []
     for p in each_draw(design, posterior):
         parts = _parts_of_the_mean(design, {name: np.asarray(value)[None] for name, value in p.items()})
-        anomalies = completed_anomalies(design, p)
+        anomalies = design.completed_anomalies(p)
         local = local_share(design, p, anomalies)
         of_the_mean = [*map(np.var, parts.values()), np.var(p.get("added_mean", 0.0))]
         variances.append([*of_the_mean, (1 - local) * anomalies.var(), local * anomalies.var()])

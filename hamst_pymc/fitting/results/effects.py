@@ -9,9 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from hamst_pymc.fitting.results.stationary import half_life
+from hamst_pymc.fitting.results.summary import added_names
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import each_draw, stacked, thinned
 from hamst_pymc.model.mean.predictors import Predictor
+from hamst_pymc.model.names import model_name
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.runtime.threads import one_blas_thread
@@ -130,6 +132,12 @@ def _of_the_drift(design: Design, p: Values) -> Iterator[Effect]:
         yield "site drift half-life", length * p["site_drift_half_life"], f"{unit}s"
 
 
+def _of_the_modeller(posterior: xr.Dataset) -> Iterator[Effect]:
+    for name in added_names(posterior):
+        if posterior[name].ndim == 2:
+            yield model_name(name), posterior[name].to_numpy().ravel(), "as in your model"
+
+
 def summarised(draws: Array, level: float) -> dict[str, float]:
     """Return the mean, the sd and the central interval of this ``level``, of some ``draws`` (draw,)."""
     if not 0 < level < 1:
@@ -143,7 +151,8 @@ def effects_table(design: Design, posterior: xr.Dataset, level: float) -> pd.Dat
     """Return each effect's mean, sd, central interval of this ``level``, and unit."""
     p = stacked(design, posterior, [*design.unknowns.priors, *design.unknowns.fixed])
     of_the_mean = list(_of_the_mean(design, p))
-    effects = chain(of_the_mean, _of_space(design, p), _of_memory(design, p, posterior), _of_the_drift(design, p))
+    of_the_process = chain(_of_space(design, p), _of_memory(design, p, posterior), _of_the_drift(design, p))
+    effects = chain(of_the_mean, _of_the_modeller(posterior), of_the_process)
     rows = [{"effect": name, **summarised(draws, level), "unit": unit} for name, draws, unit in effects]
     table = pd.DataFrame(rows).set_index("effect")
     table.attrs["of_the_mean"] = [effect[0] for effect in of_the_mean]

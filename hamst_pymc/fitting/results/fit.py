@@ -7,6 +7,7 @@ from functools import cached_property
 from os import PathLike
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -25,10 +26,13 @@ from hamst_pymc.fitting.results.potential import potential_draws
 from hamst_pymc.fitting.results.residuals import one_step_groups, standardised_residuals
 from hamst_pymc.fitting.results.summary import as_html, caveats, described, main_names, summary_table
 from hamst_pymc.fitting.results.update import REFIT, updated
+from hamst_pymc.model import choices
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.draws import thinned
-from hamst_pymc.model.graph.build import model_of
+from hamst_pymc.model.draws import in_model_names, in_own_names, thinned
+from hamst_pymc.model.graph.assembly import model_of
+from hamst_pymc.model.graph.inspection import only_process
 from hamst_pymc.model.mean.covariates import changes_over_time, is_derived, with_summed_size
+from hamst_pymc.model.names import is_added, model_name
 from hamst_pymc.model.values.censoring import as_censored, limits_in_force
 from hamst_pymc.prediction.given_covariates import refuse_unknown_names
 from hamst_pymc.prediction.grid import Grid, opened_grid
@@ -64,11 +68,32 @@ class Fit:
     @cached_property
     def model(self) -> pm.Model:
         """The PyMC model."""
-        return model_of(self._design)
+        design = self._design
+        if not (design.options.added or design.options.own_mean):
+            return model_of(design)
+        if design.base is not None:
+            raise ValueError("Your model ends where the fitted times do. Take it from the fit before the update.")
+        if design.additions is None:
+            raise ValueError("Your additions are code, which a file does not hold. Pass hamst.load(path, model=model).")
+        return design.additions.model
 
     def __getstate__(self) -> dict[str, Any]:
-        # The model holds local functions, and is rebuilt when it is next read.
-        return {name: value for name, value in vars(self).items() if name != "model"}
+        # A modeller's own code is beyond a plain pickle. The model is rebuilt when it is next read.
+        return {"_design": cloudpickle.dumps(self._design), "idata": self.idata}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._design, self.idata = cloudpickle.loads(state["_design"]), state["idata"]
+
+    @property
+    def choices(self) -> pd.DataFrame:
+        """Each option that a rule takes from the data, with its ``value`` and the ``reason`` for it.
+
+        To override one, pass it as a keyword to `fit` or `build_model`.
+        """
+        made = choices.of_model(self._design.options)
+        made["method"] = choices.Choice(self.idata.attrs["method"], "The file records no reason.")
+        made |= {name: choices.Choice(*own) for name, own in json.loads(self.idata.attrs.get("choices", "{}")).items()}
+        return pd.DataFrame(made.values(), pd.Index(made, name="option"), dtype=object)
 
     @property
     def problems(self) -> list[str]:
@@ -92,7 +117,7 @@ class Fit:
         )
 
     def _posterior(self, draws: int | None = None) -> xr.Dataset:
-        return thinned(self.idata["posterior"].to_dataset(), draws)
+        return thinned(in_own_names(self._design, self.idata), draws)
 
     def _draw(self, request: Request, random_seed: Any, draws: int | None, progressbar: bool) -> xr.Dataset:
         return draw_cells(self._design, self._posterior(draws), request, random_seed, progressbar)
@@ -100,8 +125,11 @@ class Fit:
     @property
     def var_names(self) -> list[str]:
         """The main parameters, for ArviZ: ``az.plot_trace(fit.idata, var_names=fit.var_names)``."""
-        names = main_names(self._design, self._posterior())
-        return [name for name in names if not name.endswith("_sd") and name not in self._design.unknowns.shared]
+        design, names = self._design, main_names(self._design, self._posterior())
+        names = [
+            name for name in names if is_added(name) or not (name.endswith("_sd") or name in design.unknowns.shared)
+        ]
+        return [model_name(name, design.options.prefix) for name in names]
 
     def summary(self) -> pd.DataFrame:
         """Summarise the main parameters; `effects` gives them in the user's units.
@@ -192,7 +220,7 @@ class Fit:
         xarray.Dataset
             ``level``, ``trend``, ``season``, ``covariates`` and ``anomaly`` (chain, draw, time, site), at the sites
             with data. They add up to the transformed values, and a part that the model lacks is zero. The anomaly
-            includes any `drift`.
+            includes any `drift`, and ``covariates`` any mean of your own.
         """
         return component_draws(self._design, self._posterior(draws))
 
@@ -266,7 +294,7 @@ class Fit:
         """
         posterior = self._posterior(draws)
         found = one_step_groups(self._design, posterior, np.random.default_rng(random_seed))
-        return xr.DataTree.from_dict(found | {"posterior": posterior[self.var_names]})
+        return xr.DataTree.from_dict(found | {"posterior": in_model_names(self._design, posterior)[self.var_names]})
 
     def update(
         self,
@@ -409,7 +437,7 @@ class Fit:
         floored = as_censored(self.panel, self._design.options.limits)
         if floored.censored.any():
             drawn["y"].values = drawn["y"].to_numpy().clip(*limits_in_force(floored))
-            self.idata["observed_data"] = groups.data_groups(self._design)["observed_data"]
+            self.idata["observed_data"]["y"] = groups.data_groups(self._design)["observed_data"]["y"]
         self.idata["posterior_predictive"] = drawn[["y"]].where(has_data(self.panel))
         return drawn
 
@@ -460,23 +488,30 @@ def design_of_fit(fit: Fit) -> Design:
     return fit._design
 
 
+def posterior_of_fit(fit: Fit) -> xr.Dataset:
+    """Return a fit's posterior under the library's own names, for the rest of this package."""
+    return in_own_names(design_of_fit(fit), fit.idata)
+
+
 def warn_of_problems(fit: Fit, stacklevel: int) -> None:
     """Raise one warning that holds all of a fit's problems."""
     if fit.problems:
         warnings.warn(" ".join(fit.problems), ConvergenceWarning, stacklevel=stacklevel + 1)
 
 
-def load(path: str | PathLike[str]) -> Fit:
+def load(path: str | PathLike[str], model: pm.Model | None = None) -> Fit:
     """Open a fit that `Fit.save` wrote, and repeat its warnings.
 
     Parameters
     ----------
     path : path
+    model : pymc.Model, optional
+        The model that was fitted, built again. Code is never saved, so a fit with a mean of your own needs it.
 
     Returns
     -------
     Fit
     """
-    fit = Fit(*storage.read(path))
+    fit = Fit(*storage.read(path, None if model is None else only_process(model).design))
     warn_of_problems(fit, 2)
     return fit

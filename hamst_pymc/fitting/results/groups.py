@@ -1,15 +1,18 @@
 """The groups of a fit's DataTree, beyond those that the sampler returns."""
 
+import hashlib
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from hamst_pymc.data.panel import has_data
+from hamst_pymc.fitting.additions import added_log_prior
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import as_points
-from hamst_pymc.model.graph.build import MISSING, completed_anomalies
+from hamst_pymc.model.names import MISSING, model_name
 from hamst_pymc.model.pointwise import log_jacobians, row_log_densities
+from hamst_pymc.model.priors.given import Hierarchical
 from hamst_pymc.model.process.process import require_finite
 from hamst_pymc.model.values.censoring import as_censored, as_reported
 from hamst_pymc.numerics.kernels.compiled import Array
@@ -37,6 +40,16 @@ def data_groups(design: Design) -> dict[str, xr.Dataset]:
     return found
 
 
+def scored_values(design: Design) -> xr.DataArray:
+    """Return the values (time, site) that the log likelihood scores. Its attributes say in what way."""
+    panel = as_censored(design.panel, design.options.limits)
+    censored = np.flatnonzero(panel.censored)
+    about = {"counts": int(design.counts is not None), "censored": hashlib.sha256(censored.tobytes()).hexdigest()}
+    about = about if len(censored) else {"counts": about["counts"]}
+    coords = {"time": panel.times.to_numpy(), "site": panel.sites.to_numpy()}
+    return xr.DataArray(as_reported(panel), coords, ("time", "site"), attrs=about)
+
+
 def log_prior(design: Design, posterior: xr.Dataset) -> xr.Dataset:
     """Return the log density (chain, draw) of each parameter that has a prior of its own, for ``az.psense``.
 
@@ -45,9 +58,12 @@ def log_prior(design: Design, posterior: xr.Dataset) -> xr.Dataset:
     densities = {}
     for name, prior in design.unknowns.priors.items():
         prior.centre(design.unknowns.shape(name))  # refuses one that was not saved
-        values = prior.log_density(posterior[name].to_numpy())
-        densities[name] = ("chain", "draw"), values.reshape(*values.shape[:2], -1).sum(axis=2)
-    return xr.Dataset(densities, _sample_coords(posterior))
+        if not isinstance(prior, Hierarchical):
+            values = prior.log_density(posterior[name].to_numpy())
+            densities[model_name(name, design.options.prefix)] = values.reshape(*values.shape[:2], -1).sum(axis=2)
+    densities |= added_log_prior(design, posterior)
+    variables = {name: (("chain", "draw"), values) for name, values in densities.items()}
+    return xr.Dataset(variables, _sample_coords(posterior))
 
 
 def log_likelihood(design: Design, posterior: xr.Dataset, cores: int | None = None) -> xr.Dataset:
@@ -73,7 +89,7 @@ def momentum(design: Design, posterior: xr.Dataset, rng: np.random.Generator, co
 
     def draw(job: tuple[dict[str, Array], np.random.Generator]) -> Array:
         p = design.parameters(job[0])
-        return process.draw(process.inputs(p), completed_anomalies(design, p), last, job[1])[1]
+        return process.draw(process.inputs(p), design.completed_anomalies(p), last, job[1])[1]
 
     values = np.array(in_threads(draw, zip(points, rng.spawn(len(points)), strict=True), cores, "Drawing the momentum"))
     values = values.reshape(posterior.sizes["chain"], posterior.sizes["draw"], *design.values.shape)

@@ -11,7 +11,6 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.graph.build import completed_anomalies
 from hamst_pymc.model.parts.drift import HALF_LIVES, SDS
 from hamst_pymc.model.process.equations import Values, at_sites
 from hamst_pymc.numerics.blocks import spread_out
@@ -93,7 +92,7 @@ def half_life(design: Design, p: Values) -> float:
 
     The departure is the anomaly plus any drift. Between whole steps, the correlation falls geometrically.
     """
-    anomalies, longest = completed_anomalies(design, p), _RECORDS * (np.ptp(design.positions) + 1)
+    anomalies, longest = design.completed_anomalies(p), _RECORDS * (np.ptp(design.positions) + 1)
     step, local, shared = _linearised(design, p, anomalies)
     lagged = _accumulated(step, local + shared, longest)
     lagged *= np.mean(anomalies**2) / _trace_of_values(lagged)

@@ -18,19 +18,21 @@ from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import with_own_modes
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.options import SWITCHES, Options
-from hamst_pymc.model.priors.given import from_json, to_json
+from hamst_pymc.model.priors.given import UnsavedPrior, from_json, to_json
 from hamst_pymc.runtime.files import replacing
 
 FORMAT_VERSION = 4
 _VERSION_KEY = "hamst_format_version"
+_OTHER_MODEL = "{path} was fitted with another model than this: they differ in their {what}. Build it as it was."
 
 
 def _describe(design: Design) -> str:
     """Record every choice as it was resolved, so that a later change of defaults cannot alter a saved fit."""
     panel, unknowns = design.panel, design.unknowns
     options = vars(design.options).copy()
-    options["priors"] = {name: to_json(prior) for name, prior in (unknowns.priors | unknowns.fixed).items()}
-    options["block_size"] = design.block_size
+    options["priors"] = {name: to_json(prior) for name, prior in unknowns.as_stated.items()}
+    if own_mean := design.options.own_mean:
+        options["own_mean"] = {"covariates": own_mean.covariates, "guess": own_mean.guess}
     if not isinstance(options["mass"], str | int | float):
         options["mass"] = given_masses(options["mass"], panel.sites)
     calendar = asdict(panel.calendar)
@@ -64,6 +66,8 @@ def _panel_group(design: Design) -> xr.Dataset:
     wild = np.zeros(panel.values.shape, dtype=np.int8)
     wild[:, design.fitted] = design.set_aside
     variables["wild"] = (("time", "site"), wild)
+    if design.options.own_mean:  # by which the function is recognised
+        variables["own_mean"] = (("time", "fitted_site"), design.offset)
     if design.base is not None:  # the values that an update put in gaps of the fitted times
         late = np.zeros_like(wild)
         late[: design.n_fitted_times] = has_data(panel)[: design.n_fitted_times] & ~has_data(design.base.panel)
@@ -84,8 +88,32 @@ def write(path: str | PathLike[str], design: Design, idata: xr.DataTree) -> None
         tree.to_netcdf(temporary, engine="h5netcdf")
 
 
-def read(path: str | PathLike[str]) -> tuple[Design, xr.DataTree]:
-    """Undo ``write``."""
+def _with_code(options: dict[str, Any], given: Design | None, path: str | PathLike[str]) -> dict[str, Any]:
+    """Return saved ``options`` with the code that a file cannot hold, taken from the design of the ``given`` model."""
+    saved = options.get("own_mean")
+    if given is None:
+        if saved:
+            raise ValueError(
+                f"{path} was fitted with a mean of your own, and code is never saved. "
+                "Build the model again, and pass it: hamst.load(path, model=model)."
+            )
+        return options
+    own_mean = given.options.own_mean
+    theirs = (set(own_mean.inputs), set(own_mean.covariates)) if own_mean else None
+    ours = (set(saved["guess"]), set(saved["covariates"])) if saved else None
+    if theirs != ours or set(given.options.added) != set(options.get("added", ())):
+        raise ValueError(_OTHER_MODEL.format(path=path, what="variables"))
+    priors = {
+        name: given.unknowns.as_stated.get(name, prior) if isinstance(prior, UnsavedPrior) else prior
+        for name, prior in options["priors"].items()
+    }
+    if own_mean and saved:
+        own_mean = replace(own_mean, guess={name: np.array(value) for name, value in saved["guess"].items()})
+    return options | {"priors": priors, "own_mean": own_mean}
+
+
+def read(path: str | PathLike[str], given: Design | None = None) -> tuple[Design, xr.DataTree]:
+    """Undo ``write``. ``given`` is the design of the model that was fitted, if the user has built that again."""
     if not Path(path).is_file():
         raise FileNotFoundError(f"There is no file {path}. Check the path.")
     try:
@@ -142,12 +170,19 @@ def read(path: str | PathLike[str]) -> tuple[Design, xr.DataTree]:
     # A part that a file does not know of is off. Format 1 gave each site a nugget with stationary=False.
     options = dict.fromkeys(SWITCHES, False) | {"site_noise": not options["stationary"]} | options
     options = {"revision": version} | options
+    if version < 4:
+        options["reasons"] = dict.fromkeys(options, "The file records no reason.")
     if version < 3:
         options |= {"tied_nugget": False}
         options["priors"] |= {"site_power": np.array(1.0)} if "site_range" in options["priors"] else {}
-    chosen, tree = Options(**options), tree.drop_nodes("panel")
+    options["interventions"] = {name: np.array(value) for name, value in options.get("interventions", {}).items()}
+    chosen, tree = Options(**_with_code(options, given, path)), tree.drop_nodes("panel")
     early = None if wild is None else wild[:n_fitted] & ~late[:, has_data(fitted).any(axis=0)]
     base = Frame(fitted, chosen, early) if n_fitted < len(panel.times) or late.any() else None
-    design = Design(panel, chosen, wild, base)
+    design = Design(panel, base.options if base else chosen, wild, base)
+    if chosen.own_mean and not np.allclose(design.offset, group["own_mean"], rtol=1e-6, atol=1e-9):
+        raise ValueError(_OTHER_MODEL.format(path=path, what="mean"))
+    if given is not None:
+        design = design.with_additions(design.options, given.additions)
     tree["posterior"] = with_own_modes(design, tree["posterior"].to_dataset())
     return design, tree

@@ -5,11 +5,21 @@ from html import escape
 import pandas as pd
 import xarray as xr
 
+from hamst_pymc.data.notes import listed
 from hamst_pymc.data.panel import has_data
 from hamst_pymc.fitting.checks.approximation import ROUGH
 from hamst_pymc.model.design import Design
+from hamst_pymc.model.draws import in_model_names
+from hamst_pymc.model.names import is_added
 
 _START = ("sigma2_y0", "sigma2_x0", "eta_y0", "eta_x0")
+_MOST_ENTRIES = 12
+
+
+def added_names(posterior: xr.Dataset) -> list[str]:
+    """List a modeller's own variables, but for the long ones."""
+    added = [str(name) for name, draws in posterior.items() if is_added(str(name)) and "constant" not in draws.attrs]
+    return [name for name in added if posterior[name][0, 0].size <= _MOST_ENTRIES]
 
 
 def main_names(design: Design, posterior: xr.Dataset) -> list[str]:
@@ -21,6 +31,8 @@ def main_names(design: Design, posterior: xr.Dataset) -> list[str]:
         for name, variable in posterior.data_vars.items()
         if set(variable.dims[2:]) <= set(design.unknowns.coords) - {"feature"} and name not in hidden
     ]
+    names = [name for name in names if not is_added(name)]
+    names += added_names(posterior)
     return sorted(names, key=lambda name: (name not in ("alpha", "beta", "rho"), name.endswith("_sd")))
 
 
@@ -29,7 +41,8 @@ def summary_table(design: Design, posterior: xr.Dataset, sampled: bool) -> pd.Da
     import arviz_stats
 
     kind = "all" if sampled and posterior.sizes["chain"] > 1 else "stats"
-    table = arviz_stats.summary(posterior[main_names(design, posterior)], kind=kind, ci_prob=0.95, round_to="none")
+    main = in_model_names(design, posterior[main_names(design, posterior)])
+    table = arviz_stats.summary(main, kind=kind, ci_prob=0.95, round_to="none")
     shown = [name for name in table.columns if not name.startswith(("mcse", "ess_tail"))]
     return pd.DataFrame(table[shown]).astype(float).round(3).round({"ess_bulk": 0})
 
@@ -52,6 +65,17 @@ def data_notes(design: Design) -> list[str]:
     return notes
 
 
+def _on_additions(design: Design) -> list[str]:
+    options, changes = design.options, []
+    if options.own_mean:
+        changes.append("has a mean of your own")
+    if options.added:
+        changes.append(f"adds {listed(options.added)}")
+    if options.interventions:
+        changes.append(f"holds {listed(options.interventions)} fixed")
+    return [f"The model {', and '.join(changes)}."] if changes else []
+
+
 def caveats(idata: xr.DataTree) -> list[str]:
     """List what a reader of the parameters should know, though it is no problem for the rest of the fit."""
     return [ROUGH] if "sample_stats" in idata.children and idata["sample_stats"].attrs.get("rough") else []
@@ -68,6 +92,7 @@ def described(design: Design, idata: xr.DataTree, problems: list[str], advice: l
         f"{name} of {panel.label}: {len(panel.sites)} sites × {len(panel.times)} times",
         f"{sizes['chain']} × {sizes['draw']} draws, {how}; likelihood {idata.attrs['likelihood']}",
         *([f"The last {n_later} of the times came by update, and did not inform the parameters."] if n_later else []),
+        *_on_additions(design),
         *data_notes(design),
         *(problems or ["All checks passed." if tested else "The checks of the computation passed."]),
         idata.attrs["answer"] if tested else "Its predictions were not tested against the data.",

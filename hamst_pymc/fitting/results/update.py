@@ -15,9 +15,9 @@ from hamst_pymc.data.panel import Panel, has_data
 from hamst_pymc.fitting.results.groups import data_groups
 from hamst_pymc.fitting.results.residuals import standardised_residuals
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.draws import as_dataset, as_points, thinned
+from hamst_pymc.model.draws import as_dataset, as_points, in_model_names, thinned
 from hamst_pymc.model.frame import Frame
-from hamst_pymc.model.graph.build import MISSING
+from hamst_pymc.model.names import MISSING
 from hamst_pymc.model.pointwise import log_jacobians, row_log_densities
 from hamst_pymc.model.priors.fields import Shocks
 from hamst_pymc.model.process.equations import Values
@@ -45,7 +45,8 @@ def _extended(design: Design, panel: Panel) -> Design:
     base = design.base or design
     frame = Frame(panel, design.options, None, base)
     np.copyto(frame.set_aside[: len(design.values)], design.set_aside, where=has_data(design.data))
-    return Design(panel, design.options, frame.set_aside, base, frame.mean)
+    longer = Design(panel, design.options, frame.set_aside, base, frame.mean)
+    return longer.with_additions(design.options, design.additions)
 
 
 def _window_draws(
@@ -182,7 +183,10 @@ def updated(
     groups = {name: idata[name].to_dataset().sel(draw=posterior["draw"]) for name in kept}
     if "new_log_likelihood" in groups:
         scores = xr.concat([groups["new_log_likelihood"], scores], "time")
-    tree = xr.DataTree.from_dict(groups | data_groups(design) | {"posterior": posterior, "new_log_likelihood": scores})
+    groups |= data_groups(design) | {"posterior": in_model_names(design, posterior), "new_log_likelihood": scores}
+    if "constant_data" in idata.children:  # which holds a modeller's data too
+        groups["constant_data"] = idata["constant_data"].to_dataset()
+    tree = xr.DataTree.from_dict(groups)
     problems = [problem for problem in json.loads(idata.attrs["problems"]) if not problem.startswith(REFIT)]
     old = groups.get("log_likelihood", xr.Dataset()).get("y")
     problems += _refit_problems(design, posterior, old if old is not None and "time" in old.dims else None, scores["y"])

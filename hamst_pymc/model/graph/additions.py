@@ -1,30 +1,25 @@
-"""What a user has added to a built model: potentials, other data, and variables of their own."""
+"""What a modeller has added to a built model: potentials, other data, and variables of their own."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.compile.mode import Mode
 from pytensor.graph.traversal import ancestors
 
-from hamst_pymc.model.graph.interpreter import graph_lock
+from hamst_pymc.model.graph.function import GraphFunction
+from hamst_pymc.model.graph.interpreter import INTERPRETED, graph_lock
+from hamst_pymc.model.names import unconstrained_name
 from hamst_pymc.model.priors.families import Prior
-from hamst_pymc.model.process.equations import Values
-from hamst_pymc.numerics.autodiff.functions import call
-from hamst_pymc.numerics.autodiff.tape import Pullback
 from hamst_pymc.numerics.kernels.compiled import Array
-
-
-def added_name(name: str) -> str:
-    """Name a user's variable so that no equation can take it for one of its own inputs."""
-    return f"added {name}"
 
 
 @dataclass(frozen=True, eq=False)
 class Unconstrained(Prior):
-    """Stands for a user's variable on PyMC's unconstrained scale. Its density is among the additions."""
+    """Stands for a modeller's variable on PyMC's unconstrained scale. Its density is among the additions."""
 
     start: Array
 
@@ -33,42 +28,49 @@ class Unconstrained(Prior):
         return z, 0.0
 
     def centre(self, shape: tuple[int, ...]) -> Array:
-        """Return PyMC's first value, flat."""
+        """Return the value to start from, as a vector."""
         return self.start.ravel().copy()
 
 
 class Additions:
-    """The log density of the ``terms`` of a ``model``, as a function of its free variables' unconstrained values.
+    """The log density of some ``terms`` of a ``model``, and the ``mean_inputs`` that a modeller's own mean reads.
 
-    ``own`` names the variables that the library built.
+    Both are functions of the unconstrained values of the ``free`` variables, which are listed by the sampler's names.
+    ``guess`` holds better starts than PyMC's for some of those.
     """
 
-    def __init__(self, model: pm.Model, terms: list[Any], own: set[str]) -> None:
+    def __init__(
+        self,
+        model: pm.Model,
+        terms: Sequence[pt.TensorVariable],
+        free: Mapping[str, pt.TensorVariable],
+        mean_inputs: Mapping[str, pt.TensorVariable],
+        guess: Mapping[str, Array] | None = None,
+        mode: Mode | None = None,
+    ) -> None:
+        self.model, self.terms, self.mean_inputs = model, list(terms), dict(mean_inputs)
+        self.variables = {name: rv for name, rv in free.items() if name == unconstrained_name(rv.name)}
         with graph_lock:
-            self._density, point = model.logp(vars=terms), model.initial_point(0)
-        used, values = set(ancestors([self._density])), model.rvs_to_values
-        named = {rv.name if rv.name in own else added_name(rv.name): values[rv] for rv in model.free_RVs}
-        self.inputs = {name: value for name, value in named.items() if value in used or name not in own}
-        self.start = {name: np.asarray(point[value.name]) for name, value in named.items()}
-        self.priors = {name: Unconstrained(self.start[name]) for name in self.inputs if name not in own}
+            densities = model.logp(vars=self.terms, sum=False) if terms else []
+            density = sum((term.sum() for term in densities), pt.constant(0.0))
+            outputs = [density, *model.replace_rvs_by_values(list(mean_inputs.values()))]
+            point = model.initial_point(0)
+        values = {name: model.rvs_to_values[rv] for name, rv in free.items()}
+        self.start = {name: np.asarray(point[value.name]) for name, value in values.items()}
+        used = set(ancestors(outputs))
+        self._inputs = {name: value for name, value in values.items() if value in used}
 
-    @property
-    def continuous(self) -> bool:
-        """Whether a gradient can move every added variable."""
-        return all(value.dtype.startswith("float") for value in self.inputs.values())
+        self.priors = {}
+        for name in self.variables:
+            start = (guess or {}).get(name, self.start[name])
+            self.priors[name] = Unconstrained(start if start.shape == self.start[name].shape else self.start[name])
 
-    @cached_property
-    def _function(self) -> Any:
-        values = list(self.inputs.values())
-        with graph_lock:
-            slopes = pt.grad(self._density, values, disconnected_inputs="ignore") if values else []
-            return pm.compile(values, [self._density, *slopes], on_unused_input="ignore")
+        inputs = list(self._inputs.values())
+        first = GraphFunction(inputs, outputs[1:], [], INTERPRETED)(*(self.start[name] for name in self._inputs))
+        self._function = GraphFunction(inputs, outputs, [(), *map(np.shape, first)], mode)
 
-    def evaluate(self, unconstrained: Values) -> Any:
-        """Return the log density."""
-        arguments = (np.reshape(unconstrained[name], self.start[name].shape) for name in self.inputs)
-        return call(self._with_gradient, [()], *arguments)[0]
-
-    def _with_gradient(self, _: type | None, *arguments: Array) -> tuple[tuple[float], Pullback]:
-        density, *slopes = self._function(*map(np.array, arguments))
-        return (float(density),), lambda weight: tuple(weight * slope for slope in slopes)
+    def evaluate(self, unconstrained: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+        """Return the log density, and the values of the mean's inputs."""
+        arguments = [np.reshape(unconstrained[name], self.start[name].shape) for name in self._inputs]
+        density, *values = self._function(*arguments)
+        return density, dict(zip(self.mean_inputs, values, strict=True))

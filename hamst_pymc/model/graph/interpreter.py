@@ -5,7 +5,10 @@ The heavy work is in cached kernels. Compiling the small graphs around it would 
 
 import threading
 
+import numpy as np
+import pytensor
 from pytensor.compile.mode import Mode
+from pytensor.tensor import TensorVariable
 
 INTERPRETED = Mode(linker="py", optimizer="None")
 SIMPLIFIED = Mode(linker="py", optimizer="fast_compile")  # for a graph that runs with every gradient
@@ -13,3 +16,9 @@ SIMPLIFIED = Mode(linker="py", optimizer="fast_compile")  # for a graph that run
 # To build or rewrite a graph, PyTensor changes its global flags and changes them back. Two threads that
 # overlap in this would leave them changed.
 graph_lock = threading.RLock()
+
+
+def evaluated(variable: TensorVariable) -> np.ndarray:
+    """Return the value of a ``variable`` that depends only on constants and data."""
+    with graph_lock:
+        return np.array(pytensor.function([], variable, mode=INTERPRETED)())

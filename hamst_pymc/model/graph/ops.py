@@ -21,7 +21,8 @@ class KalmanFilter(Op):
     """log p(values), with the momentum integrated out.
 
     Takes the values, the cells that count and the fields of a `System`. The first output is the log
-    density, -inf if a covariance cannot be factorised; the others are its gradient.
+    density, -inf if a covariance cannot be factorised; the second has its term for each time, and the others are its
+    gradient.
     """
 
     # PyTensor caches compiled graphs by their ops' properties.
@@ -31,7 +32,7 @@ class KalmanFilter(Op):
     def make_node(self, values: Any, counted: Any, *system: Any) -> Apply:
         """Build the node."""
         values, *fields = (pt.as_tensor(entry).astype("float64") for entry in (values, *system))
-        outputs = [pt.dscalar(), values.type(), *(field.type() for field in fields)]
+        outputs = [pt.dscalar(), pt.dvector(), values.type(), *(field.type() for field in fields)]
         return Apply(self, [values, pt.as_tensor(counted), *fields], outputs)
 
     def perform(self, node: Apply, inputs: list[Any], outputs: list[list[Any]]) -> None:
@@ -40,13 +41,14 @@ class KalmanFilter(Op):
         counted, tape = np.array(inputs[1], order="C"), reusable_tape(*values.shape)
         terms, d_values, gradient = run(log_terms_and_gradient, system, values, counted, tape)
         total = terms.sum()
-        for output, result in zip(outputs, [-np.inf if np.isnan(total) else total, d_values, *gradient], strict=True):
+        results = [-np.inf if np.isnan(total) else total, terms, d_values, *gradient]
+        for output, result in zip(outputs, results, strict=True):
             output[0] = np.asarray(result)
 
     def infer_shape(self, *arguments: Any) -> list[Any]:
         """Give each gradient its input's shape."""
         shapes = arguments[-1]
-        return [(), shapes[0], *shapes[2:]]
+        return [(), shapes[0][:1], shapes[0], *shapes[2:]]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         """Disconnect the boolean input."""
@@ -57,7 +59,7 @@ class KalmanFilter(Op):
         if any(not isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents[1:]):
             pulled = [grad_not_implemented(self, index, entry) for index, entry in enumerate(inputs) if index != 1]
         else:
-            pulled = [cotangents[0] * gradient for gradient in outputs[1:]]
+            pulled = [cotangents[0] * gradient for gradient in outputs[2:]]
         return [pulled[0], DisconnectedType()(), *pulled[1:]]
 
 
@@ -78,7 +80,7 @@ def _numba_filter(op: KalmanFilter, **_: Any) -> Any:
         terms, d_values, d = log_terms_and_gradient(system, values.copy(), counted.copy(), tape)
         total = terms.sum()
         return (
-            np.array(-np.inf if np.isnan(total) else total), d_values, np.array(d.alpha), np.array(d.strength),
+            np.array(-np.inf if np.isnan(total) else total), terms, d_values, np.array(d.alpha), np.array(d.strength),
             np.array(d.eta), np.array(d.force_range), np.array(d.kernel), d.gap, d.carry, d.load, d.decay, d.spread_x,
             d.spread_y, d.leak, d.heat, d.inflow, d.force_weights, d.mass, d.noise_y, d.noise_x, d.start_y, d.start_x,
         )  # fmt: skip
@@ -86,7 +88,7 @@ def _numba_filter(op: KalmanFilter, **_: Any) -> Any:
     return kalman_filter
 
 
-def log_marginal(system: System, values: Any) -> Any:
-    """Return the symbolic log density of complete ``values`` (time, site)."""
+def log_marginal(system: System, values: Any) -> list[pt.TensorVariable]:
+    """Return the symbolic log density of complete ``values`` (time, site), and its term for each time."""
     values = pt.as_tensor(values)
-    return KalmanFilter()(values, pt.ones(values.shape, dtype="bool"), *system)[0]
+    return KalmanFilter()(values, pt.ones(values.shape, dtype="bool"), *system)[:2]

@@ -6,6 +6,7 @@
 
 import inspect
 from collections.abc import Callable
+from types import FrameType
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -51,11 +52,25 @@ class Step(BlockedStep):
         return (update,)
 
 
-def claim_nuts_keywords() -> dict[str, Any]:
-    """Take what ``pm.sample`` has set aside for NUTS, as it does a bare ``target_accept=``, if it is building steps."""
+def _caller(function_name: str) -> FrameType | None:
     frame = inspect.currentframe()
-    while frame is not None and frame.f_code.co_name != "instantiate_steppers":
+    while frame is not None and frame.f_code.co_name != function_name:
         frame = frame.f_back
+    return frame
+
+
+def model_being_assigned() -> pm.Model | None:
+    """Return the model whose steps PyMC is choosing. It shows ``competence`` only one variable of that model."""
+    frame = _caller("assign_step_methods")
+    return pm.Model.get_context(error_if_none=False) if frame is None else frame.f_locals["model"]
+
+
+def claim_nuts_keywords() -> dict[str, Any]:
+    """Take what ``pm.sample`` has set aside for NUTS, as it does a bare ``target_accept=``, if it is building steps.
+
+    PyMC offers a step only the keywords under its own name, and raises if any others are left over.
+    """
+    frame = _caller("instantiate_steppers")
     return {} if frame is None else (frame.f_locals.get("step_kwargs") or {}).pop("nuts", {})
 
 

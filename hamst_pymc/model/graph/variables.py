@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
 
 from hamst_pymc.model.graph.joint_density import log_joint_graph
+from hamst_pymc.model.graph.specification import Specification, attach
 from hamst_pymc.model.process.equations import Values, at_sites
 from hamst_pymc.model.process.process import Process, require_finite
 from hamst_pymc.numerics.kernels.compiled import Array
@@ -27,16 +29,24 @@ def symbolic_inputs(process: Process, p: Values, anomalies: Any) -> Values:
     return q | {"heat": heat} | ({"inflow": inflow} if "inflow_weights" in q else {})
 
 
-def _log_marginal(process: Process, q: Values, anomalies: Any) -> Any:
+def _log_terms(process: Process, q: Values, anomalies: Any) -> tuple[Any, Any]:
+    """Return log p(anomalies), and its term for each time (time,), which has no gradient."""
     from hamst_pymc.model.graph.ops import log_marginal  # brings in PyTensor's Numba back end, which a fit never needs
 
-    padded, total = process.equations.padded(anomalies, pt), 0.0
+    padded, total, by_time = process.equations.padded(anomalies, pt), 0.0, 0.0
     for sign, sites in process.factors:
         whole = len(process.factors) == 1
         system = process.equations.system(q if whole else at_sites(q, sites), process.layout_of(sites), pt)
-        term = log_marginal(system, padded if whole else padded[:, sites])
-        total += pt.switch(pt.isinf(term), -np.inf, sign * term)
-    return total
+        density, terms = log_marginal(system, padded if whole else padded[:, sites])
+        total += pt.switch(pt.isinf(density), -np.inf, sign * density)
+        by_time += sign * disconnected_grad(terms)
+    return total, process.equations.unpadded(by_time)
+
+
+def summed(arguments: Arguments) -> Arguments:
+    """Describe the same variable with one log density for the whole panel."""
+    inputs, own = arguments
+    return inputs, own | {"logp": lambda *given: own["logp"](*given).sum()}
 
 
 def values_variable(
@@ -44,19 +54,21 @@ def values_variable(
 ) -> Arguments:
     """Describe y (time, site), which is its ``mean`` of that shape plus ``scale`` times the anomalies.
 
-    The density includes the observation that each cell lies between its two ``bounds`` (2, time, site).
+    Its log density has a term for each time, given the times before it. The filter gives the gradient of their sum
+    alone, so each term carries an equal share of that. The density includes the observation that each cell lies between
+    its two ``bounds`` (2, time, site). The op takes all of ``p`` as inputs, also what only a prediction needs.
     """
     names = list(p)
 
     def logp(value: Any, mean: Any, *parameters: Any) -> Any:
         anomalies = (value - mean) / scale
-        q = symbolic_inputs(process, dict(zip(names, parameters, strict=True)), anomalies)
-        density = _log_marginal(process, q, anomalies) - value.size * np.log(scale)
-        return (
-            density
-            if bounds is None
-            else pt.switch(pt.all((bounds[0] <= value) & (value <= bounds[1])), density, -np.inf)
-        )
+        q = symbolic_inputs(process, process.select(dict(zip(names, parameters, strict=True))), anomalies)
+        total, by_time = _log_terms(process, q, anomalies)
+        terms = by_time + (total - disconnected_grad(total)) / len(process.positions) - value.shape[1] * np.log(scale)
+        possible = ~pt.isinf(total)
+        if bounds is not None:
+            possible &= pt.all((bounds[0] <= value) & (value <= bounds[1]))
+        return pt.switch(possible, terms, -np.inf)
 
     def start(mean: Any) -> Any:
         return (
@@ -66,7 +78,7 @@ def values_variable(
         )
 
     def random(mean: Array, *parameters: Array, rng: np.random.Generator) -> Array:
-        q = process.inputs(dict(zip(names, parameters, strict=True)))
+        q = process.inputs(process.select(dict(zip(names, parameters, strict=True))))
         anomalies = process.draw(q, np.zeros(mean.shape), np.full(mean.shape[1], -1), rng)[0]
         require_finite(anomalies)
         return mean + scale * anomalies
@@ -83,7 +95,7 @@ def momentum_variable(process: Process, p: Values, mean: Any, values: Any, scale
         anomalies = (values - mean) / scale
         q = symbolic_inputs(process, dict(zip(names, parameters, strict=True)), anomalies)
         joint = log_joint_graph(process.equations.system(q, process.layout, pt), anomalies, value)
-        conditional = joint - _log_marginal(process, q, anomalies)
+        conditional = joint - _log_terms(process, q, anomalies)[0]
         return pt.switch(pt.isnan(conditional) | pt.isinf(conditional), -np.inf, conditional)
 
     def random(mean: Array, values: Array, *parameters: Array, rng: np.random.Generator) -> Array:
@@ -110,13 +122,18 @@ def batched(random: Callable[..., Array], ranks: list[int]) -> Callable[..., Arr
     return batched_random
 
 
+def core_dimensions(inputs: list[Any]) -> list[str]:
+    """Name the axes of each of ``inputs`` for a signature, so that PyMC takes none of them for a batch."""
+    return [",".join(f"k{index}_{axis}" for axis in range(entry.ndim)) for index, entry in enumerate(inputs)]
+
+
 def _arguments(
     panels: list[Any], p: Values, logp: Callable[..., Any], random: Callable[..., Array], centre: Any, name: str
 ) -> Arguments:
     parameters = [pt.as_tensor(value).astype("float64") for value in p.values()]
     inputs = [*panels, *parameters]
     ranks = [2] * len(panels) + [parameter.ndim for parameter in parameters]
-    cores = ["(t,n)"] * len(panels) + [f"(k{i})" if rank else "()" for i, rank in enumerate(ranks[len(panels) :])]
+    cores = ["(t,n)"] * len(panels) + [f"({core})" for core in core_dimensions(parameters)]
 
     return inputs, {
         "logp": logp,
@@ -136,13 +153,16 @@ def flattened(arguments: Arguments, shape: tuple[int, ...]) -> Arguments:
         return draws.reshape(*draws.shape[:-2], -1)
 
     return [pt.zeros(int(np.prod(shape))), *inputs], own | {
-        "logp": lambda value, _, *rest: own["logp"](value.reshape(shape), *rest),
+        "logp": lambda value, _, *rest: own["logp"](value.reshape(shape), *rest).sum(),
         "random": random,
         "support_point": lambda rv, size, _, mean, *rest: mean.ravel(),
         "signature": "(c)," + own["signature"].replace("->(t,n)", "->(c)"),
     }
 
 
-def add_variable(name: str, arguments: Arguments, **keywords: Any) -> Any:
-    """Add a ``CustomDist`` to the current model."""
-    return pm.CustomDist(name, *arguments[0], **arguments[1], **keywords)
+def add_variable(name: str, arguments: Arguments, specification: Specification | None = None, **keywords: Any) -> Any:
+    """Add a ``CustomDist`` to the current model, with any ``specification`` on its op."""
+    variable = pm.CustomDist(name, *arguments[0], **arguments[1], **keywords)
+    if specification is not None:
+        attach(pm.modelcontext(None), variable, specification)
+    return variable

@@ -113,7 +113,7 @@ class Covariates:
     """
 
     def __init__(self, panel: Panel, options: Options, fitted: Panel | None = None) -> None:
-        self.given = {name: covariate(panel, name) for name in options.terms.names}
+        self.given = {name: covariate(panel, name) for name in options.mean_variables}
         needed = has_data(panel) if fitted is None else np.ones(panel.values.shape, dtype=bool)
         for name, values in self.given.items():
             _refuse_unusable(panel, name, values, needed)

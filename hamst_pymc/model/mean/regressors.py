@@ -7,10 +7,12 @@ from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from hamst_pymc.data.panel import Panel, has_data
 from hamst_pymc.model.mean.covariates import Covariates, changes_over_time, is_derived, position_axis
 from hamst_pymc.model.mean.factors import TREND
+from hamst_pymc.model.mean.own_mean import UNIT, MeanFunction, cells_dataset
 from hamst_pymc.model.mean.predictors import Predictor, Spline, Variables
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.process.equations import Values
@@ -31,6 +33,7 @@ class Regressors(NamedTuple):
     columns: dict[str, Array]  # (time, site or 1, coefficient)
     loadings: dict[str, Array]  # (time,), for a parameter with a value at each site
     slopes: dict[str, Array]  # (time, site), for such a parameter whose covariate differs between the sites
+    own: MeanFunction | None = None  # a modeller's own mean
 
     @property
     def by_site(self) -> list[str]:
@@ -39,10 +42,22 @@ class Regressors(NamedTuple):
 
     def from_row(self, first: int) -> "Regressors":
         """Leave out the times before row ``first``."""
-        return Regressors(*({name: values[first:] for name, values in kind.items()} for kind in self))
+        columns, loadings, slopes = ({name: values[first:] for name, values in kind.items()} for kind in self.arrays)
+        return Regressors(columns, loadings, slopes, self.own.from_row(first) if self.own else None)
+
+    @property
+    def arrays(self) -> tuple[dict[str, Array], ...]:
+        """The regressors of the library's own terms."""
+        return self.columns, self.loadings, self.slopes
 
     def evaluate(self, p: Values, xp: Any = np) -> Any:
-        """Return the mean, which broadcasts to (time, site)."""
+        """Return the standardised mean, which broadcasts to (time, site)."""
+        if self.own is None:
+            return self.linear(p, xp)
+        return self.linear(p, xp) + self.own(p, xp) * p[UNIT]
+
+    def linear(self, p: Values, xp: Any = np) -> Any:
+        """Return the library's own terms of the mean, which are linear in ``p``."""
         mean = sum(
             xp.dot(column, p[name]) if np.ndim(p[name]) else column[..., 0] * p[name]
             for name, column in self.columns.items()
@@ -108,7 +123,7 @@ class Mean:
     """Builds regressors with the scaling of the fitted panel, and fits them by least squares."""
 
     def __init__(self, panel: Panel, options: Options) -> None:
-        self.options = options
+        self.options, self.panel = options, panel
         positions, seen = panel.calendar.positions(panel.times), has_data(panel)
         used = positions[seen.any(axis=1)]
         self.middle, self.span = (used[0] + used[-1]) / 2, used[-1] - used[0]
@@ -170,18 +185,41 @@ class Mean:
         """Yield the regressors at some guesses at the covariates' holes, always the same ones."""
         rng = np.random.default_rng(0)
         for _ in range(_GUESSES):
-            yield self.regressors(positions, self.covariates.draw(rng), self.covariates.given)
+            covariates = self.covariates.draw(rng)
+            regressors = self.regressors(positions, covariates, self.covariates.given)
+            yield self.with_own_mean(regressors, self.panel, covariates)
 
     def _expected(self, positions: Array) -> Regressors:
         """Return the regressors, averaged over the guesses where a covariate has a hole."""
         if not self.covariates.n_holes:
-            return self.regressors(positions, self.covariates.given)
+            return self.regressors(positions, self.covariates.given)._replace(own=self._own_function())
         guesses = self._at_guesses(positions)
         average = next(guesses)
         for count, other in enumerate(guesses, 2):
-            for means, values in zip(average, other, strict=True):
+            for means, values in zip(average.arrays, other.arrays, strict=True):
                 means |= {name: mean + (values[name] - mean) / count for name, mean in means.items()}
-        return average
+        return average._replace(own=self._own_function())
+
+    @property
+    def cells(self) -> xr.Dataset:
+        """What a modeller's own mean is called with. A hole holds the guesses' mean, or one guess at a category."""
+        rng, names = np.random.default_rng(0), self.options.own_mean.covariates if self.options.own_mean else ()
+        guesses = [self.covariates.draw(rng) for _ in range(_GUESSES if self.covariates.n_holes else 1)]
+        covariates = {name: guesses[0][name] for name in names}
+        for name in (covariates.keys() & self.covariates.n_holes.keys()) - self.panel.categories.keys():
+            average = np.mean([guess[name] for guess in guesses], axis=0)
+            covariates[name] = np.where(np.isnan(self.covariates.given[name]), average, covariates[name])
+        return cells_dataset(self.panel, covariates, self.panel.categories)
+
+    def _own_function(self) -> MeanFunction | None:
+        return self.options.own_mean.at(self.cells) if self.options.own_mean else None
+
+    def with_own_mean(self, regressors: Regressors, cells: Panel, covariates: Mapping[str, Array]) -> Regressors:
+        """Add to the ``regressors`` of any ``cells`` a modeller's own mean, for complete covariates (time, site)."""
+        if (own_mean := self.options.own_mean) is None:
+            return regressors
+        read = {name: covariates[name] for name in own_mean.covariates}
+        return regressors._replace(own=own_mean.at(cells_dataset(cells, read, self.panel.categories)))
 
     def guess_variances(self, p: Values, positions: Array) -> Array | float:
         """Return the variance (time, site) that the guesses at the covariates' holes give the mean at ``p``."""
@@ -193,7 +231,7 @@ class Mean:
     def over(self, panel: Panel) -> "Mean":
         """Return the same mean, with the same scaling, at the times of another ``panel`` of these sites."""
         other = copy(self)
-        other.covariates = Covariates(panel, self.options)
+        other.panel, other.covariates = panel, Covariates(panel, self.options)
         other.fitted = other._expected(panel.calendar.positions(panel.times))
         return other
 

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from hamst_pymc.model.options import SWITCHES, Options
+from hamst_pymc.model.options import Options
 from hamst_pymc.model.priors.families import Prior
 from hamst_pymc.model.priors.fields import Latent, Visibility
 from hamst_pymc.model.process.equations import Term, Values
@@ -46,7 +46,7 @@ class Part[Where: Setting]:
     process too.
     """
 
-    switch: ClassVar[tuple[str, str] | None] = None  # its keyword and its help; older files open with it off
+    switch: ClassVar[str | None] = None  # the option that turns it on
     units: ClassVar[dict[str, str]] = {}  # of its variables in the posterior
     couples_sites: ClassVar[bool] = False  # whether one site's value acts on the others' next step
     adds_to_mean: ClassVar[bool] = False  # if so, it has the last four methods
@@ -54,14 +54,10 @@ class Part[Where: Setting]:
     def __init__(self, frame: Where) -> None:
         self.frame, self.options = frame, frame.options
 
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        SWITCHES.update([cls.switch] if cls.switch else [])
-
     @classmethod
     def wanted(cls, options: Options) -> bool:
         """Say whether a model with these options has the part."""
-        return cls.switch is None or bool(getattr(options, cls.switch[0]))
+        return cls.switch is None or bool(getattr(options, cls.switch))
 
     def follow(self, earlier: list["Part"]) -> None:
         """Take note of the model's ``earlier`` parts, if this one builds on any."""

@@ -60,7 +60,7 @@ class DriftField(Field):
 class Drift(Part[Frame]):
     """The cosines average zero over the fitted record, so the level keeps its meaning."""
 
-    switch = "drift", "whether there is slow change that is no trend; by default, if the record is long"
+    switch = "drift"
     units: ClassVar[dict[str, str]] = {
         **dict.fromkeys([TERMS, *SDS], "scale"),
         **dict.fromkeys(HALF_LIVES, "steps"),

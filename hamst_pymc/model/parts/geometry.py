@@ -14,7 +14,7 @@ from hamst_pymc.numerics.kernels.compiled import Array
 class Geometry(Part[Setting]):
     """The correlation exp(-(d / length) ** power), where d is distance after a linear map."""
 
-    switch = "anisotropy", "whether the noises' range depends on direction"
+    switch = "anisotropy"
     units: ClassVar[dict[str, str]] = {
         "power": "1",
         "anisotropy": "log ratio of ranges",

@@ -24,7 +24,6 @@ from hamst_pymc.model.space.spline import interpolated
 from hamst_pymc.numerics.kernels.compiled import Array
 
 MEMORY, COUPLING = "pattern_memory", "pattern_coupling"
-_MOST = 8
 _FOLLOWED = 0.5  # the sd of each pattern in a field over the sites, beside that of its smooth surface
 _FEWEST_FOLLOWERS_IN_FORMAT_3 = 60  # sites
 _TIMES_A_MAP = 6  # a pattern combines one smooth map for so many times in the record
@@ -40,7 +39,9 @@ def leading_patterns(record: Frame, sources: Array) -> tuple[Array, Array]:
     seen, anomalies = np.isfinite(anomalies), np.nan_to_num(anomalies)
     if loadings := list(record.mean.fitted.loadings.values()):
         anomalies -= (waves := np.column_stack(loadings)) @ np.linalg.lstsq(waves, anomalies)[0]
-    count = max(min(_MOST, len(sources) // 3, int(np.sqrt(len(anomalies)) / 2)), 1)
+    count, most = record.options.n_patterns or 1, min(len(sources), len(anomalies) - 1)
+    if count > most:
+        raise ValueError(f"n_patterns={count} is more than these sites and times can show. Ask for at most {most}.")
     smooth: Callable[[Array], Array] = np.asarray
     if record.options.revision >= 4:
         smooth = SmoothMaps(record.points, max(int(seen.any(axis=1).sum()) // _TIMES_A_MAP, count)).project
@@ -58,13 +59,13 @@ class Patterns(Part[Frame]):
     its broad part would last too long.
     """
 
-    switch = "patterns", "whether the broadest patterns have their own memory"
+    switch = "patterns"
     units: ClassVar[dict[str, str]] = dict.fromkeys([MEMORY, COUPLING], "share passed on in one step")
     couples_sites = True
 
     def __init__(self, frame: Frame) -> None:
         super().__init__(frame)
-        self.sources = regional_sources(frame.points)
+        self.sources = regional_sources(frame.points, self.options.transport_sources)
         self.readers, self.shapes = leading_patterns(frame.base or frame, self.sources)
         self.count = len(self.readers)
         # A file of format 3 has no prior for the coupling if its patterns were not coupled.

@@ -14,13 +14,13 @@ from hamst_pymc.model.space.stretch import DIRECTIONS
 from hamst_pymc.numerics.blocks import compact_groups
 from hamst_pymc.numerics.kernels.compiled import Array
 
-MAX_LEARNED_SITES = 200  # beyond this, factorising each field's covariance would cost more than the filter
+_SITES_FITTED = 200  # that stand for all when the geometry is held
 
 
 class SiteGeometry(Part[Frame]):
     """`SiteSpace` reads these parameters. Without them, the range is one typical distance in every direction."""
 
-    switch = "site_geometry", "whether the spatial random effects learn their correlation"
+    switch = "site_geometry"
     units: ClassVar[dict[str, str]] = {
         "site_range": "distance_unit",
         "site_power": "1",
@@ -35,12 +35,12 @@ class SiteGeometry(Part[Frame]):
         return bool(fields and (options.site_geometry or options.axes))
 
     def priors(self) -> dict[str, Prior | Array]:
-        """Return the priors; among many sites, return values that suit the sites' levels instead."""
+        """Return the priors; if they are not to be sampled, return values that suit the sites' levels instead."""
         priors: dict[str, Normal] = {"site_axis_weight": LogNormal(-1.5, 1.25)} if self.options.axes else {}
         if self.options.site_geometry:
             priors |= {"site_range": LogNormal(0.0, 0.75), "site_anisotropy": Normal(0.0, 1.0)}
             priors |= {"site_power": PowerNormal(0.0, 1.0)}
-        if len(self.frame.fitted) <= MAX_LEARNED_SITES or priors.keys() <= self.options.priors.keys():
+        if self.options.sample_site_geometry or priors.keys() <= self.options.priors.keys():
             return dict(priors)
         fixed = self._most_probable(priors)
         return {name: prior if name in self.options.priors else fixed[name] for name, prior in priors.items()}
@@ -54,7 +54,7 @@ class SiteGeometry(Part[Frame]):
         frame, sizes = self.frame, {name: (len(labels),) for name, (_, labels) in self.labels().items()}
         shapes = [sizes.get(name, ()) for name in priors]
         ends = np.cumsum([int(np.prod(shape)) for shape in shapes])
-        sites = [group[0] for group in compact_groups(frame.points, -(-len(frame.points) // MAX_LEARNED_SITES))]
+        sites = [group[0] for group in compact_groups(frame.points, -(-len(frame.points) // _SITES_FITTED))]
         contrasts, stretch = linalg.helmert(len(sites)), site_stretch(frame)
 
         def unpack(white: Array) -> dict[str, Array]:

@@ -18,7 +18,7 @@ def _nuggets_share(p: Values) -> Any:
 class SiteNoise(Part[Setting]):
     """A factor on the sd of every nugget at a site."""
 
-    switch = "site_noise", "whether each site has its own nugget"
+    switch = "site_noise"
     units: ClassVar[dict[str, str]] = {"site_nugget": "factor on the sd"}
 
     def priors(self) -> dict[str, Prior | Array]:

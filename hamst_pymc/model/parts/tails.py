@@ -23,7 +23,7 @@ _FEWEST_DOF = 3.0  # the variance is finite above 2, but near 2 it is many times
 class Tails(Part[Setting]):
     """The shocks, their degrees of freedom and their echo."""
 
-    switch = "tails", "whether the noise is Student-t"
+    switch = "tails"
     units: ClassVar[dict[str, str]] = {
         "shock": "factor on the variance",
         "dof": "1",

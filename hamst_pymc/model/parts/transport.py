@@ -21,13 +21,11 @@ from hamst_pymc.numerics.kernels.compiled import Array
 FEATURES = ["regional", *(f"{at}{what}" for at in ("near", "middle", "far") for what in ("", " east", " north"))]
 DIFFUSION = np.array([" " not in name for name in FEATURES])  # the means; the slopes are advection
 _LONGEST, _SHORTEST = 0.6, 0.01  # ranges, in typical distances
-_SOURCES = 48  # sites in one summary; in a larger panel, the wider summaries skip sites
-_ALL_SOURCES = 150  # sites, up to which every summary uses all
 
 
-def regional_sources(points: Array) -> Array:
-    """Return the sites that stand for the region. They are the first sources of every place's inflow."""
-    return np.arange(len(points)) if len(points) <= _ALL_SOURCES else spread_out(points, _SOURCES)[0]
+def regional_sources(points: Array, count: int | None) -> Array:
+    """Return ``count`` sites that stand for the region. They are the first sources of every place's inflow."""
+    return np.arange(len(points)) if count is None or len(points) <= count else spread_out(points, count)[0]
 
 
 def inflow_inputs(frame: Setting, positions: Array) -> dict[str, Any]:
@@ -39,7 +37,7 @@ def inflow_inputs(frame: Setting, positions: Array) -> dict[str, Any]:
 class Transport(Part[Setting]):
     """The summaries are defined at any place by the fitted sites alone, so a new place never acts back."""
 
-    switch = "transport", "whether the other sites' last values drive a site"
+    switch = "transport"
     units: ClassVar[dict[str, str]] = {"transport": "share passed on in one step"}
     couples_sites = True
 
@@ -48,21 +46,23 @@ class Transport(Part[Setting]):
         points = frame.space.relative(frame.coords)
         spacing = np.median(KDTree(points).query(points, [2])[0])
         self.points, self.ranges = points, np.geomspace(np.clip(spacing / 2, _SHORTEST, _LONGEST / 2), _LONGEST, 3)
-        if len(points) > _ALL_SOURCES:
+        self.n_sources = self.options.transport_sources or len(points)  # in one summary
+        if len(points) > self.n_sources:
             order, clearances = spread_out(points, len(points), min(self.ranges[1] / 2, _LONGEST / 8))
-            counts = [max(_SOURCES, int((clearances > length / 2).sum())) for length in self.ranges[1:]]
-            self.pools = [regional_sources(points), np.arange(len(points)), *(order[:count] for count in counts)]
+            counts = [max(self.n_sources, int((clearances > length / 2).sum())) for length in self.ranges[1:]]
+            regional = regional_sources(points, self.n_sources)
+            self.pools = [regional, np.arange(len(points)), *(order[:count] for count in counts)]
         self.sources, self.features = self._features(frame.coords)
 
     def _features(self, coords: Array) -> tuple[Array, Array]:
         """Return each place's sources (place, source), and their weights (feature, place, source) in each summary."""
         places, compass = self.frame.space.relative(coords), self.frame.space.compass(coords)
-        if len(self.points) <= _ALL_SOURCES:
+        if len(self.points) <= self.n_sources:
             sources = np.tile(np.arange(len(self.points)), (len(places), 1))
             columns = [slice(None)] * 4
         else:
             chosen = [np.tile(self.pools[0], (len(places), 1))]
-            chosen += [pool[nearest(self.points[pool], places, _SOURCES)] for pool in self.pools[1:]]
+            chosen += [pool[nearest(self.points[pool], places, self.n_sources)] for pool in self.pools[1:]]
             ends = np.cumsum([0, *(part.shape[1] for part in chosen)])
             sources, columns = np.hstack(chosen), [slice(ends[k], ends[k + 1]) for k in range(4)]
         features = np.zeros((len(FEATURES), *sources.shape))

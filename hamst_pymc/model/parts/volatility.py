@@ -17,7 +17,7 @@ class Volatility(Part[Frame]):
     anomaly, and the cells of a long gap would move to suit the heat, so for them it follows the season alone.
     """
 
-    switch = "volatility", "whether the noise follows the season, the level and the recent past"
+    switch = "volatility"
     units: ClassVar[dict[str, str]] = {"volatility": "log factor on the variance"}
     couples_sites = True
 

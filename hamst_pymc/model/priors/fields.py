@@ -63,12 +63,12 @@ class Field:
         """Return the modes' prior covariance (mode, mode), given their space's ``smooth`` one."""
         return p[self.sds[0]] ** 2 * smooth + p[self.sds[1]] ** 2 * np.eye(self.basis.shape[1])
 
-    def register(self, p: Values) -> Any:
+    def register(self, p: Values, dims: tuple[str, ...]) -> Any:
         """Add the modes to the current model."""
         if self.space is None:
-            return pm.Normal(self.modes, 0.0, pt.sqrt(self.variances(p)), dims=self.dims_of(1))
+            return pm.Normal(self.modes, 0.0, pt.sqrt(self.variances(p)), dims=dims)
         covariance = self.covariance(p, self.space.mode_correlation(p, pt))
-        return pm.MvNormal(self.modes, np.zeros(self.basis.shape[1]), cov=covariance, dims=self.dims[1])
+        return pm.MvNormal(self.modes, np.zeros(self.basis.shape[1]), cov=covariance, dims=dims)
 
     def value(self, modes: Any, xp: Any = np) -> Any:
         """Return the entries for ``modes`` (mode,) or (row, mode)."""
@@ -83,10 +83,10 @@ class Shocks:
     size: int
     name: ClassVar[str] = "shock"
 
-    def register(self, p: Values) -> Any:
+    def register(self, p: Values, dims: tuple[str, ...]) -> Any:
         """Add the shocks to the current model."""
         # With the size taken from dates, PyMC would think at each prediction that they had changed, and warn.
-        return pm.InverseGamma(self.name, alpha=p["dof"] / 2, beta=p["dof"] / 2, shape=self.size, dims="time")
+        return pm.InverseGamma(self.name, alpha=p["dof"] / 2, beta=p["dof"] / 2, shape=self.size, dims=dims)
 
     @staticmethod
     def law(p: Values) -> ShockLaw:

@@ -188,7 +188,7 @@ def as_prior(name: str, given: Any) -> Prior | Array:
     if rvs_in_graph(list(given.owner.op.dist_params(given.owner))):
         raise TypeError(
             f"priors[{name!r}] has random parameters. For a hierarchy, make them named variables, call "
-            "hamst.build_model inside their `with pm.Model():`, and run pm.sample."
+            "hamst.build_model inside their `with pm.Model():`, and pass that model to hamst.fit."
         )
     kind, constants = form
     if kind == "Dirichlet":
@@ -204,6 +204,8 @@ def to_json(prior: Prior | Array) -> dict[str, Any]:
     """Describe a prior or a fixed value by names and numbers alone."""
     if not isinstance(prior, Prior):
         return {"kind": "fixed", "arguments": np.asarray(prior).tolist()}
+    if isinstance(prior, Hierarchical):
+        return to_json(UnsavedPrior(f"{prior.distribution.owner.op.name} with random parameters"))
     if isinstance(prior, UserPrior):
         form = _named_form(prior.distribution)
         if form is None:

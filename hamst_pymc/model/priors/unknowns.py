@@ -63,11 +63,21 @@ class Unknowns:
         self.shocks = next((latent for latent in others if isinstance(latent, Shocks)), None)
         if len(self.fields) + bool(self.shocks) < len(self.site_fields) + len(others):
             raise TypeError("A part's latents must be fields, or the model's one set of shocks. Subclass Field.")
+        self.added = list(frame.options.own_mean.inputs) if frame.options.own_mean else []
+        # An intervention comes last, so that it changes nothing else, such as the fields' basis.
+        self.as_stated = self.priors | self.fixed
+        self.interventions = dict(frame.options.interventions)
+        signed = self._signed | {field.name for field in self.fields if not field.positive}
+        for name, value in self.interventions.items():
+            check_range(name, [value], frame.data.calendar.regular, name in signed)
+            if self.priors.pop(name, None) is not None:
+                self.fixed[name] = value[()]
 
     @property
     def names(self) -> list[str]:
         """The random variables that determine every parameter."""
-        return [*self.priors, *(field.modes for field in self.fields), *([self.shocks.name] if self.shocks else [])]
+        shocks = [self.shocks.name] if self.shocks else []
+        return [*self.priors, *(field.modes for field in self.fields), *shocks, *self.added]
 
     def shape(self, name: str) -> tuple[int, ...]:
         """Return the shape of a parameter that has a prior or is fixed."""
@@ -102,14 +112,16 @@ class Unknowns:
             variance = raw["noise"] * raw["shares"][index] if len(self.shared) > 1 else raw["noise"] * 1.0
             # The potential adds σ² η / 2 to the variance of each value.
             variances[name] = 2 * variance / raw["eta"] if name == "sigma2" else variance
-        return variances
+        return {name: self.interventions.get(name, variance) for name, variance in variances.items()}
 
     def derived(self, raw: Values, xp: Any = np) -> dict[str, Any]:
         """Return what follows from ``raw``, which holds every variable and fixed value."""
-        return self.variances(raw) | {field.name: field.value(raw[field.modes], xp) for field in self.fields}
+        fields = {field.name: field.value(raw[field.modes], xp) for field in self.fields}
+        return self.variances(raw) | {name: self.interventions.get(name, value) for name, value in fields.items()}
 
     def conjugate(self) -> dict[str, InverseGamma]:
         """Return the inverse-gamma variances that scale whole covariance matrices."""
         apart = [name for name in self.shares if name not in self.shared and self.fixed.get(name) != 0]
+        apart += [name for name in self.shared if name in self.interventions]
         names = ["sigma2_y0", "sigma2_x0", *(["sigma2"] if not self.shares else [] if apart else ["noise"])]
         return {name: prior for name, prior in self.priors.items() if name in names and isinstance(prior, InverseGamma)}

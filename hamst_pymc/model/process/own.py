@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
 from hamst_pymc.data.readers.sites import check_degrees
+from hamst_pymc.model import choices
 from hamst_pymc.model.checks import check_range
 from hamst_pymc.model.options import Options, every_part
 from hamst_pymc.model.parts.base import Part
@@ -47,23 +48,17 @@ class GivenHeat(Part[Setting]):
 
 @dataclass(frozen=True, eq=False)
 class OwnProcess:
-    """A process, with its parameters ``p`` in their full shapes, and its mean and other inputs as ``given``."""
+    """A process, and the ``given_shapes`` that its mean and parameters had before they were broadcast."""
 
     setting: Setting
     process: Process
-    p: dict[str, Any]
-    given: dict[str, Any]
+    given_shapes: dict[str, tuple[int | None, ...]]
     first_time: float
 
     @property
     def shape(self) -> tuple[int, int]:
         """The numbers of times and of sites."""
         return len(self.setting.positions), len(self.setting.coords)
-
-    @property
-    def mean(self) -> Any:
-        """The mean (time, site)."""
-        return in_shape("mu", self.given["mu"], self.shape)
 
 
 def in_shape(name: str, value: Any, shape: tuple[int, ...]) -> Any:
@@ -111,8 +106,8 @@ def _parts(setting: Setting, given: dict[str, Any]) -> list[Part]:
 
 def own_process(
     coords: ArrayLike, geographic: bool, axes: ArrayLike | None, n_times: int, times: Any, given: dict[str, Any]
-) -> OwnProcess:
-    """Lay out the process for the ``given`` mean ``mu`` and `KEYWORDS`."""
+) -> tuple[OwnProcess, pt.TensorVariable, dict[str, Any]]:
+    """Lay out the process for the ``given`` ``mu`` and `KEYWORDS`; return it, its mean and its parameters."""
     parameters = {name: value for name, value in given.items() if name != "mu"}
     _check(parameters, axes is not None)
     equations, layout, p = lay_out({name: given[name] for name in _BASIC if name in given}, coords, n_times, times)
@@ -124,6 +119,7 @@ def own_process(
     columns = as_axes(axes, n_sites)
     switches: dict[str, Any] = every_part(False) | {"anisotropy": "anisotropy" in given}
     options = Options(axes=tuple(map(str, range(columns.shape[1]))), tied_nugget=False, **switches)
+    options = choices.for_size(options, choices.Size(n_times, n_sites))
     setting = Setting(options, layout.points, geographic, columns, positions)
     setting.reach = float(given.get("transport_limit", np.inf))
     if geographic:  # a range of one km would be a poor default
@@ -133,10 +129,16 @@ def own_process(
     shapes = {"anisotropy": (2,), "volatility": (2,), "transport": (len(FEATURES),), "axis_weight": columns.shape[1:]}
     shapes |= dict.fromkeys(BY_SITE, (n_sites,)) | dict.fromkeys([*BY_TIME, "shock"], (n_times,))
     for name in (*_OF_THE_FIELDS, *_OF_THE_STEP):
-        p |= {name: in_shape(name, given[name], shapes.get(name, ()))} if name in given else {}
+        if name in given:
+            p[name] = in_shape(name, given[name], shapes.get(name, ()))
     parts, terms, sites = _parts(setting, given), equations.terms, np.arange(n_sites)
     for part in parts:
         terms = part.terms(terms)
     layout = Layout(setting.located, layout.intervals, setting.n_plain)
     process = Process(replace(equations, terms=terms), layout, [Block(sites, sites[:0])], positions, parts)
-    return OwnProcess(setting, process, p, given, 0 if times is None else np.asarray(times)[0])
+    given_shapes = {
+        name: value.type.shape if isinstance(value, pt.TensorVariable) else np.shape(value)
+        for name, value in given.items()
+    }
+    own = OwnProcess(setting, process, given_shapes, 0 if times is None else np.asarray(times)[0])
+    return own, in_shape("mu", given["mu"], own.shape), p

@@ -15,7 +15,6 @@ from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.numerics.nested_basis import nested_modes
 from hamst_pymc.runtime.memory import require_memory
 
-MAX_DENSE_SITES = 1000
 _SITE_MATRICES = 8  # held at once while dense modes are found
 GEOMETRY = ("site_range", "site_anisotropy", "site_axis_weight", "site_power")
 _TIED = 1e-7  # eigenvalues that are closer count as equal
@@ -68,7 +67,9 @@ class SiteSpace:
         p, n_sites = {"site_axis_weight": np.zeros(len(frame.options.axes)), **fixed}, len(self.points)
         self._given = frame, fixed, learned
         self.basis: Any
-        if n_sites > MAX_DENSE_SITES and not learned:
+        if frame.options.nested_basis and learned:
+            raise ValueError("nested_basis=True needs a fixed geometry. Pass sample_site_geometry=False too.")
+        if frame.options.nested_basis:
             stretched, shape = self.points @ self.stretch.matrix(p), site_shape(p)
             self.spectrum, self.basis = nested_modes(
                 stretched, lambda a, b: shape.at(distances(stretched[a], stretched[b])) + shapes[a] @ shapes[b].T

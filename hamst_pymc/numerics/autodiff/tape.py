@@ -72,7 +72,7 @@ class Tape:
         self.operations: list[tuple[int, ...]] = []
         self.calls: list[Call] = []
         self._cells, self._constants, self._own = list[Array](), list[Array](), threading.local()
-        self._stored: dict[Any, tuple[Array, int]] = {}
+        self._stored: dict[Any, tuple[Array, int, Array]] = {}
 
     def variable(self, shape: tuple[int, ...]) -> Slot:
         """Reserve addresses for an input or a result."""
@@ -84,10 +84,12 @@ class Tape:
         """Store an array, unless it is there already."""
         array = np.asarray(value, dtype=float)
         key = (array.ctypes.data, array.shape, array.strides) if array.ndim else array.item()
-        if key not in self._stored:
+        # An array may have been changed in place since it was stored.
+        if key not in self._stored or not np.array_equal(self._stored[key][2], array.ravel(), equal_nan=True):
             self._constants.append(array.flatten())
             self.n_constants += array.size
-            self._stored[key] = array, -self.n_constants  # keeping the array keeps its key from being reused
+            # Keeping the array keeps its key from being reused.
+            self._stored[key] = array, -self.n_constants, self._constants[-1]
         return Slot(self._stored[key][1], array.shape)
 
     def record(self, code: int, result: Slot, first: Any, second: Any, length: int = 0) -> None:
@@ -108,7 +110,7 @@ class Tape:
 
     @property
     def length(self) -> int:
-        """That of the memory."""
+        """The number of addresses, for variables and constants together."""
         return self.n_variables + self.n_constants
 
     def workspace(self) -> tuple[Array, Array, Array]:

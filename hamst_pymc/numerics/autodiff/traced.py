@@ -27,11 +27,21 @@ _ELEMENTWISE = {
     "tanh": replay.TANH,
     "gammaln": replay.LOG_GAMMA,
 }
-# The positions of the arguments that each function rearranges.
-_REARRANGING: dict[Any, tuple[int, ...]] = {np.where: (1, 2), np.append: (0, 1)}
-_REARRANGING |= dict.fromkeys(
-    [np.broadcast_to, np.concatenate, np.diag, np.pad, np.ravel, np.reshape, np.stack, np.zeros_like], (0,)
-)
+# For each function that only rearranges entries: the names of its leading arguments, which are all that it may be
+# given, and those among them that it rearranges.
+_REARRANGING: dict[Callable[..., Array], tuple[tuple[str, ...], tuple[str, ...]]] = {
+    np.append: (("arr", "values", "axis"), ("arr", "values")),
+    np.broadcast_to: (("array", "shape"), ("array",)),
+    np.concatenate: (("arrays", "axis"), ("arrays",)),
+    np.diag: (("v", "k"), ("v",)),
+    np.pad: (("array", "pad_width"), ("array",)),
+    np.ravel: (("a",), ("a",)),
+    np.reshape: (("a", "shape"), ("a",)),
+    np.stack: (("arrays", "axis"), ("arrays",)),
+    np.where: (("condition", "x", "y"), ("x", "y")),
+    np.zeros_like: (("a",), ("a",)),
+}
+_MOST_FACTORS = 16  # up to which a whole power is a product
 
 
 def _patterned(cells: Array) -> Array:
@@ -71,24 +81,37 @@ class Traced(NDArrayOperatorsMixin):
         self.tape.record(code, slot, first, second, length)
         return Traced(self.tape, slot.cells)
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> Any:
-        name = ufunc.__name__
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> "Traced":
+        name, (out,) = ufunc.__name__, keywords.pop("out", [None])
         if method != "__call__" or name not in _ELEMENTWISE.keys() | _COMPOSED.keys():
-            return NotImplemented
-        if name in _COMPOSED:
-            return _COMPOSED[name](*inputs)
+            raise TypeError(f"A tape cannot record {name}.{method}. Use the functions that traced.py lists.")
+        if keywords or not isinstance(out, Traced | None):
+            raise TypeError(f"A tape cannot record {name} with keywords, or into a plain array. Assign its result.")
+        result = _COMPOSED[name](*inputs) if name in _COMPOSED else self._elementwise(_ELEMENTWISE[name], inputs)
+        if out is None or not out.ndim:  # NumPy's scalars are never changed in place
+            return result
+        out[...] = result
+        return out
+
+    def _elementwise(self, code: int, inputs: tuple[Any, ...]) -> "Traced":
         first, second = np.broadcast_arrays(*[*self.cells_of(inputs), 0][:2])
         variable = int((first > 0).any() + 2 * (second > 0).any())
-        return self.result(_ELEMENTWISE[name], first.shape, _patterned(first), _patterned(second), variable)
+        return self.result(code, first.shape, _patterned(first), _patterned(second), variable)
 
     def __array_function__(self, function: Any, types: Any, arguments: tuple[Any, ...], keywords: Any) -> Any:
-        if function in _REARRANGING:
-            moved = _REARRANGING[function]
-            rearranged = [self.cells_of(own) if index in moved else own for index, own in enumerate(arguments)]
-            return Traced(self.tape, function(*rearranged, **keywords))
         if function in (np.ndim, np.shape):
             return function(self.cells)
-        return _matmul(*arguments) if function is np.dot else NotImplemented
+        if function is np.dot and len(arguments) == 2 and not keywords:
+            return _matmul(*arguments)
+        names, moved = _REARRANGING.get(function, ((), ()))
+        given = dict(zip(names, arguments, strict=False)) | keywords
+        if not names or len(arguments) > len(names) or not given.keys() <= {*names}:
+            raise TypeError(f"A tape cannot record this call of {function.__name__}. See traced.py for what it can.")
+        if any(isinstance(value, Traced) for name, value in given.items() if name not in moved):
+            raise TypeError(f"On a tape, only {' and '.join(moved)} of {function.__name__} may be traced.")
+        given |= {name: self.cells_of(given[name]) for name in moved}
+        leading = [given.pop(name) for name in names[: len(arguments)]]
+        return Traced(self.tape, function(*leading, **given))
 
     def __array__(self, *arguments: Any, **keywords: Any) -> Array:
         raise TypeError("A traced array has no values yet. Use NumPy's functions on it, and do not branch on it.")
@@ -152,10 +175,28 @@ def _matmul(left: Any, right: Any) -> Traced:
     return traced.result(replay.MATMUL, left.shape[:-1] + right.shape[1:], first, second, length)
 
 
-def _power(base: Any, exponent: Any) -> Any:
-    if isinstance(exponent, int | float) and exponent in (2, 0.5, -0.5):
-        return base * base if exponent == 2 else np.sqrt(base) if exponent > 0 else 1 / np.sqrt(base)
-    return np.exp(exponent * np.log(base))
+def _whole_power(base: Traced, exponent: int) -> Traced:
+    if exponent < 0:
+        return 1 / _whole_power(base, -exponent)
+    if exponent == 0:
+        return np.zeros_like(base) + 1.0
+    return base.copy() if exponent == 1 else base * _whole_power(base, exponent - 1)
+
+
+def _power(base: Any, exponent: Any) -> Traced:
+    if isinstance(exponent, Traced):
+        if isinstance(base, Traced) or np.any(np.asarray(base) <= 0):
+            raise TypeError("On a tape, a traced exponent needs a positive constant base. Write exp(y * log(x)).")
+        return np.exp(exponent * np.log(base))
+    exponent = np.asarray(exponent, dtype=float)
+    if not exponent.ndim and abs(exponent) == 0.5:
+        return np.sqrt(base) if exponent > 0 else 1 / np.sqrt(base)
+    if not exponent.ndim and exponent % 1 == 0 and abs(exponent) <= _MOST_FACTORS:
+        return _whole_power(base, int(exponent))
+    # A negative base has whole powers, which are those of its size, with its sign if they are odd.
+    size = np.where(exponent % 1 == 0, np.maximum(base, -base), base)
+    sign = np.where(exponent % 2 == 1, 1 - 2 * np.greater(0.0, base), 1.0)
+    return sign * np.exp(exponent * np.log(np.where(exponent == 0, 1.0, size)))
 
 
 def _log_add_exp(first: Any, second: Any) -> Any:

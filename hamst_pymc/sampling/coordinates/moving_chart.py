@@ -48,7 +48,7 @@ class MovingFieldChart(FieldChart):
             along, left = sizes * self._loadings[name] ** 2, loading - field.curves @ self._loadings[name]
             self._overlaps[name] = along / (along.sum() + left @ left)
         self.precisions = 0.25 * np.outer(sizes, np.ones(field.shape[1]))
-        rough = np.nan_to_num(design.departures(design.stand_ins, design.guess)) + regressors.evaluate(design.guess)
+        rough = np.nan_to_num(design.departures(design.stand_ins, design.guess)) + regressors.linear(design.guess)
         self.shifts = self.precisions * in_modes(rough)
         seen, self._shares, self._widening = ~design.missing | design.partial, None, None
         if field.shape[1] > 1 and not (seen.all() and design.data.calendar.regular):

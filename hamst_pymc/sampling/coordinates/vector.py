@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from hamst_pymc.model import choices
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.graph.additions import Additions
 from hamst_pymc.model.priors.families import LogNormal
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.numerics.kernels.compiled import Array
@@ -15,7 +15,6 @@ from hamst_pymc.sampling.coordinates.field_sds import Splits
 from hamst_pymc.sampling.coordinates.moving_chart import MovingFieldChart
 from hamst_pymc.sampling.coordinates.variance_shares import Straightening
 
-MAX_DENSE = 600  # parameters whose whole Hessian is measured
 _LEAST_SPACING = 0.01
 
 
@@ -45,12 +44,13 @@ class Coordinates:
     """Lays out the ``n_global`` entries of the parameters that have priors, then the charts' coordinates.
 
     The first ``n_leading`` entries add the charts' leading ones, and the first ``n_lasting`` add the fields.
-    The rest, up to ``size``, change over time. A user's ``additions`` count as priors. If the parameters and the fields
+    The rest, up to ``size``, change over time. A modeller's additions count as priors. If the parameters and the fields
     are ``held`` at some values, only the shocks are left.
     """
 
-    def __init__(self, design: Design, additions: Additions | None = None, held: Values | None = None) -> None:
-        self.design, unknowns, self.additions, self.held = design, design.unknowns, additions, held or {}
+    def __init__(self, design: Design, held: Values | None = None) -> None:
+        self.design, unknowns, self.held = design, design.unknowns, held or {}
+        self.additions = additions = None if held else design.additions
         self.charts = _charts(design, self.held)
         self.priors = {name: prior for name, prior in unknowns.priors.items() if name not in self.held}
         self.priors |= additions.priors if additions else {}
@@ -78,9 +78,9 @@ class Coordinates:
             self.straightening = Straightening(self.slices, self.n_global, unknowns.shared, spacing)
 
     @property
-    def are_few(self) -> bool:
-        """Whether the metric can be dense in all that lasts."""
-        return self.n_lasting <= MAX_DENSE
+    def dense_curvature(self) -> bool:
+        """Whether the Hessian is measured in all the time-invariant coordinates, and not in the leading ones alone."""
+        return bool(choices.dense_curvature(self.design.options, self.n_lasting).value)
 
     def _shared(self, variables: Values) -> dict[str, Any]:
         p = {**self.design.constants, **variables}
@@ -106,8 +106,11 @@ class Coordinates:
             variables[chart.name] = shared[chart.name] = value = value + 0.0
             unconstrained[chart.name] = chart.unconstrained(value)
             total, transient = total + density, transient if chart.lasting else transient + density
-        added = self.additions.evaluate(unconstrained) if self.additions else 0.0
-        return Unpacked(variables, unconstrained, total + added + log_jacobian, transient)
+        if self.additions:
+            added, mean_inputs = self.additions.evaluate(unconstrained)
+            total = total + added
+            variables |= mean_inputs
+        return Unpacked(variables, unconstrained, total + log_jacobian, transient)
 
     def pack(self, unconstrained: Values) -> Array:
         """Undo ``unpack``, from PyMC's unconstrained value of each variable. A chart without one gets zeros."""

@@ -2,36 +2,57 @@
 
 import difflib
 import inspect
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pymc as pm
-from pymc.step_methods.compound import Competence
+import pytensor.tensor as pt
+from pymc.step_methods.compound import Competence, CompoundStep
 
-from hamst_pymc.model.graph.build import MISSING, additions_to, completed_anomalies, design_of, model_behind, name_in
-from hamst_pymc.model.graph.pymc_internals import Step, get_value_vars_from_user_vars
+from hamst_pymc.model.design import Design
+from hamst_pymc.model.graph.inspection import BuiltProcess, built_processes
+from hamst_pymc.model.graph.pymc_internals import Step, get_value_vars_from_user_vars, model_being_assigned
+from hamst_pymc.model.names import MISSING
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.quiet import log
 from hamst_pymc.runtime.threads import one_blas_thread
-from hamst_pymc.sampling.steps.points import Point, point_keys, values_at
+from hamst_pymc.sampling.steps.points import Point, values_at
 
 Stats = list[dict[str, Any]]
 
 _GIVEN_TO_EVERY_STEP = ("initial_point", "compile_kwargs", "blocked")
 
 
-def step_names(model: pm.Model) -> dict[str, str]:
-    """Name the step of each free variable. A variance that a user's addition depends on is no longer conjugate."""
-    design, additions = design_of(model), additions_to(model)
-    conjugate = (
-        design.conjugate.keys() - (additions.inputs if additions else ())
-        if design and "x" in model.named_vars
-        else set()
-    )
+class Assignment(NamedTuple):
+    """A design, and for each of its free variables, by the sampler's name, its key in a point and its step's name."""
+
+    design: Design
+    keys: dict[str, str]
+    steps: dict[str, str]
+
+
+def step_names(process: BuiltProcess) -> dict[str, str]:
+    """Name the step of each free variable. A variance is no longer conjugate if anything else depends on it."""
+    design, conjugate = process.as_built, set[str]()
+    if "x" in process.free:
+        conjugate = design.conjugate.keys() - process.read_by_additions
+        if not process.replaced.keys().isdisjoint(design.unknowns.shared):
+            conjugate.discard("noise")
     return {
-        name: "momentum" if name == "x" else "variance" if name in conjugate else "collapsed"
-        for name in point_keys(model)
+        name: "momentum" if name == "x" else "variance" if name in conjugate else "collapsed" for name in process.free
     }
+
+
+def _by_process(model: pm.Model, variables: Any) -> list[tuple[BuiltProcess, list[pt.TensorVariable]]]:
+    """Return each built process that has any of the ``variables``, with those. None stands for all."""
+    values = model.value_vars if variables is None else get_value_vars_from_user_vars(variables, model)
+    found = []
+    for process in built_processes(model):
+        own = [value for value in values if value.name in process.keys.values()]
+        if own or not values:
+            found.append((process, own))
+    return found
 
 
 class DesignStep(Step):
@@ -45,19 +66,38 @@ class DesignStep(Step):
     default_blocked = True
     default_tune_steps = 120
 
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Any:
+        """Give each process a step of its own, if the variables that PyMC has assigned belong to several."""
+        if keywords.get("vars") is not None:
+            groups = _by_process(pm.modelcontext(keywords.get("model")), keywords["vars"])
+            if len(groups) > 1:
+                keywords = cls.with_bare_keywords(keywords)
+                return CompoundStep([cls(**keywords | {"vars": variables}) for _, variables in groups])
+        return super().__new__(cls, *arguments, **keywords)
+
+    @classmethod
+    def with_bare_keywords(cls, keywords: dict[str, Any]) -> dict[str, Any]:
+        """Add to ``keywords`` any that ``pm.sample`` was given under no step's name, and that this step takes."""
+        return keywords
+
+    def assignment(self, model: pm.Model, variables: Any) -> Assignment:
+        """Find the process that the ``variables`` belong to, or raise if the steps cannot sample it."""
+        groups, title = _by_process(model, variables), type(self).__name__
+        if len(groups) != 1:
+            raise ValueError(f"{title} needs a model from hamst.build_model, or vars= of one such process. Use NUTS.")
+        process = groups[0][0]
+        if process.refusal:
+            raise ValueError(f"{title} cannot take this model from hamst.build_model. {process.refusal}")
+        return Assignment(process.design, process.keys, step_names(process))
+
     def __init__(self, vars: Any = None, *, model: Any = None, rng: Any = None, **others: Any) -> None:
         self.refuse_unknown(others)
         model, title = pm.modelcontext(model), type(self).__name__
-        design = design_of(model)
-        if design is None:
-            raise ValueError(
-                f"{title} needs a model from hamst.build_model, with no addition that is discrete or depends on x "
-                "or on a gap. Use NUTS."
-            )
-        self.design, self.rng, self.tune, self.keys = design, np.random.default_rng(rng), True, point_keys(model)
-        steps = {self.keys[name]: step for name, step in step_names(model).items()}
-        own = [rv for rv in model.free_RVs if steps[self.keys[name_in(model, rv)]] == self.name]
-        self.vars = get_value_vars_from_user_vars(own if vars is None else vars, model)
+        design, self.keys, by_name = self.assignment(model, vars)
+        self.design, self.rng, self.tune = design, np.random.default_rng(rng), True
+        steps = {self.keys[name]: step for name, step in by_name.items()}
+        own = [value for value in model.value_vars if steps.get(value.name) == self.name]
+        self.vars = own if vars is None else get_value_vars_from_user_vars(vars, model)
         if foreign := [var.name for var in self.vars if steps[var.name] not in (self.name, *self.also_moves)]:
             raise ValueError(f"{title} cannot draw {foreign[0]}. Leave out vars=, and it picks its own variables.")
         if not self.vars and self.name != "collapsed":
@@ -76,9 +116,15 @@ class DesignStep(Step):
     @classmethod
     def competence(cls, var: Any, has_grad: bool) -> Competence:
         """Claim this step's variables of a model from `build_model`, and nothing else."""
-        model = model_behind(var)
-        claimed = model is not None and step_names(model)[name_in(model, var)] == cls.name
-        return Competence.IDEAL if claimed else Competence.INCOMPATIBLE
+        model = model_being_assigned()
+        for process in [] if model is None else built_processes(model):
+            names = [name for name, rv in process.free.items() if rv is var]
+            if names and process.refusal is None and step_names(process)[names[0]] == cls.name:
+                return Competence.IDEAL
+            is_first = names and names[0] == next(iter(process.free))
+            if is_first and process.refusal and cls.name == "collapsed":  # so that it is said once
+                log.warning(f"The fast steps give way to NUTS, which mixes poorly on this model. {process.refusal}")
+        return Competence.INCOMPATIBLE
 
     def step(self, point: Point) -> tuple[Point, Stats]:
         """Return the next point and this step's statistics."""
@@ -95,7 +141,7 @@ class DesignStep(Step):
     def read(self, point: Point) -> tuple[dict[str, Any], Array]:
         """Return every parameter, and the complete anomalies (time, site), at ``point``."""
         p = values_at(self.design, self.keys, point)
-        return p, completed_anomalies(self.design, p)
+        return p, self.design.completed_anomalies(p)
 
     def missing_cells(self, p: Values, anomalies: Array) -> dict[str, Array]:
         """Return the change that sets the missing cells to those of ``anomalies``."""

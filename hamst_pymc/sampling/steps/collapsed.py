@@ -6,12 +6,11 @@ import numpy as np
 import pymc as pm
 
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.graph.build import MISSING, additions_to
 from hamst_pymc.model.graph.pymc_internals import StepMethodState, claim_nuts_keywords, dataclass_state
+from hamst_pymc.model.names import MISSING
 from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.runtime.threads import one_blas_thread
 from hamst_pymc.sampling.adaptation import Adaptation
-from hamst_pymc.sampling.coordinates.vector import Coordinates
 from hamst_pymc.sampling.hmc import QUARTER_TURN
 from hamst_pymc.sampling.steps.base import DesignStep
 from hamst_pymc.sampling.steps.points import Point, changed_start, usual_start
@@ -86,30 +85,31 @@ class CollapsedStep(DesignStep):
         self, vars: Any = None, *, target_accept: float = 0.85, path_length: float | None = None, **keywords: Any
     ) -> None:
         super().__init__(vars, **keywords)
-        bare = claim_nuts_keywords()
-        target_accept = bare.pop("target_accept", target_accept)
-        if bare:
-            raise TypeError(f"NUTS does not run on this model, so {bare} has no effect. Write collapsed={{...}}.")
+        target_accept = self.with_bare_keywords({"target_accept": target_accept})["target_accept"]
         path_length = usual_path_length(self.design) if path_length is None else path_length
         if not (0 < target_accept < 1 and path_length > 0):
             raise ValueError("target_accept must lie between 0 and 1, and path_length must be positive.")
         self.target_accept, self.path_length = target_accept, path_length
-        self.momentum_follows = False  # if so, drawing it here too would be wasted
         model = pm.modelcontext(keywords.get("model"))
-        self.usual_start, self.additions = self.pymcs_start(model), additions_to(model)
+        self.usual_start = self.pymcs_start(model)
         self.shared = self.prepare()
         self.setup_chain(self.rng, self.default_tune_steps, 0)
+
+    @classmethod
+    def with_bare_keywords(cls, keywords: dict[str, Any]) -> dict[str, Any]:
+        """Add to ``keywords`` a bare ``target_accept=`` of ``pm.sample``."""
+        bare = claim_nuts_keywords()
+        if unused := {name: value for name, value in bare.items() if name != "target_accept"}:
+            raise TypeError(f"NUTS does not run on this model, so {unused} has no effect. Write collapsed={{...}}.")
+        return keywords | bare
 
     def pymcs_start(self, model: pm.Model) -> Point | None:
         """Return the point from which a user's ``initvals`` would differ."""
         return usual_start(model)
 
-    def _new_target(self) -> Target:
-        return Target(self.design, Coordinates(self.design, self.additions))
-
     def prepare(self) -> tuple[Target, WarmStart]:
         """Return the density, and the warm start that all chains share."""
-        target = self._new_target()
+        target = Target(self.design)
         with one_blas_thread():
             return target, warm_start(target, for_chains=True)
 
@@ -138,7 +138,7 @@ class CollapsedStep(DesignStep):
         stats |= {"lp": spot.log_density, "step_size": self.adaptation.step_size, "diverging": any(diverged)}
         stats |= {"cholesky_failed": any(failed), "divergences": self.divergences}
         self.latest = spot
-        redraw = not self.momentum_follows and ("x" in point or self.design.has_trailing_cells)
+        redraw = "x" in self.keys or self.design.has_trailing_cells
         drawn = self.redrawn(spot.p, spot.anomalies) if redraw else {}
         stats["cholesky_failed"] |= drawn is None
         return spot.unconstrained | (drawn or self.missing_cells(spot.p, spot.anomalies)), stats
@@ -170,7 +170,7 @@ class CollapsedStep(DesignStep):
         spot = self._dispersed_start(point, given)
         if given and not self._is_typical(spot):
             # This may be another mode's slope, which needs its own coordinates and whitening.
-            self.target = self._new_target()
+            self.target = Target(self.design)
             self.start = warm_start(self.target, given=given, for_chains=True)
             self.adaptation.metric, self.adaptation.bridge = self.start.metric, self.start.bridge
             spot = self._dispersed_start(point, given)

@@ -6,10 +6,11 @@ import numpy as np
 import pymc as pm
 
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.graph.build import MISSING, completed_anomalies, dimensions, name_in
+from hamst_pymc.model.graph.assembly import dimensions
 from hamst_pymc.model.graph.interpreter import graph_lock
 from hamst_pymc.model.graph.pymc_internals import FunctionTrace
 from hamst_pymc.model.graph.variables import START_BEYOND
+from hamst_pymc.model.names import MISSING
 from hamst_pymc.numerics.kernels.compiled import Array
 
 Point = dict[str, Array]
@@ -17,12 +18,14 @@ Point = dict[str, Array]
 
 def point_keys(model: pm.Model) -> dict[str, str]:
     """Return each free variable's key in a point, in the point's order."""
-    return {name_in(model, rv): model.rvs_to_values[rv].name for rv in model.free_RVs}
+    return {rv.name: model.rvs_to_values[rv].name for rv in model.free_RVs}
 
 
 def values_at(design: Design, keys: dict[str, str], point: Point) -> dict[str, Any]:
     """Return every variable and parameter at ``point``."""
     variables = {name: point[key][()] for name, key in keys.items()}
+    if design.additions and design.unknowns.added:
+        variables |= design.additions.evaluate(variables)[1]
     for name, prior in design.unknowns.priors.items():
         variables[name] = prior.evaluate(variables[name])[0]
     if shocks := design.unknowns.shocks:
@@ -31,7 +34,7 @@ def values_at(design: Design, keys: dict[str, str], point: Point) -> dict[str, A
 
 
 def quick_trace(design: Design, model: pm.Model, names: list[str]) -> FunctionTrace:
-    """Return an empty trace of the named variables of a design's ``model``, which is filled from NumPy."""
+    """Return an empty trace of the named variables of a design's stand-in ``model``, which is filled from NumPy."""
     keys = point_keys(model)
 
     def evaluate(*values: Array) -> list[Any]:
@@ -41,6 +44,8 @@ def quick_trace(design: Design, model: pm.Model, names: list[str]) -> FunctionTr
     coords, dims = dimensions(design)
     shapes = {name: tuple(len(coords[dim]) for dim in dims.get(name, ())) for name in names}
     shapes |= {MISSING: (int(design.missing.sum()),)} if MISSING in names else {}
+    if design.additions:
+        shapes |= {name: prior.start.shape for name, prior in design.additions.priors.items()}
     return FunctionTrace.of(model, evaluate, shapes)
 
 
@@ -53,7 +58,7 @@ def changed_start(design: Design, keys: dict[str, str], point: Point, usual: Poi
         p = values_at(design, keys, point)
         lowest, highest = design.anomalies(design.observed.intervals, p)
         expected = np.clip(0.0, lowest + START_BEYOND, highest - START_BEYOND)
-        moved = (completed_anomalies(design, p) - expected)[design.gaps]
+        moved = (design.completed_anomalies(p) - expected)[design.gaps]
         given |= {} if np.allclose(moved, 0.0, atol=1e-6) else {MISSING: point[MISSING]}
     return given
 

@@ -57,7 +57,7 @@ class VarianceStep(DesignStep):
         if waiting or (self.chance < 1 and self.rng.random() >= self.chance):
             return {}, {"variance_failed": False}
         p, anomalies = self.read(point)
-        lengths = measure_noises(self.design.system(p, anomalies), anomalies, as_floats(point["x"]))[..., 1]
+        lengths = measure_noises(self.design.system(p, anomalies), anomalies, as_floats(point[self.keys["x"]]))[..., 1]
         if not np.isfinite(lengths.sum()):
             return {}, {"variance_failed": True}
         changes, assigned = {}, {variable.name for variable in self.vars}

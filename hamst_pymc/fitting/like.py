@@ -1,0 +1,28 @@
+"""Fitting again with the options of an earlier fit."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from hamst_pymc.fitting.results.fit import Fit, design_of_fit
+from hamst_pymc.model.options import model_keywords
+
+# The GP has no mass and no potential, and its parameters are others. The rest depend on its own size and method.
+_NOT_SHARED = ("variant", "mass", "c", "potential", "potential_kernel", "priors", "dense_curvature", "composite")
+SHARED_WITH_GP = tuple(name for name in model_keywords() if name not in _NOT_SHARED)
+# These follow from the others and from the panel, so they are chosen afresh unless the user gave them.
+_BY_SIZE = ("block_size", "transport_sources", "n_patterns", "sample_site_geometry", "nested_basis", "fine_grid")
+
+
+@contextmanager
+def options_like(fit: Fit, names: Iterable[str]) -> Iterator[dict[str, Any]]:
+    """Provide the named options of a ``fit`` as keywords. If it has a modeller's own mean, their model is open."""
+    design = design_of_fit(fit)
+    options = design.options
+    afresh = options.reasons.keys() & {*_BY_SIZE}
+    keywords = {name: getattr(options, name) for name in names if name not in afresh}
+    if options.own_mean is None:
+        yield keywords
+        return
+    with design.additions.model if design.additions else fit.model:
+        yield keywords | {"mean": options.own_mean.function}

@@ -1,0 +1,199 @@
+"""Every rule that chooses the model or the method from the data. Each fills in one option that the user left open.
+
+The results are kept in the `Options`, with their reasons, so nothing below this module looks at a panel's size.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from hamst_pymc.model.options import Options
+from hamst_pymc.numerics.blocks import nearest
+from hamst_pymc.numerics.kernels.compiled import Array
+
+TIMES_FOR_DRIFT = 48
+TIMES_FOR_DRIFT_WITH_TREND = 20
+TIMES_FOR_SITE_DRIFT = 120
+TIMES_FOR_COMPOSITE = 100
+MAX_EXACT_SITES = 100
+BLOCK_SIZE = 16
+MAX_SITES_AS_SOURCES = 150
+SOURCES = 48
+MAX_SITES_TO_SAMPLE_GEOMETRY = 200
+MAX_SITES_FOR_DENSE_BASIS = 1000
+MAX_PATTERNS = 8
+MAX_DENSE_PARAMETERS = 600
+MAX_SAMPLED_CELLS = 50_000  # at which sampling a panel in blocks takes about half an hour on two cores
+FINE_GRID_SHARE = 0.035  # sea temperatures on a grid have 0.002 to 0.02, and dense stations 0.08 or more
+GIVEN = "It was given."
+_GEOMETRY = ("site_range", "site_anisotropy", "site_power", "site_axis_weight")
+
+
+class Choice(NamedTuple):
+    """An option's value, and why it was chosen."""
+
+    value: object
+    reason: str
+
+
+class Size(NamedTuple):
+    """The numbers of times, and of sites with data."""
+
+    times: int
+    sites: int
+
+
+def _off_outside_default(options: Options) -> Choice:
+    return Choice(False, f"variant={options.variant!r} does not have it by default.")
+
+
+def _drift(options: Options, size: Size) -> Choice:
+    fewest = TIMES_FOR_DRIFT_WITH_TREND if options.trend else TIMES_FOR_DRIFT
+    if options.variant != "spatial":
+        return _off_outside_default(options)
+    if size.times < fewest:
+        return Choice(False, f"{size.times} times are fewer than the {fewest} that a drift needs.")
+    if options.family != "gaussian":
+        return Choice("regional", "Among counts, a site's own drift cannot be told from its memory.")
+    if size.times < TIMES_FOR_SITE_DRIFT:
+        return Choice("regional", f"A site's own drift needs {TIMES_FOR_SITE_DRIFT} times, and there are {size.times}.")
+    return Choice(True, f"There are {TIMES_FOR_SITE_DRIFT} times or more.")
+
+
+def _needs_exact_values(options: Options, size: Size) -> Choice:
+    if options.variant != "spatial":
+        return _off_outside_default(options)
+    if options.family != "gaussian":
+        return Choice(False, "It reads the field's values, which counts do not reveal.")
+    return Choice(True, "The values are measured, and not counted.")
+
+
+def _potential(options: Options, size: Size) -> Choice:
+    if options.variant == "gp":
+        return Choice("transient", "The Gaussian process makes no use of it.")
+    if options.variant == "spatial" and options.family != "gaussian" and options.potential_kernel == "gaussian":
+        return Choice("none", "It acts between the field's values, which counts do not reveal.")
+    return Choice("transient", "It is the paper's potential.")
+
+
+def _patterns(options: Options, size: Size) -> Choice:
+    if options.n_patterns is not None:
+        return Choice(options.n_patterns > 0, f"It follows n_patterns={options.n_patterns}.")
+    if options.variant != "spatial":
+        return _off_outside_default(options)
+    return Choice(bool(options.transport), f"It follows transport={options.transport}.")
+
+
+def _block_size(options: Options, size: Size) -> Choice:
+    if size.sites > MAX_EXACT_SITES:
+        return Choice(BLOCK_SIZE, f"{size.sites} sites are over the {MAX_EXACT_SITES} that get the exact likelihood.")
+    return Choice(None, f"The likelihood is exact up to {MAX_EXACT_SITES} sites.")
+
+
+def _transport_sources(options: Options, size: Size) -> Choice:
+    if size.sites > MAX_SITES_AS_SOURCES:
+        return Choice(SOURCES, f"Above {MAX_SITES_AS_SOURCES} sites, each summary of the other sites reads only some.")
+    return Choice(size.sites, f"Up to {MAX_SITES_AS_SOURCES} sites, each summary of the other sites reads them all.")
+
+
+def _n_patterns(options: Options, size: Size) -> Choice:
+    if not options.patterns:
+        return Choice(0, "The model has no broad patterns.")
+    sources = min(size.sites, options.transport_sources or size.sites)
+    count = max(min(MAX_PATTERNS, sources // 3, int(math.sqrt(size.times) / 2)), 1)
+    return Choice(count, f"It is at most {MAX_PATTERNS}, a third of the sites, and half the root of the times.")
+
+
+def _sample_site_geometry(options: Options, size: Size) -> Choice:
+    most = MAX_SITES_TO_SAMPLE_GEOMETRY
+    if size.sites > most:
+        return Choice(False, f"Above {most} sites, it would cost more than the filter, so its best values are held.")
+    return Choice(True, f"Up to {most} sites, any learned correlation of the spatial random effects is sampled.")
+
+
+def _nested_basis(options: Options, size: Size) -> Choice:
+    most = MAX_SITES_FOR_DENSE_BASIS
+    if size.sites <= most:
+        return Choice(False, f"Up to {most:,} sites, the spatial random effects have exact eigenvectors.")
+    given = [np.asarray(options.priors[name]) for name in _GEOMETRY if name in options.priors]
+    if options.sample_site_geometry or any(prior.dtype == object for prior in given):
+        return Choice(False, "A sampled correlation of the spatial random effects needs exact eigenvectors.")
+    return Choice(True, f"Above {most:,} sites, a sparse basis stands in for the spatial random effects' eigenvectors.")
+
+
+# In this order, since a rule may read the results of those before it.
+_RULES: dict[str, Callable[[Options, Size], Choice]] = {
+    "drift": _drift,
+    "tails": _needs_exact_values,
+    "screen": _needs_exact_values,
+    "potential": _potential,
+    "patterns": _patterns,
+    "block_size": _block_size,
+    "transport_sources": _transport_sources,
+    "n_patterns": _n_patterns,
+    "sample_site_geometry": _sample_site_geometry,
+    "nested_basis": _nested_basis,
+}
+
+
+def _with_choice(options: Options, name: str, choice: Choice) -> Options:
+    return options.changed(**{name: choice.value}, reasons={**options.reasons, name: choice.reason})
+
+
+def for_size(options: Options, size: Size) -> Options:
+    """Make every choice of the model that follows from a panel's ``size`` and its family."""
+    for name, rule in _RULES.items():
+        if getattr(options, name) == ("auto" if name == "block_size" else None):
+            options = _with_choice(options, name, rule(options, size))
+    return options
+
+
+def for_anomalies(options: Options, anomalies: Array, points: Array) -> Options:
+    """Decide whether ``anomalies`` (time, site) at these ``points`` (site, axis) are those of a fine grid."""
+    if options.fine_grid is not None:
+        return options
+    contrasts = anomalies - anomalies[:, nearest(points, points, 5)[:, 1:]].mean(axis=2)
+    total = np.sum(anomalies[np.isfinite(contrasts)] ** 2)
+    share = float(np.nansum(contrasts**2) / total) if total > 0 else 1.0
+    reason = f"Contrasts with neighbours hold {share:.1%} of the variance; a fine grid has under {FINE_GRID_SHARE:.1%}."
+    return _with_choice(options, "fine_grid", Choice(share < FINE_GRID_SHARE, reason))
+
+
+def is_large(n_cells: int, exact: bool) -> bool:
+    """Say whether a panel would take too long to sample. Laplace's method then also makes fewer draws."""
+    return not exact and n_cells > MAX_SAMPLED_CELLS
+
+
+def method(asked: str, n_cells: int, exact: bool) -> Choice:
+    """Choose between sampling and Laplace's method."""
+    if asked != "auto":
+        return Choice(asked, GIVEN)
+    if is_large(n_cells, exact):
+        return Choice("laplace", f"The sites are in blocks, and {n_cells:,} cells are over {MAX_SAMPLED_CELLS:,}.")
+    return Choice("sample", f"The likelihood is exact, or there are at most {MAX_SAMPLED_CELLS:,} cells.")
+
+
+def dense_curvature(options: Options, n_parameters: int) -> Choice:
+    """Decide whether to measure the whole Hessian of so many time-invariant parameters."""
+    if options.dense_curvature is not None:
+        return Choice(options.dense_curvature, GIVEN)
+    reason = f"The whole Hessian is measured up to {MAX_DENSE_PARAMETERS} parameters, and there are {n_parameters:,}."
+    return Choice(n_parameters <= MAX_DENSE_PARAMETERS, reason)
+
+
+def composite(options: Options, n_times: int, exact: bool, dense: bool) -> Choice:
+    """Decide whether Laplace's method uses a composite likelihood in place of the blocks' own."""
+    if options.composite is not None:
+        return Choice(options.composite, GIVEN)
+    if exact or dense or not options.fine_grid:
+        return Choice(False, "It helps only a large fine grid whose sites are in blocks.")
+    if n_times < TIMES_FOR_COMPOSITE:
+        return Choice(False, f"With under {TIMES_FOR_COMPOSITE} times, it would make the intervals too narrow.")
+    return Choice(True, "On a long, large fine grid, the compact blocks alone would misjudge the broad patterns.")
+
+
+def of_model(options: Options) -> dict[str, Choice]:
+    """Return the choices of the model that resolved ``options`` hold."""
+    return {name: Choice(getattr(options, name), options.reasons.get(name, GIVEN)) for name in (*_RULES, "fine_grid")}

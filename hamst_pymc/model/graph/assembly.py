@@ -1,0 +1,133 @@
+"""Writing a design's variables into a PyMC model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.exceptions import ImputationWarning
+
+from hamst_pymc.model.design import Design, with_added_mean
+from hamst_pymc.model.graph.interpreter import graph_lock
+from hamst_pymc.model.graph.specification import Specification
+from hamst_pymc.model.graph.variables import add_variable, flattened, momentum_variable, values_variable
+from hamst_pymc.model.names import MISSING, model_name
+from hamst_pymc.model.priors.families import Flat, Prior
+from hamst_pymc.model.priors.given import Hierarchical, UnsavedPrior
+from hamst_pymc.runtime.quiet import ignoring
+
+type Dims = dict[str, tuple[str, ...]]
+type Tensors = dict[str, pt.TensorVariable]
+
+
+def dimensions(design: Design) -> tuple[dict[str, Any], Dims]:
+    """Return the coordinates, and the dimensions of each variable that has any."""
+    unknowns = design.unknowns
+    coords = {"time": design.data.times, "site": design.data.sites, **unknowns.coords}
+    dims: Dims = {name: (dim,) for name, dim in unknowns.dims.items()}
+    for field in unknowns.fields:
+        dims |= {field.name: field.dims_of(0), field.modes: field.dims_of(1)}
+        coords = {dim: np.arange(size) for dim, size in zip(field.dims_of(1), field.shape, strict=True)} | coords
+    if unknowns.shocks:
+        dims[unknowns.shocks.name] = ("time",)
+    return coords, dims | {"x": ("time", "site"), "y": ("time", "site")}
+
+
+def _add_coordinates(design: Design, model: pm.Model) -> Dims:
+    """Add the coordinates, and return each variable's dimensions. One whose name is taken gets the model's prefix."""
+    coords, dims = dimensions(design)
+    names = {}
+    for dim, labels in coords.items():
+        differs = dim in model.coords and not np.array_equal(model.coords[dim], tuple(labels))
+        names[dim] = f"{model.prefix or 'hamst'}_{dim}" if differs or dim in model.root.named_vars else dim
+        if names[dim] not in model.coords:
+            model.add_coord(names[dim], labels)
+    return {name: tuple(names[dim] for dim in own) for name, own in dims.items()}
+
+
+def _add_parameters(design: Design, priors: Mapping[str, Prior], dims: Dims) -> Tensors:
+    """Add the random parameters and those that follow from them."""
+    unknowns = design.unknowns
+    # PyMC orders steps by their first variable, and a sweep's order is variance, collapsed, momentum.
+    names = sorted(priors, key=lambda name: name not in design.conjugate)
+    variables = {name: priors[name].register(name, unknowns.shape(name), dims.get(name)) for name in names}
+    for field in unknowns.fields:
+        variables[field.modes] = field.register(design.constants | variables, dims[field.modes])
+    if shocks := unknowns.shocks:
+        variables[shocks.name] = shocks.register(design.constants | variables, dims[shocks.name])
+    for name, value in unknowns.derived(design.constants | variables, pt).items():
+        variables[name] = pm.Deterministic(name, pt.as_tensor(value), dims=dims.get(name))
+    return variables
+
+
+def _add_counts(design: Design, y: pt.TensorVariable) -> None:
+    assert design.counts is not None
+    counts, field = design.counts.at(design.counted), y[design.counted]
+    if counts.family == "poisson":
+        pm.Poisson("counts", counts.sizes * pt.exp(field), observed=counts.values)
+    else:
+        pm.Binomial("counts", counts.sizes.astype(int), logit_p=field, observed=counts.values)
+
+
+def _add_variables(design: Design, priors: Mapping[str, Prior], mean_inputs: Tensors, with_momentum: bool) -> None:
+    """Add the parameters, the values ``y``, any counts and any momentum ``x`` to the current model."""
+    model, shape = pm.modelcontext(None), design.values.shape
+    dims = _add_coordinates(design, model)
+    variables = _add_parameters(design, priors, dims)
+    transforms = {name: type(model.rvs_to_transforms[rv]) for name, rv in variables.items() if rv in model.free_RVs}
+    p = design.constants | variables | mean_inputs
+    if design.mean_parts:
+        p = with_added_mean(p, design.added_mean(p, design.positions, pt))
+    mean = pt.broadcast_to(design.from_anomalies(0.0, p, pt), shape)
+    inputs = design.process.select(p) | variables | mean_inputs
+    bounds = design.observed.intervals if design.censored.any() else None
+    values = values_variable(design.process, inputs, mean, design.scale, bounds)
+    specification = Specification(design, ("mean", *inputs), transforms)
+    if design.counts:
+        cells = add_variable(MISSING, flattened(values, shape), specification)
+        y = pm.Deterministic("y", cells.reshape(shape), dims=dims["y"])
+        _add_counts(design, y)
+    else:
+        with ignoring(ImputationWarning):
+            y = add_variable("y", values, specification, observed=design.values, dims=dims["y"])
+    if design.has_momentum and with_momentum:
+        momentum = momentum_variable(design.process, design.process.select(p), mean, y, design.scale)
+        add_variable("x", momentum, dims=dims["x"])
+
+
+def add_design(design: Design, model: pm.Model) -> pm.Model:
+    """Add a design's variables to ``model``, which holds any variables that a modeller's own mean reads."""
+    mean_inputs = {name: model.root[model_name(name)] for name in design.unknowns.added}
+    with graph_lock, model:
+        _add_variables(design, design.unknowns.priors, mean_inputs, with_momentum=True)
+    return model
+
+
+def model_of(design: Design) -> pm.Model:
+    """Return a new PyMC model of a design to which nothing was added."""
+    return add_design(design, pm.Model(name=design.options.prefix, model=None))
+
+
+def stand_in_model(design: Design, for_chains: bool = False) -> pm.Model:
+    """Return a model with a design's variables under the library's own names, and without the momentum.
+
+    PyMC runs a fit's chains in it, and draws its predictions. Neither reads its priors, so a modeller's variables are
+    flat: those that the chains move, or else those that a prediction reads.
+    """
+    priors = dict(design.unknowns.priors)
+    for name, prior in priors.items():
+        if isinstance(prior, UnsavedPrior):
+            priors[name] = Flat()
+        elif isinstance(prior, Hierarchical):
+            priors[name] = prior.stand_in
+    guesses = {name: design.guess[name] for name in design.unknowns.added}
+    with graph_lock, pm.Model(model=None) as model:
+        if for_chains:
+            for name, moved in (design.additions.priors if design.additions else {}).items():
+                pm.Flat(name, shape=moved.start.shape)
+            mean_inputs = {name: pt.as_tensor(guess) for name, guess in guesses.items()}
+        else:
+            mean_inputs = {name: pm.Flat(name, shape=np.shape(guess)) for name, guess in guesses.items()}
+        _add_variables(design, priors, mean_inputs, with_momentum=False)
+    return model
