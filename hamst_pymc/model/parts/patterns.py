@@ -93,11 +93,16 @@ class Patterns(Part[Frame]):
         return {MEMORY: ("pattern", [str(k + 1) for k in range(self.count)])}
 
     def site_shapes(self) -> list[Array]:
-        """Let the sites' levels and seasons follow the patterns, as they do: a site that swings more has more season.
+        """On a fine grid, let the sites' levels and seasons follow the patterns.
 
-        A prior that denied it would explain their fine structure by shifting the mean that all sites share.
+        A cell that swings more has more season, and a prior that denied it would explain that fine structure by
+        shifting the mean that all cells share. Stations have no such structure, and predict new places worse with it.
         """
-        if self.options.revision < 4 and len(self.shapes) < _FEWEST_FOLLOWERS_IN_FORMAT_3:
+        if self.options.revision < 4:
+            follow = len(self.shapes) >= _FEWEST_FOLLOWERS_IN_FORMAT_3
+        else:
+            follow = bool(self.options.fine_grid)
+        if not follow:
             return []
         contrasts = self.shapes - self.shapes.mean(axis=0)
         return list((_FOLLOWED * contrasts / np.maximum(contrasts.std(axis=0), 1e-9)).T)
