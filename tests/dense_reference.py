@@ -27,10 +27,13 @@ def leapfrog(p, step):
     return step, p.beta**step, step * p.alpha, p.alpha ** (2 * step), 1.0, 1.0, 0.0
 
 
-def equations(y, coords, p, times=None, slope=np.zeros_like, inflow=None, heat=None, steps=None):
+def equations(y, coords, p, times=None, slope=np.zeros_like, inflow=None, volatility=None, steps=None):
     """Yield (matrix on the stacked x, offset, covariance): each ``matrix @ x + offset`` is a zero-mean noise."""
     n_times, n = y.shape
-    inflow, heat = np.zeros(y.shape) if inflow is None else inflow, np.ones(n_times) if heat is None else heat
+    inflow, volatility = (
+        np.zeros(y.shape) if inflow is None else inflow,
+        np.ones(n_times) if volatility is None else volatility,
+    )
     d = np.linalg.norm(coords[:, None] - coords, axis=-1)
     eye, inverse_mass = np.eye(n), np.diag(1 / (p.mass * np.ones(n)))
     if p.field_y is None:
@@ -50,7 +53,7 @@ def equations(y, coords, p, times=None, slope=np.zeros_like, inflow=None, heat=N
         r = p.sigma2 / 4 * step**4 * inverse_mass @ k(old, old, p.eta, p.potential_kernel) @ inverse_mass + static_y
         r = spread_y * r + leak * inverse_mass @ static_x @ inverse_mass
         offset = new - carry * old - inflow[t - 1] + spread_y * step**2 * inverse_mass @ slope(old) / 2
-        yield -load * inverse_mass @ x_at(t - 1), offset, heat[t - 1] * r
+        yield -load * inverse_mass @ x_at(t - 1), offset, volatility[t - 1] * r
         omega = (
             p.alpha**2 * k(old, old, p.eta, p.potential_kernel)
             + p.alpha * (k(old, new, p.eta, p.potential_kernel) + k(new, old, p.eta, p.potential_kernel))
@@ -58,7 +61,7 @@ def equations(y, coords, p, times=None, slope=np.zeros_like, inflow=None, heat=N
         )
         kick = step * (p.alpha * slope(old) + slope(new)) / 2
         q = p.sigma2 / 4 * step**2 * omega + static_x
-        yield x_at(t) - decay * x_at(t - 1), spread_x * kick, heat[t] * spread_x * q
+        yield x_at(t) - decay * x_at(t - 1), spread_x * kick, volatility[t] * spread_x * q
 
 
 def log_joint(y, x, *arguments, **keywords):

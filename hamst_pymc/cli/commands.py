@@ -92,8 +92,8 @@ def _report(fitted: Fit, with_parameters: bool) -> str:
     blocks.append(
         f"In your units, with 95% intervals:\n{as_text(shown.reset_index())}\n{effects.attrs['note']}".strip()
     )
-    if len(wild := fitted.wild_readings):
-        blocks.append(f"Wild readings, which count as gaps:\n{wild.to_string(index=False, max_rows=20)}")
+    if len(outliers := fitted.wild_readings):
+        blocks.append(f"Outliers, which count as gaps:\n{outliers.to_string(index=False, max_rows=20)}")
     hint = "--parameters also prints the ranges, the memory and the model's internal parameters."
     return "\n\n".join([*blocks, fitted.summary().to_string() if with_parameters else hint])
 

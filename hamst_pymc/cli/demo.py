@@ -64,7 +64,7 @@ def _site_scores(draws: xr.DataArray, values: Array, columns: Array) -> pd.DataF
 def _one_step_draws(fitted: Fit, whole: Panel) -> xr.DataArray:
     first, seen = len(fitted.panel.times), ~np.isnan(fitted.panel.values).all(axis=0)
     laws, later = laws_of_fit(fitted, whole, first, 1, _DRAWS), whole.isel(slice(first, None), seen)
-    draws = mixture_draws(laws.mean, laws.variance, laws.transform, laws.shocked, laws.dof).swapaxes(0, 1)
+    draws = mixture_draws(laws.mean, laws.variance, laws.transform, laws.scaled_part, laws.dof).swapaxes(0, 1)
     coords, about = later.labels(), {"long_name": "temperature", "units": "°C"}
     return xr.DataArray(draws, coords, ["chain", "draw", "time", "site"], attrs=about)
 

@@ -102,12 +102,12 @@ def infer_calendar(times: pd.Index, irregular: bool | None = None) -> Calendar:
     offsets = Calendar(origin, unit, 1.0, False).positions(times)
     if len(times) < 2:
         return Calendar(origin, unit, 1.0, True, day)
-    gaps = np.diff(offsets)
-    multiples = np.round(gaps / np.median(gaps[gaps < 1.5 * gaps.min()])).clip(1)
+    intervals = np.diff(offsets)
+    multiples = np.round(intervals / np.median(intervals[intervals < 1.5 * intervals.min()])).clip(1)
     step = offsets[-1] / multiples.sum()
     on_grid = np.abs(offsets[1:] / step - np.cumsum(multiples)).max() <= _TOLERANCE
     if irregular is False and not on_grid:
         raise ValueError("The times are not on a regular grid. Round them to one, or pass irregular=True.")
     if irregular is None:
         irregular = not on_grid or multiples.sum() > _MOST_ROWS_PER_TIME * len(times)
-    return Calendar(origin, unit, float(np.median(gaps) if irregular else step), not irregular, day)
+    return Calendar(origin, unit, float(np.median(intervals) if irregular else step), not irregular, day)

@@ -52,8 +52,8 @@ def _score_laws(fold: Fold, name: str, laws: Laws) -> pd.DataFrame:
 
     def forecast(horizon: int, row: int) -> tuple[Array, float]:
         where = (slice(None), horizon - 1, row - fold.first)
-        shocked = None if laws.shocked is None else laws.shocked[where]
-        draws = mixture_draws(laws.mean[where], laws.variance[where], laws.transform, shocked, laws.dof)
+        scaled_part = None if laws.scaled_part is None else laws.scaled_part[where]
+        draws = mixture_draws(laws.mean[where], laws.variance[where], laws.transform, scaled_part, laws.dof)
         log_score = scipy.special.logsumexp(laws.log_density[where]) - np.log(len(laws.log_density))
         return counts.at(row).draw(draws, rng) if counts else draws, log_score
 

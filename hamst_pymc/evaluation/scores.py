@@ -7,7 +7,7 @@ from scipy.special import chdtri, ndtri
 
 from hamst_pymc.model.values.transforms import capped, restored
 from hamst_pymc.numerics.kernels.compiled import Array
-from hamst_pymc.numerics.kernels.shocks import mean_shock
+from hamst_pymc.numerics.kernels.student_scales import mean_scale
 
 LEVEL = 0.95
 COMPARED = ("log_score", "crps", "rmse", "interval_score")
@@ -15,19 +15,19 @@ _ENSEMBLE = 1000
 
 
 def mixture_draws(
-    mean: Array, variance: Array, transform: str | None, shocked: Array | None = None, dof: Array | None = None
+    mean: Array, variance: Array, transform: str | None, scaled_part: Array | None = None, dof: Array | None = None
 ) -> Array:
     """Represent a mixture of Gaussians (component, ...) by stratified draws (draw, ...) in the user's units.
 
-    The part ``shocked`` of each variance is scaled by an inverse-gamma shock with ``dof`` (component,).
+    The part ``scaled_part`` of each variance is scaled by an inverse-gamma variable with ``dof`` (component,).
     """
     rng, component = np.random.default_rng(0), np.arange(_ENSEMBLE) % len(mean)
     levels = (np.array([rng.permutation(_ENSEMBLE) for _ in range(2)]) + 0.5) / _ENSEMBLE
     variance, shape = variance[component], (-1, *[1] * (mean.ndim - 1))
-    if shocked is not None and dof is not None:
-        usual = np.array([mean_shock.py_func(value) for value in dof])  # type: ignore[attr-defined]
-        shocks = (dof / usual)[component] / chdtri(dof[component], levels[1])
-        variance = variance + (shocks - 1).reshape(shape) * shocked[component]
+    if scaled_part is not None and dof is not None:
+        usual = np.array([mean_scale.py_func(value) for value in dof])  # type: ignore[attr-defined]
+        student_scales = (dof / usual)[component] / chdtri(dof[component], levels[1])
+        variance = variance + (student_scales - 1).reshape(shape) * scaled_part[component]
     return restored(mean[component] + np.sqrt(variance) * ndtri(levels[0]).reshape(shape), transform)
 
 
@@ -84,7 +84,7 @@ def differences(sums: pd.DataFrame, baseline: pd.DataFrame, horizon: int | None)
         parts = [table[name].to_numpy() / table["n"].sum() for table in (sums, baseline)]
         if name == "rmse":
             parts = [part / (2 * means[name]) for part, means in zip(parts, (ours, theirs), strict=True)]
-        gaps = parts[0] - parts[1]
+        differences = parts[0] - parts[1]
         compared[f"{name}_diff"] = ours[name] - theirs[name]
-        compared[f"{name}_diff_se"] = _standard_error(gaps - share * gaps.sum(), horizon)
+        compared[f"{name}_diff_se"] = _standard_error(differences - share * differences.sum(), horizon)
     return compared

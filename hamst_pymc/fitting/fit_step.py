@@ -43,7 +43,7 @@ class Plan(NamedTuple):
         seen = reduce(Moments.plus, filter(None, [self.experience, *sums]))
         step_size = float(np.mean([own.step_size for own in learned if own]))
         metric = refine(self.metric or self.start.metric, seen, self.target.coordinates.n_global)
-        start = self.start if all(own and own.bridge for own in learned) else self.start._replace(bridge=None)
+        start = self.start if all(own and own.mode_jump for own in learned) else self.start._replace(mode_jump=None)
         return self._replace(start=start, metric=metric, step_size=step_size, experience=seen, started_by_user=False)
 
 

@@ -39,7 +39,11 @@ def _fast_density(design: Design, keys: dict[str, str], point: Point) -> float:
 def _own_density(process: BuiltProcess) -> Callable[[Point], Any]:
     """Return the same terms as PyMC computes them. Those left out are the library's own, and cannot be changed."""
     model, unknowns = process.model, process.as_built.unknowns
-    left_out = {"x", *(field.modes for field in unknowns.fields), *([unknowns.shocks.name] if unknowns.shocks else [])}
+    left_out = {
+        "x",
+        *(field.modes for field in unknowns.fields),
+        *([unknowns.student_scales.name] if unknowns.student_scales else []),
+    }
     terms = [term for term in [*model.basic_RVs, *model.potentials] if process.own_names.get(term.name) not in left_out]
     with graph_lock:
         density = sum(term.sum() for term in model.logp(vars=terms, sum=False))

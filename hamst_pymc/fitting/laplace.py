@@ -41,30 +41,33 @@ _LEAST_PILOT_ESS = 5.0  # below which the pilot run has not found a parameter's 
 def approximate(
     design: Design, draws: int, chains: int, start_at: dict[str, Any], rng: np.random.Generator, cores: int
 ) -> tuple[dict[str, xr.Dataset], list[str]]:
-    """Return the groups of a Laplace fit, whose climb begins at the values ``start_at``, and its problems."""
+    """Return the groups of a Laplace fit, whose optimiser begins at the values ``start_at``, and its problems."""
     if draws < _FEWEST_TO_CHECK:
         raise ValueError(f"draws={draws} is too few to check the approximation. Ask for {_FEWEST_TO_CHECK} or more.")
     coordinates = Coordinates(design)
     composite = choices.composite(design.options, len(design.values), design.exact, coordinates.dense_curvature)
     target = Target(design, coordinates, bool(composite.value))
     start = prepared(target, cores, _unconstrained(design, start_at))
-    metric, bridge, pilot_ess, share = start.metric, start.bridge, np.zeros(coordinates.n_global), 0.0
-    if dense := coordinates.n_lasting > 0 and coordinates.dense_curvature:
+    metric, mode_jump, pilot_ess, share = start.metric, start.mode_jump, np.zeros(coordinates.n_global), 0.0
+    if dense := coordinates.n_time_invariant > 0 and coordinates.dense_curvature:
         with thread_mapper(cores) as threads, stage("Correcting the Gaussian", 800) as target.on_evaluation:
             target.mapper = map if design.exact else threads
-            metric, pilot_ess, bridge = corrected(target, metric, bridge)
-            share = second_share(target, metric, bridge) if bridge else 0.0
+            metric, pilot_ess, mode_jump = corrected(target, metric, mode_jump)
+            share = second_share(target, metric, mode_jump) if mode_jump else 0.0
         target.mapper, target.on_evaluation = map, None
     # The likelihood of the weights has all that changes over time integrated out, so they need the rest's marginal.
-    lasting = np.r_[: coordinates.n_global, coordinates.n_leading : coordinates.n_lasting]
-    in_head, in_tail = lasting[lasting < len(metric.head)], lasting[lasting >= len(metric.head)]
+    time_invariant = np.r_[: coordinates.n_global, coordinates.n_leading : coordinates.n_time_invariant]
+    in_head, in_tail = (
+        time_invariant[time_invariant < len(metric.head)],
+        time_invariant[time_invariant >= len(metric.head)],
+    )
     directions = np.linalg.qr(metric.head[in_head].T)[0]
 
     def draw(own: np.random.Generator) -> tuple[dict[str, Array], float]:
         white = own.standard_normal(target.size)
         position = metric.centre + metric.push(white)
-        if bridge and own.random() < share:
-            position, log_chance = bridge.mapped(position, 0), np.log(share) - bridge.log_det
+        if mode_jump and own.random() < share:
+            position, log_chance = mode_jump.mapped(position, 0), np.log(share) - mode_jump.log_det
         else:
             log_chance = np.log1p(-share)
         variables, _, log_prior, transient = coordinates.unpack(position)
@@ -83,7 +86,7 @@ def approximate(
     posterior = with_added_variables(design, as_dataset(design, points, chains))
     pointwise = log_likelihood(design, posterior, cores)
     log_weights = np.array(log_ratios) + pointwise["y"].to_numpy().sum(axis=2).ravel()
-    k, threshold = pareto_k(log_weights if len(lasting) else 0 * log_weights)
+    k, threshold = pareto_k(log_weights if len(time_invariant) else 0 * log_weights)
     log_weights -= np.logaddexp.reduce(log_weights)
     stats = xr.Dataset({"log_weight": (("chain", "draw"), log_weights.reshape(chains, -1))}, attrs={"pareto_k": k})
     stats = stats.assign_coords(chain=posterior["chain"], draw=posterior["draw"])

@@ -265,7 +265,7 @@ def _choose_method(design: Design, asked: str) -> dict[str, choices.Choice]:
     """Return the choices of the method."""
     options = design.options
     made = {"method": choices.method(asked, design.values.size, design.exact)}
-    made["dense_curvature"] = choices.dense_curvature(options, Coordinates(design).n_lasting)
+    made["dense_curvature"] = choices.dense_curvature(options, Coordinates(design).n_time_invariant)
     if options.composite and (design.exact or made["method"].value != "laplace"):
         raise ValueError("composite=True needs method='laplace', and sites in blocks. Leave it out, or pass those.")
     if made["method"].value == "laplace":

@@ -15,7 +15,7 @@ def prepared(
 ) -> WarmStart:  # fmt: skip
     """Run `warm_start`. Any ``observer`` is called before each evaluation."""
     coordinates = target.coordinates
-    expected = 150 + 3 * coordinates.n_leading + 2 * coordinates.n_lasting * coordinates.dense_curvature
+    expected = 150 + 3 * coordinates.n_leading + 2 * coordinates.n_time_invariant * coordinates.dense_curvature
     with thread_mapper(cores) as inner, thread_mapper(cores) as outer, stage("Finding the mode", expected) as advance:
 
         def report(amount: float) -> None:

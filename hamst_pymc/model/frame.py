@@ -16,7 +16,7 @@ from hamst_pymc.model.setting import Setting
 from hamst_pymc.model.values.censoring import as_censored
 from hamst_pymc.model.values.counts import with_usable_sizes
 from hamst_pymc.model.values.observations import Observations
-from hamst_pymc.model.values.outliers import find_wild
+from hamst_pymc.model.values.outliers import find_outliers
 from hamst_pymc.model.values.tobit import censored_moments, fit_tobit
 from hamst_pymc.numerics.blocks import nearest
 from hamst_pymc.numerics.kernels.compiled import Array
@@ -28,7 +28,7 @@ _LEAST_COUNTED_REACH = 3.0  # small counts hide how far the field moves
 class Frame(Setting):
     """Sites without data play no part, so arrays are over the ``fitted`` sites. Distances are free of units.
 
-    ``set_aside`` (time, site) marks readings to treat as gaps; by default they are found. They are ``wild`` outliers,
+    ``set_aside`` (time, site) marks readings to treat as gaps; by default they are found. They are ``outliers``,
     or else ``unexplained``: a covariate has a hole there, and the guess at it is too rough to leave a usable anomaly.
     A frame with a ``base`` holds other times of that one's sites, and keeps its scaling. It builds its regressors,
     unless it is given a ``mean`` that has them.
@@ -69,7 +69,7 @@ class Frame(Setting):
         self._standardize()
         self.set_aside = self._unusable() if set_aside is None else set_aside
         self.unexplained = self.set_aside & self.mean.covariates.holes[-len(self.values) :]
-        self.wild = self.set_aside & ~self.unexplained
+        self.outliers = self.set_aside & ~self.unexplained
         if self.set_aside.any():
             self.values, self.stand_ins = np.where(self.set_aside, np.nan, [self.readings, self.stand_ins])
             self._standardize()
@@ -94,7 +94,7 @@ class Frame(Setting):
         anomalies, holes = self.departures(self.stand_ins, self.guess), self.mean.covariates.holes
         found = np.zeros(anomalies.shape, dtype=bool)
         if self.options.screen:
-            found |= find_wild(anomalies, self.points) & ~self.censored
+            found |= find_outliers(anomalies, self.points) & ~self.censored
         if (exact := np.isfinite(self.readings) & holes).any():
             variances = self.mean.guess_variances(self.guess, self.positions)
             rough = exact & (variances > _ROUGH_GUESS**2 * self._local_variance(np.where(holes, np.nan, anomalies)))

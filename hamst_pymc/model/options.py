@@ -14,7 +14,7 @@ from hamst_pymc.numerics.kernels.system import KERNELS
 
 # What the default model has, and the Gaussian process can be given, each with a line of help.
 SWITCHES = {
-    "screen": "whether wild readings count as gaps",
+    "screen": "whether outliers count as gaps",
     "drift": "whether there is slow change that is no trend; by default, if the record is long",
     "anisotropy": "whether the noises' range depends on direction",
     "transport": "whether the other sites' last values drive a site",

@@ -6,7 +6,7 @@ from hamst_pymc.model.design import Design, with_added_mean
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.parts.base import Expected
 from hamst_pymc.model.process.equations import Values
-from hamst_pymc.model.values.outliers import log_wild_densities
+from hamst_pymc.model.values.outliers import log_outlier_densities
 from hamst_pymc.model.values.transforms import log_slopes
 from hamst_pymc.numerics.kernels.compiled import Array
 
@@ -35,8 +35,8 @@ def row_log_densities(design: Design, p: Values, whole: Design | None = None) ->
     process, evidence = design.process, design.observed.evidence(design.scale)
     bounds = None if evidence is None else design.anomalies(design.observed.anchors, p)
     densities = process.row_log_densities(process.inputs(p), design.anomalies(design.values, p), bounds, evidence)
-    if design.wild.any():
-        densities += log_wild_densities(design.anomalies(design.readings, p), design.wild)
+    if design.outliers.any():
+        densities += log_outlier_densities(design.anomalies(design.readings, p), design.outliers)
     if design.unexplained.any():  # each is scored by itself, around the mean
         variances = whole.guess_variances[-len(densities) :] + (whole.base or whole).anomaly_variance
         terms = design.anomalies(design.readings, p) ** 2 / variances + np.log(2 * np.pi * variances)

@@ -23,7 +23,7 @@ _TINY = 1e-12
 class Steps(NamedTuple):
     """The fields of a `System` that have an entry for each step, which `kernels/system.py` defines."""
 
-    gap: Any
+    interval: Any
     carry: Any
     load: Any
     decay: Any
@@ -81,10 +81,10 @@ def composed_steps(alpha: Any, beta: Any, intervals: Array, xp: Any = np) -> Ste
 
     # Only a part of a short push lasts beyond its interval. The rest leaks into the position's noise.
     is_short = 1.0 * (lengths < 1)
-    lasting = with_last * first_terms * xp.exp((slower - x_rate) * is_short * (1 - lengths))
-    sd = xp.sqrt(is_short * lasting + (1 - is_short) * variance)
+    kept_variance = with_last * first_terms * xp.exp((slower - x_rate) * is_short * (1 - lengths))
+    sd = xp.sqrt(is_short * kept_variance + (1 - is_short) * variance)
     decay = xp.exp(-x_rate) * with_last[:-1] * with_first[1:] / (sd[:-1] * sd[1:])
     renewed = _forgotten(2 * x_rate, xp)  # of the momentum's variance, in a usual step
     spread_x = xp.maximum(1 - decay**2, _TINY) / renewed
-    leak = alpha**2 * is_short * xp.maximum(variance - lasting, 0.0) / renewed
+    leak = alpha**2 * is_short * xp.maximum(variance - kept_variance, 0.0) / renewed
     return Steps(np.ones(len(intervals)), carry[:-1], alpha * sd[:-1], decay, spread_x, spread_y[:-1], leak[:-1])

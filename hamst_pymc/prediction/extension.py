@@ -15,7 +15,7 @@ from hamst_pymc.runtime.interrupts import checkpoint
 
 _RECENT_ROWS = 60  # from which a process in blocks forecasts; the filter forgets far sooner
 _PARAMETERS_BY_TIME = ("added_level", "log_heat", "level_offset")
-_INPUTS_BY_TIME = ("log_heat", "shock_heat", "level_offset", "inflow_pace")
+_INPUTS_BY_TIME = ("log_heat", "log_scale_path", "level_offset", "inflow_pace")
 
 
 class Where(NamedTuple):
@@ -104,7 +104,7 @@ class Extension:
     def _inputs(self, path: _Path, p: Values) -> dict[str, Any]:
         """Return the inputs along a ``path``, from the first row that is needed on."""
         along = {name: p[name][path.rows] for name in _PARAMETERS_BY_TIME if name in p}
-        if "shock" in p:  # the paths share their first later shock, their second, and so on
+        if "shock" in p:  # the paths share their first later Student-t scale, their second, and so on
             along["shock"] = p["shock"][: len(path.rows)]
         q = path.whole.inputs({**p, **along})
         return q | {name: q[name][self.first :] for name in _INPUTS_BY_TIME if name in q}
@@ -120,8 +120,8 @@ class Extension:
         here, there = (path.recent.given(inputs, known[0]) for inputs in (q, {**q, **own}))
         joined = {**q, **fields}
         joined |= {name: np.append(q[name], own[name]) for name in SITE_VALUED if name in own}
-        if "heat" in here:
-            joined["heat"] = here["heat"][:n_rows]
+        if "volatility_path" in here:
+            joined["volatility_path"] = here["volatility_path"][:n_rows]
         if "inflow_weights" in q:
             joined["inflow"] = np.hstack([here["inflow"], there["inflow"]])[: n_rows - 1]
         state = np.zeros((2, n_rows, len(self.located)))

@@ -17,14 +17,14 @@ from hamst_pymc.runtime.threads import in_threads
 
 
 class Laws(NamedTuple):
-    """Predictions of some rows, on the field's scale: a Gaussian for each draw, perhaps with a shock."""
+    """Predictions of some rows, on the field's scale: a Gaussian for each draw, perhaps with a Student-t scale."""
 
     log_density: Array  # (draw, horizon, time), joint over the observed cells, in the user's units
     mean: Array  # (draw, horizon, time, site)
     variance: Array  # (draw, horizon, time, site)
     transform: str | None
-    shocked: Array | None = None  # like the variance: its part that a shock scales
-    dof: Array | None = None  # (draw,), of that shock
+    scaled_part: Array | None = None  # like the variance: its part that a Student-t scale multiplies
+    dof: Array | None = None  # (draw,), of that Student-t scale
 
     def one_step_moments(self) -> tuple[Array, Array]:
         """Return the means and sds (time, site) one step ahead, pooled over the draws."""
@@ -60,8 +60,8 @@ def rolling_laws(design: Design, posterior: xr.Dataset, panel: Panel, first: int
         require_finite(laws.log_density[0])
         centres = design.centre + design.scale * (laws.mean + mean[first:] - shifts)
         variances = design.scale**2 * (laws.variance + added.variance + guessed)
-        density, shocked = (laws.log_density + jacobians)[:, first:], design.scale**2 * laws.shocked
-        return density, centres, variances, *((shocked, p["dof"]) if design.options.tails else ())
+        density, scaled_part = (laws.log_density + jacobians)[:, first:], design.scale**2 * laws.scaled_part
+        return density, centres, variances, *((scaled_part, p["dof"]) if design.options.tails else ())
 
     points = as_points(posterior, design.unknowns.names)
     require_memory(
@@ -69,5 +69,5 @@ def rolling_laws(design: Design, posterior: xr.Dataset, panel: Panel, first: int
         f"Predicting {standardised[first:].size:,} cells from {len(points):,} draws",
         "Pass a smaller draws=, or use fewer times.",
     )
-    density, mean, variance, *shocks = map(np.array, zip(*in_threads(predict, points), strict=True))
-    return Laws(density, mean, variance, design.options.transform, *shocks)
+    density, mean, variance, *student_scales = map(np.array, zip(*in_threads(predict, points), strict=True))
+    return Laws(density, mean, variance, design.options.transform, *student_scales)

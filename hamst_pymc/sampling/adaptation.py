@@ -7,9 +7,9 @@ import numpy as np
 from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.sampling.hmc import Report, transition
 from hamst_pymc.sampling.metric import Metric, Moments, refine
+from hamst_pymc.sampling.mode_jump import ModeJump
 from hamst_pymc.sampling.optimise import State
-from hamst_pymc.sampling.second_mode import Bridge
-from hamst_pymc.sampling.target import Spot, Target
+from hamst_pymc.sampling.target import Evaluation, Target
 
 _WINDOW_ENDS = (0.1, 0.22, 0.4, 0.6, 0.8)  # shares of the tuning after which the metric is updated
 _FORGOTTEN = 2  # windows, whose states may lie on the way in
@@ -28,7 +28,7 @@ class Adaptation:
     step_size: float
     target_accept: float
     n_tune: int = 0
-    bridge: Bridge | None = None  # to a second mode; the tuning is for the first
+    mode_jump: ModeJump | None = None  # to a second mode; the tuning is for the first
     kept: float = 0.65  # of the velocity; with more, the coordinates' squares would mix slowly
     always_observes: bool = False  # even after the tuning, for a later round
     iteration: int = 0
@@ -39,17 +39,17 @@ class Adaptation:
     velocity: Array | None = None
 
     def move(
-        self, target: Target, start: Spot, duration: float, rng: np.random.Generator, tune: bool
-    ) -> tuple[Spot, Report]:
+        self, target: Target, start: Evaluation, duration: float, rng: np.random.Generator, tune: bool
+    ) -> tuple[Evaluation, Report]:
         """Follow one trajectory and, if asked to ``tune``, learn from it."""
         velocity = rng.standard_normal(len(start.position))
         if self.velocity is not None:
             velocity = self.kept * self.velocity + np.sqrt(1 - self.kept**2) * velocity
-        bridge, retries = self.bridge, 0 if tune else _RETRIES
-        side = bridge.side(start.position) if bridge else 0
-        metric = bridge.carried(self.metric) if bridge and side else self.metric
+        mode_jump, retries = self.mode_jump, 0 if tune else _RETRIES
+        side = mode_jump.side(start.position) if mode_jump else 0
+        metric = mode_jump.carried(self.metric) if mode_jump and side else self.metric
         end, report = transition(target, start, velocity, metric, self.step_size, duration, rng, retries)
-        if bridge and bridge.side(end.position) != side:
+        if mode_jump and mode_jump.side(end.position) != side:
             end, report = start, report._replace(velocity=-velocity, states=[])
             if tune:
                 self._count_crossing()
@@ -60,7 +60,7 @@ class Adaptation:
             self.experience()
         if tune:
             self._learn(report, target.coordinates.n_global)
-        return bridge.jump(target, end, rng) if bridge and not tune else end, report
+        return mode_jump.jump(target, end, rng) if mode_jump and not tune else end, report
 
     def experience(self) -> Moments | None:
         """Return the sums over all the observed states."""
@@ -71,10 +71,10 @@ class Adaptation:
         return self.summed
 
     def _count_crossing(self) -> None:
-        """Drop the bridge if no valley divides its peaks, since stopping between them would cut the posterior."""
+        """Drop the mode jump if no valley divides its peaks, since stopping between them would cut the posterior."""
         self.n_crossings += 1
         if self.n_crossings > _SPARE_CROSSINGS + _CROSSING_SHARE * self.iteration:
-            self.bridge = None
+            self.mode_jump = None
 
     def _learn(self, report: Report, n_global: int) -> None:
         self.iteration += 1

@@ -1,4 +1,4 @@
-"""The variational bound that the warm start climbs, and the metric from its curvature.
+"""The variational bound that the warm start maximises, and the metric from its curvature.
 
 The joint mode shrinks every random effect toward zero, and biases the parameters with them. The bound is the log
 density's mean over a Gaussian of the charts' own widths, estimated from one antithetic pair.
@@ -13,11 +13,11 @@ import numpy as np
 from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.runtime.threads import Mapper
 from hamst_pymc.sampling.metric import Metric, from_curvature
-from hamst_pymc.sampling.optimise import State, climb, curvature
+from hamst_pymc.sampling.optimise import State, maximise, negative_hessian
 from hamst_pymc.sampling.target import Target
 
 _CURVED_BLOCKS = 48  # enough for a Hessian
-_CLIMB = 40  # evaluations
+_MAX_EVALUATIONS = 40  # evaluations
 _ROUGH_ETA = 3.0  # above which the force changes within half an sd of the anomalies
 _CONVINCING = 8.0  # a gain in log density, as from four sds away
 
@@ -60,38 +60,44 @@ class Bound:
         return State(position, *self(position))
 
     def ascend(self, start: State, metric: Metric, least_gain: float = 0.0) -> State:
-        """Climb from ``start``.
+        """Maximise the bound from ``start``.
 
         With a large η, the random effects can line the sites' values up with the potential's ripples. That makes a
-        spike with almost no mass, so a climb that heads there is redone with η held. Then η moves only if the data
+        spike with almost no mass, so a search that heads there is redone with η held. Then η moves only if the data
         insist on it while the random effects stay put.
         """
         coordinates = self.target.coordinates
-        end = climb(self, start, metric, _CLIMB, coordinates.n_global, least_gain)
+        end = maximise(self, start, metric, _MAX_EVALUATIONS, coordinates.n_global, least_gain)
         first, last = (coordinates.unpack(own.position).variables.get("eta", 0.0) for own in (start, end))
         if last <= max(first, _ROUGH_ETA):
             return end
         others = metric.head.copy()
         others[coordinates.slices["eta"]] = 0.0
-        held = climb(self, start, Metric(others, metric.tail), _CLIMB, coordinates.n_global, least_gain)
-        freed = climb(self, held, Metric(metric.head, 0 * metric.tail), _CLIMB, coordinates.n_global, least_gain)
+        held = maximise(self, start, Metric(others, metric.tail), _MAX_EVALUATIONS, coordinates.n_global, least_gain)
+        freed = maximise(
+            self, held, Metric(metric.head, 0 * metric.tail), _MAX_EVALUATIONS, coordinates.n_global, least_gain
+        )
         return freed if freed.log_density > held.log_density + _CONVINCING else held
 
-    def leading_bends(self, position: Array) -> Array:
-        """Return minus the target's own Hessian in the leading coordinates, which is good enough for a climb."""
+    def leading_curvature(self, position: Array) -> Array:
+        """Return minus the target's own Hessian in the leading coordinates, which is good enough for the optimiser."""
         with on_a_sample(self.target, _CURVED_BLOCKS):
-            return curvature(self.target, position, self.target.coordinates.n_leading, self.mapper)
+            return negative_hessian(self.target, position, self.target.coordinates.n_leading, self.mapper)
 
-    def lasting_bends(self, position: Array) -> Array:
+    def time_invariant_curvature(self, position: Array) -> Array:
         """Return minus the bound's Hessian in all the coordinates that last."""
         with on_a_sample(self.target, _CURVED_BLOCKS):
-            return curvature(replace(self, mapper=map), position, self.target.coordinates.n_lasting, self.mapper)
+            return negative_hessian(
+                replace(self, mapper=map), position, self.target.coordinates.n_time_invariant, self.mapper
+            )
 
-    def climbing_metric(self, bends: Array, free: Array | float = 1.0) -> Metric:
-        """Whiten by the leading ``bends``. The gaps are held, and so is any leading coordinate that is not ``free``."""
-        moving, rest = np.outer(free, free), np.arange(len(bends), self.target.size)
-        return Metric(moving * from_curvature(moving * bends, 0).head, 1.0 * (rest < self.target.coordinates.size))
+    def optimiser_metric(self, curvature: Array, free: Array | float = 1.0) -> Metric:
+        """Whiten by the leading ``curvature``. The gaps are held, as is any leading coordinate that is not ``free``."""
+        moving, rest = np.outer(free, free), np.arange(len(curvature), self.target.size)
+        return Metric(moving * from_curvature(moving * curvature, 0).head, 1.0 * (rest < self.target.coordinates.size))
 
-    def metric(self, bends: Array) -> Metric:
-        """Whiten the whole position, given the ``bends`` in its first coordinates."""
-        return from_curvature(bends, self.target.size - len(bends), self.target.coordinates.slices.get("coefficient"))
+    def metric(self, curvature: Array) -> Metric:
+        """Whiten the whole position, given the ``curvature`` in its first coordinates."""
+        return from_curvature(
+            curvature, self.target.size - len(curvature), self.target.coordinates.slices.get("coefficient")
+        )

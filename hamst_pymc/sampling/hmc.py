@@ -18,7 +18,7 @@ import numpy as np
 from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.sampling.metric import Metric
 from hamst_pymc.sampling.optimise import State
-from hamst_pymc.sampling.target import Spot, Target
+from hamst_pymc.sampling.target import Evaluation, Target
 
 QUARTER_TURN = 1.6  # the duration after which a standard normal has forgotten its start
 MAX_STEPS = 64
@@ -40,13 +40,13 @@ class Report(NamedTuple):
 
 
 class _Path(NamedTuple):
-    end: Spot
+    end: Evaluation
     velocity: Array
     error: float  # in the energy; NaN if a factorisation failed
     states: list[State]
 
 
-def _follow(target: Target, start: Spot, velocity: Array, metric: Metric, duration: float, n_steps: int) -> _Path:
+def _follow(target: Target, start: Evaluation, velocity: Array, metric: Metric, duration: float, n_steps: int) -> _Path:
     energy, step_size = float(velocity @ velocity) / 2 - start.log_density, duration / n_steps
     # As a complex number, a coordinate and its velocity turn together.
     phase, half_turn, states = metric.whiten(start.position) + 1j * velocity, np.exp(-0.5j * step_size), []
@@ -58,21 +58,21 @@ def _follow(target: Target, start: Spot, velocity: Array, metric: Metric, durati
             return _Path(start, velocity, error, states)
         phase.imag += step_size * (metric.pull(state.gradient) + white)
         phase *= half_turn
-    end, velocity = target.spot(metric.centre + metric.push(phase.real.copy())), phase.imag.copy()
+    end, velocity = target.evaluate(metric.centre + metric.push(phase.real.copy())), phase.imag.copy()
     return _Path(end, velocity, float(velocity @ velocity) / 2 - end.log_density - energy, states)
 
 
 def transition(
-    target: Target, start: Spot, velocity: Array, metric: Metric, step_size: float, duration: float,
+    target: Target, start: Evaluation, velocity: Array, metric: Metric, step_size: float, duration: float,
     rng: np.random.Generator, retries: int = 0,
-) -> tuple[Spot, Report]:  # fmt: skip
+) -> tuple[Evaluation, Report]:  # fmt: skip
     """Follow a path of about ``duration``, with so many ``retries`` if it is unstable, and accept or reject its end."""
     step_size *= rng.uniform(0.85, 1.15)
     fewest = int(np.clip(duration * rng.uniform(0.85, 1.15) / step_size + rng.random(), 1, MAX_STEPS))
     counts, paths = [fewest * _FINER**retry for retry in range(retries + 1)], list[_Path]()
 
-    def is_stable(spot: Spot, speed: Array, n_steps: int) -> bool:
-        paths.append(_follow(target, spot, speed, metric, fewest * step_size, n_steps))
+    def is_stable(evaluation: Evaluation, speed: Array, n_steps: int) -> bool:
+        paths.append(_follow(target, evaluation, speed, metric, fewest * step_size, n_steps))
         return abs(paths[-1].error) < _UNSTABLE
 
     for n_steps in counts:

@@ -1,4 +1,4 @@
-"""Climbing a log density, and measuring its curvature from gradients."""
+"""Maximising a log density, and measuring its curvature from gradients."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,8 +14,8 @@ Density = Callable[[Array], tuple[float, Array]]
 
 NUDGE = 1e-5
 _FEW_STEPS = 5
-FLAT = 0.1  # a whitened gradient at which a climb ends
-_REACH = 12.0  # of one climb in a parameter; far out on a log scale lie plateaus with no way back
+FLAT = 0.1  # a whitened gradient at which the optimiser stops
+_REACH = 12.0  # of one run of the optimiser, in a parameter; far out on a log scale lie plateaus with no way back
 
 
 class State(NamedTuple):
@@ -26,7 +26,7 @@ class State(NamedTuple):
     gradient: Array
 
 
-def climb(
+def maximise(
     density: Density, start: State, metric: Metric, max_evaluations: int, n_global: int, least_gain: float = 0.0
 ) -> State:
     """Run L-BFGS in whitened coordinates. The first ``n_global`` entries are parameters, and do not go far.
@@ -61,7 +61,7 @@ def climb(
     return best
 
 
-def curvature(density: Density, position: Array, size: int, mapper: Mapper = map) -> Array:
+def negative_hessian(density: Density, position: Array, size: int, mapper: Mapper = map) -> Array:
     """Return minus the Hessian (size, size) in the leading coordinates. A row that fails is the identity's."""
     here = density(position)[1]
 

@@ -1,6 +1,6 @@
 """Correcting the Gaussian at the mode by a short run of Hamiltonian Monte Carlo.
 
-The curvature at one point misses a skewed or bent posterior. A hundred trajectories are no posterior, but suffice to
+The curvature at one point misses a skewed or curved posterior. A hundred trajectories are no posterior, but suffice to
 move and widen a Gaussian.
 """
 
@@ -10,7 +10,7 @@ from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.sampling.adaptation import Adaptation
 from hamst_pymc.sampling.hmc import QUARTER_TURN
 from hamst_pymc.sampling.metric import Metric, refine
-from hamst_pymc.sampling.second_mode import Bridge
+from hamst_pymc.sampling.mode_jump import ModeJump
 from hamst_pymc.sampling.target import Target
 
 _PATHS, _BURN_IN, _MOST_GRADIENTS = 150, 10, 800
@@ -41,43 +41,43 @@ def _variances(positions: Array, gradients: Array, metric: Metric) -> Array:
     return np.clip(plain - slopes * controls.mean(axis=0), plain / 2, 2 * plain)
 
 
-def corrected(target: Target, metric: Metric, bridge: Bridge | None) -> tuple[Metric, Array, Bridge | None]:
-    """Return a better Gaussian, the run's effective sample size for each parameter (global,), and the ``bridge``.
+def corrected(target: Target, metric: Metric, mode_jump: ModeJump | None) -> tuple[Metric, Array, ModeJump | None]:
+    """Return a better Gaussian, the run's effective sample size for each parameter (global,), and the ``mode_jump``.
 
-    The run is deterministic. It keeps to the first mode, unless it finds no valley, and then the bridge is dropped.
+    The run is deterministic. It keeps to the first mode, unless it finds no valley, and then the mode jump is dropped.
     """
     rng, size = np.random.default_rng(0), target.coordinates.n_global
     tuning = Adaptation(
-        metric, 1.3 * target.size**-0.25, _TARGET_ACCEPT, _PATHS, bridge, kept=0.0
+        metric, 1.3 * target.size**-0.25, _TARGET_ACCEPT, _PATHS, mode_jump, kept=0.0
     )  # a kept velocity would slow the squares
-    spot, n_gradients = target.spot(metric.centre + 0.5 * metric.push(rng.standard_normal(target.size))), 0
-    if not np.isfinite(spot.log_density) or (bridge and bridge.side(spot.position)):
-        spot = target.spot(np.asarray(metric.centre))
+    evaluation, n_gradients = target.evaluate(metric.centre + 0.5 * metric.push(rng.standard_normal(target.size))), 0
+    if not np.isfinite(evaluation.log_density) or (mode_jump and mode_jump.side(evaluation.position)):
+        evaluation = target.evaluate(np.asarray(metric.centre))
     positions, gradients, moves = list[Array](), list[Array](), list[Array]()
     while tuning.iteration < _PATHS and n_gradients < _MOST_GRADIENTS:
-        end, report = tuning.move(target, spot, _LONG if rng.random() < _LONG_SHARE else _SHORT, rng, True)
+        end, report = tuning.move(target, evaluation, _LONG if rng.random() < _LONG_SHARE else _SHORT, rng, True)
         if report.states and tuning.iteration > _BURN_IN:
             for state in report.states:  # copies, or each would keep all the unknown cells alive
                 positions.append(state.position[:size].copy())
                 gradients.append(state.gradient[: len(metric.head)].copy())
-            moves.append((end.position - spot.position)[:size])
-        spot, n_gradients = end, n_gradients + report.n_steps
+            moves.append((end.position - evaluation.position)[:size])
+        evaluation, n_gradients = end, n_gradients + report.n_steps
     if len(moves) < 3 or not (seen := tuning.experience()):
-        return tuning.metric, np.zeros(size), tuning.bridge
+        return tuning.metric, np.zeros(size), tuning.mode_jump
     metric = refine(tuning.metric, seen, size)
     variances = _variances(np.array(positions), np.array(gradients), metric)
     covariance, weight = metric.head @ metric.head.T, len(moves) / (len(moves) + _PRIOR_PATHS)
     covariance = _with_variances(covariance, covariance.diagonal()[:size] ** (1 - weight) * variances**weight)
     forgotten = np.minimum(np.square(moves).mean(axis=0) / (2 * variances), 1.0)  # one less the autocorrelation
     wider = Metric.of(np.linalg.cholesky(covariance), metric.tail, metric.centre)
-    return wider, len(moves) * forgotten / (2 - forgotten), tuning.bridge
+    return wider, len(moves) * forgotten / (2 - forgotten), tuning.mode_jump
 
 
-def second_share(target: Target, metric: Metric, bridge: Bridge) -> float:
+def second_share(target: Target, metric: Metric, mode_jump: ModeJump) -> float:
     """Estimate the second mode's probability, by the time that a short run with jumps spends there. Deterministic."""
-    rng, spot = np.random.default_rng(0), target.spot(np.asarray(metric.centre))
-    chain, visits = Adaptation(metric, 1.3 * target.size**-0.25, _TARGET_ACCEPT, 0, bridge), 0
+    rng, evaluation = np.random.default_rng(0), target.evaluate(np.asarray(metric.centre))
+    chain, visits = Adaptation(metric, 1.3 * target.size**-0.25, _TARGET_ACCEPT, 0, mode_jump), 0
     for _ in range(_PATHS):
-        spot = chain.move(target, spot, QUARTER_TURN, rng, False)[0]
-        visits += bridge.side(spot.position)
+        evaluation = chain.move(target, evaluation, QUARTER_TURN, rng, False)[0]
+        visits += mode_jump.side(evaluation.position)
     return visits / _PATHS

@@ -23,7 +23,7 @@ LEAST_WORK = 4e5  # times × sites³; below it, single precision would save less
 _HARMLESS = 0.03  # length of the whitened gradient's error, which is about what it adds to a path's energy
 
 
-class Spot(NamedTuple):
+class Evaluation(NamedTuple):
     """A position with its log density, and what it stands for."""
 
     position: Array
@@ -110,10 +110,10 @@ class Target:
         program = self._run(position, np.float64)[2]
         return program.value("q"), program.slopes("q")
 
-    def spot(self, position: Array) -> Spot:
+    def evaluate(self, position: Array) -> Evaluation:
         """Evaluate at ``position``, with no gradient."""
         total, _, program = self._run(position, None)
-        return Spot(position, total, *map(program.value, Spot._fields[2:]))
+        return Evaluation(position, total, *map(program.value, Evaluation._fields[2:]))
 
     def state(self, position: Array) -> State:
         """Evaluate at ``position``."""

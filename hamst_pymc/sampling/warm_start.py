@@ -1,7 +1,7 @@
 """Finding the posterior's mode and shape, where chains start and on which the Laplace method rests.
 
-The climb is on a variational `Bound`. The gaps are drawn around their approximate conditional mean, which is refreshed
-as the parameters improve.
+The optimiser maximises a variational `Bound`. The gaps are drawn around their approximate conditional mean, which is
+refreshed as the parameters improve.
 """
 
 from typing import Any, NamedTuple
@@ -14,11 +14,11 @@ from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.runtime.threads import Mapper
 from hamst_pymc.sampling.bound import Bound, on_a_sample
 from hamst_pymc.sampling.metric import Metric
-from hamst_pymc.sampling.optimise import FLAT, NUDGE, State, climb
-from hamst_pymc.sampling.second_mode import Bridge, find_bridge
+from hamst_pymc.sampling.mode_jump import ModeJump, find_mode_jump
+from hamst_pymc.sampling.optimise import FLAT, NUDGE, State, maximise
 from hamst_pymc.sampling.target import Target
 
-NEAR = 3.0  # posterior sds from the mode, within which a climb has done its job
+NEAR = 3.0  # posterior sds from the mode, within which the optimiser has done its job
 _MAX_ROUNDS = 6
 _SETTLED = 0.005  # a round's gain in log density for each value, after which too many parameters are left as they are
 _PROBES = 4
@@ -35,8 +35,8 @@ class WarmStart(NamedTuple):
     state: State
     metric: Metric
     distance: float  # from the exact mode, in posterior sds, by a Newton step
-    settled: bool  # whether a climb among very many parameters ended because its forecasts no longer changed
-    bridge: Bridge | None  # to a second mode that matters
+    settled: bool  # whether the search among very many parameters ended because the forecasts no longer changed
+    mode_jump: ModeJump | None  # to a second mode that matters
 
 
 def warm_start(
@@ -61,8 +61,8 @@ def warm_start(
             tilt = _tilt(bound, position[: coordinates.size], tilt, normals)
             position = np.append(position[: coordinates.size], tilt + normals)
         if not arrived and (dense or attempt < 2):  # a whitening that has led to a peak will serve again
-            bends = bound.leading_bends(position)
-        metric, before = bound.climbing_metric(bends, 1.0 if dense and attempt else free), bound.state(position)
+            curvature = bound.leading_curvature(position)
+        metric, before = bound.optimiser_metric(curvature, 1.0 if dense and attempt else free), bound.state(position)
         state = bound.ascend(before, metric, enough / 5) if coordinates.size else before
         position, distance = state.position, float(np.abs(metric.pull(state.gradient)).max(initial=0.0))
         arrived, gain, reached = distance <= FLAT, state.log_density - reached, state.log_density
@@ -70,18 +70,18 @@ def warm_start(
             break
         if attempt and reached - before.log_density < 2.0 + 0.01 * coordinates.size:
             break
-    metric = bound.metric(bound.lasting_bends(position) if dense else bends)
+    metric = bound.metric(bound.time_invariant_curvature(position) if dense else curvature)
     metric, exact = metric._replace(centre=np.append(position[: coordinates.size], tilt)), target.state(position)
     if for_chains:
         target.choose_precision(exact, metric)
-    bridge = find_bridge(bound, state, metric, rivals[:1]) if dense else None
-    return WarmStart(exact, metric, distance, settled, bridge)
+    mode_jump = find_mode_jump(bound, state, metric, rivals[:1]) if dense else None
+    return WarmStart(exact, metric, distance, settled, mode_jump)
 
 
 def _left_to_least_squares(target: Target, given: Values) -> list[str]:
-    """Name the level and the season, which the first climbs leave alone, and among many sites all climbs do.
+    """Name the level and the season, which the first searches hold, and among many sites all searches do.
 
-    On a smooth grid they would bend to fit a few times all but exactly, and lead the rest to a poor mode.
+    On a smooth grid they would move to fit a few times all but exactly, and lead the rest to a poor mode.
     """
     design, coordinates = target.design, target.coordinates
     if design.partial.any() or design.options.potential == "persistent":  # where least squares is no guide
@@ -121,7 +121,7 @@ def _first_guesses(target: Target, given: Values) -> list[Array]:
 
 
 def _scout(target: Target, normals: Array, given: Values, free: Array) -> list[Array]:
-    """Climb a short way from each first guess, on a sample of the blocks if there are many. The best comes first."""
+    """Optimise a short way from each first guess, on a sample of the blocks if there are many. The best comes first."""
     design, n_global = target.design, target.coordinates.n_global
     guesses = [np.concatenate([guess, normals]) for guess in _first_guesses(target, given)]
     p = design.parameters(target.coordinates.unpack(guesses[0])[0])
@@ -135,7 +135,7 @@ def _scout(target: Target, normals: Array, given: Values, free: Array) -> list[A
                 "The model's density is zero at every starting point: a covariance is not positive definite. "
                 "Raise any fixed ridge or nugget, and check that the priors suit the scale of the data."
             )
-        ends = [climb(target, start, metric, 30, n_global) for start in starts]
+        ends = [maximise(target, start, metric, 30, n_global) for start in starts]
     return [end.position for end in sorted(ends, key=lambda end: -end.log_density)]
 
 

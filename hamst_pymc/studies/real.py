@@ -88,7 +88,7 @@ def season_table(folder: Path, only: list[str] | None = None, **keywords: Any) -
             laws_of_fit(fit, panel, train, 1, 200),
             panel.values[train:, has_data(fit.panel).any(axis=0)],
         )
-        draws = mixture_draws(laws.mean, laws.variance, laws.transform, laws.shocked, laws.dof)[:, 0]
+        draws = mixture_draws(laws.mean, laws.variance, laws.transform, laws.scaled_part, laws.dof)[:, 0]
         rows[name] = {s: summed_scores(draws[:, seasons == s], truth[seasons == s]) for s in _SEASONS}
     coverage = {name: {s: sums["coverage"] / sums["n"] for s, sums in row.items()} for name, row in rows.items()}
     return pd.DataFrame(coverage).T.rename_axis("model").reset_index()

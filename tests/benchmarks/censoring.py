@@ -73,7 +73,7 @@ def rain():
             **keywords,
         )
         laws = laws_of_fit(fit, panel, 200, 1, 50)
-        chance = (mixture_draws(laws.mean, laws.variance, "sqrt", laws.shocked, laws.dof) == 0).mean(axis=0).ravel()
+        chance = (mixture_draws(laws.mean, laws.variance, "sqrt", laws.scaled_part, laws.dof) == 0).mean(axis=0).ravel()
         table = pd.DataFrame({"forecast": chance, "happened": panel.values[200:].ravel() == 0})
         print(f"{method}: least draw {fit.forecast(30, progressbar=False)['y'].min().item()}")
         print(table.groupby(pd.cut(chance, np.linspace(0, 1, 6), include_lowest=True)).mean().round(3).T, flush=True)

@@ -33,7 +33,7 @@ WITHOUT = {
     "nothing": nullcontext,
     "splits": lambda: patch.object(vector, "Splits", lambda *_: None),
     "straightening": lambda: patch.object(vector, "Straightening", lambda *_: None),
-    "bends": lambda: patch.object(variance_shares, "_MOST_BENT", 0.0),
+    "warps": lambda: patch.object(variance_shares, "_MOST_WARP", 0.0),
     "visibility": lambda: patch.object(site_noise, "_nuggets_share", None),
     "retries": lambda: patch.object(adaptation, "_RETRIES", 0),
     "velocity": lambda: patch.object(collapsed, "Adaptation", partial(adaptation.Adaptation, kept=0.0)),

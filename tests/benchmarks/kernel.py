@@ -12,7 +12,7 @@ from jax.scipy.linalg import solve_triangular
 
 import hamst_pymc as hamst
 from hamst_pymc.model.process.parameters import system_for
-from hamst_pymc.numerics.kernels.filter import reusable_tape
+from hamst_pymc.numerics.kernels.filter import reusable_history
 from hamst_pymc.numerics.kernels.gradient import log_terms_and_gradient
 from hamst_pymc.numerics.kernels.potential import force_covariance
 
@@ -42,7 +42,7 @@ def compare(n_sites, n_times, repeats, dgemm):
     system, values = (system_for(params, rng.random((n_sites, 2)), n_times, None), rng.normal(size=(n_times, n_sites)))
     counted, theirs = np.ones(values.shape, dtype=bool), jax.jit(jax.value_and_grad(jax_filter, (0, 1)))
     (terms, slopes, _), ours = timed(
-        lambda: log_terms_and_gradient(system, values, counted, reusable_tape(*values.shape)), repeats
+        lambda: log_terms_and_gradient(system, values, counted, reusable_history(*values.shape)), repeats
     )
     (value, (_, jax_slopes)), seconds = timed(lambda: jax.block_until_ready(theirs(system, values)), repeats)
     np.testing.assert_allclose(terms.sum(), value, rtol=1e-9)

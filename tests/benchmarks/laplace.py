@@ -39,7 +39,7 @@ def sampled(name, training, options):
 
 def scores(fit, panel, train):
     laws = laws_of_fit(fit, panel, train, 1, 100)
-    draws = mixture_draws(laws.mean[:, 0], laws.variance[:, 0], laws.transform, laws.shocked[:, 0], laws.dof)
+    draws = mixture_draws(laws.mean[:, 0], laws.variance[:, 0], laws.transform, laws.scaled_part[:, 0], laws.dof)
     sums, terms = summed_scores(draws, panel.values[train:]), laws.log_density[:, 0]
     return (np.logaddexp.reduce(terms) - np.log(len(terms))).sum() / sums["n"], sums["crps"] / sums["n"]
 

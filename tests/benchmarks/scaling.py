@@ -19,7 +19,7 @@ def measure(coords, n_times, block_size, missing=0.0):
     rng, found = np.random.default_rng(0), []
     values = np.where(rng.random((n_times, len(coords))) < missing, np.nan, rng.normal(size=(n_times, len(coords))))
 
-    def run():  # on a new thread, which has no tape yet
+    def run():  # on a new thread, which has no filter history yet
         tracemalloc.start()
         target = Target(Design(as_panel(values, coords), Options(block_size=block_size, **MODEL)))
         position = np.zeros(target.size)

@@ -140,12 +140,12 @@ def test_what_would_silently_go_wrong_is_named():
         with pytest.warns(UserWarning, match="does not forecast such rows"):
             HamiltonianProcess("padded", coords=panel.coords, observed=np.vstack([panel.values, np.full(3, np.nan)]))
         trending = HamiltonianProcess("trending", mu=np.arange(6.0)[:, None], mass=[1, 2, 3], **known)
-        heated = HamiltonianProcess("heated", log_heat=np.arange(6.0), **known)
+        volatile = HamiltonianProcess("volatile", log_heat=np.arange(6.0), **known)
         calls = {
             "mu varies": lambda: HamiltonianProcess.conditional("a", trending, steps=1),
             "mass varies": lambda: HamiltonianProcess.conditional("a", trending, places=[[0, 0]]),
-            "log_heat varies": lambda: HamiltonianProcess.conditional("a", heated, steps=1),
-            "one of the process's own": lambda: HamiltonianProcess.conditional("a", heated, times=[2.5]),
+            "log_heat varies": lambda: HamiltonianProcess.conditional("a", volatile, steps=1),
+            "one of the process's own": lambda: HamiltonianProcess.conditional("a", volatile, times=[2.5]),
             "need no mass": lambda: HamiltonianProcess.conditional("a", trending, mass=2.0),
             "mask must be": lambda: HamiltonianProcess.conditional("a", trending, mask=[True]),
             "neither a HamiltonianProcess": lambda: HamiltonianProcess.conditional("a", pm.Normal("n")),

@@ -202,7 +202,7 @@ def test_scores_equal_their_closed_forms():
     assert (summed["n"], summed["coverage"], summed["width"]) == (2, 1, pytest.approx(2 * 2 * 1.96 * 1.5, rel=0.01))
 
 
-def test_a_shocked_mixture_is_students_t():
+def test_a_scale_mixture_is_students_t():
     variance = np.full((1, 1), 5 / 3)
     draws = scores.mixture_draws(np.zeros((1, 1)), variance, None, variance, np.array([5.0]))
     assert stats.kstest(draws[:, 0], stats.t(5).cdf).statistic < 0.02

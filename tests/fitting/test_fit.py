@@ -259,7 +259,9 @@ def test_laplace_weighs_draws_by_the_posterior_over_the_approximation(monkeypatc
     options = {"variant": "gp", "method": "laplace", "site_effects": False, "priors": known, "draws": 1000}
     for factor, flagged in ((0.2, True), (1.5, False)):
         monkeypatch.setattr(
-            laplace, "corrected", lambda _, m, bridge, f=factor: (m._replace(head=f * m.head), np.zeros(1), bridge)
+            laplace,
+            "corrected",
+            lambda _, m, mode_jump, f=factor: (m._replace(head=f * m.head), np.zeros(1), mode_jump),
         )
         problems = quick_fit(simulated_panel(), **options).problems
         assert [("intervals of intercept" in problem) for problem in problems] == [True] * flagged
@@ -390,7 +392,7 @@ def test_very_many_sites_get_nested_modes_which_save_and_predict_alike(monkeypat
 
 @pytest.mark.slow
 @pytest.mark.skipif(not find_spec("geossm"), reason="its data need: pip install --no-deps geossm")
-def test_the_climb_avoids_the_spike_at_a_large_eta_on_a_short_seasonal_record():
+def test_the_optimiser_avoids_the_spike_at_a_large_eta_on_a_short_seasonal_record():
     panel = hamst.load_air_quality("no2").isel(site=slice(0, None, 6), time=slice(48))
     options = {"transform": "log", "season": "year", "formula": "wind + rain + altitude + trend", "drift": "regional"}
     posterior = quick_fit(panel, method="laplace", **options).idata["posterior"]

@@ -59,7 +59,7 @@ def test_the_gradient_and_the_map_to_the_cells(family, options):
         p, anomalies = target.unpack(position)
         np.testing.assert_allclose(target.with_gaps(position[:size], p, anomalies), position, atol=1e-7)
         moved = [
-            (target.spot(position + unit).anomalies - anomalies)[design.gaps] for unit in np.eye(target.size)[size:]
+            (target.evaluate(position + unit).anomalies - anomalies)[design.gaps] for unit in np.eye(target.size)[size:]
         ]
         excess.append(np.linalg.slogdet(moved)[1] - target.cells.filled(design.process.inputs(p), position[size:])[1])
     assert excess[0] == pytest.approx(excess[1], abs=1e-7)

@@ -14,7 +14,7 @@ from hamst_pymc.model.process.parameters import lay_out, system_for
 from hamst_pymc.model.process.process import Process
 from hamst_pymc.numerics.blocks import Block
 from hamst_pymc.numerics.intervals import composed_steps
-from hamst_pymc.numerics.kernels.filter import reusable_tape, up_to
+from hamst_pymc.numerics.kernels.filter import reusable_history, up_to
 from hamst_pymc.numerics.kernels.force import expanded_force
 from hamst_pymc.numerics.kernels.gradient import log_terms
 from hamst_pymc.numerics.kernels.innovations import log_joint
@@ -35,7 +35,7 @@ def exact_momentum_moments(system, y):
     """The draw is linear in its normals, so unit vectors give its covariance without Monte Carlo error."""
     counted, shape = np.ones(y.shape, dtype=bool), (len(y), 2, y.shape[1])
     mean, *shifted = (
-        momentum_from_normals(system, y, counted, normals.reshape(shape).copy(), 0, reusable_tape(*y.shape))
+        momentum_from_normals(system, y, counted, normals.reshape(shape).copy(), 0, reusable_history(*y.shape))
         for normals in np.vstack([np.zeros(2 * y.size), np.eye(2 * y.size)])
     )
     root = (np.array(shifted) - mean).reshape(2 * y.size, -1)

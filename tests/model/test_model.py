@@ -74,7 +74,7 @@ def test_fast_density_equals_the_graph(name):
         point |= {model.rvs_to_values[model[key]].name: value for key, value in values.items()}
         non_centring = log_chart_jacobians(target, position + shift)
         non_centring += target.cells.filled(design.process.inputs(p), (position + shift)[coordinates.size :])[1]
-        assert target.spot(position + shift).log_density == pytest.approx(target(position + shift)[0])
+        assert target.evaluate(position + shift).log_density == pytest.approx(target(position + shift)[0])
         gaps.append(target(position + shift)[0] - non_centring - sum(map(np.sum, marginal(point))))
     np.testing.assert_allclose(gaps, design.values.size * np.log(design.scale), atol=1e-8)
 

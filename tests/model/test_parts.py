@@ -23,11 +23,11 @@ from hamst_pymc.model.parts import PARTS, transport
 from hamst_pymc.model.parts.base import Places
 from hamst_pymc.model.space.positions import Space
 from hamst_pymc.model.space.stretch import Stretch
-from hamst_pymc.model.values.outliers import find_wild
+from hamst_pymc.model.values.outliers import find_outliers
 from hamst_pymc.numerics.autodiff.program import Program
 from hamst_pymc.numerics.correlation import Shape, stretched_distances
 from hamst_pymc.numerics.intervals import composed_steps
-from hamst_pymc.numerics.kernels.shocks import integrate_shock
+from hamst_pymc.numerics.kernels.student_scales import integrate_scale
 
 NONE = every_part(False)
 ALONE = {name: {name: True} for name in SWITCHES if name != "screen"} | {
@@ -37,7 +37,7 @@ ALONE = {name: {name: True} for name in SWITCHES if name != "screen"} | {
     "drift and mean": {"drift": True, "volatility": True, "season": 7, "trend": True, "covariates": ["wind", "elev"]},
     "spline": {"formula": "s(wind)"},
     "regional drift": {"drift": True, "site_effects": False},
-    "echo": {"tails": True, "volatility": True, "season": 7, "trend": True},
+    "persistent scales": {"tails": True, "volatility": True, "season": 7, "trend": True},
 }
 
 
@@ -95,7 +95,7 @@ def test_a_parts_gradient_graph_and_extension(name, variant):
             assert value.shape == (33,) and np.array_equal(value[:30], p[key])
 
 
-def test_transport_and_heat_equal_a_dense_gaussian():
+def test_transport_and_volatility_equal_a_dense_gaussian():
     times = np.cumsum(np.random.default_rng(0).uniform(0.4, 1.6, 7))
     options = {"transport": True, "volatility": True, "tails": True, "site_effects": False, "standardize": False}
     design, p, y = at_random(simulated_panel(4, 7, times=times, level=0.0), **options)
@@ -106,10 +106,10 @@ def test_transport_and_heat_equal_a_dense_gaussian():
     )
     level = np.tanh(design.values.mean(axis=1) - design.guess["intercept"])
     weights = np.tril(p["echo_gain"] * p["echo_memory"] ** np.subtract.outer(range(7), range(7)), -1) + np.eye(7)
-    heat = np.exp(p["volatility"] @ [level, level**2] + weights @ np.log(p["shock"]))
+    volatility = np.exp(p["volatility"] @ [level, level**2] + weights @ np.log(p["shock"]))
     params = hamst.Parameters(**{name: p[name] for name in hamst.Parameters.__dataclass_fields__ if name in p})
     steps = composed_steps(p["alpha"], p["beta"], gaps)
-    expected = dense_reference.log_marginal(y, design.points, params, inflow=inflow, heat=heat, steps=steps)
+    expected = dense_reference.log_marginal(y, design.points, params, inflow=inflow, volatility=volatility, steps=steps)
     process = design.process
     ours = process.log_likelihood(process.inputs(p), y, design.last)
     assert ours == pytest.approx(expected, rel=1e-9)
@@ -141,7 +141,7 @@ def test_a_shock_that_scales_everything_gives_students_t(dof, count, spread):
     length, size = spread * count, dof - 2  # a t whose variance is one
     expected = gammaln((dof + count) / 2) - gammaln(dof / 2) - count / 2 * np.log(size / 2)
     expected -= (dof + count) / 2 * np.log1p(length / size)
-    assert integrate_shock(dof, float(count), length, 1.0)[0] == pytest.approx(expected, abs=1e-3)
+    assert integrate_scale(dof, float(count), length, 1.0)[0] == pytest.approx(expected, abs=1e-3)
 
 
 def test_the_pointwise_likelihood_integrates_the_shocks_out():
@@ -150,7 +150,7 @@ def test_the_pointwise_likelihood_integrates_the_shocks_out():
     ours = process.row_log_densities(process.inputs(p), y)
     np.testing.assert_array_equal(ours, process.row_log_densities(process.inputs(p | {"shock": 3 * p["shock"]}), y))
     inputs = [process.inputs(p | {"shock": shock}) for shock in 6 / rng.chisquare(6, (3000, 5))]
-    terms = [process.row_log_densities({k: v for k, v in q.items() if k != "shock_law"}, y) for q in inputs]
+    terms = [process.row_log_densities({k: v for k, v in q.items() if k != "scale_law"}, y) for q in inputs]
     by_simulation = np.diff(logsumexp(np.cumsum(terms, axis=1), axis=0) - np.log(3000), prepend=0.0)
     # The simulation's error is about 0.02; the rest is the approximation's.
     np.testing.assert_allclose(ours, by_simulation, atol=0.12)
@@ -215,8 +215,8 @@ def test_seasonal_volatility_heavy_tails_and_noisy_sites_are_recovered():
     rng, coords = np.random.default_rng(0), np.random.default_rng(1).random((12, 2))
     nuggets = np.where(np.arange(12) < 3, 1.0, 0.4)
     covariance = np.exp(-np.linalg.norm(coords[:, None] - coords, axis=-1)) + np.diag(nuggets**2)
-    heat = np.exp(0.8 * np.cos(2 * np.pi * (np.arange(300) - 1) / 12)) * 5 / rng.chisquare(5, 300)
-    values = np.sqrt(heat)[:, None] * rng.multivariate_normal(np.zeros(12), covariance, 300)
+    volatility = np.exp(0.8 * np.cos(2 * np.pi * (np.arange(300) - 1) / 12)) * 5 / rng.chisquare(5, 300)
+    values = np.sqrt(volatility)[:, None] * rng.multivariate_normal(np.zeros(12), covariance, 300)
     fit = quick_fit(hamst.read_panel(long_table(values, coords)), season=12, method="laplace", draws=100)
     posterior = fit.idata["posterior"]
     wave = posterior["volatility"].sel(driver="cos1")
@@ -256,20 +256,20 @@ def test_wild_readings_are_set_aside_reported_and_kept(caplog, tmp_path):
     )
     assert np.all(fits[1].impute(draws=2)["y"] == values)
     fits[1].save(tmp_path / "fit.nc")
-    assert len(hamst.fitting.results.storage.read(tmp_path / "fit.nc")[0].wild.nonzero()[0]) == 3
+    assert len(hamst.fitting.results.storage.read(tmp_path / "fit.nc")[0].outliers.nonzero()[0]) == 3
     totals = [fit.idata["log_likelihood"]["y"].sum("time").mean() for fit in fits]
     assert totals[1] < totals[0] - 15, "a fit must pay for what it sets aside"
 
 
 @given(st.integers(0, 100), st.sampled_from(["normal", "rain", "step", "storm"]))
-def test_ordinary_extremes_are_not_wild(seed, kind):
+def test_ordinary_extremes_are_not_outliers(seed, kind):
     rng = np.random.default_rng(seed)
     values = rng.normal(size=(120, 10))
     if kind == "rain":
         values = rng.exponential(size=values.shape) * (rng.random(values.shape) < 0.3)
     values[60:66, 0] += 40 * (kind == "step")
     values[30] *= 1 + 20 * (kind == "storm")
-    assert find_wild(values, rng.random((10, 2))).sum() <= (kind in ("rain", "storm"))
+    assert find_outliers(values, rng.random((10, 2))).sum() <= (kind in ("rain", "storm"))
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,7 @@ from hamst_pymc.numerics import geometry
 from hamst_pymc.numerics.blocks import ordered_blocks
 from hamst_pymc.numerics.correlation import Shape, local_ranges
 from hamst_pymc.numerics.kernels import dense
-from hamst_pymc.numerics.kernels.filter import reusable_tape, shape_tape, up_to
+from hamst_pymc.numerics.kernels.filter import reusable_history, shape_history, up_to
 from hamst_pymc.numerics.kernels.force import expanded_force
 from hamst_pymc.numerics.kernels.gradient import log_terms_and_gradient
 from hamst_pymc.numerics.kernels.lagged import PrecisionRows
@@ -33,7 +33,7 @@ from hamst_pymc.sampling.gaps.gap_map import GapMap, autoregression
 @pytest.mark.parametrize(("precision", "error"), [(np.float64, 1e-9), (np.float32, 1e-4)])
 @given(st.integers(1, 40), st.integers(0, 100))
 def test_inverse_of_a_subset_equals_numpy(precision, error, size, seed):
-    rng, matrix = np.random.default_rng(seed), shape_tape(np.zeros(9999, precision), 1, size)[0, 0]
+    rng, matrix = np.random.default_rng(seed), shape_history(np.zeros(9999, precision), 1, size)[0, 0]
     root, used, kept = rng.normal(size=(size, 2 * size + 3)), np.zeros_like(matrix[:1]), rng.random(size) < 0.8
     matrix[:size, :size], used[0, :size] = root @ root.T, kept
     expected, block = np.zeros(matrix.shape), np.ix_(*[np.flatnonzero(kept)] * 2)
@@ -48,7 +48,7 @@ def test_the_gradient_in_single_precision_is_that_in_double(n_sites):
     system, values = system_for(SPATIAL, rng.random((n_sites, 2)), 5, None), rng.normal(size=(5, n_sites))
     counted = up_to(rng.integers(2, 5, n_sites), 5)
     exact, rough = (
-        log_terms_and_gradient(system, values, counted, reusable_tape(5, n_sites, kind))
+        log_terms_and_gradient(system, values, counted, reusable_history(5, n_sites, kind))
         for kind in (np.float64, np.float32)
     )
     for ours, theirs in zip([*rough[:2], *rough[2]], [*exact[:2], *exact[2]], strict=True):

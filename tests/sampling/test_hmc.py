@@ -11,15 +11,15 @@ from support import assert_mean
 from hamst_pymc.sampling.adaptation import Adaptation
 from hamst_pymc.sampling.hmc import transition
 from hamst_pymc.sampling.metric import Metric, Moments, refine
-from hamst_pymc.sampling.optimise import State, climb
-from hamst_pymc.sampling.second_mode import Bridge
+from hamst_pymc.sampling.mode_jump import ModeJump
+from hamst_pymc.sampling.optimise import State, maximise
 
 
 def as_target(density):
     def state(z):
         return State(z, *density(z))
 
-    return SimpleNamespace(path_state=state, spot=state)
+    return SimpleNamespace(path_state=state, evaluation=state)
 
 
 @pytest.mark.parametrize("error", [0.0, 0.4])
@@ -81,16 +81,16 @@ def test_long_steps_make_no_error_in_the_metrics_own_gaussian(seed):
     assert not np.allclose(end.position, start)
 
 
-def test_a_climb_stops_early_once_its_steps_gain_little():
+def test_the_optimiser_stops_early_once_its_steps_gain_little():
     def evaluations(least_gain):
-        calls, bends = [], np.geomspace(1, 1e4, 200)
+        calls, curvatures = [], np.geomspace(1, 1e4, 200)
 
         def density(z):
             calls.append(z)
-            return -(bends * z**2).sum() / 2, -bends * z
+            return -(curvatures * z**2).sum() / 2, -curvatures * z
 
         start = State(np.ones(200), *density(np.ones(200)))
-        end = climb(density, start, Metric(np.eye(0), np.ones(200)), 100, 0, least_gain)
+        end = maximise(density, start, Metric(np.eye(0), np.ones(200)), 100, 0, least_gain)
         assert end.log_density > 0.01 * start.log_density
         return len(calls)
 
@@ -98,11 +98,11 @@ def test_a_climb_stops_early_once_its_steps_gain_little():
 
 
 @pytest.mark.parametrize(("peak", "reached"), [([1.0, 300.0], True), ([300.0, 1.0], False)])
-def test_a_climb_is_confined_only_in_the_parameters(peak, reached):
+def test_the_optimiser_is_confined_only_in_the_parameters(peak, reached):
     def bowl(z):
         return -float((z - peak) @ (z - peak)) / 2, peak - z
 
-    end = climb(bowl, State(np.zeros(2), *bowl(np.zeros(2))), Metric(np.eye(2), np.ones(0)), 30, 1)
+    end = maximise(bowl, State(np.zeros(2), *bowl(np.zeros(2))), Metric(np.eye(2), np.ones(0)), 30, 1)
     assert np.allclose(end.position, peak) == reached
 
 
@@ -115,7 +115,7 @@ def funnel(z):
 def test_retries_leave_a_funnel_unchanged():
     rng, metric, ends, retried = np.random.default_rng(0), Metric.of(np.eye(2), np.ones(0)), [], 0
     for log_sd, white in rng.normal(size=(6000, 2)):
-        state = as_target(funnel).spot(np.array([log_sd, white * np.exp(log_sd)]))
+        state = as_target(funnel).evaluate(np.array([log_sd, white * np.exp(log_sd)]))
         for _ in range(3):
             state, report = transition(as_target(funnel), state, rng.normal(size=2), metric, 0.9, 1.6, rng, 2)
             retried += report.n_steps > 3
@@ -128,7 +128,7 @@ def test_retries_leave_a_funnel_unchanged():
 @pytest.mark.parametrize(("retries", "moves"), [(0, False), (2, True)])
 def test_only_retries_get_a_chain_out_of_a_funnels_neck(retries, moves):
     rng, metric = np.random.default_rng(0), Metric.of(np.eye(2), np.ones(0))
-    start = as_target(funnel).spot(np.array([-2.3, 0.1]))
+    start = as_target(funnel).evaluate(np.array([-2.3, 0.1]))
     reports = [
         transition(as_target(funnel), start, rng.normal(size=2), metric, 0.8, 1.6, rng, retries)[1] for _ in range(200)
     ]
@@ -146,10 +146,10 @@ def test_jumps_give_two_modes_their_shares_even_if_the_bridge_is_rough():
         logs = np.log(weights / sds.prod(axis=1)) - (((z - peaks) / sds) ** 2).sum(axis=1) / 2
         return np.logaddexp(*logs), np.exp(logs - np.logaddexp(*logs)) @ ((peaks - z) / sds**2)
 
-    bridge = Bridge.between(peaks + 0.1, np.diag(sds[0]), np.diag(sds[1] * [1.3, 1.2]), 0)
+    mode_jump = ModeJump.between(peaks + 0.1, np.diag(sds[0]), np.diag(sds[1] * [1.3, 1.2]), 0)
     rng, metric, ends = np.random.default_rng(0), Metric.of(np.diag(sds[0]), np.ones(0), peaks[0]), []
     for _ in range(1500):
-        state, tuning = as_target(mixture).spot(peaks[0]), Adaptation(metric, 0.8, 0.8, 0, bridge)
+        state, tuning = as_target(mixture).evaluate(peaks[0]), Adaptation(metric, 0.8, 0.8, 0, mode_jump)
         for _ in range(8):
             state = tuning.move(as_target(mixture), state, 1.5, rng, False)[0]
         ends.append(state.position)
@@ -160,8 +160,12 @@ def test_jumps_give_two_modes_their_shares_even_if_the_bridge_is_rough():
 
 def test_tuning_drops_a_bridge_between_peaks_that_no_valley_divides():
     target, metric = as_target(lambda z: (-z @ z / 2, -z)), Metric.of(np.eye(2), np.ones(0), np.zeros(2))
-    useless = Bridge.between(np.array([[1.0, 0.0], [-1.0, 30.0]]), np.eye(2), np.eye(2), 0)
-    rng, tuning, state = np.random.default_rng(0), Adaptation(metric, 0.8, 0.8, 100, useless), target.spot(np.ones(2))
+    useless = ModeJump.between(np.array([[1.0, 0.0], [-1.0, 30.0]]), np.eye(2), np.eye(2), 0)
+    rng, tuning, state = (
+        np.random.default_rng(0),
+        Adaptation(metric, 0.8, 0.8, 100, useless),
+        target.evaluate(np.ones(2)),
+    )
     target.coordinates = SimpleNamespace(n_global=2)
     ends = [(state := tuning.move(target, state, 1.6, rng, move < 100)[0]).position[0] for move in range(2100)]
     assert_mean(np.array(ends[100::5]), 0.0)

@@ -118,7 +118,7 @@ def test_a_step_holds_blas_to_one_thread(model, monkeypatch):
 
 @pytest.mark.slow
 def test_reusing_the_last_density_changes_only_the_cost(monkeypatch):
-    calls, call, runs = [], Target.spot, []
+    calls, call, runs = [], Target.evaluation, []
     monkeypatch.setattr(Target, "spot", lambda self, position: calls.append(1) or call(self, position))
     monkeypatch.setattr(FitStep, "alone", False)
     for rounding in (collapsed._ROUNDING, 0.0):
@@ -165,7 +165,7 @@ def test_paths_use_single_precision_only_where_it_is_accurate(model, monkeypatch
     position = start.state.position + start.metric.push(np.random.default_rng(0).normal(size=target.size))
     rough, exact = target.path_state(position), target.state(position)
     assert 0 < np.linalg.norm(start.metric.pull(rough.gradient - exact.gradient)) < 1e-3
-    assert target.spot(position).log_density == pytest.approx(exact.log_density, abs=1e-9)
+    assert target.evaluate(position).log_density == pytest.approx(exact.log_density, abs=1e-9)
 
     wide = start.metric._replace(head=1e6 * start.metric.head)
     target.choose_precision(start.state, wide)

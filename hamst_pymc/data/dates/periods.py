@@ -69,7 +69,7 @@ def on_step(times: pd.Index, reading: Reading, origin: Any = None) -> tuple[pd.I
     return starts.as_unit("ns"), np.full(len(times), step / _SECOND)
 
 
-def _own_gaps(times: pd.Index, site_of_row: NDArray[Any]) -> pd.Series:
+def _own_intervals(times: pd.Index, site_of_row: NDArray[Any]) -> pd.Series:
     """Return the gaps between each site's distinct times, labelled by the site."""
     rows = pd.DataFrame({"site": site_of_row, "time": times}).drop_duplicates().sort_values(["site", "time"])
     return rows.set_index("site")["time"].diff()[rows["site"].duplicated().to_numpy()]
@@ -77,10 +77,10 @@ def _own_gaps(times: pd.Index, site_of_row: NDArray[Any]) -> pd.Series:
 
 def own_steps(times: pd.Index, site_of_row: NDArray[Any], names: pd.Index) -> dict[str, float]:
     """Return the step of most sites under "", and that of any other under its name. Rows that keep none get 0."""
-    gaps = _own_gaps(times, site_of_row)
-    gaps = gaps / _SECOND if times.dtype.kind == "M" else gaps
-    usual = gaps.groupby(level=0).median()
-    alike = (np.abs(gaps / usual[gaps.index].to_numpy() - 1) <= _ALIKE).groupby(level=0)
+    intervals = _own_intervals(times, site_of_row)
+    intervals = intervals / _SECOND if times.dtype.kind == "M" else intervals
+    usual = intervals.groupby(level=0).median()
+    alike = (np.abs(intervals / usual[intervals.index].to_numpy() - 1) <= _ALIKE).groupby(level=0)
     steps = usual.where(alike.mean() >= _REGULAR, 0.0)[alike.count() >= _FEWEST_GAPS]
     most = float(steps.quantile(0.5, interpolation="lower")) if len(steps) else 0.0
     return {"": most} | {str(names[site]): float(own) for site, own in steps.items() if abs(own - most) > _ALIKE * most}
@@ -94,7 +94,7 @@ def steps_at(steps: Mapping[str, float], names: pd.Index) -> NDArray[np.float64]
 def alignment(times: pd.Index, site_of_row: NDArray[Any], notes: Notes) -> str | None:
     """Return the step that rids ``times`` of differences between sites that are far below each site's own step."""
     distinct, freq = times.unique().sort_values(), None
-    if times.dtype.kind != "M" or len(distinct) < 2 or (own := _own_gaps(times, site_of_row)).empty:
+    if times.dtype.kind != "M" or len(distinct) < 2 or (own := _own_intervals(times, site_of_row)).empty:
         return None
     closest, step, clocks = (distinct[1:] - distinct[:-1]).min(), own.quantile(0.1), distinct - distinct.normalize()
     if closest >= DAY - _HOUR and clocks.nunique() == 2 and np.ptp(clocks) in (_HOUR, DAY - _HOUR):
@@ -103,7 +103,7 @@ def alignment(times: pd.Index, site_of_row: NDArray[Any], notes: Notes) -> str |
     if closest < min(step / 1.9, DAY):
         freq = next((freq for freq in _LADDER if pd.Timedelta(freq) <= 1.25 * step), _LADDER[-1])
         moved = snapped(times, pd.Timedelta(freq), just_miss(times, pd.Timedelta(freq)))
-        if len(_own_gaps(moved, site_of_row)) < len(own):
+        if len(_own_intervals(moved, site_of_row)) < len(own):
             notes.add(
                 "The sites' stamps differ, and make a needlessly short step. "
                 f"Round them, with freq={freq!r} and aggregate='mean'.",

@@ -105,9 +105,11 @@ def _grid(stamps: pd.Index, n_columns: int, reading: Reading, notes: Notes) -> t
     grid = calendar.times(np.arange(n_times)).to_numpy().astype(times.dtype)
     grid[positions] = times
     if empty := n_times - len(times):
-        gaps = np.diff(positions)
+        intervals = np.diff(positions)
         doubtful = empty > max(_MANY_EMPTY_STEPS, 4 * len(times)) and reading.irregular is None and not notes.doubts
-        remedy = f" The longest run follows {times[gaps.argmax()]}; check the time after that, or pass irregular=True."
+        remedy = (
+            f" The longest run follows {times[intervals.argmax()]}; check the time after that, or pass irregular=True."
+        )
         notes.add(f"{empty} of the steps have no row, and are missing.{remedy * doubtful}", doubtful)
     return pd.Index(grid), positions[rows], calendar
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.sampling.metric import Metric
-from hamst_pymc.sampling.optimise import climb
+from hamst_pymc.sampling.optimise import maximise
 from hamst_pymc.sampling.target import Target
 from hamst_pymc.sampling.warm_start import WarmStart
 
@@ -52,7 +52,7 @@ def has_mirror_mode(target: Target, start: WarmStart) -> bool:
     if not np.isfinite(mirrored.log_density):
         return False
     gaps_held = start.metric.tail * (np.arange(len(start.metric.head), target.size) < size)
-    peak = climb(target, mirrored, Metric(start.metric.head, gaps_held), 60, target.coordinates.n_global)
+    peak = maximise(target, mirrored, Metric(start.metric.head, gaps_held), 60, target.coordinates.n_global)
     other_side = coordinates.unconstrained(peak.position)[_LOCAL_RANGES] @ modes < 0
     apart = np.abs(start.metric.whiten(peak.position) - start.metric.whiten(position)).max() > 1
     return bool(other_side and apart and peak.log_density > start.state.log_density - _RIVAL_DEPTH)

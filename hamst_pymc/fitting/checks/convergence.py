@@ -11,7 +11,7 @@ from scipy.special import chdtri, ndtri
 
 from hamst_pymc.model.names import MISSING
 from hamst_pymc.model.parts import drift
-from hamst_pymc.model.priors.fields import Shocks
+from hamst_pymc.model.priors.fields import StudentScales
 
 MAX_RHAT = 1.01
 MAX_GAP_RHAT = 1.05
@@ -22,7 +22,7 @@ _SUSPECTS = 10
 _CHUNK = 128  # entries that are ranked at once
 _AIM = 1.15  # times the draws that would just pass, so that another round is seldom needed
 # These are so many that the largest R-hat would often pass the stricter limit by chance.
-_TRANSIENT = {MISSING: "a gap", Shocks.name: "a shock", drift.TERMS: "the drift"}
+_TRANSIENT = {MISSING: "a gap", StudentScales.name: "a shock", drift.TERMS: "the drift"}
 _FALSE_ALARMS = 0.01  # the chance that perfect chains fail on some site's entry
 _MANY_ENTRIES = {"site", "mode", "pair", "basis"}  # how the names of such dimensions end
 _UNCHECKED = ("x", f"{drift.TERMS}_modes")
@@ -119,7 +119,7 @@ class Mixing:
 
     @cached_property
     def transient_rhat(self) -> pd.Series:
-        """The largest R-hat of the gaps, of the shocks and of the drift."""
+        """The largest R-hat of the gaps, of the Student-t scales and of the drift."""
         return self._worst(largest_rhat, True)
 
     def shortfall(self) -> float:

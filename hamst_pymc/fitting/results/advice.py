@@ -35,7 +35,7 @@ def _cycle_at(series: Array, angles: Array) -> tuple[float, float]:
 def _on_cycles(frame: Frame) -> list[str]:
     calendar, found = frame.data.calendar, dict[str, float]()
     series = frame.departures(frame.stand_ins, frame.guess).T[:: -(-len(frame.fitted) // _MOST_SITES)]
-    modelled = [wave.period / wave.order for wave in frame.mean.cycles.values()]
+    modelled = [harmonic.period / harmonic.order for harmonic in frame.mean.cycles.values()]
     for name in () if calendar.unit == "number" else _CYCLES:
         period = calendar.steps_in(name)
         if _FEWEST_STEPS <= period <= frame.mean.span / _FEWEST_TURNS and not np.isclose(modelled, period, 0.01).any():

@@ -85,8 +85,8 @@ def _of_the_mean(design: Design, p: Values) -> Iterator[Effect]:
         yield label, design.scale * p["coefficient"][:, k] / size, f"{unit} {per}"
     for season, period in mean.periods.items():
         positions = np.linspace(0, period, _POINTS_OF_A_CYCLE, endpoint=False)
-        own = np.array([wave.period == period for wave in mean.cycles.values()])
-        cycles = design.scale * (p["season"] * own) @ mean.waves_at(positions).T
+        own = np.array([harmonic.period == period for harmonic in mean.cycles.values()])
+        cycles = design.scale * (p["season"] * own) @ mean.harmonics_at(positions).T
         title = "season" if len(mean.periods) == 1 else f"season {season}"
         yield f"{title} amplitude", np.ptp(cycles, axis=1) / 2, unit
         yield f"{title} peak", *_peak(design, season, period, positions[cycles.argmax(axis=1)])

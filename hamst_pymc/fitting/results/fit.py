@@ -111,7 +111,7 @@ class Fit:
     @property
     def wild_readings(self) -> pd.DataFrame:
         """The ``site``, ``time`` and ``value`` of each reading that was treated as a gap; see ``screen=``."""
-        data, (rows, columns) = self._design.data, np.nonzero(self._design.wild)
+        data, (rows, columns) = self._design.data, np.nonzero(self._design.outliers)
         return pd.DataFrame(
             {"site": data.sites[columns], "time": data.times[rows], "value": data.values[rows, columns]}
         )
@@ -272,7 +272,7 @@ class Fit:
         Returns
         -------
         xarray.DataArray (time, site)
-            NaN where the value is missing or wild.
+            NaN where the value is missing or an outlier.
         """
         return standardised_residuals(self._design, self._posterior(draws), np.random.default_rng(random_seed))
 

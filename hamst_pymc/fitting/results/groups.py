@@ -53,7 +53,8 @@ def scored_values(design: Design) -> xr.DataArray:
 def log_prior(design: Design, posterior: xr.Dataset) -> xr.Dataset:
     """Return the log density (chain, draw) of each parameter that has a prior of its own, for ``az.psense``.
 
-    The momentum, the gaps, the shocks and the fields follow from the model, so no prior of theirs is a choice.
+    The momentum, the gaps, the Student-t scales and the fields follow from the model, so no prior of theirs is a
+    choice.
     """
     densities = {}
     for name, prior in design.unknowns.priors.items():

@@ -12,15 +12,15 @@ from hamst_pymc.model.values.transforms import forward, log_slopes, restored
 from hamst_pymc.numerics.kernels.compiled import Array, as_floats, run
 from hamst_pymc.numerics.kernels.dense import LOG_TWO_PI
 from hamst_pymc.numerics.kernels.evidence import log_chances
-from hamst_pymc.numerics.kernels.shocks import mean_shock
+from hamst_pymc.numerics.kernels.student_scales import mean_scale
 from hamst_pymc.prediction.laws import Laws, rolling_laws
 
 _SIMULATED_COUNTS = 500  # among which a count is ranked
-_SHOCK_QUANTILES = (np.arange(16) + 0.5) / 16
+_SCALE_QUANTILES = (np.arange(16) + 0.5) / 16
 
 
 def own_laws(design: Design, posterior: xr.Dataset) -> Laws:
-    """Predict each row of the fitted data from the rows before it, with any wild readings left out."""
+    """Predict each row of the fitted data from the rows before it, with any outliers left out."""
     return rolling_laws(design, posterior, design.panel, 0, 1)
 
 
@@ -86,14 +86,14 @@ def one_step_groups(design: Design, posterior: xr.Dataset, rng: np.random.Genera
     means, variances = laws.mean[:, 0, seen], laws.variance[:, 0, seen]
 
     def variances_at(levels: Array | float) -> Array:
-        if laws.dof is None or laws.shocked is None:
+        if laws.dof is None or laws.scaled_part is None:
             return variances
-        usual = np.array([mean_shock.py_func(dof) for dof in laws.dof])  # type: ignore[attr-defined]
-        shocks = (laws.dof / usual)[:, None] / chdtri(laws.dof[:, None], levels)
-        return variances + (shocks - 1) * laws.shocked[:, 0, seen]
+        usual = np.array([mean_scale.py_func(dof) for dof in laws.dof])  # type: ignore[attr-defined]
+        student_scales = (laws.dof / usual)[:, None] / chdtri(laws.dof[:, None], levels)
+        return variances + (student_scales - 1) * laws.scaled_part[:, 0, seen]
 
     errors, density = np.fmin(design.values, design.observed.anchors)[seen] - means, np.full(means.shape, -np.inf)
-    levels = _SHOCK_QUANTILES if laws.dof is not None else [0.5]
+    levels = _SCALE_QUANTILES if laws.dof is not None else [0.5]
     for spread in map(variances_at, levels):
         terms = -(errors**2 / spread + np.log(spread) + LOG_TWO_PI) / 2
         if evidence is not None:

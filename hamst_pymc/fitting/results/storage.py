@@ -63,13 +63,13 @@ def _panel_group(design: Design) -> xr.Dataset:
     variables |= {f"total_{i}": (("time", "site"), totals) for i, totals in enumerate(panel.totals.values())}
     variables |= {} if panel.limits is None else {"limit": (("time", "site"), panel.limits)}
     variables |= {} if panel.above is None else {"above": (("time", "site"), panel.above.astype(np.int8))}
-    wild = np.zeros(panel.values.shape, dtype=np.int8)
-    wild[:, design.fitted] = design.set_aside
-    variables["wild"] = (("time", "site"), wild)
+    outliers = np.zeros(panel.values.shape, dtype=np.int8)
+    outliers[:, design.fitted] = design.set_aside
+    variables["wild"] = (("time", "site"), outliers)
     if design.options.own_mean:  # by which the function is recognised
         variables["own_mean"] = (("time", "fitted_site"), design.offset)
     if design.base is not None:  # the values that an update put in gaps of the fitted times
-        late = np.zeros_like(wild)
+        late = np.zeros_like(outliers)
         late[: design.n_fitted_times] = has_data(panel)[: design.n_fitted_times] & ~has_data(design.base.panel)
         variables["late"] = (("time", "site"), late)
     coords = {"time": panel.times.to_numpy(), "site": panel.sites.to_numpy()}
@@ -166,7 +166,7 @@ def read(path: str | PathLike[str], given: Design | None = None) -> tuple[Design
     late = group["late"].to_numpy()[:n_fitted] > 0 if "late" in group else np.zeros(fitted.values.shape, dtype=bool)
     limits = None if fitted.limits is None else np.where(late, np.nan, fitted.limits)
     fitted = replace(fitted, values=np.where(late, np.nan, fitted.values), limits=limits)
-    wild = group["wild"].to_numpy()[:, has_data(fitted).any(axis=0)] > 0 if "wild" in group else None
+    outliers = group["wild"].to_numpy()[:, has_data(fitted).any(axis=0)] > 0 if "wild" in group else None
     # A part that a file does not know of is off. Format 1 gave each site a nugget with stationary=False.
     options = dict.fromkeys(SWITCHES, False) | {"site_noise": not options["stationary"]} | options
     options = {"revision": version} | options
@@ -177,9 +177,9 @@ def read(path: str | PathLike[str], given: Design | None = None) -> tuple[Design
         options["priors"] |= {"site_power": np.array(1.0)} if "site_range" in options["priors"] else {}
     options["interventions"] = {name: np.array(value) for name, value in options.get("interventions", {}).items()}
     chosen, tree = Options(**_with_code(options, given, path)), tree.drop_nodes("panel")
-    early = None if wild is None else wild[:n_fitted] & ~late[:, has_data(fitted).any(axis=0)]
+    early = None if outliers is None else outliers[:n_fitted] & ~late[:, has_data(fitted).any(axis=0)]
     base = Frame(fitted, chosen, early) if n_fitted < len(panel.times) or late.any() else None
-    design = Design(panel, base.options if base else chosen, wild, base)
+    design = Design(panel, base.options if base else chosen, outliers, base)
     if chosen.own_mean and not np.allclose(design.offset, group["own_mean"], rtol=1e-6, atol=1e-9):
         raise ValueError(_OTHER_MODEL.format(path=path, what="mean"))
     if given is not None:

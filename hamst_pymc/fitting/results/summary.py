@@ -50,9 +50,9 @@ def summary_table(design: Design, posterior: xr.Dataset, sampled: bool) -> pd.Da
 def data_notes(design: Design) -> list[str]:
     """Say which readings were set aside, and which covariates were guessed."""
     notes, covariates = [], design.mean.covariates
-    if design.wild.any():
+    if design.outliers.any():
         notes.append(
-            f"{design.wild.sum()} of the readings lie wildly far from their neighbours, and count as gaps. "
+            f"{design.outliers.sum()} of the readings lie wildly far from their neighbours, and count as gaps. "
             "fit.wild_readings lists them, and screen=False keeps them."
         )
     if covariates.n_holes:

@@ -1,8 +1,8 @@
 """Conditioning a fit on later times, with its parameters left as they are.
 
-Each draw needs the drift at the new times, which its part draws, and the new gaps and shocks. Those are sampled on a
-window of the last rows, by one chain that takes a step for each draw of the parameters. In the chain's coordinates
-they hardly depend on those parameters.
+Each draw needs the drift at the new times, which its part draws, and the new gaps and Student-t scales. Those are
+sampled on a window of the last rows, by one chain that takes a step for each draw of the parameters. In the chain's
+coordinates they hardly depend on those parameters.
 """
 
 import json
@@ -19,7 +19,7 @@ from hamst_pymc.model.draws import as_dataset, as_points, in_model_names, thinne
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.names import MISSING
 from hamst_pymc.model.pointwise import log_jacobians, row_log_densities
-from hamst_pymc.model.priors.fields import Shocks
+from hamst_pymc.model.priors.fields import StudentScales
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.process.process import require_finite
 from hamst_pymc.model.values.counts import with_usable_sizes
@@ -52,19 +52,19 @@ def _extended(design: Design, panel: Panel) -> Design:
 def _window_draws(
     window: Design, points: list[dict[str, Array]], rng: np.random.Generator
 ) -> Iterator[tuple[Values, Array]]:
-    """Yield each point's parameters, with shocks for the window, and the window's values with their gaps drawn."""
+    """Yield each point's parameters, with the window's Student-t scales, and its values with the gaps drawn."""
     coordinates = Coordinates(window, held=points[0])
     target = Target(window, coordinates)
     start = warm_start(target) if target.size else None
-    spot = target.spot(start.state.position if start else np.zeros(0))
+    evaluation = target.evaluate(start.state.position if start else np.zeros(0))
     tuning = Adaptation(start.metric, target.size**-0.25, _ACCEPT, _TUNE, kept=0.0) if start else None
     while tuning and tuning.iteration < _TUNE:
-        spot = tuning.move(target, spot, QUARTER_TURN, rng, True)[0]
+        evaluation = tuning.move(target, evaluation, QUARTER_TURN, rng, True)[0]
     for coordinates.held in points:
-        spot = target.spot(spot.position)
+        evaluation = target.evaluate(evaluation.position)
         if tuning:
-            spot = tuning.move(target, spot, QUARTER_TURN, rng, False)[0]
-        p, anomalies = spot.p, spot.anomalies
+            evaluation = tuning.move(target, evaluation, QUARTER_TURN, rng, False)[0]
+        p, anomalies = evaluation.p, evaluation.anomalies
         if window.has_trailing_cells:
             anomalies = window.draw_hidden(p, anomalies, rng)[0]
         require_finite(anomalies)
@@ -89,10 +89,10 @@ def _condition(
     seam = first + _LEAD_IN if first else 0
     rows = with_usable_sizes(panel, design.options).isel(time=slice(first, None))
     window = Design(rows, design.options, longer.set_aside[first:], longer.base, longer.mean.from_row(first))
-    lasting = [name for name in design.unknowns.names if name != Shocks.name]
-    earlier = as_points(posterior, [name for name in (MISSING, Shocks.name) if name in posterior])
+    time_invariant = [name for name in design.unknowns.names if name != StudentScales.name]
+    earlier = as_points(posterior, [name for name in (MISSING, StudentScales.name) if name in posterior])
     n_kept, drawn, densities = int(design.missing[:seam].sum()), [], []
-    points = as_points(posterior, lasting)
+    points = as_points(posterior, time_invariant)
     means = [_later_mean(design, longer, point, rng) for point in points]
     windows = _window_draws(window, [point | mean for point, mean in zip(points, means, strict=True)], rng)
     with stage("Updating", len(earlier)) as advance:
@@ -100,8 +100,10 @@ def _condition(
             if longer.missing.any():
                 redrawn = values[seam - first :][longer.missing[seam:]]
                 own[MISSING] = np.append(old.get(MISSING, np.zeros(0))[:n_kept], redrawn)
-            if Shocks.name in old:
-                own[Shocks.name] = np.append(old[Shocks.name][:seam], p[Shocks.name][seam - first :])
+            if StudentScales.name in old:
+                own[StudentScales.name] = np.append(
+                    old[StudentScales.name][:seam], p[StudentScales.name][seam - first :]
+                )
             drawn.append(own)
             densities.append(row_log_densities(window, p, longer)[n_old - first :])
             advance(1)

@@ -29,8 +29,8 @@ def dimensions(design: Design) -> tuple[dict[str, Any], Dims]:
     for field in unknowns.fields:
         dims |= {field.name: field.dims_of(0), field.modes: field.dims_of(1)}
         coords = {dim: np.arange(size) for dim, size in zip(field.dims_of(1), field.shape, strict=True)} | coords
-    if unknowns.shocks:
-        dims[unknowns.shocks.name] = ("time",)
+    if unknowns.student_scales:
+        dims[unknowns.student_scales.name] = ("time",)
     return coords, dims | {"x": ("time", "site"), "y": ("time", "site")}
 
 
@@ -54,8 +54,10 @@ def _add_parameters(design: Design, priors: Mapping[str, Prior], dims: Dims) -> 
     variables = {name: priors[name].register(name, unknowns.shape(name), dims.get(name)) for name in names}
     for field in unknowns.fields:
         variables[field.modes] = field.register(design.constants | variables, dims[field.modes])
-    if shocks := unknowns.shocks:
-        variables[shocks.name] = shocks.register(design.constants | variables, dims[shocks.name])
+    if student_scales := unknowns.student_scales:
+        variables[student_scales.name] = student_scales.register(
+            design.constants | variables, dims[student_scales.name]
+        )
     for name, value in unknowns.derived(design.constants | variables, pt).items():
         variables[name] = pm.Deterministic(name, pt.as_tensor(value), dims=dims.get(name))
     return variables

@@ -104,9 +104,9 @@ def build_model(
     transport : bool
         Whether the other sites' last values drive a site.
     volatility : bool
-        Whether the noises' scale follows the season, the regional level and, with ``tails``, recent shocks.
+        Whether the noises' scale follows the season, the regional level and, with ``tails``, recent Student-t scales.
     tails : bool
-        Whether each time has a random shock to that scale, which makes the noises Student-t.
+        Whether each time has a random factor on that scale, which makes the noises Student-t.
     screen : bool
         Whether readings that lie wildly far from their neighbours are treated as gaps; see `Fit.wild_readings`.
     site_noise : bool

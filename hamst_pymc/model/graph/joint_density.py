@@ -21,19 +21,19 @@ def log_joint_graph(system: System, values: Any, momentum: Any) -> Any:
     """Return the symbolic log p(values, momentum), both (time, site)."""
     s = System(*map(pt.as_tensor, system))
     force = expanded_force(values, s.force_weights, s.force_range, pt)
-    gap, carry, load, decay = (column[:, None] for column in (s.gap, s.carry, s.load, s.decay))
-    heat = s.heat[:, None, None]
+    interval, carry, load, decay = (column[:, None] for column in (s.interval, s.carry, s.load, s.decay))
+    volatility = s.volatility[:, None, None]
     within = force_covariance(values, values, s.eta, system.kernel, pt)
     between = force_covariance(values[:-1], values[1:], s.eta, system.kernel, pt)
     omega = s.alpha**2 * within[:-1] + s.alpha * (between + between.mT) + within[1:]
 
     spread_x, spread_y = s.spread_x[:, None], s.spread_y[:, None]
-    push = load * momentum[:-1] - spread_y * gap**2 / 2 * force[:-1]
+    push = load * momentum[:-1] - spread_y * interval**2 / 2 * force[:-1]
     y_errors = s.mass * (values[1:] - carry * values[:-1] - s.inflow) - push
-    noise_y = spread_y[..., None] * (s.strength * gap[..., None] ** 4 * within[:-1] + s.noise_y)
-    y_term = _gaussian(y_errors, heat[:-1] * (noise_y + s.leak[:, None, None] * s.noise_x))
-    x_errors = momentum[1:] - decay * momentum[:-1] + spread_x * gap / 2 * (s.alpha * force[:-1] + force[1:])
-    noise_x = spread_x[..., None] * (s.strength * gap[..., None] ** 2 * omega + s.noise_x)
-    x_term = _gaussian(x_errors, heat[1:] * noise_x)
+    noise_y = spread_y[..., None] * (s.strength * interval[..., None] ** 4 * within[:-1] + s.noise_y)
+    y_term = _gaussian(y_errors, volatility[:-1] * (noise_y + s.leak[:, None, None] * s.noise_x))
+    x_errors = momentum[1:] - decay * momentum[:-1] + spread_x * interval / 2 * (s.alpha * force[:-1] + force[1:])
+    noise_x = spread_x[..., None] * (s.strength * interval[..., None] ** 2 * omega + s.noise_x)
+    x_term = _gaussian(x_errors, volatility[1:] * noise_x)
     start = _gaussian(values[0], s.start_y) + _gaussian(momentum[0], s.start_x)
-    return start + y_term + s.gap.shape[0] * pt.log(s.mass).sum() + x_term
+    return start + y_term + s.interval.shape[0] * pt.log(s.mass).sum() + x_term

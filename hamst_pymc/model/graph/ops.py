@@ -12,7 +12,7 @@ from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
 from hamst_pymc.numerics.kernels.compiled import SOURCE_KEY, as_floats, run
-from hamst_pymc.numerics.kernels.filter import reusable_tape, tape_length
+from hamst_pymc.numerics.kernels.filter import history_length, reusable_history
 from hamst_pymc.numerics.kernels.gradient import log_terms_and_gradient
 from hamst_pymc.numerics.kernels.system import System, for_kernels
 
@@ -38,8 +38,8 @@ class KalmanFilter(Op):
     def perform(self, node: Apply, inputs: list[Any], outputs: list[list[Any]]) -> None:
         """Evaluate with the cached kernels."""
         values, system = as_floats(inputs[0]), for_kernels(System(*inputs[2:]))
-        counted, tape = np.array(inputs[1], order="C"), reusable_tape(*values.shape)
-        terms, d_values, gradient = run(log_terms_and_gradient, system, values, counted, tape)
+        counted, history = np.array(inputs[1], order="C"), reusable_history(*values.shape)
+        terms, d_values, gradient = run(log_terms_and_gradient, system, values, counted, history)
         total = terms.sum()
         results = [-np.inf if np.isnan(total) else total, terms, d_values, *gradient]
         for output, result in zip(outputs, results, strict=True):
@@ -67,22 +67,23 @@ class KalmanFilter(Op):
 def _numba_filter(op: KalmanFilter, **_: Any) -> Any:
     @numba_njit
     def kalman_filter(
-        values: Any, counted: Any, alpha: Any, strength: Any, eta: Any, force_range: Any, kind: Any, gap: Any,
-        carry: Any, load: Any, decay: Any, spread_x: Any, spread_y: Any, leak: Any, heat: Any, inflow: Any,
+        values: Any, counted: Any, alpha: Any, strength: Any, eta: Any, force_range: Any, kind: Any, interval: Any,
+        carry: Any, load: Any, decay: Any, spread_x: Any, spread_y: Any, leak: Any, volatility: Any, inflow: Any,
         weights: Any, mass: Any, noise_y: Any, noise_x: Any, start_y: Any, start_x: Any,
     ) -> Any:  # fmt: skip
         system = System(
-            alpha.item(), strength.item(), eta.item(), force_range.item(), kind.item(), gap.copy(), carry.copy(),
-            load.copy(), decay.copy(), spread_x.copy(), spread_y.copy(), leak.copy(), heat.copy(), inflow.copy(),
+            alpha.item(), strength.item(), eta.item(), force_range.item(), kind.item(), interval.copy(), carry.copy(),
+            load.copy(), decay.copy(), spread_x.copy(), spread_y.copy(), leak.copy(), volatility.copy(), inflow.copy(),
             weights.copy(), mass.copy(), noise_y.copy(), noise_x.copy(), start_y.copy(), start_x.copy(),
         )  # fmt: skip
-        tape = np.empty(tape_length(len(gap), len(mass)))
-        terms, d_values, d = log_terms_and_gradient(system, values.copy(), counted.copy(), tape)
+        history = np.empty(history_length(len(interval), len(mass)))
+        terms, d_values, d = log_terms_and_gradient(system, values.copy(), counted.copy(), history)
         total = terms.sum()
         return (
             np.array(-np.inf if np.isnan(total) else total), terms, d_values, np.array(d.alpha), np.array(d.strength),
-            np.array(d.eta), np.array(d.force_range), np.array(d.kernel), d.gap, d.carry, d.load, d.decay, d.spread_x,
-            d.spread_y, d.leak, d.heat, d.inflow, d.force_weights, d.mass, d.noise_y, d.noise_x, d.start_y, d.start_x,
+            np.array(d.eta), np.array(d.force_range), np.array(d.kernel), d.interval, d.carry, d.load, d.decay,
+            d.spread_x, d.spread_y, d.leak, d.volatility, d.inflow, d.force_weights, d.mass, d.noise_y, d.noise_x,
+            d.start_y, d.start_x,
         )  # fmt: skip
 
     return kalman_filter

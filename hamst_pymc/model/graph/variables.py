@@ -21,12 +21,12 @@ START_BEYOND = 0.25  # its bound, in sds of the anomalies, is the nearest that a
 
 
 def symbolic_inputs(process: Process, p: Values, anomalies: Any) -> Values:
-    """Return the inputs of the equations as a graph, with the inflow and heat of ``anomalies`` (time, site)."""
+    """Return the inputs of the equations as a graph, with the inflow and volatility of ``anomalies`` (time, site)."""
     q = process.inputs(p, pt)
     if not process.feeds_back(q):
         return q
-    inflow, heat = feedback_graph(Feedback(*map(pt.as_tensor, process.feedback(q))), anomalies, pt)
-    return q | {"heat": heat} | ({"inflow": inflow} if "inflow_weights" in q else {})
+    inflow, volatility = feedback_graph(Feedback(*map(pt.as_tensor, process.feedback(q))), anomalies, pt)
+    return q | {"volatility_path": volatility} | ({"inflow": inflow} if "inflow_weights" in q else {})
 
 
 def _log_terms(process: Process, q: Values, anomalies: Any) -> tuple[Any, Any]:

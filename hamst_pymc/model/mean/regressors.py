@@ -69,7 +69,7 @@ class Regressors(NamedTuple):
         return sum((values * p[name] for name, values in self.slopes.items()), mean)
 
 
-class Wave(NamedTuple):
+class Harmonic(NamedTuple):
     """A cosine or a sine that goes round ``order`` times in a ``period`` of time steps."""
 
     function: np.ufunc
@@ -77,16 +77,19 @@ class Wave(NamedTuple):
     period: float
 
 
-def _cycles(periods: list[float], harmonics: int) -> dict[str, Wave]:
-    """Name the waves: cos1, sin1, … for the first period, and cos1_2, … for the second. None comes twice."""
-    waves: dict[str, Wave] = {}
+def _cycles(periods: list[float], harmonics: int) -> dict[str, Harmonic]:
+    """Name the harmonics: cos1, sin1, … for the first period, and cos1_2, … for the second. None comes twice."""
+    cycles: dict[str, Harmonic] = {}
     for index, period in enumerate(periods):
-        taken, suffix = [wave.period / wave.order for wave in waves.values()], f"_{index + 1}" if index else ""
+        taken, suffix = (
+            [harmonic.period / harmonic.order for harmonic in cycles.values()],
+            f"_{index + 1}" if index else "",
+        )
         for order, function in product(range(1, harmonics + 1), (np.cos, np.sin)):
             resolved = 2 * order < period or (2 * order == period and function is np.cos)
             if resolved and not np.isclose(taken, period / order).any():
-                waves[f"{function.__name__}{order}{suffix}"] = Wave(function, order, period)
-    return waves
+                cycles[f"{function.__name__}{order}{suffix}"] = Harmonic(function, order, period)
+    return cycles
 
 
 def _steps_in_a_year(panel: Panel) -> tuple[float, str]:
@@ -132,7 +135,7 @@ class Mean:
             season: self._period(panel, season) for season in seasons if season is not None and season is not False
         }
         self.cycles = _cycles(list(self.periods.values()), options.harmonics)
-        self.waves = list(self.cycles)
+        self.harmonic_names = list(self.cycles)
         self.years = _steps_in_a_year(panel)
         _check_names(panel, options)
         self.covariates = Covariates(panel, options)
@@ -251,7 +254,7 @@ class Mean:
 
     def labels(self) -> dict[str, list[str]]:
         """Name the entries of each vector of coefficients."""
-        return {"season": self.waves, "coefficient": [label for label, _ in self.coefficients()]}
+        return {"season": self.harmonic_names, "coefficient": [label for label, _ in self.coefficients()]}
 
     def coefficients(self) -> list[tuple[str, list[Predictor]]]:
         """List each coefficient's label, with the predictors of its term."""
@@ -283,17 +286,20 @@ class Mean:
                 names = " and ".join(own.label for own in self.products[index])
                 warn(f"No fitted value had this combination of {names}. It is predicted with no interaction.")
 
-    def waves_at(self, positions: Array) -> Array:
-        """Return the season's waves (time, wave) at ``positions`` on the calendar."""
-        waves = [wave.function(wave.order * (2 * np.pi * positions / wave.period)) for wave in self.cycles.values()]
-        return np.column_stack(waves) if waves else np.zeros((len(positions), 0))
+    def harmonics_at(self, positions: Array) -> Array:
+        """Return the season's harmonics (time, harmonic) at ``positions`` on the calendar."""
+        columns = [
+            harmonic.function(harmonic.order * (2 * np.pi * positions / harmonic.period))
+            for harmonic in self.cycles.values()
+        ]
+        return np.column_stack(columns) if columns else np.zeros((len(positions), 0))
 
     def common_columns(self, positions: Array) -> dict[str, Array]:
         """Return the regressors (time, coefficient) that all sites share, at ``positions`` on the calendar."""
         columns = {"intercept": np.ones((len(positions), 1))}
         if self.options.trend:
             columns["trend"] = ((positions - self.middle) / self.span)[:, None]
-        return columns | ({"season": self.waves_at(positions)} if self.waves else {})
+        return columns | ({"season": self.harmonics_at(positions)} if self.harmonic_names else {})
 
     def regressors(self, positions: Array, covariates: Mapping[str, Array], given: Any = None) -> Regressors:
         """Return the regressors at ``positions`` (time,) on the calendar, for complete covariates (time, site).
@@ -302,7 +308,7 @@ class Mean:
         """
         columns = {name: column[:, None] for name, column in self.common_columns(positions).items()}
         loadings = {"site_effect": np.ones(len(positions))}
-        loadings |= {f"site_{name}": columns["season"][:, 0, k] for k, name in enumerate(self.waves)}
+        loadings |= {f"site_{name}": columns["season"][:, 0, k] for k, name in enumerate(self.harmonic_names)}
         if any(factor.is_trend for factor in self.options.terms.slopes):
             loadings["site_trend"] = columns["trend"][:, 0, 0]
         variables = self._variables(positions, covariates)

@@ -34,7 +34,7 @@ _NEIGHBOURS = 4
 class DriftField(Field):
     """The terms (term, site). The first mode is the region's, and any others are the sites' departures from it."""
 
-    frequencies: Array  # (wave,), of the cosines; the terms after them are standardised
+    frequencies: Array  # (cosine,), of the cosines; the terms after them are standardised
     length: float
 
     def half_lives(self, p: Values) -> list[Any]:
@@ -43,8 +43,8 @@ class DriftField(Field):
 
     def spectrum(self, half_life: Any, n_terms: int) -> Any:
         """Return the variances (term,) for a process of unit variance."""
-        rate, waves = np.log(2) / half_life, np.arange(n_terms) < len(self.frequencies)
-        return 2 * rate * waves / (self.length * (rate**2 + np.resize(self.frequencies, n_terms) ** 2)) + ~waves
+        rate, cosines = np.log(2) / half_life, np.arange(n_terms) < len(self.frequencies)
+        return 2 * rate * cosines / (self.length * (rate**2 + np.resize(self.frequencies, n_terms) ** 2)) + ~cosines
 
     def mode_variances(self, p: Values) -> Any:
         """Return the stationary variances (mode,)."""
@@ -75,9 +75,9 @@ class Drift(Part[Frame]):
         positions, n_times = self.record.positions, frame.n_fitted_times
         self.start, self.end, self.length = positions[0] - 0.5, positions[-1], np.ptp(positions) + 1
         # Finer change is left to the momentum, whose own memory is short beside a long record.
-        self.n_waves = min(round(np.sqrt(n_times)), n_times // 4)
-        self.frequencies = np.pi * np.arange(1, self.n_waves + 1) / self.length
-        self.spacing, self.waves = self.length / self.n_waves, self._waves(frame.positions)
+        self.n_cosines = min(round(np.sqrt(n_times)), n_times // 4)
+        self.frequencies = np.pi * np.arange(1, self.n_cosines + 1) / self.length
+        self.spacing, self.cosines = self.length / self.n_cosines, self._cosines(frame.positions)
 
     def priors(self) -> dict[str, Prior | Array]:
         """Spread the half-lives from a few steps to half the record, and expect less drift than weather."""
@@ -103,22 +103,22 @@ class Drift(Part[Frame]):
         n_sites, n_sds = len(self.frame.fitted), 1 + self.by_site
         basis = with_constant(space.basis if space and self.by_site else np.zeros((n_sites, 0)))
         regional = np.arange(basis.shape[1]) == 0
-        n_later = self._n_terms(self.frame.positions) - self.n_waves
+        n_later = self._n_terms(self.frame.positions) - self.n_cosines
         self.field = DriftField(
             TERMS,
             SDS[:n_sds],
             np.array([n_sites * regional, ~regional], dtype=float)[:n_sds],
             basis,
             dims=("site", "drift_mode"),
-            curves=np.pad(self.waves, ((0, 0), (0, n_later))),
+            curves=np.pad(self.cosines, ((0, 0), (0, n_later))),
             term_dim="drift_term",
             frequencies=self.frequencies,
             length=self.length,
         )
         return [self.field]
 
-    def _waves(self, positions: Array) -> Array:
-        """Return the cosines (time, wave), which are zero after the record."""
+    def _cosines(self, positions: Array) -> Array:
+        """Return the cosines (time, cosine), which are zero after the record."""
         return (
             np.sqrt(2) * np.cos(np.outer(positions - self.start, self.frequencies)) * (positions <= self.end)[:, None]
         )
@@ -126,22 +126,22 @@ class Drift(Part[Frame]):
     def _n_terms(self, positions: Array) -> int:
         """Count the cosines and, if ``positions`` pass the record, the long-run level and a step for each knot."""
         n_knots = int(np.clip(np.ceil((positions[-1] - self.end) / self.spacing), 0, _MOST_KNOTS))
-        return self.n_waves + n_knots + (n_knots > 0)
+        return self.n_cosines + n_knots + (n_knots > 0)
 
     def _curves(self, half_life: Any, positions: Array, n_terms: int, xp: Any = np) -> Any:
         """Return what multiplies each term (time, term)."""
-        waves = self.waves if positions is self.frame.positions else self._waves(positions)
-        if n_terms == self.n_waves:
-            return waves
-        knots, ahead = np.arange(n_terms - self.n_waves), (positions - self.end) / self.spacing
+        cosines = self.cosines if positions is self.frame.positions else self._cosines(positions)
+        if n_terms == self.n_cosines:
+            return cosines
+        knots, ahead = np.arange(n_terms - self.n_cosines), (positions - self.end) / self.spacing
         hats = np.maximum(1 - np.abs(np.minimum(ahead, knots[-1])[:, None] - knots), 0.0) * (ahead > 0)[:, None]
         kept, lags = 0.5 ** (self.spacing / half_life), knots[:, None] - knots[1:]
         # The drift returns to its long-run mean, from which the record's own mean differs by this sd.
         folds = self.length * np.log(2) / half_life
         level_sd, left = xp.sqrt(2 * (folds - 1 + xp.exp(-folds))) / folds, kept ** knots[:, None]
         steps = xp.sqrt(1 - kept**2) * kept ** np.maximum(lags, 0) * (lags >= 0)
-        at_knots = xp.concatenate([left * self._waves(np.array([self.end])), (1 - left) * level_sd, steps], axis=1)
-        return np.pad(waves, ((0, 0), (0, len(knots)))) + xp.dot(hats, at_knots)
+        at_knots = xp.concatenate([left * self._cosines(np.array([self.end])), (1 - left) * level_sd, steps], axis=1)
+        return np.pad(cosines, ((0, 0), (0, len(knots)))) + xp.dot(hats, at_knots)
 
     def _apart(self, values: Any) -> tuple[Any, Any]:
         """Split ``values`` (row, site) into their mean over the fitted sites (row, 1), and the rest."""
@@ -151,7 +151,7 @@ class Drift(Part[Frame]):
     def added_mean(self, p: Values, positions: Array, xp: Any) -> Any:
         """Return the drift (time, site)."""
         n_terms = len(p[TERMS]) if xp is np else self.field.shape[0]
-        if n_terms == self.n_waves:
+        if n_terms == self.n_cosines:
             return xp.dot(self._curves(None, positions, n_terms), p[TERMS])
         regional, own = (self._curves(half_life, positions, n_terms, xp) for half_life in self.field.half_lives(p))
         common, departures = self._apart(p[TERMS])
@@ -180,9 +180,9 @@ class Drift(Part[Frame]):
         Both are measured on the record's anomalies at this draw, so they hold whatever else the model has.
         """
         n_times, pool = len(self.record.positions), neighbouring_modes(self.field.shape[1], True)
-        waves = self._waves(self.record.positions) if self.frame.base else self.waves
-        anomalies = series[:n_times] - waves @ (p[TERMS][: self.n_waves] @ self.field.basis)
-        slow = ((waves[:, : self.n_waves // 2 + 1].T @ anomalies) ** 2).mean(axis=0) / n_times
+        cosines = self._cosines(self.record.positions) if self.frame.base else self.cosines
+        anomalies = series[:n_times] - cosines @ (p[TERMS][: self.n_cosines] @ self.field.basis)
+        slow = ((cosines[:, : self.n_cosines // 2 + 1].T @ anomalies) ** 2).mean(axis=0) / n_times
         slow, whole = ((np.bincount(pool, v) / np.bincount(pool))[pool] for v in (slow, (anomalies**2).mean(axis=0)))
         slow = np.maximum(slow, whole / 2) + 1e-300
         return slow, (slow - whole) / (slow + whole)
@@ -210,14 +210,14 @@ class Drift(Part[Frame]):
     ) -> dict[str, Array]:
         """Draw the terms that ``positions`` need, or else all those after the record, given the ``departures``."""
         field, n_terms = self.field, self._n_terms(positions)
-        known = (p[TERMS] if departures is None else p[TERMS][: self.n_waves]) @ field.basis
+        known = (p[TERMS] if departures is None else p[TERMS][: self.n_cosines]) @ field.basis
         sds = np.sqrt(field.mode_variances(p))
         new = rng.standard_normal((max(n_terms - len(known), 0), len(sds)))
         if departures is not None and len(new):
             series, rows = self._in_modes(departures), (positions > self.end) & ~np.isnan(departures).all(axis=1)
             ratios = sds / self._weather(p, series)[0]
             for half_life, own in zip(field.half_lives(p), (slice(1), slice(1, None)), strict=True):
-                old, curves = np.split(self._curves(half_life, positions[rows], n_terms), [self.n_waves], axis=1)
+                old, curves = np.split(self._curves(half_life, positions[rows], n_terms), [self.n_cosines], axis=1)
                 strengths, axes = np.linalg.eigh(curves.T @ curves)
                 precisions = 1 + np.outer(strengths.clip(0), (ratios * sds)[own])
                 shifts = (curves @ axes).T @ (series[rows, own] - old @ known[:, own]) * ratios[own]

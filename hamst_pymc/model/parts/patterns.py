@@ -38,7 +38,7 @@ def leading_patterns(record: Frame, sources: Array) -> tuple[Array, Array]:
     anomalies = record.departures(record.stand_ins, record.guess)
     seen, anomalies = np.isfinite(anomalies), np.nan_to_num(anomalies)
     if loadings := list(record.mean.fitted.loadings.values()):
-        anomalies -= (waves := np.column_stack(loadings)) @ np.linalg.lstsq(waves, anomalies)[0]
+        anomalies -= (regressors := np.column_stack(loadings)) @ np.linalg.lstsq(regressors, anomalies)[0]
     count, most = record.options.n_patterns or 1, min(len(sources), len(anomalies) - 1)
     if count > most:
         raise ValueError(f"n_patterns={count} is more than these sites and times can show. Ask for at most {most}.")

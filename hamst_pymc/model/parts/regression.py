@@ -30,11 +30,11 @@ class Regression(Part[Frame]):
         return priors
 
     def labels(self) -> dict[str, tuple[str, list[str]]]:
-        """Name the waves and the covariates."""
+        """Name the harmonics and the covariates."""
         named = self.frame.mean.labels()
         return {"season": ("wave", named["season"]), "coefficient": ("covariate", named["coefficient"])}
 
     def site_fields(self) -> list[SiteField]:
-        """List each site's level, waves and slopes. The cosine and the sine of one harmonic are shrunk alike."""
-        groups = {f"site_{wave}": f"site_season{wave[3:]}" for wave in self.frame.mean.waves}
+        """List each site's level, harmonics and slopes. The cosine and the sine of one harmonic are shrunk alike."""
+        groups = {f"site_{harmonic}": f"site_season{harmonic[3:]}" for harmonic in self.frame.mean.harmonic_names}
         return [SiteField(name, groups.get(name, name)) for name in self.frame.mean.fitted.by_site]

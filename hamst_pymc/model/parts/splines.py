@@ -1,4 +1,4 @@
-"""Smooth effects: the bends of each ``s(x)`` are a random effect, whose sd is learned."""
+"""Smooth effects: the nonlinear part of each ``s(x)`` is a random effect, whose sd is learned."""
 
 import numpy as np
 

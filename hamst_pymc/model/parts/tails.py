@@ -1,7 +1,8 @@
-"""Heavy tails: a random shock multiplies the heat at each time, which makes the noises Student-t.
+"""Heavy tails: a random Student-t scale multiplies the volatility at each time, which makes the noises Student-t.
 
-With volatility, a shock also echoes in later times, so that turbulent spells last. Without that echo a shock is
-conjugate given the momentum, but drawing it so would tie it to the noise's variance, and both would mix slowly.
+With volatility, a large scale also persists into later times, so that turbulent spells last. Without persistence a
+scale is conjugate given the momentum, but drawing it so would tie it to the noise's variance, and both would mix
+slowly.
 """
 
 from typing import Any, ClassVar
@@ -10,7 +11,7 @@ import numpy as np
 
 from hamst_pymc.model.parts.base import Part
 from hamst_pymc.model.priors.families import LogitNormal, Prior, ShiftedLogNormal
-from hamst_pymc.model.priors.fields import Latent, Shocks
+from hamst_pymc.model.priors.fields import Latent, StudentScales
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.setting import Setting
 from hamst_pymc.model.space.site_space import SiteSpace
@@ -21,44 +22,46 @@ _FEWEST_DOF = 3.0  # the variance is finite above 2, but near 2 it is many times
 
 
 class Tails(Part[Setting]):
-    """The shocks, their degrees of freedom and their echo."""
+    """The Student-t scales, their degrees of freedom and their persistence."""
 
     switch = "tails"
     units: ClassVar[dict[str, str]] = {
         "shock": "factor on the variance",
         "dof": "1",
         "echo_memory": "share kept in one step",
-        "echo_gain": "share of a log shock that echoes",
+        "echo_gain": "share of a log scale that persists",
     }
 
     def priors(self) -> dict[str, Prior | Array]:
         """Centre the degrees of freedom on a nearly Gaussian noise."""
-        echo = {"echo_memory": LogitNormal(1.0, 1.0), "echo_gain": LogitNormal(-1.0, 1.0)}
-        return {"dof": ShiftedLogNormal(3.05, 0.85, _FEWEST_DOF), **(echo if self.options.volatility else {})}
+        persistence = {"echo_memory": LogitNormal(1.0, 1.0), "echo_gain": LogitNormal(-1.0, 1.0)}
+        return {"dof": ShiftedLogNormal(3.05, 0.85, _FEWEST_DOF), **(persistence if self.options.volatility else {})}
 
     def latents(self, space: SiteSpace | None) -> list[Latent]:
-        """List the shocks."""
-        return [Shocks(len(self.frame.positions))]
+        """List the Student-t scales."""
+        return [StudentScales(len(self.frame.positions))]
 
     @property
     def needs(self) -> tuple[str, ...]:
-        """The shocks and their echo."""
+        """The Student-t scales and their persistence."""
         return "shock", "dof", "echo_memory", "echo_gain"
 
     def inputs(self, p: Values, positions: Array, xp: Any) -> dict[str, Any]:
-        """Return the shocks' law and, if they are given for these times, what they add to the log heat."""
+        """Return the Student-t scales' law and, if they are given at these times, their part in the log volatility."""
         memory, gain = p.get("echo_memory", 0.0), p.get("echo_gain", 0.0)
         if xp is not np:
             logs, lags = xp.log(p["shock"]), np.arange(len(positions))
             weights = xp.as_tensor(np.where(lags, 0.0, 1.0) + (lags > 0) * gain * memory**lags)
-            return {"shock_heat": xp.signal.convolve1d(logs, weights)[: len(positions)] if "echo_gain" in p else logs}
-        law = Shocks.law(p)
+            return {
+                "log_scale_path": xp.signal.convolve1d(logs, weights)[: len(positions)] if "echo_gain" in p else logs
+            }
+        law = StudentScales.law(p)
         if len(p.get("shock", ())) != len(positions):
-            return {"shock_law": law}
+            return {"scale_law": law}
         logs = np.log(p["shock"])
-        return {"shock_law": law, "shock_heat": logs + recurrence(memory, memory * gain * logs)}
+        return {"scale_law": law, "log_scale_path": logs + recurrence(memory, memory * gain * logs)}
 
     def later(self, p: Values, n_known: int, n_times: int, rng: np.random.Generator) -> dict[str, Array]:
-        """Draw the later shocks."""
+        """Draw the later Student-t scales."""
         fresh = p["dof"] / rng.chisquare(p["dof"], n_times - n_known)
         return {"shock": np.append(p["shock"][:n_known], fresh)}

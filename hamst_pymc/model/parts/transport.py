@@ -30,8 +30,8 @@ def regional_sources(points: Array, count: int | None) -> Array:
 
 def inflow_inputs(frame: Setting, positions: Array) -> dict[str, Any]:
     """Return the inflow's limit and its pace, which grows with a short step and fades over a long one."""
-    gaps = np.diff(positions)
-    return {"inflow_pace": gaps * np.exp(np.minimum(1 - gaps, 0.0)), "inflow_limit": frame.reach}
+    intervals = np.diff(positions)
+    return {"inflow_pace": intervals * np.exp(np.minimum(1 - intervals, 0.0)), "inflow_limit": frame.reach}
 
 
 class Transport(Part[Setting]):

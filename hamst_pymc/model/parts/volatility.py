@@ -1,4 +1,4 @@
-"""Volatility: one factor on all the noises at a time, the heat, follows the season and the regional level."""
+"""Volatility: one factor on all the noises at a time, the volatility, follows the season and the regional level."""
 
 from typing import Any, ClassVar
 
@@ -10,11 +10,11 @@ from hamst_pymc.numerics.kernels.compiled import Array
 
 
 class Volatility(Part[Frame]):
-    """The log heat is linear in the season's first wave, and quadratic in the squashed regional anomaly.
+    """The log volatility is linear in the season's first harmonic, and quadratic in the squashed regional anomaly.
 
     That anomaly is measured from the least-squares mean. From the sampled one, the many contrasts that inform the
-    heat would drag the intercept and the season away from the values themselves. Counts do not reveal that
-    anomaly, and the cells of a long gap would move to suit the heat, so for them it follows the season alone.
+    volatility would drag the intercept and the season away from the values themselves. Counts do not reveal that
+    anomaly, and the cells of a long gap would move to suit the volatility, so for them it follows the season alone.
     """
 
     switch = "volatility"
@@ -24,14 +24,14 @@ class Volatility(Part[Frame]):
     def __init__(self, frame: Frame) -> None:
         super().__init__(frame)
         self.columns = frame.mean.common_columns(frame.positions)
-        self.drivers = [*([] if frame.counts else ["level", "level squared"]), *frame.mean.waves[:2]]
+        self.drivers = [*([] if frame.counts else ["level", "level squared"]), *frame.mean.harmonic_names[:2]]
 
     def priors(self) -> dict[str, Prior | Array]:
-        """Shrink toward a constant heat."""
+        """Shrink toward a constant volatility."""
         return {"volatility": Normal(0.0, 0.4)} if self.drivers else {}
 
     def labels(self) -> dict[str, tuple[str, list[str]]]:
-        """Name what drives the heat."""
+        """Name what drives the volatility."""
         return {"volatility": ("driver", self.drivers)}
 
     @property
@@ -40,13 +40,13 @@ class Volatility(Part[Frame]):
         return "volatility", "added_level", *self.columns
 
     def inputs(self, p: Values, positions: Array, xp: Any) -> dict[str, Any]:
-        """Return the heat's terms."""
+        """Return the volatility's terms."""
         frame = self.frame
         columns = self.columns if positions is frame.positions else frame.mean.common_columns(positions)
-        waves = columns["season"][:, :2] if "season" in columns else None
-        seasonal = {} if waves is None else {"log_heat": xp.dot(waves, p["volatility"][-waves.shape[1] :])}
+        harmonics = columns["season"][:, :2] if "season" in columns else None
+        seasonal = {} if harmonics is None else {"log_heat": xp.dot(harmonics, p["volatility"][-harmonics.shape[1] :])}
         if frame.counts:
             return seasonal
         offsets = (xp.dot(column, p[name] - frame.guess[name]) for name, column in columns.items())
         offset = sum(offsets, p.get("added_level", 0.0))
-        return {"heat_by_level": p["volatility"][:2] * 1.0, "level_offset": offset, **seasonal}
+        return {"volatility_by_level": p["volatility"][:2] * 1.0, "level_offset": offset, **seasonal}

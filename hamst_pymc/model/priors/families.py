@@ -79,7 +79,7 @@ class Normal(Prior):
 
 @dataclass(frozen=True)
 class Logistic(Prior):
-    """``z`` is the value, and is logistic around zero: narrow, but with tails that strong evidence can climb."""
+    """``z`` is the value, and is logistic around zero: narrow, but with tails that let strong evidence move it far."""
 
     scale: float
 

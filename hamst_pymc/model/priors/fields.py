@@ -1,4 +1,4 @@
-"""Vectors of unknowns whose prior depends on other parameters: fields over sites, the force, and the shocks."""
+"""Vectors whose prior depends on other parameters: fields over sites, the force, and the Student-t scales."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.space.site_space import SiteSpace
 from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.numerics.kernels.force import frequencies
-from hamst_pymc.numerics.kernels.shocks import ShockLaw
+from hamst_pymc.numerics.kernels.student_scales import ScaleLaw
 
 # How much the data say about a field, up to a factor, at some parameters. It only helps the sampler.
 type Visibility = Callable[[Values], Any]
@@ -77,24 +77,24 @@ class Field:
 
 
 @dataclass(frozen=True)
-class Shocks:
+class StudentScales:
     """An inverse-gamma factor for each of ``size`` times. It scales the step that leaves that time."""
 
     size: int
     name: ClassVar[str] = "shock"
 
     def register(self, p: Values, dims: tuple[str, ...]) -> Any:
-        """Add the shocks to the current model."""
+        """Add the Student-t scales to the current model."""
         # With the size taken from dates, PyMC would think at each prediction that they had changed, and warn.
         return pm.InverseGamma(self.name, alpha=p["dof"] / 2, beta=p["dof"] / 2, shape=self.size, dims=dims)
 
     @staticmethod
-    def law(p: Values) -> ShockLaw:
-        """Return the shocks' parameters."""
-        return ShockLaw(p["dof"], p.get("echo_memory", 0.0), p.get("echo_gain", 0.0))
+    def law(p: Values) -> ScaleLaw:
+        """Return the Student-t scales' parameters."""
+        return ScaleLaw(p["dof"], p.get("echo_memory", 0.0), p.get("echo_gain", 0.0))
 
 
-type Latent = Field | Shocks
+type Latent = Field | StudentScales
 
 
 def neighbouring_modes(count: int, first_apart: bool = False) -> Array:

@@ -10,7 +10,7 @@ from hamst_pymc.model.checks import check_range
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.parts.base import Part
 from hamst_pymc.model.priors.families import Dirichlet, InverseGamma, Logistic, LogNormal, Normal, Prior
-from hamst_pymc.model.priors.fields import Field, Shocks, sd_names, site_field
+from hamst_pymc.model.priors.fields import Field, StudentScales, sd_names, site_field
 from hamst_pymc.model.priors.given import UnsavedPrior, as_prior
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.space.site_space import GEOMETRY, SiteSpace
@@ -60,8 +60,8 @@ class Unknowns:
         self.site_fields = [site_field(*field, self.space) for field in over_sites if self.space]
         others = [latent for part in parts for latent in part.latents(self.space)]
         self.fields = self.site_fields + [latent for latent in others if isinstance(latent, Field)]
-        self.shocks = next((latent for latent in others if isinstance(latent, Shocks)), None)
-        if len(self.fields) + bool(self.shocks) < len(self.site_fields) + len(others):
+        self.student_scales = next((latent for latent in others if isinstance(latent, StudentScales)), None)
+        if len(self.fields) + bool(self.student_scales) < len(self.site_fields) + len(others):
             raise TypeError("A part's latents must be fields, or the model's one set of shocks. Subclass Field.")
         self.added = list(frame.options.own_mean.inputs) if frame.options.own_mean else []
         # An intervention comes last, so that it changes nothing else, such as the fields' basis.
@@ -76,8 +76,8 @@ class Unknowns:
     @property
     def names(self) -> list[str]:
         """The random variables that determine every parameter."""
-        shocks = [self.shocks.name] if self.shocks else []
-        return [*self.priors, *(field.modes for field in self.fields), *shocks, *self.added]
+        student_scales = [self.student_scales.name] if self.student_scales else []
+        return [*self.priors, *(field.modes for field in self.fields), *student_scales, *self.added]
 
     def shape(self, name: str) -> tuple[int, ...]:
         """Return the shape of a parameter that has a prior or is fixed."""

@@ -8,7 +8,7 @@ import numpy as np
 from hamst_pymc.model.process.equations import Equations
 from hamst_pymc.numerics.kernels.blockwise import Sums, add_block, add_gradient
 from hamst_pymc.numerics.kernels.compiled import Array, as_floats, run
-from hamst_pymc.numerics.kernels.filter import reusable_tape
+from hamst_pymc.numerics.kernels.filter import reusable_history
 from hamst_pymc.numerics.kernels.gappy_gp import gappy_terms
 from hamst_pymc.numerics.kernels.gp_filter import split_filter
 from hamst_pymc.numerics.kernels.gradient import log_terms_and_gradient
@@ -53,7 +53,7 @@ class BlockFilter:
         totals = Sums.zeros(self.dynamics, self.values), TermSlopes.zeros(self.table)
         for weight, sites in factors:
             checkpoint()
-            buffer = reusable_tape(len(self.values), len(sites), self.backward) if self.backward else np.zeros(0)
+            buffer = reusable_history(len(self.values), len(sites), self.backward) if self.backward else np.zeros(0)
             if self.equations.latent:
                 self._add_gaussian_process(weight, sites, buffer, *totals)
             else:
@@ -65,7 +65,7 @@ class BlockFilter:
     ) -> None:
         """Do what `add_block` does, by the quickest of the filters that suit a Gaussian process."""
         whole, values, counted = self.dynamics, self.values.take(sites, 1), self.counted.take(sites, 1)
-        matrices, tape = run(covariances, self.table, sites)
+        matrices, pair_terms = run(covariances, self.table, sites)
         own = whole._replace(mass=whole.mass[sites], inflow=whole.inflow.take(sites, axis=1))
         system = self.equations.with_noises(own, matrices)
         with np.errstate(all="ignore"):
@@ -79,4 +79,4 @@ class BlockFilter:
         if self.backward:  # the field's noise is also its start
             d_matrices = tuple(map(as_floats, (d.noise_y, d.noise_x + d.start_x, d.start_y, d.start_x)))
             run(add_gradient, sums, weight, sites, d_values, d)
-            run(pull_covariances, self.table, sites, tape, weight, d_matrices, d_table)
+            run(pull_covariances, self.table, sites, pair_terms, weight, d_matrices, d_table)

@@ -33,7 +33,7 @@ KEYWORDS = (*_BASIC, *_OF_THE_FIELDS, *_OF_THE_STEP, "transport_limit")
 _NEEDS = {"shock": "dof", "dof": "shock", "echo_memory": "echo_gain", "echo_gain": "dof", "level_offset": "volatility"}
 
 
-class GivenHeat(Part[Setting]):
+class GivenVolatility(Part[Setting]):
     """Volatility whose pattern over time is the modeller's own."""
 
     @property
@@ -42,8 +42,8 @@ class GivenHeat(Part[Setting]):
         return "volatility", *BY_TIME
 
     def inputs(self, p: Values, positions: Array, xp: Any) -> dict[str, Any]:
-        """Return the heat's terms; those for each time pass through as they are."""
-        return {"heat_by_level": p["volatility"] * 1.0} if "volatility" in p else {}
+        """Return the volatility's terms; those for each time pass through as they are."""
+        return {"volatility_by_level": p["volatility"] * 1.0} if "volatility" in p else {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +98,7 @@ def _parts(setting: Setting, given: dict[str, Any]) -> list[Part]:
         SiteNoise: ("site_nugget",),
         Geometry: ("anisotropy", "axis_weight"),
         Transport: ("transport",),
-        GivenHeat: ("volatility", "log_heat"),
+        GivenVolatility: ("volatility", "log_heat"),
         Tails: ("dof",),
     }
     return [kind(setting) for kind, names in kinds.items() if given.keys() & {*names}]

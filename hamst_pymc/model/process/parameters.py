@@ -86,8 +86,8 @@ def lay_out(
     points = np.asarray(coords, dtype=float)
     if points.ndim != 2 or not len(points) or not np.isfinite(points).all():
         raise ValueError(f"coords must be a finite array (site, 2), not one of shape {points.shape}.")
-    gaps = np.ones(max(n_times - 1, 0)) if times is None else np.diff(np.asarray(times, dtype=float))
-    if n_times < 2 or gaps.shape != (n_times - 1,) or not np.all((gaps > 0) & (gaps < np.inf)):
+    intervals = np.ones(max(n_times - 1, 0)) if times is None else np.diff(np.asarray(times, dtype=float))
+    if n_times < 2 or intervals.shape != (n_times - 1,) or not np.all((intervals > 0) & (intervals < np.inf)):
         raise ValueError(f"There must be 2 or more times, increasing, and one for each of the {n_times} rows.")
     p = _given(Parameters()) | dict.fromkeys(_SPATIAL, 0.0) | given
     if p["smoothness"] not in SMOOTHNESSES:
@@ -98,13 +98,13 @@ def lay_out(
         )
     for name in ("alpha", "beta"):
         if not hasattr(p[name], "owner"):
-            check_range(name, p[name], bool(np.all(gaps == 1)))
+            check_range(name, p[name], bool(np.all(intervals == 1)))
     p["mass"] = (p["mass"] if hasattr(p["mass"], "owner") else np.asarray(p["mass"])) * np.ones(len(points))
     terms = TERMS["spatial" if given.keys() & set(_SPATIAL) else "paper"]
     floor = MOMENTUM_FLOOR if terms is TERMS["spatial"] and "nugget_x" not in given else ()
     kernel = str(p["potential_kernel"])
     equations = Equations(terms + floor, p["smoothness"], kernel=kernel, leapfrog=terms is TERMS["paper"])
-    return equations, Layout(points, gaps), {name: value for name, value in p.items() if name in equations.names}
+    return equations, Layout(points, intervals), {name: value for name, value in p.items() if name in equations.names}
 
 
 def system_for(params: Parameters, coords: ArrayLike, n_times: int, times: Any) -> System:

@@ -17,17 +17,17 @@ from hamst_pymc.numerics.geometry import distances
 from hamst_pymc.numerics.kernels.compiled import Array, as_floats, run
 from hamst_pymc.numerics.kernels.evidence import BELOW
 from hamst_pymc.numerics.kernels.feedback import Feedback, apply_feedback, pull_feedback
-from hamst_pymc.numerics.kernels.filter import reusable_tape, up_to
+from hamst_pymc.numerics.kernels.filter import reusable_history, up_to
 from hamst_pymc.numerics.kernels.innovations import draw_given, select_sites
 from hamst_pymc.numerics.kernels.laws import predictive_laws
 from hamst_pymc.numerics.kernels.momentum import momentum_from_normals
 from hamst_pymc.numerics.kernels.noise_terms import TermTable
-from hamst_pymc.numerics.kernels.shocks import ShockLaw
 from hamst_pymc.numerics.kernels.stack import stack_of
+from hamst_pymc.numerics.kernels.student_scales import ScaleLaw
 from hamst_pymc.numerics.kernels.system import System, for_kernels
 from hamst_pymc.numerics.kernels.unseen import draw_onward
 
-_FED_BACK = {"inflow_weights", "log_heat", "shock_heat", "heat_by_level"}
+_FED_BACK = {"inflow_weights", "log_heat", "log_scale_path", "volatility_by_level"}
 
 
 class OneStepLaws(NamedTuple):
@@ -36,7 +36,7 @@ class OneStepLaws(NamedTuple):
     log_density: Array  # (horizon, time), joint over the observed cells
     mean: Array  # (horizon, time from the first asked for, site)
     variance: Array  # the same
-    shocked: Array  # the part of the variance that the last shock scales
+    scaled_part: Array  # the part of the variance that the last Student-t scale multiplies
 
 
 def require_finite(*draws: Array) -> None:
@@ -49,16 +49,16 @@ def require_finite(*draws: Array) -> None:
 
 
 def _fed_back(_: type | None, feedback: Feedback, anomalies: Array) -> tuple[tuple[Array, Array], Pullback]:
-    """Return the inflow and the heat."""
+    """Return the inflow and the volatility."""
     anomalies = as_floats(anomalies)
-    inflow, heat = run(apply_feedback, feedback, anomalies)
+    inflow, volatility = run(apply_feedback, feedback, anomalies)
 
-    def pull(d_inflow: Array, d_heat: Array) -> tuple[Feedback, Array]:
-        d_log_heat, d_anomalies = d_heat * heat, np.zeros(anomalies.shape)
-        weights, by_level, offset = run(pull_feedback, feedback, anomalies, d_inflow, d_log_heat, d_anomalies)
-        return Feedback(None, weights, None, None, d_log_heat, by_level, offset), d_anomalies
+    def pull(d_inflow: Array, d_volatility: Array) -> tuple[Feedback, Array]:
+        d_log_volatility, d_anomalies = d_volatility * volatility, np.zeros(anomalies.shape)
+        weights, by_level, offset = run(pull_feedback, feedback, anomalies, d_inflow, d_log_volatility, d_anomalies)
+        return Feedback(None, weights, None, None, d_log_volatility, by_level, offset), d_anomalies
 
-    return (inflow, heat), pull
+    return (inflow, volatility), pull
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,16 +101,16 @@ class Process:
             self._layouts[key] = replace(self.layout, points=self.layout.points[sites])
         return self._layouts[key]
 
-    def feedback(self, q: Values, shocks: bool = True) -> Feedback:
-        """Return how each row acts on the next step, with or without the ``shocks`` to the heat."""
+    def feedback(self, q: Values, student_scales: bool = True) -> Feedback:
+        """Return how each row acts on the next step, with or without the ``student_scales`` to the volatility."""
         none = self._no_feedback
         return Feedback(
             q.get("inflow_sources", none.sources),
             q.get("inflow_weights", none.weights),
             q.get("inflow_pace", none.pace),
             q.get("inflow_limit", none.limit),
-            q.get("log_heat", none.log_heat) + (q.get("shock_heat", 0.0) if shocks else 0.0),
-            q.get("heat_by_level", none.by_level),
+            q.get("log_heat", none.log_volatility) + (q.get("log_scale_path", 0.0) if student_scales else 0.0),
+            q.get("volatility_by_level", none.by_level),
             q.get("level_offset", none.offset),
         )
 
@@ -119,22 +119,24 @@ class Process:
         weights, rows = np.zeros((len(self.layout.points), 0)), np.zeros(len(self.positions))
         return Feedback(weights.astype(np.int64), weights, rows[1:], 0.0, rows, np.zeros(2), rows)
 
-    def _padded_feedback(self, q: Values, shocks: bool = True) -> Feedback:
-        feedback, padded = self.feedback(q, shocks), self.equations.padded
-        return feedback._replace(**{name: padded(getattr(feedback, name)) for name in ("pace", "log_heat", "offset")})
+    def _padded_feedback(self, q: Values, student_scales: bool = True) -> Feedback:
+        feedback, padded = self.feedback(q, student_scales), self.equations.padded
+        return feedback._replace(
+            **{name: padded(getattr(feedback, name)) for name in ("pace", "log_volatility", "offset")}
+        )
 
     @staticmethod
     def feeds_back(q: Values) -> bool:
-        """Whether the inflow or the heat can differ from zero and one."""
+        """Whether the inflow or the volatility can differ from zero and one."""
         return not _FED_BACK.isdisjoint(q)
 
     def given(self, q: Values, anomalies: Array) -> Values:
-        """Add to ``q`` the inflow and the heat that follow from complete ``anomalies`` (time, site)."""
+        """Add to ``q`` the inflow and the volatility that follow from complete ``anomalies`` (time, site)."""
         if not self.feeds_back(q):
             return q
         feedback, n_times = self.feedback(q), len(anomalies)
-        inflow, heat = call(_fed_back, [(n_times - 1, len(feedback.weights)), (n_times,)], feedback, anomalies)
-        return {**q, "inflow": inflow, "heat": heat}
+        inflow, volatility = call(_fed_back, [(n_times - 1, len(feedback.weights)), (n_times,)], feedback, anomalies)
+        return {**q, "inflow": inflow, "volatility_path": volatility}
 
     def system(self, q: Values, sites: Array | None = None) -> System:
         """Return the system of some ``sites``, by default all, ready for the kernels."""
@@ -194,7 +196,7 @@ class Process:
         """Return log p(a time's observed ``anomalies`` | the earlier ones), of shape (time,)."""
         seen = ~np.isnan(anomalies)
         plain_gaps = self.equations.latent and bounds is None and not self.feeds_back(q)
-        if "shock_law" in q or not (plain_gaps or seen.all()):
+        if "scale_law" in q or not (plain_gaps or seen.all()):
             return self.one_step_laws(q, anomalies, len(anomalies), 1, bounds, None, evidence).log_density[0]
         return self.log_terms(q, np.where(seen, anomalies, 0.0), seen)
 
@@ -222,8 +224,8 @@ class Process:
             pairs = zip(systems, self.factors, strict=True)
             transports = [self.transport_among(q, sites) * s.mass[:, None] / s.mass for s, (_, sites) in pairs]
         sets = [(sign, count, sites) for (sign, sites), count in zip(self.factors, given, strict=True)]
-        shocks = ShockLaw(*map(float, q.get("shock_law", ())))
-        laws = stack_of(systems, sets, transports), self._padded_feedback(q, False), shocks
+        student_scales = ScaleLaw(*map(float, q.get("scale_law", ())))
+        laws = stack_of(systems, sets, transports), self._padded_feedback(q, False), student_scales
         values = as_floats(self.equations.padded(anomalies))
         limits = np.zeros((len(values), 0)) if bounds is None else as_floats(self.equations.padded(bounds, np, np.nan))
         evidence = np.full((*limits.shape, 4), BELOW) if evidence is None else self.equations.padded(evidence)
@@ -248,7 +250,7 @@ class Process:
         elif last.min() >= 0:
             state[1] = self._draw_momentum(systems, values, ends, rng)
         if last.min() < n_times - 1:
-            if momentum is None:  # the last known momentum's heat may depend on values that are yet to be drawn
+            if momentum is None:  # the last known momentum's volatility may depend on values that are yet to be drawn
                 known[1] = np.maximum(ends - 1, -1)
             self._draw_onward(q, systems, state, known, rng)
         return equations.unpadded(state[0]), state[1, :n_times]
@@ -258,8 +260,8 @@ class Process:
         for block, system in zip(self.blocks, systems, strict=True):
             sites, n_given = block.sites, len(block.neighbours)
             own_values, own_shifts = values.take(sites, axis=1), shifts.take(sites, axis=2)
-            counted, tape = up_to(ends[sites], len(values)), reusable_tape(*own_values.shape)
-            drawn = run(momentum_from_normals, system, own_values, counted, own_shifts, n_given, tape)
+            counted, history = up_to(ends[sites], len(values)), reusable_history(*own_values.shape)
+            drawn = run(momentum_from_normals, system, own_values, counted, own_shifts, n_given, history)
             momentum[:, block.own], shifts[..., block.own] = drawn[:, n_given:], own_shifts[..., n_given:]
         return momentum
 
@@ -279,7 +281,7 @@ class Process:
     def extend(self, q: Values, points: Array, known: Array, rng: np.random.Generator) -> Array:
         """Draw anomalies and momentum (2, time, new) at the last of ``points``, given those ``known`` at the first.
 
-        The site-valued entries of ``q`` are over ``points`` (site, axis), and it has any inflow and heat.
+        The site-valued entries of ``q`` are over ``points`` (site, axis), and it has any inflow and volatility.
         """
         system = for_kernels(self.equations.system(q, replace(self.layout, points=points)))
         (_, n_times, n_known), lead = known.shape, int(self.equations.latent)

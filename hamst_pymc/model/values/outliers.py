@@ -15,7 +15,7 @@ _FEWEST_VALUES = 100
 # A site's scale comes from far in its own tail, so that data whose tails are just heavy are left alone.
 _QUANTILE, _NORMAL_QUANTILE = 0.97, 2.17
 _THRESHOLD = 7.0
-_WIDTH = 5.0  # of the Cauchy distribution of a wild anomaly
+_WIDTH = 5.0  # of the Cauchy distribution of an outlier's anomaly
 
 
 def _median(values: Array) -> Array:
@@ -25,8 +25,8 @@ def _median(values: Array) -> Array:
     return np.nan_to_num((middle[0] + middle[1]) / 2)
 
 
-def find_wild(anomalies: Array, points: Array) -> Array:
-    """Return which ``anomalies`` (time, site; NaN where unseen) are wild, for sites at ``points`` (site, axis)."""
+def find_outliers(anomalies: Array, points: Array) -> Array:
+    """Return which ``anomalies`` (time, site; NaN where unseen) are outliers, for sites at ``points`` (site, axis)."""
     if np.isfinite(anomalies).sum() < _FEWEST_VALUES:
         return np.zeros(anomalies.shape, dtype=bool)
     centred = anomalies - _median(anomalies.T)
@@ -36,21 +36,21 @@ def find_wild(anomalies: Array, points: Array) -> Array:
     around = _median(np.stack([padded[:-4], padded[1:-3], padded[3:-1], padded[4:]], axis=-1))
     sizes = pd.DataFrame(np.abs(contrasts))
     pooled = np.nanquantile(sizes, _QUANTILE)
-    # With few values, a site's own quantile would be its wild reading.
+    # With few values, a site's own quantile would be its outlier.
     own = sizes.quantile(_QUANTILE, interpolation="lower").to_numpy()
     scales = np.maximum(own, pooled) / _NORMAL_QUANTILE
     if not pooled > 0:
         return np.zeros(anomalies.shape, dtype=bool)
-    # On a turbulent day everything is far apart, and the day's shock explains that.
+    # On a turbulent day everything is far apart, and the day's Student-t scale explains that.
     turbulence = np.maximum(_median(np.abs(contrasts) / scales) / 0.674, 1.0)[:, None]
     spikes = np.minimum(np.abs(contrasts), np.abs(contrasts - around))
     beyond_own_range = np.abs(centred) > 2 * _median(np.abs(centred).T) / 0.674
     return (spikes > _THRESHOLD * scales * turbulence) & beyond_own_range
 
 
-def log_wild_densities(anomalies: Array, wild: Array) -> Array:
-    """Return each time's log probability that just these readings are ``wild``, and that they take these values."""
+def log_outlier_densities(anomalies: Array, outliers: Array) -> Array:
+    """Return each time's log probability that just these readings are ``outliers``, and that they take these values."""
     seen = np.isfinite(anomalies)
-    share = wild.sum() / seen.sum()
+    share = outliers.sum() / seen.sum()
     broad = np.log(share / (np.pi * _WIDTH)) - np.log1p((anomalies / _WIDTH) ** 2)
-    return np.where(wild, broad, np.log1p(-share) * seen).sum(axis=1)
+    return np.where(outliers, broad, np.log1p(-share) * seen).sum(axis=1)

@@ -16,7 +16,7 @@ class Sums(NamedTuple):
     terms: Array
     values: Array
     scalars: Array
-    by_step: Array  # (7, time): the fields from the carry to the leak, which have one entry fewer, and the heat
+    by_step: Array  # (7, time): the fields from the carry to the leak, which have one entry fewer, and the volatility
     inflow: Array
     force_weights: Array
     mass: Array
@@ -45,7 +45,7 @@ def add_gradient(sums: Sums, weight: float, sites: Array, d_values: Array, d: Sy
     """Add that of some ``sites``, but for their matrices."""
     for k, slope in enumerate((d.alpha, d.strength, d.eta)):
         sums.scalars[k] += weight * slope
-    for k, slopes in enumerate((d.carry, d.load, d.decay, d.spread_x, d.spread_y, d.leak, d.heat)):
+    for k, slopes in enumerate((d.carry, d.load, d.decay, d.spread_x, d.spread_y, d.leak, d.volatility)):
         _add(sums.by_step[k], weight, slopes)
     _add(sums.force_weights, weight, d.force_weights)
     for i in range(len(sites)):
@@ -71,14 +71,14 @@ def add_block(
     d_table: TermSlopes,
 ) -> None:  # fmt: skip
     """Add the share of some ``sites``, with matrices from the ``table``. An empty ``buffer`` gives no gradient."""
-    matrices, tape = covariances(table, sites)
+    matrices, pair_terms = covariances(table, sites)
     system = System(
-        s.alpha, s.strength, s.eta, s.force_range, s.kernel, s.gap, s.carry, s.load, s.decay, s.spread_x, s.spread_y,
-        s.leak, s.heat, _columns(s.inflow, sites), s.force_weights, _columns(s.mass.reshape((1, -1)), sites)[0],
-        matrices[0], matrices[1], matrices[2], matrices[3],
+        s.alpha, s.strength, s.eta, s.force_range, s.kernel, s.interval, s.carry, s.load, s.decay, s.spread_x,
+        s.spread_y, s.leak, s.volatility, _columns(s.inflow, sites), s.force_weights, _columns(s.mass.reshape((1, -1)),
+        sites)[0], matrices[0], matrices[1], matrices[2], matrices[3],
     )  # fmt: skip
     terms, d_values, d = log_terms_and_gradient(system, _columns(values, sites), _columns(counted, sites), buffer)
     _add(sums.terms, weight, terms)
     if len(buffer):
         add_gradient(sums, weight, sites, d_values, d)
-        pull_covariances(table, sites, tape, weight, (d.noise_y, d.noise_x, d.start_y, d.start_x), d_table)
+        pull_covariances(table, sites, pair_terms, weight, (d.noise_y, d.noise_x, d.start_y, d.start_x), d_table)

@@ -40,8 +40,8 @@ def weigh(evidence: Array, mean: float, sd: float) -> tuple[float, float, float]
         return log_cdf(room), -kind * slope, slope * (room + slope)
     mean, sd, white, precision = evidence[3] * mean, evidence[3] * sd, 0.0, 1.0
     for _ in range(100):
-        _, slope, bend = _log_chance(kind, count, size, mean + sd * white)
-        precision = 1 + sd * sd * bend
+        _, slope, curvature = _log_chance(kind, count, size, mean + sd * white)
+        precision = 1 + sd * sd * curvature
         step = (sd * slope - white) / precision
         white += min(max(step, -1.5 / sd), 1.5 / sd)
         if not abs(step) * np.sqrt(precision) > 0.02:

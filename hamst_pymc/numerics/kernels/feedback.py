@@ -1,7 +1,7 @@
 """How a whole row of values acts on the next step, beyond each site's own equations.
 
     inflow[t, i] = pace[t] Σ_k weights[i, k] clip(u[t, sources[i, k]], ±limit)
-    log heat[t] = log_heat[t] + by_level[0] s + by_level[1] s²,   s = tanh(mean of u[t] + offset[t])
+    log volatility[t] = log_volatility[t] + by_level[0] s + by_level[1] s²,   s = tanh(mean of u[t] + offset[t])
 
 Given all the values, both are known, so the filter stays exact. Both are bounded, so no path can explode.
 """
@@ -20,23 +20,23 @@ class Feedback(NamedTuple):
     weights: Any  # (site, source)
     pace: Any  # (step,)
     limit: Any
-    log_heat: Any  # (time,)
+    log_volatility: Any  # (time,)
     by_level: Any  # (2,)
     offset: Any  # (time,)
 
 
 def feedback_graph(f: Feedback, values: Any, xp: Any) -> tuple[Any, Any]:
-    """Return the inflow (step, site) and the heat (time,) of ``values`` (time, site), in NumPy or PyTensor."""
+    """Return the inflow (step, site) and the volatility (time,) of ``values`` (time, site), in NumPy or PyTensor."""
     inflow = f.pace[:, None] * (xp.clip(values[:-1], -f.limit, f.limit)[:, f.sources] * f.weights).sum(axis=-1)
     level = xp.tanh(values.mean(axis=1) + f.offset)
-    return inflow, xp.exp(f.log_heat + level * (f.by_level[0] + f.by_level[1] * level))
+    return inflow, xp.exp(f.log_volatility + level * (f.by_level[0] + f.by_level[1] * level))
 
 
 @leaf
-def heat_at(f: Feedback, row: Array, t: int) -> float:
-    """Return the heat at time ``t``, whose values are ``row`` (site,)."""
+def volatility_at(f: Feedback, row: Array, t: int) -> float:
+    """Return the volatility at time ``t``, whose values are ``row`` (site,)."""
     level = np.tanh(row.sum() / len(row) + f.offset[t])
-    return np.exp(f.log_heat[t] + level * (f.by_level[0] + f.by_level[1] * level))
+    return np.exp(f.log_volatility[t] + level * (f.by_level[0] + f.by_level[1] * level))
 
 
 @leaf
@@ -60,9 +60,9 @@ def _clipped_series(values: Array, limit: float) -> Array:
 
 @kernel
 def apply_feedback(f: Feedback, values: Array) -> tuple[Array, Array]:
-    """Return the inflow (step, site) at the sites of ``f.weights``, and the heat (time,), of all ``values``."""
+    """Return the inflow (step, site) at the sites of ``f.weights``, and the volatility (time,), of all ``values``."""
     series, n_steps = _clipped_series(values, f.limit), len(values) - 1
-    inflow, heat, total = np.empty((n_steps, len(f.weights))), np.empty(len(values)), np.zeros(n_steps)
+    inflow, volatility, total = np.empty((n_steps, len(f.weights))), np.empty(len(values)), np.zeros(n_steps)
     for i in range(len(f.weights)):
         for k in range(f.sources.shape[1]):
             weight, source = f.weights[i, k], series[f.sources[i, k]]
@@ -71,13 +71,13 @@ def apply_feedback(f: Feedback, values: Array) -> tuple[Array, Array]:
         for t in range(n_steps):
             inflow[t, i], total[t] = f.pace[t] * total[t], 0.0
     for t in range(len(values)):
-        heat[t] = heat_at(f, values[t], t)
-    return inflow, heat
+        volatility[t] = volatility_at(f, values[t], t)
+    return inflow, volatility
 
 
 @kernel
 def pull_feedback(
-    f: Feedback, values: Array, d_inflow: Array, d_log_heat: Array, d_values: Array
+    f: Feedback, values: Array, d_inflow: Array, d_log_volatility: Array, d_values: Array
 ) -> tuple[Array, Array, Array]:
     """Add the feedback's gradient to ``d_values``; return that in ``weights``, ``by_level`` and ``offset``."""
     (n_times, n_sites), series = values.shape, _clipped_series(values, f.limit)
@@ -94,9 +94,9 @@ def pull_feedback(
             d_weights[i, k] = total
     for t in range(n_times):
         level = np.tanh(values[t].sum() / n_sites + f.offset[t])
-        d_level[0] += d_log_heat[t] * level
-        d_level[1] += d_log_heat[t] * level**2
-        d_offset[t] = d_log_heat[t] * (f.by_level[0] + 2 * f.by_level[1] * level) * (1 - level**2)
+        d_level[0] += d_log_volatility[t] * level
+        d_level[1] += d_log_volatility[t] * level**2
+        d_offset[t] = d_log_volatility[t] * (f.by_level[0] + 2 * f.by_level[1] * level) * (1 - level**2)
         shared = d_offset[t] / n_sites
         for i in range(n_sites):
             d_values[t, i] += shared + (d_series[i, t] if t < n_times - 1 and abs(values[t, i]) < f.limit else 0.0)

@@ -20,7 +20,7 @@ _scratch = threading.local()
 
 
 class Rows(NamedTuple):
-    """What the filter knows of each time. All are (time, column), padded and in the precision of its tape."""
+    """What the filter knows of each time. All are (time, column), padded and in the precision of its history."""
 
     values: Array
     used: Array  # one where a cell counts
@@ -30,7 +30,7 @@ class Rows(NamedTuple):
 
 
 @kernel
-def tape_length(n_steps: int, n_sites: int) -> int:
+def history_length(n_steps: int, n_sites: int) -> int:
     """Count the doubles that record three matrices a step for a backward pass."""
     return 3 * n_steps * dense.padded_size(n_sites) ** 2 + TILE
 
@@ -40,16 +40,16 @@ def up_to(last: Array, n_times: int) -> Array:
     return np.arange(n_times)[:, None] <= last
 
 
-def reusable_tape(n_times: int, n_sites: int, precision: type = np.float64) -> Array:
-    """Return this thread's tape, grown to suit so many times and sites, to spare page faults."""
-    length = run(tape_length, n_times - 1, n_sites)
-    if len(getattr(_scratch, "tape", ())) < length:
-        _scratch.tape = np.empty(length)
-    return _scratch.tape.view(precision)
+def reusable_history(n_times: int, n_sites: int, precision: type = np.float64) -> Array:
+    """Return this thread's history, grown to suit so many times and sites, to spare page faults."""
+    length = run(history_length, n_times - 1, n_sites)
+    if len(getattr(_scratch, "history", ())) < length:
+        _scratch.history = np.empty(length)
+    return _scratch.history.view(precision)
 
 
 @kernel
-def shape_tape(buffer: Array, n_steps: int, n_sites: int) -> Array:
+def shape_history(buffer: Array, n_steps: int, n_sites: int) -> Array:
     """View a flat buffer as (step, 3, row, column)."""
     rows = dense.padded_size(n_sites)
     columns = rows + -rows % lanes(buffer)
@@ -57,10 +57,10 @@ def shape_tape(buffer: Array, n_steps: int, n_sites: int) -> Array:
 
 
 @kernel
-def known_parts(system: System, values: Array, counted: Array, tape: Array) -> tuple[Rows, Array]:
+def known_parts(system: System, values: Array, counted: Array, history: Array) -> tuple[Rows, Array]:
     """Return the rows that the filter starts from, and the persistent force (time, site)."""
     n_times, n_sites = values.shape
-    layers, forces = dense.layers_like(tape[0, 0], 5, n_times), np.zeros((n_times, n_sites))
+    layers, forces = dense.layers_like(history[0, 0], 5, n_times), np.zeros((n_times, n_sites))
     rows = Rows(layers[0], layers[1], layers[2], layers[3], layers[4])
     dense.copy_into(rows.values, values)
     dense.copy_into(rows.used, counted)
@@ -68,7 +68,7 @@ def known_parts(system: System, values: Array, counted: Array, tape: Array) -> t
         fill_forces(forces, values, t, system.force_weights, system.force_range)
     for t in range(n_times - 1):
         carry = system.carry[t]
-        shift, kick = system.spread_y[t] * system.gap[t] ** 2 / 2, system.spread_x[t] * system.gap[t] / 2
+        shift, kick = system.spread_y[t] * system.interval[t] ** 2 / 2, system.spread_x[t] * system.interval[t] / 2
         for i in range(n_sites):
             change = values[t + 1, i] - carry * values[t, i] - system.inflow[t, i]
             rows.errors[t, i] = system.mass[i] * change + shift * forces[t, i]
@@ -90,13 +90,13 @@ def gaussian_term(covariance: Array, used: Array, errors: Array, weighted: Array
 
 
 @kernel
-def run_filter(system: System, rows: Rows, tape: Array) -> Array:
+def run_filter(system: System, rows: Rows, history: Array) -> Array:
     """Filter the ``rows``, and return the log density of each after the first.
 
-    Fills ``tape`` with each step's precision, gain and filtered covariance; a tape of one step is overwritten.
+    Fills ``history`` with each step's precision, gain and filtered covariance; a history of one step is overwritten.
     """
-    work, terms = dense.layers_like(tape[0, 0], 7, tape.shape[2]), np.zeros(len(rows.values))
-    _filter_steps(system, rows, tape, work, terms)
+    work, terms = dense.layers_like(history[0, 0], 7, history.shape[2]), np.zeros(len(rows.values))
+    _filter_steps(system, rows, history, work, terms)
     for i in range(len(system.mass)):
         log_mass = np.log(system.mass[i])
         for t in range(1, len(terms)):
@@ -105,7 +105,7 @@ def run_filter(system: System, rows: Rows, tape: Array) -> Array:
 
 
 @leaf
-def _filter_steps(system: System, rows: Rows, tape: Array, work: Array, terms: Array) -> None:
+def _filter_steps(system: System, rows: Rows, history: Array, work: Array, terms: Array) -> None:
     noise_y, noise_x, covariance, scratch = work[0], work[1], work[2], work[3]
     before, after, between, (values, used, errors, means, weighted) = work[4], work[5], work[6], rows
     dense.copy_into(noise_y, system.noise_y)
@@ -113,11 +113,11 @@ def _filter_steps(system: System, rows: Rows, tape: Array, work: Array, terms: A
     dense.copy_into(covariance, system.start_x)
     fill_covariance(before, values, 0, 0, system)
     for t in range(len(values) - 1):
-        slot = min(t, len(tape) - 1)
-        precision, gain, updated = tape[slot, 0], tape[slot, 1], tape[slot, 2]
-        heat, loading, decay = system.heat[t], system.load[t], system.decay[t]
-        spread, leak = heat * system.spread_y[t], heat * system.leak[t]
-        weight = spread * system.strength * system.gap[t] ** 4
+        slot = min(t, len(history) - 1)
+        precision, gain, updated = history[slot, 0], history[slot, 1], history[slot, 2]
+        volatility, loading, decay = system.volatility[t], system.load[t], system.decay[t]
+        spread, leak = volatility * system.spread_y[t], volatility * system.leak[t]
+        weight = spread * system.strength * system.interval[t] ** 4
         for j in range(0, scratch.size, lanes(scratch)):
             noise = weight * load(before, 0, j) + spread * load(noise_y, 0, j) + leak * load(noise_x, 0, j)
             store(precision, 0, j, loading * loading * load(covariance, 0, j) + noise)
@@ -132,5 +132,5 @@ def _filter_steps(system: System, rows: Rows, tape: Array, work: Array, terms: A
         fill_covariance(after, values, t + 1, t + 1, system)
         fill_covariance(between, values, t, t + 1, system)
         pairs = (before, after, between, scratch)
-        add_momentum_noise(covariance, decay**2, updated, system, t, system.heat[t + 1], noise_x, pairs)
+        add_momentum_noise(covariance, decay**2, updated, system, t, system.volatility[t + 1], noise_x, pairs)
         before, after = after, before

@@ -18,8 +18,8 @@ def expanded_force(values: Any, weights: Any, force_range: Any, xp: Any = np) ->
     """Evaluate the force at ``values`` (...) for ``weights`` (basis,), in NumPy or PyTensor (``xp``)."""
     angle = np.pi * (values + force_range) / (2 * force_range)
     outside = xp.clip((xp.abs(values) / force_range - FADE_START) / (1 - FADE_START), 0, 1)
-    waves = xp.cos(angle[..., None] * xp.arange(1, weights.shape[0] + 1))
-    return xp.cos(np.pi / 2 * outside) ** 2 * (waves * weights).sum(-1)
+    cosines = xp.cos(angle[..., None] * xp.arange(1, weights.shape[0] + 1))
+    return xp.cos(np.pi / 2 * outside) ** 2 * (cosines * weights).sum(-1)
 
 
 @leaf

@@ -25,7 +25,7 @@ def gappy_terms(system: System, values: Array, counted: Array) -> Array:
         dense.combine(precision, 1.0, covariance, 0.0, covariance)
         for i in range(n_sites):
             used[0, i], errors[0, i] = counted[t + 1, i], values[t + 1, i] - system.inflow[t, i] - mean[i]
-            nuggets[i] = system.heat[t] * system.noise_y[i, i] * used[0, i]
+            nuggets[i] = system.volatility[t] * system.noise_y[i, i] * used[0, i]
             precision[i, i] += nuggets[i]
         terms[t + 1] = gaussian_term(precision, used, errors, weighted, 0)
         dense.apply_transposed(moves, 0, covariance, weighted, 0)
@@ -46,5 +46,7 @@ def gappy_terms(system: System, values: Array, counted: Array) -> Array:
                             explained += gains[i, k] * covariance[j, k]
                         updated[i, j] = updated[j, i] = covariance[i, j] - explained
         if t + 2 < n_times:
-            dense.combine(covariance, system.decay[t] ** 2, updated, system.heat[t + 1] * system.spread_x[t], noise_x)
+            dense.combine(
+                covariance, system.decay[t] ** 2, updated, system.volatility[t + 1] * system.spread_x[t], noise_x
+            )
     return terms

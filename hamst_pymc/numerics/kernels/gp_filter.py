@@ -13,7 +13,9 @@ from hamst_pymc.numerics.kernels.system import System
 
 
 @kernel
-def _scalar_filters(seen: Array, rates: Array, heat: Array, decay: Array, spread: Array) -> tuple[Array, Array, Array]:
+def _scalar_filters(
+    seen: Array, rates: Array, volatility: Array, decay: Array, spread: Array
+) -> tuple[Array, Array, Array]:
     """Filter and smooth each column of ``seen`` (step, mode), whose latent noise is ``rates`` times its own.
 
     Returns (step, mode) arrays of the errors' variances and their weighted squares; the scores of both noises, each
@@ -26,17 +28,21 @@ def _scalar_filters(seen: Array, rates: Array, heat: Array, decay: Array, spread
         variances[0, i] = rates[i]
     for t in range(n_steps):
         for i in range(n_modes):
-            total, error = variances[t, i] + heat[t], seen[t, i] - means[t, i]
+            total, error = variances[t, i] + volatility[t], seen[t, i] - means[t, i]
             gain = variances[t, i] / total
             forward[0, t, i], forward[1, t, i] = total, error * error / total
             means[t + 1, i] = decay[t] * (means[t, i] + gain * error)
-            variances[t + 1, i] = decay[t] * decay[t] * gain * heat[t] + heat[t + 1] * spread[t] * rates[i]
+            variances[t + 1, i] = decay[t] * decay[t] * gain * volatility[t] + volatility[t + 1] * spread[t] * rates[i]
     for t in range(n_steps - 1, -1, -1):
         slope = 0.0
         for i in range(n_modes):
             precision, error = 1 / forward[0, t, i], seen[t, i] - means[t, i]
             gain, score, information = variances[t, i] * precision, back[2, t + 1, i], back[3, t + 1, i]
-            pull, updated, kept = error * precision - decay[t] * gain * score, gain * heat[t], decay[t] * (1 - gain)
+            pull, updated, kept = (
+                error * precision - decay[t] * gain * score,
+                gain * volatility[t],
+                decay[t] * (1 - gain),
+            )
             back[0, t, i], back[1, t, i] = pull, precision + decay[t] * decay[t] * gain * gain * information
             back[2, t, i], back[3, t, i] = pull + decay[t] * score, precision + kept * kept * information
             slope += score * (means[t, i] + gain * error) + decay[t] * updated * (score * score - information)
@@ -53,23 +59,25 @@ def split_filter(system: System, values: Array, backward: bool) -> tuple[Array, 
         scaled, sds = np.eye(n_sites), np.full(n_sites, np.nan)
     rates, basis, _ = lapack.dsyevd(scaled)
     basis /= sds[:, None]
-    forward, back, d_decay = run(_scalar_filters, (values[1:] - s.inflow) @ basis, rates, s.heat, s.decay, s.spread_x)
+    forward, back, d_decay = run(
+        _scalar_filters, (values[1:] - s.inflow) @ basis, rates, s.volatility, s.decay, s.spread_x
+    )
     terms = -(np.log(forward[0]) + forward[1]).sum(axis=1) / 2 - np.log(sds).sum() - n_sites * LOG_TWO_PI / 2
     terms = np.append(0.0, terms)
     if not backward:
         return terms, values, system
     pulls, spreads, scores, informations = back
-    weights = np.append(1.0, s.heat[1:] * s.spread_x)  # of the latent noise that enters each row
+    weights = np.append(1.0, s.volatility[1:] * s.spread_x)  # of the latent noise that enters each row
 
     def score(vectors: Array, variances: Array, weights: Array) -> Array:
         return basis @ ((vectors.T * weights) @ vectors - np.diag(weights @ variances)) @ basis.T / 2
 
     d_inflow, by_row = pulls[:-1] @ basis.T, (scores**2 - informations) @ rates / 2
-    d_heat = (pulls**2 - spreads).sum(axis=1) / 2 + np.append(0.0, s.spread_x * by_row[1:])
+    d_volatility = (pulls**2 - spreads).sum(axis=1) / 2 + np.append(0.0, s.spread_x * by_row[1:])
     none, no_steps = np.zeros((n_sites, n_sites)), np.zeros(n_times - 1)
     gradient = System(
-        0.0, 0.0, 0.0, 0.0, 0.0, no_steps, no_steps, no_steps, d_decay, s.heat[1:] * by_row[1:], no_steps, no_steps,
-        d_heat, d_inflow, s.force_weights, np.zeros(n_sites), score(pulls, spreads, s.heat),
+        0.0, 0.0, 0.0, 0.0, 0.0, no_steps, no_steps, no_steps, d_decay, s.volatility[1:] * by_row[1:], no_steps,
+        no_steps, d_volatility, d_inflow, s.force_weights, np.zeros(n_sites), score(pulls, spreads, s.volatility),
         score(scores, informations, weights), none, none,
     )  # fmt: skip
     return terms, np.vstack([none[0], -d_inflow]), gradient

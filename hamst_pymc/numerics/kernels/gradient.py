@@ -4,7 +4,14 @@ import numpy as np
 
 from hamst_pymc.numerics.kernels import dense
 from hamst_pymc.numerics.kernels.compiled import Array, kernel, leaf, run
-from hamst_pymc.numerics.kernels.filter import Rows, gaussian_term, known_parts, run_filter, shape_tape, tape_length
+from hamst_pymc.numerics.kernels.filter import (
+    Rows,
+    gaussian_term,
+    history_length,
+    known_parts,
+    run_filter,
+    shape_history,
+)
 from hamst_pymc.numerics.kernels.force import force_at
 from hamst_pymc.numerics.kernels.potential import pull_covariance
 from hamst_pymc.numerics.kernels.simd import entry, lanes, load, store, total, zero
@@ -20,15 +27,15 @@ def _covariance_score(out: Array, scale: float, vectors: Array, row: int, inform
 
 
 @leaf
-def smooth_row(system: System, t: int, tape: Array, rows: Rows, scores: Array, pulls: Array) -> None:
+def smooth_row(system: System, t: int, history: Array, rows: Rows, scores: Array, pulls: Array) -> None:
     """Take one step back: turn row ``t``'s filtered mean into the smoothed one, given ``scores[t + 1]``.
 
     Also sets row ``t`` of ``scores`` and ``pulls`` (time, column), the scores of the predicted mean and of the
     observation noise.
     """
     decay = system.decay[t]
-    dense.apply_transposed(pulls, t, tape[t, 1], scores, t + 1)
-    dense.apply_transposed(scores, t, tape[t, 2], scores, t + 1)
+    dense.apply_transposed(pulls, t, history[t, 1], scores, t + 1)
+    dense.apply_transposed(scores, t, history[t, 2], scores, t + 1)
     for j in range(0, scores.shape[1], lanes(scores)):
         store(pulls, t, j, load(rows.weighted, t, j) - decay * load(pulls, t, j))
         store(rows.means, t, j, load(rows.means, t, j) + decay * load(scores, t, j))
@@ -37,7 +44,7 @@ def smooth_row(system: System, t: int, tape: Array, rows: Rows, scores: Array, p
 
 @leaf
 def _smooth_steps(
-    system: System, rows: Rows, tape: Array, work: Array, by_cell: Array, by_step: Array
+    system: System, rows: Rows, history: Array, work: Array, by_cell: Array, by_step: Array
 ) -> tuple[float, float, float]:
     """Run the smoother, and return the gradient in alpha, the strength and eta, as far as it passes through K.
 
@@ -52,12 +59,12 @@ def _smooth_steps(
     dense.copy_into(noise_y, system.noise_y)
     dense.copy_into(noise_x, system.noise_x)
     d_alpha = d_strength = d_eta = 0.0
-    for t in range(len(tape) - 1, -1, -1):
-        # d_r and d_q are the scores of this step's two noises before the heat scales them.
-        precision, gain, updated, heat = tape[t, 0], tape[t, 1], tape[t, 2], system.heat[t]
-        loading, decay, square = system.load[t], system.decay[t], system.gap[t] ** 2
+    for t in range(len(history) - 1, -1, -1):
+        # d_r and d_q are the scores of this step's two noises before the volatility scales them.
+        precision, gain, updated, volatility = history[t, 0], history[t, 1], history[t, 2], system.volatility[t]
+        loading, decay, square = system.load[t], system.decay[t], system.interval[t] ** 2
         spread_x, spread_y, leak = system.spread_x[t], system.spread_y[t], system.leak[t]
-        smooth_row(system, t, tape, rows, scores, pulls)
+        smooth_row(system, t, history, rows, scores, pulls)
         dense.multiply(mixed, decay**2, information, gain, False)
         dense.multiply(d_r, 1.0, gain.T, mixed, True)
         by_load = by_decay = by_spread_x = by_spread_y = by_leak = zero(d_r)
@@ -70,7 +77,7 @@ def _smooth_steps(
                 by_spread_x += load(d_q, i, j) * load(noise_x, i, j)
                 variance = load(d_r, i, j) + load(precision, i, j)
                 carried = decay * decay * load(information, i, j) - 2.0 * loading * load(mixed, i, j)
-                score = 0.5 * heat * (entry(pulls, t, i) * load(pulls, t, j) - variance)
+                score = 0.5 * volatility * (entry(pulls, t, i) * load(pulls, t, j) - variance)
                 by_spread_y += score * load(noise_y, i, j)
                 by_leak += score * load(noise_x, i, j)
                 store(scratch, i, j, loading * loading * variance + carried)
@@ -83,11 +90,11 @@ def _smooth_steps(
         for i in range(len(gain)):
             d_load[t] -= entry(gain, i, i)
         dense.symmetrise(information, scratch)
-        _covariance_score(d_earlier_q, heat if t else 1.0, scores, t, information)
+        _covariance_score(d_earlier_q, volatility if t else 1.0, scores, t, information)
         if system.strength != 0.0:
             # K within row t enters this step's two noises and the momentum noise of the step before.
             in_r, in_q = spread_y * square * square, spread_x * square * alpha * alpha
-            in_earlier_q = system.spread_x[t - 1] * system.gap[t - 1] ** 2 if t else 0.0
+            in_earlier_q = system.spread_x[t - 1] * system.interval[t - 1] ** 2 if t else 0.0
             for j in range(0, d_r.size, lanes(d_r)):
                 now = in_r * load(d_r, 0, j) + in_q * load(d_q, 0, j)
                 store(scratch, 0, j, now + in_earlier_q * load(d_earlier_q, 0, j))
@@ -127,9 +134,9 @@ def _pull_known_parts(
             d_mass[i] -= pulls[t, i] * (values[t + 1, i] - carry * values[t, i] - system.inflow[t, i])
     if len(d_weights):
         for t in range(n_times - 1):
-            gap, spread_x, spread_y = system.gap[t], system.spread_x[t], system.spread_y[t]
+            interval, spread_x, spread_y = system.interval[t], system.spread_x[t], system.spread_y[t]
             for i in range(n_sites):
-                by_shift, by_kick = -(gap**2) / 2 * pulls[t, i], -gap / 2 * scores[t + 1, i]
+                by_shift, by_kick = -(interval**2) / 2 * pulls[t, i], -interval / 2 * scores[t + 1, i]
                 d_forces[t, i] += spread_y * by_shift + spread_x * system.alpha * by_kick
                 d_forces[t + 1, i] += spread_x * by_kick
                 d_alpha += spread_x * by_kick * forces[t, i]
@@ -147,30 +154,30 @@ def _pull_known_parts(
 def log_terms_and_gradient(system: System, values: Array, counted: Array, buffer: Array) -> tuple[Array, Array, System]:
     """Return log p(row | earlier rows) for each row, and their sum's gradient in ``values`` and in ``system``.
 
-    A covariance that is not positive definite gives NaN. ``buffer`` holds at least ``tape_length`` floats, and sets
-    the matrices' precision. If it is empty, there is no gradient, and the inputs come back in its place. ``gap`` and
-    ``force_range`` are constants, and so is a ``strength`` of exactly zero: their gradient is zero.
+    A covariance that is not positive definite gives NaN. ``buffer`` holds at least ``history_length`` floats, and sets
+    the matrices' precision. If it is empty, there is no gradient, and the inputs come back in its place. ``interval``
+    and ``force_range`` are constants, and so is a ``strength`` of exactly zero: their gradient is zero.
     """
     (n_times, n_sites), size = values.shape, dense.padded_size(values.shape[1])
     if len(buffer):
-        tape = shape_tape(buffer, n_times - 1, n_sites)
+        history = shape_history(buffer, n_times - 1, n_sites)
     else:
-        tape = shape_tape(np.empty(2 * tape_length(1, size), buffer.dtype), 1, n_sites)
-    rows, forces = known_parts(system, values, counted, tape)
-    terms = run_filter(system, rows, tape)
+        history = shape_history(np.empty(2 * history_length(1, size), buffer.dtype), 1, n_sites)
+    rows, forces = known_parts(system, values, counted, history)
+    terms = run_filter(system, rows, history)
     d_start, first, weighted = dense.pad(system.start_y, size, size), dense.pad(values, 1, size), dense.zeros(1, size)
     terms[0] = gaussian_term(d_start, dense.pad(np.ones((1, n_sites)), 1, size), first, weighted, 0)
     if not len(buffer):
         return terms, values, system
-    work, by_cell = dense.layers_like(tape[0, 0], 10, size), dense.layers_like(tape[0, 0], 4, n_times)
+    work, by_cell = dense.layers_like(history[0, 0], 10, size), dense.layers_like(history[0, 0], 4, n_times)
     scores, pulls, by_step, d_values = by_cell[0], by_cell[1], np.zeros((5, n_times - 1)), np.empty((n_times, n_sites))
-    d_alpha, d_strength, d_eta = _smooth_steps(system, rows, tape, work, by_cell, by_step)
+    d_alpha, d_strength, d_eta = _smooth_steps(system, rows, history, work, by_cell, by_step)
     _covariance_score(d_start, 1.0, weighted, 0, d_start)
     d_load, d_decay, d_spread_x, d_spread_y, d_leak = by_step[0], by_step[1], by_step[2], by_step[3], by_step[4]
-    d_heat = np.zeros(n_times)
-    for t in range(n_times - 1):  # the heat multiplies the same covariances as the spreads and the leak
-        d_heat[t] += (system.spread_y[t] * d_spread_y[t] + system.leak[t] * d_leak[t]) / system.heat[t]
-        d_heat[t + 1] += system.spread_x[t] * d_spread_x[t] / system.heat[t + 1]
+    d_volatility = np.zeros(n_times)
+    for t in range(n_times - 1):  # the volatility multiplies the same covariances as the spreads and the leak
+        d_volatility[t] += (system.spread_y[t] * d_spread_y[t] + system.leak[t] * d_leak[t]) / system.volatility[t]
+        d_volatility[t + 1] += system.spread_x[t] * d_spread_x[t] / system.volatility[t + 1]
     for t in range(n_times):
         for i in range(n_sites):
             d_values[t, i] = system.strength * (by_cell[2, t, i] + by_cell[3, t, i]) - weighted[0, i] * (t == 0)
@@ -178,7 +185,7 @@ def log_terms_and_gradient(system: System, values: Array, counted: Array, buffer
     by_force, d_carry, d_inflow, d_weights, d_mass = pulled
     gradient = System(
         d_alpha + by_force, d_strength, d_eta, 0.0, 0.0, np.zeros(n_times - 1), d_carry,
-        d_load, d_decay, d_spread_x, d_spread_y, d_leak, d_heat, d_inflow, d_weights, d_mass,
+        d_load, d_decay, d_spread_x, d_spread_y, d_leak, d_volatility, d_inflow, d_weights, d_mass,
         dense.pad(work[0], n_sites, n_sites), dense.pad(work[1], n_sites, n_sites),
         dense.pad(d_start, n_sites, n_sites), dense.pad(work[2], n_sites, n_sites),
     )  # fmt: skip

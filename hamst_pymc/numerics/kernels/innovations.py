@@ -48,14 +48,14 @@ def run_forward(system: System, values: Array, momentum: Array, known: Array, no
         _settle(dense.pad(system.start_x, size, size), momentum, 0, work, known[0, 1], normals[0, 1], parts[0, 1])
     padded, log_mass, ready = dense.pad(values, n_times, size), np.log(system.mass).sum(), -1
     for t in range(n_times - 1):
-        n_values, n_momenta, gap = known[t + 1, 0], known[t + 1, 1], system.gap[t]
+        n_values, n_momenta, interval = known[t + 1, 0], known[t + 1, 1], system.interval[t]
         if ready != t and min(n_values, n_momenta) < enough:
             fill_covariance(before, padded, t, t, system)
             fill_forces(forces, values, t, system.force_weights, system.force_range)
         if n_values < enough:
-            fill_value_noise(covariance, system, t, system.heat[t], before, noise_y, noise_x)
+            fill_value_noise(covariance, system, t, system.volatility[t], before, noise_y, noise_x)
             for i in range(n_sites):
-                push = system.load[t] * momentum[t, i] - system.spread_y[t] * gap**2 / 2 * forces[t, i]
+                push = system.load[t] * momentum[t, i] - system.spread_y[t] * interval**2 / 2 * forces[t, i]
                 work[0, i] = system.mass[i] * (system.carry[t] * values[t, i] + system.inflow[t, i]) + push
                 scaled[0, i] = system.mass[i] * values[t + 1, i]
             _settle(covariance, scaled, 0, work, n_values, normals[t + 1, 0], parts[t + 1, 0])
@@ -67,9 +67,9 @@ def run_forward(system: System, values: Array, momentum: Array, known: Array, no
             fill_covariance(between, padded, t, t + 1, system)
             fill_forces(forces, values, t + 1, system.force_weights, system.force_range)
             pairs = (before, after, between, scratch)
-            add_momentum_noise(covariance, 0.0, noise_x, system, t, system.heat[t + 1], noise_x, pairs)
+            add_momentum_noise(covariance, 0.0, noise_x, system, t, system.volatility[t + 1], noise_x, pairs)
             for i in range(n_sites):
-                kick = system.spread_x[t] * gap / 2 * (system.alpha * forces[t, i] + forces[t + 1, i])
+                kick = system.spread_x[t] * interval / 2 * (system.alpha * forces[t, i] + forces[t + 1, i])
                 work[0, i] = system.decay[t] * momentum[t, i] - kick
             _settle(covariance, momentum, t + 1, work, n_momenta, normals[t + 1, 1], parts[t + 1, 1])
             before, after, ready = after, before, t + 1
@@ -103,6 +103,6 @@ def draw_given(system: System, values: Array, momentum: Array, given: int, rng: 
 
 def draw_process(system: System, rng: np.random.Generator) -> tuple[Array, Array]:
     """Draw values and momentum (time, site) from the process."""
-    values, momentum = np.zeros((2, len(system.gap) + 1, len(system.mass)))
+    values, momentum = np.zeros((2, len(system.interval) + 1, len(system.mass)))
     draw_given(system, values, momentum, 0, rng)
     return values, momentum

@@ -1,18 +1,18 @@
-"""Predictive laws of the observed cells given earlier observed cells only, with the shocks integrated out.
+"""Predictive laws of the observed cells given earlier observed cells only, with the Student-t scales integrated out.
 
-A shock scales only the newest noise. Here it is taken to scale the whole predictive covariance, by as much as
-it does on average, which leaves one integral of one dimension and a proper density. The filter then goes on
-from the shock's posterior mean.
+A Student-t scale multiplies only the newest noise. Here it is taken to scale the whole predictive covariance, by as
+much as it does on average, which leaves one integral of one dimension and a proper density. The filter then goes on
+from the Student-t scale's posterior mean.
 """
 
 import numpy as np
 
 from hamst_pymc.numerics.kernels import dense, one_step
 from hamst_pymc.numerics.kernels.compiled import Array, kernel
-from hamst_pymc.numerics.kernels.feedback import Feedback, fill_inflow, heat_at
+from hamst_pymc.numerics.kernels.feedback import Feedback, fill_inflow, volatility_at
 from hamst_pymc.numerics.kernels.one_step import DEPTH, NEWEST, QQ, ROWS, VALUE, WORK_DEPTH, Q
-from hamst_pymc.numerics.kernels.shocks import ShockLaw, integrate_shock, mean_shock
 from hamst_pymc.numerics.kernels.stack import Stack, layers, system_at
+from hamst_pymc.numerics.kernels.student_scales import ScaleLaw, integrate_scale, mean_scale
 
 
 @kernel
@@ -42,20 +42,20 @@ def _record(stack: Stack, states: Array, out: Array) -> None:
 @kernel
 def _observe(
     stack: Stack,
-    law: ShockLaw,
+    law: ScaleLaw,
     t: int,
     states: Array,
-    echo: Array,
+    persistence: Array,
     row: Array,
     bounds: Array,
     evidence: Array,
     buffer: Array,
     update: bool,
 ) -> float:
-    """Return the log density of ``row`` (site,). If asked, move the states and the ``echo``'s two moments on."""
+    """Return the log density of ``row`` (site,). If asked, move the states and the ``persistence``'s two moments on."""
     constant = length = count = newest = 0.0
     if len(bounds) and not update:  # a censored cell's chance is conditional on the rest of its row
-        states, echo, update = states.copy(), echo.copy(), True
+        states, persistence, update = states.copy(), persistence.copy(), True
     for f in range(len(stack.signs)):
         state, (system, sites), sign = layers(states, DEPTH, stack, f), system_at(stack, f), stack.signs[f]
         a, b, c, d = one_step.observe(system, state, _take(row, sites), _work(buffer, stack.sizes[f]), update)
@@ -63,13 +63,13 @@ def _observe(
     exponent, factor = -length / 2, 1.0
     if law.dof > 0.0 and t > 0:
         share = min(max(newest / max(count, 1.0), 0.0), 1.0)
-        integral, mean, variance, scale = integrate_shock(law.dof, count, max(length, 0.0), share)
+        integral, mean, variance, scale = integrate_scale(law.dof, count, max(length, 0.0), share)
         if count > 0.0 and share > 0.0:
             exponent, factor = integral, scale
         if update:
             kept = 1 - law.gain if count > 0.0 else 1.0
-            echo[0] = law.memory * (echo[0] + law.gain * mean)
-            echo[1] = law.memory**2 * (kept**2 * echo[1] + law.gain**2 * variance)
+            persistence[0] = law.memory * (persistence[0] + law.gain * mean)
+            persistence[1] = law.memory**2 * (kept**2 * persistence[1] + law.gain**2 * variance)
     for f in range(len(stack.signs) if update else 0):
         state, (system, sites), work = (
             layers(states, DEPTH, stack, f),
@@ -87,7 +87,7 @@ def _observe(
 
 @kernel
 def _advance(
-    stack: Stack, feedback: Feedback, law: ShockLaw, t: int, states: Array, echo: Array, buffer: Array
+    stack: Stack, feedback: Feedback, law: ScaleLaw, t: int, states: Array, persistence: Array, buffer: Array
 ) -> None:
     """Move every state from row ``t`` to the law of the next."""
     row, inflow = np.empty(len(feedback.weights)), np.empty(len(feedback.weights))
@@ -96,19 +96,19 @@ def _advance(
         for i in range(stack.given[f], len(sites)):
             row[sites[i]] = state[ROWS, VALUE, i]
     fill_inflow(inflow, feedback, row, t)
-    heat = heat_at(feedback, row, t) * np.exp(echo[0] + echo[1] / 2) * mean_shock(law.dof)
+    volatility = volatility_at(feedback, row, t) * np.exp(persistence[0] + persistence[1] / 2) * mean_scale(law.dof)
     pace = feedback.pace[t] if feedback.sources.shape[1] else 0.0
     for f in range(len(stack.signs)):
         state, (system, sites) = layers(states, DEPTH, stack, f), system_at(stack, f)
         transport, work = layers(stack.matrices, 5, stack, f)[4], _work(buffer, stack.sizes[f])
-        one_step.advance(system, t, state, heat, _take(inflow, sites), pace, transport, work)
+        one_step.advance(system, t, state, volatility, _take(inflow, sites), pace, transport, work)
 
 
 @kernel
 def predictive_laws(
     stack: Stack,
     feedback: Feedback,
-    law: ShockLaw,
+    law: ScaleLaw,
     values: Array,
     bounds: Array,
     evidence: Array,
@@ -122,28 +122,28 @@ def predictive_laws(
 
     Returns joint log densities (horizon, time), and `_record`'s moments (horizon, time, 3, site) of the rows
     asked for. Forecasts beyond one step start only at the first of those or later; the other entries are NaN.
-    The steps from the first ``lead`` rows have no shock. ``bounds`` (time, site or 0) is finite in censored
+    The steps from the first ``lead`` rows have no Student-t scale. ``bounds`` (time, site or 0) is finite in censored
     and counted cells, whose ``evidence`` (time, site or 0, 4) is as for `weigh`.
     """
     (n_times, n_sites), horizon, first = values.shape, len(shifts), len(values) - shifts.shape[1]
     f, row, tops = feedback, np.empty(n_sites), np.empty(bounds.shape[1])
-    foreseen = Feedback(f.sources, f.weights, f.pace, f.limit, f.log_heat, f.by_level, f.offset.copy())
+    foreseen = Feedback(f.sources, f.weights, f.pace, f.limit, f.log_volatility, f.by_level, f.offset.copy())
     flat, flat_branch = dense.zeros(1, DEPTH * stack.corners[-1]), dense.zeros(1, DEPTH * stack.corners[-1])
-    states, branch, echo = flat[0], flat_branch[0], np.zeros(2)
+    states, branch, persistence = flat[0], flat_branch[0], np.zeros(2)
     buffer, unseen = dense.zeros(1, WORK_DEPTH * stack.sizes.max() ** 2)[0], np.full(n_sites, np.nan)
     densities = np.full((horizon, n_times), np.nan)
     moments = np.full((horizon, n_times - first, 3, n_sites), np.nan)
     for k in range(len(stack.signs)):
         one_step.begin(system_at(stack, k)[0], layers(states, DEPTH, stack, k))
     for t in range(n_times):
-        now = law if t > lead else ShockLaw(0.0, 0.0, 0.0)
+        now = law if t > lead else ScaleLaw(0.0, 0.0, 0.0)
         if t:
-            _advance(stack, feedback, now, t - 1, states, echo, buffer)
+            _advance(stack, feedback, now, t - 1, states, persistence, buffer)
         if t >= first:
             _record(stack, states, moments[0, t - first])
         if t >= first and horizon > 1:
             dense.combine(flat_branch, 1.0, flat, 0.0, flat)
-            later = echo.copy()
+            later = persistence.copy()
             for ahead in range(1, min(horizon, n_times - t)):
                 _observe(stack, law, t + ahead - 1, branch, later, unseen, unseen[:0], evidence[t], buffer, True)
                 shift = shifts[ahead - 1, t + ahead - 1 - first].sum() / n_sites
@@ -158,5 +158,5 @@ def predictive_laws(
                 densities[ahead, then] = _observe(
                     stack, law, then, branch, later, row, tops, evidence[then], buffer, False
                 )
-        densities[0, t] = _observe(stack, now, t, states, echo, values[t], bounds[t], evidence[t], buffer, True)
+        densities[0, t] = _observe(stack, now, t, states, persistence, values[t], bounds[t], evidence[t], buffer, True)
     return densities, moments

@@ -8,7 +8,7 @@ import numpy as np
 
 from hamst_pymc.numerics.kernels import dense
 from hamst_pymc.numerics.kernels.compiled import Array, kernel, leaf
-from hamst_pymc.numerics.kernels.filter import known_parts, run_filter, shape_tape
+from hamst_pymc.numerics.kernels.filter import known_parts, run_filter, shape_history
 from hamst_pymc.numerics.kernels.gradient import smooth_row
 from hamst_pymc.numerics.kernels.potential import add_momentum_noise, fill_covariance, fill_value_noise
 from hamst_pymc.numerics.kernels.simd import is_finite
@@ -36,8 +36,8 @@ def momentum_from_normals(
     ``shifts`` (time, 2, site) holds standard normals, which become the noises' shifts; zeros give the mean.
     Its first ``given`` sites hold shifts already, so that neighbouring blocks can share one draw.
     """
-    (n_times, n_sites), tape = values.shape, shape_tape(buffer, len(values) - 1, values.shape[1])
-    rows, size = known_parts(system, values, counted, tape)[0], tape.shape[2]
+    (n_times, n_sites), history = values.shape, shape_history(buffer, len(values) - 1, values.shape[1])
+    rows, size = known_parts(system, values, counted, history)[0], history.shape[2]
     padded, means = rows.values, rows.means
     noise_y, noise_x = dense.pad(system.noise_y, size, size), dense.pad(system.noise_x, size, size)
     before, after = dense.zeros(size, size), dense.zeros(size, size)
@@ -48,22 +48,22 @@ def momentum_from_normals(
         means[0, i] = shifts[0, 1, i]
     fill_covariance(before, padded, 0, 0, system)
     for t in range(n_times - 1):
-        fill_value_noise(factor, system, t, system.heat[t], before, noise_y, noise_x)
+        fill_value_noise(factor, system, t, system.volatility[t], before, noise_y, noise_x)
         check += _draw_shift(factor, work, shifts[t + 1, 0], given)
         fill_covariance(after, padded, t + 1, t + 1, system)
         fill_covariance(between, padded, t, t + 1, system)
         pairs = (before, after, between, scratch)
-        add_momentum_noise(factor, 0.0, noise_x, system, t, system.heat[t + 1], noise_x, pairs)
+        add_momentum_noise(factor, 0.0, noise_x, system, t, system.volatility[t + 1], noise_x, pairs)
         check += _draw_shift(factor, work, shifts[t + 1, 1], given)
         for i in range(n_sites):
             rows.errors[t, i] += shifts[t + 1, 0, i]
             means[t + 1, i] += shifts[t + 1, 1, i]
         before, after = after, before
     last_drift = means[-1].copy()
-    terms = run_filter(system, rows, tape)
+    terms = run_filter(system, rows, history)
     scores, pulls = dense.zeros(n_times, size), dense.zeros(n_times, size)
     for t in range(n_times - 2, -1, -1):
-        smooth_row(system, t, tape, rows, scores, pulls)
+        smooth_row(system, t, history, rows, scores, pulls)
     if not is_finite(check + terms.sum()):
         return np.full((n_times, n_sites), np.nan)
     for i in range(n_sites):

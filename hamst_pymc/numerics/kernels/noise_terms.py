@@ -69,7 +69,11 @@ def _correlation(table: TermTable, log_ratio: float) -> tuple[float, float, floa
 def covariances(table: TermTable, sites: Array) -> tuple[Array, Array]:
     """Return the four matrices (4, site, site) among ``sites``, and what `pull_covariances` needs."""
     n_terms, n_sites, log_reaches = len(table.sizes), len(sites), np.log(table.reaches)
-    matrices, tape, pair = np.zeros((4, n_sites, n_sites)), np.empty((n_sites * (n_sites + 1) // 2, n_terms, 3)), 0
+    matrices, pair_terms, pair = (
+        np.zeros((4, n_sites, n_sites)),
+        np.empty((n_sites * (n_sites + 1) // 2, n_terms, 3)),
+        0,
+    )
     for i in range(n_sites):
         for j in range(i + 1):
             a, b = sites[i], sites[j]
@@ -88,17 +92,17 @@ def covariances(table: TermTable, sites: Array) -> tuple[Array, Array]:
                     value, by_range, by_power = _correlation(table, log_distance - log_range)
                     value *= overlap
                 value *= table.sizes[k] * table.scales[k, a] * table.scales[k, b]
-                tape[pair, k, 0], tape[pair, k, 1], tape[pair, k, 2] = value, by_range, by_power
+                pair_terms[pair, k, 0], pair_terms[pair, k, 1], pair_terms[pair, k, 2] = value, by_range, by_power
                 matrices[table.matrices[k], i, j] += value
             for m in range(4):
                 matrices[m, j, i] = matrices[m, i, j]
             pair += 1
-    return matrices, tape
+    return matrices, pair_terms
 
 
 @leaf
 def pull_covariances(
-    table: TermTable, sites: Array, tape: Array, weight: float, d_matrices: tuple[Array, ...], d: TermSlopes
+    table: TermTable, sites: Array, pair_terms: Array, weight: float, d_matrices: tuple[Array, ...], d: TermSlopes
 ) -> None:
     """Add to ``d`` the gradient in the table, from that in the four matrices (site, site), with this ``weight``."""
     n_axes, pair = table.stretched.shape[1], 0
@@ -109,13 +113,13 @@ def pull_covariances(
                 if table.shapes[k] == _WHITE and i != j:
                     continue
                 slopes = d_matrices[table.matrices[k]]
-                d_log = weight * tape[pair, k, 0] * (slopes[i, j] + (i != j) * slopes[j, i])
-                d_log_range = d_log * tape[pair, k, 1]
+                d_log = weight * pair_terms[pair, k, 0] * (slopes[i, j] + (i != j) * slopes[j, i])
+                d_log_range = d_log * pair_terms[pair, k, 1]
                 d.sizes[k] += d_log
                 d.scales[k, a] += d_log
                 d.scales[k, b] += d_log
                 d.reaches[k] += d_log_range
-                d.power[0] += d_log * tape[pair, k, 2]
+                d.power[0] += d_log * pair_terms[pair, k, 2]
                 d_log_distance -= d_log_range * (table.shapes[k] != _GAUSSIAN)
                 if table.shapes[k] == _LOCAL:
                     own = table.lengths[a] ** 2 / (table.lengths[a] ** 2 + table.lengths[b] ** 2)

@@ -172,13 +172,13 @@ def turn(system: System, t: int, state: Array, factor: float, work: Array) -> No
     for i in range(n_sites):
         earlier = force_at(old[VALUE, i], weights, system.force_range, 0.0, weights)[0]
         later = force_at(rows[VALUE, i], weights, system.force_range, 0.0, weights)[0]
-        kick = system.spread_x[t - 1] * system.gap[t - 1] / 2 * (system.alpha * earlier + later)
+        kick = system.spread_x[t - 1] * system.interval[t - 1] / 2 * (system.alpha * earlier + later)
         rows[_X, i] = decay * rows[_X, i] - kick
 
 
 @leaf
 def advance(
-    system: System, t: int, state: Array, heat: float, inflow: Array, pace: float, transport: Array, work: Array
+    system: System, t: int, state: Array, volatility: float, inflow: Array, pace: float, transport: Array, work: Array
 ) -> None:
     """Give x its newest noise, and move q across step ``t``. ``transport`` (size, size) acts on q."""
     rows, carry, load, weights = state[ROWS], system.carry[t], system.load[t], system.force_weights
@@ -197,12 +197,14 @@ def advance(
     dense.symmetrise(work[0], state[QX])
     dense.combine(state[QQ], carry**2, state[QQ], 2 * carry * load, work[0])
     dense.combine(state[QQ], 1.0, state[QQ], load**2, state[XX])
-    dense.combine(state[XX], 1.0, state[XX], heat, state[NEWEST])
+    dense.combine(state[XX], 1.0, state[XX], volatility, state[NEWEST])
     dense.combine(state[QX], carry, state[QX], load, state[XX])
     fill_value_noise(work[0], system, t, 1.0, state[_K], system.noise_y, system.noise_x)
-    dense.combine(state[NEWEST], heat * load**2, state[NEWEST], heat, work[0])
+    dense.combine(state[NEWEST], volatility * load**2, state[NEWEST], volatility, work[0])
     dense.combine(state[QQ], 1.0, state[QQ], 1.0, state[NEWEST])
     for i in range(len(system.mass)):
         force = force_at(rows[VALUE, i], weights, system.force_range, 0.0, weights)[0]
-        push = system.mass[i] * inflow[i] + load * rows[_X, i] - system.spread_y[t] * system.gap[t] ** 2 / 2 * force
+        push = (
+            system.mass[i] * inflow[i] + load * rows[_X, i] - system.spread_y[t] * system.interval[t] ** 2 / 2 * force
+        )
         rows[Q, i] = system.carry[t] * rows[Q, i] + push

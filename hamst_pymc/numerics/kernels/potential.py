@@ -59,26 +59,33 @@ def fill_covariance(out: Array, values: Array, first: int, second: int, system: 
 
 @leaf
 def fill_value_noise(
-    out: Array, system: System, t: int, heat: float, within: Array, noise_y: Array, noise_x: Array
+    out: Array, system: System, t: int, volatility: float, within: Array, noise_y: Array, noise_x: Array
 ) -> None:
-    """Set ``out = cov(e)`` for step ``t``, at this ``heat``. ``within`` is K within row t."""
-    spread, leak = heat * system.spread_y[t], heat * system.leak[t]
-    weight = spread * system.strength * system.gap[t] ** 4
+    """Set ``out = cov(e)`` for step ``t``, at this ``volatility``. ``within`` is K within row t."""
+    spread, leak = volatility * system.spread_y[t], volatility * system.leak[t]
+    weight = spread * system.strength * system.interval[t] ** 4
     for j in range(0, out.size, lanes(out)):
         store(out, 0, j, weight * load(within, 0, j) + spread * load(noise_y, 0, j) + leak * load(noise_x, 0, j))
 
 
 @leaf
 def add_momentum_noise(
-    out: Array, keep: float, base: Array, system: System, t: int, heat: float, static: Array, pairs: tuple[Array, ...]
+    out: Array,
+    keep: float,
+    base: Array,
+    system: System,
+    t: int,
+    volatility: float,
+    static: Array,
+    pairs: tuple[Array, ...],
 ) -> None:
-    """Set ``out = keep * base + cov(w)`` for step ``t``, at this ``heat``.
+    """Set ``out = keep * base + cov(w)`` for step ``t``, at this ``volatility``.
 
     ``pairs`` holds K within row t, within row t + 1 and between them, then a scratch matrix.
     """
     before, after, between, scratch = pairs
-    alpha, spread = system.alpha, heat * system.spread_x[t]
-    weight = spread * system.strength * system.gap[t] ** 2
+    alpha, spread = system.alpha, volatility * system.spread_x[t]
+    weight = spread * system.strength * system.interval[t] ** 2
     for j in range(0, out.size, lanes(out)):
         omega = alpha * alpha * load(before, 0, j) + 2.0 * alpha * load(between, 0, j) + load(after, 0, j)
         store(scratch, 0, j, keep * load(base, 0, j) + spread * load(static, 0, j) + weight * omega)
@@ -107,11 +114,11 @@ def pull_covariance(
             scaled = eta * distance * distance
             if system.kernel == 0.0:
                 bell = exp_negative(scaled)
-                shape, bend = (1.0 - 2.0 * scaled) * bell, (2.0 * scaled - 3.0) * bell
+                shape, curvature = (1.0 - 2.0 * scaled) * bell, (2.0 * scaled - 3.0) * bell
             else:
-                shape, bend = _heavy_tailed(system.kernel, scaled)
+                shape, curvature = _heavy_tailed(system.kernel, scaled)
             own = copies * load(weights, i, j)
-            slope = own * bend * distance
+            slope = own * curvature * distance
             weighted += own * shape
             first_probed += copies * shape * load(first_probe, i, j)
             second_probed += copies * shape * load(second_probe, i, j)

@@ -50,9 +50,9 @@ def layers(flat: Array, depth: int, stack: Stack, f: int) -> Array:
 
 @kernel
 def system_at(stack: Stack, f: int) -> tuple[System, Array]:
-    """Return set ``f``'s system, whose heat and inflow are not to be used, and its sites."""
+    """Return set ``f``'s system, whose volatility and inflow are not to be used, and its sites."""
     s, own, where = stack.shared, layers(stack.matrices, 5, stack, f), slice(stack.starts[f], stack.starts[f + 1])
     return System(
-        s.alpha, s.strength, s.eta, s.force_range, s.kernel, s.gap, s.carry, s.load, s.decay, s.spread_x, s.spread_y,
-        s.leak, s.heat, s.inflow, s.force_weights, stack.mass[where], own[0], own[1], own[2], own[3],
+        s.alpha, s.strength, s.eta, s.force_range, s.kernel, s.interval, s.carry, s.load, s.decay, s.spread_x,
+        s.spread_y, s.leak, s.volatility, s.inflow, s.force_weights, stack.mass[where], own[0], own[1], own[2], own[3],
     ), stack.sites[where]  # fmt: skip

@@ -2,12 +2,12 @@
 
 With values u, momentum x, masses M, persistent force f and step t from row t to row t + 1::
 
-    M (u[t+1] - carry[t] u[t] - inflow[t]) = load[t] x[t] - spread_y[t] gap[t]² f(u[t]) / 2 + e
-    x[t+1] = decay[t] x[t] - spread_x[t] gap[t] (alpha f(u[t]) + f(u[t+1])) / 2 + w
-    cov(e) = heat[t] (spread_y[t] (strength gap[t]⁴ K(u[t], u[t]) + noise_y) + leak[t] noise_x)
-    cov(w) = heat[t+1] spread_x[t] (strength gap[t]² Ω(u[t], u[t+1]) + noise_x)
+    M (u[t+1] - carry[t] u[t] - inflow[t]) = load[t] x[t] - spread_y[t] interval[t]² f(u[t]) / 2 + e
+    x[t+1] = decay[t] x[t] - spread_x[t] interval[t] (alpha f(u[t]) + f(u[t+1])) / 2 + w
+    cov(e) = volatility[t] (spread_y[t] (strength interval[t]⁴ K(u[t], u[t]) + noise_y) + leak[t] noise_x)
+    cov(w) = volatility[t+1] spread_x[t] (strength interval[t]² Ω(u[t], u[t+1]) + noise_x)
 
-Multiplying the observation equation by M keeps the masses out of every matrix product. ``heat[t]``
+Multiplying the observation equation by M keeps the masses out of every matrix product. ``volatility[t]``
 scales the two noises that first show in row t + 1.
 """
 
@@ -24,14 +24,14 @@ class System(NamedTuple):
     eta: Any
     force_range: Any  # half the width of the persistent force's basis
     kernel: Any  # of the potential, by its place in KERNELS
-    gap: Any  # (step,)
+    interval: Any  # (step,)
     carry: Any  # (step,)
     load: Any  # (step,)
     decay: Any  # (step,)
     spread_x: Any  # (step,)
     spread_y: Any  # (step,)
     leak: Any  # (step,)
-    heat: Any  # (time,)
+    volatility: Any  # (time,)
     inflow: Any  # (step, site)
     force_weights: Any  # (basis,), empty without a persistent potential
     mass: Any  # (site,)
@@ -52,10 +52,10 @@ def for_kernels(system: System) -> System:
 
 
 @kernel
-def window(s: System, first: int, end: int, heat: Array, inflow: Array, start_x: Array) -> System:
-    """Return the system of rows ``first`` to ``end``, with their own ``heat``, ``inflow`` and first momentum."""
+def window(s: System, first: int, end: int, volatility: Array, inflow: Array, start_x: Array) -> System:
+    """Return the system of rows ``first`` to ``end``, with their own ``volatility``, ``inflow`` and first momentum."""
     return System(
-        s.alpha, s.strength, s.eta, s.force_range, s.kernel, s.gap[first:end], s.carry[first:end],
+        s.alpha, s.strength, s.eta, s.force_range, s.kernel, s.interval[first:end], s.carry[first:end],
         s.load[first:end], s.decay[first:end], s.spread_x[first:end], s.spread_y[first:end], s.leak[first:end],
-        heat, inflow, s.force_weights, s.mass, s.noise_y, s.noise_x, s.start_y, start_x,
+        volatility, inflow, s.force_weights, s.mass, s.noise_y, s.noise_x, s.start_y, start_x,
     )  # fmt: skip

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hamst_pymc.numerics.kernels.compiled import Array, kernel
-from hamst_pymc.numerics.kernels.feedback import Feedback, fill_inflow, heat_at
+from hamst_pymc.numerics.kernels.feedback import Feedback, fill_inflow, volatility_at
 from hamst_pymc.numerics.kernels.innovations import run_forward
 from hamst_pymc.numerics.kernels.stack import Stack, system_at
 from hamst_pymc.numerics.kernels.system import window
@@ -11,7 +11,7 @@ from hamst_pymc.numerics.kernels.system import window
 
 @kernel
 def _draw_row(
-    stack: Stack, state: Array, last: Array, t: int, which: int, heat: Array, inflow: Array, normals: Array
+    stack: Stack, state: Array, last: Array, t: int, which: int, volatility: Array, inflow: Array, normals: Array
 ) -> None:
     """Draw the unknown values (``which`` 0) or momenta (1) of row ``t``, block by block."""
     first = max(t - 1, 0)
@@ -29,7 +29,7 @@ def _draw_row(
             own_inflow[0, i], own_normals[-1, which, i] = inflow[site], normals[t, which, site]
             for row in range(first, t + 1):
                 local[0, row - first, i], local[1, row - first, i] = state[0, row, site], state[1, row, site]
-        step = window(system, first, t, heat[first : t + 1], own_inflow, system.start_x)
+        step = window(system, first, t, volatility[first : t + 1], own_inflow, system.start_x)
         run_forward(step, local[0], local[1], known, own_normals, False)
         for i in range(n_known, len(sites)):
             state[which, t, sites[i]] = local[which, -1, i]
@@ -42,12 +42,12 @@ def draw_onward(stack: Stack, feedback: Feedback, state: Array, last: Array, nor
     Within each block, the sites that are known longest come first. ``normals`` is (time, 2, site).
     """
     n_times, n_sites = state.shape[1:]
-    heat, inflow, first = np.ones(n_times), np.zeros(n_sites), last.min() + 1
+    volatility, inflow, first = np.ones(n_times), np.zeros(n_sites), last.min() + 1
     if first > 0:
-        heat[first - 1] = heat_at(feedback, state[0, first - 1], first - 1)
+        volatility[first - 1] = volatility_at(feedback, state[0, first - 1], first - 1)
     for t in range(first, n_times):
         if t > 0:
             fill_inflow(inflow, feedback, state[0, t - 1], t - 1)
-        _draw_row(stack, state, last, t, 0, heat, inflow, normals)
-        heat[t] = heat_at(feedback, state[0, t], t)
-        _draw_row(stack, state, last, t, 1, heat, inflow, normals)
+        _draw_row(stack, state, last, t, 0, volatility, inflow, normals)
+        volatility[t] = volatility_at(feedback, state[0, t], t)
+        _draw_row(stack, state, last, t, 1, volatility, inflow, normals)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.priors.fields import Field, Shocks, Visibility, neighbouring_modes
+from hamst_pymc.model.priors.fields import Field, StudentScales, Visibility, neighbouring_modes
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.numerics.autodiff.functions import cholesky, recurrence, solve_lower
 from hamst_pymc.numerics.kernels.compiled import Array
@@ -28,7 +28,7 @@ class Chart:
 
     name: str
     size: int
-    lasting = True  # or else it has an entry for each time
+    time_invariant = True  # or else it has an entry for each time
     n_leading = 0  # coordinates that are so correlated with the parameters that the metric must be dense in them
 
     def unpack(self, p: Values, white: Any) -> tuple[Any, Any]:
@@ -90,9 +90,11 @@ class FieldChart(Chart):
         """Compare the gradients at ``modes`` and at the ``others``. They are noisy, so each ``pool`` gets one value."""
         slopes, moves = here[1][self.name], others - modes
         share = self._share(here[0])
-        bends = (moves * np.array([slopes - d[self.name] for _, d in nearby])).sum(axis=0)
-        bends, squares = (np.bincount(pool.ravel(), own.ravel())[pool] for own in (bends, (moves**2).sum(axis=0)))
-        self.precisions = np.fmax(bends / squares / share, self.precisions / 30)
+        curvatures = (moves * np.array([slopes - d[self.name] for _, d in nearby])).sum(axis=0)
+        curvatures, squares = (
+            np.bincount(pool.ravel(), own.ravel())[pool] for own in (curvatures, (moves**2).sum(axis=0))
+        )
+        self.precisions = np.fmax(curvatures / squares / share, self.precisions / 30)
         self.shifts = self.precisions * modes + slopes / share
 
 
@@ -121,36 +123,38 @@ class CorrelatedFieldChart(FieldChart):
         return factor @ solve_lower(prior, unconstrained) - centre
 
 
-class ShockChart(Chart):
-    """For the shocks, taken in order so that each allows for the echo of those before.
+class ScaleChart(Chart):
+    """For the Student-t scales, taken in order so that each allows for the persistence of those before.
 
     The coordinates are rotated to put first the patterns that the variances and the volatility can mimic.
     """
 
-    lasting = False
+    time_invariant = False
 
-    def __init__(self, shocks: Shocks, design: Design) -> None:
-        self.name, self.size = shocks.name, shocks.size
+    def __init__(self, student_scales: StudentScales, design: Design) -> None:
+        self.name, self.size = student_scales.name, student_scales.size
         self.counts = np.append((~design.missing | design.counted)[1:].sum(axis=1), 0.0)
         self.precisions, self.shifts = 0.3 * self.counts, np.zeros(self.size)
-        self.waves = design.mean.waves_at(design.positions)[:, :2]
-        self.n_leading = min(4 + self.waves.shape[1], self.size)
+        self.harmonics = design.mean.harmonics_at(design.positions)[:, :2]
+        self.n_leading = min(4 + self.harmonics.shape[1], self.size)
         self._rotation = Rotation()
 
     def unpack(self, p: Values, white: Any) -> tuple[Any, Any]:
-        """Return the shocks, and the log prior of ``white``."""
-        white, (dof, memory, gain) = self._rotation.undo(white), Shocks.law(p)
+        """Return the Student-t scales, and the log prior of ``white``."""
+        white, (dof, memory, gain) = self._rotation.undo(white), StudentScales.law(p)
         half, totals = dof / 2, self.precisions + dof / 2
         alone, couplings = self.shifts / totals + white / np.sqrt(totals), self.precisions / totals
         logs = alone - couplings * recurrence(memory * (1 - gain * couplings), memory * gain * alone)
-        shocks, constant = np.exp(logs), self.size * (half * np.log(half) - gammaln(half))
-        return shocks, constant - (half * (logs + 1 / shocks) + np.log(totals) / 2).sum()
+        student_scales, constant = np.exp(logs), self.size * (half * np.log(half) - gammaln(half))
+        return student_scales, constant - (half * (logs + 1 / student_scales) + np.log(totals) / 2).sum()
 
     def pack(self, p: Values, unconstrained: Array) -> Array:
         """Undo ``unpack``."""
-        dof, memory, gain = Shocks.law(p)
-        totals, echo = self.precisions + dof / 2, recurrence(memory, memory * gain * unconstrained)
-        return self._rotation.apply((totals * unconstrained - self.shifts + self.precisions * echo) / np.sqrt(totals))
+        dof, memory, gain = StudentScales.law(p)
+        totals, persistence = self.precisions + dof / 2, recurrence(memory, memory * gain * unconstrained)
+        return self._rotation.apply(
+            (totals * unconstrained - self.shifts + self.precisions * persistence) / np.sqrt(totals)
+        )
 
     def unconstrained(self, value: Array) -> Array:
         """Return the logs."""
@@ -158,16 +162,16 @@ class ShockChart(Chart):
 
     def retune(self, here: Probe, nearby: list[Probe], anomalies: Array) -> None:
         """Fit the Gaussian likelihood, whose precision grows with the values seen, and the rotation."""
-        heat, slopes, law = here[0]["shock_heat"], here[1]["shock_heat"], Shocks.law(here[0])
-        moves = np.array([q["shock_heat"] - heat for q, _ in nearby])
-        bend = (moves * np.array([slopes - d["shock_heat"] for _, d in nearby])).sum()
-        self.precisions = np.clip(np.nan_to_num(bend / (self.counts * moves**2).sum()), 0.1, 0.6) * self.counts
-        self.shifts = self.precisions * heat + slopes
+        volatility, slopes, law = here[0]["log_scale_path"], here[1]["log_scale_path"], StudentScales.law(here[0])
+        moves = np.array([q["log_scale_path"] - volatility for q, _ in nearby])
+        curvature = (moves * np.array([slopes - d["log_scale_path"] for _, d in nearby])).sum()
+        self.precisions = np.clip(np.nan_to_num(curvature / (self.counts * moves**2).sum()), 0.1, 0.6) * self.counts
+        self.shifts = self.precisions * volatility + slopes
         level = np.tanh(anomalies.mean(axis=1) + here[0].get("level_offset", 0.0))
         totals, columns = self.precisions + law.dof / 2, []
         kept = 1 - self.precisions / totals
-        for pattern in [1.0, heat, level, level**2, *self.waves.T][: self.n_leading]:
-            # A shock also acts through its echo, so the pattern's pull on it is summed back from the end.
+        for pattern in [1.0, volatility, level, level**2, *self.harmonics.T][: self.n_leading]:
+            # A scale also acts through its persistence, so the pattern's pull on it is summed back from the end.
             pulls, rates = self.precisions * pattern, law.memory * (1 - law.gain * (1 - kept))
             later = recurrence(rates[::-1], (kept * pulls)[::-1])[::-1]
             columns.append((pulls + law.memory * law.gain * later) / np.sqrt(totals))

@@ -21,7 +21,7 @@ class MovingFieldChart(FieldChart):
     coordinates. Those of the first mode, which is the region's, come first.
     """
 
-    lasting = False
+    time_invariant = False
 
     def __init__(self, field: Field, design: Design) -> None:
         assert field.curves is not None

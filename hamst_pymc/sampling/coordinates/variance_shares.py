@@ -1,9 +1,9 @@
 """Coordinates for the noise and its shares in which their posterior is nearly Gaussian.
 
-The data fix sums of variances far better than their splits, and in logs a fixed sum is a bent ridge.
+The data fix sums of variances far better than their splits, and in logs a fixed sum is a curved ridge.
 So each variance is weighted by what it adds to the one-step contrast between neighbouring sites, and
 the coordinates are the log of the weighted total and the logits of a tree of splits. The nugget trades off
-against the power along a line that is straight in their own scales, so their logits are bent back toward those. The
+against the power along a line that is straight in their own scales, so their logits are warped back toward those. The
 change only affects how fast a sampler mixes.
 """
 
@@ -24,7 +24,7 @@ _WEIGHTS = {
     "nugget_x": {"alpha": 2},
 }
 _ARGUMENTS = ("eta", "alpha", "length_y", "length_x")
-_BEND_WIDTH, _MOST_BENT = 1.2, 0.8  # far from the mode, a bent logit's slope is one plus or minus the second
+_WARP_WIDTH, _MOST_WARP = 1.2, 0.8  # far from the mode, a warped logit's slope is one plus or minus the second
 
 
 class Straightening:
@@ -56,19 +56,19 @@ class Straightening:
         self.combination = np.hstack([self.powers, -splits])
         self.centring = (np.eye(len(parts)) - 1 / len(parts))[:-1]
         nugget = [self.shares.start + self.free.index(i) for i in self.free if parts[i] == "nugget_y"]
-        self.bent = np.array(nugget + ([slices["power"].start] if "power" in slices else []), dtype=int)
-        self.modes, self.bends = np.zeros((2, len(self.bent)))
+        self.warped = np.array(nugget + ([slices["power"].start] if "power" in slices else []), dtype=int)
+        self.modes, self.warps = np.zeros((2, len(self.warped)))
 
     def _logits(self, vector: Any) -> tuple[Any, Any]:
-        """Return the bent entries' logits, and their slopes."""
-        offsets = vector[self.bent] - self.modes
-        lengths = np.sqrt(offsets**2 + _BEND_WIDTH**2)
-        return vector[self.bent] + self.bends * (lengths - _BEND_WIDTH), 1 + self.bends * offsets / lengths
+        """Return the warped entries' logits, and their slopes."""
+        offsets = vector[self.warped] - self.modes
+        lengths = np.sqrt(offsets**2 + _WARP_WIDTH**2)
+        return vector[self.warped] + self.warps * (lengths - _WARP_WIDTH), 1 + self.warps * offsets / lengths
 
     def retune(self, vector: Array) -> None:
-        """Bend around ``vector``. A logit's long tail points away from zero, the more the farther out it lies."""
+        """Warp around ``vector``. A logit's long tail points away from zero, the more the farther out it lies."""
         self.modes = self._logits(vector)[0]
-        self.bends = _MOST_BENT * np.tanh(self.modes / 2.5)
+        self.warps = _MOST_WARP * np.tanh(self.modes / 2.5)
 
     def _arguments(self, vector: Any) -> Any:
         """Return the softplus functions' arguments. A contrast goes as a power of the spacing."""
@@ -76,7 +76,7 @@ class Straightening:
 
     def to_pymc(self, vector: Any) -> Any:
         """Turn ``vector`` (global,) into the unconstrained values in place, and return the varying log Jacobian."""
-        vector[self.bent], slopes = self._logits(vector)
+        vector[self.warped], slopes = self._logits(vector)
         logs = self.linear @ vector + self.combination @ np.logaddexp(0.0, self._arguments(vector))
         vector[self.noise] += log_sum_exp(logs) - log_sum_exp(self.level_logits @ vector)
         vector[self.shares] = self.centring @ logs
@@ -92,6 +92,6 @@ class Straightening:
         sizes[self.first], sizes[self.second] = first + second, second / first
         sizes[self.levels] /= sizes[self.anchor]
         vector[self.shares] = np.log(sizes[self.free])
-        offsets, flat = vector[self.bent] - self.modes + self.bends * _BEND_WIDTH, 1 - self.bends**2
-        vector[self.bent] = self.modes + (offsets - self.bends * np.sqrt(offsets**2 + _BEND_WIDTH**2 * flat)) / flat
+        offsets, flat = vector[self.warped] - self.modes + self.warps * _WARP_WIDTH, 1 - self.warps**2
+        vector[self.warped] = self.modes + (offsets - self.warps * np.sqrt(offsets**2 + _WARP_WIDTH**2 * flat)) / flat
         return vector

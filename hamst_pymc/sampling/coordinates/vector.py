@@ -10,7 +10,7 @@ from hamst_pymc.model.design import Design
 from hamst_pymc.model.priors.families import LogNormal
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.numerics.kernels.compiled import Array
-from hamst_pymc.sampling.coordinates.charts import SMOOTH, Chart, CorrelatedFieldChart, FieldChart, ShockChart
+from hamst_pymc.sampling.coordinates.charts import SMOOTH, Chart, CorrelatedFieldChart, FieldChart, ScaleChart
 from hamst_pymc.sampling.coordinates.field_sds import Splits
 from hamst_pymc.sampling.coordinates.moving_chart import MovingFieldChart
 from hamst_pymc.sampling.coordinates.variance_shares import Straightening
@@ -19,7 +19,7 @@ _LEAST_SPACING = 0.01
 
 
 def _charts(design: Design, held: Values) -> list[Chart]:
-    """Return a chart for each vector that is not ``held``, with the lasting ones first."""
+    """Return a chart for each vector that is not ``held``, with the time-invariant ones first."""
     unknowns, charts = design.unknowns, list[Chart]()
     for field in unknowns.fields:
         kind = MovingFieldChart if field.curves is not None else CorrelatedFieldChart if field.space else FieldChart
@@ -27,8 +27,8 @@ def _charts(design: Design, held: Values) -> list[Chart]:
     for chart in charts:
         if isinstance(chart, MovingFieldChart):
             chart.mask(charts)
-    charts += [ShockChart(unknowns.shocks, design)] if unknowns.shocks else []
-    return sorted(charts, key=lambda chart: not chart.lasting)
+    charts += [ScaleChart(unknowns.student_scales, design)] if unknowns.student_scales else []
+    return sorted(charts, key=lambda chart: not chart.time_invariant)
 
 
 class Unpacked(NamedTuple):
@@ -43,9 +43,9 @@ class Unpacked(NamedTuple):
 class Coordinates:
     """Lays out the ``n_global`` entries of the parameters that have priors, then the charts' coordinates.
 
-    The first ``n_leading`` entries add the charts' leading ones, and the first ``n_lasting`` add the fields.
+    The first ``n_leading`` entries add the charts' leading ones, and the first ``n_time_invariant`` add the fields.
     The rest, up to ``size``, change over time. A modeller's additions count as priors. If the parameters and the fields
-    are ``held`` at some values, only the shocks are left.
+    are ``held`` at some values, only the Student-t scales are left.
     """
 
     def __init__(self, design: Design, held: Values | None = None) -> None:
@@ -60,7 +60,7 @@ class Coordinates:
         self.slices = {name: slice(ends[index], ends[index + 1]) for index, name in enumerate(self.centres)}
         self.n_global = lead = ends[-1]
         self.n_leading = self.size = lead + sum(chart.n_leading for chart in self.charts)
-        self.n_lasting = self.n_leading + sum(chart.size for chart in self.charts if chart.lasting)
+        self.n_time_invariant = self.n_leading + sum(chart.size for chart in self.charts if chart.time_invariant)
         self.indices: dict[str, Array] = {}
         for chart in self.charts:
             rest = chart.size - chart.n_leading
@@ -80,7 +80,7 @@ class Coordinates:
     @property
     def dense_curvature(self) -> bool:
         """Whether the Hessian is measured in all the time-invariant coordinates, and not in the leading ones alone."""
-        return bool(choices.dense_curvature(self.design.options, self.n_lasting).value)
+        return bool(choices.dense_curvature(self.design.options, self.n_time_invariant).value)
 
     def _shared(self, variables: Values) -> dict[str, Any]:
         p = {**self.design.constants, **variables}
@@ -105,7 +105,7 @@ class Coordinates:
             # On a tape, the gradient in this copy leaves out the chart's own density.
             variables[chart.name] = shared[chart.name] = value = value + 0.0
             unconstrained[chart.name] = chart.unconstrained(value)
-            total, transient = total + density, transient if chart.lasting else transient + density
+            total, transient = total + density, transient if chart.time_invariant else transient + density
         if self.additions:
             added, mean_inputs = self.additions.evaluate(unconstrained)
             total = total + added
@@ -125,7 +125,7 @@ class Coordinates:
         for chart in self.charts:
             if chart.name in unconstrained:
                 vector[self.indices[chart.name]] = chart.pack(shared, unconstrained[chart.name])
-            if chart.lasting:
+            if chart.time_invariant:
                 shared[chart.name] = chart.unpack(shared, vector[self.indices[chart.name]])[0]
         return vector
 

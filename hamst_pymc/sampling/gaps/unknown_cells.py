@@ -24,9 +24,9 @@ class _Stage(NamedTuple):
 
 
 class UnknownCells:
-    """The normals give the cells times their site's mass, in sds that follow their time's heat.
+    """The normals give the cells times their site's mass, in sds that follow their time's volatility.
 
-    Otherwise the gaps of a site that has many would pin its mass, and those of a time its shock.
+    Otherwise the gaps of a site that has many would pin its mass, and those of a time its Student-t scale.
     """
 
     def __init__(self, design: Design) -> None:
@@ -47,7 +47,7 @@ class UnknownCells:
         design, start, self._stages = self.design, 0, []
         process, self._tuned_masses = design.process, p.get("mass", self._tuned_masses)
         q = process.inputs(p)
-        if "heat_by_level" in q:
+        if "volatility_by_level" in q:
             self._levels = np.tanh(anomalies.mean(axis=1) + q["level_offset"])[:, None] ** [1, 2]
         for block in design.blocks:
             sites = block.sites
@@ -86,10 +86,10 @@ class UnknownCells:
         """Return the masses (site,) over those that the maps were tuned to, and each stage's log sds (gap,)."""
         feedback, masses = self.design.process.feedback(q), q.get("mass", 1.0) / self._tuned_masses
         by_time, by_site = (
-            np.append(0.0, (feedback.log_heat + self._levels @ feedback.by_level)[:-1] / 2),
+            np.append(0.0, (feedback.log_volatility + self._levels @ feedback.by_level)[:-1] / 2),
             np.log(masses),
         )
-        # A cell that its count pins keeps its own sd, whatever the heat and the mass.
+        # A cell that its count pins keeps its own sd, whatever the volatility and the mass.
         return masses, [
             gap_map.prior_shares * by_time[rows] + (1 - gap_map.prior_shares) * by_site[columns]
             for _, _, (rows, columns), gap_map in self._stages

@@ -14,10 +14,10 @@ from hamst_pymc.sampling.adaptation import Adaptation
 from hamst_pymc.sampling.hmc import QUARTER_TURN
 from hamst_pymc.sampling.steps.base import DesignStep
 from hamst_pymc.sampling.steps.points import Point, changed_start, usual_start
-from hamst_pymc.sampling.target import Spot, Target
+from hamst_pymc.sampling.target import Evaluation, Target
 from hamst_pymc.sampling.warm_start import WarmStart, warm_start
 
-_LONG_PATH = 3.0  # for the bent ridge between the nuggets and the fields
+_LONG_PATH = 3.0  # for the curved ridge between the nuggets and the fields
 _ROUNDING = 1e-11  # a point this close to the last path's end is that end, whose density is known
 
 
@@ -38,7 +38,7 @@ class CollapsedState(StepMethodState):
     adaptation: Adaptation
     tune: bool
     divergences: int
-    latest: Spot | None
+    latest: Evaluation | None
 
 
 class CollapsedStep(DesignStep):
@@ -120,28 +120,28 @@ class CollapsedStep(DesignStep):
         self.n_trajectories = count_trajectories(self.path_length)
         n_tune = tune * self.n_trajectories
         self.adaptation = Adaptation(
-            self.start.metric, self.target.size**-0.25, self.target_accept, n_tune, self.start.bridge
+            self.start.metric, self.target.size**-0.25, self.target_accept, n_tune, self.start.mode_jump
         )
         self.tune, self.divergences = tune > 0, 0
-        self.latest: Spot | None = None
+        self.latest: Evaluation | None = None
 
     def update(self, point: Point) -> tuple[dict[str, Any], dict[str, Any]]:
         """Return the new parameters, gaps and momentum, and the statistics."""
-        spot = self._first_spot(point) if self.latest is None and self.tune else self._spot_at(point)
+        evaluation = self._first_evaluation(point) if self.latest is None and self.tune else self._evaluation_at(point)
         reports, duration = [], self.path_length / self.n_trajectories
         for _ in range(self.n_trajectories + (0 if self.tune else self.extra_trajectories)):
-            spot, report = self.adaptation.move(self.target, spot, duration, self.rng, self.tune)
+            evaluation, report = self.adaptation.move(self.target, evaluation, duration, self.rng, self.tune)
             reports.append(report)
         rates, n_steps, _, diverged, failed, *_ = zip(*reports, strict=True)
         self.divergences += any(diverged) and not self.tune
         stats: dict[str, Any] = {"acceptance_rate": np.mean(rates), "n_steps": sum(n_steps), "energy": report.energy}
-        stats |= {"lp": spot.log_density, "step_size": self.adaptation.step_size, "diverging": any(diverged)}
+        stats |= {"lp": evaluation.log_density, "step_size": self.adaptation.step_size, "diverging": any(diverged)}
         stats |= {"cholesky_failed": any(failed), "divergences": self.divergences}
-        self.latest = spot
+        self.latest = evaluation
         redraw = "x" in self.keys or self.design.has_trailing_cells
-        drawn = self.redrawn(spot.p, spot.anomalies) if redraw else {}
+        drawn = self.redrawn(evaluation.p, evaluation.anomalies) if redraw else {}
         stats["cholesky_failed"] |= drawn is None
-        return spot.unconstrained | (drawn or self.missing_cells(spot.p, spot.anomalies)), stats
+        return evaluation.unconstrained | (drawn or self.missing_cells(evaluation.p, evaluation.anomalies)), stats
 
     def _is_latest(self, point: Point, anomalies: Array | None) -> bool:
         if (latest := self.latest) is None:
@@ -150,8 +150,8 @@ class CollapsedStep(DesignStep):
         moves += [] if anomalies is None else [(anomalies - latest.anomalies)[self.design.gaps]]
         return bool(np.abs(np.concatenate([[0.0], *moves])).max() < _ROUNDING)
 
-    def _spot_at(self, point: Point) -> Spot:
-        """Return the spot at ``point``, which is the last path's end unless another step has moved it."""
+    def _evaluation_at(self, point: Point) -> Evaluation:
+        """Return the evaluation at ``point``, which is the last path's end unless another step has moved it."""
         if self.latest is not None and self.alone:
             return self.latest
         target = self.target
@@ -159,24 +159,24 @@ class CollapsedStep(DesignStep):
         if self.latest is not None and self._is_latest(point, anomalies):
             return self.latest
         position = target.coordinates.pack({name: point[key] for name, key in self.keys.items()})
-        return target.spot(position if anomalies is None else target.with_gaps(position, p, anomalies))
+        return target.evaluate(position if anomalies is None else target.with_gaps(position, p, anomalies))
 
-    def _is_typical(self, spot: Spot) -> bool:
-        return bool(spot.log_density > self.start.state.log_density - 3 * self.target.coordinates.size - 20)
+    def _is_typical(self, evaluation: Evaluation) -> bool:
+        return bool(evaluation.log_density > self.start.state.log_density - 3 * self.target.coordinates.size - 20)
 
-    def _first_spot(self, point: Point) -> Spot:
+    def _first_evaluation(self, point: Point) -> Evaluation:
         """Start near the mode, and not at the priors' centre as PyMC would, but keep what the user has set."""
         given = {} if self.usual_start is None else changed_start(self.design, self.keys, point, self.usual_start)
-        spot = self._dispersed_start(point, given)
-        if given and not self._is_typical(spot):
+        evaluation = self._dispersed_start(point, given)
+        if given and not self._is_typical(evaluation):
             # This may be another mode's slope, which needs its own coordinates and whitening.
             self.target = Target(self.design)
             self.start = warm_start(self.target, given=given, for_chains=True)
-            self.adaptation.metric, self.adaptation.bridge = self.start.metric, self.start.bridge
-            spot = self._dispersed_start(point, given)
-        return spot
+            self.adaptation.metric, self.adaptation.mode_jump = self.start.metric, self.start.mode_jump
+            evaluation = self._dispersed_start(point, given)
+        return evaluation
 
-    def _dispersed_start(self, point: Point, given: dict[str, Array]) -> Spot:
+    def _dispersed_start(self, point: Point, given: dict[str, Array]) -> Evaluation:
         """Draw from the Gaussian at the mode, with the ``given`` unconstrained values put in."""
         coordinates, white = self.target.coordinates, self.rng.standard_normal(self.target.size)
         white[coordinates.size :] = 0.0
@@ -185,9 +185,9 @@ class CollapsedStep(DesignStep):
             values = coordinates.unconstrained(position) | given
             position[: coordinates.size] = coordinates.pack(values)
             if MISSING in given:
-                spot = self._spot_at(point | {self.keys[name]: np.asarray(z) for name, z in values.items()})
+                evaluation = self._evaluation_at(point | {self.keys[name]: np.asarray(z) for name, z in values.items()})
             else:
-                spot = self.target.spot(position)
-            if self._is_typical(spot):
+                evaluation = self.target.evaluate(position)
+            if self._is_typical(evaluation):
                 break
-        return spot
+        return evaluation

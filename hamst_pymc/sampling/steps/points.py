@@ -28,8 +28,8 @@ def values_at(design: Design, keys: dict[str, str], point: Point) -> dict[str, A
         variables |= design.additions.evaluate(variables)[1]
     for name, prior in design.unknowns.priors.items():
         variables[name] = prior.evaluate(variables[name])[0]
-    if shocks := design.unknowns.shocks:
-        variables[shocks.name] = np.exp(variables[shocks.name])
+    if student_scales := design.unknowns.student_scales:
+        variables[student_scales.name] = np.exp(variables[student_scales.name])
     return design.parameters(variables)
 
 

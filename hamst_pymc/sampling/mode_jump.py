@@ -12,14 +12,14 @@ from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.sampling.bound import Bound
 from hamst_pymc.sampling.metric import Metric, matrix_power
 from hamst_pymc.sampling.optimise import State
-from hamst_pymc.sampling.target import Spot, Target
+from hamst_pymc.sampling.target import Evaluation, Target
 
 _TRIED = 0.5  # the chance of proposing a jump from the first mode, where most would be rejected
 _APART = 1.5  # on the unconstrained scale of α
 _DEEPEST = 12.0  # in log density; a lower peak holds too little of the posterior, however wide it is
 
 
-class Bridge(NamedTuple):
+class ModeJump(NamedTuple):
     """Maps the surroundings of the first of two ``peaks`` (2, coordinate) onto those of the second."""
 
     peaks: Array
@@ -28,7 +28,7 @@ class Bridge(NamedTuple):
     axis: int  # the coordinate that tells the modes apart
 
     @classmethod
-    def between(cls, peaks: Array, first: Array, second: Array, axis: int) -> "Bridge":
+    def between(cls, peaks: Array, first: Array, second: Array, axis: int) -> "ModeJump":
         """Return the optimal transport between Gaussians with these square roots (leading, leading) of covariances."""
         inverse = np.linalg.inv(first)
         relative = inverse @ second
@@ -48,17 +48,17 @@ class Bridge(NamedTuple):
         """Return the first mode's ``metric`` as it suits the second."""
         return Metric.of(self.matrices[0] @ metric.head, metric.tail, self.mapped(np.asarray(metric.centre), 0))
 
-    def jump(self, target: Target, start: Spot, rng: np.random.Generator) -> Spot:
+    def jump(self, target: Target, start: Evaluation, rng: np.random.Generator) -> Evaluation:
         """Propose the matching point of the other mode, and accept or reject it."""
         side = self.side(start.position)
         if (not side and rng.random() > _TRIED) or self.side(position := self.mapped(start.position, side)) == side:
             return start
-        end, correction = target.spot(position), (-1 if side else 1) * (self.log_det - np.log(_TRIED))
+        end, correction = target.evaluate(position), (-1 if side else 1) * (self.log_det - np.log(_TRIED))
         return end if end.log_density - start.log_density + correction > -rng.exponential() else start
 
 
-def find_bridge(bound: Bound, peak: State, metric: Metric, rivals: list[Array]) -> Bridge | None:
-    """Climb from the parameters of ``rivals``, which are positions, and return the way to any second mode that matters.
+def find_mode_jump(bound: Bound, peak: State, metric: Metric, rivals: list[Array]) -> ModeJump | None:
+    """Optimise from the parameters of ``rivals``, which are positions, and return a jump to any second mode.
 
     A fine grid tells the two noises' ranges so well that either may be the broad one, so they are tried swapped too.
     """
@@ -72,15 +72,15 @@ def find_bridge(bound: Bound, peak: State, metric: Metric, rivals: list[Array]) 
         swapped = peak.position.copy()
         swapped[ranges] = swapped[ranges[::-1]]
         starts.append(swapped)
-    return next(filter(None, (_bridge_from(bound, peak, metric, start, axis) for start in starts)), None)
+    return next(filter(None, (_jump_from(bound, peak, metric, start, axis) for start in starts)), None)
 
 
-def _bridge_from(bound: Bound, peak: State, metric: Metric, rival: Array, axis: int) -> Bridge | None:
+def _jump_from(bound: Bound, peak: State, metric: Metric, rival: Array, axis: int) -> ModeJump | None:
     n_global = bound.target.coordinates.n_global
     other = bound.state(np.append(rival[:n_global], peak.position[n_global:]))
     if np.isfinite(other.log_density):
-        other = bound.ascend(other, bound.climbing_metric(bound.leading_bends(other.position)))
+        other = bound.ascend(other, bound.optimiser_metric(bound.leading_curvature(other.position)))
     if abs(other.position[axis] - peak.position[axis]) < _APART or not other.log_density > peak.log_density - _DEEPEST:
         return None
-    second = bound.metric(bound.lasting_bends(other.position))
-    return Bridge.between(np.stack([peak.position, other.position]), metric.head, second.head, axis)
+    second = bound.metric(bound.time_invariant_curvature(other.position))
+    return ModeJump.between(np.stack([peak.position, other.position]), metric.head, second.head, axis)

@@ -1,7 +1,7 @@
-"""Student-t shocks to the heat, and their echo in later times.
+"""Student-t scales, which multiply the volatility, and their persistence into later times.
 
-With z[t] the log of an inverse-gamma(dof / 2, dof / 2) shock, the log heat gains z[t] + echo[t], where
-echo[t + 1] = memory (echo[t] + gain z[t]).
+With z[t] the log of an inverse-gamma(dof / 2, dof / 2) scale, the log volatility gains z[t] + persistence[t], where
+persistence[t + 1] = memory (persistence[t] + gain z[t]).
 """
 
 import math
@@ -11,13 +11,13 @@ import numpy as np
 
 from hamst_pymc.numerics.kernels.compiled import kernel
 
-_LOWEST, _HIGHEST = -8.0, 24.0  # of a log shock
+_LOWEST, _HIGHEST = -8.0, 24.0  # of a log scale
 _POINTS = 64
 _NEGLIGIBLE = 20.0  # nats below the peak
 
 
-class ShockLaw(NamedTuple):
-    """The shocks' parameters; a ``dof`` of zero means that there are none."""
+class ScaleLaw(NamedTuple):
+    """The scales' parameters; a ``dof`` of zero means that there are none."""
 
     dof: Any = 0.0
     memory: Any = 0.0
@@ -25,27 +25,27 @@ class ShockLaw(NamedTuple):
 
 
 @kernel
-def mean_shock(dof: float) -> float:
-    """Return the mean of a shock, capped where it would be infinite."""
+def mean_scale(dof: float) -> float:
+    """Return the mean of a scale, capped where it would be infinite."""
     return 1.0 if dof == 0.0 else dof / max(dof - 2.0, 0.2 * dof)
 
 
 @kernel
-def integrate_shock(dof: float, count: float, length: float, share: float) -> tuple[float, float, float, float]:
-    """Integrate a shock out of ``count`` errors of squared ``length``, a ``share`` of whose variance it scales.
+def integrate_scale(dof: float, count: float, length: float, share: float) -> tuple[float, float, float, float]:
+    """Integrate a scale out of ``count`` errors of squared ``length``, a ``share`` of whose variance it scales.
 
     Returns what replaces -length / 2 in the Gaussian log density; the posterior mean and variance of the log
-    shock; and the posterior mean of the factor on the errors' variance.
+    scale; and the posterior mean of the factor on the errors' variance.
     """
-    half, usual, low, high = dof / 2, mean_shock(dof), _LOWEST, _HIGHEST
+    half, usual, low, high = dof / 2, mean_scale(dof), _LOWEST, _HIGHEST
     heights, factors, step, start = np.empty(_POINTS), np.empty(_POINTS), 0.0, 0.0
     for _ in range(2):  # the second grid spans only the peak
         start, step = low, (high - low) / (_POINTS - 1)
-        shock, growth = np.exp(start - step), np.exp(step)
+        scale, growth = np.exp(start - step), np.exp(step)
         for k in range(_POINTS):
-            shock *= growth
-            factors[k] = 1 - share + share * shock / usual
-            heights[k] = -half * (start + k * step + 1 / shock) - (count * np.log(factors[k]) + length / factors[k]) / 2
+            scale *= growth
+            factors[k] = 1 - share + share * scale / usual
+            heights[k] = -half * (start + k * step + 1 / scale) - (count * np.log(factors[k]) + length / factors[k]) / 2
         floor, low, high = heights.max() - _NEGLIGIBLE, _HIGHEST, _LOWEST
         for k in range(_POINTS):
             if heights[k] > floor:

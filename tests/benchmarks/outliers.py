@@ -1,4 +1,4 @@
-"""Held-out CRPS on irish_wind, with 0.5% of the training values multiplied by ten: python wild.py"""
+"""Held-out CRPS on irish_wind, with 0.5% of the training values multiplied by ten: python outliers.py"""
 
 import warnings
 from dataclasses import replace
