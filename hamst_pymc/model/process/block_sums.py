@@ -9,7 +9,6 @@ from hamst_pymc.model.process.equations import Equations
 from hamst_pymc.numerics.kernels.blockwise import Sums, add_block, add_gradient
 from hamst_pymc.numerics.kernels.compiled import Array, as_floats, run
 from hamst_pymc.numerics.kernels.filter import reusable_history
-from hamst_pymc.numerics.kernels.gappy_gp import gappy_terms
 from hamst_pymc.numerics.kernels.gp_filter import split_filter
 from hamst_pymc.numerics.kernels.gradient import log_terms_and_gradient
 from hamst_pymc.numerics.kernels.noise_terms import TermSlopes, TermTable, covariances, pull_covariances
@@ -71,10 +70,8 @@ class BlockFilter:
         with np.errstate(all="ignore"):
             if counted[1:].all():
                 terms, d_values, d = split_filter(system, values, bool(self.backward))
-            elif self.backward:
-                terms, d_values, d = run(log_terms_and_gradient, system, values, counted, buffer)
             else:
-                terms = run(gappy_terms, system, values, counted)
+                terms, d_values, d = run(log_terms_and_gradient, system, values, counted, buffer)
             sums.terms[:] += weight * terms
         if self.backward:  # the field's noise is also its start
             d_matrices = tuple(map(as_floats, (d.noise_y, d.noise_x + d.start_x, d.start_y, d.start_x)))

@@ -118,9 +118,7 @@ class Equations:
         """Assemble the system but for its matrices, which are left empty."""
         n_sites, n_steps = len(layout.points), len(layout.intervals)
         arrays = dict[str, Any].fromkeys(MATRICES, _NONE)
-        arrays["volatility_path"] = self.padded(
-            p["volatility_path"] if "volatility_path" in p else np.ones(n_steps + 1), xp, 1.0
-        )
+        arrays["volatility"] = self.padded(p.get("volatility_path", np.ones(n_steps + 1)), xp, 1.0)
         arrays["inflow"] = self.padded(p["inflow"] if "inflow" in p else np.zeros((n_steps, n_sites)), xp)
         arrays |= {"force_weights": p.get("force_weights", _NONE), "mass": p.get("mass", np.ones(n_sites))}
         steps = self._steps(p, layout, xp)

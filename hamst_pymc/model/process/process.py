@@ -102,7 +102,7 @@ class Process:
         return self._layouts[key]
 
     def feedback(self, q: Values, student_scales: bool = True) -> Feedback:
-        """Return how each row acts on the next step, with or without the ``student_scales`` to the volatility."""
+        """Return how each row acts on the next step, with or without the ``student_scales``."""
         none = self._no_feedback
         return Feedback(
             q.get("inflow_sources", none.sources),
@@ -195,10 +195,9 @@ class Process:
     ) -> Array:
         """Return log p(a time's observed ``anomalies`` | the earlier ones), of shape (time,)."""
         seen = ~np.isnan(anomalies)
-        plain_gaps = self.equations.latent and bounds is None and not self.feeds_back(q)
-        if "scale_law" in q or not (plain_gaps or seen.all()):
+        if "scale_law" in q or not seen.all():
             return self.one_step_laws(q, anomalies, len(anomalies), 1, bounds, None, evidence).log_density[0]
-        return self.log_terms(q, np.where(seen, anomalies, 0.0), seen)
+        return self.log_terms(q, anomalies, seen)
 
     def one_step_laws(
         self,
