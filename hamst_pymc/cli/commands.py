@@ -20,9 +20,10 @@ from hamst_pymc.fitting.results.fit import Fit, load
 from hamst_pymc.model.options import OBSERVATION_OPTIONS, SWITCHES, every_part
 from hamst_pymc.prediction.grid import NETCDF_SUFFIXES, make_grid
 from hamst_pymc.runtime.quiet import ignoring
+from hamst_pymc.runtime.types import Keywords
 
 FAILED_CHECK, INTERRUPTED = 3, 130
-MODELS: dict[str, dict[str, Any]] = {
+MODELS: dict[str, Keywords] = {
     "hamst": {},
     "paper": {"variant": "paper"},
     "persistent": {"potential": "persistent"},
@@ -60,7 +61,7 @@ _PARTS = ("smoothness", "axes", *SWITCHES)
 _MODEL = ("variant", "mass", "potential", "potential_kernel", "stationary", *_PARTS)
 
 
-def given(options: Namespace, *names: str) -> dict[str, Any]:
+def given(options: Namespace, *names: str) -> Keywords:
     """Return those of the named options that were given."""
     return {name: value for name in names if (value := getattr(options, name)) is not None}
 
@@ -70,7 +71,7 @@ def shows_progress(options: Namespace) -> bool:
     return not options.quiet and sys.stdout.isatty()
 
 
-def _reading(options: Namespace) -> dict[str, Any]:
+def _reading(options: Namespace) -> Keywords:
     where: dict[str, list[str]] = {}
     for column, value in options.where or ():
         where.setdefault(column, []).append(value)

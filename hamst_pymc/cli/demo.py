@@ -3,7 +3,6 @@
 import time
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,9 +19,9 @@ from hamst_pymc.evaluation.scores import mixture_draws, score_draws
 from hamst_pymc.fitting.checks.convergence import ConvergenceWarning
 from hamst_pymc.fitting.results.fit import Fit
 from hamst_pymc.fitting.run import fit
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.prediction.grid import make_grid
 from hamst_pymc.runtime.quiet import ignoring
+from hamst_pymc.runtime.types import Array, Keywords
 
 _TRAINING_SHARE = 0.75  # the backtest's own default
 _LATITUDES = 3  # sites at each longitude of the sample
@@ -38,7 +37,7 @@ def run(options: Namespace) -> None:
     held_out, first = list(whole.sites[_SITES_HELD_OUT]), int(_TRAINING_SHARE * len(whole.times))
     print(f"{whole}\nHolding out the last {len(whole.times) - first} months, and the sites {', '.join(held_out)}.")
     start, panel, new = time.perf_counter(), whole.hide(held_out), whole.sites.isin(held_out)
-    settings: dict[str, Any] = {"method": "laplace", "store_momentum": False, "season": "year"}
+    settings: Keywords = {"method": "laplace", "store_momentum": False, "season": "year"}
     settings |= given(options, *SAMPLING)
     with ignoring(ConvergenceWarning):  # the fit's printout lists its problems
         fitted = fit(panel.isel(time=slice(first)), random_seed=seed, progressbar=shows_progress(options), **settings)

@@ -4,7 +4,6 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from hamst_pymc.cli.commands import INTERRUPTED
 from hamst_pymc.cli.flags import as_flags
@@ -14,7 +13,7 @@ from hamst_pymc.cli.parser import build_parser
 BAD_INPUT = 1  # argparse exits with 2
 
 
-def _say(kind: str, message: Any) -> None:
+def _say(kind: str, message: object) -> None:
     print(f"hamst: {kind}: {as_flags(' '.join(str(message).split()))}", file=sys.stderr)
 
 

@@ -69,7 +69,7 @@ def tidy(summary: xr.Dataset) -> pd.DataFrame:
     return table[[*places, *positions, "time", *summary.data_vars]].rename(columns={"easting": "x", "northing": "y"})
 
 
-def _as_spreadsheet_text(cell: Any) -> Any:
+def _as_spreadsheet_text(cell: object) -> object:
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
 
 

@@ -9,6 +9,7 @@ from hamst_pymc.cli import commands, demo, study
 from hamst_pymc.data.reading import AGGREGATES, WEEKS
 from hamst_pymc.model.options import SWITCHES
 from hamst_pymc.numerics.kernels.system import KERNELS
+from hamst_pymc.runtime.types import Keywords
 from hamst_pymc.studies.real import SPLITS
 
 _SAMPLING = {
@@ -26,7 +27,9 @@ class _Parser(argparse.ArgumentParser):
 
 
 class _Several(argparse.Action):
-    def __call__(self, parser: Any, namespace: argparse.Namespace, value: Any, option_string: Any = None) -> None:
+    def __call__(
+        self, parser: argparse.ArgumentParser, namespace: argparse.Namespace, value: Any, option_string: Any = None
+    ) -> None:
         earlier = getattr(namespace, self.dest)
         setattr(
             namespace,
@@ -53,13 +56,13 @@ def _season(text: str) -> float | str:
     return text if text.isalpha() else float(text)
 
 
-def _add_reading(parser: Any) -> None:
+def _add_reading(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "data", type=Path, help="a text, Excel, Parquet or NetCDF file, an archive, a folder or a pattern"
     )
     group = parser.add_argument_group("reading")
     for name in ("site", "time", "value", "lon", "lat", "x", "y"):
-        several: dict[str, Any] = {"action": _Several} if name in ("site", "time") else {}
+        several: Keywords = {"action": _Several} if name in ("site", "time") else {}
         joined = "; repeat the flag to join several" if several else ""
         group.add_argument(f"--{name}", metavar="COLUMN", help=f"the column that holds the {name}{joined}", **several)
     group.add_argument("--where", type=_condition, action="append", metavar="COLUMN=VALUE", help="keep only such rows")
@@ -82,7 +85,7 @@ def _add_reading(parser: Any) -> None:
     group.add_argument("--irregular", action=argparse.BooleanOptionalAction, help="whether times are irregular")
 
 
-def _add_mean(parser: Any) -> None:
+def _add_mean(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("mean and scale")
     group.add_argument("--transform", choices=["sqrt", "log"], help="the scale on which the values are modelled")
     group.add_argument("--covariates", nargs="+", metavar="COLUMN", help="columns or coordinates that enter the mean")
@@ -102,7 +105,7 @@ def _smoothness(text: str) -> float | str:
     return text if text == "learned" else float(text)
 
 
-def _add_parts(parser: Any) -> None:
+def _add_parts(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("parts of the model; on by default, but off for the GP")
     group.add_argument("--smoothness", type=_smoothness, choices=["learned", 0.5, 1.5, 2.5], help="of the correlation")
     for name, meaning in SWITCHES.items():
@@ -110,7 +113,7 @@ def _add_parts(parser: Any) -> None:
     group.add_argument("--axes", nargs="+", metavar="COLUMN", help="static covariates that count as distance")
 
 
-def _add_sampling(parser: Any) -> None:
+def _add_sampling(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("sampling")
     group.add_argument(
         "--method", choices=["auto", "sample", "laplace"], help="exact sampling, or a quick approximation"
@@ -119,7 +122,7 @@ def _add_sampling(parser: Any) -> None:
         group.add_argument(f"--{name}", type=int, metavar="N", help=meaning)
 
 
-def _add_common(parser: Any, output: str, required: bool = False) -> None:
+def _add_common(parser: argparse.ArgumentParser, output: str, required: bool = False) -> None:
     parser.add_argument("-o", "--output", type=Path, metavar="FILE", help=output, required=required)
     parser.add_argument("--seed", type=int, metavar="N", help="makes the result reproducible")
     parser.add_argument("-q", "--quiet", action="store_true", help="show no progress")
@@ -131,7 +134,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=version("hamst_pymc"))
     subparsers = parser.add_subparsers(required=True, metavar="command")
 
-    def command(name: str, run: Any, summary: str) -> Any:
+    def command(name: str, run: Any, summary: str) -> argparse.ArgumentParser:
         sub = subparsers.add_parser(name, help=summary, description=summary.capitalize() + ".")
         sub.set_defaults(run=run)
         return sub

@@ -5,7 +5,6 @@ from argparse import Namespace
 from concurrent.futures import Executor, ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -13,6 +12,7 @@ from hamst_pymc import plots
 from hamst_pymc.cli.commands import SAMPLING, given
 from hamst_pymc.cli.output import FIGURE_DPI, check_output, show, write_csv
 from hamst_pymc.runtime.threads import default_cores
+from hamst_pymc.runtime.types import Keywords
 from hamst_pymc.studies.correlation import correlation_study
 from hamst_pymc.studies.real import ABLATIONS, alaska_panels, data_study, forecast_table, season_table, site_table
 from hamst_pymc.studies.simulated import simulation_study
@@ -62,7 +62,7 @@ def _draw(options: Namespace) -> None:
 
 
 def _table(options: Namespace, executor: Executor) -> pd.DataFrame:
-    keywords: dict[str, Any] = given(options, *SAMPLING) | {
+    keywords: Keywords = given(options, *SAMPLING) | {
         "only": options.models,
         "cores": 1,
         "progressbar": False,

@@ -1,7 +1,6 @@
 """Adding later rows to a panel."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ from hamst_pymc.data.notes import listed
 from hamst_pymc.data.panel import Category, Panel, has_data, sides
 from hamst_pymc.data.readers.later import columns_at, columns_named
 from hamst_pymc.data.readers.layout import extended
+from hamst_pymc.runtime.types import Array
 
 _MOVED = 0.02  # of the network's width
 
@@ -58,7 +58,7 @@ def appended(panel: Panel, later: Panel) -> Panel:
     (times, rows), columns, n_old = _rows(panel, later), _columns(panel, later), len(panel.times)
     used, placed = np.ix_(rows >= 0, columns >= 0), np.ix_(rows[rows >= 0], columns[columns >= 0])
 
-    def laid_out(values: NDArray[Any] | None) -> NDArray[np.float64]:
+    def laid_out(values: Array | None) -> NDArray[np.float64]:
         grid = np.full((n_old + len(times), len(panel.sites)), np.nan)
         if values is not None:
             grid[placed] = values[used]
@@ -80,7 +80,7 @@ def appended(panel: Panel, later: Panel) -> Panel:
             + " ".join([*(note for note in later.notes if "min_coverage" in note), "Check the file."])
         )
 
-    def joined(old: NDArray[Any], new: NDArray[Any], fill_holes: bool = False) -> NDArray[np.float64]:
+    def joined(old: Array, new: Array, fill_holes: bool = False) -> NDArray[np.float64]:
         grid = np.vstack([old, new[n_old:]])
         grid = np.where(is_new & np.isfinite(new), new, grid)
         return np.where(np.isnan(grid), _extension(old, grid), grid) if fill_holes else grid
@@ -107,7 +107,7 @@ def appended(panel: Panel, later: Panel) -> Panel:
     )
 
 
-def _extension(old: NDArray[Any], grid: NDArray[Any]) -> NDArray[Any]:
+def _extension(old: Array, grid: Array) -> Array:
     """Return what fills a covariate's holes. One that was constant at each site stays so where it is not given."""
     lowest = np.fmin.reduce(old)
     return extended(grid) if np.any(np.fmax.reduce(old) > lowest) else lowest

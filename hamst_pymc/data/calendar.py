@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from hamst_pymc.runtime.types import Array
+
 _DAY = 86400.0
 _YEAR_DAYS = 365.2425
 _TOLERANCE = 0.02  # of a step: times such as 1990.083 are rounded
@@ -38,7 +40,7 @@ class Calendar:
         on_grid = self.regular & (np.abs(steps - np.round(steps)) <= _TOLERANCE)
         return np.where(on_grid, np.round(steps), steps)
 
-    def times(self, positions: NDArray[Any]) -> pd.Index:
+    def times(self, positions: Array) -> pd.Index:
         """Return the times at ``positions``."""
         if self.unit == "second":
             offsets = pd.to_timedelta(np.round(positions * self.step * 1e6).astype("int64"), unit="us")

@@ -1,9 +1,9 @@
 """What the reader decided, for the panel's printout."""
 
 from collections.abc import Iterable
-from typing import Any
 
 from hamst_pymc.runtime.quiet import warn
+from hamst_pymc.runtime.types import Label
 
 _MOST_LISTED = 40
 
@@ -27,7 +27,7 @@ class Notes:
             warn(line)
 
 
-def listed(items: Iterable[Any], most: int = _MOST_LISTED) -> str:
+def listed(items: Iterable[Label], most: int = _MOST_LISTED) -> str:
     """Write some names or values for a message."""
     items = [repr(item.item() if hasattr(item, "item") else item) for item in items]
     return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")

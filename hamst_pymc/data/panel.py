@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from hamst_pymc.data.calendar import Calendar
 from hamst_pymc.data.reading import Reading
+from hamst_pymc.runtime.types import Label
 
 AXES = {
     True: (
@@ -143,10 +144,10 @@ class Panel:
             raise ValueError(f"Select one or more sites, and a time or a slice of times between {first} and {last}.")
         return self.isel(slice(rows[0], rows[-1] + 1), columns)
 
-    def _named(self, names: list[Any]) -> NDArray[np.bool_]:
+    def _named(self, names: list[Label]) -> NDArray[np.bool_]:
         return self.sites.isin(site_labels(self.sites, names))
 
-    def hide(self, sites: Iterable[Any]) -> "Panel":
+    def hide(self, sites: Iterable[Label]) -> "Panel":
         """Return a copy in which the named ``sites`` have no values, so that a fit can predict them."""
         hidden = self._named([sites] if isinstance(sites, str) else list(sites))
         limits = None if self.limits is None else np.where(hidden, np.nan, self.limits)
@@ -212,7 +213,7 @@ class Panel:
         return f"<p><b>{escape(title)}</b></p><table>{rows}</table>"
 
 
-def site_labels(sites: pd.Index, names: Iterable[Any]) -> list[Any]:
+def site_labels(sites: pd.Index, names: Iterable[Label]) -> list[Label]:
     """Return the labels of the named ``sites``. A code such as 8111 may be given as a number or as text."""
     by_text = {str(site): site for site in sites}
     if unknown := [name for name in names if name not in sites and str(name) not in by_text]:

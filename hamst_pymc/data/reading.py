@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hamst_pymc.data.readers.names import plain_name
+from hamst_pymc.runtime.types import Label
 
 ROLES = ("site", "time", "value", "lon", "lat", "x", "y")
 AGGREGATES = ("mean", "median", "min", "max", "sum", "first", "last")
@@ -24,14 +25,14 @@ class Reading:
     encoding: str | None = None
     sheet: Any = None
     header: int | None = None
-    where: Mapping[Any, Any] = field(default_factory=dict)
-    kinds: Mapping[Any, Any] = field(default_factory=dict)  # what the columns of quantities and units said
-    factors: tuple[Any, ...] = ()  # the columns that are categories
+    where: Mapping[Label, object] = field(default_factory=dict)
+    kinds: Mapping[Label, object] = field(default_factory=dict)  # what the columns of quantities and units said
+    factors: tuple[Label, ...] = ()  # the columns that are categories
     crs: str | None = None  # of planar coordinates
 
     decimal: str | None = None
-    na_values: tuple[Any, ...] | None = None
-    keep_values: tuple[Any, ...] = ()
+    na_values: tuple[Label, ...] | None = None
+    keep_values: tuple[Label, ...] = ()
     detection_limit: Any = None
 
     dayfirst: bool | None = None
@@ -71,7 +72,7 @@ class Reading:
         given |= {"columns": columns, "where": {**self.where, **given.get("where", {})}}
         return replace(self, **given)
 
-    def among(self, names: Iterable[Any]) -> "Reading":
+    def among(self, names: Iterable[Label]) -> "Reading":
         """Forget the columns and conditions that a source with these ``names`` lacks."""
         present = set(map(plain_name, names))
 

@@ -5,20 +5,21 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 
 from hamst_pymc.data.readers.sites import check_degrees
 from hamst_pymc.model.graph.specification import ProcessVariable, with_data
 from hamst_pymc.model.parts.base import Places
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.process.own import BY_SITE, BY_TIME, OwnProcess, as_axes, in_shape
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.prediction.conditional import Conditional
 from hamst_pymc.prediction.extension import Extension, Where
+from hamst_pymc.runtime.types import Array, Keywords, Tensor
 
 _ROUNDING = 1e-9  # of a usual step
 
 
-def _times(own: OwnProcess, steps: Any, times: Any) -> Array:
+def _times(own: OwnProcess, steps: int | None, times: ArrayLike | None) -> Array:
     """Return the positions of the times that are asked for."""
     known, origin = own.setting.positions, own.first_time
     if steps is not None and (times is not None or not isinstance(steps, int | np.integer) or steps < 1):
@@ -38,7 +39,7 @@ def _times(own: OwnProcess, steps: Any, times: Any) -> Array:
     return np.where(is_known, nearest, wanted)
 
 
-def _places(own: OwnProcess, places: Any, axes: Any) -> Places:
+def _places(own: OwnProcess, places: Any, axes: ArrayLike | None) -> Places:
     setting = own.setting
     coords = setting.coords[:0] if places is None else np.asarray(places, dtype=float)
     if coords.ndim != 2 or coords.shape[1] != setting.coords.shape[1] or not np.isfinite(coords).all():
@@ -61,7 +62,7 @@ def _carried_over(own: OwnProcess, name: str, value: pt.TensorVariable, extended
 
 
 def of_own_process(
-    model: pm.Model, variable: ProcessVariable, steps: Any, times: Any, places: Any, given: dict[str, Any]
+    model: pm.Model, variable: ProcessVariable, steps: int | None, times: ArrayLike | None, places: Any, given: Keywords
 ) -> Conditional:
     """Return the conditional of a `HamiltonianProcess` ``variable``, with the inputs ``given`` for the new cells."""
     own, p = variable.specification.origin, variable.inputs
@@ -79,7 +80,7 @@ def of_own_process(
     if unused := given.keys() - {"mu", *by_site, *by_time, *["axes"] * (places is not None)}:
         raise TypeError(f"These cells need no {unused.pop()}=. They take {', '.join(['mu', *by_site, *by_time])}.")
 
-    def value_of(name: str, extended: list[bool], shape: tuple[int, ...]) -> Any:
+    def value_of(name: str, extended: list[bool], shape: tuple[int, ...]) -> Tensor:
         if name in given:
             return in_shape(name, given[name], shape)
         return in_shape(name, _carried_over(own, name, mean if name == "mu" else p[name], extended), shape)

@@ -21,6 +21,7 @@ from hamst_pymc.model.process.parameters import Parameters
 from hamst_pymc.prediction.conditional import of_built_model, register
 from hamst_pymc.prediction.request import panel_request, sites_request
 from hamst_pymc.runtime.quiet import warn
+from hamst_pymc.runtime.types import Keywords, Tensor
 
 _PYMCS = ("observed", "dims", "initval", "shape")
 _STRONG_DEFAULTS = ("alpha", "sigma2")
@@ -66,12 +67,12 @@ class HamiltonianProcess:
         *,
         coords: ArrayLike,
         geographic: bool = False,
-        mu: Any = 0.0,
+        mu: Tensor = 0.0,
         n_times: int | None = None,
-        times: Any = None,
+        times: ArrayLike | None = None,
         axes: ArrayLike | None = None,
         **keywords: Any,
-    ) -> Any:
+    ) -> pt.TensorVariable:
         """Add the variable to the current model."""
         observed, data = keywords.get("observed"), None
         n_times = _times_in_shape(n_times, len(np.asarray(coords)), keywords)
@@ -107,12 +108,12 @@ class HamiltonianProcess:
         *,
         coords: ArrayLike,
         geographic: bool = False,
-        mu: Any = 0.0,
+        mu: Tensor = 0.0,
         n_times: int | None = None,
-        times: Any = None,
+        times: ArrayLike | None = None,
         axes: ArrayLike | None = None,
         **keywords: Any,
-    ) -> Any:
+    ) -> pt.TensorVariable:
         """Return an unnamed variable (time, site), for ``pm.draw`` and ``pm.logp``, which gives one number."""
         n_times = _times_in_shape(n_times, len(np.asarray(coords)), keywords)
         own, mean, p = _lay_out(coords, geographic, mu, n_times, times, axes, keywords)
@@ -124,14 +125,14 @@ class HamiltonianProcess:
         name: str,
         given: Any,
         *,
-        steps: Any = None,
-        times: Any = None,
+        steps: int | None = None,
+        times: ArrayLike | None = None,
         places: Any = None,
         mask: ArrayLike | None = None,
         momentum: bool = False,
         dims: Any = None,
-        **inputs: Any,
-    ) -> Any:
+        **inputs: Tensor,
+    ) -> pt.TensorVariable:
         """Add to the current model the process at other cells, given its values.
 
         Add it after sampling, and draw it with ``pm.sample_posterior_predictive(idata, var_names=[name])``.
@@ -212,7 +213,7 @@ def _warning_if_observed(arguments: Arguments, name: str, omitted: list[str]) ->
     return inputs, own | {"logp": logp}
 
 
-def _times_in_shape(n_times: int | None, n_sites: int, keywords: dict[str, Any]) -> int | None:
+def _times_in_shape(n_times: int | None, n_sites: int, keywords: Keywords) -> int | None:
     """Return the number of times that ``n_times``, ``shape=`` or ``dims=`` give, or raise if they disagree."""
     shape, dims = keywords.get("shape"), keywords.get("dims")
     if shape is None and dims is not None and (model := pm.Model.get_context(error_if_none=False)) is not None:
@@ -236,14 +237,20 @@ def _as_sequence(shape: Any) -> list[Any]:
     return list(np.atleast_1d(evaluated(pt.as_tensor(shape))))
 
 
-def _count(n_times: int | None, times: Any) -> int:
+def _count(n_times: int | None, times: ArrayLike | None) -> int:
     if n_times is None and times is None:
         raise ValueError("The number of times is unknown. Pass observed=, dims=, shape=, n_times= or times=.")
     return len(times) if n_times is None else n_times
 
 
 def _lay_out(
-    coords: ArrayLike, geographic: bool, mu: Any, n_times: int | None, times: Any, axes: Any, keywords: dict[str, Any]
+    coords: ArrayLike,
+    geographic: bool,
+    mu: Tensor,
+    n_times: int | None,
+    times: ArrayLike | None,
+    axes: ArrayLike | None,
+    keywords: Keywords,
 ) -> tuple[OwnProcess, pt.TensorVariable, dict[str, Any]]:
     for name in keywords.keys() - {*KEYWORDS, *_PYMCS}:
         hint = "".join(f" Did you mean {near}=?" for near in difflib.get_close_matches(name, KEYWORDS, 1))

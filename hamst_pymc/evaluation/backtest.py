@@ -19,6 +19,7 @@ from hamst_pymc.model.checks import require_panel
 from hamst_pymc.model.options import OBSERVATION_OPTIONS, Options, split_keywords
 from hamst_pymc.runtime.interrupts import Watch, await_all, checkpoint, watching
 from hamst_pymc.runtime.threads import one_blas_thread
+from hamst_pymc.runtime.types import Keywords, Label, Seed
 
 Model = Mapping[str, Any] | Callable[..., Fit]
 
@@ -33,11 +34,11 @@ def backtest(
     train: int | float | None = None,
     horizons: Sequence[int] = (1,),
     refit_every: int | None = None,
-    held_out_sites: Sequence[Any] = (),
-    site_folds: int | Sequence[Sequence[Any]] | None = None,
+    held_out_sites: Sequence[Label] = (),
+    site_folds: int | Sequence[Sequence[Label]] | None = None,
     baseline: str | None = None,
     executor: Executor | None = None,
-    random_seed: Any = None,
+    random_seed: Seed = None,
     **keywords: Any,
 ) -> pd.DataFrame:
     """Score models on rolling-origin forecasts and on held-out sites, beside simple references.
@@ -128,7 +129,7 @@ def _require_same_events(shared: Options, own: Options) -> None:
 
 
 def _score_model(
-    fold: Fold, name: str, function: Callable[..., Fit], keywords: dict[str, Any], shared: Watch
+    fold: Fold, name: str, function: Callable[..., Fit], keywords: Keywords, shared: Watch
 ) -> tuple[pd.DataFrame, str]:
     with watching(shared) as watch:
         checkpoint()

@@ -16,10 +16,10 @@ from hamst_pymc.model.draws import thinned
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.values.transforms import forward, log_slopes
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.prediction.count_regression import COUNT_REFERENCES, forecast_counts
 from hamst_pymc.prediction.laws import Laws, rolling_laws
 from hamst_pymc.runtime.interrupts import checkpoint
+from hamst_pymc.runtime.types import Array
 
 _FORECAST_DRAWS, _SITE_DRAWS = 200, 1000
 

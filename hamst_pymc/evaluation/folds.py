@@ -11,7 +11,7 @@ from hamst_pymc.model.values.censoring import as_censored, as_reported, cell_lim
 from hamst_pymc.model.values.counts import Counts
 from hamst_pymc.numerics.blocks import compact_groups
 from hamst_pymc.numerics.geometry import on_sphere
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array, Label
 
 
 class Fold(NamedTuple):
@@ -21,7 +21,7 @@ class Fold(NamedTuple):
     first: int  # the first test row
     n_origins: int
     horizons: tuple[int, ...]
-    held_out: tuple[Any, ...] = ()
+    held_out: tuple[Label, ...] = ()
     by_site: bool = False  # whether standard errors are over the held-out sites, and not over times
     options: Any = None  # those that say which events are scored
 
@@ -59,7 +59,7 @@ def time_folds(panel: Panel, train: Any, horizons: tuple[int, ...], refit_every:
     ]
 
 
-def _spread_folds(panel: Panel, count: int) -> list[list[Any]]:
+def _spread_folds(panel: Panel, count: int) -> list[list[Label]]:
     """Deal the sites with data out in turn, neighbour after neighbour, so that each fold spans the network."""
     panel = panel.isel(site=has_data(panel).any(axis=0))
     if not 2 <= count <= len(panel.sites):
@@ -68,7 +68,9 @@ def _spread_folds(panel: Panel, count: int) -> list[list[Any]]:
     return [panel.sites[order[start::count]].tolist() for start in range(count)]
 
 
-def space_folds(panel: Panel, held_out: Sequence[Any], site_folds: int | Sequence[Sequence[Any]] | None) -> list[Fold]:
+def space_folds(
+    panel: Panel, held_out: Sequence[Label], site_folds: int | Sequence[Sequence[Label]] | None
+) -> list[Fold]:
     """Return the one fold of the ``held_out`` sites, or the ``site_folds``, or none."""
     if site_folds is None:
         groups = [[held_out] if isinstance(held_out, str) else list(held_out)] if len(held_out) else []

@@ -15,6 +15,7 @@ from hamst_pymc.fitting.like import options_like
 from hamst_pymc.fitting.results.fit import Fit, design_of_fit
 from hamst_pymc.model.options import model_keywords
 from hamst_pymc.runtime.interrupts import checkpoint, watching
+from hamst_pymc.runtime.types import Keywords, Seed
 
 
 def _kept_in_a_refit(fit: Fit) -> set[str]:
@@ -35,7 +36,7 @@ class LFOWrapper(SamplingWrapper):
         For each refit, such as ``draws`` or ``method``.
     """
 
-    def __init__(self, fit: Fit, random_seed: Any = None, **keywords: Any) -> None:
+    def __init__(self, fit: Fit, random_seed: Seed = None, **keywords: Any) -> None:
         design = design_of_fit(fit).before_updates()
         require_terms_by_time(fit, "to be refitted")
         super().__init__(model=None, idata_orig=fit.idata)
@@ -45,7 +46,7 @@ class LFOWrapper(SamplingWrapper):
                 "set among them. Say that through priors=, or use az.loo."
             )
         self._fit = fit
-        self._keywords: dict[str, Any] = {"method": fit.idata.attrs["method"], "progressbar": False}
+        self._keywords: Keywords = {"method": fit.idata.attrs["method"], "progressbar": False}
         self._keywords |= keywords
         self._keywords |= {"store_momentum": False, "random_seed": np.random.default_rng(random_seed)}
         self._panel, self._rows = design.panel, np.flatnonzero(has_data(design.panel).any(axis=1))

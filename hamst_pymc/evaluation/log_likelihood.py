@@ -12,8 +12,8 @@ from hamst_pymc.model.graph.interpreter import evaluated
 from hamst_pymc.model.graph.specification import ProcessVariable, process_variables, with_data
 from hamst_pymc.model.process.own import OwnProcess
 from hamst_pymc.model.process.process import require_finite
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.runtime.threads import one_blas_thread
+from hamst_pymc.runtime.types import Array
 
 SCORED = "scored_data"  # the group that holds the values behind the terms, by which `compare` knows them
 

@@ -8,10 +8,10 @@ from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.values.counts import Counts
 from hamst_pymc.model.values.transforms import log_slopes
 from hamst_pymc.numerics.geometry import distances
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.prediction.autoregression import Memory, OwnPast, pooled_memory
 from hamst_pymc.prediction.count_regression import Overdispersed, count_regression
 from hamst_pymc.prediction.laws import Laws
+from hamst_pymc.runtime.types import Array
 
 FORECAST_REFERENCES = ("persistence", "climatology", "pooled AR(1)", "ridge VAR")
 SITE_REFERENCES = ("climatology", "mean of other sites", "inverse distance")

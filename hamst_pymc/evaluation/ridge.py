@@ -9,9 +9,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import linalg, special
 
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.numerics.kernels.dense import LOG_TWO_PI
 from hamst_pymc.runtime.interrupts import checkpoint
+from hamst_pymc.runtime.types import Array
 
 _PENALTIES = np.geomspace(1e-3, 1e2, 16)  # over the sum of squares of one site
 _SHRINKAGES = (0.01, 0.03, 0.1, 0.2, 0.4, 0.7, 1.0)

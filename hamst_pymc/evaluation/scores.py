@@ -6,8 +6,8 @@ import xarray as xr
 from scipy.special import chdtri, ndtri
 
 from hamst_pymc.model.values.transforms import capped, restored
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.numerics.kernels.student_scales import mean_scale
+from hamst_pymc.runtime.types import Array
 
 LEVEL = 0.95
 COMPARED = ("log_score", "crps", "rmse", "interval_score")

@@ -17,8 +17,8 @@ from hamst_pymc.model.graph.function import GraphFunction
 from hamst_pymc.model.graph.interpreter import INTERPRETED, evaluated, graph_lock
 from hamst_pymc.model.graph.specification import is_random, with_data
 from hamst_pymc.model.names import added_name, model_name
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.runtime.quiet import log
+from hamst_pymc.runtime.types import Array
 
 
 def _labelled(model: pm.Model, name: str, values: Array, lead: tuple[str, ...], beside: xr.Dataset) -> xr.DataArray:

@@ -24,6 +24,7 @@ from hamst_pymc.runtime.interrupts import Watch, await_all, checkpoint, watching
 from hamst_pymc.runtime.progress import stage
 from hamst_pymc.runtime.quiet import log, quiet_pymc
 from hamst_pymc.runtime.threads import default_cores, one_blas_thread
+from hamst_pymc.runtime.types import Keywords
 from hamst_pymc.sampling.steps.collapsed import count_trajectories, usual_path_length
 from hamst_pymc.sampling.steps.points import quick_trace
 from hamst_pymc.sampling.target import Target
@@ -41,7 +42,7 @@ _GROWTH = (0.2, 1.0)  # the least and the most that a round adds, as a share of 
 _GRACE_SECONDS = 3.0  # for an executor's chains to hand in their draws after an interrupt
 
 
-def most_draws(keywords: dict[str, Any]) -> int:
+def most_draws(keywords: Keywords) -> int:
     """Count the draws of all chains, if every extra round is needed."""
     return keywords.get("chains", CHAINS) * keywords.get("draws", _MOST_ROUNDS * DRAWS)
 
@@ -64,7 +65,7 @@ def _while_sampling(watch: Watch, users_callback: Any, advance: Callable[[float]
         yield callback
 
 
-def _sample(plan: Plan, watch: Watch, keywords: dict[str, Any], advance: Callable[[float], None]) -> Groups:
+def _sample(plan: Plan, watch: Watch, keywords: Keywords, advance: Callable[[float], None]) -> Groups:
     """Run ``pm.sample`` once; return nothing if an interrupt came before the first draw."""
     keywords, design = dict(keywords), plan.target.design
     # PyMC's own quiet= and blas_cores= would change the whole process's settings.
@@ -91,14 +92,14 @@ def _sample(plan: Plan, watch: Watch, keywords: dict[str, Any], advance: Callabl
     return groups if "posterior" in groups and groups["posterior"].sizes["draw"] else {}
 
 
-def _remote_chain(packed: Plan | bytes, shared: Watch, keywords: dict[str, Any]) -> Groups:
+def _remote_chain(packed: Plan | bytes, shared: Watch, keywords: Keywords) -> Groups:
     plan = cloudpickle.loads(packed) if isinstance(packed, bytes) else packed
     with watching(shared) as watch, one_blas_thread(), suppress(KeyboardInterrupt):
         return _sample(plan, watch, keywords, lambda _: None)
     return {}
 
 
-def _round(plan: Plan, entropy: list[int], executor: Executor | None, keywords: dict[str, Any]) -> Groups:
+def _round(plan: Plan, entropy: list[int], executor: Executor | None, keywords: Keywords) -> Groups:
     def seed(first_chain: int) -> np.random.Generator:
         # PyMC spawns a child for each chain, so skipping children gives a lone chain its usual stream.
         return np.random.default_rng(np.random.SeedSequence(entropy, n_children_spawned=first_chain))
@@ -110,7 +111,7 @@ def _round(plan: Plan, entropy: list[int], executor: Executor | None, keywords: 
         # A modeller's own code is beyond the plain pickle that an executor may use.
         packed, futures = cloudpickle.dumps(plan) if plan.target.design.additions else plan, []
         for chain in range(keywords["chains"]):
-            own: dict[str, Any] = keywords | {"chains": 1, "cores": 1, "progressbar": False, "random_seed": seed(chain)}
+            own: Keywords = keywords | {"chains": 1, "cores": 1, "progressbar": False, "random_seed": seed(chain)}
             if "initvals" in own:
                 own["initvals"] = own["initvals"][chain]
             futures.append(executor.submit(_remote_chain, packed, watch, own))
@@ -138,9 +139,9 @@ def _last_draws(design: Design, posterior: xr.Dataset) -> list[dict[str, Any]]:
     ]
 
 
-def _settings(keywords: dict[str, Any]) -> dict[str, Any]:
+def _settings(keywords: Keywords) -> Keywords:
     """Return the keywords of the first round. PyMC shows its own bar only if the user has styled it."""
-    settings: dict[str, Any] = {"draws": DRAWS, "tune": FitStep.default_tune_steps, "chains": CHAINS, "collapsed": {}}
+    settings: Keywords = {"draws": DRAWS, "tune": FitStep.default_tune_steps, "chains": CHAINS, "collapsed": {}}
     settings |= keywords
     settings.setdefault("cores", min(settings["chains"], default_cores()))
     if "target_accept" in settings:
@@ -150,7 +151,7 @@ def _settings(keywords: dict[str, Any]) -> dict[str, Any]:
     return settings | {"progressbar": shown if uses_pymcs_bar(keywords) and not settings["quiet"] else False}
 
 
-def uses_pymcs_bar(keywords: dict[str, Any]) -> bool:
+def uses_pymcs_bar(keywords: Keywords) -> bool:
     """Say whether the user has asked for one of PyMC's kinds or themes of progress bar."""
     return "progressbar_theme" in keywords or isinstance(keywords.get("progressbar"), str)
 
@@ -163,7 +164,7 @@ def _more_draws(mixing: Mixing, most: int) -> int:
 
 
 def run_chains(
-    design: Design, rng: np.random.Generator, executor: Executor | None, keywords: dict[str, Any]
+    design: Design, rng: np.random.Generator, executor: Executor | None, keywords: Keywords
 ) -> tuple[Groups, list[str]]:
     """Return the sampler's groups, and the fit's problems.
 

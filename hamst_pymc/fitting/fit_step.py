@@ -6,11 +6,13 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pymc.step_methods.compound import Competence
 
+from hamst_pymc.runtime.types import Seed, Tensors
 from hamst_pymc.sampling.adaptation import Adaptation
 from hamst_pymc.sampling.metric import Metric, Moments, refine
-from hamst_pymc.sampling.steps.base import Assignment
+from hamst_pymc.sampling.steps.base import Assignment, Statistics
 from hamst_pymc.sampling.steps.collapsed import CollapsedStep
 from hamst_pymc.sampling.steps.points import Point, point_keys
 from hamst_pymc.sampling.target import Target
@@ -62,7 +64,7 @@ class FitStep(CollapsedStep):
         super().__init__(**keywords)
 
     @classmethod
-    def competence(cls, var: Any, has_grad: bool) -> Competence:
+    def competence(cls, var: pt.TensorVariable, has_grad: bool) -> Competence:
         """Claim nothing unasked."""
         return Competence.INCOMPATIBLE
 
@@ -71,7 +73,7 @@ class FitStep(CollapsedStep):
         keys = point_keys(model)
         return Assignment(self.plan.target.design, keys, dict.fromkeys(keys, self.name))
 
-    def pymcs_start(self, model: Any) -> Point | None:
+    def pymcs_start(self, model: pm.Model | None) -> Point | None:
         """Spare a fit the search for it, unless the user has given ``initvals``."""
         return super().pymcs_start(model) if self.plan.started_by_user else None
 
@@ -79,14 +81,14 @@ class FitStep(CollapsedStep):
         """Return the plan's."""
         return self.plan.target, self.plan.start
 
-    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+    def setup_chain(self, rng: Seed, tune: int, draws: int) -> None:
         """Take the chain's generator, and the tuning of the rounds before."""
         super().setup_chain(rng, tune, draws)
         self.sweeps_left, self.adaptation.always_observes = tune + draws, True
         if self.plan.metric is not None:
             self.adaptation.metric, self.adaptation.step_size = self.plan.metric, self.plan.step_size
 
-    def update(self, point: Point) -> tuple[dict[str, Any], dict[str, Any]]:
+    def update(self, point: Point) -> tuple[Tensors, Statistics]:
         """Return the new parameters and gaps, and the statistics."""
         changes, stats = super().update(point)
         self.sweeps_left -= 1

@@ -24,9 +24,9 @@ from hamst_pymc.model.graph.assembly import stand_in_model
 from hamst_pymc.model.graph.interpreter import graph_lock
 from hamst_pymc.model.names import MISSING, is_added
 from hamst_pymc.model.process.process import require_finite
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.runtime.progress import stage
 from hamst_pymc.runtime.threads import in_threads, thread_mapper
+from hamst_pymc.runtime.types import Array, Keywords
 from hamst_pymc.sampling.coordinates.vector import Coordinates
 from hamst_pymc.sampling.pilot import corrected, second_share
 from hamst_pymc.sampling.target import Target
@@ -39,7 +39,7 @@ _LEAST_PILOT_ESS = 5.0  # below which the pilot run has not found a parameter's 
 
 
 def approximate(
-    design: Design, draws: int, chains: int, start_at: dict[str, Any], rng: np.random.Generator, cores: int
+    design: Design, draws: int, chains: int, start_at: Keywords, rng: np.random.Generator, cores: int
 ) -> tuple[dict[str, xr.Dataset], list[str]]:
     """Return the groups of a Laplace fit, whose optimiser begins at the values ``start_at``, and its problems."""
     if draws < _FEWEST_TO_CHECK:

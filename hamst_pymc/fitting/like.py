@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from hamst_pymc.fitting.results.fit import Fit, design_of_fit
 from hamst_pymc.model.options import model_keywords
+from hamst_pymc.runtime.types import Keywords
 
 # The GP has no mass and no potential, and its parameters are others. The rest depend on its own size and method.
 _NOT_SHARED = ("variant", "mass", "c", "potential", "potential_kernel", "priors", "dense_curvature", "composite")
@@ -15,7 +15,7 @@ _BY_SIZE = ("block_size", "transport_sources", "n_patterns", "sample_site_geomet
 
 
 @contextmanager
-def options_like(fit: Fit, names: Iterable[str]) -> Iterator[dict[str, Any]]:
+def options_like(fit: Fit, names: Iterable[str]) -> Iterator[Keywords]:
     """Provide the named options of a ``fit`` as keywords. If it has a modeller's own mean, their model is open."""
     design = design_of_fit(fit)
     options = design.options

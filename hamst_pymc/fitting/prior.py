@@ -16,9 +16,10 @@ from hamst_pymc.model.graph.interpreter import INTERPRETED, graph_lock
 from hamst_pymc.model.options import options_from
 from hamst_pymc.prediction.predictive import draw_cells
 from hamst_pymc.prediction.request import panel_request
+from hamst_pymc.runtime.types import Seed
 
 
-def sample_prior(panel: Panel, draws: int = 200, *, random_seed: Any = None, **options: Any) -> xr.DataTree:
+def sample_prior(panel: Panel, draws: int = 200, *, random_seed: Seed = None, **options: Any) -> xr.DataTree:
     """Draw parameters and whole panels from the prior, to check it before fitting.
 
     Parameters

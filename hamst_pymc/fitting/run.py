@@ -34,6 +34,7 @@ from hamst_pymc.runtime.interrupts import checkpoint, watching
 from hamst_pymc.runtime.progress import showing_progress
 from hamst_pymc.runtime.quiet import log
 from hamst_pymc.runtime.threads import default_cores, one_blas_thread
+from hamst_pymc.runtime.types import Keywords, Seed
 from hamst_pymc.sampling.coordinates.vector import Coordinates
 
 _MAX_STORED_MOMENTUM = 20_000_000  # floats, unless the user asks
@@ -84,7 +85,7 @@ def fit(
     store_momentum: bool | int | None = None,
     executor: Executor | None = None,
     progressbar: bool = True,
-    random_seed: Any = None,
+    random_seed: Seed = None,
     **keywords: Any,
 ) -> Fit:
     """Fit the Hamiltonian spatio-temporal model.
@@ -167,7 +168,7 @@ def fit_gp(
     store_momentum: bool | int | None = None,
     executor: Executor | None = None,
     progressbar: bool = True,
-    random_seed: Any = None,
+    random_seed: Seed = None,
     **keywords: Any,
 ) -> Fit:
     """Fit the baseline: an AR(1) latent field with Matérn innovations, plus noise.
@@ -197,7 +198,7 @@ def fit_gp(
         return _fit_and_warn(shared | given)
 
 
-def _given(function: Callable[..., Fit], arguments: dict[str, Any]) -> dict[str, Any]:
+def _given(function: Callable[..., Fit], arguments: Keywords) -> Keywords:
     """Return those of a ``function``'s ``arguments`` that are not at their defaults, with its other keywords."""
     parameters = inspect.signature(function).parameters
     named = {name: arguments[name] for name, parameter in parameters.items() if parameter.kind != parameter.VAR_KEYWORD}
@@ -209,7 +210,7 @@ def _is_default(value: object, default: object) -> bool:
     return type(value) is type(default) and value == default
 
 
-def _fit_and_warn(keywords: dict[str, Any]) -> Fit:
+def _fit_and_warn(keywords: Keywords) -> Fit:
     fitted = fit_quietly(**keywords)
     if keywords.get("compute_convergence_checks", True):
         warn_of_problems(fitted, 3)
@@ -221,7 +222,7 @@ def fit_quietly(
     method: str = "auto",
     store_momentum: bool | int | None = None,
     executor: Executor | None = None,
-    random_seed: Any = None,
+    random_seed: Seed = None,
     mean: MeanCallable | None = None,
     **keywords: Any,
 ) -> Fit:
@@ -243,7 +244,7 @@ def fit_quietly(
 
 
 def _specified(
-    source: Panel | pm.Model, mean: MeanCallable | None, options: dict[str, Any]
+    source: Panel | pm.Model, mean: MeanCallable | None, options: Keywords
 ) -> tuple[Design, pm.Model | None]:
     """Return the design to fit, and the PyMC model that carries it, if there is one yet."""
     if isinstance(source, pm.Model):
@@ -275,7 +276,7 @@ def _choose_method(design: Design, asked: str) -> dict[str, choices.Choice]:
 
 
 def _fit(
-    design: Design, asked: str, store: int | None, rng: np.random.Generator, keywords: dict[str, Any]
+    design: Design, asked: str, store: int | None, rng: np.random.Generator, keywords: Keywords
 ) -> tuple[chains.Groups, dict[str, Any]]:
     """Return the groups of draws, under the library's own names, and the fit's attributes."""
     made = _choose_method(design, asked)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hamst_pymc.data.panel import Panel, has_data
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array
 
 MIN_TIMES = 4
 _STUCK_READINGS = 8

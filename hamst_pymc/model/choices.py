@@ -11,7 +11,7 @@ import numpy as np
 
 from hamst_pymc.model.options import Options
 from hamst_pymc.numerics.blocks import nearest
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array
 
 TIMES_FOR_DRIFT = 48
 TIMES_FOR_DRIFT_WITH_TREND = 20

@@ -2,7 +2,6 @@
 
 from copy import copy
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -21,11 +20,11 @@ from hamst_pymc.model.priors.unknowns import Unknowns
 from hamst_pymc.model.process.equations import Equations, Layout, Term, Values
 from hamst_pymc.model.process.process import Process
 from hamst_pymc.numerics.blocks import Block, ordered_blocks
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.numerics.kernels.system import System
+from hamst_pymc.runtime.types import Array, ArrayModule, Tensor, Tensors
 
 
-def with_added_mean(p: Values, added: Any) -> dict[str, Any]:
+def with_added_mean(p: Values, added: Tensor) -> Tensors:
     """Put beside the parameters what the parts add to the mean (time, site), and its mean over the sites."""
     return {**p, "added_mean": added, "added_level": added.mean(axis=1)}
 
@@ -132,13 +131,13 @@ class Design(Frame):
             return self
         return Design(self.base.panel, self.options, self.base.set_aside).with_additions(self.options, self.additions)
 
-    def parameters(self, variables: Values, xp: Any = np, replaced: Values | None = None) -> dict[str, Any]:
+    def parameters(self, variables: Values, xp: ArrayModule = np, replaced: Values | None = None) -> Tensors:
         """Return every parameter, given the values of the random variables and of any ``replaced`` derived ones."""
         raw = {**self.constants, **variables}
         p = {**raw, **self.unknowns.derived(raw, xp), **(replaced or {})}
         return with_added_mean(p, self.added_mean(p, self.positions, xp)) if self.mean_parts else p
 
-    def added_mean(self, p: Values, positions: Array, xp: Any = np) -> Any:
+    def added_mean(self, p: Values, positions: Array, xp: ArrayModule = np) -> Tensor:
         """Return what the parts add to the regression (time, site) at calendar ``positions``."""
         return sum(part.added_mean(p, positions, xp) for part in self.mean_parts)
 
@@ -152,7 +151,7 @@ class Design(Frame):
         """Standardise transformed ``values`` (time, site) and subtract the whole mean."""
         return self.departures(values, p) - p["added_mean"] if self.mean_parts else self.departures(values, p)
 
-    def from_anomalies(self, anomalies: Any, p: Values, xp: Any = np) -> Any:
+    def from_anomalies(self, anomalies: Tensor, p: Values, xp: ArrayModule = np) -> Tensor:
         """Undo ``anomalies``."""
         return (anomalies + self.mean.fitted.evaluate(p, xp) + p.get("added_mean", 0.0)) * self.scale + self.centre
 

@@ -9,7 +9,7 @@ from hamst_pymc.model.design import Design
 from hamst_pymc.model.graph.assembly import dimensions
 from hamst_pymc.model.names import MISSING, added_name, is_added, model_name
 from hamst_pymc.model.process.equations import Values
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array
 
 
 def with_own_modes(design: Design, posterior: xr.Dataset) -> xr.Dataset:

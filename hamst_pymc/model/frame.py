@@ -19,7 +19,7 @@ from hamst_pymc.model.values.observations import Observations
 from hamst_pymc.model.values.outliers import find_outliers
 from hamst_pymc.model.values.tobit import censored_moments, fit_tobit
 from hamst_pymc.numerics.blocks import nearest
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array
 
 _ROUGH_GUESS = 0.5  # the sd that a guess gives the mean, over that of the local noise
 _LEAST_COUNTED_REACH = 3.0  # small counts hide how far the field moves

@@ -9,8 +9,8 @@ import numpy as np
 from hamst_pymc.model.mean.formula import Formula, parsed
 from hamst_pymc.model.mean.own_mean import OwnMean
 from hamst_pymc.numerics.correlation import SMOOTHNESSES
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.numerics.kernels.system import KERNELS
+from hamst_pymc.runtime.types import Array, Keywords
 
 # What the default model has, and the Gaussian process can be given, each with a line of help.
 SWITCHES = {
@@ -223,7 +223,7 @@ def options_from(keywords: Mapping[str, Any]) -> Options:
     return Options(**keywords)
 
 
-def every_part(on: bool) -> dict[str, Any]:
+def every_part(on: bool) -> Keywords:
     """Return the options that switch all those parts on, or off."""
     return dict.fromkeys(SWITCHES, on) | {"smoothness": "learned" if on else 0.5}
 
@@ -232,7 +232,7 @@ def _is_count(value: Any) -> bool:
     return isinstance(value, int | np.integer) and int(value) >= 1
 
 
-def split_keywords(keywords: Mapping[str, Any]) -> tuple[Options, dict[str, Any]]:
+def split_keywords(keywords: Mapping[str, Any]) -> tuple[Options, Keywords]:
     """Separate a model's options from all other keywords."""
     known = model_keywords()
     options = Options(**{name: value for name, value in keywords.items() if name in known})

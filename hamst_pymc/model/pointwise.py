@@ -8,7 +8,7 @@ from hamst_pymc.model.parts.base import Expected
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.values.outliers import log_outlier_densities
 from hamst_pymc.model.values.transforms import log_slopes
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array
 
 
 def foreseen(

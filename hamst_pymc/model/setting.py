@@ -6,7 +6,7 @@ import numpy as np
 
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.space.positions import Space
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array
 
 
 class Setting:

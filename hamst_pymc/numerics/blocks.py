@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from hamst_pymc.numerics.geometry import distances
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array
 
 _DIGITS = 7  # on a grid, ties must not be broken by a processor's rounding
 _TIES = 12  # the most points of a grid that are equally far from one, at short range

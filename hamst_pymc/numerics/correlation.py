@@ -1,11 +1,11 @@
 """Spatial correlation functions, written once for NumPy and PyTensor (``xp``)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from hamst_pymc.numerics.geometry import distances
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array, ArrayModule, Tensor
 
 # Coefficients of 1, r and r² in front of exp(-r).
 _POLYNOMIALS = {0.5: (1.0, 0.0, 0.0), 1.5: (1.0, 1.0, 0.0), 2.5: (1.0, 1.0, 1 / 3)}
@@ -14,7 +14,7 @@ _TINY = 1e-100  # stands for a distance of zero, where roots and logs have no sl
 _SAME_PLACE = 1e-80
 
 
-def matern(distance: Any, length: Any, smoothness: float, xp: Any = np) -> Any:
+def matern(distance: Tensor, length: Tensor, smoothness: float, xp: ArrayModule = np) -> Tensor:
     """Matérn correlation at ``distance``."""
     r = distance * (np.sqrt(2 * smoothness) / length)
     if smoothness == 0.5:
@@ -32,9 +32,9 @@ class Shape(NamedTuple):
     """How correlation falls with distance in ranges: as exp(-r ** ``power``) if that is given, or else as Matérn's."""
 
     smoothness: float = 0.5
-    power: Any = None
+    power: Tensor = None
 
-    def at(self, ratio: Any, xp: Any = np) -> Any:
+    def at(self, ratio: Tensor, xp: ArrayModule = np) -> Tensor:
         """Return the correlation at ``ratio`` ranges."""
         if self.power is None:
             return matern(ratio, 1.0, self.smoothness, xp)
@@ -42,18 +42,18 @@ class Shape(NamedTuple):
         return xp.exp(-powered * (ratio > _SAME_PLACE))
 
 
-def local_ranges(lengths: Any, n_axes: int, xp: Any = np) -> tuple[Any, Any]:
+def local_ranges(lengths: Tensor, n_axes: int, xp: ArrayModule = np) -> tuple[Tensor, Tensor]:
     """Return Paciorek and Schervish's range and factor (site, site) for ``lengths`` (site,) that vary over space."""
     mean_square = (lengths[:, None] ** 2 + lengths[None, :] ** 2) / 2
     return xp.sqrt(mean_square), (lengths[:, None] * lengths[None, :] / mean_square) ** (n_axes / 2)
 
 
-def stretched_lengths(offsets: Array, stretch: Any, xp: Any = np) -> Any:
+def stretched_lengths(offsets: Array, stretch: Tensor, xp: ArrayModule = np) -> Tensor:
     """Return the lengths (...) of ``offsets`` (..., axis) after the linear map ``stretch``."""
     return xp.sqrt((xp.dot(offsets, stretch) ** 2).sum(axis=-1) + _TINY**2)
 
 
-def stretched_distances(points: Array, stretch: Any, xp: Any = np) -> Any:
+def stretched_distances(points: Array, stretch: Tensor, xp: ArrayModule = np) -> Tensor:
     """Return the distances (site, site) between ``points`` (site, axis) after the linear map ``stretch``."""
     if isinstance(stretch, np.ndarray):
         return distances(points @ stretch)

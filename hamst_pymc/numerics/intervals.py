@@ -10,11 +10,11 @@ and the covariance with the next, that it has when the steps are taken one by on
 step, or if β or α is zero, all its other covariances are right too.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array, ArrayModule, Tensor
 
 _LEAST_RATE = 1e-5  # a memory of exactly one would make the series 0 / 0
 _TINY = 1e-12
@@ -23,46 +23,46 @@ _TINY = 1e-12
 class Steps(NamedTuple):
     """The fields of a `System` that have an entry for each step, which `kernels/system.py` defines."""
 
-    interval: Any
-    carry: Any
-    load: Any
-    decay: Any
-    spread_x: Any
-    spread_y: Any
-    leak: Any
+    interval: Tensor
+    carry: Tensor
+    load: Tensor
+    decay: Tensor
+    spread_x: Tensor
+    spread_y: Tensor
+    leak: Tensor
 
 
-def usual_steps(alpha: Any, beta: Any, n_steps: int) -> Steps:
+def usual_steps(alpha: Tensor, beta: Tensor, n_steps: int) -> Steps:
     """Return so many steps of the usual length."""
     ones = np.ones(n_steps)
     return Steps(ones, beta * ones, alpha * ones, alpha**2 * ones, ones, ones, 0 * ones)
 
 
-def leapfrog_steps(alpha: Any, beta: Any, intervals: Array) -> Steps:
+def leapfrog_steps(alpha: Tensor, beta: Tensor, intervals: Array) -> Steps:
     """Return the paper's steps: one leapfrog step for each of the ``intervals``, which holds only for short ones."""
     ones = np.ones(len(intervals))
     return Steps(intervals, beta**intervals, alpha * intervals, alpha ** (2 * intervals), ones, ones, 0 * ones)
 
 
-def latent_steps(rho: Any, intervals: Array) -> Steps:
+def latent_steps(rho: Tensor, intervals: Array) -> Steps:
     """Return the steps of a latent autoregression with unit variance, which is seen with noise."""
     ones = np.ones(len(intervals))
     decay = rho * ones if np.all(intervals == 1) else rho**intervals
     return Steps(ones, 0 * ones, ones, decay, 1 - decay**2, ones, 0 * ones)
 
 
-def _forgotten(rate: Any, xp: Any) -> Any:
+def _forgotten(rate: Tensor, xp: ArrayModule) -> Tensor:
     """Return 1 - exp(-rate), with no loss of digits for a small rate."""
     half = xp.tanh(rate / 2)
     return 2 * half / (1 + half)
 
 
-def _geometric_sum(rate: Any, counts: Array, xp: Any) -> Any:
+def _geometric_sum(rate: Tensor, counts: Array, xp: ArrayModule) -> Tensor:
     """Return the sum of exp(-k rate) for k from 0 to each of ``counts``, less one."""
     return _forgotten(rate * counts, xp) / _forgotten(rate, xp)
 
 
-def composed_steps(alpha: Any, beta: Any, intervals: Array, xp: Any = np) -> Steps:
+def composed_steps(alpha: Tensor, beta: Tensor, intervals: Array, xp: ArrayModule = np) -> Steps:
     """Return the steps that stand for ``intervals`` (step,) of usual steps, for α and β between 0 and 1."""
     lengths = np.append(intervals, 1.0)  # the last row's momentum is the usual one
     x_rate = xp.sqrt(4 * xp.log(alpha) ** 2 + _LEAST_RATE**2)

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.numerics.kernels.system import System
+from hamst_pymc.runtime.types import Array
 
 Slope = Callable[[Array], Array]
 

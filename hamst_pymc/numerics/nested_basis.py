@@ -5,7 +5,6 @@ twice the size. The modes are orthonormal, sum to zero, and are nearly uncorrela
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -13,7 +12,7 @@ from scipy import linalg, sparse
 from hamst_pymc.numerics.autodiff.functions import linear_map
 from hamst_pymc.numerics.autodiff.traced import Traced
 from hamst_pymc.numerics.blocks import compact_groups
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array, Tensor
 
 _HANDED_ON = 24
 _CHUNK = 256  # sites whose correlations with a group are held at once
@@ -30,7 +29,7 @@ class SparseBasis:
     def __len__(self) -> int:
         return self.shape[0]
 
-    def __matmul__(self, modes: Any) -> Any:
+    def __matmul__(self, modes: Tensor) -> Tensor:
         if isinstance(modes, np.ndarray):
             return self.matrix @ modes
         if isinstance(modes, Traced):
@@ -38,7 +37,7 @@ class SparseBasis:
         totals = (modes[self.matrix.indices].T * self.matrix.data).T.cumsum(axis=0)[self.matrix.indptr[1:] - 1]
         return totals[1:].inc(-totals[:-1])
 
-    def __rmatmul__(self, values: Any) -> Any:
+    def __rmatmul__(self, values: Tensor) -> Tensor:
         if isinstance(values, Traced):
             return linear_map(self.__rmatmul__, lambda d: (self @ d.T).T, (*values.shape[:-1], self.shape[1]), values)
         return (values.reshape(-1, len(self)) @ self.matrix).reshape(*values.shape[:-1], self.shape[1])

@@ -1,11 +1,11 @@
 """A rotation that puts a few chosen directions first, and moves all others as little as it can."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array, Tensor
 
 
 class Rotation(NamedTuple):
@@ -21,10 +21,10 @@ class Rotation(NamedTuple):
         vectors = np.triu(vectors.T, 1) + np.eye(*directions.shape)
         return cls(vectors, np.triu(triangle) @ vectors)
 
-    def apply(self, values: Any) -> Any:
+    def apply(self, values: Tensor) -> Tensor:
         """Rotate ``values`` (..., coordinate)."""
         return values - values @ self.vectors.T @ self.mixed if len(self.vectors) else values
 
-    def undo(self, values: Any) -> Any:
+    def undo(self, values: Tensor) -> Tensor:
         """Rotate them back."""
         return values - values @ self.mixed.T @ self.vectors if len(self.vectors) else values

@@ -1,17 +1,23 @@
 """Creating and labelling axes, and picking a site or a time by its label."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from hamst_pymc.data.panel import Panel, site_labels
+from hamst_pymc.runtime.types import Label
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MOST_TICKS = 30
 
 
-def axes_or_new(ax: Any, size: tuple[float, float] = (7.0, 3.6)) -> Any:
+def axes_or_new(ax: Axes | None, size: tuple[float, float] = (7.0, 3.6)) -> Any:
     """Return ``ax``, or the axes of a new figure."""
     if ax is not None:
         return ax
@@ -31,7 +37,7 @@ def several_axes(ax: Any, rows: int, columns: int, size: tuple[float, float], **
     return np.ravel(ax)
 
 
-def legend_above(ax: Any, title: str = "") -> None:
+def legend_above(ax: Axes, title: str = "") -> None:
     """Put the legend in a row between the axes and their ``title``, where it covers no data."""
     count = len(ax.get_legend_handles_labels()[0])
     spacing = {"borderaxespad": 0.1, "borderpad": 0.2, "columnspacing": 1.0, "handlelength": 1.4, "handletextpad": 0.5}
@@ -41,7 +47,7 @@ def legend_above(ax: Any, title: str = "") -> None:
     ax.set_title(title, pad=20 if count else None)
 
 
-def plain(text: Any) -> str:
+def plain(text: object) -> str:
     """Keep a dollar sign in a user's label from starting mathematics."""
     return str(text).replace("$", r"\$")
 
@@ -52,12 +58,12 @@ def label_of(variable: xr.DataArray) -> str:
     return plain(f"{name} ({units})" if units else name)
 
 
-def time_text(time: Any) -> str:
+def time_text(time: Label) -> str:
     """Write a time without a needless midnight."""
     return str(pd.Index([np.asarray(time)[()]]).astype(str)[0])
 
 
-def label_times(ax: Any, times: Any, along: str = "x") -> None:
+def label_times(ax: Axes, times: Any, along: str = "x") -> None:
     """Give an axis short dates, or whole numbers if the times are whole."""
     from matplotlib import dates, ticker
 
@@ -76,7 +82,7 @@ def label_sites(axis: Any, names: Any, **style: Any) -> None:
     axis.set_ticks(shown, [plain(name) for name in np.asarray(names)[shown]], fontsize="x-small", **style)
 
 
-def pick(variable: xr.DataArray, dim: str, label: Any) -> xr.DataArray:
+def pick(variable: xr.DataArray, dim: str, label: Label) -> xr.DataArray:
     """Select one site or time; by default the first site, or the last time."""
     if dim not in variable.dims:
         return variable

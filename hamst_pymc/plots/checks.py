@@ -1,6 +1,8 @@
 """Figures of several panels that take a fit apart."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -9,15 +11,18 @@ from hamst_pymc.fitting.results.fit import Fit, design_of_fit, posterior_of_fit
 from hamst_pymc.fitting.results.residuals import simulated_residuals
 from hamst_pymc.model.draws import thinned
 from hamst_pymc.numerics.geometry import distances
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.plots.axes import axes_or_new, label_sites, label_times, legend_above, pick, plain, pooled, several_axes
+from hamst_pymc.runtime.types import Array, Label
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _DRAWS, _REPLICATES = 200, 20
 _BINS = 8
 _MOST_SITES = 300  # whose pairs are compared
 
 
-def components(fit: Fit | xr.Dataset, site: Any = None, *, ax: Any = None) -> Any:
+def components(fit: Fit | xr.Dataset, site: Label = None, *, ax: Axes | None = None) -> Any:
     """Plot the parts of one site's series, each with its 95% band.
 
     Parameters
@@ -47,7 +52,7 @@ def components(fit: Fit | xr.Dataset, site: Any = None, *, ax: Any = None) -> An
     return axes
 
 
-def drift(fit: Fit, site: Any = None, *, ax: Any = None) -> Any:
+def drift(fit: Fit, site: Label = None, *, ax: Axes | None = None) -> Any:
     """Plot the trend, and the trend plus the drift, over the values that the two are to explain.
 
     Parameters
@@ -88,7 +93,7 @@ def _correlations(errors: Array, bins: Array) -> Array:
     return products / counts.clip(1)
 
 
-def residuals(fit: Fit, *, ax: Any = None) -> Any:
+def residuals(fit: Fit, *, ax: Axes | None = None) -> Any:
     """Plot the standardised one-step residuals by time, by site and by distance.
 
     By time and by site, they should centre on 0 with an sd of 1. Their correlation by distance is no fault, since

@@ -1,8 +1,10 @@
 """Looking at a panel before fitting it."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from itertools import cycle
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -11,10 +13,13 @@ from hamst_pymc.data.panel import Panel
 from hamst_pymc.evaluation import data_checks
 from hamst_pymc.plots.axes import axes_or_new, label_sites, label_times, legend_above, plain
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _MOST_POINTS = 2000
 
 
-def gaps(panel: Panel, *, ax: Any = None) -> Any:
+def gaps(panel: Panel, *, ax: Axes | None = None) -> Any:
     """Show which cells (site, time) of ``panel`` are missing, and return the axes."""
     ax, missing = axes_or_new(ax), np.isnan(panel.values)
     ax.pcolormesh(
@@ -26,7 +31,7 @@ def gaps(panel: Panel, *, ax: Any = None) -> Any:
     return ax
 
 
-def lagged_correlation(panel: Panel, max_lag: int = 10, n_bins: int = 4, *, ax: Any = None) -> Any:
+def lagged_correlation(panel: Panel, max_lag: int = 10, n_bins: int = 4, *, ax: Axes | None = None) -> Any:
     """Plot `hamst_pymc.lagged_correlation` against the lag, a line for each distance, and return the axes."""
     table, ax = data_checks.lagged_correlation(panel, max_lag, n_bins), axes_or_new(ax, (6.0, 3.6))
     for index, row in enumerate(table):
@@ -38,7 +43,7 @@ def lagged_correlation(panel: Panel, max_lag: int = 10, n_bins: int = 4, *, ax: 
     return ax
 
 
-def stationarity(panel: Panel, *, ax: Any = None) -> Any:
+def stationarity(panel: Panel, *, ax: Axes | None = None) -> Any:
     """Plot each site's distribution function against that of all values, and return the axes."""
     ax, seen = axes_or_new(ax, (5.0, 3.6)), np.isfinite(panel.values)
     for index, column in enumerate(np.flatnonzero(seen.any(axis=0))):
@@ -55,7 +60,9 @@ def stationarity(panel: Panel, *, ax: Any = None) -> Any:
     return ax
 
 
-def recursive_stationarity(panel: Panel, starts: Sequence[float] = data_checks.STARTS, *, ax: Any = None) -> Any:
+def recursive_stationarity(
+    panel: Panel, starts: Sequence[float] = data_checks.STARTS, *, ax: Axes | None = None
+) -> Any:
     """Plot `hamst_pymc.recursive_stationarity` against the sites seen, a line for each start, and return the axes."""
     means, ax = data_checks.recursive_stationarity(panel, starts), axes_or_new(ax, (5.0, 3.6))
     for (start, column), line in zip(means.items(), cycle(["-", "--", ":"])):
@@ -66,7 +73,7 @@ def recursive_stationarity(panel: Panel, starts: Sequence[float] = data_checks.S
     return ax
 
 
-def quantiles(panel: Panel, *, by_site: bool = True, ax: Any = None) -> Any:
+def quantiles(panel: Panel, *, by_site: bool = True, ax: Axes | None = None) -> Any:
     """Plot the values, less each site's mean if ``by_site``, against normal quantiles, and return the axes."""
     values = panel.values[:, np.isfinite(panel.values).any(axis=0)]
     values = np.sort((values - by_site * np.nanmean(values, axis=0))[np.isfinite(values)])

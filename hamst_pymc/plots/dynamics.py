@@ -1,13 +1,19 @@
 """What a fit says about the dynamics."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from hamst_pymc.fitting.results.fit import Fit, design_of_fit, posterior_of_fit
 from hamst_pymc.plots.axes import axes_or_new, label_of, label_times, legend_above, pick, plain, pooled
+from hamst_pymc.runtime.types import Label
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _PARTS = {
     "field_y": "field, position",
@@ -19,7 +25,9 @@ _PARTS = {
 }
 
 
-def potential(fit: Fit, *, force: bool = False, truth: Callable[[Any], Any] | None = None, ax: Any = None) -> Any:
+def potential(
+    fit: Fit, *, force: bool = False, truth: Callable[[Any], Any] | None = None, ax: Axes | None = None
+) -> Any:
     """Plot the persistent potential V, or its force -V', with a 95% band over the visited range.
 
     Parameters
@@ -48,7 +56,7 @@ def potential(fit: Fit, *, force: bool = False, truth: Callable[[Any], Any] | No
     return ax
 
 
-def phase(draws: xr.Dataset, site: Any = None, *, ax: Any = None) -> Any:
+def phase(draws: xr.Dataset, site: Label = None, *, ax: Axes | None = None) -> Any:
     """Plot one site's path through position and momentum, coloured by time.
 
     Parameters
@@ -77,7 +85,7 @@ def phase(draws: xr.Dataset, site: Any = None, *, ax: Any = None) -> Any:
     return ax
 
 
-def shares(fit: Fit, *, ax: Any = None) -> Any:
+def shares(fit: Fit, *, ax: Axes | None = None) -> Any:
     """Plot each source's share of the noise variance, with 95% intervals.
 
     Parameters

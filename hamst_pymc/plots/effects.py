@@ -1,6 +1,8 @@
 """The effects of a formula's terms."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -8,11 +10,15 @@ from hamst_pymc.fitting.results.fit import Fit, design_of_fit
 from hamst_pymc.model.mean.covariates import covariate
 from hamst_pymc.plots.axes import axes_or_new, label_of, legend_above, plain, pooled
 from hamst_pymc.plots.maps import planar, prediction_map
+from hamst_pymc.runtime.types import Seed
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _DRAWS, _RUG = 400, 200
 
 
-def curve(fit: Fit, name: str, *, ax: Any = None) -> Any:
+def curve(fit: Fit, name: str, *, ax: Axes | None = None) -> Any:
     """Plot a covariate's effect with its 95% band. Ticks along the foot mark quantiles of its fitted values.
 
     Parameters
@@ -38,7 +44,9 @@ def curve(fit: Fit, name: str, *, ax: Any = None) -> Any:
     return ax
 
 
-def slopes(fit: Fit, name: str = "trend", new_sites: Any = None, *, random_seed: Any = 0, ax: Any = None) -> Any:
+def slopes(
+    fit: Fit, name: str = "trend", new_sites: Any = None, *, random_seed: Seed = 0, ax: Axes | None = None
+) -> Any:
     """Map a slope that varies over space, by its posterior mean, and show how sure each site's is.
 
     A site is a triangle if its 95% interval lies wholly above or below the mean over the sites, and it has a bold edge

@@ -1,8 +1,10 @@
 """Maps of sites, of predictions and of transport."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -12,9 +14,12 @@ from hamst_pymc.data.sources.arrays import position_names
 from hamst_pymc.fitting.results.fit import Fit, design_of_fit, posterior_of_fit
 from hamst_pymc.model.values.transforms import has_mean
 from hamst_pymc.numerics.geometry import continuous_longitudes
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.plots.axes import axes_or_new, label_of, pick, plain, pooled, time_text
 from hamst_pymc.plots.geography import figure_size, finish_map
+from hamst_pymc.runtime.types import Array, Keywords, Label
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _STATISTICS: dict[str, Any] = {"mean": np.mean, "median": np.median, "sd": np.std}
 
@@ -25,7 +30,7 @@ def planar(coords: Array, geographic: bool, like: Array | None = None) -> tuple[
     return continuous_longitudes(first, first if like is None else like) if geographic else first, second
 
 
-def sites(panel: Panel, *, time: Any = None, names: bool = False, ax: Any = None) -> Any:
+def sites(panel: Panel, *, time: Label = None, names: bool = False, ax: Axes | None = None) -> Any:
     """Map the sites, coloured by their mean or by their value at one time; a cross has no value.
 
     Parameters
@@ -56,7 +61,7 @@ def sites(panel: Panel, *, time: Any = None, names: bool = False, ax: Any = None
     return ax
 
 
-def transport(fit: Fit, site: Any = None, *, ax: Any = None) -> Any:
+def transport(fit: Fit, site: Label = None, *, ax: Axes | None = None) -> Any:
     """Map the transport that a fit has learned, by its posterior mean.
 
     Each arrow shows where the transport carries a pattern in one step. The colours show the weight of each
@@ -136,7 +141,7 @@ def _reduced(chosen: xr.DataArray, statistic: Any, above: float | None) -> tuple
     return _STATISTICS[statistic](draws, axis=0), statistic, "sd of " * (statistic == "sd") + label_of(chosen), colours
 
 
-def _field(ax: Any, first: Array, second: Array, values: Array, colours: dict[str, Any]) -> Any:
+def _field(ax: Axes, first: Array, second: Array, values: Array, colours: Keywords) -> Any:
     """Draw ``values`` as an image if the places form a grid, and otherwise as dots."""
     if values.ndim == 2 and min(values.shape) > 1:
         return ax.pcolormesh(first, second, values, shading="nearest", rasterized=True, **colours)
@@ -150,13 +155,13 @@ def _field(ax: Any, first: Array, second: Array, values: Array, colours: dict[st
 
 def prediction_map(
     draws: xr.Dataset | xr.DataArray,
-    time: Any = None,
+    time: Label = None,
     *,
     statistic: str | float | Callable[[Array], Array] | None = None,
     above: float | None = None,
     var: str = "y",
     panel: Panel | None = None,
-    ax: Any = None,
+    ax: Axes | None = None,
 ) -> Any:
     """Map any statistic of a prediction: as an image if the places form a grid, otherwise as dots.
 

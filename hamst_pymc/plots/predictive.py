@@ -1,6 +1,8 @@
 """Predictive distributions against true values."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy
@@ -18,13 +20,23 @@ from hamst_pymc.plots.axes import (
     time_text,
     true_values,
 )
+from hamst_pymc.runtime.types import Label
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _SHADES = 16
 _BANDS = {0.95: "#d6e6f4", 0.8: "#abcfe5", 0.5: "#6baed6"}
 
 
 def density(
-    draws: xr.Dataset, *, time: Any = None, site: Any = None, var: str = "y", truth: Any = None, ax: Any = None
+    draws: xr.Dataset,
+    *,
+    time: Label = None,
+    site: Label = None,
+    var: str = "y",
+    truth: Any = None,
+    ax: Axes | None = None,
 ) -> Any:
     """Shade each predictive distribution by its density, across the sites or over time.
 
@@ -68,12 +80,12 @@ def density(
 
 def fan(
     draws: xr.Dataset | xr.DataArray,
-    site: Any = None,
+    site: Label = None,
     *,
     truth: Any = None,
     history: int = 36,
     var: str = "y",
-    ax: Any = None,
+    ax: Axes | None = None,
 ) -> Any:
     """Plot the median and the 50%, 80% and 95% bands at one site.
 
@@ -121,7 +133,7 @@ def fan(
     return ax
 
 
-def pit(draws: xr.Dataset, truth: Any, *, bins: int = 10, ax: Any = None) -> Any:
+def pit(draws: xr.Dataset, truth: Any, *, bins: int = 10, ax: Axes | None = None) -> Any:
     """Plot where the true values fall in their predictive distributions; calibrated ones give a flat histogram.
 
     Parameters

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array
 
 _PRIOR_COUNT = 3  # values' worth of the pooled variance in each site's, for sites with few data
 _STRONGEST = 0.999

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from hamst_pymc.numerics.blocks import Block, choose_neighbours, compact_groups, nearest
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array
 
 CHUNK = 32  # places drawn at once
 _NEIGHBOURS = 32

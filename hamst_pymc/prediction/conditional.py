@@ -15,11 +15,11 @@ from hamst_pymc.model.mean.regressors import Regressors
 from hamst_pymc.model.names import MISSING
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.process.process import require_finite
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.prediction.extension import Extension
 from hamst_pymc.prediction.request import Request
 from hamst_pymc.prediction.site_values import draw_site_values
 from hamst_pymc.runtime.threads import one_blas_thread
+from hamst_pymc.runtime.types import Array
 
 _SHARED_GUESSES = 40
 

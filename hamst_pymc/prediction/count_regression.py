@@ -10,8 +10,8 @@ from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.values.counts import Counts
 from hamst_pymc.numerics.autodiff.program import Program
 from hamst_pymc.numerics.blocks import nearest
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.prediction.autoregression import last_seen
+from hamst_pymc.runtime.types import Array, Tensor, Tensors
 
 COUNT_REFERENCES = {"poisson": "negative binomial regression", "binomial": "beta-binomial regression"}
 _NEIGHBOURS = 4
@@ -22,14 +22,14 @@ class Overdispersed(NamedTuple):
     """Counts whose rate is a gamma or beta variable, around the log rate or log odds ``z``."""
 
     counts: Counts
-    z: Any
-    concentration: Any
+    z: Tensor
+    concentration: Tensor
 
     def at(self, cells: Any) -> "Overdispersed":
         """Select some cells."""
         return Overdispersed(self.counts.at(cells), self.z[cells], self.concentration)
 
-    def log_chances(self) -> Any:
+    def log_chances(self) -> Tensor:
         """Return each count's log probability."""
         (family, counts, sizes), total, constant = self.counts, self.concentration, self.counts.log_constant()
         if family == "poisson":
@@ -58,11 +58,11 @@ def count_regression(counts: Counts, features: list[Array], trained: Array, own_
     fitted, level = counts.at(trained), np.nanmean(counts.at(trained).stand_ins())
     sites = np.broadcast_to(np.arange(trained.shape[1]) * own_levels, trained.shape)
 
-    def law(weights: Any, cells: Any, own: Counts) -> Overdispersed:
+    def law(weights: Tensor, cells: Any, own: Counts) -> Overdispersed:
         z = level + weights[1] + columns[cells] @ weights[2 : 2 + n_features] + weights[2 + n_features :][sites[cells]]
         return Overdispersed(own, z, np.exp(2.0 + weights[0]))
 
-    def cost(weights: Any) -> tuple[Any, dict[str, Any]]:
+    def cost(weights: Tensor) -> tuple[Tensor, Tensors]:
         total = (weights**2).sum() / (2 * _PRIOR_SD**2) - law(weights, trained, fitted).log_chances().sum()
         return total / trained.sum(), {}
 

@@ -1,6 +1,6 @@
 """One joint draw of a process at later times and new places, given its anomalies where it is known."""
 
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -8,10 +8,10 @@ from hamst_pymc.model.parts.base import Places
 from hamst_pymc.model.process.equations import SITE_VALUED, Values, at_sites
 from hamst_pymc.model.process.process import Process
 from hamst_pymc.model.setting import Setting
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.prediction.chunks import ordered_chunks
 from hamst_pymc.prediction.paths import SharedNoise, paths_among, positions_passed
 from hamst_pymc.runtime.interrupts import checkpoint
+from hamst_pymc.runtime.types import Array, Tensors
 
 _RECENT_ROWS = 60  # from which a process in blocks forecasts; the filter forgets far sooner
 _PARAMETERS_BY_TIME = ("added_level", "log_heat", "level_offset")
@@ -101,7 +101,7 @@ class Extension:
             result[..., self.new] = self._at_new_places(path, p, q, site_values, state, rng)[:, path.served_rows]
         return result
 
-    def _inputs(self, path: _Path, p: Values) -> dict[str, Any]:
+    def _inputs(self, path: _Path, p: Values) -> Tensors:
         """Return the inputs along a ``path``, from the first row that is needed on."""
         along = {name: p[name][path.rows] for name in _PARAMETERS_BY_TIME if name in p}
         if "shock" in p:  # the paths share their first later Student-t scale, their second, and so on

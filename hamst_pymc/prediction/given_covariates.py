@@ -15,8 +15,8 @@ from hamst_pymc.data.readers.later import Labelled, columns_at, columns_named, c
 from hamst_pymc.data.readers.sites import position_columns, read_places
 from hamst_pymc.model.mean.covariates import as_codes, changes_over_time, covariate, is_derived, with_summed_size
 from hamst_pymc.model.options import Options
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.prediction.grid import opened_grid
+from hamst_pymc.runtime.types import Array
 
 
 def _as_numbers(panel: Panel, name: str, cells: Any) -> Array:

@@ -18,9 +18,9 @@ from hamst_pymc.data.sources.files import Opener
 from hamst_pymc.data.sources.netcdf import decoded_times, period_starts, unrotated
 from hamst_pymc.model.checks import require_panel
 from hamst_pymc.numerics.geometry import continuous_longitudes, on_sphere
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.prediction.conventions import for_netcdf
 from hamst_pymc.runtime.memory import require_memory
+from hamst_pymc.runtime.types import Array
 
 NETCDF_SUFFIXES = (".nc", ".nc4", ".netcdf")
 _POLAR = 45.0  # the latitude beyond which sites on all sides of a pole surround it

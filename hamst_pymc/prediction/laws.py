@@ -11,9 +11,9 @@ from hamst_pymc.model.draws import as_points
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.pointwise import foreseen, log_jacobians
 from hamst_pymc.model.process.process import require_finite
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.runtime.memory import require_memory
 from hamst_pymc.runtime.threads import in_threads
+from hamst_pymc.runtime.types import Array
 
 
 class Laws(NamedTuple):

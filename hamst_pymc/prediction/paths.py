@@ -7,7 +7,7 @@ on different paths move together, as a total or a maximum over them needs.
 
 import numpy as np
 
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array
 
 _TICKS = 2**20  # in a usual step; whole ticks make equal fractions of a step compare equal
 _FIRST_STEPS = 8  # beyond one step ahead, the lead is rounded to this many parts of a step, so paths are few

@@ -1,7 +1,5 @@
 """A fit's predictions: the model's conditional variable, drawn by ``pm.sample_posterior_predictive``."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import xarray as xr
@@ -22,13 +20,14 @@ from hamst_pymc.runtime.memory import require_memory
 from hamst_pymc.runtime.progress import showing_progress, stage
 from hamst_pymc.runtime.quiet import quiet_pymc
 from hamst_pymc.runtime.threads import one_blas_thread
+from hamst_pymc.runtime.types import Seed
 
 _BATCH_FLOATS = 2_000_000  # PyMC copies what it draws, so a large result is drawn in batches
 _BATCH_DRAWS = 250
 
 
 def draw_cells(
-    design: Design, posterior: xr.Dataset, request: Request, random_seed: Any, progressbar: bool
+    design: Design, posterior: xr.Dataset, request: Request, random_seed: Seed, progressbar: bool
 ) -> xr.Dataset:
     """Return y, in the user's units, x and any rate (chain, draw, time, site), for each draw of ``posterior``."""
     cells, sample_shape = request.cells, (posterior.sizes["chain"], posterior.sizes["draw"])

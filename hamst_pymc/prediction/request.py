@@ -20,11 +20,11 @@ from hamst_pymc.model.mean.covariates import (
 )
 from hamst_pymc.model.parts.base import Places
 from hamst_pymc.numerics.geometry import distances
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.prediction.extension import Where
 from hamst_pymc.prediction.given_covariates import future_covariates, laid_out
 from hamst_pymc.prediction.paths import farthest_lead
 from hamst_pymc.runtime.quiet import warn
+from hamst_pymc.runtime.types import Array
 
 _FARTHEST = 5.0  # typical distances from the nearest fitted site
 _FARTHEST_IF_SWAPPED = 1.5

@@ -7,7 +7,7 @@ from hamst_pymc.model.design import Design
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.space.site_space import site_correlation
 from hamst_pymc.numerics.blocks import Block
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array
 
 _JITTER = 1e-10
 _ITERATIONS = 12

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array
 from hamst_pymc.sampling.hmc import Report, transition
 from hamst_pymc.sampling.metric import Metric, Moments, refine
 from hamst_pymc.sampling.mode_jump import ModeJump

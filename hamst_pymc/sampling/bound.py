@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.runtime.threads import Mapper
+from hamst_pymc.runtime.types import Array
 from hamst_pymc.sampling.metric import Metric, from_curvature
 from hamst_pymc.sampling.optimise import State, maximise, negative_hessian
 from hamst_pymc.sampling.target import Target

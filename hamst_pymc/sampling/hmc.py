@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array
 from hamst_pymc.sampling.metric import Metric
 from hamst_pymc.sampling.optimise import State
 from hamst_pymc.sampling.target import Evaluation, Target

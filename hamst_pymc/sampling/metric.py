@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array
 
 _PRIOR_STATES = 50.0  # how many states the old metric counts for in an update
 _WIDEST = 1.5  # posterior sd on the unconstrained scale

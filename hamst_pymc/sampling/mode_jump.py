@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array
 from hamst_pymc.sampling.bound import Bound
 from hamst_pymc.sampling.metric import Metric, matrix_power
 from hamst_pymc.sampling.optimise import State

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.runtime.threads import Mapper
+from hamst_pymc.runtime.types import Array
 from hamst_pymc.sampling.metric import Metric
 
 Density = Callable[[Array], tuple[float, Array]]

@@ -6,7 +6,7 @@ move and widen a Gaussian.
 
 import numpy as np
 
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array
 from hamst_pymc.sampling.adaptation import Adaptation
 from hamst_pymc.sampling.hmc import QUARTER_TURN
 from hamst_pymc.sampling.metric import Metric, refine

@@ -10,9 +10,9 @@ from hamst_pymc.model.process.block_sums import BlockFilter, Totals
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.numerics.autodiff.program import Program
 from hamst_pymc.numerics.blocks import scattered_blocks, signed_factors
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.runtime.interrupts import checkpoint
 from hamst_pymc.runtime.threads import Mapper
+from hamst_pymc.runtime.types import Array, Tensor, Tensors
 from hamst_pymc.sampling.coordinates.charts import Probe
 from hamst_pymc.sampling.coordinates.vector import Coordinates
 from hamst_pymc.sampling.gaps.unknown_cells import UnknownCells
@@ -29,7 +29,7 @@ class Evaluation(NamedTuple):
     position: Array
     log_density: float
     unconstrained: dict[str, Array]  # each variable as PyMC holds it
-    p: dict[str, Any]
+    p: Tensors
     anomalies: Array  # (time, site), with the gaps filled
 
 
@@ -65,7 +65,7 @@ class Target:
         self.cells.tune(p, self.cells.given_anomalies(p) if anomalies is None else anomalies)
         self._program = None
 
-    def unpack(self, position: Array) -> tuple[dict[str, Any], Array]:
+    def unpack(self, position: Array) -> tuple[Tensors, Array]:
         """Return every parameter, and the anomalies (time, site) with their gaps filled."""
         p = self.design.parameters(self.coordinates.unpack(position).variables)
         return p, self.cells.filled(self.design.process.inputs(p), position[self.coordinates.size :])[0]
@@ -77,7 +77,7 @@ class Target:
     def _summed(self, blocks: BlockFilter) -> Totals:
         return blocks.summed(self.factors, self.mapper)
 
-    def _density(self, position: Any, values: Any, *held: Any) -> tuple[Any, dict[str, Any]]:
+    def _density(self, position: Tensor, values: Tensor, *held: Tensor) -> tuple[Tensor, Tensors]:
         design, coordinates = self.design, self.coordinates
         unpacked = coordinates.unpack(position, dict(zip(coordinates.held, held, strict=True)))
         p = design.parameters(unpacked.variables)

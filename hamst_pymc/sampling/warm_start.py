@@ -4,14 +4,14 @@ The optimiser maximises a variational `Bound`. The gaps are drawn around their a
 refreshed as the parameters improve.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from hamst_pymc.model.priors.families import Normal
 from hamst_pymc.model.process.equations import Values
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.runtime.threads import Mapper
+from hamst_pymc.runtime.types import Array, Tensors
 from hamst_pymc.sampling.bound import Bound, on_a_sample
 from hamst_pymc.sampling.metric import Metric
 from hamst_pymc.sampling.mode_jump import ModeJump, find_mode_jump
@@ -111,9 +111,7 @@ def _first_guesses(target: Target, given: Values) -> list[Array]:
         # From a prior far below the data's scale, as the paper's are, the first steps would overshoot wildly.
         if guess > unconstrained[name] + _FAR_BELOW:
             unconstrained[name] = guess
-    starts: list[dict[str, Any]] = [
-        {name: z for name, z in start.items() if name in unconstrained} for start in _STARTS
-    ]
+    starts: list[Tensors] = [{name: z for name, z in start.items() if name in unconstrained} for start in _STARTS]
     starts = starts[:1] + [start for start in starts[1:] if start.keys() - given.keys()]
     if coordinates.additions:  # which may forbid the other starts, but not PyMC's own
         starts.append({name: coordinates.additions.start[name] for name in unconstrained})

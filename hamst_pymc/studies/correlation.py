@@ -9,7 +9,7 @@ import scipy
 from hamst_pymc.model.process.parameters import Parameters, simulate
 from hamst_pymc.numerics.correlation import matern
 from hamst_pymc.numerics.geometry import distances, paper_masses
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array
 from hamst_pymc.studies.generators import gqn
 
 _N_SITES, _N_TIMES, _LONG = 10, 4, 40

@@ -9,7 +9,7 @@ from scipy.special import kv
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.data.readers.read import read_panel
 from hamst_pymc.numerics.geometry import distances
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array
 
 # Level, noise variance, memory, Matérn rate and innovation variance of each component.
 _THREE_GPS = ((0.0, 1.0, -0.75, 1.0, 1.0), (10.0, 0.01, 0.75, 1.5, 2.0), (20.0, 2.0, 0.25, 2.0, 0.2))

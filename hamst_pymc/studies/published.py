@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hamst_pymc.model.priors.families import InverseGamma, LogNormal, TanhNormal
+from hamst_pymc.runtime.types import Keywords
 
 _RIDGE_SHARE = 0.001  # of the potential's variance; the paper gives no value
 
@@ -20,7 +21,7 @@ class Study(NamedTuple):
     log_eta_y0: float = -5.0
     c: float = 1.0
 
-    def options(self) -> dict[str, Any]:
+    def options(self) -> Keywords:
         """Return the keywords of `fit` for the paper's own model: no mean, no scaling, and a small fixed ridge."""
         priors: dict[str, Any] = {
             name: InverseGamma(*getattr(self, name)) for name in ("sigma2", "sigma2_y0", "sigma2_x0")

@@ -15,11 +15,12 @@ from hamst_pymc.evaluation.fold_scores import laws_of_fit
 from hamst_pymc.evaluation.scores import mixture_draws, score_draws, summed_scores
 from hamst_pymc.fitting.run import fit_quietly
 from hamst_pymc.model.options import every_part
+from hamst_pymc.runtime.types import Keywords, Label
 from hamst_pymc.studies.published import OURS, STUDIES
 from hamst_pymc.studies.simulated import chosen, study_models
 
 # Training times, all times used, and the options that every model gets.
-SPLITS: dict[str, tuple[int, int, dict[str, Any]]] = {
+SPLITS: dict[str, tuple[int, int, Keywords]] = {
     "alaska_annual": (55, 70, {"trend": True}),
     "sst40": (240, 360, {}),
     "irish_wind": (365, 730, {"transform": "sqrt", "season": "year"}),
@@ -30,7 +31,7 @@ SPLITS: dict[str, tuple[int, int, dict[str, Any]]] = {
 }
 ALASKA_HELD_OUT = ["BETHEL_AIRPORT", "FAIRBANKS_INTL_AP", "MCGRATH_AP", "NORTH_POLE"]
 OZONE_HELD_OUT = [f"NY{number:02}" for number in (8, 11, 12, 14, 18, 21, 24, 28)]
-_MODELS: dict[str, dict[str, Any]] = {
+_MODELS: dict[str, Keywords] = {
     "default": {},
     "no parts": every_part(False),
     "potential off": {"potential": "none"},
@@ -97,7 +98,7 @@ def season_table(folder: Path, only: list[str] | None = None, **keywords: Any) -
 def site_table(folder: Path, executor: Executor, only: list[str] | None = None, **keywords: Any) -> pd.DataFrame:
     """Score predictions at the held-out sites of the two standard site splits."""
     alaska, ozone = (read_panel(folder / f"{name}.csv") for name in ("alaska_annual", "ny_ozone"))
-    splits: dict[str, tuple[Panel, list[str], dict[str, Any]]] = {
+    splits: dict[str, tuple[Panel, list[str], Keywords]] = {
         "alaska_annual": (
             replace(alaska, values=alaska.values - np.nanmean(alaska.values, axis=0)),
             ALASKA_HELD_OUT,
@@ -115,7 +116,7 @@ def site_table(folder: Path, executor: Executor, only: list[str] | None = None, 
     return pd.concat(tables)[["panel", "model", "n", *scores, "flagged"]]
 
 
-def _prepared(name: str, folder: Path) -> tuple[Panel, list[Any]]:
+def _prepared(name: str, folder: Path) -> tuple[Panel, list[Label]]:
     """Return the anomalies that the paper analyses: each site's training trend or mean is removed."""
     if name == "alaska":
         panel, held_out, degree = read_panel(folder / "alaska_annual.csv"), ALASKA_HELD_OUT, 1
@@ -137,7 +138,7 @@ def alaska_panels(folder: Path) -> dict[str, Panel]:
     }
 
 
-def _score(panel: Panel, held_out: list[Any], options: dict[str, Any]) -> dict[str, dict[str, Any]]:
+def _score(panel: Panel, held_out: list[Label], options: Keywords) -> dict[str, dict[str, Any]]:
     fit = fit_quietly(panel.isel(time=slice(-_STEPS)).hide(held_out), random_seed=1, **options)
     new = panel.sites.isin(held_out)
     future = fit.forecast(_STEPS, random_seed=1, progressbar=False)["y"]

@@ -10,13 +10,14 @@ from scipy.special import logsumexp
 from hamst_pymc.evaluation.fold_scores import laws_of_fit
 from hamst_pymc.evaluation.scores import score_draws
 from hamst_pymc.fitting.run import fit_quietly
+from hamst_pymc.runtime.types import Keywords
 from hamst_pymc.studies.generators import three_gps, two_gqns
 from hamst_pymc.studies.published import STUDIES
 
 _GENERATORS = {"mixture": three_gps, "gqn": two_gqns}
 
 
-def study_models(name: str) -> dict[str, dict[str, Any]]:
+def study_models(name: str) -> dict[str, Keywords]:
     """Return the models that every study compares."""
     return {
         "paper, published priors": STUDIES[name].options(),
@@ -28,14 +29,14 @@ def study_models(name: str) -> dict[str, dict[str, Any]]:
     }
 
 
-def chosen(models: dict[str, dict[str, Any]], names: list[str] | None) -> dict[str, dict[str, Any]]:
+def chosen(models: dict[str, Keywords], names: list[str] | None) -> dict[str, Keywords]:
     """Keep the named models, or all of them."""
     if unknown := set(names or ()) - models.keys():
         raise ValueError(f"This study has no model {unknown.pop()!r}. Choose from {list(models)}.")
     return {name: models[name] for name in names or models}
 
 
-def _score(name: str, seed: int, options: dict[str, Any]) -> dict[str, float]:
+def _score(name: str, seed: int, options: Keywords) -> dict[str, float]:
     panel, latent = _GENERATORS[name](np.random.default_rng(seed))
     fit = fit_quietly(panel.isel(time=slice(-1)), random_seed=seed, **options)
     drawn = fit.forecast(1, random_seed=seed, progressbar=False)

@@ -11,6 +11,7 @@ from hamst_pymc.data.dates.parsing import CLOCK, WEEK, Stamps, full_years, read_
 from hamst_pymc.data.readers.cells import as_numbers, as_text, numeric_share, sample
 from hamst_pymc.data.readers.names import find_column, only_one, plain_name, words
 from hamst_pymc.data.reading import Reading
+from hamst_pymc.runtime.types import Array, Label
 
 _PARTS = {
     "year": ("year", "yr", "yyyy", "yy", "isoyear", "epiyear", "mmwryear"),
@@ -51,7 +52,7 @@ def _holds_weeks(column: pd.Series) -> bool:
     return bool(re.search("week|wk|yyyyww", plain_name(column.name)) or cells.str.contains("[Ww]").all())
 
 
-def numbered_weeks(table: pd.DataFrame, columns: list[Any]) -> NDArray[np.int64] | None:
+def numbered_weeks(table: pd.DataFrame, columns: list[Label]) -> NDArray[np.int64] | None:
     """Return the distinct years and weeks (2, week) in the ``columns`` of times, if they number weeks."""
     if len(columns) == 1 and _holds_weeks(table[columns[0]]):
         return as_text(table[columns[0]].drop_duplicates()).str.extract(WEEK).dropna().astype(int).to_numpy().T
@@ -81,7 +82,7 @@ def _holds_clocks(column: pd.Series) -> bool:
     return bool(len(cells) and cells.str.fullmatch(CLOCK).all())
 
 
-def part_named(name: Any) -> str | None:
+def part_named(name: Label) -> str | None:
     """Say which part of a date or a clock a column of this name holds."""
     return next((part for part, names in _PARTS.items() if plain_name(name) in names), None)
 
@@ -101,7 +102,7 @@ def _parts(table: pd.DataFrame) -> dict[str, Any]:
     return {part: name for part, name in parts.items() if "hour" in parts or part not in ("minute", "second")}
 
 
-def _repeats(table: pd.DataFrame, columns: list[Any], site_of_row: NDArray[Any] | None) -> bool:
+def _repeats(table: pd.DataFrame, columns: list[Label], site_of_row: Array | None) -> bool:
     keys = table[columns].set_axis(range(len(columns)), axis=1).assign(site=0 if site_of_row is None else site_of_row)
     return bool(keys.duplicated().any())
 
@@ -124,7 +125,7 @@ def _date_column(table: pd.DataFrame, named: Any, local: bool) -> Any:
     return find_column(dated, "time") or only_one(dated, "time")
 
 
-def time_columns(table: pd.DataFrame, given: Any = None, site_of_row: Any = None, local: bool = False) -> list[Any]:
+def time_columns(table: pd.DataFrame, given: Any = None, site_of_row: Any = None, local: bool = False) -> list[Label]:
     """Return the columns that together give each row's time, if any; ``local`` ones where there is a choice."""
     if given is not None:
         return [find_column(table.columns, "time", name) for name in (given if isinstance(given, list) else [given])]
@@ -156,7 +157,7 @@ def time_columns(table: pd.DataFrame, given: Any = None, site_of_row: Any = None
     return [date, *(clocks if len(clocks) == 1 else clock)]
 
 
-def _clock(table: pd.DataFrame, columns: list[Any]) -> pd.TimedeltaIndex:
+def _clock(table: pd.DataFrame, columns: list[Label]) -> pd.TimedeltaIndex:
     """Return the time of day from hours (or HHMM), then any minutes and seconds."""
     hours, *finer = (as_numbers(table[name]) for name in columns)
     if not finer and hours.max() > 24:
@@ -192,7 +193,7 @@ def _dates_from_parts(table: pd.DataFrame, parts: dict[str, Any], rules: Reading
     return pd.DatetimeIndex(dates).as_unit("ns")
 
 
-def join_times(table: pd.DataFrame, columns: list[Any], rules: Reading) -> Stamps:
+def join_times(table: pd.DataFrame, columns: list[Label], rules: Reading) -> Stamps:
     """Return each row's time from ``columns``: a date or its parts, then a clock or its parts."""
     if len(columns) == 1:
         return read_stamps(table[columns[0]], rules)

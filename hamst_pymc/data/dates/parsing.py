@@ -11,6 +11,7 @@ from hamst_pymc.data.readers.cells import as_numbers, as_text
 from hamst_pymc.data.readers.names import words
 from hamst_pymc.data.reading import Reading
 from hamst_pymc.runtime.quiet import warn
+from hamst_pymc.runtime.types import Array, Label
 
 _NUMBER = r"[-+]?\d+([.,]\d*)?([eE][-+]?\d+)?"
 _DAY_AND_MONTH = re.compile(r"^(\d{1,2})[/.\- ](\d{1,2})[/.\- ](\d{4}|\d{2})(?!\d)(.*)$")
@@ -53,7 +54,7 @@ def weeks_in_year(year: int, rule: str) -> int:
     return (following - first).days // 7
 
 
-def week_starts(years: NDArray[Any], weeks: NDArray[Any], rule: str | None) -> pd.DatetimeIndex:
+def week_starts(years: Array, weeks: Array, rule: str | None) -> pd.DatetimeIndex:
     """Return the first day of each numbered week."""
     starts = _first_week(years, rule) + pd.to_timedelta(7 * (weeks - 1), "D")
     if (bad := (weeks < 1) | (starts >= _first_week(years + 1, rule))).any():
@@ -149,12 +150,12 @@ def _packed(whole: NDArray[np.int64]) -> pd.DatetimeIndex | None:
     return (dates + pd.to_timedelta(3600 * hour + 60 * minute + second, unit="s")).as_unit("ns")
 
 
-def is_dated(name: Any) -> bool:
+def is_dated(name: Label) -> bool:
     """Say whether a column's name makes its plain numbers dates."""
     return bool(words(name) & {"date", "datetime", "datum", "fecha", "epoch", "unix"})
 
 
-def _numbers_as_times(numbers: NDArray[np.float64], name: Any) -> Stamps:
+def _numbers_as_times(numbers: NDArray[np.float64], name: Label) -> Stamps:
     if not np.isfinite(numbers).all():
         raise ValueError("A time is missing or infinite. Give every row a time, or delete the row.")
     whole = numbers.astype("int64") if np.all((numbers == np.round(numbers)) & (np.abs(numbers) < 1e18)) else None

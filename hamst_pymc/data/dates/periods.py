@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from hamst_pymc.data.notes import Notes
 from hamst_pymc.data.reading import Reading
+from hamst_pymc.runtime.types import Array
 
 DAY, _HOUR, _SECOND = pd.Timedelta("1D"), pd.Timedelta("1h"), pd.Timedelta("1s")
 _LADDER = ("1D", "12h", "6h", "3h", "2h", "1h", "30min", "20min", "15min", "10min", "5min", "1min", "10s", "1s")
@@ -69,13 +70,13 @@ def on_step(times: pd.Index, reading: Reading, origin: Any = None) -> tuple[pd.I
     return starts.as_unit("ns"), np.full(len(times), step / _SECOND)
 
 
-def _own_intervals(times: pd.Index, site_of_row: NDArray[Any]) -> pd.Series:
+def _own_intervals(times: pd.Index, site_of_row: Array) -> pd.Series:
     """Return the gaps between each site's distinct times, labelled by the site."""
     rows = pd.DataFrame({"site": site_of_row, "time": times}).drop_duplicates().sort_values(["site", "time"])
     return rows.set_index("site")["time"].diff()[rows["site"].duplicated().to_numpy()]
 
 
-def own_steps(times: pd.Index, site_of_row: NDArray[Any], names: pd.Index) -> dict[str, float]:
+def own_steps(times: pd.Index, site_of_row: Array, names: pd.Index) -> dict[str, float]:
     """Return the step of most sites under "", and that of any other under its name. Rows that keep none get 0."""
     intervals = _own_intervals(times, site_of_row)
     intervals = intervals / _SECOND if times.dtype.kind == "M" else intervals
@@ -91,7 +92,7 @@ def steps_at(steps: Mapping[str, float], names: pd.Index) -> NDArray[np.float64]
     return np.array([steps.get(str(name), steps[""]) for name in names])
 
 
-def alignment(times: pd.Index, site_of_row: NDArray[Any], notes: Notes) -> str | None:
+def alignment(times: pd.Index, site_of_row: Array, notes: Notes) -> str | None:
     """Return the step that rids ``times`` of differences between sites that are far below each site's own step."""
     distinct, freq = times.unique().sort_values(), None
     if times.dtype.kind != "M" or len(distinct) < 2 or (own := _own_intervals(times, site_of_row)).empty:

@@ -1,7 +1,6 @@
 """Turning columns of cells, as people type them, into numbers, coordinates and names."""
 
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +8,7 @@ from numpy.typing import NDArray
 
 from hamst_pymc.data.readers.names import words
 from hamst_pymc.data.reading import DECIMAL_COMMA
+from hamst_pymc.runtime.types import Label
 
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "nat", "null", "none", "#n/a", "#na", "<na>", "missing", "nd", "n.d."}
 _MISSING |= {"-", "--", "---", "–", "—", ".", "?"}
@@ -48,7 +48,7 @@ def decimal_mark(text: pd.Series, name: str, guess: str | None = None) -> str:
     )
 
 
-def as_numbers(column: pd.Series, decimal: str | None = None, na_values: tuple[Any, ...] = ()) -> NDArray[np.float64]:
+def as_numbers(column: pd.Series, decimal: str | None = None, na_values: tuple[Label, ...] = ()) -> NDArray[np.float64]:
     """Parse numbers, with NaN for blanks and for ``na_values``."""
     if column.dtype.kind in "iufb":
         numbers = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
@@ -80,7 +80,7 @@ def as_numbers(column: pd.Series, decimal: str | None = None, na_values: tuple[A
     return numbers
 
 
-def numeric_codes(numbers: NDArray[np.float64], codes: tuple[Any, ...]) -> NDArray[np.bool_]:
+def numeric_codes(numbers: NDArray[np.float64], codes: tuple[Label, ...]) -> NDArray[np.bool_]:
     """Mark the ``numbers`` that equal one of ``codes``, in double or in single precision."""
     values = pd.to_numeric(pd.Series(list(codes), dtype=object), errors="coerce").to_numpy(dtype=float)
     return np.isin(numbers, values) | np.isin(numbers, values.clip(-3e38, 3e38).astype(np.float32))

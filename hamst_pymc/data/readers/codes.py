@@ -1,12 +1,12 @@
 """Numbers that stand for "missing", found by their form and by how far they lie from the rest."""
 
 import re
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hamst_pymc.data.readers.cells import numeric_codes
+from hamst_pymc.runtime.types import Label
 
 # These are hardly ever measurements, so a little distance is enough.
 _SUREST = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0, -32768.0, 9999.0, 99999.0)
@@ -22,7 +22,7 @@ def _looks_like_a_code(number: float) -> bool:
     return abs(number) in _LIMITS_OF_TYPES or abs(number) >= _FILL_VALUE or bool(_FORM.fullmatch(text))
 
 
-def missing_codes(numbers: NDArray[np.float64], kept: tuple[Any, ...] = ()) -> dict[float, int]:
+def missing_codes(numbers: NDArray[np.float64], kept: tuple[Label, ...] = ()) -> dict[float, int]:
     """Return each number that seems to be a code, with its count, but for those to be ``kept``."""
     distinct, counts = np.unique(numbers[np.isfinite(numbers)], return_counts=True)
     ends = np.flatnonzero((np.arange(len(distinct)) < _INSPECTED) | (np.arange(len(distinct))[::-1] < _INSPECTED))
@@ -51,7 +51,7 @@ def is_surely_a_code(number: float, lowest: float) -> bool:
     )
 
 
-def codes_among(numbers: NDArray[np.float64], known: NDArray[np.float64], kept: tuple[Any, ...]) -> dict[float, int]:
+def codes_among(numbers: NDArray[np.float64], known: NDArray[np.float64], kept: tuple[Label, ...]) -> dict[float, int]:
     """Return the `missing_codes` of ``numbers``, judged beside some ``known`` good ones, of which there may be none."""
     known = np.unique(known[np.isfinite(known)])
     found = missing_codes(np.append(numbers, known), kept)
@@ -64,7 +64,7 @@ def as_written(code: float) -> str:
     return short if np.float32(min(abs(code), 1e38)) == abs(code) or float(short) == code else repr(code)
 
 
-def refuse_codes(found: dict[float, int], name: str, named: tuple[Any, ...]) -> None:
+def refuse_codes(found: dict[float, int], name: str, named: tuple[Label, ...]) -> None:
     """Raise if codes were ``found`` beyond those that were ``named`` as missing."""
     if found:
         codes = [as_written(code) if abs(code) < 1e7 or abs(code) >= _FILL_VALUE else f"{code:.0f}" for code in found]

@@ -16,6 +16,7 @@ from hamst_pymc.data.readers.names import USUAL_NAMES, find_column, plain_name, 
 from hamst_pymc.data.readers.providers import provider_of
 from hamst_pymc.data.readers.sites import Places, position_columns
 from hamst_pymc.data.reading import DECIMAL_COMMA, Reading
+from hamst_pymc.runtime.types import Label
 
 _MEASUREMENT_WORDS = {"concentration", "measurement", "mean", "result"}  # these only order the candidates
 _SAMPLED_ROWS = 2000
@@ -63,7 +64,7 @@ def _value_column(table: pd.DataFrame, places: Places, notes: Notes) -> Any:
     raise ValueError(f"Say which column to model, as with value={(candidates or keys)[0]!r}. {remedy}.")
 
 
-def _weeks(table: pd.DataFrame, when: list[Any], notes: Notes) -> str | None:
+def _weeks(table: pd.DataFrame, when: list[Label], notes: Notes) -> str | None:
     """Say how any numbered weeks are counted. The two rules give a 53rd week to different years."""
     if (numbered := numbered_weeks(table, when)) is None:
         return None
@@ -111,7 +112,7 @@ def _decimal(column: pd.Series) -> str | None:
         return None
 
 
-def _ends_periods(table: pd.DataFrame, when: list[Any]) -> bool:
+def _ends_periods(table: pd.DataFrame, when: list[Label]) -> bool:
     if provider_of(table).period_ending or any(words(name) & {"ending", "hourending"} for name in when):
         return True
     hours = pd.to_numeric(table[when[-1]], errors="coerce") if len(when) > 1 and "hour" in words(when[-1]) else None

@@ -24,6 +24,7 @@ from hamst_pymc.data.readers.rows import chosen_rows, spelling
 from hamst_pymc.data.readers.sites import converted, site_names
 from hamst_pymc.data.reading import Reading
 from hamst_pymc.data.sources.files import read_table
+from hamst_pymc.runtime.types import Array
 
 _UNIT_COLUMNS = ("unit", "units", "uom", "unitsofmeasure")
 
@@ -91,7 +92,7 @@ def later_rows(panel: Panel, source: Any, keywords: Mapping[str, Any]) -> Panel:
     return replace(later, coords=coords, geographic=panel.geographic)
 
 
-def in_panels_system(coords: NDArray[Any], geographic: bool, crs: Any, panel: Panel) -> NDArray[Any]:
+def in_panels_system(coords: Array, geographic: bool, crs: Any, panel: Panel) -> Array:
     """Return ``coords`` (site, 2) as the panel gives its own, or raise."""
     if (found := converted(coords, geographic, crs, panel)) is None:
         wanted = "lon and lat, in degrees" if panel.geographic else "x and y, in the same units"
@@ -110,7 +111,7 @@ def columns_named(panel: Panel, names: pd.Index) -> NDArray[np.intp]:
     return columns[of_row]
 
 
-def columns_at(panel: Panel, coords: NDArray[Any]) -> NDArray[np.intp]:
+def columns_at(panel: Panel, coords: Array) -> NDArray[np.intp]:
     """Return the panel's column for each position (site, 2), or -1 where it has no site."""
     ours, theirs = (
         np.column_stack([own[:, 0] % 360, own[:, 1]]) if panel.geographic else own for own in (panel.coords, coords)

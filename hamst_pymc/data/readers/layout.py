@@ -22,6 +22,7 @@ from hamst_pymc.data.readers.rows import combined, one_kind, refuse_repeats
 from hamst_pymc.data.readers.sites import Places, read_places
 from hamst_pymc.data.reading import Reading
 from hamst_pymc.runtime.memory import require_memory
+from hamst_pymc.runtime.types import Array, Label
 
 _COPIES = 3  # of a panel, that a fit needs at least
 _MANY_EMPTY_STEPS = 100
@@ -69,12 +70,12 @@ def row_times(
     return RowTimes(starts, stamps.utc, np.where(steps > 0, steps / lengths, np.nan))
 
 
-def _into_the_period(steps: NDArray[Any]) -> pd.TimedeltaIndex:
+def _into_the_period(steps: Array) -> pd.TimedeltaIndex:
     """Go back a whole step, but into a month no further than any month reaches."""
     return pd.to_timedelta(np.minimum(steps, 28 * 86400.0), "s")
 
 
-def _poorly_covered(when: RowTimes, cells: NDArray[Any], seen: NDArray[Any], reading: Reading, notes: Notes) -> Any:
+def _poorly_covered(when: RowTimes, cells: Array, seen: Array, reading: Reading, notes: Notes) -> Any:
     """Return the cells whose sum or mean would rest on too little of their period."""
     if reading.aggregate not in ("sum", "mean") or np.isnan(when.shares).all():
         return cells[:0]
@@ -92,7 +93,7 @@ def _poorly_covered(when: RowTimes, cells: NDArray[Any], seen: NDArray[Any], rea
     return covered.index[poor].to_numpy()
 
 
-def _grid(stamps: pd.Index, n_columns: int, reading: Reading, notes: Notes) -> tuple[pd.Index, NDArray[Any], Calendar]:
+def _grid(stamps: pd.Index, n_columns: int, reading: Reading, notes: Notes) -> tuple[pd.Index, Array, Calendar]:
     """Return the panel's times, each row's place among them, and their calendar."""
     times = stamps.unique().sort_values()
     calendar, rows = infer_calendar(times, reading.irregular), times.get_indexer(stamps)
@@ -114,7 +115,7 @@ def _grid(stamps: pd.Index, n_columns: int, reading: Reading, notes: Notes) -> t
     return pd.Index(grid), positions[rows], calendar
 
 
-def _laid_out(numbers: NDArray[Any], cells: NDArray[Any], shape: tuple[int, int], how: str | None) -> NDArray[Any]:
+def _laid_out(numbers: Array, cells: Array, shape: tuple[int, int], how: str | None) -> Array:
     grid = np.full(shape, np.nan)
     if how is None:
         grid.flat[cells] = numbers
@@ -125,7 +126,7 @@ def _laid_out(numbers: NDArray[Any], cells: NDArray[Any], shape: tuple[int, int]
     return grid
 
 
-def _totals(numbers: NDArray[Any], cells: NDArray[Any], counted: NDArray[Any], shape: Any, how: str) -> NDArray[Any]:
+def _totals(numbers: Array, cells: Array, counted: Array, shape: Any, how: str) -> Array:
     """Combine a covariate as the values were, over the ``counted`` rows, or over all of a cell that has none."""
     used = counted | ~np.isin(cells, cells[counted])
     groups = pd.Series(numbers[used]).groupby(cells[used])
@@ -133,7 +134,7 @@ def _totals(numbers: NDArray[Any], cells: NDArray[Any], counted: NDArray[Any], s
     return _laid_out(found.to_numpy(), found.index.to_numpy(), shape, None)
 
 
-def extended(grid: NDArray[Any]) -> NDArray[Any]:
+def extended(grid: Array) -> Array:
     """Fill the holes of a covariate (time, site) that depends on the site or on the time alone."""
     for axis in (0, 1):
         low, high = np.fmin.reduce(grid, axis, keepdims=True), np.fmax.reduce(grid, axis, keepdims=True)
@@ -142,7 +143,7 @@ def extended(grid: NDArray[Any]) -> NDArray[Any]:
     return grid
 
 
-def _roles(table: pd.DataFrame, places: Places, time: list[Any], value: Any) -> str:
+def _roles(table: pd.DataFrame, places: Places, time: list[Label], value: Any) -> str:
     axes = ("lon", "lat") if places.geographic else ("x", "y")
     roles = {"site": places.columns[2:], "time": time, axes[0]: places.columns[:1], axes[1]: places.columns[1:2]}
     sources = {role: listed(names) or "the positions" for role, names in (roles | {"value": [value]}).items()}
@@ -203,7 +204,7 @@ def panel_of(table: pd.DataFrame, reading: Reading, notes: Notes, like: Panel | 
     poor = _poorly_covered(row, cells, np.isfinite(np.fmax(numbers, limits)), reading, notes)
     values.flat[poor] = bounds.flat[poor] = np.nan
 
-    def spread(column: NDArray[Any], how: str) -> NDArray[Any]:
+    def spread(column: Array, how: str) -> Array:
         grid = _laid_out(column[in_time], cells[in_time], shape, how if repeats else None)
         return grid if like else extended(grid)
 

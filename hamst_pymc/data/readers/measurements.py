@@ -1,7 +1,6 @@
 """What the cells of the values and the covariates mean: numbers, categories, missing, or beyond a limit."""
 
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +13,7 @@ from hamst_pymc.data.readers.codes import as_written, codes_among, is_surely_a_c
 from hamst_pymc.data.readers.names import find_column, plain_name
 from hamst_pymc.data.readers.providers import provider_of
 from hamst_pymc.data.reading import Reading
+from hamst_pymc.runtime.types import Array, Label
 
 _UNDETECTED = r"n\.?d\.?|b\.?d\.?l\.?|b[dq]l|blq|not detected|non-?detect(?:ed)?"
 _WITH_LIMIT = re.compile(
@@ -24,7 +24,7 @@ _MOST_LEVELS, _MOST_CLASSES = 50, 12
 _ALSO_LEVELS = ("None", "none", "NONE", "ND")  # which are blanks among numbers
 
 
-def _limits(table: pd.DataFrame, name: Any, rules: Reading) -> NDArray[np.float64]:
+def _limits(table: pd.DataFrame, name: Label, rules: Reading) -> NDArray[np.float64]:
     """Return the limit (row,) that each cell lies beyond, or NaN."""
     limits = np.full(len(table), np.nan)
     if table[name].dtype.kind in "iufb":
@@ -48,7 +48,7 @@ def _limits(table: pd.DataFrame, name: Any, rules: Reading) -> NDArray[np.float6
     return limits
 
 
-def _rejected(table: pd.DataFrame, name: Any, numbers: NDArray[Any], rules: Reading, notes: Notes) -> NDArray[np.bool_]:
+def _rejected(table: pd.DataFrame, name: Label, numbers: Array, rules: Reading, notes: Notes) -> NDArray[np.bool_]:
     """Mark the values that failed their provider's quality control."""
     provider, rejected = provider_of(table), np.zeros(len(table), dtype=bool)
     flags, failed = provider.quality or ("?", "")
@@ -68,7 +68,7 @@ def _rejected(table: pd.DataFrame, name: Any, numbers: NDArray[Any], rules: Read
 
 def read_values(
     table: pd.DataFrame, rules: Reading, notes: Notes, like: Panel | None
-) -> tuple[NDArray[Any], NDArray[Any], NDArray[np.bool_]]:
+) -> tuple[Array, Array, NDArray[np.bool_]]:
     """Return the values (row,), the limits of those that are censored, and which lie above their limit."""
     name = rules.columns["value"]
     column, limits = table[name], _limits(table, name, rules)
@@ -107,7 +107,7 @@ def _category(column: pd.Series, known: tuple[str, ...]) -> Category:
     return Category(names.map({level: code for code, level in enumerate(levels)}).to_numpy(dtype=float), tuple(levels))
 
 
-def _without_codes(numbers: NDArray[Any], name: Any, known: NDArray[Any], rules: Reading, notes: Notes) -> NDArray[Any]:
+def _without_codes(numbers: Array, name: Label, known: Array, rules: Reading, notes: Notes) -> Array:
     """Make a covariate's codes missing. An unused column should not stop the reading."""
     if not rules.checks_codes or not (found := codes_among(numbers, known, rules.keep_values)):
         return numbers
@@ -122,7 +122,7 @@ def _without_codes(numbers: NDArray[Any], name: Any, known: NDArray[Any], rules:
 
 def read_covariates(
     table: pd.DataFrame, rules: Reading, notes: Notes, like: Panel | None
-) -> tuple[dict[str, NDArray[Any]], dict[str, Category]]:
+) -> tuple[dict[str, Array], dict[str, Category]]:
     """Return the numeric columns (row,), and the categories, each of its kind in any panel that they are ``like``."""
     numeric, categories, known = {}, {}, {} if like is None else like.covariates
     for name, column in table.items():

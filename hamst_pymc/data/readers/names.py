@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from hamst_pymc.data.notes import listed
+from hamst_pymc.runtime.types import Label
 
 USUAL_NAMES = {
     "site": ("site", "siteid", "station", "stationid", "sitecode", "stationcode", "sitename", "stationname",
@@ -27,18 +28,18 @@ _TELLING_WORDS = {
 _NOT_POSITIONS = {"name", "term", "wave", "bnds", "bounds", "datum", "accuracy", "error", "method", "unit", "units"}
 
 
-def plain_name(name: Any) -> str:
+def plain_name(name: Label) -> str:
     """Drop letter case, punctuation and a unit in brackets."""
     return re.sub(r"[\W_]", "", re.sub(r"[(\[].*[)\]]", "", str(name)).casefold())
 
 
-def words(name: Any) -> set[str]:
+def words(name: Label) -> set[str]:
     """Split a name at spaces, punctuation and the humps of camel case."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", re.sub(r"[(\[].*[)\]]", "", str(name)))
     return set(re.findall(r"[^\W_]+", spaced.casefold()))
 
 
-def folded(text: Any) -> str:
+def folded(text: Label) -> str:
     """Drop letter case, accents and spaces."""
     letters = unicodedata.normalize("NFKD", str(text).casefold())
     return "".join(
@@ -46,7 +47,7 @@ def folded(text: Any) -> str:
     )
 
 
-def only_one(matches: list[Any], role: str) -> Any:
+def only_one(matches: list[Label], role: str) -> Any:
     """Return the one match, or None; raise if there are several."""
     if len(matches) > 1:
         raise ValueError(
@@ -55,7 +56,7 @@ def only_one(matches: list[Any], role: str) -> Any:
     return matches[0] if matches else None
 
 
-def find_column(names: Iterable[Any], role: str, given: Any = None) -> Any:
+def find_column(names: Iterable[Label], role: str, given: Any = None) -> Any:
     """Return the one of ``names`` that was ``given``, or else that usually plays ``role``, or None."""
     names = list(names)
     if given is not None and given in names:

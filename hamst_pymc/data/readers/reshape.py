@@ -15,6 +15,7 @@ from hamst_pymc.data.readers.names import find_column, folded, plain_name
 from hamst_pymc.data.readers.rows import SUMMARIES
 from hamst_pymc.data.readers.sites import site_candidates, site_names
 from hamst_pymc.data.reading import Reading
+from hamst_pymc.runtime.types import Keywords, Label
 
 _MONTHS = {
     name.casefold(): k for names in (calendar.month_abbr, calendar.month_name) for k, name in enumerate(names) if k
@@ -52,7 +53,7 @@ def times_to_rows(table: pd.DataFrame, given: Mapping[str, Any], later: bool) ->
     return _unfolded(table, numbered, "time", {"time": "the column names"})
 
 
-def _unfolded(table: pd.DataFrame, columns: list[Any], name: str, roles: dict[str, str]) -> pd.DataFrame:
+def _unfolded(table: pd.DataFrame, columns: list[Label], name: str, roles: dict[str, str]) -> pd.DataFrame:
     kept = [column for column in table.columns if column not in columns and plain_name(column) != "value"]
     long = table.melt(kept, columns, var_name=name, value_name="value")
     long.attrs = table.attrs | {"roles": roles | {"value": "the cells"}}
@@ -95,7 +96,7 @@ def _with_site_column(table: pd.DataFrame, given: Any, key: Any, names: pd.Index
 
 
 def join_sites(
-    table: pd.DataFrame, sites: pd.DataFrame, given: dict[str, Any], notes: Notes
+    table: pd.DataFrame, sites: pd.DataFrame, given: Keywords, notes: Notes
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """Return a long table with each site's position, and the columns that are now known."""
     if isinstance(several := given["site"], list):

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from hamst_pymc.data.notes import Notes, listed
 from hamst_pymc.data.readers.cells import as_text, is_blank, is_row_key, numeric_share
 from hamst_pymc.data.readers.names import find_column, folded, plain_name, words
 from hamst_pymc.data.reading import Reading
+from hamst_pymc.runtime.types import Array, Label
 
 _KINDS = {"parameter", "param", "parm", "pollutant", "element", "variable", "analyte", "constituent", "characteristic"}
 _KINDS |= {"determinand", "substance", "compound", "datatype", "unit", "units", "uom"}
@@ -40,7 +40,7 @@ def without_summaries(table: pd.DataFrame, notes: Notes) -> pd.DataFrame:
     return table
 
 
-def chosen_rows(table: pd.DataFrame, where: Mapping[Any, Any], notes: Notes, later: bool = False) -> pd.DataFrame:
+def chosen_rows(table: pd.DataFrame, where: Mapping[Label, object], notes: Notes, later: bool = False) -> pd.DataFrame:
     """Keep the rows in which each column of ``where`` has the given value, or one of a list of them.
 
     ``later`` rows of a panel need not hold every value of a list.
@@ -68,11 +68,11 @@ def chosen_rows(table: pd.DataFrame, where: Mapping[Any, Any], notes: Notes, lat
     return table
 
 
-def _choice(name: Any, cells: pd.Series, where: Mapping[Any, Any]) -> str:
+def _choice(name: Label, cells: pd.Series, where: Mapping[Label, object]) -> str:
     return f"where={ {**where, name: cells.iloc[0]}!r}"
 
 
-def spelling(kind: Any) -> str:
+def spelling(kind: Label) -> str:
     """Return one spelling of a quantity or a unit."""
     return _SAME_UNITS.get(text := folded(kind).replace("μ", "u").replace("^", "").removesuffix(".0"), text)
 
@@ -114,7 +114,7 @@ def _is_clock_change(times: pd.Index, repeated: NDArray[np.bool_]) -> bool:
 
 def refuse_repeats(
     others: pd.DataFrame,
-    cells: NDArray[Any],
+    cells: Array,
     times: pd.Index,
     describe: Callable[[int], str],
     reading: Reading,
@@ -150,12 +150,10 @@ def refuse_repeats(
     raise ValueError(f"{start}; they differ in {name!r} ({listed(text[name].unique(), 6)}). {remedy}.")
 
 
-def combined(
-    values: NDArray[Any], limits: NDArray[Any], above: NDArray[Any], cells: NDArray[Any], how: str
-) -> pd.DataFrame:
+def combined(values: Array, limits: Array, above: Array, cells: Array, how: str) -> pd.DataFrame:
     """Return each cell's ``value``, ``limit`` and side. One that depends on a censored value is itself censored."""
 
-    def over(numbers: NDArray[Any]) -> pd.Series:
+    def over(numbers: Array) -> pd.Series:
         groups = pd.Series(numbers).groupby(cells)
         return groups.sum(min_count=1) if how == "sum" else groups.agg(how)
 

@@ -14,6 +14,7 @@ from hamst_pymc.data.notes import Notes, listed
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.data.readers.cells import as_degrees, as_names, as_numbers, as_text, is_blank, is_row_key, numeric_share
 from hamst_pymc.data.readers.names import USUAL_NAMES, find_column, folded, plain_name, words
+from hamst_pymc.runtime.types import Array, Label
 
 _SITE_WORDS = {"site", "sites", "station", "stations", "stn", "location", "locations"}
 _SITE_WORDS |= {"well", "gauge", "gage", "monitor"}
@@ -31,7 +32,7 @@ class Places(NamedTuple):
     coords: NDArray[np.float64]  # (site, 2)
     geographic: bool
     of_row: NDArray[np.intp]  # (row,)
-    columns: list[Any]  # those that were used
+    columns: list[Label]  # those that were used
 
 
 def position_columns(columns: Any, given: Mapping[str, Any]) -> tuple[Any, Any, bool] | None:
@@ -64,29 +65,27 @@ def converted(coords: NDArray[np.float64], geographic: bool, crs: str | None, to
     return np.column_stack(pyproj.Transformer.from_crs(given, wanted, always_xy=True).transform(*coords.T))
 
 
-def site_candidates(columns: Any) -> list[Any]:
+def site_candidates(columns: Any) -> list[Label]:
     """List the columns whose names suit a site's, the likeliest first."""
     usual = [name for wanted in USUAL_NAMES["site"] for name in columns if plain_name(name) == wanted]
     longer = [name for name in columns if words(name) & _SITE_WORDS and words(name) <= _SITE_WORDS | _NAME_WORDS]
     return usual + sorted((name for name in longer if name not in usual), key=lambda name: "name" in words(name))
 
 
-def _shifts(of_row: NDArray[Any], coords: NDArray[Any], geographic: bool) -> tuple[NDArray[Any], NDArray[Any]]:
+def _shifts(of_row: Array, coords: Array, geographic: bool) -> tuple[Array, Array]:
     """Return each site's first position (site, 2), and how far each row lies from it."""
     first = pd.DataFrame(coords).groupby(of_row).first().to_numpy(dtype=float)
     offsets = coords - first[of_row]
     return first, np.nan_to_num(np.abs((offsets + 180) % 360 - 180 if geographic else offsets).max(axis=1))
 
 
-def _slight(first: NDArray[Any]) -> NDArray[Any]:
+def _slight(first: Array) -> Array:
     """Return how far each site's position (site,) may wander by rounding alone."""
     distinct = np.unique(np.nan_to_num(first), axis=0)
     return _SLIGHT_SHIFT * np.nan_to_num(KDTree(distinct).query(np.nan_to_num(first), [2])[0][:, 0], posinf=0.0)
 
 
-def _one_position_each(
-    names: pd.Index, of_row: NDArray[Any], coords: NDArray[Any], geographic: bool, notes: Notes
-) -> NDArray[Any]:
+def _one_position_each(names: pd.Index, of_row: Array, coords: Array, geographic: bool, notes: Notes) -> Array:
     first, shifts = _shifts(of_row, coords, geographic)
     if not np.isfinite(first).all():
         name = names[~np.isfinite(first).all(axis=1)][0]
@@ -108,7 +107,7 @@ def _one_position_each(
     return first
 
 
-def site_names(table: pd.DataFrame, columns: list[Any]) -> pd.Index:
+def site_names(table: pd.DataFrame, columns: list[Label]) -> pd.Index:
     """Return each row's site, from one column or from several that are joined."""
     names, *others = (as_text(table[name]) for name in columns)
     for part in others:  # any part may be blank, as a country's province is
@@ -118,7 +117,7 @@ def site_names(table: pd.DataFrame, columns: list[Any]) -> pd.Index:
     return as_names(names if others else table[columns[0]])
 
 
-def _site_columns(table: pd.DataFrame, given: Any, coords: NDArray[Any], geographic: bool) -> list[Any]:
+def _site_columns(table: pd.DataFrame, given: Any, coords: Array, geographic: bool) -> list[Label]:
     """Choose the columns that name the sites; none if the positions must."""
     if given is not None:
         return [find_column(table.columns, "site", name) for name in (given if isinstance(given, list) else [given])]
@@ -141,9 +140,7 @@ def _site_columns(table: pd.DataFrame, given: Any, coords: NDArray[Any], geograp
     return []
 
 
-def _merge_spellings(
-    names: pd.Index, of_row: NDArray[Any], coords: NDArray[Any], notes: Notes
-) -> tuple[pd.Index, NDArray[Any]]:
+def _merge_spellings(names: pd.Index, of_row: Array, coords: Array, notes: Notes) -> tuple[pd.Index, Array]:
     """Make one site of names at one position that differ only in case, accents or spaces."""
     keys = pd.Index([folded(name) for name in names]) if names.dtype == object else names
     first = pd.DataFrame(coords).groupby(of_row).first().round(6)

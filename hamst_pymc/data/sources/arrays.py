@@ -26,6 +26,7 @@ from hamst_pymc.data.sources.netcdf import (
     within_valid_range,
 )
 from hamst_pymc.runtime.quiet import warn
+from hamst_pymc.runtime.types import Label
 
 LIMITS = "limit"  # the attribute that names the variable of a value's detection limits
 ABOVE = "above_limit"  # and that of the cells which lie above theirs
@@ -35,13 +36,13 @@ def _one(names: Any) -> Any:
     return names[0] if isinstance(names, list) and len(names) == 1 else names
 
 
-def _without_bounds(data: xr.Dataset, names: Any) -> list[Any]:
+def _without_bounds(data: xr.Dataset, names: Any) -> list[Label]:
     """Leave out the variables that hold the bounds of another's cells."""
     stated = {(variable.encoding | variable.attrs).get("bounds") for variable in data.variables.values()}
     return [name for name in names if name not in stated and not str(name).endswith(("bnds", "bounds"))]
 
 
-def _marked(data: xr.Dataset, attribute: str, pattern: str) -> list[Any]:
+def _marked(data: xr.Dataset, attribute: str, pattern: str) -> list[Label]:
     found = (name for name, own in data.variables.items() if re.fullmatch(pattern, str(own.attrs.get(attribute))))
     return _without_bounds(data, found)
 
@@ -73,7 +74,7 @@ def position_names(data: xr.Dataset, given: Mapping[str, Any]) -> tuple[Any, Any
     return found
 
 
-def _value_name(data: xr.Dataset, dims: list[Any], used: list[Any], given: Any) -> Any:
+def _value_name(data: xr.Dataset, dims: list[Label], used: list[Label], given: Any) -> Any:
     name = find_column(data.data_vars, "value", given)
     if name is not None:
         return name
@@ -86,7 +87,7 @@ def _value_name(data: xr.Dataset, dims: list[Any], used: list[Any], given: Any) 
     return candidates[0]
 
 
-def _selected(data: xr.Dataset, name: Any, dims: list[Any], where: dict[Any, Any]) -> xr.Dataset:
+def _selected(data: xr.Dataset, name: Label, dims: list[Label], where: dict[Label, object]) -> xr.Dataset:
     """Take one level along every other dimension, removing from ``where`` the entries that choose them."""
     for extra in (dim for dim in data[name].dims if dim not in dims):
         levels, index = data[extra].to_numpy(), 0
@@ -136,7 +137,7 @@ def with_counted_days(table: pd.DataFrame, reading: Reading, notes: Notes) -> tu
     return table.assign(time=(table["time"] - reading.day_zero).round(8)), reading
 
 
-def long_table(data: xr.Dataset, reading: Reading, where: dict[Any, Any], notes: Notes) -> pd.DataFrame:
+def long_table(data: xr.Dataset, reading: Reading, where: dict[Label, object], notes: Notes) -> pd.DataFrame:
     """Return a table with standard column names, with the values' name and units in its ``attrs``.
 
     Grid cells that never have a value, such as land, are left out.

@@ -15,6 +15,7 @@ from hamst_pymc.data.notes import Notes
 from hamst_pymc.data.readers.cells import numeric_codes
 from hamst_pymc.data.reading import Reading
 from hamst_pymc.runtime.memory import require_memory
+from hamst_pymc.runtime.types import Label
 
 MODEL_DAYS = "days since 1900-01-01"  # the same in every file
 _ORDINARY_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
@@ -77,7 +78,7 @@ def grid_mapping(data: xr.Dataset) -> Mapping[Any, Any]:
 def unrotated(data: xr.Dataset) -> xr.Dataset:
     """Give a grid round a rotated pole its true longitudes and latitudes, unless it has them."""
 
-    def named(*names: str) -> list[Any]:
+    def named(*names: str) -> list[Label]:
         return [key for key, v in data.variables.items() if {key, v.attrs.get("standard_name")} & set(names)]
 
     pole, axes = grid_mapping(data), named("grid_longitude", "rlon")[:1] + named("grid_latitude", "rlat")[:1]
@@ -94,7 +95,7 @@ def unrotated(data: xr.Dataset) -> xr.Dataset:
     return data.assign_coords(lon=(lon.dims, true[0]), lat=(lon.dims, true[1]))
 
 
-def period_starts(data: xr.Dataset, name: Any) -> xr.Variable:
+def period_starts(data: xr.Dataset, name: Label) -> xr.Variable:
     """Return the times, with the start of its bounds in place of a stamp that ends them."""
     time = data[name].variable
     bounds = time.attrs.get("bounds", time.encoding.get("bounds"))
@@ -127,7 +128,7 @@ def _from_model_calendar(variable: xr.Variable, counted: bool, notes: Notes) -> 
     return xr.Variable(variable.dims, days, {"model_calendar": flat[0].calendar})
 
 
-def decoded_times(variable: xr.Variable, name: Any, notes: Notes, counted: bool = False) -> xr.Variable:
+def decoded_times(variable: xr.Variable, name: Label, notes: Notes, counted: bool = False) -> xr.Variable:
     """Return dates for times in units such as "days since 2000-01-01" or in a model's calendar."""
     since = re.match(r"\s*([a-z]+?)s?\s+since\s+(.+)", str(variable.attrs.get("units")), re.I)
     if since and variable.dtype.kind in "iuf":

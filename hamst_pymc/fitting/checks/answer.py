@@ -15,10 +15,10 @@ from hamst_pymc.fitting.results.advice import advice_for
 from hamst_pymc.fitting.results.residuals import own_laws
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import stacked, thinned
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.prediction.autoregression import OwnPast, pooled_memory
 from hamst_pymc.prediction.count_regression import COUNT_REFERENCES, forecast_counts
 from hamst_pymc.prediction.laws import Laws
+from hamst_pymc.runtime.types import Array
 
 _FEWEST_DRAWS, _MOST_DRAWS, _SHARE_OF_DRAWS = 3, 8, 40  # each takes as long as one draw's log likelihood
 _LEVELS = (np.arange(20) + 0.5) / 20  # of the quantiles; the outer two bound the 95% interval

@@ -6,7 +6,7 @@ seldom is, so a high k leads to two sharper questions, and only their answers wa
 
 import numpy as np
 
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array
 from hamst_pymc.sampling.metric import Metric
 from hamst_pymc.sampling.optimise import maximise
 from hamst_pymc.sampling.target import Target

@@ -7,7 +7,7 @@ from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import as_points
 from hamst_pymc.model.values.censoring import as_reported, limits_in_force
 from hamst_pymc.model.values.transforms import restored
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array
 
 REPLICATES = 40
 _SIDE = 0.05  # the data are unlike the replicates if under this share of those lie on one side of them

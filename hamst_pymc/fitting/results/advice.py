@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hamst_pymc.model.frame import Frame
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array
 
 _CYCLES = {"day": "daily", "week": "weekly", "year": "yearly"}
 _MOST_SITES = 60  # whose series are searched for cycles

@@ -11,8 +11,8 @@ from hamst_pymc.model.draws import as_points, each_draw, stacked
 from hamst_pymc.model.names import MISSING
 from hamst_pymc.model.parts.drift import Drift
 from hamst_pymc.model.process.equations import Values
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.runtime.memory import require_memory
+from hamst_pymc.runtime.types import Array
 
 _BY_COLUMNS = {"intercept": "level", "trend": "trend", "season": "season", "coefficient": "covariates"}
 _SOURCES = ("levels", "trend", "season", "covariates", "drift", "shared noise", "local noise")

@@ -9,13 +9,13 @@ from hamst_pymc.fitting.results.effects import per_unit_of, unit_of_values
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import as_points, stacked
 from hamst_pymc.model.mean.factors import TREND
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.prediction.chunks import ordered_chunks
 from hamst_pymc.prediction.grid import Grid, opened_grid
 from hamst_pymc.prediction.request import bare_places
 from hamst_pymc.prediction.site_values import draw_site_values
 from hamst_pymc.runtime.interrupts import checkpoint, watching
 from hamst_pymc.runtime.threads import one_blas_thread
+from hamst_pymc.runtime.types import Array
 
 _POINTS = 100
 

@@ -15,8 +15,8 @@ from hamst_pymc.model.draws import each_draw, stacked, thinned
 from hamst_pymc.model.mean.predictors import Predictor
 from hamst_pymc.model.names import model_name
 from hamst_pymc.model.process.equations import Values
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.runtime.threads import one_blas_thread
+from hamst_pymc.runtime.types import Array
 
 Effect = tuple[str, Array, str]  # a name, its draws (draw,) and its unit
 

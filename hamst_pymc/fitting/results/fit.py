@@ -41,6 +41,7 @@ from hamst_pymc.prediction.request import Request, panel_request, sites_request
 from hamst_pymc.runtime.interrupts import watching
 from hamst_pymc.runtime.progress import showing_progress
 from hamst_pymc.runtime.threads import one_blas_thread
+from hamst_pymc.runtime.types import Seed
 
 
 class Fit:
@@ -119,7 +120,7 @@ class Fit:
     def _posterior(self, draws: int | None = None) -> xr.Dataset:
         return thinned(in_own_names(self._design, self.idata), draws)
 
-    def _draw(self, request: Request, random_seed: Any, draws: int | None, progressbar: bool) -> xr.Dataset:
+    def _draw(self, request: Request, random_seed: Seed, draws: int | None, progressbar: bool) -> xr.Dataset:
         return draw_cells(self._design, self._posterior(draws), request, random_seed, progressbar)
 
     @property
@@ -185,7 +186,7 @@ class Fit:
         new_sites: Any = None,
         *,
         extrapolate: bool = False,
-        random_seed: Any = None,
+        random_seed: Seed = None,
         draws: int | None = None,
     ) -> xr.DataArray:
         """Return a slope that varies over space: the common one plus each place's own.
@@ -259,7 +260,7 @@ class Fit:
         """
         return drift_draws(self._design, self._posterior(draws))
 
-    def residuals(self, *, draws: int | None = 50, random_seed: Any = 0) -> xr.DataArray:
+    def residuals(self, *, draws: int | None = 50, random_seed: Seed = 0) -> xr.DataArray:
         """Return each transformed value's error in sds, when it is predicted from the times before it.
 
         Parameters
@@ -276,7 +277,7 @@ class Fit:
         """
         return standardised_residuals(self._design, self._posterior(draws), np.random.default_rng(random_seed))
 
-    def one_step(self, *, draws: int | None = 400, random_seed: Any = None) -> xr.DataTree:
+    def one_step(self, *, draws: int | None = 400, random_seed: Seed = None) -> xr.DataTree:
         """Predict each observed value from the times before it, for ``az.plot_loo_pit(fit.one_step())``.
 
         Parameters
@@ -300,7 +301,7 @@ class Fit:
         self,
         new_rows: Any,
         *,
-        random_seed: Any = None,
+        random_seed: Seed = None,
         draws: int | None = None,
         progressbar: bool = True,
         **reading: Any,
@@ -342,7 +343,7 @@ class Fit:
         steps: Any = 1,
         *,
         covariates: Any = None,
-        random_seed: Any = None,
+        random_seed: Seed = None,
         draws: int | None = None,
         progressbar: bool = True,
     ) -> xr.Dataset:
@@ -366,7 +367,7 @@ class Fit:
         """
         return self._draw(panel_request(self._design, steps, covariates), random_seed, draws, progressbar)
 
-    def impute(self, *, random_seed: Any = None, draws: int | None = None, progressbar: bool = True) -> xr.Dataset:
+    def impute(self, *, random_seed: Seed = None, draws: int | None = None, progressbar: bool = True) -> xr.Dataset:
         """Draw the whole panel: observed values as they are, with gaps and empty sites filled.
 
         Returns
@@ -383,7 +384,7 @@ class Fit:
         steps: Any = None,
         times: Any = None,
         extrapolate: bool = False,
-        random_seed: Any = None,
+        random_seed: Seed = None,
         draws: int | None = None,
         progressbar: bool = True,
     ) -> xr.Dataset:
@@ -423,7 +424,7 @@ class Fit:
         drawn = self._draw(request, random_seed, draws, progressbar)
         return drawn if grid is None else grid.on_axes(drawn)
 
-    def replicate(self, *, random_seed: Any = None, draws: int | None = None, progressbar: bool = True) -> xr.Dataset:
+    def replicate(self, *, random_seed: Seed = None, draws: int | None = None, progressbar: bool = True) -> xr.Dataset:
         """Draw new panels from the fitted model, and keep them in ``idata`` for ArviZ's predictive checks.
 
         They are censored as the data are: a value beyond the limit at its site and time is reported as that limit.

@@ -15,8 +15,8 @@ from hamst_pymc.model.pointwise import log_jacobians, row_log_densities
 from hamst_pymc.model.priors.given import Hierarchical
 from hamst_pymc.model.process.process import require_finite
 from hamst_pymc.model.values.censoring import as_censored, as_reported
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.runtime.threads import in_threads
+from hamst_pymc.runtime.types import Array
 
 
 def _sample_coords(posterior: xr.Dataset) -> dict[str, Any]:

@@ -9,11 +9,12 @@ from hamst_pymc.model.draws import as_points
 from hamst_pymc.model.values.censoring import as_reported, limits_in_force
 from hamst_pymc.model.values.counts import Counts
 from hamst_pymc.model.values.transforms import forward, log_slopes, restored
-from hamst_pymc.numerics.kernels.compiled import Array, as_floats, run
+from hamst_pymc.numerics.kernels.compiled import as_floats, run
 from hamst_pymc.numerics.kernels.dense import LOG_TWO_PI
 from hamst_pymc.numerics.kernels.evidence import log_chances
 from hamst_pymc.numerics.kernels.student_scales import mean_scale
 from hamst_pymc.prediction.laws import Laws, rolling_laws
+from hamst_pymc.runtime.types import Array
 
 _SIMULATED_COUNTS = 500  # among which a count is ranked
 _SCALE_QUANTILES = (np.arange(16) + 0.5) / 16

@@ -14,9 +14,9 @@ from hamst_pymc.model.design import Design
 from hamst_pymc.model.parts.drift import HALF_LIVES, SDS
 from hamst_pymc.model.process.equations import Values, at_sites
 from hamst_pymc.numerics.blocks import spread_out
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.numerics.kernels.force import expanded_force
 from hamst_pymc.numerics.kernels.potential import force_covariance
+from hamst_pymc.runtime.types import Array
 
 _MOST_SITES = 40  # which stand for a larger network
 _ROWS_AVERAGED = 12

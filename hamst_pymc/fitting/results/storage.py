@@ -20,6 +20,7 @@ from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.options import SWITCHES, Options
 from hamst_pymc.model.priors.given import UnsavedPrior, from_json, to_json
 from hamst_pymc.runtime.files import replacing
+from hamst_pymc.runtime.types import Keywords
 
 FORMAT_VERSION = 4
 _VERSION_KEY = "hamst_format_version"
@@ -88,7 +89,7 @@ def write(path: str | PathLike[str], design: Design, idata: xr.DataTree) -> None
         tree.to_netcdf(temporary, engine="h5netcdf")
 
 
-def _with_code(options: dict[str, Any], given: Design | None, path: str | PathLike[str]) -> dict[str, Any]:
+def _with_code(options: Keywords, given: Design | None, path: str | PathLike[str]) -> dict[str, Any]:
     """Return saved ``options`` with the code that a file cannot hold, taken from the design of the ``given`` model."""
     saved = options.get("own_mean")
     if given is None:

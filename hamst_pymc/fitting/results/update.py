@@ -23,8 +23,8 @@ from hamst_pymc.model.priors.fields import StudentScales
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.process.process import require_finite
 from hamst_pymc.model.values.counts import with_usable_sizes
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.runtime.progress import stage
+from hamst_pymc.runtime.types import Array
 from hamst_pymc.sampling.adaptation import Adaptation
 from hamst_pymc.sampling.coordinates.vector import Coordinates
 from hamst_pymc.sampling.hmc import QUARTER_TURN

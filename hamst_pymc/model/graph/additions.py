@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -14,7 +13,7 @@ from hamst_pymc.model.graph.function import GraphFunction
 from hamst_pymc.model.graph.interpreter import INTERPRETED, graph_lock
 from hamst_pymc.model.names import unconstrained_name
 from hamst_pymc.model.priors.families import Prior
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array, Tensor, Tensors
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +22,7 @@ class Unconstrained(Prior):
 
     start: Array
 
-    def evaluate(self, z: Any) -> tuple[Any, Any]:
+    def evaluate(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """Return ``z`` as it is."""
         return z, 0.0
 
@@ -69,7 +68,7 @@ class Additions:
         first = GraphFunction(inputs, outputs[1:], [], INTERPRETED)(*(self.start[name] for name in self._inputs))
         self._function = GraphFunction(inputs, outputs, [(), *map(np.shape, first)], mode)
 
-    def evaluate(self, unconstrained: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+    def evaluate(self, unconstrained: Mapping[str, Tensor]) -> tuple[Tensor, Tensors]:
         """Return the log density, and the values of the mean's inputs."""
         arguments = [np.reshape(unconstrained[name], self.start[name].shape) for name in self._inputs]
         density, *values = self._function(*arguments)

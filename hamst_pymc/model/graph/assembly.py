@@ -16,6 +16,7 @@ from hamst_pymc.model.names import MISSING, model_name
 from hamst_pymc.model.priors.families import Flat, Prior
 from hamst_pymc.model.priors.given import Hierarchical, UnsavedPrior
 from hamst_pymc.runtime.quiet import ignoring
+from hamst_pymc.runtime.types import Tensors
 
 type Dims = dict[str, tuple[str, ...]]
 type Tensors = dict[str, pt.TensorVariable]

@@ -11,7 +11,7 @@ from pytensor.graph.traversal import ancestors
 
 from hamst_pymc.model.graph.interpreter import INTERPRETED, graph_lock
 from hamst_pymc.model.graph.specification import with_data
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array
 
 
 def each_evaluation(

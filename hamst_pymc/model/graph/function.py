@@ -13,7 +13,7 @@ from pytensor.compile.mode import Mode
 from hamst_pymc.model.graph.interpreter import graph_lock
 from hamst_pymc.numerics.autodiff.functions import call
 from hamst_pymc.numerics.autodiff.tape import Pullback
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array, Tensor
 
 _ONE_AT_A_TIME = threading.Lock()  # a PyTensor function keeps its inputs in storage that threads would share
 
@@ -47,7 +47,7 @@ class GraphFunction:
             slopes = pt.grad(total, self.inputs, disconnected_inputs="ignore") if self.inputs else []
             return self._compiled([*self.inputs, *weights], slopes)
 
-    def __call__(self, *arguments: Any) -> tuple[Any, ...]:
+    def __call__(self, *arguments: Tensor) -> tuple[Tensor, ...]:
         """Return the outputs, for plain or traced ``arguments``."""
         return call(self._with_gradient, self.shapes, *arguments)
 

@@ -13,7 +13,7 @@ from hamst_pymc.model.graph.interpreter import evaluated
 from hamst_pymc.model.graph.specification import ProcessVariable, is_random, parents, process_variables, with_data
 from hamst_pymc.model.names import MISSING, is_added, model_name, unconstrained_name
 from hamst_pymc.model.priors.given import Hierarchical
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array
 
 _OWN_PROCESS = "Write the model with hamst.HamiltonianProcess, and run pm.sample."
 

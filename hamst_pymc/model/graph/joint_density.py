@@ -1,23 +1,22 @@
 """The observation and latent equations as a PyTensor graph, with the momentum explicit."""
 
-from typing import Any
-
 import pytensor.tensor as pt
 
 from hamst_pymc.numerics.kernels.dense import LOG_TWO_PI
 from hamst_pymc.numerics.kernels.force import expanded_force
 from hamst_pymc.numerics.kernels.potential import force_covariance
 from hamst_pymc.numerics.kernels.system import System
+from hamst_pymc.runtime.types import Tensor
 
 
-def _gaussian(errors: Any, covariance: Any) -> Any:
+def _gaussian(errors: Tensor, covariance: Tensor) -> Tensor:
     """Sum the log densities of ``errors`` (..., site)."""
     factor = pt.linalg.cholesky(covariance)
     white = pt.linalg.solve_triangular(factor, errors, lower=True, b_ndim=1)
     return -(white**2 + LOG_TWO_PI).sum() / 2 - pt.log(pt.diagonal(factor, axis1=-2, axis2=-1)).sum()
 
 
-def log_joint_graph(system: System, values: Any, momentum: Any) -> Any:
+def log_joint_graph(system: System, values: Tensor, momentum: Tensor) -> Tensor:
     """Return the symbolic log p(values, momentum), both (time, site)."""
     s = System(*map(pt.as_tensor, system))
     force = expanded_force(values, s.force_weights, s.force_range, pt)

@@ -1,7 +1,6 @@
 """Reading a modeller's mean, and fitting it roughly, so that the anomalies can be standardised around it."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -21,7 +20,7 @@ from hamst_pymc.model.options import Options
 from hamst_pymc.numerics.autodiff.functions import call
 from hamst_pymc.numerics.autodiff.program import Program
 from hamst_pymc.numerics.autodiff.tape import Pullback
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array, Tensor, Tensors
 
 _STARTS = 4  # PyMC's own, and some around it, since a nonlinear mean may have several optima
 _MOST_EVALUATIONS = 100
@@ -38,7 +37,7 @@ def _covariates_read(function: MeanCallable, cells: xr.Dataset) -> tuple[str, ..
     return tuple(needed)
 
 
-def _upstream(model: pm.Model, variables: list[Any]) -> list[Any]:
+def _upstream(model: pm.Model, variables: list[Tensor]) -> list[Tensor]:
     """List the free variables on which ``variables`` depend."""
     found = {rv for rv in model.free_RVs if rv in variables} | parents(model, variables)
     while more := parents(model, list(found)) - found:
@@ -52,7 +51,7 @@ def _penalised_least_squares(frame: Frame, mean: MeanFunction, priors: Additions
     ends = np.cumsum([0, *(start.size for start in moving.values())])
     n_values = np.isfinite(frame.stand_ins).sum()
 
-    def unpacked(vector: Any) -> dict[str, Any]:
+    def unpacked(vector: Tensor) -> Tensors:
         pieces = zip(moving.items(), ends, ends[1:], strict=False)
         return priors.start | {name: vector[first:last].reshape(start.shape) for (name, start), first, last in pieces}
 
@@ -65,7 +64,7 @@ def _penalised_least_squares(frame: Frame, mean: MeanFunction, priors: Additions
         squares = np.sum(errors**2) + 1e-300
         return (-n_values / 2 * np.log(squares),), lambda weight: (weight * n_values * errors / squares,)
 
-    def log_density(vector: Any) -> tuple[Any, dict[str, Any]]:
+    def log_density(vector: Tensor) -> tuple[Tensor, Tensors]:
         log_prior, inputs = priors.evaluate(unpacked(vector))
         return log_prior + call(profile, [()], mean(inputs))[0], {}
 

@@ -15,6 +15,7 @@ from hamst_pymc.numerics.kernels.compiled import SOURCE_KEY, as_floats, run
 from hamst_pymc.numerics.kernels.filter import history_length, reusable_history
 from hamst_pymc.numerics.kernels.gradient import log_terms_and_gradient
 from hamst_pymc.numerics.kernels.system import System, for_kernels
+from hamst_pymc.runtime.types import Array, Tensor
 
 
 class KalmanFilter(Op):
@@ -29,13 +30,13 @@ class KalmanFilter(Op):
     __props__ = ("source",)
     source = SOURCE_KEY + hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
 
-    def make_node(self, values: Any, counted: Any, *system: Any) -> Apply:
+    def make_node(self, values: Tensor, counted: Tensor, *system: Tensor) -> Apply:
         """Build the node."""
         values, *fields = (pt.as_tensor(entry).astype("float64") for entry in (values, *system))
         outputs = [pt.dscalar(), pt.dvector(), values.type(), *(field.type() for field in fields)]
         return Apply(self, [values, pt.as_tensor(counted), *fields], outputs)
 
-    def perform(self, node: Apply, inputs: list[Any], outputs: list[list[Any]]) -> None:
+    def perform(self, node: Apply, inputs: list[Tensor], outputs: list[list[Tensor]]) -> None:
         """Evaluate with the cached kernels."""
         values, system = as_floats(inputs[0]), for_kernels(System(*inputs[2:]))
         counted, history = np.array(inputs[1], order="C"), reusable_history(*values.shape)
@@ -54,7 +55,7 @@ class KalmanFilter(Op):
         """Disconnect the boolean input."""
         return [[index != 1] * len(node.outputs) for index in range(len(node.inputs))]
 
-    def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
+    def pullback(self, inputs: list[Tensor], outputs: list[Tensor], cotangents: list[Tensor]) -> list[Tensor]:
         """Scale the gradient that the filter has already computed."""
         if any(not isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents[1:]):
             pulled = [grad_not_implemented(self, index, entry) for index, entry in enumerate(inputs) if index != 1]
@@ -67,10 +68,10 @@ class KalmanFilter(Op):
 def _numba_filter(op: KalmanFilter, **_: Any) -> Any:
     @numba_njit
     def kalman_filter(
-        values: Any, counted: Any, alpha: Any, strength: Any, eta: Any, force_range: Any, kind: Any, interval: Any,
-        carry: Any, load: Any, decay: Any, spread_x: Any, spread_y: Any, leak: Any, volatility: Any, inflow: Any,
-        weights: Any, mass: Any, noise_y: Any, noise_x: Any, start_y: Any, start_x: Any,
-    ) -> Any:  # fmt: skip
+        values: Array, counted: Array, alpha: Array, strength: Array, eta: Array, force_range: Array, kind: Array, interval: Array,
+        carry: Array, load: Array, decay: Array, spread_x: Array, spread_y: Array, leak: Array, volatility: Array, inflow: Array,
+        weights: Array, mass: Array, noise_y: Array, noise_x: Array, start_y: Array, start_x: Array,
+    ) -> Array:  # fmt: skip
         system = System(
             alpha.item(), strength.item(), eta.item(), force_range.item(), kind.item(), interval.copy(), carry.copy(),
             load.copy(), decay.copy(), spread_x.copy(), spread_y.copy(), leak.copy(), volatility.copy(), inflow.copy(),
@@ -89,7 +90,7 @@ def _numba_filter(op: KalmanFilter, **_: Any) -> Any:
     return kalman_filter
 
 
-def log_marginal(system: System, values: Any) -> list[pt.TensorVariable]:
+def log_marginal(system: System, values: Tensor) -> list[pt.TensorVariable]:
     """Return the symbolic log density of complete ``values`` (time, site), and its term for each time."""
     values = pt.as_tensor(values)
     return KalmanFilter()(values, pt.ones(values.shape, dtype="bool"), *system)[:2]

@@ -20,6 +20,8 @@ from pymc.util import get_value_vars_from_user_vars
 from rich.progress import TextColumn
 from rich.table import Column
 
+from hamst_pymc.runtime.types import Keywords
+
 __all__ = ["StepMethodState", "dataclass_state", "get_value_vars_from_user_vars", "rvs_in_graph"]
 
 NO_DRAWS = "Not enough samples"  # how pm.sample's error begins when it was stopped during tuning
@@ -65,7 +67,7 @@ def model_being_assigned() -> pm.Model | None:
     return pm.Model.get_context(error_if_none=False) if frame is None else frame.f_locals["model"]
 
 
-def claim_nuts_keywords() -> dict[str, Any]:
+def claim_nuts_keywords() -> Keywords:
     """Take what ``pm.sample`` has set aside for NUTS, as it does a bare ``target_accept=``, if it is building steps.
 
     PyMC offers a step only the keywords under its own name, and raises if any others are left over.

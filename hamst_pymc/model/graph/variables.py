@@ -12,15 +12,15 @@ from hamst_pymc.model.graph.joint_density import log_joint_graph
 from hamst_pymc.model.graph.specification import Specification, attach
 from hamst_pymc.model.process.equations import Values, at_sites
 from hamst_pymc.model.process.process import Process, require_finite
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.numerics.kernels.feedback import Feedback, feedback_graph
+from hamst_pymc.runtime.types import Array, Keywords, Tensor
 
-Arguments = tuple[list[Any], dict[str, Any]]  # of a CustomDist
+Arguments = tuple[list[Tensor], Keywords]  # of a CustomDist
 
 START_BEYOND = 0.25  # its bound, in sds of the anomalies, is the nearest that a censored cell starts
 
 
-def symbolic_inputs(process: Process, p: Values, anomalies: Any) -> Values:
+def symbolic_inputs(process: Process, p: Values, anomalies: Tensor) -> Values:
     """Return the inputs of the equations as a graph, with the inflow and volatility of ``anomalies`` (time, site)."""
     q = process.inputs(p, pt)
     if not process.feeds_back(q):
@@ -29,7 +29,7 @@ def symbolic_inputs(process: Process, p: Values, anomalies: Any) -> Values:
     return q | {"volatility_path": volatility} | ({"inflow": inflow} if "inflow_weights" in q else {})
 
 
-def _log_terms(process: Process, q: Values, anomalies: Any) -> tuple[Any, Any]:
+def _log_terms(process: Process, q: Values, anomalies: Tensor) -> tuple[Tensor, Tensor]:
     """Return log p(anomalies), and its term for each time (time,), which has no gradient."""
     from hamst_pymc.model.graph.ops import log_marginal  # brings in PyTensor's Numba back end, which a fit never needs
 
@@ -50,7 +50,7 @@ def summed(arguments: Arguments) -> Arguments:
 
 
 def values_variable(
-    process: Process, p: Values, mean: Any, scale: float = 1.0, bounds: Array | None = None
+    process: Process, p: Values, mean: Tensor, scale: float = 1.0, bounds: Array | None = None
 ) -> Arguments:
     """Describe y (time, site), which is its ``mean`` of that shape plus ``scale`` times the anomalies.
 
@@ -60,7 +60,7 @@ def values_variable(
     """
     names = list(p)
 
-    def logp(value: Any, mean: Any, *parameters: Any) -> Any:
+    def logp(value: Tensor, mean: Tensor, *parameters: Tensor) -> Tensor:
         anomalies = (value - mean) / scale
         q = symbolic_inputs(process, process.select(dict(zip(names, parameters, strict=True))), anomalies)
         total, by_time = _log_terms(process, q, anomalies)
@@ -70,7 +70,7 @@ def values_variable(
             possible &= pt.all((bounds[0] <= value) & (value <= bounds[1]))
         return pt.switch(possible, terms, -np.inf)
 
-    def start(mean: Any) -> Any:
+    def start(mean: Tensor) -> Tensor:
         return (
             mean
             if bounds is None
@@ -87,11 +87,11 @@ def values_variable(
     return _arguments([mean], p, logp, random, start, name)
 
 
-def momentum_variable(process: Process, p: Values, mean: Any, values: Any, scale: float) -> Arguments:
+def momentum_variable(process: Process, p: Values, mean: Tensor, values: Tensor, scale: float) -> Arguments:
     """Describe x given y. There must be a single block."""
     names = list(p)
 
-    def logp(value: Any, mean: Any, values: Any, *parameters: Any) -> Any:
+    def logp(value: Tensor, mean: Tensor, values: Tensor, *parameters: Tensor) -> Tensor:
         anomalies = (values - mean) / scale
         q = symbolic_inputs(process, dict(zip(names, parameters, strict=True)), anomalies)
         joint = log_joint_graph(process.equations.system(q, process.layout, pt), anomalies, value)
@@ -122,13 +122,18 @@ def batched(random: Callable[..., Array], ranks: list[int]) -> Callable[..., Arr
     return batched_random
 
 
-def core_dimensions(inputs: list[Any]) -> list[str]:
+def core_dimensions(inputs: list[Tensor]) -> list[str]:
     """Name the axes of each of ``inputs`` for a signature, so that PyMC takes none of them for a batch."""
     return [",".join(f"k{index}_{axis}" for axis in range(entry.ndim)) for index, entry in enumerate(inputs)]
 
 
 def _arguments(
-    panels: list[Any], p: Values, logp: Callable[..., Any], random: Callable[..., Array], centre: Any, name: str
+    panels: list[Tensor],
+    p: Values,
+    logp: Callable[..., Tensor],
+    random: Callable[..., Array],
+    centre: Tensor,
+    name: str,
 ) -> Arguments:
     parameters = [pt.as_tensor(value).astype("float64") for value in p.values()]
     inputs = [*panels, *parameters]
@@ -160,7 +165,9 @@ def flattened(arguments: Arguments, shape: tuple[int, ...]) -> Arguments:
     }
 
 
-def add_variable(name: str, arguments: Arguments, specification: Specification | None = None, **keywords: Any) -> Any:
+def add_variable(
+    name: str, arguments: Arguments, specification: Specification | None = None, **keywords: Any
+) -> Tensor:
     """Add a ``CustomDist`` to the current model, with any ``specification`` on its op."""
     variable = pm.CustomDist(name, *arguments[0], **arguments[1], **keywords)
     if specification is not None:

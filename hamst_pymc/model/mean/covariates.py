@@ -13,7 +13,7 @@ from hamst_pymc.data.readers.names import USUAL_NAMES, plain_name
 from hamst_pymc.model.mean.holes import guess_at
 from hamst_pymc.model.options import Options
 from hamst_pymc.numerics.geometry import on_sphere
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array
 
 _MOST_HOLES = 0.5  # as a share of the cells that need the covariate
 

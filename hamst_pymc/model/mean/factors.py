@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array
 
 TREND = "trend"
 NAME = r"`[^`]*`|(?<![\w.])[^\W\d][\w.]*"  # of a column or a function

@@ -13,8 +13,8 @@ from scipy.special import ndtri
 
 from hamst_pymc.numerics.blocks import compact_groups, nearest
 from hamst_pymc.numerics.geometry import distances
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.numerics.kernels.lagged import PrecisionRows
+from hamst_pymc.runtime.types import Array
 
 type Guess = Callable[[np.random.Generator], Array]  # draws a complete array (time, site)
 

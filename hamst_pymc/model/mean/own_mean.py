@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -17,11 +16,11 @@ from hamst_pymc.model.graph.function import GraphFunction
 from hamst_pymc.model.graph.interpreter import INTERPRETED, graph_lock
 from hamst_pymc.model.graph.pymc_internals import rvs_in_graph
 from hamst_pymc.model.names import added_name, model_name
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array, ArrayModule, Tensor
 
 UNIT = "own_mean_unit"  # the parameter that turns the mean into the anomalies' unit
 
-type MeanCallable = Callable[[xr.Dataset], Any]
+type MeanCallable = Callable[[xr.Dataset], Tensor]
 
 
 def cells_dataset(cells: Panel, covariates: Mapping[str, Array], categories: Mapping[str, Category]) -> xr.Dataset:
@@ -63,7 +62,7 @@ def called(function: MeanCallable, cells: xr.Dataset) -> pt.TensorVariable:
 def named_inputs(graph: pt.TensorVariable, names: Collection[str]) -> list[pt.TensorVariable]:
     """List the variables with one of these ``names`` that ``graph`` reads directly."""
 
-    def inputs_of(variable: Any) -> list[Any]:
+    def inputs_of(variable: Tensor) -> list[Tensor]:
         return [] if variable.name in names or variable.owner is None else variable.owner.inputs
 
     return [variable for variable in walk([graph], inputs_of) if variable.name in names]
@@ -82,7 +81,7 @@ class MeanFunction:
         self.inputs, self.graph, self.shape = inputs, graph, shape
         self._function = GraphFunction(list(inputs.values()), [graph], [shape], mode)
 
-    def __call__(self, p: Mapping[str, Any], xp: Any = np) -> Any:
+    def __call__(self, p: Mapping[str, Tensor], xp: ArrayModule = np) -> Tensor:
         """Evaluate at the parameters ``p``, in NumPy or PyTensor (``xp``)."""
         if xp is np:
             return self._function(*(p[name] for name in self.inputs))[0]

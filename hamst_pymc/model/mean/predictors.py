@@ -6,7 +6,7 @@ import numpy as np
 
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.model.mean.factors import Factor
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array
 
 type Variables = Mapping[str | None, Array]
 

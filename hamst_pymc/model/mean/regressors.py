@@ -17,8 +17,8 @@ from hamst_pymc.model.mean.predictors import Predictor, Spline, Variables
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.numerics.geometry import continuous_longitudes
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.runtime.quiet import warn
+from hamst_pymc.runtime.types import Array, ArrayModule, Tensor
 
 MOST_COEFFICIENTS = 1000
 _GUESSES = 24  # at the covariates' holes, over which the regressors are averaged
@@ -50,13 +50,13 @@ class Regressors(NamedTuple):
         """The regressors of the library's own terms."""
         return self.columns, self.loadings, self.slopes
 
-    def evaluate(self, p: Values, xp: Any = np) -> Any:
+    def evaluate(self, p: Values, xp: ArrayModule = np) -> Tensor:
         """Return the standardised mean, which broadcasts to (time, site)."""
         if self.own is None:
             return self.linear(p, xp)
         return self.linear(p, xp) + self.own(p, xp) * p[UNIT]
 
-    def linear(self, p: Values, xp: Any = np) -> Any:
+    def linear(self, p: Values, xp: ArrayModule = np) -> Tensor:
         """Return the library's own terms of the mean, which are linear in ``p``."""
         mean = sum(
             xp.dot(column, p[name]) if np.ndim(p[name]) else column[..., 0] * p[name]

@@ -1,7 +1,7 @@
 """What one part of the model can declare. Each file in ``parts`` holds one, and overrides only what it needs."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from hamst_pymc.model.priors.fields import Latent, Visibility
 from hamst_pymc.model.process.equations import Term, Values
 from hamst_pymc.model.setting import Setting
 from hamst_pymc.model.space.site_space import SiteSpace
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array, ArrayModule, Tensor, Tensors
 
 
 class SiteField(NamedTuple):
@@ -95,7 +95,7 @@ class Part[Where: Setting]:
         """The parameters that ``inputs`` reads."""
         return ()
 
-    def inputs(self, p: Values, positions: Array, xp: Any) -> dict[str, Any]:
+    def inputs(self, p: Values, positions: Array, xp: ArrayModule) -> Tensors:
         """Turn parameters into inputs of the equations at calendar ``positions``, in NumPy or PyTensor (``xp``)."""
         return {}
 
@@ -107,7 +107,7 @@ class Part[Where: Setting]:
         """Return a function from the parameters to this part's inputs at new ``places``."""
         return lambda p: {}
 
-    def added_mean(self, p: Values, positions: Array, xp: Any) -> Any:
+    def added_mean(self, p: Values, positions: Array, xp: ArrayModule) -> Tensor:
         """Return what the part adds to the mean (time, site), at new places too after ``mean_at_places``."""
         raise NotImplementedError
 

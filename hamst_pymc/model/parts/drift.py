@@ -7,7 +7,7 @@ in some *terms*, so the filter's state does not grow.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -18,9 +18,10 @@ from hamst_pymc.model.priors.fields import Field, Latent, neighbouring_modes
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.space.site_space import SiteSpace
 from hamst_pymc.numerics.blocks import nearest
-from hamst_pymc.numerics.kernels.compiled import Array, as_floats, run
+from hamst_pymc.numerics.kernels.compiled import as_floats, run
 from hamst_pymc.numerics.kernels.tracking import filled_from_the_past, track
 from hamst_pymc.numerics.nested_basis import with_constant
+from hamst_pymc.runtime.types import Array, ArrayModule, Tensor
 
 TERMS = "drift_terms"
 SDS = ("drift_sd", "site_drift_sd")
@@ -37,20 +38,20 @@ class DriftField(Field):
     frequencies: Array  # (cosine,), of the cosines; the terms after them are standardised
     length: float
 
-    def half_lives(self, p: Values) -> list[Any]:
+    def half_lives(self, p: Values) -> list[Tensor]:
         """Return the region's half-life and the sites', in steps."""
         return [p[HALF_LIVES[0]], p.get(HALF_LIVES[1], p[HALF_LIVES[0]])]
 
-    def spectrum(self, half_life: Any, n_terms: int) -> Any:
+    def spectrum(self, half_life: Tensor, n_terms: int) -> Tensor:
         """Return the variances (term,) for a process of unit variance."""
         rate, cosines = np.log(2) / half_life, np.arange(n_terms) < len(self.frequencies)
         return 2 * rate * cosines / (self.length * (rate**2 + np.resize(self.frequencies, n_terms) ** 2)) + ~cosines
 
-    def mode_variances(self, p: Values) -> Any:
+    def mode_variances(self, p: Values) -> Tensor:
         """Return the stationary variances (mode,)."""
         return super().variances(p)
 
-    def variances(self, p: Values) -> Any:
+    def variances(self, p: Values) -> Tensor:
         """Return the modes' prior variances (term, mode)."""
         regional, own = (self.spectrum(half_life, self.shape[0])[:, None] for half_life in self.half_lives(p))
         first = 1.0 * (np.arange(self.shape[1]) == 0)
@@ -128,7 +129,7 @@ class Drift(Part[Frame]):
         n_knots = int(np.clip(np.ceil((positions[-1] - self.end) / self.spacing), 0, _MOST_KNOTS))
         return self.n_cosines + n_knots + (n_knots > 0)
 
-    def _curves(self, half_life: Any, positions: Array, n_terms: int, xp: Any = np) -> Any:
+    def _curves(self, half_life: Tensor, positions: Array, n_terms: int, xp: ArrayModule = np) -> Tensor:
         """Return what multiplies each term (time, term)."""
         cosines = self.cosines if positions is self.frame.positions else self._cosines(positions)
         if n_terms == self.n_cosines:
@@ -143,12 +144,12 @@ class Drift(Part[Frame]):
         at_knots = xp.concatenate([left * self._cosines(np.array([self.end])), (1 - left) * level_sd, steps], axis=1)
         return np.pad(cosines, ((0, 0), (0, len(knots)))) + xp.dot(hats, at_knots)
 
-    def _apart(self, values: Any) -> tuple[Any, Any]:
+    def _apart(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """Split ``values`` (row, site) into their mean over the fitted sites (row, 1), and the rest."""
         regional = values[:, : len(self.frame.fitted)].mean(axis=1, keepdims=True)
         return regional, values - regional
 
-    def added_mean(self, p: Values, positions: Array, xp: Any) -> Any:
+    def added_mean(self, p: Values, positions: Array, xp: ArrayModule) -> Tensor:
         """Return the drift (time, site)."""
         n_terms = len(p[TERMS]) if xp is np else self.field.shape[0]
         if n_terms == self.n_cosines:

@@ -1,6 +1,6 @@
 """The shape of the noises' correlation: its smoothness, its direction, and covariates that count as distance."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.parts.base import Part
@@ -8,7 +8,7 @@ from hamst_pymc.model.priors.families import LogNormal, Normal, PowerNormal, Pri
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.setting import Setting
 from hamst_pymc.model.space.stretch import DIRECTIONS, Stretch
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array, ArrayModule, Tensors
 
 
 class Geometry(Part[Setting]):
@@ -46,6 +46,6 @@ class Geometry(Part[Setting]):
         """The parameters of the map; the equations read ``power`` themselves."""
         return tuple(self.labels())
 
-    def inputs(self, p: Values, positions: Array, xp: Any) -> dict[str, Any]:
+    def inputs(self, p: Values, positions: Array, xp: ArrayModule) -> Tensors:
         """Return the map."""
         return {"stretch": self.stretch.matrix(p, xp)} if self.options.anisotropy or self.options.axes else {}

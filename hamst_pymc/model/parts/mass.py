@@ -10,7 +10,7 @@ from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.parts.base import Part, Places, SiteField
 from hamst_pymc.model.process.equations import Values
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array
 
 
 class Mass(Part[Frame]):

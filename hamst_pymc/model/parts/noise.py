@@ -7,7 +7,7 @@ from hamst_pymc.model.parts.base import Part
 from hamst_pymc.model.priors.families import InverseGamma, LogNormal, Prior
 from hamst_pymc.model.process.equations import Term
 from hamst_pymc.model.setting import Setting
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array
 
 _START = (
     Term("start_y", ("sigma2_y0",), "gaussian", "eta_y0"),

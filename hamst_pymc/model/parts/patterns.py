@@ -8,7 +8,7 @@ Each is therefore a combination of the sites' smoothest maps, of which a longer 
 """
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from hamst_pymc.model.process.equations import Term, Values
 from hamst_pymc.model.space.site_space import SiteSpace
 from hamst_pymc.model.space.smooth_maps import SmoothMaps
 from hamst_pymc.model.space.spline import interpolated
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array, ArrayModule, Tensors
 
 MEMORY, COUPLING = "pattern_memory", "pattern_coupling"
 _FOLLOWED = 0.5  # the sd of each pattern in a field over the sites, beside that of its smooth surface
@@ -118,7 +118,7 @@ class Patterns(Part[Frame]):
         """The matrix's two parts."""
         return MEMORY, COUPLING
 
-    def _added_to_inflow(self, p: Values, shapes: Array, diffused: Array | None, xp: Any) -> dict[str, Any]:
+    def _added_to_inflow(self, p: Values, shapes: Array, diffused: Array | None, xp: ArrayModule) -> Tensors:
         coupling = p[COUPLING].reshape((self.count, self.count)).T if self.coupled else 0.0
         passed = xp.dot(shapes, coupling + xp.diag(p[MEMORY]))
         if diffused is None:
@@ -128,7 +128,7 @@ class Patterns(Part[Frame]):
         others, n_sources = p["inflow_weights"], len(self.sources)
         return {"inflow_weights": xp.concatenate([others[:, :n_sources] + weights, others[:, n_sources:]], axis=1)}
 
-    def inputs(self, p: Values, positions: Array, xp: Any) -> dict[str, Any]:
+    def inputs(self, p: Values, positions: Array, xp: ArrayModule) -> Tensors:
         """Return the inflow's terms, with those of any transport."""
         return inflow_inputs(self.frame, positions) | self._added_to_inflow(p, self.shapes, self._diffused, xp)
 

@@ -8,8 +8,8 @@ from hamst_pymc.model.parts.base import Part
 from hamst_pymc.model.priors.families import LogNormal, Prior, ShiftedLogNormal
 from hamst_pymc.model.priors.fields import Latent, force_field, sd_names
 from hamst_pymc.model.space.site_space import SiteSpace
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.numerics.kernels.force import FADE_START
+from hamst_pymc.runtime.types import Array
 
 # A potential that is much wider than the anomalies pushes all sites alike, with a variance that the contrasts between
 # them cannot see. On a fine grid the likelihood would buy a better fit to those contrasts with any amount of it.

@@ -8,7 +8,7 @@ from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.parts.base import Part, SiteField
 from hamst_pymc.model.priors.families import LogNormal, Normal, Prior
 from hamst_pymc.model.priors.fields import sd_names
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array
 
 
 class Regression(Part[Frame]):

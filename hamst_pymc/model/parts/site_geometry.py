@@ -12,7 +12,7 @@ from hamst_pymc.model.priors.families import LogNormal, Normal, PowerNormal, Pri
 from hamst_pymc.model.space.site_space import site_correlation, site_stretch
 from hamst_pymc.model.space.stretch import DIRECTIONS
 from hamst_pymc.numerics.blocks import compact_groups
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array
 
 _SITES_FITTED = 200  # that stand for all when the geometry is held
 

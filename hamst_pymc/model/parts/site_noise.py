@@ -1,15 +1,15 @@
 """A nugget for each site: some instruments and surroundings are noisier than others."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from hamst_pymc.model.parts.base import Part, SiteField, scaled
 from hamst_pymc.model.priors.families import LogNormal, Prior
 from hamst_pymc.model.process.equations import Term, Values
 from hamst_pymc.model.setting import Setting
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array, Tensor
 
 
-def _nuggets_share(p: Values) -> Any:
+def _nuggets_share(p: Values) -> Tensor:
     """Return the nuggets' share in the noise of a step, relative to a usual tenth. A small nugget hides its factors."""
     nuggets, fields = (p[f"{name}_y"] + p["alpha"] ** 2 * p[f"{name}_x"] for name in ("nugget", "field"))
     return 0.01 + 10 * nuggets / (nuggets + fields + 1e-12)

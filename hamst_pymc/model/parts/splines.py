@@ -8,7 +8,7 @@ from hamst_pymc.model.parts.base import Part
 from hamst_pymc.model.priors.families import LogNormal, Prior
 from hamst_pymc.model.priors.fields import Field, Latent
 from hamst_pymc.model.space.site_space import SiteSpace
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array
 
 
 class Splines(Part[Frame]):

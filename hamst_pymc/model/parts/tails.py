@@ -5,7 +5,7 @@ scale is conjugate given the momentum, but drawing it so would tie it to the noi
 slowly.
 """
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.setting import Setting
 from hamst_pymc.model.space.site_space import SiteSpace
 from hamst_pymc.numerics.autodiff.functions import recurrence
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array, ArrayModule, Tensors
 
 _FEWEST_DOF = 3.0  # the variance is finite above 2, but near 2 it is many times what the data show
 
@@ -46,7 +46,7 @@ class Tails(Part[Setting]):
         """The Student-t scales and their persistence."""
         return "shock", "dof", "echo_memory", "echo_gain"
 
-    def inputs(self, p: Values, positions: Array, xp: Any) -> dict[str, Any]:
+    def inputs(self, p: Values, positions: Array, xp: ArrayModule) -> Tensors:
         """Return the Student-t scales' law and, if they are given at these times, their part in the log volatility."""
         memory, gain = p.get("echo_memory", 0.0), p.get("echo_gain", 0.0)
         if xp is not np:

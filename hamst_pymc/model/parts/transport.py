@@ -6,7 +6,7 @@ Gaussian block, but they mix faster with it integrated out.
 """
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -16,7 +16,7 @@ from hamst_pymc.model.priors.families import Logistic, Prior
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.setting import Setting
 from hamst_pymc.numerics.blocks import nearest, spread_out
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array, ArrayModule, Tensors
 
 FEATURES = ["regional", *(f"{at}{what}" for at in ("near", "middle", "far") for what in ("", " east", " north"))]
 DIFFUSION = np.array([" " not in name for name in FEATURES])  # the means; the slopes are advection
@@ -28,7 +28,7 @@ def regional_sources(points: Array, count: int | None) -> Array:
     return np.arange(len(points)) if count is None or len(points) <= count else spread_out(points, count)[0]
 
 
-def inflow_inputs(frame: Setting, positions: Array) -> dict[str, Any]:
+def inflow_inputs(frame: Setting, positions: Array) -> Tensors:
     """Return the inflow's limit and its pace, which grows with a short step and fades over a long one."""
     intervals = np.diff(positions)
     return {"inflow_pace": intervals * np.exp(np.minimum(1 - intervals, 0.0)), "inflow_limit": frame.reach}
@@ -95,7 +95,7 @@ class Transport(Part[Setting]):
         """The coefficients."""
         return ("transport",)
 
-    def inputs(self, p: Values, positions: Array, xp: Any) -> dict[str, Any]:
+    def inputs(self, p: Values, positions: Array, xp: ArrayModule) -> Tensors:
         """Return the inflow's terms."""
         weights = xp.dot(p["transport"], self.features.reshape(len(FEATURES), -1))
         return {

@@ -1,12 +1,12 @@
 """Volatility: one factor on all the noises at a time, the volatility, follows the season and the regional level."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.parts.base import Part
 from hamst_pymc.model.priors.families import Normal, Prior
 from hamst_pymc.model.process.equations import Values
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array, ArrayModule, Tensors
 
 
 class Volatility(Part[Frame]):
@@ -39,7 +39,7 @@ class Volatility(Part[Frame]):
         """The coefficients, and those of the mean that all sites share."""
         return "volatility", "added_level", *self.columns
 
-    def inputs(self, p: Values, positions: Array, xp: Any) -> dict[str, Any]:
+    def inputs(self, p: Values, positions: Array, xp: ArrayModule) -> Tensors:
         """Return the volatility's terms."""
         frame = self.frame
         columns = self.columns if positions is frame.positions else frame.mean.common_columns(positions)

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pymc as pm
@@ -12,18 +12,18 @@ from pymc.distributions.transforms import Interval
 from scipy.special import expit, gammaln
 
 from hamst_pymc.numerics.autodiff.functions import log_sum_exp
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.numerics.kernels.dense import LOG_TWO_PI
+from hamst_pymc.runtime.types import Array, Tensor
 
 
 class Prior:
     """A prior over ``z``, the unconstrained value that PyMC's default transform gives."""
 
-    def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> Any:
+    def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> pt.TensorVariable:
         """Add the variable to the current model."""
         raise NotImplementedError
 
-    def evaluate(self, z: Any) -> tuple[Any, Any]:
+    def evaluate(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """Return the value, and the log density of ``z``."""
         raise NotImplementedError
 
@@ -39,7 +39,7 @@ class Prior:
 class Flat(Prior):
     """For a variable whose values are always given."""
 
-    def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> Any:
+    def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> pt.TensorVariable:
         """Add the variable to the current model."""
         return pm.Flat(name, dims=dims)
 
@@ -51,10 +51,10 @@ class Normal(Prior):
     mu: float
     sigma: float
 
-    def _link(self, z: Any) -> Any:
+    def _link(self, z: Tensor) -> Tensor:
         return z
 
-    def _unlink(self, value: Array) -> tuple[Array, Any]:
+    def _unlink(self, value: Array) -> tuple[Array, Tensor]:
         """Return ``z``, and the value's slope in it."""
         return value, 1.0
 
@@ -63,11 +63,11 @@ class Normal(Prior):
         z, slope = self._unlink(values)
         return -(((z - self.mu) / self.sigma) ** 2 + LOG_TWO_PI) / 2 - np.log(self.sigma * slope)
 
-    def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> Any:
+    def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> pt.TensorVariable:
         """Add the variable to the current model."""
         return getattr(pm, type(self).__name__)(name, mu=self.mu, sigma=self.sigma, dims=dims)
 
-    def evaluate(self, z: Any) -> tuple[Any, Any]:
+    def evaluate(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """Return the value, and the log density of ``z``."""
         density = ((z - self.mu) / self.sigma) ** 2 / -2 - (LOG_TWO_PI / 2 + math.log(self.sigma))
         return self._link(z), density.sum() if density.ndim else density
@@ -83,11 +83,11 @@ class Logistic(Prior):
 
     scale: float
 
-    def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> Any:
+    def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> pt.TensorVariable:
         """Add the variable to the current model."""
         return pm.Logistic(name, mu=0.0, s=np.float64(self.scale), dims=dims)
 
-    def evaluate(self, z: Any) -> tuple[Any, Any]:
+    def evaluate(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """Return the value, and the log density of ``z``."""
         return z, self.log_density(z).sum()
 
@@ -104,10 +104,10 @@ class Logistic(Prior):
 class LogNormal(Normal):
     """``z`` is normal, and the value is exp(z)."""
 
-    def _link(self, z: Any) -> Any:
+    def _link(self, z: Tensor) -> Tensor:
         return np.exp(z)
 
-    def _unlink(self, value: Array) -> tuple[Array, Any]:
+    def _unlink(self, value: Array) -> tuple[Array, Tensor]:
         return np.log(value), value
 
 
@@ -117,13 +117,13 @@ class ShiftedLogNormal(Normal):
 
     low: float
 
-    def _link(self, z: Any) -> Any:
+    def _link(self, z: Tensor) -> Tensor:
         return self.low + np.exp(z)
 
-    def _unlink(self, value: Array) -> tuple[Array, Any]:
+    def _unlink(self, value: Array) -> tuple[Array, Tensor]:
         return np.log(value - self.low), value - self.low
 
-    def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> Any:
+    def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> pt.TensorVariable:
         """Add the variable to the current model."""
         return pm.CustomDist(
             name,
@@ -143,18 +143,18 @@ class LogitNormal(Normal):
     low: ClassVar[float] = 0.0
     high: ClassVar[float] = 1.0
 
-    def _link(self, z: Any) -> Any:
+    def _link(self, z: Tensor) -> Tensor:
         return self.low + (self.high - self.low) * expit(z)
 
-    def _unlink(self, value: Array) -> tuple[Array, Any]:
+    def _unlink(self, value: Array) -> tuple[Array, Tensor]:
         above, below = value - self.low, self.high - value
         return np.log(above / below), above * below / (self.high - self.low)
 
-    def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> Any:
+    def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> pt.TensorVariable:
         """Add the variable to the current model. PyMC's own logit-normal has no transform."""
         low, high, width = self.low, self.high, self.high - self.low
 
-        def logp(value: Any, mu: Any, sigma: Any) -> Any:
+        def logp(value: Tensor, mu: Tensor, sigma: Tensor) -> Tensor:
             white = (pt.log(value - low) - pt.log(high - value) - mu) / sigma
             density = -(white**2 + LOG_TWO_PI) / 2 - pt.log(sigma * (value - low) * (high - value) / width)
             return pt.switch((low < value) & (value < high), density, -np.inf)
@@ -190,11 +190,11 @@ class InverseGamma(Prior):
     shape: float
     scale: float
 
-    def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> Any:
+    def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> pt.TensorVariable:
         """Add the variable to the current model."""
         return pm.InverseGamma(name, alpha=np.float64(self.shape), beta=np.float64(self.scale), dims=dims)
 
-    def evaluate(self, z: Any) -> tuple[Any, Any]:
+    def evaluate(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """Return the value, and the log density of ``z``."""
         value = np.exp(z)
         density = self.shape * (np.log(self.scale) - z) - gammaln(self.shape) - self.scale / value
@@ -215,11 +215,11 @@ class Dirichlet(Prior):
 
     concentration: tuple[float, ...]
 
-    def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> Any:
+    def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> pt.TensorVariable:
         """Add the variable to the current model."""
         return pm.Dirichlet(name, a=np.array(self.concentration, dtype=float), dims=dims)
 
-    def evaluate(self, z: Any) -> tuple[Any, Any]:
+    def evaluate(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """Return the value, and the log density of ``z``."""
         weights, contrasts, constant = self._constants
         logs = contrasts @ z

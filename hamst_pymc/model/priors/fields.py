@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pymc as pm
@@ -10,12 +10,12 @@ import pytensor.tensor as pt
 
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.space.site_space import SiteSpace
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.numerics.kernels.force import frequencies
 from hamst_pymc.numerics.kernels.student_scales import ScaleLaw
+from hamst_pymc.runtime.types import Array, ArrayModule, Tensor
 
 # How much the data say about a field, up to a factor, at some parameters. It only helps the sampler.
-type Visibility = Callable[[Values], Any]
+type Visibility = Callable[[Values], Tensor]
 
 N_FORCE_BASIS = 20
 _FORCE_LENGTHS = (0.4, 0.12)  # of the force's smooth and rough parts, as shares of its range
@@ -33,7 +33,7 @@ class Field:
     name: str
     sds: tuple[str, ...]
     spectra: Array  # (sd, mode)
-    basis: Any  # (entry, mode), an array or a `SparseBasis`
+    basis: Tensor  # (entry, mode), an array or a `SparseBasis`
     positive: bool = False
     dims: tuple[str, str] = ("site", "site_mode")
     space: SiteSpace | None = None
@@ -55,22 +55,22 @@ class Field:
         """The name of the variable that holds the modes."""
         return f"{self.name}_modes"
 
-    def variances(self, p: Values) -> Any:
+    def variances(self, p: Values) -> Tensor:
         """Return the modes' prior variances (mode,), at the spectra's own geometry."""
         return sum(p[name] ** 2 * spectrum for name, spectrum in zip(self.sds, self.spectra, strict=True))
 
-    def covariance(self, p: Values, smooth: Any) -> Any:
+    def covariance(self, p: Values, smooth: Tensor) -> Tensor:
         """Return the modes' prior covariance (mode, mode), given their space's ``smooth`` one."""
         return p[self.sds[0]] ** 2 * smooth + p[self.sds[1]] ** 2 * np.eye(self.basis.shape[1])
 
-    def register(self, p: Values, dims: tuple[str, ...]) -> Any:
+    def register(self, p: Values, dims: tuple[str, ...]) -> pt.TensorVariable:
         """Add the modes to the current model."""
         if self.space is None:
             return pm.Normal(self.modes, 0.0, pt.sqrt(self.variances(p)), dims=dims)
         covariance = self.covariance(p, self.space.mode_correlation(p, pt))
         return pm.MvNormal(self.modes, np.zeros(self.basis.shape[1]), cov=covariance, dims=dims)
 
-    def value(self, modes: Any, xp: Any = np) -> Any:
+    def value(self, modes: Tensor, xp: ArrayModule = np) -> Tensor:
         """Return the entries for ``modes`` (mode,) or (row, mode)."""
         linear = xp.dot(modes, self.basis.T) if isinstance(self.basis, np.ndarray) else (self.basis @ modes.T).T
         return xp.exp(linear) if self.positive else linear
@@ -83,7 +83,7 @@ class StudentScales:
     size: int
     name: ClassVar[str] = "shock"
 
-    def register(self, p: Values, dims: tuple[str, ...]) -> Any:
+    def register(self, p: Values, dims: tuple[str, ...]) -> pt.TensorVariable:
         """Add the Student-t scales to the current model."""
         # With the size taken from dates, PyMC would think at each prediction that they had changed, and warn.
         return pm.InverseGamma(self.name, alpha=p["dof"] / 2, beta=p["dof"] / 2, shape=self.size, dims=dims)

@@ -27,7 +27,7 @@ from hamst_pymc.model.priors.families import (
 )
 from hamst_pymc.numerics.autodiff.functions import call
 from hamst_pymc.numerics.autodiff.tape import Pullback
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array, Tensor
 
 _BUILT_IN: dict[str, Any] = {
     kind.__name__: kind
@@ -41,7 +41,7 @@ _ONE_AT_A_TIME = threading.Lock()  # a PyTensor function keeps its inputs in sto
 class UserPrior(Prior):
     """Any continuous PyMC distribution, evaluated through its own graph."""
 
-    def __init__(self, distribution: Any) -> None:
+    def __init__(self, distribution: pt.TensorVariable) -> None:
         self.distribution = distribution
         self._compiled: dict[tuple[int, ...], Any] = {}
         self._centres: dict[tuple[int, ...], Array] = {}
@@ -49,7 +49,7 @@ class UserPrior(Prior):
     def __reduce__(self) -> tuple[Any, ...]:
         return _prepared, (self.distribution, list(self._centres))
 
-    def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> Any:
+    def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> pt.TensorVariable:
         """Add the variable to the current model."""
         batch = shape[: len(shape) - self.distribution.owner.op.ndim_supp]
         return pm.modelcontext(None).register_rv(change_dist_size(self.distribution, batch), name, dims=dims)
@@ -69,12 +69,12 @@ class UserPrior(Prior):
         self._centres[shape] = centre
         return centre.copy()
 
-    def evaluate(self, z: Any) -> tuple[Any, ...]:
+    def evaluate(self, z: Tensor) -> tuple[Tensor, ...]:
         """Return the value, and the log density of ``z``."""
         shape = next(shape for shape, centre in self._centres.items() if centre.shape == np.shape(z))
         return call(self._with_gradient, [shape, ()], z)
 
-    def _with_gradient(self, _: type | None, z: Array) -> tuple[tuple[Any, float], Pullback]:
+    def _with_gradient(self, _: type | None, z: Array) -> tuple[tuple[Tensor, float], Pullback]:
         with _ONE_AT_A_TIME:
             value, density, score, slope = self._compiled[np.shape(z)](z)
 
@@ -89,7 +89,7 @@ class UserPrior(Prior):
             return pm.compile([], pm.logp(self.distribution, values), mode=INTERPRETED)()
 
 
-def _prepared(distribution: Any, shapes: list[tuple[int, ...]]) -> UserPrior:
+def _prepared(distribution: pt.TensorVariable, shapes: list[tuple[int, ...]]) -> UserPrior:
     prior = UserPrior(distribution)
     for shape in shapes:
         prior.centre(shape)
@@ -103,10 +103,10 @@ class Hierarchical(Prior):
     The ``stand_in`` has constant parameters, and the same transform.
     """
 
-    distribution: Any
+    distribution: pt.TensorVariable
     stand_in: UserPrior
 
-    def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> Any:
+    def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> pt.TensorVariable:
         """Add the variable to the current model."""
         return UserPrior(self.distribution).register(name, shape, dims)
 
@@ -114,12 +114,12 @@ class Hierarchical(Prior):
         """Return a typical ``z`` for a value of this ``shape``."""
         return self.stand_in.centre(shape)
 
-    def evaluate(self, z: Any) -> tuple[Any, Any]:
+    def evaluate(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """Return the value, and no density."""
         return self.stand_in.evaluate(z)[0], 0.0
 
 
-def hierarchical_priors(model: pm.Model, priors: Mapping[str, Any]) -> dict[str, Hierarchical]:
+def hierarchical_priors(model: pm.Model, priors: Mapping[str, Tensor]) -> dict[str, Hierarchical]:
     """Return those of ``priors`` whose parameters are random variables of ``model``."""
     found = {}
     for name, given in priors.items():
@@ -144,7 +144,7 @@ class UnsavedPrior(Prior):
 
     description: str
 
-    def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> Any:
+    def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> pt.TensorVariable:
         """Refuse."""
         return self.centre(shape)
 
@@ -156,7 +156,7 @@ class UnsavedPrior(Prior):
         )
 
 
-def _named_form(distribution: Any) -> tuple[str, list[Array]] | None:
+def _named_form(distribution: pt.TensorVariable) -> tuple[str, list[Array]] | None:
     """Return the name in PyMC and the constant parameters that rebuild ``distribution``, if any do."""
     op = distribution.owner.op
     if (name := distribution_name(op)) is None:

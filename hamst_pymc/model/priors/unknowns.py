@@ -2,7 +2,6 @@
 
 import difflib
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from hamst_pymc.model.priors.fields import Field, StudentScales, sd_names, site_
 from hamst_pymc.model.priors.given import UnsavedPrior, as_prior
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.space.site_space import GEOMETRY, SiteSpace
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array, ArrayModule, Tensors
 
 # Unless a part says otherwise, the sd of a site field has this prior, for its smooth part and for its nugget.
 _SITE_SPREAD = LogNormal(-2.0, 0.75)
@@ -105,7 +104,7 @@ class Unknowns:
         """Name what ``derived`` returns."""
         return [*self.shared, *(field.name for field in self.fields)]
 
-    def variances(self, raw: Values) -> dict[str, Any]:
+    def variances(self, raw: Values) -> Tensors:
         """Return those that share the noise."""
         variances = {}
         for index, name in enumerate(self.shared):
@@ -114,7 +113,7 @@ class Unknowns:
             variances[name] = 2 * variance / raw["eta"] if name == "sigma2" else variance
         return {name: self.interventions.get(name, variance) for name, variance in variances.items()}
 
-    def derived(self, raw: Values, xp: Any = np) -> dict[str, Any]:
+    def derived(self, raw: Values, xp: ArrayModule = np) -> Tensors:
         """Return what follows from ``raw``, which holds every variable and fixed value."""
         fields = {field.name: field.value(raw[field.modes], xp) for field in self.fields}
         return self.variances(raw) | {name: self.interventions.get(name, value) for name, value in fields.items()}

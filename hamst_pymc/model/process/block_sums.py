@@ -7,7 +7,7 @@ import numpy as np
 
 from hamst_pymc.model.process.equations import Equations
 from hamst_pymc.numerics.kernels.blockwise import Sums, add_block, add_gradient
-from hamst_pymc.numerics.kernels.compiled import Array, as_floats, run
+from hamst_pymc.numerics.kernels.compiled import as_floats, run
 from hamst_pymc.numerics.kernels.filter import reusable_history
 from hamst_pymc.numerics.kernels.gp_filter import split_filter
 from hamst_pymc.numerics.kernels.gradient import log_terms_and_gradient
@@ -15,6 +15,7 @@ from hamst_pymc.numerics.kernels.noise_terms import TermSlopes, TermTable, covar
 from hamst_pymc.numerics.kernels.system import System
 from hamst_pymc.runtime.interrupts import checkpoint
 from hamst_pymc.runtime.threads import Mapper
+from hamst_pymc.runtime.types import Array
 
 Factor = tuple[float, Array]  # the weight of a set of sites' log likelihood, and the sites
 Totals = tuple[Sums, TermSlopes]

@@ -8,18 +8,19 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from hamst_pymc.numerics.correlation import Shape, local_ranges, matern_coefficients, stretched_distances
 from hamst_pymc.numerics.geometry import distances
 from hamst_pymc.numerics.intervals import Steps, composed_steps, latent_steps, leapfrog_steps, usual_steps
-from hamst_pymc.numerics.kernels.compiled import Array, as_floats
+from hamst_pymc.numerics.kernels.compiled import as_floats
 from hamst_pymc.numerics.kernels.noise_terms import SHAPES, TermTable
 from hamst_pymc.numerics.kernels.system import KERNELS, MATRICES, System
+from hamst_pymc.runtime.types import Array, ArrayModule, Tensor, Tensors
 
-Values = Mapping[str, Any]  # by name: arrays, or symbolic tensors in a graph
+Values = Mapping[str, Tensor]  # by name
 
 # Inputs whose last axis is the site.
 SITE_VALUED = ("mass", "site_sd", "site_length", "site_nugget", "inflow")
@@ -37,7 +38,7 @@ class Term(NamedTuple):
     scales: tuple[str, ...] = ()  # site-valued parameters that multiply rows and columns
     constant: float = 1.0
 
-    def size(self, p: Values) -> Any:
+    def size(self, p: Values) -> Tensor:
         """Return the product of the parameters."""
         return prod([p[name] for name in self.factors], start=self.constant)
 
@@ -91,7 +92,7 @@ class Equations:
         """The parameters that the equations can use directly."""
         return {name for term in self.terms for name in (*term.factors, term.reach)} | {*DYNAMICS, *SITE_VALUED}
 
-    def _correlation(self, term: Term, p: Values, layout: Layout, stretched: Any, xp: Any) -> Any:
+    def _correlation(self, term: Term, p: Values, layout: Layout, stretched: Tensor, xp: ArrayModule) -> Tensor:
         shape = Shape(self.smoothness, p.get("power"))
         if term.shape == "gaussian":
             return xp.exp(-p.get(term.reach, 0.0) * layout.squares)
@@ -102,10 +103,10 @@ class Equations:
             return overlap * shape.at(stretched / ranges, xp)
         return np.ones(len(layout.points))
 
-    def system(self, p: Values, layout: Layout, xp: Any = np) -> System:
+    def system(self, p: Values, layout: Layout, xp: ArrayModule = np) -> System:
         """Assemble the system for inputs ``p``, whose site-valued entries match ``layout``."""
         stretched = stretched_distances(layout.points, p["stretch"], xp) if "stretch" in p else layout.distance
-        matrices: dict[str, Any] = {}
+        matrices: Tensors = {}
         for term in self.terms:
             matrix = self._correlation(term, p, layout, stretched, xp) * term.size(p)
             for name in term.scales:
@@ -114,10 +115,10 @@ class Equations:
             matrices[term.matrix] = matrices[term.matrix] + matrix if term.matrix in matrices else matrix
         return self.with_noises(self.dynamics(p, layout, xp), [matrices.get(name) for name in MATRICES])
 
-    def dynamics(self, p: Values, layout: Layout, xp: Any = np) -> System:
+    def dynamics(self, p: Values, layout: Layout, xp: ArrayModule = np) -> System:
         """Assemble the system but for its matrices, which are left empty."""
         n_sites, n_steps = len(layout.points), len(layout.intervals)
-        arrays = dict[str, Any].fromkeys(MATRICES, _NONE)
+        arrays = dict[str, Tensor].fromkeys(MATRICES, _NONE)
         arrays["volatility"] = self.padded(p.get("volatility_path", np.ones(n_steps + 1)), xp, 1.0)
         arrays["inflow"] = self.padded(p["inflow"] if "inflow" in p else np.zeros((n_steps, n_sites)), xp)
         arrays |= {"force_weights": p.get("force_weights", _NONE), "mass": p.get("mass", np.ones(n_sites))}
@@ -127,7 +128,7 @@ class Equations:
         strength, eta, kind = p.get("sigma2", 0.0) / 4, p.get("eta", 1.0), float(KERNELS.index(self.kernel))
         return System(p["alpha"], strength, eta, self.force_range, kind, *steps, **arrays)
 
-    def _steps(self, p: Values, layout: Layout, xp: Any) -> Steps:
+    def _steps(self, p: Values, layout: Layout, xp: ArrayModule) -> Steps:
         if self.latent:
             return latent_steps(p["rho"], np.append(layout.intervals, 1.0))
         if layout.regular:
@@ -136,7 +137,7 @@ class Equations:
             return leapfrog_steps(p["alpha"], p["beta"], layout.intervals)
         return composed_steps(p["alpha"], p["beta"], layout.intervals, xp)
 
-    def with_noises(self, dynamics: System, matrices: Any) -> System:
+    def with_noises(self, dynamics: System, matrices: Tensor) -> System:
         """Complete a system with the sums of the terms, in the order of ``MATRICES``."""
         if self.latent:  # this start gives the row of zeros a density of exactly one
             n_sites = len(dynamics.mass)
@@ -159,7 +160,7 @@ class Equations:
             matern_coefficients(self.smoothness),
         )
 
-    def padded(self, rows: Any, xp: Any = np, fill: float = 0.0) -> Any:
+    def padded(self, rows: Tensor, xp: ArrayModule = np, fill: float = 0.0) -> Tensor:
         """Put the leading row, if there is one, before ``rows`` (time, ...)."""
         return xp.concatenate([xp.zeros_like(rows[:1]) + fill, rows]) if self.latent else rows
 
@@ -168,6 +169,6 @@ class Equations:
         return rows[int(self.latent) :]
 
 
-def at_sites(p: Values, sites: Array) -> dict[str, Any]:
+def at_sites(p: Values, sites: Array) -> Tensors:
     """Restrict the site-valued inputs to ``sites``."""
     return {**p, **{name: p[name][..., sites] for name in SITE_VALUED if name in p}}

@@ -1,7 +1,6 @@
 """The process of a modeller's own model: equations and parts chosen by the parameters that were given."""
 
 from dataclasses import dataclass, fields, replace
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -22,7 +21,7 @@ from hamst_pymc.model.process.parameters import Parameters, lay_out
 from hamst_pymc.model.process.process import Process
 from hamst_pymc.model.setting import Setting
 from hamst_pymc.numerics.blocks import Block
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array, ArrayModule, Keywords, Tensor, Tensors
 
 BY_SITE = ("mass", "site_nugget", "site_length")
 BY_TIME = ("log_heat", "level_offset")
@@ -41,7 +40,7 @@ class GivenVolatility(Part[Setting]):
         """The coefficients of the regional level, and the values for each time."""
         return "volatility", *BY_TIME
 
-    def inputs(self, p: Values, positions: Array, xp: Any) -> dict[str, Any]:
+    def inputs(self, p: Values, positions: Array, xp: ArrayModule) -> Tensors:
         """Return the volatility's terms; those for each time pass through as they are."""
         return {"volatility_by_level": p["volatility"] * 1.0} if "volatility" in p else {}
 
@@ -61,7 +60,7 @@ class OwnProcess:
         return len(self.setting.positions), len(self.setting.coords)
 
 
-def in_shape(name: str, value: Any, shape: tuple[int, ...]) -> Any:
+def in_shape(name: str, value: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Broadcast a number, an array or a random variable to ``shape``, or raise if its own is known not to fit."""
     tensor = pt.as_tensor(value if isinstance(value, pt.TensorVariable) else np.asarray(value, dtype=float))
     sizes = zip(tensor.type.shape[::-1], shape[::-1], strict=False)
@@ -78,7 +77,7 @@ def as_axes(axes: ArrayLike | None, n_sites: int) -> Array:
     return columns[:, None] if columns.ndim == 1 else columns
 
 
-def _check(given: dict[str, Any], has_axes: bool) -> None:
+def _check(given: Tensors, has_axes: bool) -> None:
     numbers = {name: value for name, value in given.items() if not isinstance(value, pt.TensorVariable)}
     Parameters(**{name: value for name, value in numbers.items() if name in _BASIC})
     for name in numbers.keys() - {*_BASIC}:
@@ -92,7 +91,7 @@ def _check(given: dict[str, Any], has_axes: bool) -> None:
         raise ValueError(f"{shaping.pop()}= shapes the spatial noises. Give their variances too, such as field_y=.")
 
 
-def _parts(setting: Setting, given: dict[str, Any]) -> list[Part]:
+def _parts(setting: Setting, given: Tensors) -> list[Part]:
     kinds: dict[type[Part], tuple[str, ...]] = {
         LocalRange: ("site_length",),
         SiteNoise: ("site_nugget",),
@@ -105,8 +104,8 @@ def _parts(setting: Setting, given: dict[str, Any]) -> list[Part]:
 
 
 def own_process(
-    coords: ArrayLike, geographic: bool, axes: ArrayLike | None, n_times: int, times: Any, given: dict[str, Any]
-) -> tuple[OwnProcess, pt.TensorVariable, dict[str, Any]]:
+    coords: ArrayLike, geographic: bool, axes: ArrayLike | None, n_times: int, times: ArrayLike | None, given: Tensors
+) -> tuple[OwnProcess, pt.TensorVariable, Tensors]:
     """Lay out the process for the ``given`` ``mu`` and `KEYWORDS`; return it, its mean and its parameters."""
     parameters = {name: value for name, value in given.items() if name != "mu"}
     _check(parameters, axes is not None)
@@ -117,7 +116,7 @@ def own_process(
     if geographic:
         check_degrees(layout.points)
     columns = as_axes(axes, n_sites)
-    switches: dict[str, Any] = every_part(False) | {"anisotropy": "anisotropy" in given}
+    switches: Keywords = every_part(False) | {"anisotropy": "anisotropy" in given}
     options = Options(axes=tuple(map(str, range(columns.shape[1]))), tied_nugget=False, **switches)
     options = choices.for_size(options, choices.Size(n_times, n_sites))
     setting = Setting(options, layout.points, geographic, columns, positions)

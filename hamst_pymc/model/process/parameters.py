@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,11 +12,12 @@ from hamst_pymc.model.parts.noise import MOMENTUM_FLOOR, TERMS
 from hamst_pymc.model.process.equations import Equations, Layout
 from hamst_pymc.model.process.process import require_finite
 from hamst_pymc.numerics.correlation import SMOOTHNESSES
-from hamst_pymc.numerics.kernels.compiled import Array, as_floats
+from hamst_pymc.numerics.kernels.compiled import as_floats
 from hamst_pymc.numerics.kernels.gradient import log_terms
 from hamst_pymc.numerics.kernels.innovations import draw_process, log_joint
 from hamst_pymc.numerics.kernels.system import KERNELS, System, for_kernels
 from hamst_pymc.numerics.leapfrog import leapfrog_paths, random_slope
+from hamst_pymc.runtime.types import Array, Seed, Tensors
 
 _SPATIAL = ("field_y", "nugget_y", "field_x", "nugget_x")
 
@@ -75,13 +75,13 @@ class Parameters:
                 check_range(name, value)
 
 
-def _given(params: Parameters) -> dict[str, Any]:
+def _given(params: Parameters) -> Tensors:
     return {entry.name: value for entry in fields(params) if (value := getattr(params, entry.name)) is not None}
 
 
 def lay_out(
-    given: dict[str, Any], coords: ArrayLike, n_times: int, times: Any
-) -> tuple[Equations, Layout, dict[str, Any]]:
+    given: Tensors, coords: ArrayLike, n_times: int, times: ArrayLike | None
+) -> tuple[Equations, Layout, Tensors]:
     """Return the equations, the layout and the complete parameters for the ``given`` fields of `Parameters`."""
     points = np.asarray(coords, dtype=float)
     if points.ndim != 2 or not len(points) or not np.isfinite(points).all():
@@ -107,7 +107,7 @@ def lay_out(
     return equations, Layout(points, intervals), {name: value for name, value in p.items() if name in equations.names}
 
 
-def system_for(params: Parameters, coords: ArrayLike, n_times: int, times: Any) -> System:
+def system_for(params: Parameters, coords: ArrayLike, n_times: int, times: ArrayLike | None) -> System:
     """Return the system of ``params``, ready for the kernels."""
     equations, layout, p = lay_out(_given(params), coords, n_times, times)
     return for_kernels(equations.system(p, layout))
@@ -152,7 +152,7 @@ def simulate(
     coords: ArrayLike,
     n_times: int,
     params: Parameters,
-    random_seed: Any = None,
+    random_seed: Seed = None,
     *,
     potential: str | Callable[[Array], Array] = "transient",
     times: ArrayLike | None = None,

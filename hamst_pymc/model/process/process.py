@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from hamst_pymc.numerics.autodiff.functions import call
 from hamst_pymc.numerics.autodiff.tape import Pullback
 from hamst_pymc.numerics.blocks import Block, signed_factors
 from hamst_pymc.numerics.geometry import distances
-from hamst_pymc.numerics.kernels.compiled import Array, as_floats, run
+from hamst_pymc.numerics.kernels.compiled import as_floats, run
 from hamst_pymc.numerics.kernels.evidence import BELOW
 from hamst_pymc.numerics.kernels.feedback import Feedback, apply_feedback, pull_feedback
 from hamst_pymc.numerics.kernels.filter import reusable_history, up_to
@@ -26,6 +26,7 @@ from hamst_pymc.numerics.kernels.stack import stack_of
 from hamst_pymc.numerics.kernels.student_scales import ScaleLaw
 from hamst_pymc.numerics.kernels.system import System, for_kernels
 from hamst_pymc.numerics.kernels.unseen import draw_onward
+from hamst_pymc.runtime.types import Array, ArrayModule, Tensor, Tensors
 
 _FED_BACK = {"inflow_weights", "log_heat", "log_scale_path", "volatility_by_level"}
 
@@ -83,12 +84,12 @@ class Process:
         layout = replace(self.layout, intervals=np.diff(positions))
         return Process(self.equations, layout, self.blocks, positions, self.parts, self._nearest)
 
-    def select(self, p: Values) -> dict[str, Any]:
+    def select(self, p: Values) -> Tensors:
         """Keep the parameters that the process depends on."""
         used = self.equations.names.union(*(part.needs for part in self.parts))
         return {name: value for name, value in p.items() if name in used}
 
-    def inputs(self, p: Values, xp: Any = np) -> dict[str, Any]:
+    def inputs(self, p: Values, xp: ArrayModule = np) -> Tensors:
         """Return the parameters ``p`` with what each part makes of them."""
         q = dict(p)
         for part in self.parts:
@@ -164,7 +165,7 @@ class Process:
         table = TermTable._make([*table[:2], *map(as_floats, table[2:8]), float(table.power), table.matern])
         return BlockFilter(self.equations, for_kernels(dynamics), table, as_floats(values), counted, precision)
 
-    def _filter_inputs(self, q: Values, anomalies: Any, counted: Array) -> tuple[System, TermTable, Any, Array]:
+    def _filter_inputs(self, q: Values, anomalies: Tensor, counted: Array) -> tuple[System, TermTable, Tensor, Array]:
         q, equations, layout = self.given(q, anomalies), self.equations, self.layout
         padded = equations.padded(anomalies), equations.padded(counted).astype(bool)
         with np.errstate(all="ignore"):
@@ -176,14 +177,14 @@ class Process:
         return self.equations.unpadded(blocks.summed(self.factors, map)[0].terms)
 
     def log_likelihood(
-        self, q: Values, anomalies: Any, last: Array, summed: Callable[[BlockFilter], Totals] | None = None
-    ) -> Any:
+        self, q: Values, anomalies: Tensor, last: Array, summed: Callable[[BlockFilter], Totals] | None = None
+    ) -> Tensor:
         """Return log p(anomalies up to each site's ``last`` row). On a tape, it must enter the total with weight one.
 
         ``summed`` may run the blocks its own way.
         """
 
-        def filtered(precision: type | None, *inputs: Any) -> tuple[tuple[float], Pullback]:
+        def filtered(precision: type | None, *inputs: Tensor) -> tuple[tuple[float], Pullback]:
             blocks = self._block_filter(precision, *inputs)
             sums, d_table = summed(blocks) if summed else blocks.summed(self.factors, map)
             return (self.equations.unpadded(sums.terms).sum(),), lambda _: (*blocks.slopes(sums, d_table), None)

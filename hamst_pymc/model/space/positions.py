@@ -3,7 +3,7 @@
 import numpy as np
 
 from hamst_pymc.numerics.geometry import EARTH_RADIUS_KM, lambert, on_sphere, paper_masses, typical_distance
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array
 
 _LARGEST_LOG_MASS = 30.0
 _GLOBAL = 0.1  # sites whose centre of mass is this near the Earth's have no tangent plane of their own

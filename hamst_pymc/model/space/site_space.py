@@ -1,7 +1,6 @@
 """The correlation that all fields over the sites share, and the modes in which they are written."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -11,9 +10,9 @@ from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.space.stretch import Stretch
 from hamst_pymc.numerics.correlation import Shape, stretched_lengths
 from hamst_pymc.numerics.geometry import distances
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.numerics.nested_basis import nested_modes
 from hamst_pymc.runtime.memory import require_memory
+from hamst_pymc.runtime.types import Array, ArrayModule, Tensor
 
 _SITE_MATRICES = 8  # held at once while dense modes are found
 GEOMETRY = ("site_range", "site_anisotropy", "site_axis_weight", "site_power")
@@ -30,7 +29,7 @@ def site_shape(p: Values) -> Shape:
     return Shape(0.5, p.get("site_power"))
 
 
-def site_correlation(points: Array, stretch: Stretch, p: Values, xp: Any = np) -> Any:
+def site_correlation(points: Array, stretch: Stretch, p: Values, xp: ArrayModule = np) -> Tensor:
     """Return the correlation (site, site) between ``points``."""
     if isinstance(matrix := stretch.matrix(p, xp), np.ndarray):
         return site_shape(p).at(distances(points @ matrix), xp)
@@ -66,7 +65,7 @@ class SiteSpace:
         self.points, self.stretch, self.learned = frame.site_points, site_stretch(frame), learned
         p, n_sites = {"site_axis_weight": np.zeros(len(frame.options.axes)), **fixed}, len(self.points)
         self._given = frame, fixed, learned
-        self.basis: Any
+        self.basis: Tensor
         if frame.options.nested_basis and learned:
             raise ValueError("nested_basis=True needs a fixed geometry. Pass sample_site_geometry=False too.")
         if frame.options.nested_basis:
@@ -81,7 +80,7 @@ class SiteSpace:
         self.shapes = shapes.T @ self.basis  # (shape, mode)
         self._of_the_shapes = self.shapes.T @ self.shapes if learned else None
 
-    def mode_correlation(self, p: Values, xp: Any = np) -> Any:
+    def mode_correlation(self, p: Values, xp: ArrayModule = np) -> Tensor:
         """Return the covariance (mode, mode) of a smooth field of unit variance."""
         geometric = xp.dot(xp.dot(self.basis.T, site_correlation(self.points, self.stretch, p, xp)), self.basis)
         return geometric + self._of_the_shapes if len(self.shapes) else geometric

@@ -4,7 +4,7 @@ import numpy as np
 
 from hamst_pymc.numerics.blocks import spread_out
 from hamst_pymc.numerics.geometry import distances
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array
 
 _MOST_KNOTS = 400
 _STEEPNESS = 8

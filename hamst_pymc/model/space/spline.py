@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from hamst_pymc.model.space.stretch import Stretch
 from hamst_pymc.numerics.blocks import nearest
 from hamst_pymc.numerics.geometry import distances
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array
 
 _NEIGHBOURS, _SMOOTHING = 32, 1e-3
 _MOST_SITES = 150  # that choose the stretch

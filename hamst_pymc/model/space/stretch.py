@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from hamst_pymc.model.process.equations import Values
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array, ArrayModule, Tensor
 
 DIRECTIONS = ["east", "northeast"]  # along which a positive entry of the anisotropy lengthens the range
 _ISOTROPIC = np.zeros(2)
@@ -37,7 +36,7 @@ class Stretch:
             pattern[axis, axis] = 1.0
         return patterns.reshape(len(patterns), -1)
 
-    def matrix(self, p: Values, xp: Any = np) -> Any:
+    def matrix(self, p: Values, xp: ArrayModule = np) -> Tensor:
         """Return the map."""
         halves, patterns = p.get(f"{self.prefix}anisotropy", _ISOTROPIC) / 2, self._patterns
         size = xp.sqrt(halves[0] ** 2 + halves[1] ** 2 + 1e-12)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from hamst_pymc.data.panel import Panel, sides
 from hamst_pymc.model.values.transforms import transformed
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array
 
 
 def as_censored(panel: Panel, limits: tuple[float, float]) -> Panel:

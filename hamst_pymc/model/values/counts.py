@@ -9,7 +9,7 @@ from scipy.special import expit, gammaln, xlogy
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.model.mean.covariates import covariate, interpolated, with_summed_size
 from hamst_pymc.model.options import Options
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array, Tensor
 
 _LARGEST_MEAN = 1e15  # which NumPy can still draw from
 _PRIOR_COUNT, _SOFTENING = 0.5, 2.0  # added to a count before its log is taken
@@ -34,7 +34,7 @@ class Counts(NamedTuple):
     """The ``values``, with NaN in gaps, and their exposures or trials. Both broadcast against a field ``z``."""
 
     family: str
-    values: Any
+    values: Tensor
     sizes: Array
 
     @classmethod
@@ -82,7 +82,7 @@ class Counts(NamedTuple):
             return rng.poisson(np.minimum(self.sizes * self.rates(z), _LARGEST_MEAN)).astype(float)
         return rng.binomial(self.sizes.astype(int), self.rates(z)).astype(float)
 
-    def log_kernel(self, z: Any) -> Any:
+    def log_kernel(self, z: Tensor) -> Tensor:
         """Return the part of each count's log probability that depends on a plain or traced ``z``."""
         return self.values * z - self.sizes * (np.exp(z) if self.family == "poisson" else np.logaddexp(0.0, z))
 

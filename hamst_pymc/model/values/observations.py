@@ -9,8 +9,8 @@ from hamst_pymc.model.options import Options
 from hamst_pymc.model.values.censoring import transformed_limits
 from hamst_pymc.model.values.counts import Counts
 from hamst_pymc.model.values.transforms import transformed
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.numerics.kernels.evidence import BINOMIAL, POISSON
+from hamst_pymc.runtime.types import Array
 
 
 class Observations:

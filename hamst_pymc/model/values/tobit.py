@@ -8,8 +8,8 @@ import numpy as np
 from scipy import optimize
 from scipy.special import log_ndtr
 
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.numerics.kernels.dense import LOG_TWO_PI
+from hamst_pymc.runtime.types import Array
 
 _COEFFICIENT_SD = 10.0  # in the errors' sds; it only keeps a season in which all is censored finite
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hamst_pymc.data.panel import Panel
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array
 
 NO_MEAN = {"finite_mean": "no"}  # an attribute of draws under the log transform
 _CAP = 0.99

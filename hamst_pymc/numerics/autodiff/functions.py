@@ -1,7 +1,6 @@
 """Functions that NumPy lacks, for plain and traced arrays alike."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
@@ -9,10 +8,11 @@ from scipy.linalg import lapack
 from hamst_pymc.numerics.autodiff.tape import Call, Differentiable
 from hamst_pymc.numerics.autodiff.traced import Traced
 from hamst_pymc.numerics.kernels import replay
-from hamst_pymc.numerics.kernels.compiled import Array, as_floats, run
+from hamst_pymc.numerics.kernels.compiled import as_floats, run
+from hamst_pymc.runtime.types import Array, Tensor
 
 
-def _first_traced(entries: tuple[Any, ...]) -> Traced | None:
+def _first_traced(entries: tuple[Tensor, ...]) -> Traced | None:
     for entry in entries:
         found = _first_traced(entry) if isinstance(entry, tuple) else entry
         if isinstance(found, Traced):
@@ -20,7 +20,7 @@ def _first_traced(entries: tuple[Any, ...]) -> Traced | None:
     return None
 
 
-def call(function: Differentiable, shapes: list[tuple[int, ...]], *arguments: Any) -> tuple[Any, ...]:
+def call(function: Differentiable, shapes: list[tuple[int, ...]], *arguments: Tensor) -> tuple[Tensor, ...]:
     """Call a ``function`` that brings its own gradient, and whose results have these ``shapes``.
 
     Each of the ``arguments`` is an array or a named tuple of arrays, which the function must not change.
@@ -28,7 +28,7 @@ def call(function: Differentiable, shapes: list[tuple[int, ...]], *arguments: An
     if (traced := _first_traced(arguments)) is None:
         return function(None, *arguments)[0]
 
-    def placed(entry: Any) -> Any:
+    def placed(entry: Tensor) -> Tensor:
         if isinstance(entry, tuple):
             return entry._make(map(placed, entry))  # type: ignore[attr-defined]
         return traced.slot_of(entry) if isinstance(entry, Traced) else entry
@@ -39,12 +39,14 @@ def call(function: Differentiable, shapes: list[tuple[int, ...]], *arguments: An
     return tuple(Traced(tape, slot.cells) for slot in results)
 
 
-def linear_map(forward: Callable[[Array], Array], back: Callable[[Array], Array], shape: Any, values: Any) -> Any:
+def linear_map(
+    forward: Callable[[Array], Array], back: Callable[[Array], Array], shape: Tensor, values: Tensor
+) -> Tensor:
     """Return ``forward(values)``, which has this ``shape``, for a linear function whose transpose is ``back``."""
     return call(lambda _, given: ((forward(given),), lambda slopes: (back(slopes),)), [shape], values)[0]
 
 
-def cholesky(matrix: Any) -> Any:
+def cholesky(matrix: Tensor) -> Tensor:
     """Return the lower Cholesky factor, which holds NaN if there is none."""
     if isinstance(matrix, Traced):
         return matrix.result(replay.CHOLESKY, matrix.shape, matrix.slot_of(matrix).start, 0, len(matrix))
@@ -52,7 +54,7 @@ def cholesky(matrix: Any) -> Any:
     return factor * np.nan if failed else factor
 
 
-def solve_lower(factor: Any, rights: Any) -> Any:
+def solve_lower(factor: Tensor, rights: Tensor) -> Tensor:
     """Solve a lower-triangular system for a vector, or for each row of a matrix."""
     if (traced := _first_traced((factor, rights))) is None:
         return lapack.dtrtrs(factor, rights.T, lower=True)[0].T
@@ -60,7 +62,7 @@ def solve_lower(factor: Any, rights: Any) -> Any:
     return traced.result(replay.SOLVE, rights.shape, *starts, len(factor))
 
 
-def recurrence(rates: Any, inputs: Any) -> Any:
+def recurrence(rates: Tensor, inputs: Tensor) -> Tensor:
     """Return the series (time,) that starts at zero, and goes on as ``rates`` times its value plus ``inputs``."""
     rates = np.broadcast_to(rates, inputs.shape)
     if (traced := _first_traced((rates, inputs))) is None:
@@ -71,7 +73,7 @@ def recurrence(rates: Any, inputs: Any) -> Any:
     return Traced(traced.tape, slot.cells)
 
 
-def log_sum_exp(values: Any) -> Any:
+def log_sum_exp(values: Tensor) -> Tensor:
     """Return the log of the sum of the exponentials of a few ``values``."""
     total, *others = values
     for value in others:

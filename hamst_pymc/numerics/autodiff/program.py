@@ -7,7 +7,7 @@ import numpy as np
 
 from hamst_pymc.numerics.autodiff.tape import Tape
 from hamst_pymc.numerics.autodiff.traced import Traced
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array
 
 
 def _gathered(entry: Any, memory: Array) -> Any:

@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hamst_pymc.numerics.kernels.compiled import Array, run
+from hamst_pymc.numerics.kernels.compiled import run
 from hamst_pymc.numerics.kernels.replay import sweep_back, sweep_forward
+from hamst_pymc.runtime.types import Array
 
 type Pullback = Callable[..., tuple[Any, ...]]  # from the gradient in a function's results to that in its arguments
 # Takes the precision that a gradient may have, or None if none is wanted, and then its arguments.

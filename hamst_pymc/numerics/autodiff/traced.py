@@ -12,7 +12,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from hamst_pymc.numerics.autodiff.tape import Slot, Tape
 from hamst_pymc.numerics.kernels import replay
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array, Tensor
 
 _ELEMENTWISE = {
     "add": replay.ADD,
@@ -56,17 +56,17 @@ def _patterned(cells: Array) -> Array:
 class Traced(NDArrayOperatorsMixin):
     """Stands for the numbers that the addresses ``cells`` of a ``tape`` will hold."""
 
-    def __init__(self, tape: Tape, cells: Any) -> None:
+    def __init__(self, tape: Tape, cells: Tensor) -> None:
         self.tape, self.cells = tape, np.asarray(cells)
         self.shape, self.ndim, self.size = self.cells.shape, self.cells.ndim, self.cells.size
 
-    def cells_of(self, value: Any) -> Any:
+    def cells_of(self, value: Tensor) -> Tensor:
         """Return the addresses of a traced or constant ``value``, or of each in a list."""
         if isinstance(value, list | tuple):
             return [self.cells_of(entry) for entry in value]
         return value.cells if isinstance(value, Traced) else self.tape.constant(value).cells
 
-    def slot_of(self, value: Any) -> Slot:
+    def slot_of(self, value: Tensor) -> Slot:
         """Return consecutive addresses that hold ``value``, copying it if need be."""
         if not isinstance(value, Traced):
             return self.tape.constant(value)
@@ -75,13 +75,13 @@ class Traced(NDArrayOperatorsMixin):
             return Slot(int(flat[0]) if flat.size else 0, value.shape)
         return self.slot_of(value + 0.0)
 
-    def result(self, code: int, shape: tuple[int, ...], first: Any, second: Any, length: int = 0) -> "Traced":
+    def result(self, code: int, shape: tuple[int, ...], first: Tensor, second: Tensor, length: int = 0) -> "Traced":
         """Record an operation, and return its result."""
         slot = self.tape.variable(shape)
         self.tape.record(code, slot, first, second, length)
         return Traced(self.tape, slot.cells)
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> "Traced":
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Tensor, **keywords: Any) -> "Traced":
         name, (out,) = ufunc.__name__, keywords.pop("out", [None])
         if method != "__call__" or name not in _ELEMENTWISE.keys() | _COMPOSED.keys():
             raise TypeError(f"A tape cannot record {name}.{method}. Use the functions that traced.py lists.")
@@ -93,12 +93,12 @@ class Traced(NDArrayOperatorsMixin):
         out[...] = result
         return out
 
-    def _elementwise(self, code: int, inputs: tuple[Any, ...]) -> "Traced":
+    def _elementwise(self, code: int, inputs: tuple[Tensor, ...]) -> "Traced":
         first, second = np.broadcast_arrays(*[*self.cells_of(inputs), 0][:2])
         variable = int((first > 0).any() + 2 * (second > 0).any())
         return self.result(code, first.shape, _patterned(first), _patterned(second), variable)
 
-    def __array_function__(self, function: Any, types: Any, arguments: tuple[Any, ...], keywords: Any) -> Any:
+    def __array_function__(self, function: Any, types: Any, arguments: tuple[Any, ...], keywords: Any) -> Tensor:
         if function in (np.ndim, np.shape):
             return function(self.cells)
         if function is np.dot and len(arguments) == 2 and not keywords:
@@ -128,7 +128,7 @@ class Traced(NDArrayOperatorsMixin):
     def __getitem__(self, key: Any) -> "Traced":
         return Traced(self.tape, self.cells[key])
 
-    def __setitem__(self, key: Any, value: Any) -> None:
+    def __setitem__(self, key: Any, value: Tensor) -> None:
         self.cells[key] = self.cells_of(value)
 
     @property
@@ -154,7 +154,7 @@ class Traced(NDArrayOperatorsMixin):
         return self.sum(axis, keepdims) / self.shape[axis]
 
 
-def _vecdot(left: Any, right: Any, axis: int = -1) -> Traced:
+def _vecdot(left: Tensor, right: Tensor, axis: int = -1) -> Traced:
     traced = left if isinstance(left, Traced) else right
     # With the summed axis first, consecutive products go to different sums, and need not wait for each other.
     first, second = (np.moveaxis(own, axis, 0) for own in np.broadcast_arrays(*traced.cells_of([left, right])))
@@ -163,7 +163,7 @@ def _vecdot(left: Any, right: Any, axis: int = -1) -> Traced:
     return Traced(traced.tape, slot.cells)
 
 
-def _matmul(left: Any, right: Any) -> Traced:
+def _matmul(left: Tensor, right: Tensor) -> Traced:
     """Multiply as ``np.dot`` does, by a vector or a matrix."""
     traced, length = left if isinstance(left, Traced) else right, len(right)
     if right.ndim > 2 or left.shape[-1] != length:
@@ -183,7 +183,7 @@ def _whole_power(base: Traced, exponent: int) -> Traced:
     return base.copy() if exponent == 1 else base * _whole_power(base, exponent - 1)
 
 
-def _power(base: Any, exponent: Any) -> Traced:
+def _power(base: Tensor, exponent: Tensor) -> Traced:
     if isinstance(exponent, Traced):
         if isinstance(base, Traced) or np.any(np.asarray(base) <= 0):
             raise TypeError("On a tape, a traced exponent needs a positive constant base. Write exp(y * log(x)).")
@@ -199,12 +199,12 @@ def _power(base: Any, exponent: Any) -> Traced:
     return sign * np.exp(exponent * np.log(np.where(exponent == 0, 1.0, size)))
 
 
-def _log_add_exp(first: Any, second: Any) -> Any:
+def _log_add_exp(first: Tensor, second: Tensor) -> Tensor:
     top = np.maximum(first, second)
     return top + np.log(np.exp(first - top) + np.exp(second - top))
 
 
-_COMPOSED: dict[str, Callable[..., Any]] = {
+_COMPOSED: dict[str, Callable[..., Tensor]] = {
     "matmul": _matmul,
     "vecdot": _vecdot,
     "power": _power,

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hamst_pymc.numerics.kernels.compiled import Array, kernel, leaf
+from hamst_pymc.numerics.kernels.compiled import kernel, leaf
 from hamst_pymc.numerics.kernels.gradient import log_terms_and_gradient
 from hamst_pymc.numerics.kernels.noise_terms import TermSlopes, TermTable, covariances, pull_covariances
 from hamst_pymc.numerics.kernels.system import N_SCALARS, System
+from hamst_pymc.runtime.types import Array
 
 
 class Sums(NamedTuple):

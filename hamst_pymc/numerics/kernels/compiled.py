@@ -1,4 +1,4 @@
-"""The one way in which kernels are compiled and called, and the array type that they take."""
+"""The one way in which kernels are compiled and called."""
 
 import hashlib
 from collections.abc import Callable
@@ -7,18 +7,16 @@ from typing import Any, cast
 
 import numba
 import numpy as np
-from numpy.typing import NDArray
 
 from hamst_pymc.numerics.kernels.linking import ForLinking
 from hamst_pymc.runtime.caches import report_no_cache
 from hamst_pymc.runtime.interrupts import uninterrupted
-
-Array = NDArray[Any]
+from hamst_pymc.runtime.types import Array, Keywords
 
 _SOURCES = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
 SOURCE_KEY = hashlib.sha256(b"".join(_SOURCES)).hexdigest()[:12]
 # No "nnan" or "ninf": failed factorisations are reported through NaN and infinity.
-_OPTIONS: dict[str, Any] = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy", "nogil": True}
+_OPTIONS: Keywords = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy", "nogil": True}
 _OPTIONS |= {"no_cfunc_wrapper": True}
 
 

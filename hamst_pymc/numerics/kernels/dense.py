@@ -6,8 +6,9 @@ Vectors are rows of two-dimensional arrays, so that passing one makes no view.
 
 import numpy as np
 
-from hamst_pymc.numerics.kernels.compiled import Array, kernel, leaf
+from hamst_pymc.numerics.kernels.compiled import kernel, leaf
 from hamst_pymc.numerics.kernels.simd import TILE, WIDE, entry, lanes, load, outside, store, total, transpose_tile, zero
+from hamst_pymc.runtime.types import Array
 
 LAPACK_SIZE = 256
 LOG_TWO_PI = float(np.log(2 * np.pi))

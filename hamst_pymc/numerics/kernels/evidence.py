@@ -8,8 +8,9 @@ import math
 
 import numpy as np
 
-from hamst_pymc.numerics.kernels.compiled import Array, kernel
+from hamst_pymc.numerics.kernels.compiled import kernel
 from hamst_pymc.numerics.kernels.truncation import hazard, log_cdf
+from hamst_pymc.runtime.types import Array
 
 BELOW, ABOVE, POISSON, BINOMIAL = 1.0, -1.0, 2.0, 3.0
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(11)

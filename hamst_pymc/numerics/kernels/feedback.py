@@ -6,26 +6,27 @@
 Given all the values, both are known, so the filter stays exact. Both are bounded, so no path can explode.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from hamst_pymc.numerics.kernels.compiled import Array, kernel, leaf
+from hamst_pymc.numerics.kernels.compiled import kernel, leaf
+from hamst_pymc.runtime.types import Array, ArrayModule, Tensor
 
 
 class Feedback(NamedTuple):
     """The terms above: arrays, or symbolic tensors in a graph."""
 
-    sources: Any  # (site, source), integers; there may be no sources
-    weights: Any  # (site, source)
-    pace: Any  # (step,)
-    limit: Any
-    log_volatility: Any  # (time,)
-    by_level: Any  # (2,)
-    offset: Any  # (time,)
+    sources: Tensor  # (site, source), integers; there may be no sources
+    weights: Tensor  # (site, source)
+    pace: Tensor  # (step,)
+    limit: Tensor
+    log_volatility: Tensor  # (time,)
+    by_level: Tensor  # (2,)
+    offset: Tensor  # (time,)
 
 
-def feedback_graph(f: Feedback, values: Any, xp: Any) -> tuple[Any, Any]:
+def feedback_graph(f: Feedback, values: Tensor, xp: ArrayModule) -> tuple[Tensor, Tensor]:
     """Return the inflow (step, site) and the volatility (time,) of ``values`` (time, site), in NumPy or PyTensor."""
     inflow = f.pace[:, None] * (xp.clip(values[:-1], -f.limit, f.limit)[:, f.sources] * f.weights).sum(axis=-1)
     level = xp.tanh(values.mean(axis=1) + f.offset)

@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from hamst_pymc.numerics.kernels import dense
-from hamst_pymc.numerics.kernels.compiled import Array, kernel, leaf, run
+from hamst_pymc.numerics.kernels.compiled import kernel, leaf, run
 from hamst_pymc.numerics.kernels.force import fill_forces
 from hamst_pymc.numerics.kernels.potential import add_momentum_noise, fill_covariance
 from hamst_pymc.numerics.kernels.simd import TILE, lanes, load, store, total, zero
 from hamst_pymc.numerics.kernels.system import System
+from hamst_pymc.runtime.types import Array
 
 _scratch = threading.local()
 

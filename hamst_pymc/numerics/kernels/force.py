@@ -1,10 +1,9 @@
 """The persistent force V' as a Hilbert-space expansion that fades to zero at the ends of its range."""
 
-from typing import Any
-
 import numpy as np
 
-from hamst_pymc.numerics.kernels.compiled import Array, leaf
+from hamst_pymc.numerics.kernels.compiled import leaf
+from hamst_pymc.runtime.types import Array, ArrayModule, Tensor
 
 FADE_START = 0.75  # as a share of the range
 
@@ -14,7 +13,7 @@ def frequencies(n_basis: int, force_range: float) -> Array:
     return np.pi * np.arange(1, n_basis + 1) / (2 * force_range)
 
 
-def expanded_force(values: Any, weights: Any, force_range: Any, xp: Any = np) -> Any:
+def expanded_force(values: Tensor, weights: Tensor, force_range: Tensor, xp: ArrayModule = np) -> Tensor:
     """Evaluate the force at ``values`` (...) for ``weights`` (basis,), in NumPy or PyTensor (``xp``)."""
     angle = np.pi * (values + force_range) / (2 * force_range)
     outside = xp.clip((xp.abs(values) / force_range - FADE_START) / (1 - FADE_START), 0, 1)
@@ -23,7 +22,7 @@ def expanded_force(values: Any, weights: Any, force_range: Any, xp: Any = np) ->
 
 
 @leaf
-def force_at(value: float, weights: Array, force_range: float, pull: float, d_weights: Array) -> Any:
+def force_at(value: float, weights: Array, force_range: float, pull: float, d_weights: Array) -> Tensor:
     """Return the force and its slope; add ``pull`` times its derivative in the weights to ``d_weights``."""
     if len(weights) == 0 or not abs(value) < force_range:
         return 0.0, 0.0

@@ -5,7 +5,8 @@ Block k covers the gaps ``starts[k]`` to ``starts[k + 1]``, and the blocks are s
 
 import numpy as np
 
-from hamst_pymc.numerics.kernels.compiled import Array, kernel
+from hamst_pymc.numerics.kernels.compiled import kernel
+from hamst_pymc.runtime.types import Array
 
 
 @kernel

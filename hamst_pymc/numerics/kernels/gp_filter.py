@@ -7,9 +7,10 @@ sites into their square.
 import numpy as np
 from scipy.linalg import lapack
 
-from hamst_pymc.numerics.kernels.compiled import Array, kernel, run
+from hamst_pymc.numerics.kernels.compiled import kernel, run
 from hamst_pymc.numerics.kernels.dense import LOG_TWO_PI
 from hamst_pymc.numerics.kernels.system import System
+from hamst_pymc.runtime.types import Array
 
 
 @kernel

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hamst_pymc.numerics.kernels import dense
-from hamst_pymc.numerics.kernels.compiled import Array, kernel, leaf, run
+from hamst_pymc.numerics.kernels.compiled import kernel, leaf, run
 from hamst_pymc.numerics.kernels.filter import (
     Rows,
     gaussian_term,
@@ -16,6 +16,7 @@ from hamst_pymc.numerics.kernels.force import force_at
 from hamst_pymc.numerics.kernels.potential import pull_covariance
 from hamst_pymc.numerics.kernels.simd import entry, lanes, load, store, total, zero
 from hamst_pymc.numerics.kernels.system import System
+from hamst_pymc.runtime.types import Array
 
 
 @leaf

@@ -3,11 +3,12 @@
 import numpy as np
 
 from hamst_pymc.numerics.kernels import dense
-from hamst_pymc.numerics.kernels.compiled import Array, kernel, leaf, run
+from hamst_pymc.numerics.kernels.compiled import kernel, leaf, run
 from hamst_pymc.numerics.kernels.force import fill_forces
 from hamst_pymc.numerics.kernels.potential import add_momentum_noise, fill_covariance, fill_value_noise
 from hamst_pymc.numerics.kernels.simd import is_finite
 from hamst_pymc.numerics.kernels.system import MATRICES, System
+from hamst_pymc.runtime.types import Array
 
 
 @leaf

@@ -5,7 +5,8 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from hamst_pymc.numerics.kernels.compiled import Array, as_floats, leaf, run
+from hamst_pymc.numerics.kernels.compiled import as_floats, leaf, run
+from hamst_pymc.runtime.types import Array
 
 
 @leaf

@@ -8,11 +8,12 @@ from the Student-t scale's posterior mean.
 import numpy as np
 
 from hamst_pymc.numerics.kernels import dense, one_step
-from hamst_pymc.numerics.kernels.compiled import Array, kernel
+from hamst_pymc.numerics.kernels.compiled import kernel
 from hamst_pymc.numerics.kernels.feedback import Feedback, fill_inflow, volatility_at
 from hamst_pymc.numerics.kernels.one_step import DEPTH, NEWEST, QQ, ROWS, VALUE, WORK_DEPTH, Q
 from hamst_pymc.numerics.kernels.stack import Stack, layers, system_at
 from hamst_pymc.numerics.kernels.student_scales import ScaleLaw, integrate_scale, mean_scale
+from hamst_pymc.runtime.types import Array
 
 
 @kernel

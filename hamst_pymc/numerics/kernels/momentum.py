@@ -7,12 +7,13 @@ draw (Durbin and Koopman's simulation smoother).
 import numpy as np
 
 from hamst_pymc.numerics.kernels import dense
-from hamst_pymc.numerics.kernels.compiled import Array, kernel, leaf
+from hamst_pymc.numerics.kernels.compiled import kernel, leaf
 from hamst_pymc.numerics.kernels.filter import known_parts, run_filter, shape_history
 from hamst_pymc.numerics.kernels.gradient import smooth_row
 from hamst_pymc.numerics.kernels.potential import add_momentum_noise, fill_covariance, fill_value_noise
 from hamst_pymc.numerics.kernels.simd import is_finite
 from hamst_pymc.numerics.kernels.system import System
+from hamst_pymc.runtime.types import Array
 
 
 @leaf

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hamst_pymc.numerics.kernels.compiled import Array, kernel, leaf
+from hamst_pymc.numerics.kernels.compiled import kernel, leaf
+from hamst_pymc.runtime.types import Array
 
 SHAPES = ("white", "gaussian", "field", "local")
 _WHITE, _GAUSSIAN, _FIELD, _LOCAL = range(len(SHAPES))

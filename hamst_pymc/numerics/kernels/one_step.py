@@ -4,18 +4,17 @@ That is exact without a potential, and one step after a complete past. Otherwise
 expectation over the unseen values, and the persistent force is taken at their mean.
 """
 
-from typing import Any
-
 import numpy as np
 from scipy.special import gammaincinv
 
 from hamst_pymc.numerics.kernels import dense
-from hamst_pymc.numerics.kernels.compiled import Array, leaf
+from hamst_pymc.numerics.kernels.compiled import leaf
 from hamst_pymc.numerics.kernels.evidence import weigh
 from hamst_pymc.numerics.kernels.force import force_at
 from hamst_pymc.numerics.kernels.potential import add_momentum_noise, fill_covariance, fill_value_noise
 from hamst_pymc.numerics.kernels.simd import entry, exp_negative, is_finite, lanes, load, square_root, store, zero
 from hamst_pymc.numerics.kernels.system import System
+from hamst_pymc.runtime.types import Array, Tensor
 
 # A state is a stack of matrices, with q = mass × value: cov(x), cov(q, x), cov(q), the expected K, the newest
 # noise, and one whose rows are the means of x, q and the value, the value's variance, and whether any is unseen.
@@ -28,7 +27,7 @@ _MIXED_RATES = np.array([gammaincinv(2.0, _LEVELS), 1.5 / gammaincinv(1.5, _LEVE
 
 
 @leaf
-def _expected_gaussian(difference: Any, variance: Any, eta: float) -> Any:
+def _expected_gaussian(difference: Tensor, variance: Tensor, eta: float) -> Tensor:
     shrink = 1.0 / (1.0 + 2 * eta * variance)
     scaled = eta * shrink * difference * difference
     return 2 * eta * shrink * square_root(shrink) * (1.0 - 2.0 * scaled) * exp_negative(scaled)

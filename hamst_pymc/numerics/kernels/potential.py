@@ -1,16 +1,15 @@
 """The covariance of the random force V' between values, and the noise matrices built from it."""
 
-from typing import Any
-
 import numpy as np
 
-from hamst_pymc.numerics.kernels.compiled import Array, leaf
+from hamst_pymc.numerics.kernels.compiled import leaf
 from hamst_pymc.numerics.kernels.dense import mirror, symmetrise
 from hamst_pymc.numerics.kernels.simd import entry, exp_negative, lanes, load, square_root, store, total, zero
 from hamst_pymc.numerics.kernels.system import KERNELS, System
+from hamst_pymc.runtime.types import Array, ArrayModule, Tensor
 
 
-def force_covariance(a: Any, b: Any, eta: Any, kind: float = 0.0, xp: Any = np) -> Any:
+def force_covariance(a: Tensor, b: Tensor, eta: Tensor, kind: float = 0.0, xp: ArrayModule = np) -> Tensor:
     """K(a, b) of shape (..., n, m) for values (..., n) and (..., m), in NumPy or PyTensor (``xp``).
 
     The potential's correlation is exp(-u), 1 / (1 + u) or Matérn's with r² = 6 u, where u = η (a - b)². Each gives the
@@ -27,7 +26,7 @@ def force_covariance(a: Any, b: Any, eta: Any, kind: float = 0.0, xp: Any = np) 
 
 
 @leaf
-def _heavy_tailed(kind: float, scaled: Any) -> tuple[Any, Any]:
+def _heavy_tailed(kind: float, scaled: Tensor) -> tuple[Tensor, Tensor]:
     """Return K / 2 η and its slope in u = η (a - b)², for the kernels that are not Gaussian."""
     if kind == 1.0:
         inverse = 1.0 / (1.0 + scaled)

@@ -10,7 +10,8 @@ import math
 
 import numpy as np
 
-from hamst_pymc.numerics.kernels.compiled import Array, kernel, leaf
+from hamst_pymc.numerics.kernels.compiled import kernel, leaf
+from hamst_pymc.runtime.types import Array
 
 ADD, SUBTRACT, MULTIPLY, DIVIDE, MAXIMUM, GREATER, EXP, LOG, SQRT, TANH, LOG_GAMMA = range(11)
 ACCUMULATE, MATMUL, CHOLESKY, SOLVE = range(11, 15)

@@ -8,13 +8,17 @@ The functions below exist only inside kernels, and check no bounds.
 
 import math
 import operator
+from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from llvmlite import ir
 from numba import config, types
 from numba.core import cgutils
+from numba.core.base import BaseContext
 from numba.core.codegen import get_host_cpu_features
+from numba.core.typing import Context as TypingContext
+from numba.core.typing import Signature
 from numba.extending import intrinsic, models, overload, register_model
 from numpy.polynomial import Chebyshev, Polynomial
 
@@ -25,8 +29,11 @@ _FUSE = ("contract",)  # An instruction with no flags would inherit the kernel's
 _POWER_OF_TWO = Polynomial([math.log(2) ** k / math.factorial(k) for k in range(16)]).convert([-0.5, 0.5], Chebyshev)
 
 
+type _Intrinsic = tuple[Signature, Callable[..., ir.Value]] | None  # its types, and what generates its code
+
+
 class _Precision(NamedTuple):
-    element: Any
+    element: ir.Type
     n_lanes: int
     fraction_bits: int
     n_terms: int  # of the exponential's series
@@ -40,69 +47,73 @@ _PRECISIONS = {
 
 
 class _Lanes(types.Type):
-    def __init__(self, dtype: Any) -> None:
+    def __init__(self, dtype: types.Type) -> None:
         self.dtype = dtype
         super().__init__(name=f"hamst_lanes_{dtype}")
 
 
-def _vector(dtype: Any, width: int = 0) -> Any:
+def _vector(dtype: types.Type, width: int = 0) -> ir.Type:
     return ir.VectorType(_PRECISIONS[dtype].element, width or _PRECISIONS[dtype].n_lanes)
 
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
+    def __init__(self, manager: object, numba_type: types.Type) -> None:
         super().__init__(manager, numba_type, _vector(numba_type.dtype))
 
 
-def _integers(numbers: Any) -> Any:
+def _integers(numbers: Iterable[int]) -> ir.Value:
     return ir.Constant(ir.VectorType(ir.IntType(32), len(numbers)), list(numbers))
 
 
-def _repeated(builder: Any, value: Any, count: int) -> Any:
+def _repeated(builder: ir.IRBuilder, value: ir.Value, count: int) -> ir.Value:
     single = builder.insert_element(ir.Constant(ir.VectorType(value.type, count), None), value, ir.IntType(32)(0))
     return builder.shuffle_vector(single, single, _integers([0] * count))
 
 
-def _as_double(builder: Any, value: Any) -> Any:
+def _as_double(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
     return builder.fpext(value, ir.DoubleType())  # which leaves a double as it is
 
 
-def _as_vector(builder: Any, value: Any, dtype: Any) -> Any:
+def _as_vector(builder: ir.IRBuilder, value: ir.Value, dtype: types.Type) -> ir.Value:
     vector = _vector(dtype)
     return value if value.type == vector else _repeated(builder, builder.fptrunc(value, vector.element), vector.count)
 
 
-def _address(context: Any, builder: Any, array_type: Any, array: Any, indices: list[Any]) -> Any:
+def _address(
+    context: BaseContext, builder: ir.IRBuilder, array_type: types.Array, array: ir.Value, indices: list[ir.Value]
+) -> ir.Value:
     view = context.make_array(array_type)(context, builder, array)
     return cgutils.get_item_pointer(context, builder, array_type, view, indices, wraparound=False)
 
 
-def _read(builder: Any, address: Any, dtype: Any, width: int = 0) -> Any:
+def _read(builder: ir.IRBuilder, address: ir.Value, dtype: types.Type, width: int = 0) -> ir.Value:
     return builder.load(builder.bitcast(address, _vector(dtype, width).as_pointer()), align=dtype.bitwidth // 8)
 
 
-def _write(builder: Any, address: Any, value: Any, dtype: Any) -> None:
+def _write(builder: ir.IRBuilder, address: ir.Value, value: ir.Value, dtype: types.Type) -> None:
     builder.store(value, builder.bitcast(address, value.type.as_pointer()), align=dtype.bitwidth // 8)
 
 
 @intrinsic
-def lanes(_: Any, array: Any) -> Any:
+def lanes(_: TypingContext, array: types.Type) -> _Intrinsic:
     """Count the lanes of a vector in the precision of ``array``."""
     return types.intp(array), lambda context, *_: context.get_constant(types.intp, _PRECISIONS[array.dtype].n_lanes)
 
 
 @intrinsic
-def zero(_: Any, array: Any) -> Any:
+def zero(_: TypingContext, array: types.Type) -> _Intrinsic:
     """Return a vector of zeros in the precision of ``array``."""
     return _Lanes(array.dtype)(array), lambda *_: ir.Constant(_vector(array.dtype), None)
 
 
 @intrinsic
-def outside(_: Any, array: Any, first: Any, count: Any) -> Any:
+def outside(_: TypingContext, array: types.Type, first: types.Type, count: types.Type) -> _Intrinsic:
     """Return a vector of ones in the precision of ``array``, but for ``count`` zeros from the lane ``first`` on."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         vector = _vector(array.dtype)
         start, length = (_repeated(builder, builder.trunc(own, ir.IntType(32)), vector.count) for own in args[1:])
         offsets = builder.sub(_integers(range(vector.count)), start)
@@ -112,10 +123,12 @@ def outside(_: Any, array: Any, first: Any, count: Any) -> Any:
 
 
 @intrinsic
-def is_finite(_: Any, value: Any) -> Any:
+def is_finite(_: TypingContext, value: types.Type) -> _Intrinsic:
     """Test a float by its bits. Numba's own test subtracts it from itself, which reassociation turns into zero."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         exponent = ir.IntType(64)(0x7FF << 52)
         return builder.icmp_unsigned("!=", builder.and_(builder.bitcast(args[0], exponent.type), exponent), exponent)
 
@@ -123,30 +136,36 @@ def is_finite(_: Any, value: Any) -> Any:
 
 
 @intrinsic
-def entry(_: Any, matrix: Any, row: Any, column: Any) -> Any:
+def entry(_: TypingContext, matrix: types.Type, row: types.Type, column: types.Type) -> _Intrinsic:
     """Read ``matrix[row, column]`` without the test for negative indices."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         return _as_double(builder, builder.load(_address(context, builder, matrix, args[0], list(args[1:]))))
 
     return types.float64(matrix, types.intp, types.intp), generate
 
 
 @intrinsic
-def load(_: Any, matrix: Any, row: Any, column: Any) -> Any:
+def load(_: TypingContext, matrix: types.Type, row: types.Type, column: types.Type) -> _Intrinsic:
     """Read a vector from ``matrix[row, column:]``."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         return _read(builder, _address(context, builder, matrix, args[0], list(args[1:])), matrix.dtype)
 
     return _Lanes(matrix.dtype)(matrix, types.intp, types.intp), generate
 
 
 @intrinsic
-def store(_: Any, matrix: Any, row: Any, column: Any, value: Any) -> Any:
+def store(_: TypingContext, matrix: types.Type, row: types.Type, column: types.Type, value: types.Type) -> _Intrinsic:
     """Write a vector to ``matrix[row, column:]``."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         _write(builder, _address(context, builder, matrix, args[0], list(args[1:3])), args[3], matrix.dtype)
         return context.get_dummy_value()
 
@@ -154,10 +173,12 @@ def store(_: Any, matrix: Any, row: Any, column: Any, value: Any) -> Any:
 
 
 @intrinsic
-def total(_: Any, value: Any) -> Any:
+def total(_: TypingContext, value: types.Type) -> _Intrinsic:
     """Sum the lanes."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         sums, count = args[0], args[0].type.count
         for shift in (shift for shift in (8, 4, 2, 1) if shift < count):
             sums = builder.fadd(sums, builder.shuffle_vector(sums, sums, _integers([i ^ shift for i in range(count)])))
@@ -167,10 +188,12 @@ def total(_: Any, value: Any) -> Any:
 
 
 @intrinsic
-def square_root(_: Any, value: Any) -> Any:
+def square_root(_: TypingContext, value: types.Type) -> _Intrinsic:
     """Take the root of each lane."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         kind, name = args[0].type, f"llvm.sqrt.v{args[0].type.count}f{value.dtype.bitwidth}"
         return builder.call(cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name), args)
 
@@ -178,11 +201,15 @@ def square_root(_: Any, value: Any) -> Any:
 
 
 @intrinsic
-def transpose_tile(_: Any, target: Any, source: Any, row: Any, column: Any) -> Any:
+def transpose_tile(
+    _: TypingContext, target: types.Type, source: types.Type, row: types.Type, column: types.Type
+) -> _Intrinsic:
     """Write the transpose of ``source``'s 8 × 8 tile at (row, column) to ``target`` at (column, row)."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def line(kind: Any, array: Any, first: Any, offset: int, second: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
+        def line(kind: types.Type, array: ir.Value, first: ir.Value, offset: int, second: ir.Value) -> ir.Value:
             return _address(context, builder, kind, array, [builder.add(first, first.type(offset)), second])
 
         rows = [_read(builder, line(source, args[1], args[2], i, args[3]), source.dtype, TILE) for i in range(TILE)]
@@ -200,7 +227,7 @@ def transpose_tile(_: Any, target: Any, source: Any, row: Any, column: Any) -> A
 
 
 @intrinsic
-def exp_negative(_: Any, value: Any) -> Any:
+def exp_negative(_: TypingContext, value: types.Type) -> _Intrinsic:
     """Compute ``exp(-value)`` for ``value >= 0`` to the last few bits, levelling off far below them."""
     precision, integers = (
         _PRECISIONS[value.dtype],
@@ -208,11 +235,13 @@ def exp_negative(_: Any, value: Any) -> Any:
     )
     series = _POWER_OF_TWO.truncate(precision.n_terms).convert(kind=Polynomial).coef.tolist()
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def constant(number: float) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
+        def constant(number: float) -> ir.Value:
             return ir.Constant(args[0].type, [number] * integers.count)
 
-        def multiply_add(a: Any, b: Any, c: Any) -> Any:
+        def multiply_add(a: ir.Value, b: ir.Value, c: ir.Value) -> ir.Value:
             return builder.fadd(builder.fmul(a, b, flags=_FUSE), c, flags=_FUSE)
 
         most = constant(precision.lowest_power)
@@ -233,12 +262,14 @@ def exp_negative(_: Any, value: Any) -> Any:
     return value(value), generate
 
 
-def _define_operator(instruction: str, *operators: Any) -> None:
+def _define_operator(instruction: str, *operators: object) -> None:
     @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
+    def apply(_: TypingContext, left: types.Type, right: types.Type) -> _Intrinsic:
         result = left if isinstance(left, _Lanes) else right
 
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def generate(
+            context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+        ) -> ir.Value:
             return getattr(builder, instruction)(*(_as_vector(builder, a, result.dtype) for a in args), flags=_FUSE)
 
         return result(*(result if isinstance(kind, _Lanes) else types.float64 for kind in (left, right))), generate

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hamst_pymc.numerics.kernels.compiled import Array, kernel
+from hamst_pymc.numerics.kernels.compiled import kernel
 from hamst_pymc.numerics.kernels.dense import padded_size
 from hamst_pymc.numerics.kernels.system import MATRICES, System
+from hamst_pymc.runtime.types import Array
 
 
 class Stack(NamedTuple):

@@ -5,11 +5,12 @@ persistence[t + 1] = memory (persistence[t] + gain z[t]).
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from hamst_pymc.numerics.kernels.compiled import kernel
+from hamst_pymc.runtime.types import Tensor
 
 _LOWEST, _HIGHEST = -8.0, 24.0  # of a log scale
 _POINTS = 64
@@ -19,9 +20,9 @@ _NEGLIGIBLE = 20.0  # nats below the peak
 class ScaleLaw(NamedTuple):
     """The scales' parameters; a ``dof`` of zero means that there are none."""
 
-    dof: Any = 0.0
-    memory: Any = 0.0
-    gain: Any = 0.0
+    dof: Tensor = 0.0
+    memory: Tensor = 0.0
+    gain: Tensor = 0.0
 
 
 @kernel

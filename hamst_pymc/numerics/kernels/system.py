@@ -11,34 +11,35 @@ Multiplying the observation equation by M keeps the masses out of every matrix p
 scales the two noises that first show in row t + 1.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from hamst_pymc.numerics.kernels.compiled import Array, as_floats, kernel
+from hamst_pymc.numerics.kernels.compiled import as_floats, kernel
+from hamst_pymc.runtime.types import Array, Tensor
 
 
 class System(NamedTuple):
     """Coefficients and matrices of the equations above: arrays, or symbolic tensors in a graph."""
 
-    alpha: Any
-    strength: Any  # σ² / 4
-    eta: Any
-    force_range: Any  # half the width of the persistent force's basis
-    kernel: Any  # of the potential, by its place in KERNELS
-    interval: Any  # (step,)
-    carry: Any  # (step,)
-    load: Any  # (step,)
-    decay: Any  # (step,)
-    spread_x: Any  # (step,)
-    spread_y: Any  # (step,)
-    leak: Any  # (step,)
-    volatility: Any  # (time,)
-    inflow: Any  # (step, site)
-    force_weights: Any  # (basis,), empty without a persistent potential
-    mass: Any  # (site,)
-    noise_y: Any  # (site, site)
-    noise_x: Any  # (site, site)
-    start_y: Any  # (site, site), covariance of u[0]
-    start_x: Any  # (site, site), covariance of x[0]
+    alpha: Tensor
+    strength: Tensor  # σ² / 4
+    eta: Tensor
+    force_range: Tensor  # half the width of the persistent force's basis
+    kernel: Tensor  # of the potential, by its place in KERNELS
+    interval: Tensor  # (step,)
+    carry: Tensor  # (step,)
+    load: Tensor  # (step,)
+    decay: Tensor  # (step,)
+    spread_x: Tensor  # (step,)
+    spread_y: Tensor  # (step,)
+    leak: Tensor  # (step,)
+    volatility: Tensor  # (time,)
+    inflow: Tensor  # (step, site)
+    force_weights: Tensor  # (basis,), empty without a persistent potential
+    mass: Tensor  # (site,)
+    noise_y: Tensor  # (site, site)
+    noise_x: Tensor  # (site, site)
+    start_y: Tensor  # (site, site), covariance of u[0]
+    start_x: Tensor  # (site, site), covariance of x[0]
 
 
 N_SCALARS = 5

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from hamst_pymc.numerics.kernels.compiled import Array, kernel
+from hamst_pymc.numerics.kernels.compiled import kernel
 from hamst_pymc.numerics.kernels.simd import is_finite
+from hamst_pymc.runtime.types import Array
 
 
 @kernel

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from hamst_pymc.numerics.kernels.compiled import Array, kernel
+from hamst_pymc.numerics.kernels.compiled import kernel
 from hamst_pymc.numerics.kernels.dense import LOG_TWO_PI
+from hamst_pymc.runtime.types import Array
 
 _FARTHEST = 7.0  # of a free normal that is recovered from a value at or beyond its bound
 

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from hamst_pymc.numerics.kernels.compiled import Array, kernel
+from hamst_pymc.numerics.kernels.compiled import kernel
 from hamst_pymc.numerics.kernels.feedback import Feedback, fill_inflow, volatility_at
 from hamst_pymc.numerics.kernels.innovations import run_forward
 from hamst_pymc.numerics.kernels.stack import Stack, system_at
 from hamst_pymc.numerics.kernels.system import window
+from hamst_pymc.runtime.types import Array
 
 
 @kernel

@@ -6,8 +6,6 @@ is taken to be exp(shift × entry - precision × entry² / 2). A chart changes h
 what it converges to.
 """
 
-from typing import Any
-
 import numpy as np
 from scipy.special import gammaln
 
@@ -15,9 +13,9 @@ from hamst_pymc.model.design import Design
 from hamst_pymc.model.priors.fields import Field, StudentScales, Visibility, neighbouring_modes
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.numerics.autodiff.functions import cholesky, recurrence, solve_lower
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.numerics.kernels.dense import LOG_TWO_PI
 from hamst_pymc.numerics.rotation import Rotation
+from hamst_pymc.runtime.types import Array, Tensor
 
 SMOOTH = "site mode correlation"  # what the fields over the sites share, if their geometry is learned
 Probe = tuple[Values, Values]  # the inputs at a position, and the gradient in them of all but their own prior
@@ -31,7 +29,7 @@ class Chart:
     time_invariant = True  # or else it has an entry for each time
     n_leading = 0  # coordinates that are so correlated with the parameters that the metric must be dense in them
 
-    def unpack(self, p: Values, white: Any) -> tuple[Any, Any]:
+    def unpack(self, p: Values, white: Tensor) -> tuple[Tensor, Tensor]:
         """Return the variable, and the log prior of ``white``."""
         raise NotImplementedError
 
@@ -60,15 +58,15 @@ class FieldChart(Chart):
         self.precisions = np.full(self.size, len(design.values) * (0.25 if field.name in design.guess else 1.5))
         self.shifts = self.precisions * self.guess
 
-    def _share(self, p: Values) -> Any:
+    def _share(self, p: Values) -> Tensor:
         return self.visibility(p) if self.visibility else 1.0
 
-    def _likelihood(self, p: Values) -> tuple[Any, Any]:
+    def _likelihood(self, p: Values) -> tuple[Tensor, Tensor]:
         """Return the precisions and the shifts."""
         share = self._share(p)
         return share * self.precisions, share * self.shifts
 
-    def unpack(self, p: Values, white: Any) -> tuple[Any, Any]:
+    def unpack(self, p: Values, white: Tensor) -> tuple[Tensor, Tensor]:
         """Return the modes, and the log prior of ``white``."""
         variances, (precisions, shifts) = self.field.variances(p), self._likelihood(p)
         sds = (precisions + 1 / variances) ** -0.5
@@ -101,7 +99,7 @@ class FieldChart(Chart):
 class CorrelatedFieldChart(FieldChart):
     """For modes whose prior covariance changes with a learned geometry."""
 
-    def _roots(self, p: Values) -> tuple[Any, Any, Any]:
+    def _roots(self, p: Values) -> tuple[Tensor, Tensor, Tensor]:
         """Return L and N, both lower triangular, and the whitened conditional mean.
 
         The prior's covariance is L Lᵀ, and L N⁻¹ is the Cholesky factor of the conditional one.
@@ -111,7 +109,7 @@ class CorrelatedFieldChart(FieldChart):
         factor = cholesky(reversed_root.T @ reversed_root + np.eye(self.size))
         return prior, factor[::-1, ::-1].T, solve_lower(factor, (shifts @ prior)[::-1])[::-1]
 
-    def unpack(self, p: Values, white: Any) -> tuple[Any, Any]:
+    def unpack(self, p: Values, white: Tensor) -> tuple[Tensor, Tensor]:
         """Return the modes, and the log prior of ``white``."""
         prior, factor, centre = self._roots(p)
         normals = solve_lower(factor, centre + white)
@@ -139,7 +137,7 @@ class ScaleChart(Chart):
         self.n_leading = min(4 + self.harmonics.shape[1], self.size)
         self._rotation = Rotation()
 
-    def unpack(self, p: Values, white: Any) -> tuple[Any, Any]:
+    def unpack(self, p: Values, white: Tensor) -> tuple[Tensor, Tensor]:
         """Return the Student-t scales, and the log prior of ``white``."""
         white, (dof, memory, gain) = self._rotation.undo(white), StudentScales.law(p)
         half, totals = dof / 2, self.precisions + dof / 2

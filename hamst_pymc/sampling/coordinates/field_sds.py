@@ -4,11 +4,9 @@ The data fix the field's variance far better than its split into a smooth and a 
 the log of the whole sd and the log ratio of the parts. The change has a constant Jacobian.
 """
 
-from typing import Any
-
 import numpy as np
 
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array, Tensor
 
 _LOG_WEIGHT = np.log(0.4)  # of the smooth part, some of whose variance is lost with the field's mean
 
@@ -19,7 +17,7 @@ class Splits:
     def __init__(self, smooth: list[int], rough: list[int]) -> None:
         self.smooth, self.rough = np.array(smooth), np.array(rough)
 
-    def to_pymc(self, vector: Any) -> None:
+    def to_pymc(self, vector: Tensor) -> None:
         """Change ``vector`` (global,) in place."""
         vector[self.rough] -= np.logaddexp(0.0, 2 * vector[self.smooth] + _LOG_WEIGHT) / 2
         vector[self.smooth] += vector[self.rough]

@@ -1,14 +1,13 @@
 """Coordinates for a field that moves slowly over time, and adds to the mean."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.priors.fields import Field, neighbouring_modes
 from hamst_pymc.model.process.equations import Values
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array, Tensor
 from hamst_pymc.sampling.coordinates.charts import Chart, FieldChart, Probe
 
 _FAINTEST = 0.1  # of the strongest singular value; irregular times may leave some curves unseen
@@ -63,7 +62,7 @@ class MovingFieldChart(FieldChart):
             terms = terms + np.pad(by_site, ((0, 0), (1, 0)))
         return terms
 
-    def _likelihood(self, p: Values) -> tuple[Any, Any]:
+    def _likelihood(self, p: Values) -> tuple[Tensor, Tensor]:
         return self.precisions, self.shifts - self.precisions * self._regression(p)
 
     def mask(self, charts: list[Chart]) -> None:
@@ -75,17 +74,17 @@ class MovingFieldChart(FieldChart):
             if isinstance(chart, FieldChart) and chart.name in self._loadings:
                 chart.visibility = partial(self._unmasked, self._overlaps[chart.name])
 
-    def _unmasked(self, overlaps: Array, p: Values) -> Any:
+    def _unmasked(self, overlaps: Array, p: Values) -> Tensor:
         return 1 - overlaps.sum() + overlaps @ (1 / (1 + self.precisions * self.field.variances(p)))[:, 1:]
 
-    def _widened(self, normals: Any, power: int = 1) -> Any:
+    def _widened(self, normals: Tensor, power: int = 1) -> Tensor:
         """Apply the symmetric map for the gaps to ``normals`` (term, mode), or its inverse."""
         if self._widening is None:
             return normals
         maps = self._widening if power == 1 else np.linalg.inv(self._widening)
         return np.vecdot(maps, (self.field.basis @ normals.T)[:, None]).T @ self.field.basis
 
-    def unpack(self, p: Values, white: Any) -> tuple[Any, Any]:
+    def unpack(self, p: Values, white: Tensor) -> tuple[Tensor, Tensor]:
         """Return the modes (term, mode), and the log prior of ``white`` but for a constant."""
         return super().unpack(p, self._widened(white.reshape(-1, self.n_leading).T))
 

@@ -8,13 +8,12 @@ change only affects how fast a sampler mixes.
 """
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from scipy.special import expit
 
 from hamst_pymc.numerics.autodiff.functions import log_sum_exp
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array, Tensor
 
 # A part's weight is a product of logistic functions of other parameters, to these powers.
 _WEIGHTS = {
@@ -59,7 +58,7 @@ class Straightening:
         self.warped = np.array(nugget + ([slices["power"].start] if "power" in slices else []), dtype=int)
         self.modes, self.warps = np.zeros((2, len(self.warped)))
 
-    def _logits(self, vector: Any) -> tuple[Any, Any]:
+    def _logits(self, vector: Tensor) -> tuple[Tensor, Tensor]:
         """Return the warped entries' logits, and their slopes."""
         offsets = vector[self.warped] - self.modes
         lengths = np.sqrt(offsets**2 + _WARP_WIDTH**2)
@@ -70,11 +69,11 @@ class Straightening:
         self.modes = self._logits(vector)[0]
         self.warps = _MOST_WARP * np.tanh(self.modes / 2.5)
 
-    def _arguments(self, vector: Any) -> Any:
+    def _arguments(self, vector: Tensor) -> Tensor:
         """Return the softplus functions' arguments. A contrast goes as a power of the spacing."""
         return np.where(self.lengths, 2 * expit(self.power @ vector), 1.0) * (self.arguments @ vector + self.offsets)
 
-    def to_pymc(self, vector: Any) -> Any:
+    def to_pymc(self, vector: Tensor) -> Tensor:
         """Turn ``vector`` (global,) into the unconstrained values in place, and return the varying log Jacobian."""
         vector[self.warped], slopes = self._logits(vector)
         logs = self.linear @ vector + self.combination @ np.logaddexp(0.0, self._arguments(vector))

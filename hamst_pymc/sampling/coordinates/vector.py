@@ -1,6 +1,6 @@
 """The parameters as one unconstrained vector, in which the posterior is close to Gaussian."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -9,7 +9,7 @@ from hamst_pymc.model import choices
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.priors.families import LogNormal
 from hamst_pymc.model.process.equations import Values
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array, Tensor, Tensors
 from hamst_pymc.sampling.coordinates.charts import SMOOTH, Chart, CorrelatedFieldChart, FieldChart, ScaleChart
 from hamst_pymc.sampling.coordinates.field_sds import Splits
 from hamst_pymc.sampling.coordinates.moving_chart import MovingFieldChart
@@ -34,10 +34,10 @@ def _charts(design: Design, held: Values) -> list[Chart]:
 class Unpacked(NamedTuple):
     """What a vector stands for."""
 
-    variables: dict[str, Any]
-    unconstrained: dict[str, Any]  # each variable as PyMC holds it
-    log_prior: Any  # of the vector
-    transient: Any  # the part of that which belongs to what changes over time
+    variables: Tensors
+    unconstrained: Tensors  # each variable as PyMC holds it
+    log_prior: Tensor  # of the vector
+    transient: Tensor  # the part of that which belongs to what changes over time
 
 
 class Coordinates:
@@ -82,15 +82,15 @@ class Coordinates:
         """Whether the Hessian is measured in all the time-invariant coordinates, and not in the leading ones alone."""
         return bool(choices.dense_curvature(self.design.options, self.n_time_invariant).value)
 
-    def _shared(self, variables: Values) -> dict[str, Any]:
+    def _shared(self, variables: Values) -> Tensors:
         p = {**self.design.constants, **variables}
         return p | self.design.unknowns.variances(p) | ({SMOOTH: self.space.mode_correlation(p)} if self.space else {})
 
-    def _evaluate(self, unconstrained: Values) -> tuple[dict[str, Any], Any]:
+    def _evaluate(self, unconstrained: Values) -> tuple[Tensors, Tensor]:
         found = {name: prior.evaluate(unconstrained[name]) for name, prior in self.priors.items()}
         return {name: own[0] for name, own in found.items()}, sum(own[1] for own in found.values())
 
-    def unpack(self, vector: Any, held: Values | None = None) -> Unpacked:
+    def unpack(self, vector: Tensor, held: Values | None = None) -> Unpacked:
         """Return the variables and the log prior, for a plain or traced ``vector``."""
         head = vector[: self.n_global].copy()
         if self.splits:

@@ -5,19 +5,18 @@ Sampling in its coordinates removes their correlation in time, in space and with
 only changes how fast a sampler mixes, never what it converges to.
 """
 
-from typing import Any
-
 import numpy as np
 from scipy import linalg
 
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.numerics.autodiff.functions import call, linear_map
 from hamst_pymc.numerics.autodiff.tape import Pullback
-from hamst_pymc.numerics.kernels.compiled import Array, run
+from hamst_pymc.numerics.kernels.compiled import run
 from hamst_pymc.numerics.kernels.lagged import PrecisionRows
 from hamst_pymc.numerics.kernels.potential import force_covariance
 from hamst_pymc.numerics.kernels.system import System
 from hamst_pymc.numerics.kernels.truncation import bounded_solve, free_normals, pull_bounded
+from hamst_pymc.runtime.types import Array, Tensor
 from hamst_pymc.sampling.gaps.steering import Steering
 
 N_LAGS = 3
@@ -90,7 +89,7 @@ class GapMap:
         d_values[self.unseen] = self._weights * solved
         return d_values
 
-    def unseen_mean(self, values: Any) -> Any:
+    def unseen_mean(self, values: Tensor) -> Tensor:
         """Return the mean (cell,) of the unseen cells of ``values`` (time, site)."""
         return linear_map(self._linear_part, self._pull_linear_part, self._offset.shape, values) + self._offset
 
@@ -104,7 +103,7 @@ class GapMap:
         departures, log_jacobian = run(bounded_solve, *given)
         return (departures, log_jacobian), lambda slopes, _: run(pull_bounded, *given, departures, slopes)[::-1]
 
-    def _bounds(self, values: Any, mean: Any, sds: Any) -> Any:
+    def _bounds(self, values: Tensor, mean: Tensor, sds: Tensor) -> Tensor:
         return (values[self.gaps] - mean) / sds if self.sides.any() else None
 
     def pulls(self, values: Array) -> Array:
@@ -113,7 +112,7 @@ class GapMap:
         filled[self.unseen] = self.unseen_mean(values)
         return PrecisionRows(*self._law, np.ones_like(self.unseen)).apply(filled).reshape(values.shape)
 
-    def filled(self, q: Values, values: Any, normals: Any, sds: Any) -> tuple[Any, Any]:
+    def filled(self, q: Values, values: Tensor, normals: Tensor, sds: Tensor) -> tuple[Tensor, Tensor]:
         """Return the gaps of ``values`` (time, site) for ``normals`` (gap,) and their relative ``sds``.
 
         Also return what the bounds and the steering add to the log Jacobian.

@@ -6,17 +6,16 @@ kriging from that time's other sites would change it, and their spread too. Like
 a sampler mixes.
 """
 
-from typing import Any
-
 import numpy as np
 
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.process.process import Process
 from hamst_pymc.numerics.autodiff.functions import call, cholesky, solve_lower
 from hamst_pymc.numerics.autodiff.tape import Pullback
-from hamst_pymc.numerics.kernels.compiled import Array, as_floats, run
+from hamst_pymc.numerics.kernels.compiled import as_floats, run
 from hamst_pymc.numerics.kernels.gap_blocks import block_product, block_roots, pull_roots
 from hamst_pymc.numerics.kernels.potential import force_covariance
+from hamst_pymc.runtime.types import Array, Tensor
 
 _ROWS_AVERAGED = 40
 
@@ -56,7 +55,7 @@ class Steering:
     def _roots(self, precision: Array) -> tuple[Array, Array, float]:
         return run(block_roots, as_floats(precision), self.weights, self.sites, self.starts, self.length)
 
-    def _precision(self, q: Values) -> Any:
+    def _precision(self, q: Values) -> Tensor:
         """Return that of one step (site, site), which holds NaN if there is none."""
         s, t = self.process.equations.system(q, self.process.layout), self.step
         covariance = s.noise_y + s.load[t] ** 2 * s.spread_x[t] * s.noise_x + s.strength * s.eta * self.force
@@ -67,7 +66,7 @@ class Steering:
         change = (self.residuals @ precision)[self.gaps] - self.tuned_pulls
         return -self._times(inverses, self._times(inverses, change, True))
 
-    def steered(self, q: Values, departures: Any) -> tuple[Any, ...]:
+    def steered(self, q: Values, departures: Tensor) -> tuple[Tensor, ...]:
         """Return the corrected ``departures`` (gap,) from the mean, the mean's shift, and the log Jacobian."""
         return call(self._with_gradient, [departures.shape, departures.shape, ()], self._precision(q), departures)
 
@@ -76,7 +75,9 @@ class Steering:
         roots, inverses, _ = self._roots(precision := self._precision(q))
         return self._times(self.tuned_inverses, self._times(roots, (offsets - self._shift(inverses, precision)) / sds))
 
-    def _with_gradient(self, _: type | None, precision: Array, departures: Array) -> tuple[tuple[Any, ...], Pullback]:
+    def _with_gradient(
+        self, _: type | None, precision: Array, departures: Array
+    ) -> tuple[tuple[Tensor, ...], Pullback]:
         (_roots, inverses, log_det), whites = self._roots(precision), self._times(self.tuned_roots, departures)
         shift = self._shift(inverses, precision)
 

@@ -1,12 +1,12 @@
 """The gaps, the censored cells and the counted cells, as a function of standard normals."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.process.equations import Values
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array, Tensor
 from hamst_pymc.sampling.gaps.gap_map import GapMap, autoregression
 from hamst_pymc.sampling.gaps.steering import Steering
 
@@ -36,7 +36,7 @@ class UnknownCells:
         # A censored cell's bound, or the value around which a count's likelihood is expanded.
         self._anchors = np.nan_to_num(design.stand_ins if design.counts else design.bounds)
 
-    def given_anomalies(self, p: Values, values: Any = None) -> Any:
+    def given_anomalies(self, p: Values, values: Tensor = None) -> Tensor:
         """Return the anomalies (time, site), with its anchor in a partial cell and zero in any other missing one."""
         design = self.design
         given = np.where(design.missing, self._anchors, design.values if values is None else values)
@@ -82,7 +82,7 @@ class UnknownCells:
                 departures[gap_map.unseen] += moves / design.scale
         self._anchors[:, sites] = anchors
 
-    def _scales(self, q: Values) -> tuple[Any, list[Any]]:
+    def _scales(self, q: Values) -> tuple[Tensor, list[Tensor]]:
         """Return the masses (site,) over those that the maps were tuned to, and each stage's log sds (gap,)."""
         feedback, masses = self.design.process.feedback(q), q.get("mass", 1.0) / self._tuned_masses
         by_time, by_site = (
@@ -95,7 +95,7 @@ class UnknownCells:
             for _, _, (rows, columns), gap_map in self._stages
         ]
 
-    def filled(self, q: Values, normals: Any, values: Any = None) -> tuple[Any, Any]:
+    def filled(self, q: Values, normals: Tensor, values: Tensor = None) -> tuple[Tensor, Tensor]:
         """Return the complete anomalies (time, site), and the log determinant of the cells in their ``normals``."""
         if not self._stages:
             return self.given_anomalies(q, values), 0.0

@@ -14,12 +14,13 @@ from hamst_pymc.model.graph.inspection import BuiltProcess, built_processes
 from hamst_pymc.model.graph.pymc_internals import Step, get_value_vars_from_user_vars, model_being_assigned
 from hamst_pymc.model.names import MISSING
 from hamst_pymc.model.process.equations import Values
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.runtime.quiet import log
 from hamst_pymc.runtime.threads import one_blas_thread
+from hamst_pymc.runtime.types import Array, Keywords, Seed, Tensors
 from hamst_pymc.sampling.steps.points import Point, values_at
 
-Stats = list[dict[str, Any]]
+type Statistics = dict[str, Any]  # of one draw, by name
+Stats = list[Statistics]
 
 _GIVEN_TO_EVERY_STEP = ("initial_point", "compile_kwargs", "blocked")
 
@@ -76,7 +77,7 @@ class DesignStep(Step):
         return super().__new__(cls, *arguments, **keywords)
 
     @classmethod
-    def with_bare_keywords(cls, keywords: dict[str, Any]) -> dict[str, Any]:
+    def with_bare_keywords(cls, keywords: Keywords) -> Keywords:
         """Add to ``keywords`` any that ``pm.sample`` was given under no step's name, and that this step takes."""
         return keywords
 
@@ -90,7 +91,7 @@ class DesignStep(Step):
             raise ValueError(f"{title} cannot take this model from hamst.build_model. {process.refusal}")
         return Assignment(process.design, process.keys, step_names(process))
 
-    def __init__(self, vars: Any = None, *, model: Any = None, rng: Any = None, **others: Any) -> None:
+    def __init__(self, vars: Any = None, *, model: pm.Model | None = None, rng: Seed = None, **others: Any) -> None:
         self.refuse_unknown(others)
         model, title = pm.modelcontext(model), type(self).__name__
         design, self.keys, by_name = self.assignment(model, vars)
@@ -106,7 +107,7 @@ class DesignStep(Step):
             prior.centre(design.unknowns.shape(name))  # prepares a user's prior for evaluation
 
     @classmethod
-    def refuse_unknown(cls, keywords: dict[str, Any]) -> None:
+    def refuse_unknown(cls, keywords: Keywords) -> None:
         """Raise if this step would ignore one of ``keywords``."""
         own = [name for name, p in inspect.signature(cls.__init__).parameters.items() if p.kind is p.KEYWORD_ONLY]
         for name in keywords.keys() - {*own, *_GIVEN_TO_EVERY_STEP}:
@@ -114,7 +115,7 @@ class DesignStep(Step):
             raise TypeError(f"{cls.__name__} takes no keyword {name!r}. {remedy}It takes {', '.join(own)}.")
 
     @classmethod
-    def competence(cls, var: Any, has_grad: bool) -> Competence:
+    def competence(cls, var: pt.TensorVariable, has_grad: bool) -> Competence:
         """Claim this step's variables of a model from `build_model`, and nothing else."""
         model = model_being_assigned()
         for process in [] if model is None else built_processes(model):
@@ -134,11 +135,11 @@ class DesignStep(Step):
         moved = {self.keys[name]: np.asarray(value) for name, value in changes.items()}
         return point | {key: value.reshape(np.shape(point[key])) for key, value in moved.items()}, [stats]
 
-    def update(self, point: Point) -> tuple[dict[str, Any], dict[str, Any]]:
+    def update(self, point: Point) -> tuple[Tensors, Statistics]:
         """Return the new unconstrained values, by variable name, and the statistics."""
         raise NotImplementedError
 
-    def read(self, point: Point) -> tuple[dict[str, Any], Array]:
+    def read(self, point: Point) -> tuple[Tensors, Array]:
         """Return every parameter, and the complete anomalies (time, site), at ``point``."""
         p = values_at(self.design, self.keys, point)
         return p, self.design.completed_anomalies(p)

@@ -8,11 +8,11 @@ import pymc as pm
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.graph.pymc_internals import StepMethodState, claim_nuts_keywords, dataclass_state
 from hamst_pymc.model.names import MISSING
-from hamst_pymc.numerics.kernels.compiled import Array
 from hamst_pymc.runtime.threads import one_blas_thread
+from hamst_pymc.runtime.types import Array, Keywords, Seed, Tensors
 from hamst_pymc.sampling.adaptation import Adaptation
 from hamst_pymc.sampling.hmc import QUARTER_TURN
-from hamst_pymc.sampling.steps.base import DesignStep
+from hamst_pymc.sampling.steps.base import DesignStep, Statistics
 from hamst_pymc.sampling.steps.points import Point, changed_start, usual_start
 from hamst_pymc.sampling.target import Evaluation, Target
 from hamst_pymc.sampling.warm_start import WarmStart, warm_start
@@ -96,7 +96,7 @@ class CollapsedStep(DesignStep):
         self.setup_chain(self.rng, self.default_tune_steps, 0)
 
     @classmethod
-    def with_bare_keywords(cls, keywords: dict[str, Any]) -> dict[str, Any]:
+    def with_bare_keywords(cls, keywords: Keywords) -> Keywords:
         """Add to ``keywords`` a bare ``target_accept=`` of ``pm.sample``."""
         bare = claim_nuts_keywords()
         if unused := {name: value for name, value in bare.items() if name != "target_accept"}:
@@ -113,7 +113,7 @@ class CollapsedStep(DesignStep):
         with one_blas_thread():
             return target, warm_start(target, for_chains=True)
 
-    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+    def setup_chain(self, rng: Seed, tune: int, draws: int) -> None:
         """Take the chain's generator, and forget the chain before."""
         super().setup_chain(rng, tune, draws)
         self.target, self.start = self.shared
@@ -125,7 +125,7 @@ class CollapsedStep(DesignStep):
         self.tune, self.divergences = tune > 0, 0
         self.latest: Evaluation | None = None
 
-    def update(self, point: Point) -> tuple[dict[str, Any], dict[str, Any]]:
+    def update(self, point: Point) -> tuple[Tensors, Statistics]:
         """Return the new parameters, gaps and momentum, and the statistics."""
         evaluation = self._first_evaluation(point) if self.latest is None and self.tune else self._evaluation_at(point)
         reports, duration = [], self.path_length / self.n_trajectories
@@ -134,7 +134,7 @@ class CollapsedStep(DesignStep):
             reports.append(report)
         rates, n_steps, _, diverged, failed, *_ = zip(*reports, strict=True)
         self.divergences += any(diverged) and not self.tune
-        stats: dict[str, Any] = {"acceptance_rate": np.mean(rates), "n_steps": sum(n_steps), "energy": report.energy}
+        stats: Statistics = {"acceptance_rate": np.mean(rates), "n_steps": sum(n_steps), "energy": report.energy}
         stats |= {"lp": evaluation.log_density, "step_size": self.adaptation.step_size, "diverging": any(diverged)}
         stats |= {"cholesky_failed": any(failed), "divergences": self.divergences}
         self.latest = evaluation

@@ -2,7 +2,8 @@
 
 from typing import Any, ClassVar
 
-from hamst_pymc.sampling.steps.base import DesignStep
+from hamst_pymc.runtime.types import Tensors
+from hamst_pymc.sampling.steps.base import DesignStep, Statistics
 from hamst_pymc.sampling.steps.points import Point
 
 
@@ -20,7 +21,7 @@ class MomentumStep(DesignStep):
     name = "momentum"
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"momentum_failed": (bool, [])}
 
-    def update(self, point: Point) -> tuple[dict[str, Any], dict[str, Any]]:
+    def update(self, point: Point) -> tuple[Tensors, Statistics]:
         """Return the new momentum and missing cells, and the statistics."""
         changes = self.redrawn(*self.read(point))
         return changes or {}, {"momentum_failed": changes is None}

@@ -1,7 +1,5 @@
 """Reading PyMC's points, which hold each variable on its unconstrained scale."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 
@@ -11,7 +9,7 @@ from hamst_pymc.model.graph.interpreter import graph_lock
 from hamst_pymc.model.graph.pymc_internals import FunctionTrace
 from hamst_pymc.model.graph.variables import START_BEYOND
 from hamst_pymc.model.names import MISSING
-from hamst_pymc.numerics.kernels.compiled import Array
+from hamst_pymc.runtime.types import Array, Tensor, Tensors
 
 Point = dict[str, Array]
 
@@ -21,7 +19,7 @@ def point_keys(model: pm.Model) -> dict[str, str]:
     return {rv.name: model.rvs_to_values[rv].name for rv in model.free_RVs}
 
 
-def values_at(design: Design, keys: dict[str, str], point: Point) -> dict[str, Any]:
+def values_at(design: Design, keys: dict[str, str], point: Point) -> Tensors:
     """Return every variable and parameter at ``point``."""
     variables = {name: point[key][()] for name, key in keys.items()}
     if design.additions and design.unknowns.added:
@@ -37,7 +35,7 @@ def quick_trace(design: Design, model: pm.Model, names: list[str]) -> FunctionTr
     """Return an empty trace of the named variables of a design's stand-in ``model``, which is filled from NumPy."""
     keys = point_keys(model)
 
-    def evaluate(*values: Array) -> list[Any]:
+    def evaluate(*values: Array) -> list[Tensor]:
         p = values_at(design, keys, dict(zip(keys.values(), values, strict=True)))
         return [p[name] for name in names]
 

@@ -7,7 +7,8 @@ import numpy as np
 from hamst_pymc.model.graph.pymc_internals import StepMethodState, dataclass_state
 from hamst_pymc.numerics.kernels.compiled import as_floats
 from hamst_pymc.numerics.kernels.innovations import measure_noises
-from hamst_pymc.sampling.steps.base import DesignStep
+from hamst_pymc.runtime.types import Seed, Tensors
+from hamst_pymc.sampling.steps.base import DesignStep, Statistics
 from hamst_pymc.sampling.steps.points import Point
 
 # The (time, equation) entries whose covariance a variance scales; the others scale every later time.
@@ -45,12 +46,12 @@ class VarianceStep(DesignStep):
             raise ValueError(f"chance={chance} must be above 0 and at most 1.")
         self.chance, self.begun = chance, False
 
-    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+    def setup_chain(self, rng: Seed, tune: int, draws: int) -> None:
         """Take the chain's generator."""
         super().setup_chain(rng, tune, draws)
         self.begun = False
 
-    def update(self, point: Point) -> tuple[dict[str, Any], dict[str, Any]]:
+    def update(self, point: Point) -> tuple[Tensors, Statistics]:
         """Return the logs of the new variances, and the statistics."""
         # A chain's first x is not a draw, and its first variances may be the user's choice.
         waiting, self.begun = not self.begun, True
