@@ -22,7 +22,8 @@ from hamst_pymc.prediction.grid import NETCDF_SUFFIXES, make_grid
 from hamst_pymc.runtime.quiet import ignoring
 from hamst_pymc.runtime.types import Keywords
 
-FAILED_CHECK, INTERRUPTED = 3, 130
+FAILED_CHECK = 3
+INTERRUPTED = 130
 MODELS: dict[str, Keywords] = {
     "hamst": {},
     "paper": {"variant": "paper"},
@@ -88,12 +89,14 @@ def _read(options: Namespace) -> Panel:
 
 def _report(fitted: Fit, with_parameters: bool) -> str:
     """Describe a fit: its checks and advice first, then the effects that were asked for."""
-    effects, blocks = fitted.effects(), [as_flags(repr(fitted))]
+    effects = fitted.effects()
+    blocks = [as_flags(repr(fitted))]
     shown = effects if with_parameters else effects.loc[effects.attrs["of_the_mean"]]
     blocks.append(
         f"In your units, with 95% intervals:\n{as_text(shown.reset_index())}\n{effects.attrs['note']}".strip()
     )
-    if len(outliers := fitted.wild_readings):
+    outliers = fitted.wild_readings
+    if len(outliers):
         blocks.append(f"Outliers, which count as gaps:\n{outliers.to_string(index=False, max_rows=20)}")
     hint = "--parameters also prints the ranges, the memory and the model's internal parameters."
     return "\n\n".join([*blocks, fitted.summary().to_string() if with_parameters else hint])

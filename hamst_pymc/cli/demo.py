@@ -26,17 +26,22 @@ from hamst_pymc.runtime.types import Array, Keywords
 _TRAINING_SHARE = 0.75  # the backtest's own default
 _LATITUDES = 3  # sites at each longitude of the sample
 _SITES_HELD_OUT = slice(4, None, 9)
-_MAPPED_MONTH, _DRAWS = "2007-11", 100
+_MAPPED_MONTH = "2007-11"
+_DRAWS = 100
 
 
 def run(options: Namespace) -> None:
     """Hold out the last quarter of the months and a few sites, print their scores, and write a figure."""
-    path, seed = options.output or Path("hamst_demo.png"), 1 if options.seed is None else options.seed
+    path = options.output or Path("hamst_demo.png")
+    seed = 1 if options.seed is None else options.seed
     check_output(path)
     whole = load_sea_temperatures()
-    held_out, first = list(whole.sites[_SITES_HELD_OUT]), int(_TRAINING_SHARE * len(whole.times))
+    held_out = list(whole.sites[_SITES_HELD_OUT])
+    first = int(_TRAINING_SHARE * len(whole.times))
     print(f"{whole}\nHolding out the last {len(whole.times) - first} months, and the sites {', '.join(held_out)}.")
-    start, panel, new = time.perf_counter(), whole.hide(held_out), whole.sites.isin(held_out)
+    start = time.perf_counter()
+    panel = whole.hide(held_out)
+    new = whole.sites.isin(held_out)
     settings: Keywords = {"method": "laplace", "store_momentum": False, "season": "year"}
     settings |= given(options, *SAMPLING)
     with ignoring(ConvergenceWarning):  # the fit's printout lists its problems
@@ -61,10 +66,13 @@ def _site_scores(draws: xr.DataArray, values: Array, columns: Array) -> pd.DataF
 
 
 def _one_step_draws(fitted: Fit, whole: Panel) -> xr.DataArray:
-    first, seen = len(fitted.panel.times), ~np.isnan(fitted.panel.values).all(axis=0)
-    laws, later = laws_of_fit(fitted, whole, first, 1, _DRAWS), whole.isel(slice(first, None), seen)
+    first = len(fitted.panel.times)
+    seen = ~np.isnan(fitted.panel.values).all(axis=0)
+    laws = laws_of_fit(fitted, whole, first, 1, _DRAWS)
+    later = whole.isel(slice(first, None), seen)
     draws = mixture_draws(laws.mean, laws.variance, laws.transform, laws.scaled_part, laws.dof).swapaxes(0, 1)
-    coords, about = later.labels(), {"long_name": "temperature", "units": "°C"}
+    coords = later.labels()
+    about = {"long_name": "temperature", "units": "°C"}
     return xr.DataArray(draws, coords, ["chain", "draw", "time", "site"], attrs=about)
 
 

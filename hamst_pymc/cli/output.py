@@ -33,12 +33,15 @@ def check_output(path: Path | None, *inputs: Path | None) -> None:
 
 def summarised(draws: xr.Dataset, level: float, threshold: float | None) -> xr.Dataset:
     """Return each cell's mean, median, central interval, and any chance of lying above a ``threshold``."""
-    y, name = draws["y"].to_numpy(), draws["y"].attrs["long_name"]
+    y = draws["y"].to_numpy()
+    name = draws["y"].attrs["long_name"]
     method: Any = "inverted_cdf" if "rate" in draws else "linear"  # a count's quantiles are whole
     lower, median, upper = np.quantile(y, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=(0, 1), method=method)
-    averaged, what = y.reshape(-1, *y.shape[2:]), name
+    averaged = y.reshape(-1, *y.shape[2:])
+    what = name
     if not has_mean(draws["y"].attrs):
-        averaged, what = capped(averaged), f"{name}, capped at its 99% quantile"
+        averaged = capped(averaged)
+        what = f"{name}, capped at its 99% quantile"
     statistics = {
         "mean": (np.where(lower == upper, median, averaged.mean(axis=0)), f"mean of {what}"),
         "median": (median, f"median of {name}"),

@@ -47,7 +47,8 @@ def _folder(options: Namespace) -> Path:
 def _draw(options: Namespace) -> None:
     from matplotlib.figure import Figure
 
-    figure, path = Figure(figsize=(11, 3.5), layout="constrained"), options.output or Path(f"{options.name}.png")
+    figure = Figure(figsize=(11, 3.5), layout="constrained")
+    path = options.output or Path(f"{options.name}.png")
     if options.name == "correlation":
         show(correlation_study(figure))
     else:
@@ -74,7 +75,8 @@ def _table(options: Namespace, executor: Executor) -> pd.DataFrame:
         return simulation_study(options.name, options.seeds, executor, **keywords)
     folder = _folder(options)
     if options.name in ("panels", "parts"):
-        keywords |= {"only": options.models or ABLATIONS} if options.name == "parts" else {}
+        if options.name == "parts":
+            keywords |= {"only": options.models or ABLATIONS}
         return forecast_table(
             folder,
             options.panels,

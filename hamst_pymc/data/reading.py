@@ -25,8 +25,8 @@ class Reading:
     encoding: str | None = None
     sheet: Any = None
     header: int | None = None
-    where: Mapping[Label, object] = field(default_factory=dict)
-    kinds: Mapping[Label, object] = field(default_factory=dict)  # what the columns of quantities and units said
+    where: Mapping[Any, Any] = field(default_factory=dict)
+    kinds: Mapping[Any, Any] = field(default_factory=dict)  # what the columns of quantities and units said
     factors: tuple[Label, ...] = ()  # the columns that are categories
     crs: str | None = None  # of planar coordinates
 

@@ -21,7 +21,8 @@ _ROUNDING = 1e-9  # of a usual step
 
 def _times(own: OwnProcess, steps: int | None, times: ArrayLike | None) -> Array:
     """Return the positions of the times that are asked for."""
-    known, origin = own.setting.positions, own.first_time
+    known = own.setting.positions
+    origin = own.first_time
     if steps is not None and (times is not None or not isinstance(steps, int | np.integer) or steps < 1):
         raise ValueError("Give either steps=, a number of later steps, or times=, a list of known or later times.")
     if times is None:
@@ -48,7 +49,8 @@ def _places(own: OwnProcess, places: Any, axes: ArrayLike | None) -> Places:
         return Places(coords, setting.axes[:0])
     if setting.geographic:
         check_degrees(coords)
-    if (columns := as_axes(axes, len(coords))).shape[1] != setting.axes.shape[1]:
+    columns = as_axes(axes, len(coords))
+    if columns.shape[1] != setting.axes.shape[1]:
         raise ValueError(f"The process has {setting.axes.shape[1]} axes. Give the new places as many, in axes=.")
     return Places(coords, columns)
 
@@ -65,19 +67,25 @@ def of_own_process(
     model: pm.Model, variable: ProcessVariable, steps: int | None, times: ArrayLike | None, places: Any, given: Keywords
 ) -> Conditional:
     """Return the conditional of a `HamiltonianProcess` ``variable``, with the inputs ``given`` for the new cells."""
-    own, p = variable.specification.origin, variable.inputs
+    own = variable.specification.origin
+    p = variable.inputs
     assert isinstance(own, OwnProcess)
     mean = p.pop("mean")
     n_times, n_sites = own.shape
-    wanted, new = _times(own, steps, times), _places(own, places, given.get("axes"))
+    wanted = _times(own, steps, times)
+    new = _places(own, places, given.get("axes"))
     columns = np.arange(n_sites) if places is None else np.full(len(new.coords), -1)
     where = Where.of(own.setting.positions, wanted, columns, new)
-    rows, passed = where.rows, where.positions[n_times:]
+    rows = where.rows
+    passed = where.positions[n_times:]
     later = passed if own.process.layout.regular else wanted[rows >= n_times]  # where the modeller gives values
     n_later = len(later)
     by_site = [name for name in BY_SITE if name in p and places is not None]
     by_time = [name for name in BY_TIME if name in p and n_later]
-    if unused := given.keys() - {"mu", *by_site, *by_time, *["axes"] * (places is not None)}:
+    needed = {"mu", *by_site, *by_time}
+    if places is not None:
+        needed.add("axes")
+    if unused := given.keys() - needed:
         raise TypeError(f"These cells need no {unused.pop()}=. They take {', '.join(['mu', *by_site, *by_time])}.")
 
     def value_of(name: str, extended: list[bool], shape: tuple[int, ...]) -> Tensor:

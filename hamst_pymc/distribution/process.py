@@ -74,7 +74,8 @@ class HamiltonianProcess:
         **keywords: Any,
     ) -> pt.TensorVariable:
         """Add the variable to the current model."""
-        observed, data = keywords.get("observed"), None
+        observed = keywords.get("observed")
+        data = None
         n_times = _times_in_shape(n_times, len(np.asarray(coords)), keywords)
         if observed is not None:
             data = observed.eval() if isinstance(observed, pt.TensorVariable) else observed
@@ -215,7 +216,8 @@ def _warning_if_observed(arguments: Arguments, name: str, omitted: list[str]) ->
 
 def _times_in_shape(n_times: int | None, n_sites: int, keywords: Keywords) -> int | None:
     """Return the number of times that ``n_times``, ``shape=`` or ``dims=`` give, or raise if they disagree."""
-    shape, dims = keywords.get("shape"), keywords.get("dims")
+    shape = keywords.get("shape")
+    dims = keywords.get("dims")
     if shape is None and dims is not None and (model := pm.Model.get_context(error_if_none=False)) is not None:
         shape = [model.dim_lengths.get(dim) for dim in ([dims] if isinstance(dims, str) else dims)]
     if shape is None:
@@ -240,7 +242,7 @@ def _as_sequence(shape: Any) -> list[Any]:
 def _count(n_times: int | None, times: ArrayLike | None) -> int:
     if n_times is None and times is None:
         raise ValueError("The number of times is unknown. Pass observed=, dims=, shape=, n_times= or times=.")
-    return len(times) if n_times is None else n_times
+    return len(np.asarray(times)) if n_times is None else n_times
 
 
 def _lay_out(

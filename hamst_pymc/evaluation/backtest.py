@@ -122,7 +122,7 @@ def backtest(
 def _require_same_events(shared: Options, own: Options) -> None:
     for name in OBSERVATION_OPTIONS:
         if getattr(own, name) != getattr(shared, name):
-            why = ", and a probability cannot be ranked against a density" * (name == "family")
+            why = ", and a probability cannot be ranked against a density" if name == "family" else ""
             raise ValueError(
                 f"Every row must score the same events{why}. Pass {name}= to backtest itself, not to one model."
             )

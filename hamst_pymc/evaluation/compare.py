@@ -44,7 +44,7 @@ def _scored(entry: Fit | xr.DataTree, name: str) -> xr.DataArray:
         raise ValueError(f"{name} has no log likelihood. {remedy}")
     if len(terms.data_vars) != 1:
         raise ValueError(f"{name} has the log likelihoods of {listed(terms.data_vars)}. Keep that of one process.")
-    (variable,) = terms.data_vars
+    (variable,) = map(str, terms.data_vars)
     if SCORED in entry.children and not _is_pymcs(terms):
         return entry[SCORED].to_dataset()[variable]
     observed = entry["observed_data"].to_dataset().get(variable) if "observed_data" in entry.children else None
@@ -57,7 +57,7 @@ def _scored(entry: Fit | xr.DataTree, name: str) -> xr.DataArray:
 def _difference(first: xr.DataArray, second: xr.DataArray, labelled: bool) -> str | None:
     for axis, what in enumerate(("times", "sites")):
         labels = [own[own.dims[axis]].to_numpy() for own in (first, second)]
-        if len(labels[0]) != len(labels[1]) or (labelled and not np.array_equal(*labels)):
+        if len(labels[0]) != len(labels[1]) or (labelled and not np.array_equal(labels[0], labels[1])):
             return what
     if first.attrs.get("censored") != second.attrs.get("censored"):
         return "censored cells (see censored_below=)"

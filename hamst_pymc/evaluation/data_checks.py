@@ -45,7 +45,8 @@ def lagged_correlation(panel: Panel, max_lag: int = 10, n_bins: int = 5) -> xr.D
     bins = np.unique(np.where(others, 1 + np.searchsorted(edges, separation), 0), return_inverse=True)[1].ravel()
     columns = []
     for lag in range(max_lag + 1):
-        early, late = slice(0, len(scaled) - lag), slice(lag, None)
+        early = slice(0, len(scaled) - lag)
+        late = slice(lag, None)
         products, counts = (np.bincount(bins, (a[early].T @ a[late]).ravel()) for a in (scaled, seen))
         if counts.min() < _FEWEST_PAIRS:
             raise ValueError(f"Too few pairs of values are {lag} steps apart. Lower max_lag or n_bins.")
@@ -101,13 +102,18 @@ def recursive_stationarity(panel: Panel, starts: Sequence[float] = STARTS) -> pd
         The posterior mean of that chance after each site, with a column for each start. It tends to 1 if the
         process is stationary, and to 0 if not.
     """
-    firsts, separations = np.atleast_1d(np.asarray(starts, dtype=float)), stationarity(panel)["distance"]
+    firsts = np.atleast_1d(np.asarray(starts, dtype=float))
+    separations = stationarity(panel)["distance"]
     if not len(firsts) or not np.all((firsts > 0) & (firsts < np.inf)) or separations.empty:
         raise ValueError("The check needs a panel with values, and one or more positive starts, such as (0.2, 0.4).")
-    bounds, agreed, prior, means = firsts.copy(), np.zeros(len(firsts)), 0.0, []
+    bounds = firsts.copy()
+    agreed = np.zeros(len(firsts))
+    prior = 0.0
+    means = []
     for j, distance in enumerate(separations, start=1):
         agrees = distance <= bounds / np.log(j + 1)
         bounds += np.where(agrees, _BOUND_STEP, -_BOUND_STEP)
-        agreed, prior = agreed + agrees, prior + 1 / j**2
+        agreed = agreed + agrees
+        prior = prior + 1 / j**2
         means.append((prior + agreed) / (2 * prior + j))
     return pd.DataFrame(means, separations.index, pd.Index(firsts, name="start"))

@@ -21,7 +21,8 @@ from hamst_pymc.prediction.laws import Laws, rolling_laws
 from hamst_pymc.runtime.interrupts import checkpoint
 from hamst_pymc.runtime.types import Array
 
-_FORECAST_DRAWS, _SITE_DRAWS = 200, 1000
+_FORECAST_DRAWS = 200
+_SITE_DRAWS = 1000
 
 type Forecaster = Callable[[int, int], tuple[Array, float]]  # from a horizon and a row to draws and a log score
 
@@ -48,7 +49,8 @@ def _score_forecasts(fold: Fold, name: str, forecast: Forecaster, transform: str
 
 
 def _score_laws(fold: Fold, name: str, laws: Laws) -> pd.DataFrame:
-    counts, rng = fold.counts(has_data(fold.training).any(axis=0)), np.random.default_rng(0)
+    counts = fold.counts(has_data(fold.training).any(axis=0))
+    rng = np.random.default_rng(0)
 
     def forecast(horizon: int, row: int) -> tuple[Array, float]:
         where = (slice(None), horizon - 1, row - fold.first)
@@ -77,7 +79,8 @@ def _gaussian_log_scores(fold: Fold, draws: Array, transform: str | None) -> Arr
     """Return each cell's (time, site), under a Gaussian on the transformed scale; a censored one's is its chance."""
     truth, _, sides = fold.targets(fold.panel.sites.isin(fold.held_out))
     on_scale = forward(draws, transform)
-    means, sds = on_scale.mean(axis=0), on_scale.std(axis=0)
+    means = on_scale.mean(axis=0)
+    sds = on_scale.std(axis=0)
     # All the draws of a cell may lie at a limit. Its site's usual sd then stands in.
     density = scipy.stats.norm.logpdf(
         forward(truth, transform), means, np.where(sds > 0, sds, sds.mean(axis=0) + 1e-12)
@@ -93,7 +96,10 @@ def _score_sites(fold: Fold, name: str, draws: Array, transform: str | None, log
     log_scores = _gaussian_log_scores(fold, draws, transform) if log_scores is None else log_scores
     rows = np.flatnonzero(held_out) if fold.by_site else np.arange(len(truth))
     if fold.by_site:
-        truth, limits, log_scores, draws = truth.T, limits.swapaxes(0, 1), log_scores.T, draws.swapaxes(1, 2)
+        truth = truth.T
+        limits = limits.swapaxes(0, 1)
+        log_scores = log_scores.T
+        draws = draws.swapaxes(1, 2)
     return pd.DataFrame(
         {"task": "sites", "horizon": 0, "model": name, "row": rows[row], "log_score": np.nansum(log_scores[row])}
         | summed_scores(draws[:, row].clip(*limits[row].T), truth[row], transform)
@@ -103,14 +109,18 @@ def _score_sites(fold: Fold, name: str, draws: Array, transform: str | None, log
 
 def score_references(fold: Fold) -> list[pd.DataFrame]:
     """Score each reference that suits the fold."""
-    options, held_out = fold.options, fold.panel.sites.isin(fold.held_out)
-    design, names = Frame(fold.training, options), reference_names(options, bool(fold.held_out))
+    options = fold.options
+    held_out = fold.panel.sites.isin(fold.held_out)
+    design = Frame(fold.training, options)
+    names = reference_names(options, bool(fold.held_out))
     if not fold.held_out:
         frame = Frame(fold.panel, design.options, None, design)
         if frame.counts:
             return [_score_count_regression(fold, name, frame) for name in names]
         return [_score_laws(fold, n, references.reference_laws(n, frame, fold.first, fold.horizons[-1])) for n in names]
-    tables, places, rng = [], fold.panel.coords[held_out], np.random.default_rng(0)
+    tables = []
+    places = fold.panel.coords[held_out]
+    rng = np.random.default_rng(0)
     for name in names:
         if counts := fold.counts(held_out):
             law = references.counts_at_sites(name, design, places, counts)
@@ -126,7 +136,8 @@ def score_fit(fold: Fold, name: str, fit: Fit, seed: int) -> pd.DataFrame:
     """Score a fit of the fold's training data."""
     if not fold.held_out:
         return _score_laws(fold, name, laws_of_fit(fit, fold.panel, fold.first, fold.horizons[-1], _FORECAST_DRAWS))
-    held_out, log_scores = fold.panel.sites.isin(fold.held_out), None
+    held_out = fold.panel.sites.isin(fold.held_out)
+    log_scores = None
     filled = fit.impute(random_seed=seed, draws=_SITE_DRAWS, progressbar=False).isel(site=held_out)
     draws = {key: own.to_numpy().reshape(-1, *own.shape[2:]) for key, own in filled.data_vars.items()}
     if counts := fold.counts(held_out):

@@ -44,7 +44,8 @@ def time_folds(panel: Panel, train: Any, horizons: tuple[int, ...], refit_every:
     """Return a fold for each refit, or none if there are no ``horizons``."""
     if not horizons:
         return []
-    n_times, train = len(panel.times), 0.75 if train is None else train
+    n_times = len(panel.times)
+    train = 0.75 if train is None else train
     first = int(train * n_times) if 0 < train < 1 else int(train)
     if horizons[0] < 1 or (refit_every is not None and refit_every < 1):
         raise ValueError("horizons and refit_every must be 1 or more.")
@@ -68,10 +69,9 @@ def _spread_folds(panel: Panel, count: int) -> list[list[Label]]:
     return [panel.sites[order[start::count]].tolist() for start in range(count)]
 
 
-def space_folds(
-    panel: Panel, held_out: Sequence[Label], site_folds: int | Sequence[Sequence[Label]] | None
-) -> list[Fold]:
+def space_folds(panel: Panel, held_out: Sequence[Label], site_folds: int | Sequence[Any] | None) -> list[Fold]:
     """Return the one fold of the ``held_out`` sites, or the ``site_folds``, or none."""
+    groups: list[list[Label]]
     if site_folds is None:
         groups = [[held_out] if isinstance(held_out, str) else list(held_out)] if len(held_out) else []
     elif len(held_out):

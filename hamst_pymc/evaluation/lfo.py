@@ -49,7 +49,8 @@ class LFOWrapper(SamplingWrapper):
         self._keywords: Keywords = {"method": fit.idata.attrs["method"], "progressbar": False}
         self._keywords |= keywords
         self._keywords |= {"store_momentum": False, "random_seed": np.random.default_rng(random_seed)}
-        self._panel, self._rows = design.panel, np.flatnonzero(has_data(design.panel).any(axis=1))
+        self._panel = design.panel
+        self._rows = np.flatnonzero(has_data(design.panel).any(axis=1))
         self._fits: dict[int, Fit] = {id(fit.idata): fit}
         self._original = dict(self._fits)
 
@@ -72,7 +73,8 @@ class LFOWrapper(SamplingWrapper):
 
     def log_likelihood__i(self, excluded_obs: Any, idata__i: xr.DataTree) -> xr.DataArray:
         """Return the one-step log densities (chain, draw, time) of the left-out rows."""
-        fit, first = self._fits[id(idata__i)], int(excluded_obs.min())
+        fit = self._fits[id(idata__i)]
+        first = int(excluded_obs.min())
         panel = self._panel.isel(time=slice(excluded_obs.max() + 1))
         unseen = ~has_data(fit.panel).any(axis=0) & has_data(panel).any(axis=0)
         if unseen.any():

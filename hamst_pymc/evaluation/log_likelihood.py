@@ -20,7 +20,8 @@ SCORED = "scored_data"  # the group that holds the values behind the terms, by w
 
 def _observed_values(model: pm.Model, variable: ProcessVariable) -> Array | None:
     """Return the data (time, site) of a `HamiltonianProcess`, with NaN in gaps; None for a latent one."""
-    whole, gaps = model[variable.name], model.named_vars.get(f"{variable.name}_unobserved")
+    whole = model[variable.name]
+    gaps = model.named_vars.get(f"{variable.name}_unobserved")
     if whole in model.observed_RVs:
         return evaluated(model.rvs_to_values[whole])
     if whole in model.free_RVs or gaps is None:
@@ -95,7 +96,8 @@ def compute_log_likelihood(idata: xr.DataTree | Fit, model: pm.Model | None = No
         return idata.idata
     if not isinstance(idata, xr.DataTree) or "posterior" not in idata.children:
         raise TypeError("idata must be the DataTree that pm.sample returns, with its group posterior.")
-    model, posterior = pm.modelcontext(model).root, idata["posterior"].to_dataset()
+    model = pm.modelcontext(model).root
+    posterior = idata["posterior"].to_dataset()
     found = {}
     with one_blas_thread():
         for process in built_processes(model):

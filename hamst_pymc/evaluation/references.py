@@ -20,7 +20,10 @@ SITE_REFERENCES = ("climatology", "mean of other sites", "inverse distance")
 def reference_laws(name: str, frame: Frame, first: int, horizon: int) -> Laws:
     """Forecast as the model's `rolling_laws` does, around the least-squares mean of the ``frame``'s training base."""
     assert frame.base is not None
-    data, transform, positions, sides = frame.data, frame.options.transform, frame.positions, frame.observed.sides
+    data = frame.data
+    transform = frame.options.transform
+    positions = frame.positions
+    sides = frame.observed.sides
     values, bounds = frame.values, frame.bounds
     mean = frame.centre + frame.scale * frame.mean.fitted.evaluate(frame.guess) + np.zeros(values.shape)
     # They learn from a stand-in for each censored value, and are scored on its chance of lying beyond the bound.
@@ -62,7 +65,8 @@ def _inverse_distance_means(values: Array, apart: Array) -> Array:
 def counts_at_sites(name: str, design: Frame, places: Array, held_out: Counts) -> Overdispersed:
     """Regress the counts on the other sites' rough log rates, as a reference of this ``name`` averages them."""
     assert design.counts is not None
-    fitted, values = design.space.relative(design.data.coords), design.stand_ins
+    fitted = design.space.relative(design.data.coords)
+    values = design.stand_ins
     apart = distances(np.vstack([fitted, design.space.relative(places)]), fitted)
     apart = apart if name == "inverse distance" else np.ones(apart.shape)
     np.fill_diagonal(apart, np.inf)
@@ -74,7 +78,8 @@ def counts_at_sites(name: str, design: Frame, places: Array, held_out: Counts) -
 
 def site_reference(name: str, design: Frame, places: Array) -> tuple[Array, Array]:
     """Return the mean and variance (time, site) at ``places`` (site, 2) without data, from the values alone."""
-    values, n_held_out = design.stand_ins, len(places)
+    values = design.stand_ins
+    n_held_out = len(places)
     if name == "inverse distance":
         fitted = design.space.relative(design.data.coords)
         apart = distances(fitted) + np.diag(np.full(len(fitted), np.inf))

@@ -22,7 +22,8 @@ _FEWEST_TO_CHOOSE = 12  # training times
 
 def _shrunk_covariance(errors: Array, shrinkage: float) -> Array:
     """Return a positive definite covariance (site, site) of ``errors`` (time, site; NaN where unseen)."""
-    counts, products = np.isfinite(errors).sum(axis=0), np.nan_to_num(errors).T @ np.nan_to_num(errors)
+    counts = np.isfinite(errors).sum(axis=0)
+    products = np.nan_to_num(errors).T @ np.nan_to_num(errors)
     squares = np.diag(products)
     pooled = max(squares.sum() / max(counts.sum(), 1), 1e-300)
     factors = np.sqrt((squares + _PRIOR_COUNT * pooled) / (counts + _PRIOR_COUNT))
@@ -33,9 +34,11 @@ def _shrunk_covariance(errors: Array, shrinkage: float) -> Array:
 
 def _filled(anomalies: Array, covariance: Array, rho: float) -> Array:
     """Fill each gap from its site's last value and from the other sites' surprises at that time."""
-    filled, expected = anomalies.copy(), np.zeros(anomalies.shape[1])
+    filled = anomalies.copy()
+    expected = np.zeros(anomalies.shape[1])
     for row in filled:
-        if (unseen := np.isnan(row)).any():
+        unseen = np.isnan(row)
+        if unseen.any():
             weights = np.linalg.solve(covariance[np.ix_(~unseen, ~unseen)], (row - expected)[~unseen])
             row[unseen] = expected[unseen] + covariance[np.ix_(unseen, ~unseen)] @ weights
         expected = rho * row
@@ -44,7 +47,8 @@ def _filled(anomalies: Array, covariance: Array, rho: float) -> Array:
 
 def _regressions(filled: Array, anomalies: Array, rho: float, penalties: Array) -> Iterator[tuple[Array, Array]]:
     """Yield, for each penalty, the matrix (site, site) that forecasts a row, and its leave-one-out errors."""
-    before, target = filled[:-1], filled[1:] - rho * filled[:-1]
+    before = filled[:-1]
+    target = filled[1:] - rho * filled[:-1]
     left, singular, right = np.linalg.svd(before, full_matrices=False)
     for penalty in penalties * (before**2).sum() / before.shape[1]:
         gains = singular / (singular**2 + penalty)
@@ -60,7 +64,8 @@ def _log_densities(errors: Array, covariance: Array) -> Array:
     for index, seen in enumerate(patterns):
         checkpoint()
         if seen.any():
-            rows, factor = pattern_of_row == index, linalg.cholesky(covariance[np.ix_(seen, seen)], lower=True)
+            rows = pattern_of_row == index
+            factor = linalg.cholesky(covariance[np.ix_(seen, seen)], lower=True)
             white = linalg.solve_triangular(factor, errors[np.ix_(rows, seen)].T, lower=True)
             densities[rows] = -(white**2 + LOG_TWO_PI).sum(axis=0) / 2 - np.log(np.diag(factor)).sum()
     return densities
@@ -68,21 +73,21 @@ def _log_densities(errors: Array, covariance: Array) -> Array:
 
 def _log_chance(errors: Array, bounds: Array, sides: Array, covariance: Array) -> float:
     """Return the log chance that a row's errors lie beyond their finite ``bounds``, given its finite ``errors``."""
-    seen, low = np.isfinite(errors), np.isfinite(bounds)
+    seen = np.isfinite(errors)
+    low = np.isfinite(bounds)
     weights = np.linalg.solve(covariance[np.ix_(seen, seen)], covariance[np.ix_(seen, low)])
-    room, spread = (
-        bounds[low] - errors[seen] @ weights,
-        covariance[np.ix_(low, low)] - covariance[np.ix_(low, seen)] @ weights,
-    )
-    total, room, spread = 0.0, room * sides[low], spread * np.outer(sides[low], sides[low])
+    room = bounds[low] - errors[seen] @ weights
+    spread = covariance[np.ix_(low, low)] - covariance[np.ix_(low, seen)] @ weights
+    total = 0.0
+    room = room * sides[low]
+    spread = spread * np.outer(sides[low], sides[low])
     for i in range(len(room)):  # each bound leaves a Gaussian with the right two moments, as in the model's filter
-        z, links = room[i] / np.sqrt(spread[i, i]), spread[i] / np.sqrt(spread[i, i])
+        z = room[i] / np.sqrt(spread[i, i])
+        links = spread[i] / np.sqrt(spread[i, i])
         slope = np.exp(-(z * z + LOG_TWO_PI) / 2 - special.log_ndtr(z))
-        total, room, spread = (
-            total + special.log_ndtr(z),
-            room + slope * links,
-            spread - slope * (z + slope) * np.outer(links, links),
-        )
+        total = total + special.log_ndtr(z)
+        room = room + slope * links
+        spread = spread - slope * (z + slope) * np.outer(links, links)
     return total
 
 
@@ -109,16 +114,21 @@ def ridge_laws(
     between rows counts alike, however long. A cell with a finite entry in ``bounds`` is scored as censored,
     on the side that ``sides`` gives, or else below.
     """
-    before, after = anomalies[: first - 1], anomalies[1:first]
+    before = anomalies[: first - 1]
+    after = anomalies[1:first]
     rho = float(np.nansum(before * after) / max(np.nansum(before**2 + 0 * after), 1e-300))
     filled = _filled(anomalies, _shrunk_covariance(after - rho * before, _FILL_SHRINKAGE), rho)
     penalty, shrinkage = _strengths(filled[:first], anomalies[:first], rho)
     ((matrix, errors),) = _regressions(filled[:first], anomalies[:first], rho, np.array([penalty]))
-    noise, test = _shrunk_covariance(errors, shrinkage), anomalies[first:]
-    densities, (means, variances) = np.full((horizon, len(test)), np.nan), np.full((2, horizon, *test.shape), np.nan)
-    expected, covariance = filled[first - 1 :], noise
+    noise = _shrunk_covariance(errors, shrinkage)
+    test = anomalies[first:]
+    densities = np.full((horizon, len(test)), np.nan)
+    means, variances = np.full((2, horizon, *test.shape), np.nan)
+    expected = filled[first - 1 :]
+    covariance = noise
     for ahead in range(min(horizon, len(test))):
-        expected, covariance = expected[:-1] @ matrix, matrix.T @ covariance @ matrix + noise if ahead else noise
+        expected = expected[:-1] @ matrix
+        covariance = matrix.T @ covariance @ matrix + noise if ahead else noise
         means[ahead, ahead:], variances[ahead, ahead:] = expected, np.diag(covariance)
         tops = np.full(expected.shape, np.nan) if bounds is None else bounds[first + ahead :] - expected
         errors = np.where(np.isfinite(tops), np.nan, test[ahead:] - expected)

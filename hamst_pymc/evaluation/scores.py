@@ -21,9 +21,11 @@ def mixture_draws(
 
     The part ``scaled_part`` of each variance is scaled by an inverse-gamma variable with ``dof`` (component,).
     """
-    rng, component = np.random.default_rng(0), np.arange(_ENSEMBLE) % len(mean)
+    rng = np.random.default_rng(0)
+    component = np.arange(_ENSEMBLE) % len(mean)
     levels = (np.array([rng.permutation(_ENSEMBLE) for _ in range(2)]) + 0.5) / _ENSEMBLE
-    variance, shape = variance[component], (-1, *[1] * (mean.ndim - 1))
+    variance = variance[component]
+    shape = (-1, *[1] * (mean.ndim - 1))
     if scaled_part is not None and dof is not None:
         usual = np.array([mean_scale.py_func(value) for value in dof])  # type: ignore[attr-defined]
         student_scales = (dof / usual)[component] / chdtri(dof[component], levels[1])
@@ -33,14 +35,16 @@ def mixture_draws(
 
 def ensemble_crps(draws: Array, truth: Array) -> Array:
     """Return the exact CRPS (cell,) of the distribution of ``draws`` (draw, cell), by its pinball losses."""
-    errors, levels = truth - np.sort(draws, axis=0), (np.arange(len(draws))[:, None] + 0.5) / len(draws)
+    errors = truth - np.sort(draws, axis=0)
+    levels = (np.arange(len(draws))[:, None] + 0.5) / len(draws)
     return 2 * (errors * (levels - (errors < 0))).mean(axis=0)
 
 
 def summed_scores(draws: Array, truth: Array, transform: str | None = None) -> dict[str, float]:
     """Sum each score over the finite cells of ``truth`` (...), for ``draws`` (draw, ...) from this ``transform``."""
     seen = np.isfinite(truth)
-    draws, truth = capped(draws[:, seen]) if transform == "log" else draws[:, seen], truth[seen]
+    draws = capped(draws[:, seen]) if transform == "log" else draws[:, seen]
+    truth = truth[seen]
     low, high = np.quantile(draws, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=0)
     errors = draws.mean(axis=0) - truth
     scores = {
@@ -78,7 +82,9 @@ def _standard_error(influence: Array, horizon: int | None) -> float:
 
 def differences(sums: pd.DataFrame, baseline: pd.DataFrame, horizon: int | None) -> dict[str, float]:
     """Compare two tables of `summed_scores` per value. Their rows are times, or without a ``horizon`` sites."""
-    share, ours, theirs = sums["n"].to_numpy() / sums["n"].sum(), mean_scores(sums), mean_scores(baseline)
+    share = sums["n"].to_numpy() / sums["n"].sum()
+    ours = mean_scores(sums)
+    theirs = mean_scores(baseline)
     compared = {}
     for name in COMPARED:
         parts = [table[name].to_numpy() / table["n"].sum() for table in (sums, baseline)]

@@ -23,7 +23,8 @@ from hamst_pymc.runtime.types import Array
 
 def _labelled(model: pm.Model, name: str, values: Array, lead: tuple[str, ...], beside: xr.Dataset) -> xr.DataArray:
     """Give a variable's ``values`` its dimensions in the ``model``, unless those mean something else ``beside`` it."""
-    dims, coords = [], {}
+    dims = []
+    coords = {}
     stated = model.named_vars_to_dims.get(name) or [None] * (values.ndim - len(lead))
     for axis, (dim, size) in enumerate(zip(stated, values.shape[len(lead) :], strict=True)):
         labels = model.coords.get(dim)
@@ -71,7 +72,8 @@ def with_added_variables(design: Design, posterior: xr.Dataset) -> xr.Dataset:
 
 def with_deterministics(design: Design, model: pm.Model, posterior: xr.Dataset) -> xr.Dataset:
     """Add each of a modeller's deterministics whose inputs the ``posterior`` holds."""
-    draws, wanted = in_model_names(design, posterior), {}
+    draws = in_model_names(design, posterior)
+    wanted = {}
     own = {model_name(name, design.options.prefix) for name in design.variable_names}
     for variable in model.deterministics:
         if variable.name in own or variable.name in draws:
@@ -113,12 +115,16 @@ def added_data(design: Design, model: pm.Model, groups: dict[str, xr.Dataset]) -
 
 def unconstrained_starts(design: Design, start: dict[str, Any]) -> dict[str, Any]:
     """Return a chain's ``start``, whose names are the model's, under the sampler's names and on its scales."""
-    additions, own = design.additions, {model_name(name, design.options.prefix): name for name in design.variable_names}
-    added = {rv.name: name for name, rv in additions.variables.items()} if additions else {}
+    own = {model_name(name, design.options.prefix): name for name in design.variable_names}
+    additions = design.additions
+    if additions is None:
+        return {own.get(name, name): value for name, value in start.items()}
+    added = {rv.name: name for name, rv in additions.variables.items()}
     converted = {own.get(name, name): value for name, value in start.items() if name not in added}
-    for name in start.keys() & added.keys() if additions else ():
+    for name in start.keys() & added.keys():
         rv = additions.variables[added[name]]
-        value, transform = pt.as_tensor(start[name]).astype(rv.dtype), additions.model.rvs_to_transforms[rv]
+        value = pt.as_tensor(start[name]).astype(rv.dtype)
+        transform = additions.model.rvs_to_transforms[rv]
         value = pt.broadcast_to(value, evaluated(rv.shape))
         converted[added[name]] = evaluated(value if transform is None else transform.forward(value, *rv.owner.inputs))
     return converted

@@ -67,7 +67,8 @@ def _while_sampling(watch: Watch, users_callback: Any, advance: Callable[[float]
 
 def _sample(plan: Plan, watch: Watch, keywords: Keywords, advance: Callable[[float], None]) -> Groups:
     """Run ``pm.sample`` once; return nothing if an interrupt came before the first draw."""
-    keywords, design = dict(keywords), plan.target.design
+    keywords = dict(keywords)
+    design = plan.target.design
     # PyMC's own quiet= and blas_cores= would change the whole process's settings.
     hidden_below = logging.CRITICAL if keywords.pop("quiet") else logging.WARNING
     keywords |= {"blas_cores": None, "compile_kwargs": {"mode": INTERPRETED}, "compute_convergence_checks": False}
@@ -109,7 +110,8 @@ def _round(plan: Plan, entropy: list[int], executor: Executor | None, keywords: 
         if executor is None:
             return _sample(plan, watch, keywords | {"random_seed": seed(0)}, advance)
         # A modeller's own code is beyond the plain pickle that an executor may use.
-        packed, futures = cloudpickle.dumps(plan) if plan.target.design.additions else plan, []
+        packed = cloudpickle.dumps(plan) if plan.target.design.additions else plan
+        futures = []
         for chain in range(keywords["chains"]):
             own: Keywords = keywords | {"chains": 1, "cores": 1, "progressbar": False, "random_seed": seed(chain)}
             if "initvals" in own:
@@ -170,7 +172,8 @@ def run_chains(
 
     Unless the user chose ``draws``, chains that have not mixed go on, for as long as their mixing so far calls for.
     """
-    settings, entropy = _settings(keywords), int(rng.integers(2**63))
+    settings = _settings(keywords)
+    entropy = int(rng.integers(2**63))
     most = most_draws(keywords) // settings["chains"]
     groups: Groups = {}
     extra = int("draws" not in keywords)  # storing, scoring and the momentum cost a draw as much as a trajectory

@@ -25,7 +25,8 @@ _HELPER = "from hamst_pymc.fitting.first_run import compile_the_rest; compile_th
 
 def compile_the_rest() -> None:
     """Run, on a toy panel, the kernels that a fit needs only once it has its draws."""
-    rng, labels = np.random.default_rng(0), pd.RangeIndex(6)
+    rng = np.random.default_rng(0)
+    labels = pd.RangeIndex(6)
     panel = Panel(rng.normal(size=(6, 6)), labels, labels, rng.random((6, 2)), False, Calendar(0, "number", 1.0, True))
     design = Design(panel, Options())
     coordinates = Coordinates(design)

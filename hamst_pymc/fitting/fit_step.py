@@ -50,7 +50,7 @@ class Plan(NamedTuple):
 
 
 class FitStep(CollapsedStep):
-    """Follows a `Plan`."""
+    """The collapsed step as a fit runs it: with the target, the start and the tuning that a `Plan` gives."""
 
     alone = True
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = CollapsedStep.stats_dtypes_shapes | {LEARNED: (object, [])}
@@ -60,12 +60,13 @@ class FitStep(CollapsedStep):
         return super().__new__(cls, **keywords)
 
     def __init__(self, plan: Plan, **keywords: Any) -> None:
-        self.plan, self.extra_trajectories = plan, plan.extra_trajectories
+        self.plan = plan
+        self.extra_trajectories = plan.extra_trajectories
         super().__init__(**keywords)
 
     @classmethod
     def competence(cls, var: pt.TensorVariable, has_grad: bool) -> Competence:
-        """Claim nothing unasked."""
+        """Decline every variable, so that PyMC never assigns this step by itself."""
         return Competence.INCOMPATIBLE
 
     def assignment(self, model: pm.Model, variables: Any) -> Assignment:
@@ -78,13 +79,14 @@ class FitStep(CollapsedStep):
         return super().pymcs_start(model) if self.plan.started_by_user else None
 
     def prepare(self) -> tuple[Target, WarmStart]:
-        """Return the plan's."""
+        """Return the target and the warm start that the plan holds."""
         return self.plan.target, self.plan.start
 
     def setup_chain(self, rng: Seed, tune: int, draws: int) -> None:
         """Take the chain's generator, and the tuning of the rounds before."""
         super().setup_chain(rng, tune, draws)
-        self.sweeps_left, self.adaptation.always_observes = tune + draws, True
+        self.sweeps_left = tune + draws
+        self.adaptation.always_observes = True
         if self.plan.metric is not None:
             self.adaptation.metric, self.adaptation.step_size = self.plan.metric, self.plan.step_size
 

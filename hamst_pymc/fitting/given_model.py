@@ -38,7 +38,8 @@ def _fast_density(design: Design, keys: dict[str, str], point: Point) -> float:
 
 def _own_density(process: BuiltProcess) -> Callable[[Point], Any]:
     """Return the same terms as PyMC computes them. Those left out are the library's own, and cannot be changed."""
-    model, unknowns = process.model, process.as_built.unknowns
+    model = process.model
+    unknowns = process.as_built.unknowns
     left_out = {
         "x",
         *(field.modes for field in unknowns.fields),
@@ -52,7 +53,9 @@ def _own_density(process: BuiltProcess) -> Callable[[Point], Any]:
 
 def _require_same_density(process: BuiltProcess) -> None:
     """Raise unless the fast density changes from point to point as the model's own does."""
-    design, keys, rng = process.design, process.keys, np.random.default_rng(0)
+    design = process.design
+    keys = process.keys
+    rng = np.random.default_rng(0)
     for name, prior in design.unknowns.priors.items():
         prior.centre(design.unknowns.shape(name))  # prepares a modeller's prior for evaluation
     with graph_lock:

@@ -49,16 +49,18 @@ def check_laplace_keywords(keywords: Mapping[str, Any], chosen: bool) -> None:
     unused = sorted(keywords.keys() & _SAMPLER_ONLY)
     if unused and chosen:
         raise TypeError(f"method='laplace' runs no chains, so it takes no {unused[0]}=. Leave it out, or sample.")
-    if unused := unused + ["tune"] * ("tune" in keywords):
+    if "tune" in keywords:
+        unused.append("tune")
+    if unused:
         log.warning(f"Laplace's method runs no chains, so it makes no use of {', '.join(unused)}.")
 
 
 def initial_values(design: Design, initvals: Any, chains: int) -> list[dict[str, Any]]:
     """Return each chain's starting values by name, or raise if one would have no effect."""
-    starts = [initvals] * chains if initvals is None or isinstance(initvals, Mapping) else list(initvals)
-    if len(starts) != chains:
-        raise ValueError(f"initvals lists {len(starts)} starts for {chains} chains. Give one dict, or one a chain.")
-    starts = [unconstrained_starts(design, dict(start or {})) for start in starts]
+    given: list[Any] = [initvals] * chains if initvals is None or isinstance(initvals, Mapping) else list(initvals)
+    if len(given) != chains:
+        raise ValueError(f"initvals lists {len(given)} starts for {chains} chains. Give one dict, or one a chain.")
+    starts = [unconstrained_starts(design, dict(start or {})) for start in given]
     free = [name for name in design.unknowns.names if not is_added(name)]
     if design.missing.any():
         free.append(MISSING)

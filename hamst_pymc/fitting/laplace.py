@@ -48,26 +48,29 @@ def approximate(
     composite = choices.composite(design.options, len(design.values), design.exact, coordinates.dense_curvature)
     target = Target(design, coordinates, bool(composite.value))
     start = prepared(target, cores, _unconstrained(design, start_at))
-    metric, mode_jump, pilot_ess, share = start.metric, start.mode_jump, np.zeros(coordinates.n_global), 0.0
+    metric = start.metric
+    mode_jump = start.mode_jump
+    pilot_ess = np.zeros(coordinates.n_global)
+    share = 0.0
     if dense := coordinates.n_time_invariant > 0 and coordinates.dense_curvature:
         with thread_mapper(cores) as threads, stage("Correcting the Gaussian", 800) as target.on_evaluation:
             target.mapper = map if design.exact else threads
             metric, pilot_ess, mode_jump = corrected(target, metric, mode_jump)
             share = second_share(target, metric, mode_jump) if mode_jump else 0.0
-        target.mapper, target.on_evaluation = map, None
+        target.mapper = map
+        target.on_evaluation = None
     # The likelihood of the weights has all that changes over time integrated out, so they need the rest's marginal.
     time_invariant = np.r_[: coordinates.n_global, coordinates.n_leading : coordinates.n_time_invariant]
-    in_head, in_tail = (
-        time_invariant[time_invariant < len(metric.head)],
-        time_invariant[time_invariant >= len(metric.head)],
-    )
+    in_head = time_invariant[time_invariant < len(metric.head)]
+    in_tail = time_invariant[time_invariant >= len(metric.head)]
     directions = np.linalg.qr(metric.head[in_head].T)[0]
 
     def draw(own: np.random.Generator) -> tuple[dict[str, Array], float]:
         white = own.standard_normal(target.size)
         position = metric.centre + metric.push(white)
         if mode_jump and own.random() < share:
-            position, log_chance = mode_jump.mapped(position, 0), np.log(share) - mode_jump.log_det
+            position = mode_jump.mapped(position, 0)
+            log_chance = np.log(share) - mode_jump.log_det
         else:
             log_chance = np.log1p(-share)
         variables, _, log_prior, transient = coordinates.unpack(position)
@@ -90,7 +93,8 @@ def approximate(
     log_weights -= np.logaddexp.reduce(log_weights)
     stats = xr.Dataset({"log_weight": (("chain", "draw"), log_weights.reshape(chains, -1))}, attrs={"pareto_k": k})
     stats = stats.assign_coords(chain=posterior["chain"], draw=posterior["draw"])
-    problems, loss = [], score_loss(log_weights, int(has_data(design.data).sum()))
+    problems = []
+    loss = score_loss(log_weights, int(has_data(design.data).sum()))
     stats.attrs |= {"rough": int(not k <= threshold), "score_loss": loss}
     if not k <= threshold:
         # Without the whole Hessian, the mean is drawn as if the fields over the sites were known.

@@ -16,7 +16,8 @@ class Pace:
     """Times the first gradients of the warm start, and foresees ``n_trajectories`` in a row at that pace."""
 
     def __init__(self, n_trajectories: float) -> None:
-        self.n_trajectories, self.moments = n_trajectories, list[float]()
+        self.n_trajectories = n_trajectories
+        self.moments = list[float]()
 
     def __call__(self, target: Target) -> None:
         """Note that ``target`` is about to be evaluated."""

@@ -39,8 +39,10 @@ def sample_prior(panel: Panel, draws: int = 200, *, random_seed: Seed = None, **
     """
     if draws < 2:
         raise ValueError(f"draws={draws} must be at least 2.")
-    design, rng = Design(panel, options_from(options)), np.random.default_rng(random_seed)
-    model, names = model_of(design), design.unknowns.names + design.unknowns.derived_names()
+    design = Design(panel, options_from(options))
+    rng = np.random.default_rng(random_seed)
+    model = model_of(design)
+    names = design.unknowns.names + design.unknowns.derived_names()
     with graph_lock:
         values = pm.draw([model[name] for name in names], draws, random_seed=rng, mode=INTERPRETED)
     prior = as_dataset(design, [dict(zip(names, point, strict=True)) for point in zip(*values, strict=True)], 1)

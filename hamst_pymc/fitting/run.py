@@ -323,7 +323,8 @@ def _fit(
 
 def _as_fit(design: Design, model: pm.Model | None, found: chains.Groups, about: dict[str, Any]) -> Fit:
     """Gather the groups that were ``found``, the data and the log prior, under the names of the ``model``."""
-    posterior, data = found["posterior"], groups.data_groups(design)
+    posterior = found["posterior"]
+    data = groups.data_groups(design)
     for name in design.unknowns.units.keys() & posterior.keys():
         posterior[name].attrs["units"] = design.unknowns.units[name]
     if model is not None:

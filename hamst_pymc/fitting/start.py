@@ -27,5 +27,6 @@ def prepared(
         # Some threads share out the evaluations that do not wait for one another, and others the blocks of each.
         target.mapper = map if target.design.exact else inner
         start = warm_start(target, outer, given, for_chains)
-    target.mapper, target.on_evaluation = map, None
+    target.mapper = map
+    target.on_evaluation = None
     return start

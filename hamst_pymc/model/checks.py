@@ -52,10 +52,8 @@ def check_panel(panel: Panel, counted: bool = False) -> None:
     flat = np.fmax.reduce(panel.values) == np.fmin.reduce(panel.values)
     if counted and flat[seen.any(axis=0)].all():
         raise ValueError("No site's count ever changes, so there is nothing to model. Check the data.")
-    if (
-        not counted
-        and (stuck := flat & ~panel.censored.any(axis=0) & (seen.sum(axis=0) >= min(_STUCK_READINGS, n_times))).any()
-    ):
+    stuck = flat & ~panel.censored.any(axis=0) & (seen.sum(axis=0) >= min(_STUCK_READINGS, n_times))
+    if stuck.any() and not counted:
         name = panel.sites[stuck].tolist()[0]
         raise ValueError(
             f"Site {name!r} is constant, like a stuck sensor, and would pull the noise to zero. "
@@ -70,11 +68,14 @@ def check_range(name: str, values: Any, regular: bool = True, signed: bool = Fal
         valid = (np.abs(values) <= 1) & (regular | (values > 0))
         allowed = "between -1 and 1" if regular else "between 0 and 1 when times are irregular"
     elif signed or name in _UNBOUNDED:
-        valid, allowed = np.isfinite(values), "finite"
+        valid = np.isfinite(values)
+        allowed = "finite"
     else:
-        valid, allowed = (np.isfinite(values) & (values >= 0 if name in _MAY_BE_ZERO else values > 0), "positive")
+        valid = np.isfinite(values) & (values >= 0 if name in _MAY_BE_ZERO else values > 0)
+        allowed = "positive"
     if name in _HIGHEST:
-        valid, allowed = valid & (values <= _HIGHEST[name]), f"between 0 and {_HIGHEST[name]:g}"
+        valid = valid & (values <= _HIGHEST[name])
+        allowed = f"between 0 and {_HIGHEST[name]:g}"
     if not valid.all():
         raise ValueError(f"{name} must be {allowed}, but can be {values[~valid].flat[0]:g}. Change its value or prior.")
 

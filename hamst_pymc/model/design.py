@@ -75,7 +75,8 @@ class Design(Frame):
     def with_additions(self, options: Options, additions: Additions | None) -> "Design":
         """Return the same design with a modeller's ``additions``, and the ``options`` that name them."""
         other = copy(self)
-        other.options, other.additions = options, additions
+        other.options = options
+        other.additions = additions
         return other
 
     def with_values(self, values: Array) -> "Design":

@@ -18,7 +18,8 @@ def with_own_modes(design: Design, posterior: xr.Dataset) -> xr.Dataset:
         if field.name in design.unknowns.interventions:
             continue
         names = [model_name(name, design.options.prefix) for name in (field.name, field.modes)]
-        values, modes = posterior[names[0]].to_numpy(), posterior[names[1]]
+        values = posterior[names[0]].to_numpy()
+        modes = posterior[names[1]]
         own = (np.log(values) if field.positive else values) @ field.basis
         if not np.allclose(own, modes, rtol=0, atol=1e-7):
             posterior = posterior.assign({names[1]: modes.copy(data=own)})
@@ -27,7 +28,8 @@ def with_own_modes(design: Design, posterior: xr.Dataset) -> xr.Dataset:
 
 def in_own_names(design: Design, idata: xr.DataTree) -> xr.Dataset:
     """Return the posterior of ``idata``, whose names are its model's, under the names that the library uses."""
-    posterior, options = idata["posterior"].to_dataset(), design.options
+    posterior = idata["posterior"].to_dataset()
+    options = design.options
     if not (options.prefix or options.added or options.own_mean):
         return posterior
     own = {model_name(name, options.prefix): name for name in [*design.variable_names, "x"]}
@@ -66,7 +68,8 @@ def thinned(posterior: xr.Dataset, draws: int | None) -> xr.Dataset:
 
 def stacked(design: Design, posterior: xr.Dataset, names: Iterable[str]) -> dict[str, Array]:
     """Return the named parameters (draw, ...) with the chains joined; a fixed one is repeated."""
-    n_draws, found = posterior.sizes["chain"] * posterior.sizes["draw"], {}
+    n_draws = posterior.sizes["chain"] * posterior.sizes["draw"]
+    found = {}
     for name in names:
         if name in posterior:
             found[name] = posterior[name].to_numpy().reshape(n_draws, *posterior[name].shape[2:])

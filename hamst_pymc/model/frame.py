@@ -54,7 +54,8 @@ class Frame(Setting):
         floored = as_censored(with_usable_sizes(panel, options), options.limits)
         if base is None:
             check_panel(floored, options.family != "gaussian")
-        self.panel, self.base = with_summed_size(panel, options), base
+        self.panel = with_summed_size(panel, options)
+        self.base = base
         self.fitted: Array = base.fitted if base else np.flatnonzero(has_data(panel).any(axis=0))
         self.data = data = floored.isel(site=self.fitted)
         self.observed = observed = Observations(data, options)
@@ -91,11 +92,13 @@ class Frame(Setting):
 
     def _unusable(self) -> Array:
         """Find the readings (time, site) to set aside."""
-        anomalies, holes = self.departures(self.stand_ins, self.guess), self.mean.covariates.holes
+        anomalies = self.departures(self.stand_ins, self.guess)
+        holes = self.mean.covariates.holes
         found = np.zeros(anomalies.shape, dtype=bool)
         if self.options.screen:
             found |= find_outliers(anomalies, self.points) & ~self.censored
-        if (exact := np.isfinite(self.readings) & holes).any():
+        exact = np.isfinite(self.readings) & holes
+        if exact.any():
             variances = self.mean.guess_variances(self.guess, self.positions)
             rough = exact & (variances > _ROUGH_GUESS**2 * self._local_variance(np.where(holes, np.nan, anomalies)))
             # A site that mostly lacks a covariate keeps its values. Its level and nugget take up the errors.
@@ -124,11 +127,13 @@ class Frame(Setting):
     @cached_property
     def offset(self) -> Array | float:
         """A modeller's own mean (time, site) at its first guess, in the unit of the transformed values."""
-        function, own_mean = self.mean.fitted.own, self.options.own_mean
+        function = self.mean.fitted.own
+        own_mean = self.options.own_mean
         if function is None or own_mean is None:
             return 0.0
         values = function(own_mean.guess)
-        if (bad := ~np.isfinite(values)).any():
+        bad = ~np.isfinite(values)
+        if bad.any():
             row, column = np.argwhere(bad)[0]
             raise ValueError(
                 f"mean= is not finite at site {self.data.sites[column]}, {self.data.times[row]}. Check the covariates "
@@ -147,7 +152,9 @@ class Frame(Setting):
         values = self.stand_ins - self.offset
         middle = np.nanmean(values)
         guess = self.mean.least_squares(values - middle)
-        self.centre, self.scale, self.spread = 0.0, 1.0, 1.0
+        self.centre = 0.0
+        self.scale = 1.0
+        self.spread = 1.0
         if self.options.standardize:
             self.centre = float(middle + guess["intercept"][0])
             self.scale = float(
@@ -167,7 +174,8 @@ class Frame(Setting):
 
     def _expect_censored(self) -> float:
         """Let each censored cell's stand-in be its expected value. Return the mean variance that this hides."""
-        seen, sides = np.isfinite(self.stand_ins), self.observed.sides
+        seen = np.isfinite(self.stand_ins)
+        sides = self.observed.sides
         means = np.zeros(seen.shape)
         if (base := self.base) is not None:
             means += base.centre + base.scale * self.mean.fitted.evaluate(base.guess)

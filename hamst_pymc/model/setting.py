@@ -16,10 +16,14 @@ class Setting:
     """
 
     def __init__(self, options: Options, coords: Array, geographic: bool, axes: Array, positions: Array) -> None:
-        self.options, self.coords, self.geographic, self.axes = options, coords, geographic, axes
+        self.options = options
+        self.coords = coords
+        self.geographic = geographic
+        self.axes = axes
         self.positions = positions  # (time,), in usual steps
         self.reach = np.inf  # the anomaly beyond which a site passes on no more to the others
-        self.located, self.points = self.locate(coords, axes), self.points_of(coords)
+        self.located = self.locate(coords, axes)
+        self.points = self.points_of(coords)
         self.n_plain = self.located.shape[1] - axes.shape[1]
 
     @cached_property

@@ -50,7 +50,8 @@ def spread_out(points: Array, count: int, clearance: float = 0.0) -> tuple[Array
 
     It stops where none is left that is ``clearance`` away.
     """
-    chosen, clearances = [int(distances(points, points.mean(axis=0)[None]).round(_DIGITS).argmin())], [np.inf]
+    chosen = [int(distances(points, points.mean(axis=0)[None]).round(_DIGITS).argmin())]
+    clearances = [np.inf]
     left = np.full(len(points), np.inf)
     while len(chosen) < count:
         left = np.minimum(left, distances(points, points[chosen[-1:]])[:, 0].round(_DIGITS))
@@ -78,7 +79,8 @@ def choose_neighbours(group: Array, candidates: Array, count: int) -> Array:
 
 def ordered_blocks(points: Array, size: int) -> list[Block]:
     """Divide ``points`` (site, axis) into blocks of ``size`` sites with up to as many neighbours."""
-    blocks, earlier = [], np.zeros(0, dtype=int)
+    blocks = []
+    earlier = np.zeros(0, dtype=int)
     for group in compact_groups(points, size):
         blocks.append(Block(group, earlier[choose_neighbours(points[group], points[earlier], size)]))
         earlier = np.concatenate([earlier, group])

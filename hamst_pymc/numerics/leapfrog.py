@@ -27,7 +27,8 @@ def random_slope(variance: float, eta: float, rng: np.random.Generator, kernel: 
 
 def leapfrog_paths(system: System, slope: Slope, rng: np.random.Generator) -> tuple[Array, Array]:
     """Return values and momentum (time, site), with ``slope`` as the only force and the system's other noises."""
-    n_steps, origin = len(system.interval), np.zeros(len(system.mass))
+    n_steps = len(system.interval)
+    origin = np.zeros(len(system.mass))
 
     def noise(covariance: Array, count: int | None = None) -> Array:
         return rng.multivariate_normal(origin, covariance, count, method="eigh", check_valid="ignore")

@@ -24,7 +24,8 @@ class SparseBasis:
     __array_ufunc__ = None  # so that NumPy leaves `array @ basis` to this class
 
     def __init__(self, matrix: sparse.csr_array) -> None:
-        self.matrix, self.shape = matrix, matrix.shape
+        self.matrix = matrix
+        self.shape = matrix.shape
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -76,7 +77,8 @@ def nested_modes(points: Array, correlation: Callable[[Array, Array], Array]) ->
         return reduce(np.append(left, right), linalg.block_diag(one, other), covariance, kept)
 
     merged(compact_groups(points, 2 * _HANDED_ON), 1)
-    spectrum, blocks = np.concatenate([own[2] for own in emitted]).clip(0), []
+    spectrum = np.concatenate([own[2] for own in emitted]).clip(0)
+    blocks = []
     for sites, vectors, _ in emitted:
         starts = len(sites) * np.arange(vectors.shape[1] + 1)
         entries = vectors.T.ravel(), np.tile(sites, vectors.shape[1]), starts

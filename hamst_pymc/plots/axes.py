@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from hamst_pymc.data.panel import Panel, site_labels
-from hamst_pymc.runtime.types import Label
+from hamst_pymc.runtime.types import Keywords
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,9 +40,15 @@ def several_axes(ax: Any, rows: int, columns: int, size: tuple[float, float], **
 def legend_above(ax: Axes, title: str = "") -> None:
     """Put the legend in a row between the axes and their ``title``, where it covers no data."""
     count = len(ax.get_legend_handles_labels()[0])
-    spacing = {"borderaxespad": 0.1, "borderpad": 0.2, "columnspacing": 1.0, "handlelength": 1.4, "handletextpad": 0.5}
+    spacing: Keywords = {
+        "borderaxespad": 0.1,
+        "borderpad": 0.2,
+        "columnspacing": 1.0,
+        "handlelength": 1.4,
+        "handletextpad": 0.5,
+    }
     if count:
-        place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": count}
+        place: Keywords = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": count}
         ax.legend(frameon=False, fontsize="small", **place, **spacing)
     ax.set_title(title, pad=20 if count else None)
 
@@ -54,11 +60,12 @@ def plain(text: object) -> str:
 
 def label_of(variable: xr.DataArray) -> str:
     """Return a variable's name with its units."""
-    name, units = variable.attrs.get("long_name", variable.name), variable.attrs.get("units")
+    name = variable.attrs.get("long_name", variable.name)
+    units = variable.attrs.get("units")
     return plain(f"{name} ({units})" if units else name)
 
 
-def time_text(time: Label) -> str:
+def time_text(time: object) -> str:
     """Write a time without a needless midnight."""
     return str(pd.Index([np.asarray(time)[()]]).astype(str)[0])
 
@@ -67,7 +74,8 @@ def label_times(ax: Axes, times: Any, along: str = "x") -> None:
     """Give an axis short dates, or whole numbers if the times are whole."""
     from matplotlib import dates, ticker
 
-    kind, axis = np.asarray(times).dtype.kind, ax.xaxis if along == "x" else ax.yaxis
+    kind = np.asarray(times).dtype.kind
+    axis = ax.xaxis if along == "x" else ax.yaxis
     if kind == "M":
         locator = dates.AutoDateLocator(minticks=3, maxticks=8)
         axis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
@@ -82,7 +90,7 @@ def label_sites(axis: Any, names: Any, **style: Any) -> None:
     axis.set_ticks(shown, [plain(name) for name in np.asarray(names)[shown]], fontsize="x-small", **style)
 
 
-def pick(variable: xr.DataArray, dim: str, label: Label) -> xr.DataArray:
+def pick(variable: xr.DataArray, dim: str, label: Any) -> xr.DataArray:
     """Select one site or time; by default the first site, or the last time."""
     if dim not in variable.dims:
         return variable

@@ -17,7 +17,8 @@ from hamst_pymc.runtime.types import Array, Label
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_DRAWS, _REPLICATES = 200, 20
+_DRAWS = 200
+_REPLICATES = 20
 _BINS = 8
 _MOST_SITES = 300  # whose pairs are compared
 
@@ -39,7 +40,8 @@ def components(fit: Fit | xr.Dataset, site: Label = None, *, ax: Axes | None = N
     """
     draws = fit if isinstance(fit, xr.Dataset) else fit.components(draws=_DRAWS)
     parts = {str(name): pick(draws[name], "site", site) for name in draws.data_vars}
-    level, trend = parts.pop("level"), parts.pop("trend")
+    level = parts.pop("level")
+    trend = parts.pop("trend")
     parts = {"level and trend" if trend.any() else "level": level + trend} | {n: v for n, v in parts.items() if v.any()}
     axes = several_axes(ax, len(parts), 1, (7.0, 0.6 + 1.4 * len(parts)), sharex=True)
     for own, (name, values) in zip(axes, parts.items(), strict=True):
@@ -67,7 +69,9 @@ def drift(fit: Fit, site: Label = None, *, ax: Axes | None = None) -> Any:
     -------
     matplotlib.axes.Axes
     """
-    slow, parts, ax = fit.drift(draws=_DRAWS), fit.components(draws=_DRAWS), axes_or_new(ax)
+    slow = fit.drift(draws=_DRAWS)
+    parts = fit.components(draws=_DRAWS)
+    ax = axes_or_new(ax)
     trend, wander, anomaly = (
         pooled(own.mean("site") if site is None else pick(own, "site", site))
         for own in (parts["trend"], slow, parts["anomaly"])
@@ -87,7 +91,8 @@ def drift(fit: Fit, site: Label = None, *, ax: Axes | None = None) -> Any:
 
 def _correlations(errors: Array, bins: Array) -> Array:
     """Return the correlation (bin,) of ``errors`` (time, site) over the pairs of sites in each of ``bins``."""
-    seen, pairs = np.isfinite(errors).astype(float), np.triu_indices(errors.shape[1], 1)
+    seen = np.isfinite(errors).astype(float)
+    pairs = np.triu_indices(errors.shape[1], 1)
     scaled = np.nan_to_num(errors) / np.sqrt(np.nansum(errors**2, axis=0) / seen.sum(axis=0).clip(1)).clip(1e-12)
     products, counts = (np.bincount(bins, (values.T @ values)[pairs]) for values in (scaled, seen))
     return products / counts.clip(1)
@@ -108,7 +113,8 @@ def residuals(fit: Fit, *, ax: Axes | None = None) -> Any:
     -------
     array of matplotlib.axes.Axes
     """
-    design, errors = design_of_fit(fit), fit.residuals()
+    design = design_of_fit(fit)
+    errors = fit.residuals()
     by_time, by_site, by_distance = axes = several_axes(ax, 1, 3, (11.0, 3.6), width_ratios=[3, 3, 2])
     by_time.plot(errors["time"], errors, ".", color="C0", alpha=0.3, markersize=2, rasterized=True)
     by_time.plot(errors["time"], errors.mean("site"), color="black", linewidth=0.7, label="mean over the sites")
@@ -126,7 +132,8 @@ def residuals(fit: Fit, *, ax: Axes | None = None) -> Any:
     apart = distances(points)[np.triu_indices(len(some), 1)]
     edges = np.quantile(apart, np.linspace(0, 1, _BINS + 1)[1:-1])
     bins = np.unique(np.searchsorted(edges, apart), return_inverse=True)[1]
-    centres, posterior = np.bincount(bins, apart) / np.bincount(bins), posterior_of_fit(fit)
+    centres = np.bincount(bins, apart) / np.bincount(bins)
+    posterior = posterior_of_fit(fit)
     simulated = simulated_residuals(design, thinned(posterior, _REPLICATES), np.random.default_rng(0))
     expected = np.array([_correlations(own[:, some], bins) for own in simulated])
     band = expected.min(axis=0), expected.max(axis=0)

@@ -21,7 +21,8 @@ _MOST_POINTS = 2000
 
 def gaps(panel: Panel, *, ax: Axes | None = None) -> Any:
     """Show which cells (site, time) of ``panel`` are missing, and return the axes."""
-    ax, missing = axes_or_new(ax), np.isnan(panel.values)
+    ax = axes_or_new(ax)
+    missing = np.isnan(panel.values)
     ax.pcolormesh(
         panel.times, np.arange(len(panel.sites)), missing.T, shading="nearest", cmap="Greys", vmin=-0.08, vmax=1.2
     )
@@ -33,7 +34,8 @@ def gaps(panel: Panel, *, ax: Axes | None = None) -> Any:
 
 def lagged_correlation(panel: Panel, max_lag: int = 10, n_bins: int = 4, *, ax: Axes | None = None) -> Any:
     """Plot `hamst_pymc.lagged_correlation` against the lag, a line for each distance, and return the axes."""
-    table, ax = data_checks.lagged_correlation(panel, max_lag, n_bins), axes_or_new(ax, (6.0, 3.6))
+    table = data_checks.lagged_correlation(panel, max_lag, n_bins)
+    ax = axes_or_new(ax, (6.0, 3.6))
     for index, row in enumerate(table):
         apart = f"{float(f'{float(row.distance):.2g}'):g} {table['distance'].attrs['units']}"
         ax.plot(table["lag"], row, ".-", label=apart if index else "same site")
@@ -45,7 +47,8 @@ def lagged_correlation(panel: Panel, max_lag: int = 10, n_bins: int = 4, *, ax: 
 
 def stationarity(panel: Panel, *, ax: Axes | None = None) -> Any:
     """Plot each site's distribution function against that of all values, and return the axes."""
-    ax, seen = axes_or_new(ax, (5.0, 3.6)), np.isfinite(panel.values)
+    ax = axes_or_new(ax, (5.0, 3.6))
+    seen = np.isfinite(panel.values)
     for index, column in enumerate(np.flatnonzero(seen.any(axis=0))):
         ax.ecdf(
             panel.values[seen[:, column], column],
@@ -64,7 +67,8 @@ def recursive_stationarity(
     panel: Panel, starts: Sequence[float] = data_checks.STARTS, *, ax: Axes | None = None
 ) -> Any:
     """Plot `hamst_pymc.recursive_stationarity` against the sites seen, a line for each start, and return the axes."""
-    means, ax = data_checks.recursive_stationarity(panel, starts), axes_or_new(ax, (5.0, 3.6))
+    means = data_checks.recursive_stationarity(panel, starts)
+    ax = axes_or_new(ax, (5.0, 3.6))
     for (start, column), line in zip(means.items(), cycle(["-", "--", ":"])):
         ax.plot(np.arange(1, len(means) + 1), column, line, linewidth=2, label=f"C = {start:g}")
     ax.locator_params(axis="x", integer=True)

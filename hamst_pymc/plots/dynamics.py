@@ -43,7 +43,8 @@ def potential(
     -------
     matplotlib.axes.Axes
     """
-    curves, ax = fit.potential()["force" if force else "potential"], axes_or_new(ax, (5.0, 3.6))
+    curves = fit.potential()["force" if force else "potential"]
+    ax = axes_or_new(ax, (5.0, 3.6))
     grid = curves["anomaly"].to_numpy()
     low, middle, high = np.quantile(pooled(curves), [0.025, 0.5, 0.975], axis=0)
     ax.fill_between(grid, low, high, alpha=0.25, linewidth=0, label="95% band")
@@ -97,7 +98,8 @@ def shares(fit: Fit, *, ax: Axes | None = None) -> Any:
     -------
     matplotlib.axes.Axes
     """
-    design, posterior = design_of_fit(fit), posterior_of_fit(fit)
+    design = design_of_fit(fit)
+    posterior = posterior_of_fit(fit)
     p = {
         name: pooled(posterior[name]) for name in map(str, posterior.data_vars) if posterior[name].ndim == 2
     } | design.constants

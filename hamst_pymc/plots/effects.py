@@ -15,7 +15,8 @@ from hamst_pymc.runtime.types import Seed
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_DRAWS, _RUG = 400, 200
+_DRAWS = 400
+_RUG = 200
 
 
 def curve(fit: Fit, name: str, *, ax: Axes | None = None) -> Any:
@@ -32,7 +33,8 @@ def curve(fit: Fit, name: str, *, ax: Axes | None = None) -> Any:
     -------
     matplotlib.axes.Axes
     """
-    effect, ax = fit.curve(name, draws=_DRAWS), axes_or_new(ax, (5.0, 3.6))
+    effect = fit.curve(name, draws=_DRAWS)
+    ax = axes_or_new(ax, (5.0, 3.6))
     low, middle, high = np.quantile(pooled(effect), [0.025, 0.5, 0.975], axis=0)
     ax.fill_between(effect[name], low, high, alpha=0.25, linewidth=0, label="95% band")
     ax.plot(effect[name], middle, label="median")
@@ -65,10 +67,13 @@ def slopes(
     -------
     matplotlib.axes.Axes
     """
-    own, data = fit.slopes(name), design_of_fit(fit).data
+    own = fit.slopes(name)
+    data = design_of_fit(fit).data
     shown = own if new_sites is None else fit.slopes(name, new_sites, random_seed=random_seed, draws=_DRAWS)
-    ax, draws = prediction_map(shown, ax=ax), pooled(own)
-    image, means = next(artist for artist in ax.collections if artist.colorbar), draws.mean(axis=0)
+    ax = prediction_map(shown, ax=ax)
+    draws = pooled(own)
+    image = next(artist for artist in ax.collections if artist.colorbar)
+    means = draws.mean(axis=0)
     image.set_clim(min(image.norm.vmin, means.min()), max(image.norm.vmax, means.max()))
     image.set_visible(new_sites is not None)
     sure, apart = (
@@ -77,7 +82,8 @@ def slopes(
     )
     first, second = planar(data.coords, data.geographic, np.array(ax.get_xlim()))
     for side, marker, label in ((1, "^", "above the mean"), (0, "o", "near it"), (-1, "v", "below it")):
-        cells, style = apart == side, {"marker": marker, "edgecolors": "black", "s": 75, "zorder": 3}
+        cells = apart == side
+        style = {"marker": marker, "edgecolors": "black", "s": 75, "zorder": 3}
         ax.scatter(
             first[cells], second[cells], c=image.to_rgba(means[cells]), linewidths=0.4 + 1.4 * abs(sure[cells]), **style
         )

@@ -45,7 +45,8 @@ def sites(panel: Panel, *, time: Label = None, names: bool = False, ax: Axes | N
     -------
     matplotlib.axes.Axes
     """
-    values, (first, second) = panel.to_xarray()["value"], planar(panel.coords, panel.geographic)
+    values = panel.to_xarray()["value"]
+    first, second = planar(panel.coords, panel.geographic)
     ax = axes_or_new(ax, figure_size(first, second, panel.geographic))
     shown = values.mean("time") if time is None else pick(values, "time", time)
     empty = shown.isnull().to_numpy()
@@ -82,7 +83,9 @@ def transport(fit: Fit, site: Label = None, *, ax: Axes | None = None) -> Any:
     design = design_of_fit(fit)
     if not design.options.transport:
         raise ValueError("This fit has no transport to show. Fit with transport=True.")
-    data, space, posterior = design.data, design.space, posterior_of_fit(fit)
+    data = design.data
+    space = design.space
+    posterior = posterior_of_fit(fit)
     site = None if site is None else site_labels(fit.panel.sites, [site])[0]
     if site is not None and site not in data.sites:
         raise ValueError(f"{site!r} is not a site with data. Choose from fit.panel.sites.")
@@ -127,7 +130,8 @@ def _reduced(chosen: xr.DataArray, statistic: Any, above: float | None) -> tuple
         advice = "Map the median or a quantile instead."
         warnings.warn(f"Under transform='log' no {statistic} exists, so single draws rule it. {advice}", stacklevel=3)
     if callable(statistic):
-        values, name = np.asarray(statistic(draws), dtype=float), getattr(statistic, "__name__", "").strip("<>")
+        values = np.asarray(statistic(draws), dtype=float)
+        name = getattr(statistic, "__name__", "").strip("<>")
         if values.shape != draws.shape[1:]:
             raise ValueError("statistic must reduce the first axis alone, as in lambda draws: draws.max(axis=0).")
         return np.where(np.isnan(draws[0]), np.nan, values), "statistic" if name == "lambda" else name, "", {}
@@ -138,7 +142,8 @@ def _reduced(chosen: xr.DataArray, statistic: Any, above: float | None) -> tuple
             f"statistic={statistic!r} is unknown. Give one of {list(_STATISTICS)}, a quantile or a function."
         )
     colours = {"cmap": "magma" if statistic == "sd" else "viridis"}
-    return _STATISTICS[statistic](draws, axis=0), statistic, "sd of " * (statistic == "sd") + label_of(chosen), colours
+    label = f"sd of {label_of(chosen)}" if statistic == "sd" else label_of(chosen)
+    return _STATISTICS[statistic](draws, axis=0), statistic, label, colours
 
 
 def _field(ax: Axes, first: Array, second: Array, values: Array, colours: Keywords) -> Any:
@@ -189,10 +194,12 @@ def prediction_map(
     if (found := position_names(chosen.coords.to_dataset(), {})) is None:
         raise ValueError("These draws have no positions. Pass the result of predict, impute or forecast.")
     values, name, label, colours = _reduced(chosen, statistic, above)
-    places, geographic = [dim for dim in chosen.dims if dim not in ("chain", "draw")], found[2]
+    places = [dim for dim in chosen.dims if dim not in ("chain", "draw")]
+    geographic = found[2]
     given = np.stack([own.transpose(*places) for own in xr.broadcast(chosen[found[0]], chosen[found[1]])], axis=-1)
     first, second = (axis.reshape(values.shape) for axis in planar(given.reshape(-1, 2), geographic))
-    ax, measured = axes_or_new(ax, figure_size(first, second, geographic)), np.zeros(0)
+    ax = axes_or_new(ax, figure_size(first, second, geographic))
+    measured = np.zeros(0)
     if panel is not None:
         panel = panel.isel(site=~np.isnan(panel.values).all(axis=0))
         measured = np.full(len(panel.sites), np.nan)

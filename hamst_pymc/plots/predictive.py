@@ -57,7 +57,8 @@ def density(
     if time is not None and site is not None:
         raise ValueError("Give time= to plot across the sites, or site= to plot over time, but not both.")
     dim, label = ("time", time) if site is None else ("site", site)
-    chosen, ax = pick(draws[var], dim, label), axes_or_new(ax)
+    chosen = pick(draws[var], dim, label)
+    ax = axes_or_new(ax)
     edges = np.quantile(pooled(chosen), np.linspace(0.025, 0.975, _SHADES + 1), axis=0)
     heights = np.diff(edges, axis=0)
     darkness = (heights.min(axis=0) + 1e-300) / (heights + 1e-300)
@@ -105,10 +106,12 @@ def fan(
     -------
     matplotlib.axes.Axes
     """
-    chosen, ax = pick(draws[var] if isinstance(draws, xr.Dataset) else draws, "site", site), axes_or_new(ax)
+    chosen = pick(draws[var] if isinstance(draws, xr.Dataset) else draws, "site", site)
+    ax = axes_or_new(ax)
     if chosen.ndim != 3 or "time" not in chosen.dims:
         raise ValueError("A fan needs one series over time. Select one cell of the grid, or take a mean over it.")
-    values, times = pooled(chosen), chosen["time"].to_numpy()
+    values = pooled(chosen)
+    times = chosen["time"].to_numpy()
     for level, colour in _BANDS.items():
         low, high = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
         if len(times) > 1:
@@ -120,7 +123,8 @@ def fan(
         if "site" not in chosen.coords:
             raise ValueError("These draws are of no one site, so the panel has no values for them. Leave out truth=.")
         seen = pick(truth.to_xarray()["value"], "site", chosen["site"].item())
-        start, end = (np.searchsorted(seen["time"], times[0]), np.searchsorted(seen["time"], times[-1], side="right"))
+        start = np.searchsorted(seen["time"], times[0])
+        end = np.searchsorted(seen["time"], times[-1], side="right")
         seen = seen[max(0, start - history) : end]
         unknown = np.isin(seen["time"], times[np.ptp(values, axis=0) > 0])  # to the fit, if its draws vary
         ax.plot(seen["time"], seen, color="black", linewidth=0.6)
@@ -148,13 +152,15 @@ def pit(draws: xr.Dataset, truth: Any, *, bins: int = 10, ax: Axes | None = None
     -------
     matplotlib.axes.Axes
     """
-    values, true = pooled(draws["y"]), true_values(truth, draws["y"]).to_numpy()
+    values = pooled(draws["y"])
+    true = true_values(truth, draws["y"]).to_numpy()
     usable = np.isfinite(true) & (np.ptp(values, axis=0) > 0)
     if not usable.any():
         raise ValueError(
             "No predicted cell has a true value. Hold some values out of the fit, and pass the whole panel."
         )
-    values, true = values[:, usable], true[usable]
+    values = values[:, usable]
+    true = true[usable]
     ties = np.random.default_rng(0).random(len(true)) * ((values == true).sum(axis=0) + 1)
     ax = axes_or_new(ax, (4.5, 3.4))
     ax.hist(

@@ -34,7 +34,9 @@ class Memory(NamedTuple):
 
 def pooled_memory(anomalies: Array, positions: Array) -> Memory:
     """Fit one memory to the consecutive pairs of all ``anomalies`` (time, site), at ``positions`` (time,)."""
-    lags, before, after = np.diff(positions)[:, None], anomalies[:-1], anomalies[1:]
+    lags = np.diff(positions)[:, None]
+    before = anomalies[:-1]
+    after = anomalies[1:]
     if np.all(lags == 1):
         rho = np.nansum(before * after) / max(np.nansum(before**2 + 0 * after), 1e-300)
         return Memory(float(np.clip(rho, -_STRONGEST, _STRONGEST)))
@@ -50,7 +52,8 @@ def pooled_memory(anomalies: Array, positions: Array) -> Memory:
 
 def site_variances(errors: Array) -> Array:
     """Return the mean square (site,) of ``errors`` (time, site), shrunk a little toward that of all sites."""
-    squares, counts = np.nansum(errors**2, axis=0), np.isfinite(errors).sum(axis=0)
+    squares = np.nansum(errors**2, axis=0)
+    counts = np.isfinite(errors).sum(axis=0)
     return (squares + _PRIOR_COUNT * squares.sum() / max(counts.sum(), 1)) / (counts + _PRIOR_COUNT)
 
 
@@ -61,7 +64,9 @@ class OwnPast:
     """
 
     def __init__(self, memory: Memory, anomalies: Array, positions: Array, first: int) -> None:
-        self.memory, self.positions, self.last = memory, positions, last_seen(anomalies, positions)
+        self.memory = memory
+        self.positions = positions
+        self.last = last_seen(anomalies, positions)
         self.variances = np.ones(anomalies.shape[1])
         means, growth = self.forecast(1, 1)
         self.variances = site_variances((anomalies[1:] - means)[: first - 1] / np.sqrt(growth[: first - 1]))

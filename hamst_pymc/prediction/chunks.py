@@ -22,7 +22,8 @@ _SURROUNDING, _MOST_SURROUNDING = 12, 64  # fitted sites that each place is cond
 
 def _nets(points: Array) -> list[Array]:
     """Split ``points`` (place, axis) into nets from coarse to fine, each spread evenly over them."""
-    order, depth = np.concatenate(compact_groups(points, _REFINEMENT)), np.zeros(len(points), dtype=int)
+    order = np.concatenate(compact_groups(points, _REFINEMENT))
+    depth = np.zeros(len(points), dtype=int)
     kept = np.arange(len(points))
     while len(kept) > CHUNK:
         # Alternate corners, or the coarse nets would crowd to one side.
@@ -42,14 +43,17 @@ def _surrounded(places: Array, members: Array, around: Array) -> list[Array]:
 
 def ordered_chunks(fitted: Array, places: Array, exact: bool) -> list[Block]:
     """Divide ``places`` (place, axis) into chunks. Indices count the ``fitted`` sites first, then the places."""
-    points, n_fitted = np.vstack([fitted, places]), len(fitted)
-    drawn, chunks = np.arange(len(points)) < n_fitted, list[Block]()
+    points = np.vstack([fitted, places])
+    n_fitted = len(fitted)
+    drawn = np.arange(len(points)) < n_fitted
+    chunks = list[Block]()
     # Among many sites, a chunk's shared neighbours would leave most of its places without their own nearest ones.
     around = np.zeros((len(places), 0), dtype=int) if exact else nearest(fitted, places, _SURROUNDING)
     nets = [n_fitted + net for net in _nets(places)]
     for net in nets:
         reachable = np.append(np.flatnonzero(drawn), net)
-        tree, n_earlier = KDTree(points[reachable]), len(reachable) - len(net) - n_fitted
+        tree = KDTree(points[reachable])
+        n_earlier = len(reachable) - len(net) - n_fitted
         always = n_fitted if exact and n_earlier < _SCREENED * n_fitted else 0
         coarse = np.append(np.arange(0, n_fitted, -(-n_fitted // _MOST_FITTED)), nets[0])
         groups = (net[group] - n_fitted for group in compact_groups(points[net], CHUNK))

@@ -37,12 +37,13 @@ def of_built_model(process: BuiltProcess, request: Request) -> Conditional:
     """Return the conditional of a built model's ``y``. It also draws the new places' levels, seasons and masses."""
     design = process.as_built if process.other_values is None else process.as_built.with_values(process.other_values)
     replaced = [name for name in process.replaced if name not in design.unknowns.names]
-    where, n_fitted = request.where, len(design.fitted)
+    where = request.where
+    n_fitted = len(design.fitted)
     extension = Extension(design, design.process, where)
     covariates = request.covariates
 
     def regressors_at(values: dict[str, Array]) -> list[Regressors]:
-        """Return those of the fitted sites, and those of the new places."""
+        """Return the parameters at the fitted sites, and those at the new places."""
         found = []
         for sites in (extension.known, extension.new):
             complete = {name: own[:, sites] for name, own in values.items()}

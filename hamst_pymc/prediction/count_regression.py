@@ -31,19 +31,23 @@ class Overdispersed(NamedTuple):
 
     def log_chances(self) -> Tensor:
         """Return each count's log probability."""
-        (family, counts, sizes), total, constant = self.counts, self.concentration, self.counts.log_constant()
+        family, counts, sizes = self.counts
+        total = self.concentration
+        constant = self.counts.log_constant()
         if family == "poisson":
             pooled = (total + counts) * np.log(total + sizes * np.exp(self.z))
             return (
                 constant + gammaln(counts + total) - gammaln(total) + total * np.log(total) + counts * self.z - pooled
             )
-        a, b = total * expit(self.z), total * expit(-self.z)
+        a = total * expit(self.z)
+        b = total * expit(-self.z)
         gained = gammaln(counts + a) - gammaln(a) + gammaln(sizes - counts + b) - gammaln(b)
         return constant + gained + gammaln(total) - gammaln(sizes + total)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Return so many draws (draw, ...)."""
-        shape, total = (count, *self.z.shape), self.concentration
+        shape = (count, *self.z.shape)
+        total = self.concentration
         if self.counts.family == "poisson":
             return self.counts.draw(self.z + np.log(rng.gamma(total, 1 / total, shape) + 1e-300), rng)
         shares = rng.beta(total * expit(self.z), total * expit(-self.z), shape)
@@ -52,10 +56,12 @@ class Overdispersed(NamedTuple):
 
 def count_regression(counts: Counts, features: list[Array], trained: Array, own_levels: bool) -> Overdispersed:
     """Fit the ``trained`` cells (time, site) on ``features`` that broadcast to them, and predict every cell."""
-    trained, n_features = trained & counts.seen, len(features)
+    trained = trained & counts.seen
+    n_features = len(features)
     columns = np.stack([np.broadcast_to(own, trained.shape) for own in features], axis=-1)
     columns = (columns - columns[trained].mean(axis=0)) / np.maximum(columns[trained].std(axis=0), 1e-9)
-    fitted, level = counts.at(trained), np.nanmean(counts.at(trained).stand_ins())
+    fitted = counts.at(trained)
+    level = np.nanmean(counts.at(trained).stand_ins())
     sites = np.broadcast_to(np.arange(trained.shape[1]) * own_levels, trained.shape)
 
     def law(weights: Tensor, cells: Any, own: Counts) -> Overdispersed:

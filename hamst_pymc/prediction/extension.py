@@ -48,9 +48,12 @@ class Extension:
     """Holds what all draws of the cells ``where`` share."""
 
     def __init__(self, setting: Setting, process: Process, where: Where) -> None:
-        self.where, self.process = where, process
-        self.n_times, self.n_sites = len(setting.positions), len(setting.coords)
-        self.known, self.new = np.flatnonzero(where.columns >= 0), np.flatnonzero(where.columns < 0)
+        self.where = where
+        self.process = process
+        self.n_times = len(setting.positions)
+        self.n_sites = len(setting.coords)
+        self.known = np.flatnonzero(where.columns >= 0)
+        self.new = np.flatnonzero(where.columns < 0)
         exact = len(process.blocks) == 1
         self.first = 0 if exact else max(0, min(where.rows[0], self.n_times) - _RECENT_ROWS)
         self.paths = [self._path(rows) for rows in paths_among(where.positions, self.n_times)]
@@ -90,7 +93,8 @@ class Extension:
         self, path: _Path, p: Values, anomalies: Array | None, site_values: Values, rng: np.random.Generator
     ) -> Array:
         q = self._inputs(path, p)
-        values, last = np.zeros((len(path.recent.positions), self.n_sites)), -1
+        values = np.zeros((len(path.recent.positions), self.n_sites))
+        last = -1
         if anomalies is not None:
             last = self.n_times - self.first - 1
             values[: last + 1] = anomalies[self.first :]
@@ -128,6 +132,7 @@ class Extension:
         state[..., : self.n_sites] = known[:, :n_rows]
         for chunk in self.chunks:
             checkpoint()
-            local, sites = at_sites(joined, chunk.sites), self.located[chunk.sites]
+            local = at_sites(joined, chunk.sites)
+            sites = self.located[chunk.sites]
             state[..., chunk.own] = path.early.extend(local, sites, state[..., chunk.neighbours], rng)
         return state[..., self.n_sites :]

@@ -27,7 +27,9 @@ def _as_numbers(panel: Panel, name: str, cells: Any) -> Array:
 
 def laid_out(panel: Panel, options: Options, given: Labelled, name: str, cells: Panel, columns: Array | None) -> Array:
     """Spread a column over the ``cells`` (time, site); without times or without sites it holds for all."""
-    numbers, grid, rows = _as_numbers(panel, name, given.table[name]), np.full(cells.values.shape, np.nan), None
+    numbers = _as_numbers(panel, name, given.table[name])
+    grid = np.full(cells.values.shape, np.nan)
+    rows = None
     if given.times is not None:
         if (given.times.dtype.kind == "M") != (panel.times.dtype.kind == "M"):
             raise ValueError(f"The time {given.times[0]} is not like the panel's. Write it as {panel.times[-1]} is.")
@@ -41,7 +43,8 @@ def laid_out(panel: Panel, options: Options, given: Labelled, name: str, cells: 
         keys = keys.groupby(["row", "column"], as_index=False).agg("first" if name in panel.categories else "mean")
     elif given.reading.freq is not None and rows is not None and name not in panel.categories:
         keys = keys.groupby(["row", "column"], as_index=False).mean()
-    if (keys := keys.drop_duplicates()).duplicated(["row", "column"]).any():
+    keys = keys.drop_duplicates()
+    if keys.duplicated(["row", "column"]).any():
         raise ValueError(f"Covariate {name!r} has two values for one site and time. Give each row its site and time.")
     where = tuple(slice(None) if own is None else keys[key] for key, own in (("row", rows), ("column", columns)))
     grid[where] = keys["v"].to_numpy()[:, None] if columns is None else keys["v"].to_numpy()
@@ -152,7 +155,8 @@ def future_covariates(panel: Panel, options: Options, cells: Panel, given: Any) 
         refuse_unknown_names(panel, options, given, strictly=True)
     covariates = {}
     for name in options.variables:
-        entry, rows = given.get(name) if isinstance(given, Mapping) else None, whole
+        entry = given.get(name) if isinstance(given, Mapping) else None
+        rows = whole
         if entry is None and is_derived(panel, name):
             continue
         if entry is not None and (table := _entry_as_table(panel, name, entry, cells)) is not None:

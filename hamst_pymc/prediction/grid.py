@@ -85,9 +85,11 @@ def make_grid(
         first, second = _polar_axes(coords[:, 1], size, step, margin)
     else:
         first, second = _box_axes(coords, panel.geographic, size, step, margin)
-    cells, measured = np.stack(np.meshgrid(first, second), axis=-1), on_sphere if panel.geographic else np.asarray
+    cells = np.stack(np.meshgrid(first, second), axis=-1)
+    measured = on_sphere if panel.geographic else np.asarray
     apart = KDTree(measured(coords[has_data(panel).any(axis=0)])).query(measured(cells.reshape(-1, 2)))[0]
-    mask, names = apart.reshape(cells.shape[:2]) <= (np.inf if within is None else within), axis_names(panel.geographic)
+    mask = apart.reshape(cells.shape[:2]) <= (np.inf if within is None else within)
+    names = axis_names(panel.geographic)
     axes = zip(names, (first, second), AXES[panel.geographic], strict=True)
     return xr.Dataset({"mask": (names[::-1], mask)}, {name: (name, values, about) for name, values, about in axes})
 
@@ -112,7 +114,8 @@ class Grid:
     """
 
     def __init__(self, data: xr.Dataset, wanted: Iterable[str], needs_time: bool) -> None:
-        if (found := position_names(data := unrotated(data), {})) is None:
+        data = unrotated(data)
+        if (found := position_names(data, {})) is None:
             raise ValueError("The grid has no positions. Name its axes lon and lat, or x and y, as make_grid does.")
         *self.names, self.geographic = found
         second, first = xr.broadcast(data[self.names[1]], data[self.names[0]])
@@ -142,7 +145,9 @@ class Grid:
     def on_axes(self, draws: xr.Dataset) -> xr.Dataset:
         """Return ``draws`` at the table's places over the grid's own dimensions, with CF attributes."""
         first = next(iter(draws.data_vars.values()))
-        size, leading, variables = int(np.prod(self.shape)), first.shape[:-1], {}
+        size = int(np.prod(self.shape))
+        leading = first.shape[:-1]
+        variables = {}
         require_memory(2.0 * np.prod(leading) * size, "The whole grid", "Pass a smaller draws=, or fewer times.")
         # The values and the momentum are called y and x, so planar axes cannot be.
         renamed = dict(zip("xy", axis_names(False), strict=True))
@@ -157,7 +162,8 @@ class Grid:
         coords: dict[Any, Any] = {name: draws[name].variable for name in first.dims[:-1]}
         described = dict(zip(self.names, AXES[self.geographic], strict=True))
         for name, variable in self.coords.items():
-            own_dims, about = [renamed.get(str(dim), dim) for dim in variable.dims], variable.attrs.copy()
+            own_dims = [renamed.get(str(dim), dim) for dim in variable.dims]
+            about = variable.attrs.copy()
             about.pop("bounds", None)
             coords[renamed.get(name, name)] = own_dims, variable.to_numpy(), described.get(name, {}) | about
         return for_netcdf(xr.Dataset(variables, coords))

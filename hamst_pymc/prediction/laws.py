@@ -47,20 +47,26 @@ def rolling_laws(design: Design, posterior: xr.Dataset, panel: Panel, first: int
         else Frame(panel, design.options, set_aside, design.base or design)
     )
     guessed = frame.guess_variances[first:]
-    positions, regressors, evidence = frame.positions, frame.mean.fitted, frame.observed.evidence(design.scale)
+    positions = frame.positions
+    regressors = frame.mean.fitted
+    evidence = frame.observed.evidence(design.scale)
     standardised, limits = (np.array([frame.values, frame.observed.anchors]) - design.centre) / design.scale
-    jacobians, process = (log_jacobians(frame) * ~set_aside).sum(axis=1), design.process.at(positions)
+    jacobians = (log_jacobians(frame) * ~set_aside).sum(axis=1)
+    process = design.process.at(positions)
 
     def predict(variables: dict[str, Array]) -> tuple[Array, ...]:
-        regression = regressors.evaluate(drawn := design.parameters(variables))
+        drawn = design.parameters(variables)
+        regression = regressors.evaluate(drawn)
         p, added = foreseen(design, drawn, positions, frame.rough_departures(drawn), first, horizon)
-        mean, shifts = regression + added.next_step, added.next_step[first:] - added.later
+        mean = regression + added.next_step
+        shifts = added.next_step[first:] - added.later
         bounds = None if evidence is None else limits - mean
         laws = process.one_step_laws(process.inputs(p), standardised - mean, first, horizon, bounds, shifts, evidence)
         require_finite(laws.log_density[0])
         centres = design.centre + design.scale * (laws.mean + mean[first:] - shifts)
         variances = design.scale**2 * (laws.variance + added.variance + guessed)
-        density, scaled_part = (laws.log_density + jacobians)[:, first:], design.scale**2 * laws.scaled_part
+        density = (laws.log_density + jacobians)[:, first:]
+        scaled_part = design.scale**2 * laws.scaled_part
         return density, centres, variances, *((scaled_part, p["dof"]) if design.options.tails else ())
 
     points = as_points(posterior, design.unknowns.names)

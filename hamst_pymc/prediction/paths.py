@@ -56,13 +56,16 @@ class SharedNoise:
     """
 
     def __init__(self, leads: Array, rng: np.random.Generator) -> None:
-        self._clock, self._rng = np.append(0.0, leads), rng
+        self._clock = np.append(0.0, leads)
+        self._rng = rng
         self._drawn: list[tuple[Array, Array]] = []
-        self._knots, self._n_calls = np.zeros(1, dtype=int), 0
+        self._knots = np.zeros(1, dtype=int)
+        self._n_calls = 0
 
     def begin(self, later_rows: Array) -> None:
         """Begin a path through these of the later rows. It must make the same calls as the first path did."""
-        self._knots, self._n_calls = np.append(0, later_rows + 1), 0
+        self._knots = np.append(0, later_rows + 1)
+        self._n_calls = 0
 
     def standard_normal(self, shape: tuple[int, ...]) -> Array:
         """Return the normals (row, 2, site) of the values and of the momentum, in the path's last rows."""

@@ -30,14 +30,17 @@ def draw_cells(
     design: Design, posterior: xr.Dataset, request: Request, random_seed: Seed, progressbar: bool
 ) -> xr.Dataset:
     """Return y, in the user's units, x and any rate (chain, draw, time, site), for each draw of ``posterior``."""
-    cells, sample_shape = request.cells, (posterior.sizes["chain"], posterior.sizes["draw"])
-    n_draws, options = int(np.prod(sample_shape)), design.options
+    cells = request.cells
+    sample_shape = (posterior.sizes["chain"], posterior.sizes["draw"])
+    n_draws = int(np.prod(sample_shape))
+    options = design.options
     require_memory(
         2.0 * n_draws * cells.values.size + 4.0 * len(request.where.positions) * len(cells.sites),
         f"Predicting {len(cells.sites):,} sites × {len(cells.times):,} times from {n_draws:,} draws",
         "Pass a smaller draws=, or ask for fewer sites or times at once.",
     )
-    rng, counts = np.random.default_rng(random_seed), Counts.of(cells, options)
+    rng = np.random.default_rng(random_seed)
+    counts = Counts.of(cells, options)
     result = np.empty((3 if counts else 2, n_draws, *cells.values.shape))
     size = int(np.clip(_BATCH_FLOATS // cells.values.size, 1, _BATCH_DRAWS))
     with (
@@ -80,7 +83,8 @@ def draw_cells(
     momentum = {"long_name": "latent field" if design.equations.latent else "momentum", "units": "1"}
     variables = {"y": (dims, y, about), "x": (dims, x, momentum)}
     if counts:
-        about |= NO_MEAN if options.family == "poisson" and options.tails else {}
+        if options.family == "poisson" and options.tails:
+            about |= NO_MEAN
         per = (
             "trial" if options.family == "binomial" else f"unit of {options.size}" if options.exposure else "time step"
         )

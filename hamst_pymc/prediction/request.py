@@ -73,7 +73,8 @@ def future_times(design: Design, steps: Any) -> pd.Index:
 
 def _chosen_times(design: Design, times: Any, steps: Any) -> pd.Index:
     """Return the fitted or later ``times``, which may be none, together with any future ``steps``."""
-    panel, times = design.panel, times if np.ndim(times) else [times]
+    panel = design.panel
+    times = times if np.ndim(times) else [times]
     chosen = panel.times[:0]
     if len(times):
         when = _like_panel(panel, asked_times(panel, times)).unique().sort_values()
@@ -122,7 +123,8 @@ def panel_request(design: Design, steps: Any = None, covariates: Any = None, tim
         cells = replace(cells, covariates=future_covariates(design.panel, design.options, cells, covariates))
     columns = np.full(len(cells.sites), -1)
     columns[design.fitted] = np.arange(len(design.fitted))
-    empty, options = design.panel.isel(site=columns < 0), design.options
+    empty = design.panel.isel(site=columns < 0)
+    options = design.options
     masses = given_masses(options.mass, cells.sites)[columns < 0] if options.mass_rule == "given" else None
     return _request(design, cells, columns, Places(empty.coords, static_covariates(empty, options.axes, False), masses))
 
@@ -135,7 +137,8 @@ def _check_nearby(design: Design, coords: Array) -> None:
         sample = space.relative(points[:: max(1, len(points) // 500)])
         return float(np.median(distances(sample, fitted).min(axis=1)))
 
-    low, high = design.data.coords.min(axis=0), design.data.coords.max(axis=0)
+    low = design.data.coords.min(axis=0)
+    high = design.data.coords.max(axis=0)
     swappable = not space.geographic or np.abs(coords[:, 0]).max() <= 90
     outermost = np.linalg.norm(space.relative(coords) - fitted.mean(axis=0), axis=1).max()
     tiny = _SHRUNK * space.side
@@ -157,11 +160,15 @@ def _check_nearby(design: Design, coords: Array) -> None:
 
 def _places(design: Design, rows: Labelled, extrapolate: bool) -> tuple[pd.DataFrame, Any]:
     """Return a table of new places, with names, and the distinct places in the panel's coordinates."""
-    panel, table, given = design.panel, rows.table, dict(rows.reading.columns)
+    panel = design.panel
+    table = rows.table
+    given = dict(rows.reading.columns)
     if given["site"] is None and rows.times is None:
-        table, given["site"] = table.assign(site=np.arange(len(table))), "site"
+        table = table.assign(site=np.arange(len(table)))
+        given["site"] = "site"
     planar = {"x", "y"} <= set(table.columns)
-    given |= {"x": "x", "y": "y"} if planar and not panel.geographic and given["x"] is None else {}
+    if planar and not panel.geographic and given["x"] is None:
+        given |= {"x": "x", "y": "y"}
     places = read_places(table, given, rows.reading.decimal)
     places = places._replace(coords=in_panels_system(places.coords, places.geographic, table.attrs.get("crs"), panel))
     if not extrapolate:
@@ -183,8 +190,10 @@ def bare_places(design: Design, new_sites: Any, extrapolate: bool) -> tuple[Pane
 
 def sites_request(design: Design, new_sites: Any, steps: Any, times: Any, extrapolate: bool) -> Request:
     """Ask for new places, at the given ``times`` or else at the fitted ones and any future ``steps``."""
-    panel, rows = design.panel, labelled(design.panel, new_sites)
-    (table, places), found = _places(design, rows, extrapolate), rows.times
+    panel = design.panel
+    rows = labelled(design.panel, new_sites)
+    table, places = _places(design, rows, extrapolate)
+    found = rows.times
     when = _chosen_times(design, (panel.times if found is None else found) if times is None else times, steps)
     cells = _cells(panel, when, sites=places.names, coords=places.coords)
     names = [name for name in design.options.variables if not is_derived(panel, name)]

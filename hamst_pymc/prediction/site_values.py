@@ -15,7 +15,8 @@ _ITERATIONS = 12
 
 def _refitted(least: Array, modes: Array, spectrum: Array) -> Array:
     """Fit the variances of a smooth part with this ``spectrum`` (mode,) and a rough one, by minorise-maximise steps."""
-    variances, spectra = least, np.array([spectrum, np.ones(len(spectrum))])
+    variances = least
+    spectra = np.array([spectrum, np.ones(len(spectrum))])
     for _ in range(_ITERATIONS):
         totals = variances @ spectra
         ratios = spectra @ (modes / totals) ** 2 / np.maximum(spectra @ (1 / totals), 1e-300)
@@ -39,7 +40,8 @@ def draw_site_values(
     design: Design, p: Values, points: Array, chunks: list[Block], rng: np.random.Generator, only: str | None = None
 ) -> dict[str, Array]:
     """Return each field, or ``only`` one, at ``points`` (site, axis), the fitted sites, then the ``chunks``'."""
-    space, n_fitted = design.unknowns.space, len(design.fitted)
+    space = design.unknowns.space
+    n_fitted = len(design.fitted)
     if space is None:
         return {}
     fields = [field for field in design.unknowns.site_fields if only in (None, field.name)]
@@ -47,7 +49,8 @@ def draw_site_values(
     values[:, :n_fitted] = [field.basis @ p[field.modes] for field in fields]
     variances = [np.array([p[name] for name in field.sds], dtype=float) ** 2 for field in fields]
     if len(space.shapes):  # what they explain of a field is unknown at a new place, so it counts as more variance
-        spectrum, modes = space.geometric.variances(p), values[:, :n_fitted] @ space.geometric.basis
+        spectrum = space.geometric.variances(p)
+        modes = values[:, :n_fitted] @ space.geometric.basis
         variances = [_refitted(*pair, spectrum) for pair in zip(variances, modes, strict=True)]
 
     # A field is stored minus its mean over the fitted sites. Draw that mean, and the rest is plain kriging.
@@ -61,7 +64,8 @@ def draw_site_values(
     means = (shifts / precisions + rng.standard_normal(len(fields)) / np.sqrt(precisions))[:, None]
     values += means
     for chunk in chunks:
-        correlation, known = site_correlation(points[chunk.sites], space.stretch, p), len(chunk.neighbours)
+        correlation = site_correlation(points[chunk.sites], space.stretch, p)
+        known = len(chunk.neighbours)
         for own, sizes in zip(values, variances, strict=True):
             factor = _factor(sizes, correlation)
             white = _whitened(factor[:known, :known], own[chunk.neighbours])

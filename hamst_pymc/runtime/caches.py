@@ -24,7 +24,8 @@ def report_no_cache() -> None:
 
 def _give_pytensor_a_folder() -> None:
     """PyTensor cannot be imported without a folder to compile in, so lend it a temporary one."""
-    flags, home = os.environ.get("PYTENSOR_FLAGS", ""), Path(os.path.expanduser("~"))
+    flags = os.environ.get("PYTENSOR_FLAGS", "")
+    home = Path(os.path.expanduser("~"))
     if "pytensor" in sys.modules or "compiledir" in flags or "PYTENSORRC" in os.environ or os.name == "nt":
         return
     usual = home / ".pytensor"

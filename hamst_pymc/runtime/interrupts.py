@@ -22,7 +22,9 @@ class Watch:
     """Whether one call was interrupted. Its threads share it; another process gets a fresh one."""
 
     def __init__(self) -> None:
-        self.interrupted, self.patient, self.process = False, False, os.getpid()
+        self.interrupted = False
+        self.patient = False
+        self.process = os.getpid()
         self.thread: int | None = None  # in which ``handle`` is installed
         self.in_kernel = False
 

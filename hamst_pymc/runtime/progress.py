@@ -15,7 +15,7 @@ _REDRAW = 0.25  # seconds
 
 
 class _Display:
-    """It has no thread of its own, which would not be safe beside forked chains."""
+    """A progress display with no thread of its own, which would not be safe beside forked chains."""
 
     def __init__(self) -> None:
         # In a notebook, rich draws a live bar only through ipywidgets, and warns without it.
@@ -24,7 +24,8 @@ class _Display:
         self.bars = Progress(
             *columns, console=console, auto_refresh=False, transient=True, redirect_stdout=False, redirect_stderr=False
         )
-        self.due, self.lock = time.monotonic() + _PATIENCE, threading.Lock()
+        self.due = time.monotonic() + _PATIENCE
+        self.lock = threading.Lock()
 
     def advance(self, task: TaskID, amount: float) -> None:
         self.bars.advance(task, amount)

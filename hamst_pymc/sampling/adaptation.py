@@ -45,12 +45,14 @@ class Adaptation:
         velocity = rng.standard_normal(len(start.position))
         if self.velocity is not None:
             velocity = self.kept * self.velocity + np.sqrt(1 - self.kept**2) * velocity
-        mode_jump, retries = self.mode_jump, 0 if tune else _RETRIES
+        mode_jump = self.mode_jump
+        retries = 0 if tune else _RETRIES
         side = mode_jump.side(start.position) if mode_jump else 0
         metric = mode_jump.carried(self.metric) if mode_jump and side else self.metric
         end, report = transition(target, start, velocity, metric, self.step_size, duration, rng, retries)
         if mode_jump and mode_jump.side(end.position) != side:
-            end, report = start, report._replace(velocity=-velocity, states=[])
+            end = start
+            report = report._replace(velocity=-velocity, states=[])
             if tune:
                 self._count_crossing()
         self.velocity = report.velocity
@@ -67,7 +69,8 @@ class Adaptation:
         if self.recent:
             positions, _, gradients = map(np.array, zip(*self.recent, strict=True))
             new = Moments.of(positions, gradients, len(self.metric.head))
-            self.summed, self.recent = new if self.summed is None else self.summed.plus(new), []
+            self.summed = new if self.summed is None else self.summed.plus(new)
+            self.recent = []
         return self.summed
 
     def _count_crossing(self) -> None:

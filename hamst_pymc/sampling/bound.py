@@ -44,7 +44,8 @@ class Bound:
     @classmethod
     def of(cls, target: Target, normals: Array, rng: np.random.Generator, mapper: Mapper) -> "Bound":
         """Return the bound for positions whose gaps lie at these ``normals`` from their centre."""
-        coordinates, offsets = target.coordinates, np.zeros((2, target.size))
+        coordinates = target.coordinates
+        offsets = np.zeros((2, target.size))
         latent = slice(coordinates.n_global, coordinates.size)
         offsets[:, latent] = np.outer([1, -1], rng.choice([-1.0, 1.0], latent.stop - latent.start))
         offsets[1, coordinates.size :] = -2 * normals
@@ -56,7 +57,7 @@ class Bound:
         return float(np.mean(values)), np.mean(gradients, axis=0)
 
     def state(self, position: Array) -> State:
-        """Evaluate at ``position``."""
+        """Return the bound and its gradient at ``position``, as a state."""
         return State(position, *self(position))
 
     def ascend(self, start: State, metric: Metric, least_gain: float = 0.0) -> State:
@@ -85,7 +86,7 @@ class Bound:
             return negative_hessian(self.target, position, self.target.coordinates.n_leading, self.mapper)
 
     def time_invariant_curvature(self, position: Array) -> Array:
-        """Return minus the bound's Hessian in all the coordinates that last."""
+        """Return minus the bound's Hessian in all the time-invariant coordinates."""
         with on_a_sample(self.target, _CURVED_BLOCKS):
             return negative_hessian(
                 replace(self, mapper=map), position, self.target.coordinates.n_time_invariant, self.mapper
@@ -93,7 +94,8 @@ class Bound:
 
     def optimiser_metric(self, curvature: Array, free: Array | float = 1.0) -> Metric:
         """Whiten by the leading ``curvature``. The gaps are held, as is any leading coordinate that is not ``free``."""
-        moving, rest = np.outer(free, free), np.arange(len(curvature), self.target.size)
+        moving = np.outer(free, free)
+        rest = np.arange(len(curvature), self.target.size)
         return Metric(moving * from_curvature(moving * curvature, 0).head, 1.0 * (rest < self.target.coordinates.size))
 
     def metric(self, curvature: Array) -> Metric:

@@ -47,18 +47,24 @@ class _Path(NamedTuple):
 
 
 def _follow(target: Target, start: Evaluation, velocity: Array, metric: Metric, duration: float, n_steps: int) -> _Path:
-    energy, step_size = float(velocity @ velocity) / 2 - start.log_density, duration / n_steps
+    energy = float(velocity @ velocity) / 2 - start.log_density
+    step_size = duration / n_steps
     # As a complex number, a coordinate and its velocity turn together.
-    phase, half_turn, states = metric.whiten(start.position) + 1j * velocity, np.exp(-0.5j * step_size), []
+    phase = metric.whiten(start.position) + 1j * velocity
+    half_turn = np.exp(-0.5j * step_size)
+    states = []
     for _ in range(n_steps):
         phase *= half_turn
         white = phase.real.copy()
-        states.append(state := target.path_state(metric.centre + metric.push(white)))
-        if not (error := -state.log_density - energy) < DIVERGENCE:
+        state = target.path_state(metric.centre + metric.push(white))
+        states.append(state)
+        error = -state.log_density - energy
+        if not error < DIVERGENCE:
             return _Path(start, velocity, error, states)
         phase.imag += step_size * (metric.pull(state.gradient) + white)
         phase *= half_turn
-    end, velocity = target.evaluate(metric.centre + metric.push(phase.real.copy())), phase.imag.copy()
+    end = target.evaluate(metric.centre + metric.push(phase.real.copy()))
+    velocity = phase.imag.copy()
     return _Path(end, velocity, float(velocity @ velocity) / 2 - end.log_density - energy, states)
 
 
@@ -69,7 +75,8 @@ def transition(
     """Follow a path of about ``duration``, with so many ``retries`` if it is unstable, and accept or reject its end."""
     step_size *= rng.uniform(0.85, 1.15)
     fewest = int(np.clip(duration * rng.uniform(0.85, 1.15) / step_size + rng.random(), 1, MAX_STEPS))
-    counts, paths = [fewest * _FINER**retry for retry in range(retries + 1)], list[_Path]()
+    counts = [fewest * _FINER**retry for retry in range(retries + 1)]
+    paths = list[_Path]()
 
     def is_stable(evaluation: Evaluation, speed: Array, n_steps: int) -> bool:
         paths.append(_follow(target, evaluation, speed, metric, fewest * step_size, n_steps))
@@ -78,12 +85,14 @@ def transition(
     for n_steps in counts:
         if is_stable(start, velocity, n_steps):
             break
-    path, coarser = paths[-1], counts[: len(paths) - 1]
+    path = paths[-1]
+    coarser = counts[: len(paths) - 1]
     acceptance = float(np.exp(min(0.0, -path.error))) if path.error < DIVERGENCE else 0.0
     # For detailed balance, the way back must need these shorter steps too.
     if acceptance and any(is_stable(path.end, -path.velocity, n_steps) for n_steps in coarser):
         acceptance = 0.0
-    energy, n_steps = float(velocity @ velocity) / 2 - start.log_density, sum(len(own.states) for own in paths)
+    energy = float(velocity @ velocity) / 2 - start.log_density
+    n_steps = sum(len(own.states) for own in paths)
     if rng.random() < acceptance:
         return path.end, Report(acceptance, n_steps, energy + path.error, False, False, path.velocity, path.states)
     return start, Report(

@@ -26,7 +26,8 @@ class Metric(NamedTuple):
 
     def whiten(self, position: Array) -> Array:
         """Return the whitened displacement of ``position`` from the centre."""
-        offset, size = position - self.centre, len(self.head)
+        offset = position - self.centre
+        size = len(self.head)
         inverse = np.linalg.inv(self.head) if self.inverse is None else self.inverse
         return np.concatenate([inverse @ offset[:size], offset[size:] / self.tail])
 
@@ -57,11 +58,13 @@ def from_curvature(head: Array, n_others: int, linear: slice | None = None) -> M
     The rest may follow the ``linear`` coordinates however far: a covariate that is constant in time trades off
     against the sites' levels along a straight ridge, which is many of their sds long.
     """
-    floor, head = _WIDEST**-2, (head + head.T) / 2
+    floor = _WIDEST**-2
+    head = (head + head.T) / 2
     if linear is None:
         return Metric.of(matrix_power(head, -0.5, floor), np.ones(n_others))
     rest = np.delete(np.arange(len(head)), linear)
-    block, root = np.ix_(rest, rest), np.zeros_like(head)
+    block = np.ix_(rest, rest)
+    root = np.zeros_like(head)
     follows = -matrix_power(head[block], -1.0, _FLATTEST * floor) @ head[rest, linear]
     root[linear, linear] = matrix_power(head[linear, linear] + head[linear, rest] @ follows, -0.5, _FLATTEST * floor)
     root[block], root[rest, linear] = matrix_power(head[block], -0.5, floor), follows @ root[linear, linear]
@@ -96,16 +99,21 @@ def refine(metric: Metric, moments: Moments, n_global: int) -> Metric:
     own scale needs fewer still, so it is corrected first, and is shrunk less. The first ``n_global`` are
     parameters, whose ridges the old metric knows less well than it knows the random effects.
     """
-    size, count, means = len(metric.head), moments.n_states, moments.sums / moments.n_states
+    size = len(metric.head)
+    count = moments.n_states
+    means = moments.sums / moments.n_states
     spread, stiffness = moments.products - count * means[:, :size, None] * means[:, None, :size]
     squares = np.maximum(moments.squares - count * means[:, size:] ** 2, 0.0) * metric.tail ** [[-2], [2]]
     tail = metric.tail * ((squares[0] + _PRIOR_STATES) / (squares[1] + _PRIOR_STATES)) ** 0.25
     head = aligned_root(metric.head @ metric.head.T)
     inverse = np.linalg.inv(head)
-    spread, stiffness = inverse @ spread @ inverse.T, head.T @ stiffness @ head
+    spread = inverse @ spread @ inverse.T
+    stiffness = head.T @ stiffness @ head
     scales = ((spread.diagonal() + _PRIOR_STATES / 3) / (stiffness.diagonal() + _PRIOR_STATES / 3)) ** 0.25
-    prior, both = np.diag(np.where(np.arange(size) < n_global, 2 * _PRIOR_STATES, 2.0 * size)), np.outer(scales, scales)
-    spread, stiffness = spread / both + prior, stiffness * both + prior
+    prior = np.diag(np.where(np.arange(size) < n_global, 2 * _PRIOR_STATES, 2.0 * size))
+    both = np.outer(scales, scales)
+    spread = spread / both + prior
+    stiffness = stiffness * both + prior
     root = matrix_power(stiffness, 0.5)
     inverse_root = np.linalg.inv(root)
     covariance = inverse_root @ matrix_power(root @ spread @ root, 0.5) @ inverse_root

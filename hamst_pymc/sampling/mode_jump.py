@@ -41,7 +41,8 @@ class ModeJump(NamedTuple):
 
     def mapped(self, position: Array, side: int) -> Array:
         """Return the point of the other mode that matches a ``position`` on this ``side``."""
-        offset, size = position - self.peaks[side], self.matrices.shape[1]
+        offset = position - self.peaks[side]
+        size = self.matrices.shape[1]
         return self.peaks[1 - side] + np.append(self.matrices[side] @ offset[:size], offset[size:])
 
     def carried(self, metric: Metric) -> Metric:
@@ -51,9 +52,13 @@ class ModeJump(NamedTuple):
     def jump(self, target: Target, start: Evaluation, rng: np.random.Generator) -> Evaluation:
         """Propose the matching point of the other mode, and accept or reject it."""
         side = self.side(start.position)
-        if (not side and rng.random() > _TRIED) or self.side(position := self.mapped(start.position, side)) == side:
+        if not side and rng.random() > _TRIED:
             return start
-        end, correction = target.evaluate(position), (-1 if side else 1) * (self.log_det - np.log(_TRIED))
+        position = self.mapped(start.position, side)
+        if self.side(position) == side:
+            return start
+        end = target.evaluate(position)
+        correction = (-1 if side else 1) * (self.log_det - np.log(_TRIED))
         return end if end.log_density - start.log_density + correction > -rng.exponential() else start
 
 

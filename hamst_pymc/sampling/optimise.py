@@ -34,7 +34,8 @@ def maximise(
     It stops early once a few steps together add less than ``least_gain`` to the log density.
     """
     # A finite wall lets the line search step back.
-    best, wall = start, (1e3 + abs(start.log_density), np.zeros(len(start.position)))
+    best = start
+    wall = (1e3 + abs(start.log_density), np.zeros(len(start.position)))
 
     def objective(white: Array) -> tuple[float, Array]:
         nonlocal best
@@ -66,7 +67,8 @@ def negative_hessian(density: Density, position: Array, size: int, mapper: Mappe
     here = density(position)[1]
 
     def row(index: int) -> Array:
-        value, gradient = density(position + NUDGE * (axis := np.eye(1, len(position), index)[0]))
+        axis = np.eye(1, len(position), index)[0]
+        value, gradient = density(position + NUDGE * axis)
         return ((here - gradient) / NUDGE if np.isfinite(value) else axis)[:size]
 
     return np.reshape(list(mapper(row, range(size))), (size, size))

@@ -13,7 +13,9 @@ from hamst_pymc.sampling.metric import Metric, refine
 from hamst_pymc.sampling.mode_jump import ModeJump
 from hamst_pymc.sampling.target import Target
 
-_PATHS, _BURN_IN, _MOST_GRADIENTS = 150, 10, 800
+_PATHS = 150
+_BURN_IN = 10
+_MOST_GRADIENTS = 800
 _SHORT, _LONG, _LONG_SHARE = 1.7, 4.7, 1 / 6  # a quarter turn, and three quarters to explore a ridge
 _TARGET_ACCEPT = 0.75
 _PRIOR_PATHS = 10  # what the widths before the run count for
@@ -35,7 +37,8 @@ def _variances(positions: Array, gradients: Array, metric: Metric) -> Array:
     """
     rows = metric.head[: positions.shape[1]] @ metric.head.T
     offsets = positions - positions.mean(axis=0)
-    squares, controls = offsets**2, offsets * (gradients @ rows.T) + rows.diagonal()
+    squares = offsets**2
+    controls = offsets * (gradients @ rows.T) + rows.diagonal()
     slopes = (squares * (controls - controls.mean(axis=0))).mean(axis=0) / controls.var(axis=0)
     plain = squares.mean(axis=0)
     return np.clip(plain - slopes * controls.mean(axis=0), plain / 2, 2 * plain)
@@ -46,14 +49,18 @@ def corrected(target: Target, metric: Metric, mode_jump: ModeJump | None) -> tup
 
     The run is deterministic. It keeps to the first mode, unless it finds no valley, and then the mode jump is dropped.
     """
-    rng, size = np.random.default_rng(0), target.coordinates.n_global
+    rng = np.random.default_rng(0)
+    size = target.coordinates.n_global
     tuning = Adaptation(
         metric, 1.3 * target.size**-0.25, _TARGET_ACCEPT, _PATHS, mode_jump, kept=0.0
     )  # a kept velocity would slow the squares
-    evaluation, n_gradients = target.evaluate(metric.centre + 0.5 * metric.push(rng.standard_normal(target.size))), 0
+    evaluation = target.evaluate(metric.centre + 0.5 * metric.push(rng.standard_normal(target.size)))
+    n_gradients = 0
     if not np.isfinite(evaluation.log_density) or (mode_jump and mode_jump.side(evaluation.position)):
         evaluation = target.evaluate(np.asarray(metric.centre))
-    positions, gradients, moves = list[Array](), list[Array](), list[Array]()
+    positions = list[Array]()
+    gradients = list[Array]()
+    moves = list[Array]()
     while tuning.iteration < _PATHS and n_gradients < _MOST_GRADIENTS:
         end, report = tuning.move(target, evaluation, _LONG if rng.random() < _LONG_SHARE else _SHORT, rng, True)
         if report.states and tuning.iteration > _BURN_IN:
@@ -61,12 +68,14 @@ def corrected(target: Target, metric: Metric, mode_jump: ModeJump | None) -> tup
                 positions.append(state.position[:size].copy())
                 gradients.append(state.gradient[: len(metric.head)].copy())
             moves.append((end.position - evaluation.position)[:size])
-        evaluation, n_gradients = end, n_gradients + report.n_steps
+        evaluation = end
+        n_gradients = n_gradients + report.n_steps
     if len(moves) < 3 or not (seen := tuning.experience()):
         return tuning.metric, np.zeros(size), tuning.mode_jump
     metric = refine(tuning.metric, seen, size)
     variances = _variances(np.array(positions), np.array(gradients), metric)
-    covariance, weight = metric.head @ metric.head.T, len(moves) / (len(moves) + _PRIOR_PATHS)
+    covariance = metric.head @ metric.head.T
+    weight = len(moves) / (len(moves) + _PRIOR_PATHS)
     covariance = _with_variances(covariance, covariance.diagonal()[:size] ** (1 - weight) * variances**weight)
     forgotten = np.minimum(np.square(moves).mean(axis=0) / (2 * variances), 1.0)  # one less the autocorrelation
     wider = Metric.of(np.linalg.cholesky(covariance), metric.tail, metric.centre)
@@ -75,8 +84,10 @@ def corrected(target: Target, metric: Metric, mode_jump: ModeJump | None) -> tup
 
 def second_share(target: Target, metric: Metric, mode_jump: ModeJump) -> float:
     """Estimate the second mode's probability, by the time that a short run with jumps spends there. Deterministic."""
-    rng, evaluation = np.random.default_rng(0), target.evaluate(np.asarray(metric.centre))
-    chain, visits = Adaptation(metric, 1.3 * target.size**-0.25, _TARGET_ACCEPT, 0, mode_jump), 0
+    rng = np.random.default_rng(0)
+    evaluation = target.evaluate(np.asarray(metric.centre))
+    chain = Adaptation(metric, 1.3 * target.size**-0.25, _TARGET_ACCEPT, 0, mode_jump)
+    visits = 0
     for _ in range(_PATHS):
         evaluation = chain.move(target, evaluation, QUARTER_TURN, rng, False)[0]
         visits += mode_jump.side(evaluation.position)

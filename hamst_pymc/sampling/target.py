@@ -24,7 +24,7 @@ _HARMLESS = 0.03  # length of the whitened gradient's error, which is about what
 
 
 class Evaluation(NamedTuple):
-    """A position with its log density, and what it stands for."""
+    """A position with its log density, and the parameters and the anomalies that it stands for."""
 
     position: Array
     log_density: float
@@ -42,7 +42,9 @@ class Target:
     """
 
     def __init__(self, design: Design, coordinates: Coordinates | None = None, composite: bool = False) -> None:
-        self.design, self.coordinates, self.cells = design, coordinates or Coordinates(design), UnknownCells(design)
+        self.design = design
+        self.coordinates = coordinates or Coordinates(design)
+        self.cells = UnknownCells(design)
         self.size = self.coordinates.size + self.cells.size
         self.partitions = [design.blocks, scattered_blocks(design.blocks)] if composite else [design.blocks]
         self.use_blocks(1)
@@ -58,7 +60,8 @@ class Target:
         """Let one block in every ``stride`` stand for them all."""
         weight = len(self.design.blocks) / sum(len(blocks[::stride]) for blocks in self.partitions)
         sample = [block for blocks in self.partitions for block in blocks[::stride]]
-        self.factors, self.stride = [(sign * weight, sites) for sign, sites in signed_factors(sample)], stride
+        self.factors = [(sign * weight, sites) for sign, sites in signed_factors(sample)]
+        self.stride = stride
 
     def retune(self, p: Values, anomalies: Array | None = None) -> None:
         """Suit the unknown cells' map to the parameters ``p``, and take in any change to the charts."""
@@ -116,7 +119,7 @@ class Target:
         return Evaluation(position, total, *map(program.value, Evaluation._fields[2:]))
 
     def state(self, position: Array) -> State:
-        """Evaluate at ``position``."""
+        """Return the log density and its gradient at ``position``, as a state."""
         return State(position, *self(position))
 
     def choose_precision(self, exact: State, metric: Metric) -> None:
@@ -128,6 +131,8 @@ class Target:
 
     def path_state(self, position: Array) -> State:
         """Evaluate at ``position``, perhaps roughly: any force set by the position alone gives a valid path."""
-        if self.single_paths and np.isfinite((rough := self(position, np.float32))[0]):
-            return State(position, *rough)
+        if self.single_paths:
+            rough = State(position, *self(position, np.float32))
+            if np.isfinite(rough.log_density):
+                return rough
         return self.state(position)

@@ -47,14 +47,20 @@ def warm_start(
     ``mapper`` runs evaluations side by side. ``given`` unconstrained values replace the first guesses. A start
     ``for_chains`` also chooses the precision of the target's paths.
     """
-    rng, coordinates = np.random.default_rng(0), target.coordinates
+    rng = np.random.default_rng(0)
+    coordinates = target.coordinates
     normals = rng.standard_normal(target.size - coordinates.size)
-    free, dense = np.ones(coordinates.n_leading), coordinates.dense_curvature
+    free = np.ones(coordinates.n_leading)
+    dense = coordinates.dense_curvature
     for name in _left_to_least_squares(target, given or {}):
         free[coordinates.slices[name]] = 0.0
     position, *rivals = _scout(target, normals, given or {}, free)
-    bound, enough = Bound.of(target, normals, rng, mapper), 0.0 if dense else _SETTLED * target.design.values.size
-    tilt, arrived, settled, reached = np.zeros(len(normals)), False, False, -np.inf
+    bound = Bound.of(target, normals, rng, mapper)
+    enough = 0.0 if dense else _SETTLED * target.design.values.size
+    tilt = np.zeros(len(normals))
+    arrived = False
+    settled = False
+    reached = -np.inf
     for attempt in range(_MAX_ROUNDS * (2 if target.design.partial.any() else 1)):
         position = _retune(target, position, rng, mapper)
         if target.design.partial.any():
@@ -62,16 +68,21 @@ def warm_start(
             position = np.append(position[: coordinates.size], tilt + normals)
         if not arrived and (dense or attempt < 2):  # a whitening that has led to a peak will serve again
             curvature = bound.leading_curvature(position)
-        metric, before = bound.optimiser_metric(curvature, 1.0 if dense and attempt else free), bound.state(position)
+        metric = bound.optimiser_metric(curvature, 1.0 if dense and attempt else free)
+        before = bound.state(position)
         state = bound.ascend(before, metric, enough / 5) if coordinates.size else before
-        position, distance = state.position, float(np.abs(metric.pull(state.gradient)).max(initial=0.0))
-        arrived, gain, reached = distance <= FLAT, state.log_density - reached, state.log_density
+        position = state.position
+        distance = float(np.abs(metric.pull(state.gradient)).max(initial=0.0))
+        arrived = distance <= FLAT
+        gain = state.log_density - reached
+        reached = state.log_density
         if settled := not dense and (gain < enough or (attempt > 0 and distance < NEAR)):
             break
         if attempt and reached - before.log_density < 2.0 + 0.01 * coordinates.size:
             break
     metric = bound.metric(bound.time_invariant_curvature(position) if dense else curvature)
-    metric, exact = metric._replace(centre=np.append(position[: coordinates.size], tilt)), target.state(position)
+    metric = metric._replace(centre=np.append(position[: coordinates.size], tilt))
+    exact = target.state(position)
     if for_chains:
         target.choose_precision(exact, metric)
     mode_jump = find_mode_jump(bound, state, metric, rivals[:1]) if dense else None
@@ -120,7 +131,8 @@ def _first_guesses(target: Target, given: Values) -> list[Array]:
 
 def _scout(target: Target, normals: Array, given: Values, free: Array) -> list[Array]:
     """Optimise a short way from each first guess, on a sample of the blocks if there are many. The best comes first."""
-    design, n_global = target.design, target.coordinates.n_global
+    design = target.design
+    n_global = target.coordinates.n_global
     guesses = [np.concatenate([guess, normals]) for guess in _first_guesses(target, given)]
     p = design.parameters(target.coordinates.unpack(guesses[0])[0])
     target.retune(p)
@@ -139,8 +151,10 @@ def _scout(target: Target, normals: Array, given: Values, free: Array) -> list[A
 
 def _retune(target: Target, position: Array, rng: np.random.Generator, mapper: Mapper) -> Array:
     """Fit the gaps' map and the charts to ``position``, and return that of the same parameters."""
-    coordinates, (p, anomalies) = target.coordinates, target.unpack(position)
-    unconstrained, moves = coordinates.unconstrained(position), np.zeros((1 + _PROBES, target.size))
+    coordinates = target.coordinates
+    p, anomalies = target.unpack(position)
+    unconstrained = coordinates.unconstrained(position)
+    moves = np.zeros((1 + _PROBES, target.size))
     latent = slice(coordinates.n_global, coordinates.size)
     moves[1:, latent] = NUDGE * rng.choice([-1.0, 1.0], moves[1:, latent].shape)
     if coordinates.charts:

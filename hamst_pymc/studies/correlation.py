@@ -12,7 +12,9 @@ from hamst_pymc.numerics.geometry import distances, paper_masses
 from hamst_pymc.runtime.types import Array
 from hamst_pymc.studies.generators import gqn
 
-_N_SITES, _N_TIMES, _LONG = 10, 4, 40
+_N_SITES = 10
+_N_TIMES = 4
+_LONG = 40
 
 
 def _by_lag(paths: Array, origin: int) -> Array:
@@ -30,7 +32,8 @@ def correlation_study(figure: Any, n_replicates: int = 1000) -> pd.DataFrame:
     theirs = np.array([gqn(coords, _LONG, rng)[0] for _ in range(n_replicates)])
     space, time, other = figure.subplots(1, 3, sharey=True)
 
-    pairs, grid = np.triu_indices(_N_SITES, 1), np.linspace(0, 1.2, 100)
+    pairs = np.triu_indices(_N_SITES, 1)
+    grid = np.linspace(0, 1.2, 100)
     apart = distances(coords)[pairs]
     for row, marker in ((1, "."), (_N_TIMES, "x")):
         space.plot(apart, np.corrcoef(ours[:, row].T)[pairs], marker, markersize=4, label=f"model, time {row}")

@@ -14,7 +14,8 @@ from hamst_pymc.runtime.types import Array
 # Level, noise variance, memory, Matérn rate and innovation variance of each component.
 _THREE_GPS = ((0.0, 1.0, -0.75, 1.0, 1.0), (10.0, 0.01, 0.75, 1.5, 2.0), (20.0, 2.0, 0.25, 2.0, 0.2))
 _COUPLING_SD = 0.001
-_SHIFT, _SHIFTED_SHARE = 5.0, 0.4
+_SHIFT = 5.0
+_SHIFTED_SHARE = 0.4
 
 
 class Simulated(NamedTuple):
@@ -36,7 +37,8 @@ def _fields(covariance: Array, count: int, rng: np.random.Generator) -> Array:
 
 def three_gps(rng: np.random.Generator, n_sites: int = 50, n_times: int = 20) -> Simulated:
     """Draw the mixture of three AR(1) Gaussian processes with Matérn (ν = 2) innovations."""
-    coords, component = rng.random((n_sites, 2)), rng.integers(3, size=n_sites)
+    coords = rng.random((n_sites, 2))
+    component = rng.integers(3, size=n_sites)
     values, latent = np.empty((2, n_times, n_sites))
     for index, (level, noise, memory, rate, variance) in enumerate(_THREE_GPS):
         scaled = np.maximum(rate * distances(coords), 1e-8)
@@ -51,7 +53,8 @@ def three_gps(rng: np.random.Generator, n_sites: int = 50, n_times: int = 20) ->
 
 def gqn(coords: Array, n_times: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """Draw values and latent field (time, site) from the general quadratic nonlinear model."""
-    n_sites, covariance = len(coords), np.exp(-distances(coords))
+    n_sites = len(coords)
+    covariance = np.exp(-distances(coords))
     linear, cubic = (_COUPLING_SD * rng.standard_normal((n_sites,) * rank) for rank in (2, 3))
     latent = _fields(covariance, n_times + 1, rng)
     for t in range(n_times):

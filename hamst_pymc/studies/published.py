@@ -36,7 +36,8 @@ def _result(width: float, coverage: float, x_width: float = np.nan, x_coverage: 
     return {"width": width, "coverage": coverage, "x_width": x_width, "x_coverage": x_coverage}
 
 
-OURS, BASELINE = "published: their model", "published: their GP"
+OURS = "published: their model"
+BASELINE = "published: their GP"
 STUDIES = {
     "mixture": Study(
         2.6889, (170_000, 1), (5500, 390), (800, 10),

@@ -15,7 +15,7 @@ from hamst_pymc.evaluation.fold_scores import laws_of_fit
 from hamst_pymc.evaluation.scores import mixture_draws, score_draws, summed_scores
 from hamst_pymc.fitting.run import fit_quietly
 from hamst_pymc.model.options import every_part
-from hamst_pymc.runtime.types import Keywords, Label
+from hamst_pymc.runtime.types import Keywords
 from hamst_pymc.studies.published import OURS, STUDIES
 from hamst_pymc.studies.simulated import chosen, study_models
 
@@ -67,7 +67,8 @@ def forecast_table(
 
     Differences are from the first model.
     """
-    tables, keywords = [], keywords | {"horizons": horizons, "executor": executor, "random_seed": 1}
+    tables = []
+    keywords = keywords | {"horizons": horizons, "executor": executor, "random_seed": 1}
     for name in names:
         train, total, options = SPLITS[name]
         train, total = (3 * train // 4, train) if training else (train, total)
@@ -81,14 +82,13 @@ def forecast_table(
 def season_table(folder: Path, only: list[str] | None = None, **keywords: Any) -> pd.DataFrame:
     """Return how often one-step 95% intervals cover alaska_monthly's test values, in each season."""
     train, _, options = SPLITS["alaska_monthly"]
-    panel, rows = read_panel(folder / "alaska_monthly.csv"), {}
+    panel = read_panel(folder / "alaska_monthly.csv")
+    rows = {}
     seasons = np.array(_SEASONS)[panel.times[train:].month % 12 // 3]
     for name, model in chosen(_MODELS, only or RIVALS[:2]).items():
         fit = fit_quietly(panel.isel(time=slice(train)), random_seed=1, **options, **model, **keywords)
-        laws, truth = (
-            laws_of_fit(fit, panel, train, 1, 200),
-            panel.values[train:, has_data(fit.panel).any(axis=0)],
-        )
+        laws = laws_of_fit(fit, panel, train, 1, 200)
+        truth = panel.values[train:, has_data(fit.panel).any(axis=0)]
         draws = mixture_draws(laws.mean, laws.variance, laws.transform, laws.scaled_part, laws.dof)[:, 0]
         rows[name] = {s: summed_scores(draws[:, seasons == s], truth[seasons == s]) for s in _SEASONS}
     coverage = {name: {s: sums["coverage"] / sums["n"] for s, sums in row.items()} for name, row in rows.items()}
@@ -106,7 +106,8 @@ def site_table(folder: Path, executor: Executor, only: list[str] | None = None, 
         ),
         "ny_ozone": (ozone, OZONE_HELD_OUT, {"transform": "sqrt", "covariates": ["cMAXTMP", "WDSP", "RH"]}),
     }
-    models, tables = chosen(_MODELS, only or ["default", "GP"]), []
+    models = chosen(_MODELS, only or ["default", "GP"])
+    tables = []
     for name, (panel, sites, options) in splits.items():
         table = backtest(
             panel, models, horizons=(), held_out_sites=sites, executor=executor, random_seed=1, **options, **keywords
@@ -116,14 +117,18 @@ def site_table(folder: Path, executor: Executor, only: list[str] | None = None, 
     return pd.concat(tables)[["panel", "model", "n", *scores, "flagged"]]
 
 
-def _prepared(name: str, folder: Path) -> tuple[Panel, list[Label]]:
+def _prepared(name: str, folder: Path) -> tuple[Panel, list[str]]:
     """Return the anomalies that the paper analyses: each site's training trend or mean is removed."""
     if name == "alaska":
-        panel, held_out, degree = read_panel(folder / "alaska_annual.csv"), ALASKA_HELD_OUT, 1
+        panel = read_panel(folder / "alaska_annual.csv")
+        held_out = ALASKA_HELD_OUT
+        degree = 1
     else:
         panel = read_panel(folder / "sst40.csv").isel(time=slice(99 + _STEPS))
-        held_out, degree = list(panel.sites[-10:]), 0
-    rows, values = np.arange(len(panel.times)), panel.values.copy()
+        held_out = list(panel.sites[-10:])
+        degree = 0
+    rows = np.arange(len(panel.times))
+    values = panel.values.copy()
     for column in values.T:
         seen = np.isfinite(column) & (rows < len(rows) - _STEPS)
         column -= np.polyval(np.polyfit(rows[seen], column[seen], degree), rows)
@@ -138,7 +143,7 @@ def alaska_panels(folder: Path) -> dict[str, Panel]:
     }
 
 
-def _score(panel: Panel, held_out: list[Label], options: Keywords) -> dict[str, dict[str, Any]]:
+def _score(panel: Panel, held_out: list[str], options: Keywords) -> dict[str, dict[str, Any]]:
     fit = fit_quietly(panel.isel(time=slice(-_STEPS)).hide(held_out), random_seed=1, **options)
     new = panel.sites.isin(held_out)
     future = fit.forecast(_STEPS, random_seed=1, progressbar=False)["y"]

@@ -40,7 +40,8 @@ def _score(name: str, seed: int, options: Keywords) -> dict[str, float]:
     panel, latent = _GENERATORS[name](np.random.default_rng(seed))
     fit = fit_quietly(panel.isel(time=slice(-1)), random_seed=seed, **options)
     drawn = fit.forecast(1, random_seed=seed, progressbar=False)
-    y, x = (score_draws(drawn["y"], panel.values[-1]), score_draws(drawn["x"] * fit.idata.attrs["scale"], latent[-1]))
+    y = score_draws(drawn["y"], panel.values[-1])
+    x = score_draws(drawn["x"] * fit.idata.attrs["scale"], latent[-1])
     density = laws_of_fit(fit, panel, len(panel.times) - 1, 1, None).log_density.ravel()
     log_score = (logsumexp(density) - np.log(len(density))) / len(panel.sites)
     scores = {"log_score": log_score, **y[["crps", "width", "coverage"]]}

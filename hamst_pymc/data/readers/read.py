@@ -20,7 +20,6 @@ from hamst_pymc.data.readers.sites import position_columns, site_candidates
 from hamst_pymc.data.reading import Reading
 from hamst_pymc.data.sources.arrays import long_table, with_counted_days
 from hamst_pymc.data.sources.files import Opener, Piece, read_table
-from hamst_pymc.runtime.types import Label
 
 
 def read_panel(
@@ -169,7 +168,7 @@ def _long_rows(
     return table, replace(reading, columns=given)
 
 
-def _one_table(pieces: list[Piece], reading: Reading, where: dict[Label, object], notes: Notes) -> pd.DataFrame:
+def _one_table(pieces: list[Piece], reading: Reading, where: dict[Any, Any], notes: Notes) -> pd.DataFrame:
     """Join the files' tables. One that names no site is a site itself, named after its file."""
     tables, asked = [], dict(where)
     for name, content in pieces:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -40,7 +41,7 @@ def without_summaries(table: pd.DataFrame, notes: Notes) -> pd.DataFrame:
     return table
 
 
-def chosen_rows(table: pd.DataFrame, where: Mapping[Label, object], notes: Notes, later: bool = False) -> pd.DataFrame:
+def chosen_rows(table: pd.DataFrame, where: Mapping[Label, Any], notes: Notes, later: bool = False) -> pd.DataFrame:
     """Keep the rows in which each column of ``where`` has the given value, or one of a list of them.
 
     ``later`` rows of a panel need not hold every value of a list.
@@ -68,7 +69,7 @@ def chosen_rows(table: pd.DataFrame, where: Mapping[Label, object], notes: Notes
     return table
 
 
-def _choice(name: Label, cells: pd.Series, where: Mapping[Label, object]) -> str:
+def _choice(name: Label, cells: pd.Series, where: Mapping[Label, Any]) -> str:
     return f"where={ {**where, name: cells.iloc[0]}!r}"
 
 

@@ -87,7 +87,7 @@ def _value_name(data: xr.Dataset, dims: list[Label], used: list[Label], given: A
     return candidates[0]
 
 
-def _selected(data: xr.Dataset, name: Label, dims: list[Label], where: dict[Label, object]) -> xr.Dataset:
+def _selected(data: xr.Dataset, name: Label, dims: list[Label], where: dict[Any, Any]) -> xr.Dataset:
     """Take one level along every other dimension, removing from ``where`` the entries that choose them."""
     for extra in (dim for dim in data[name].dims if dim not in dims):
         levels, index = data[extra].to_numpy(), 0
@@ -137,7 +137,7 @@ def with_counted_days(table: pd.DataFrame, reading: Reading, notes: Notes) -> tu
     return table.assign(time=(table["time"] - reading.day_zero).round(8)), reading
 
 
-def long_table(data: xr.Dataset, reading: Reading, where: dict[Label, object], notes: Notes) -> pd.DataFrame:
+def long_table(data: xr.Dataset, reading: Reading, where: dict[Any, Any], notes: Notes) -> pd.DataFrame:
     """Return a table with standard column names, with the values' name and units in its ``attrs``.
 
     Grid cells that never have a value, such as land, are left out.

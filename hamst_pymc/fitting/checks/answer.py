@@ -26,7 +26,8 @@ _QUARTILES = (4, 15)  # among those: 22.5% and 77.5%
 _CLEARLY_WORSE = 1.1  # times the autoregression's CRPS
 _LEAST_COVERAGE = 0.85  # of the 95% interval
 _MOST_CENTRAL = 0.78  # of the 55% interval, which it covers if it is 1.6 times too wide
-_STANDARD_ERRORS, _SIMULATED_COUNTS = 2.0, 200
+_STANDARD_ERRORS = 2.0
+_SIMULATED_COUNTS = 200
 _FARTHEST_MEAN = 1.5  # the departures' root mean square, over that from the least-squares mean
 
 
@@ -43,7 +44,8 @@ class Estimate(NamedTuple):
 
 def _ratio(top: Array, bottom: Array) -> Estimate:
     """Sum both (time, site). The sites of one time err together, so the times are the sample."""
-    top, bottom = top.sum(axis=1), bottom.sum(axis=1)
+    top = top.sum(axis=1)
+    bottom = bottom.sum(axis=1)
     value = top.sum() / bottom.sum()
     return Estimate(float(value), float(np.linalg.norm(top - value * bottom) / bottom.sum()))
 
@@ -68,18 +70,19 @@ class _Scores(NamedTuple):
 def _scores(design: Design, quantiles: Iterable[Array], used: Array) -> _Scores:
     """Score the ``used`` cells (time, site), given a prediction's ``quantiles`` on the scale of its truth."""
     truth = design.counts.values if design.counts else np.fmin(design.values, design.bounds)
-    highest, lowest = np.where(np.isinf(ends := design.observed.intervals), -ends, ends)
-    crps, (under, up_to) = 0.0, np.zeros((2, *truth.shape), dtype=int)
+    ends = design.observed.intervals
+    highest, lowest = np.where(np.isinf(ends), -ends, ends)
+    crps = 0.0
+    under, up_to = np.zeros((2, *truth.shape), dtype=int)
     for level, quantile in zip(_LEVELS, quantiles, strict=True):
         errors = truth - quantile.clip(lowest, highest)
-        crps, under, up_to = (
-            crps + 2 * errors * (level - (errors < 0)) / len(_LEVELS),
-            under + (errors > 0),
-            up_to + (errors >= 0),
-        )
+        crps = crps + 2 * errors * (level - (errors < 0)) / len(_LEVELS)
+        under = under + (errors > 0)
+        up_to = up_to + (errors >= 0)
     # A count or a censored value lies anywhere among the quantiles that it ties with.
     edges = np.array([0.0, *_LEVELS, 1.0])
-    top, bottom = edges[up_to + 1], edges[under]
+    top = edges[up_to + 1]
+    bottom = edges[under]
 
     def inside(low: float, high: float) -> Array:
         return (np.minimum(top, high) - np.maximum(bottom, low)).clip(0) / (top - bottom)
@@ -90,7 +93,8 @@ def _scores(design: Design, quantiles: Iterable[Array], used: Array) -> _Scores:
 
 def _rival(design: Design) -> tuple[Array, Array]:
     """Return the autoregression's means and variances (time, site) around the least-squares mean."""
-    anomalies, n_times = design.departures(design.stand_ins, design.guess), len(design.values)
+    anomalies = design.departures(design.stand_ins, design.guess)
+    n_times = len(design.values)
     rival = OwnPast(pooled_memory(anomalies, design.positions), anomalies, design.positions, n_times)
     means, variances = (np.pad(own, ((1, 0), (0, 0)), constant_values=np.nan) for own in rival.forecast(1, 1))
     return design.stand_ins + design.scale * (means - anomalies), design.scale**2 * variances + design.hidden_variance
@@ -105,14 +109,16 @@ def _quantiles(design: Design, laws: Laws) -> tuple[Iterable[Array], Iterable[Ar
     """Return the fit's quantiles, the rival's, and the cells (time, site) that both predict."""
     means, sds = laws.one_step_moments()
     if counts := design.counts:
-        rng, rival = np.random.default_rng(0), forecast_counts(design, len(means), 1)
+        rng = np.random.default_rng(0)
+        rival = forecast_counts(design, len(means), 1)
         normals = ndtri((np.arange(_SIMULATED_COUNTS)[:, None] + 0.5) / _SIMULATED_COUNTS)
         return (
             _count_quantiles(lambda row: counts.at(row).draw(means[row] + sds[row] * normals, rng), len(means)),
             _count_quantiles(lambda row: rival.at(row).draw(_SIMULATED_COUNTS, rng), len(means)),
             design.counted & (np.arange(len(means)) > 0)[:, None],
         )
-    errors, (centres, variances) = ndtri(_LEVELS), _rival(design)
+    errors = ndtri(_LEVELS)
+    centres, variances = _rival(design)
     theirs = (centres + error * np.sqrt(variances) for error in errors)
     if laws.dof is not None:
         dof = max(float(np.median(laws.dof)), 2.5)
@@ -160,8 +166,11 @@ def _one_step_faults(design: Design, posterior: xr.Dataset) -> tuple[str, list[s
     rival = f"a {COUNT_REFERENCES.get(design.options.family, 'pooled AR(1)')}"
     if not used.any():
         return "No site has two values, so no prediction could be tested.", []
-    ours, theirs = _scores(design, our_quantiles, used), _scores(design, their_quantiles, used)
-    crps, wide, central = ours.crps.sum() / theirs.crps.sum(), _ratio(ours.wide, used), _ratio(ours.central, used)
+    ours = _scores(design, our_quantiles, used)
+    theirs = _scores(design, their_quantiles, used)
+    crps = ours.crps.sum() / theirs.crps.sum()
+    wide = _ratio(ours.wide, used)
+    central = _ratio(ours.central, used)
     found = (
         f"One step ahead within the data, its CRPS is {crps:.2f} times {rival}'s, "
         f"and its 95% intervals cover {wide.value:.0%}."

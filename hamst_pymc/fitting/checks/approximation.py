@@ -43,11 +43,13 @@ def has_mirror_mode(target: Target, start: WarmStart) -> bool:
 
     Two sites lose correlation when their ranges differ, whichever is the longer.
     """
-    coordinates, position = target.coordinates, start.state.position
+    coordinates = target.coordinates
+    position = start.state.position
     here = coordinates.unconstrained(position)
     if _LOCAL_RANGES not in here:
         return False
-    modes, size = here[_LOCAL_RANGES], coordinates.size
+    modes = here[_LOCAL_RANGES]
+    size = coordinates.size
     mirrored = target.state(np.append(coordinates.pack(here | {_LOCAL_RANGES: -modes}), position[size:]))
     if not np.isfinite(mirrored.log_density):
         return False
@@ -60,8 +62,11 @@ def has_mirror_mode(target: Target, start: WarmStart) -> bool:
 
 def approximation_problems(k: float, loss: float, flawed: list[str]) -> list[str]:
     """Return a sentence that says what not to trust, if that is more than the noises' own parameters."""
-    spoiled = [f"the intervals of {', '.join(flawed)}"] * bool(flawed)
-    spoiled += [f"forecasts, which may lose {loss:.2f} of log score a value"] * (loss > _LARGEST_LOSS)
+    spoiled = []
+    if flawed:
+        spoiled.append(f"the intervals of {', '.join(flawed)}")
+    if loss > _LARGEST_LOSS:
+        spoiled.append(f"forecasts, which may lose {loss:.2f} of log score a value")
     if not spoiled:
         return []
     return [

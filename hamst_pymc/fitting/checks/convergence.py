@@ -55,9 +55,11 @@ def _spread_between_halves(values: np.ndarray) -> np.ndarray:
     """
     length = values.shape[1] // 2
     rows = np.moveaxis(np.concatenate([values[:, :length], values[:, -length:]]), 2, 0).reshape(values.shape[2], -1)
-    normals, scores = ndtri((np.arange(rows.shape[1]) + 0.5) / rows.shape[1]), np.empty(rows.shape)
+    normals = ndtri((np.arange(rows.shape[1]) + 0.5) / rows.shape[1])
+    scores = np.empty(rows.shape)
     order = rows.argsort()
-    medians, spreads = np.take_along_axis(rows, order[:, [rows.shape[1] // 2]], 1), []
+    medians = np.take_along_axis(rows, order[:, [rows.shape[1] // 2]], 1)
+    spreads = []
     for own in (order, np.abs(rows - medians).argsort()):
         np.put_along_axis(scores, own, normals, 1)
         spreads.append(scores.reshape(len(rows), -1, length).mean(axis=2).var(axis=1))
@@ -142,7 +144,10 @@ class Mixing:
             return [f"{self.n_draws} draws a chain are too few to check"]
         if not self._moving:
             return ["the chains never moved"]
-        ess, rhat, transient, problems = self.ess, self.rhat, self.transient_rhat, []
+        ess = self.ess
+        rhat = self.rhat
+        transient = self.transient_rhat
+        problems = []
         if not (rhat <= self._limits).all():
             worst = (rhat - self._limits).fillna(np.inf).idxmax()
             problems.append(f"R-hat is {rhat[worst]:.3f} for {worst} (above {self._limits[worst]})")

@@ -21,7 +21,9 @@ def _statistics(values: Array) -> Array:
 
 def replicated_statistics(design: Design, posterior: xr.Dataset, cells: Array) -> Array:
     """Return the mean, the largest and the least value (draw, 3) in the ``cells`` of panels that the model makes."""
-    rng, limits, found = np.random.default_rng(0), limits_in_force(design.data), []
+    rng = np.random.default_rng(0)
+    limits = limits_in_force(design.data)
+    found = []
     for point in as_points(posterior, design.unknowns.names):
         p, anomalies = design.draw_fresh(design.parameters(point), rng)
         with np.errstate(over="ignore"):
@@ -35,8 +37,11 @@ def replicate_faults(design: Design, posterior: xr.Dataset) -> list[str]:
     """Return a clause for each statistic in which the data are clearly and materially unlike the replicates."""
     reported = as_reported(design.data)
     cells = np.isfinite(reported) & ~design.set_aside
-    values, replicated = reported[cells], replicated_statistics(design, posterior, cells)
-    observed, typical, median = _statistics(values), np.median(replicated, axis=0), np.median(values)
+    values = reported[cells]
+    replicated = replicated_statistics(design, posterior, cells)
+    observed = _statistics(values)
+    typical = np.median(replicated, axis=0)
+    median = np.median(values)
     smaller_side = np.minimum((replicated >= observed).mean(axis=0), (replicated <= observed).mean(axis=0))
     nearer, farther = np.sort(np.abs([observed - median, typical - median]), axis=0)
     # An extreme next to the median, as the least of mostly dry days is, is measured against the sd instead.

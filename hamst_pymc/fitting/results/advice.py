@@ -25,7 +25,8 @@ def _cycle_at(series: Array, angles: Array) -> tuple[float, float]:
         return 0.0, 0.0
     columns = np.column_stack([np.ones(len(angles)), angles - angles.mean(), np.cos(angles), np.sin(angles)])
     straight, left = (series - own @ np.linalg.lstsq(own[seen], series[seen])[0] for own in (columns[:, :2], columns))
-    whole, rest = np.nanmean(straight**2), max(np.nanmean(left**2), 1e-300)
+    whole = np.nanmean(straight**2)
+    rest = max(np.nanmean(left**2), 1e-300)
     pairs = left[1:] * left[:-1]
     rho = np.clip(np.nansum(pairs) / max(np.isfinite(pairs).sum(), 1) / rest, 0.0, 0.99)
     noise = rest * (1 - rho**2) / (1 - 2 * rho * np.cos(np.median(np.diff(angles))) + rho**2)
@@ -33,14 +34,16 @@ def _cycle_at(series: Array, angles: Array) -> tuple[float, float]:
 
 
 def _on_cycles(frame: Frame) -> list[str]:
-    calendar, found = frame.data.calendar, dict[str, float]()
+    calendar = frame.data.calendar
+    found = dict[str, float]()
     series = frame.departures(frame.stand_ins, frame.guess).T[:: -(-len(frame.fitted) // _MOST_SITES)]
     modelled = [harmonic.period / harmonic.order for harmonic in frame.mean.cycles.values()]
     for name in () if calendar.unit == "number" else _CYCLES:
         period = calendar.steps_in(name)
         if _FEWEST_STEPS <= period <= frame.mean.span / _FEWEST_TURNS and not np.isclose(modelled, period, 0.01).any():
             share, statistic = np.median([_cycle_at(own, 2 * np.pi * frame.positions / period) for own in series], 0)
-            found |= {name: share} if share > _LEAST_SHARE and statistic > _LEAST_F else {}
+            if share > _LEAST_SHARE and statistic > _LEAST_F:
+                found |= {name: share}
     if not found:
         return []
     seasons = [*frame.mean.periods, *found]

@@ -79,7 +79,8 @@ def drift_draws(design: Design, posterior: xr.Dataset) -> xr.DataArray:
 
 def _labelled(design: Design, posterior: xr.Dataset, parts: dict[str, Array]) -> xr.Dataset:
     """Label ``parts`` that broadcast to (draw, time, site), with the chains joined."""
-    data, sample = design.data, {name: posterior[name].to_numpy() for name in ("chain", "draw")}
+    data = design.data
+    sample = {name: posterior[name].to_numpy() for name in ("chain", "draw")}
     shape = (*map(len, sample.values()), *design.values.shape)
     variables = {
         name: (

@@ -27,7 +27,8 @@ def _labelled(posterior: xr.Dataset, values: Array, dim: str, coords: Any, name:
 
 def curve_draws(design: Design, posterior: xr.Dataset, name: str, at: Any) -> xr.DataArray:
     """Return the effect (chain, draw, value) of a covariate, with the others at their mean or their first level."""
-    mean, numbers = design.mean, [own for own in design.options.terms.names if own not in design.data.categories]
+    mean = design.mean
+    numbers = [own for own in design.options.terms.names if own not in design.data.categories]
     if name not in numbers:
         raise ValueError(
             f"The fit has no curve for {name!r}. Choose from {numbers}; fit.effects() has the other terms."
@@ -47,7 +48,8 @@ def curve_draws(design: Design, posterior: xr.Dataset, name: str, at: Any) -> xr
     columns = mean.regressors(np.array([mean.middle]), held | {name: values}).columns
     curve: Any = 0.0
     for term, weights in stacked(design, posterior, ["coefficient", *mean.splines]).items():
-        asked, average = columns[term][0, : len(at)], columns[term][0, len(at) :].mean(axis=0)
+        asked = columns[term][0, : len(at)]
+        average = columns[term][0, len(at) :].mean(axis=0)
         curve += design.scale * weights @ (asked - average).T
     about = {"long_name": f"effect of {name}", "units": unit_of_values(design)}
     return _labelled(posterior, np.asarray(curve), name, {name: at}, "effect", about)
@@ -59,27 +61,30 @@ def slope_draws(
     """Return the common slope plus each place's own (chain, draw, site), or over a grid's axes."""
     mean = design.mean
     fields = {own.label: field for field, own in mean.slopes.items()}
-    fields |= {TREND: "site_trend"} if "site_trend" in mean.fitted.loadings else {}
+    if "site_trend" in mean.fitted.loadings:
+        fields |= {TREND: "site_trend"}
     if name not in fields:
-        others = f", or choose from {list(fields)}" * bool(fields)
+        others = f", or choose from {list(fields)}" if fields else ""
         raise ValueError(f"The slope of {name!r} does not vary. Fit with formula='({name} | site)'{others}.")
-    field, data, grid = fields[name], design.data, None
+    field = fields[name]
+    data = design.data
+    grid = None
     if field == "site_trend":
-        common, size, per = (
-            stacked(design, posterior, [TREND])[TREND],
-            mean.span / mean.years[0],
-            f"per {mean.years[1]}",
-        )
+        common = stacked(design, posterior, [TREND])[TREND]
+        size = mean.span / mean.years[0]
+        per = f"per {mean.years[1]}"
     else:
         common = stacked(design, posterior, ["coefficient"])["coefficient"][:, mean.labels()["coefficient"].index(name)]
-        size, per = mean.slopes[field].sd, per_unit_of(design, mean.slopes[field])
+        size = mean.slopes[field].sd
+        per = per_unit_of(design, mean.slopes[field])
     own = stacked(design, posterior, [field])[field]
     if new_sites is not None:
         if (opened := opened_grid(new_sites)) is not None:
             grid = Grid(opened, design.options.axes, False)
         data, axes = bare_places(design, grid.table if grid else new_sites, extrapolate)
         points = np.vstack([design.site_points, design.space.site_points(data.coords, axes)])
-        chunks, drawn = ordered_chunks(design.points, design.points_of(data.coords), design.exact), []
+        chunks = ordered_chunks(design.points, design.points_of(data.coords), design.exact)
+        drawn = []
         with watching(), one_blas_thread():
             for point in as_points(posterior, design.unknowns.names):
                 checkpoint()

@@ -35,7 +35,8 @@ def unit_of_values(design: Design) -> str:
     """Name the unit of the transformed values."""
     if design.counts:
         return "log rate" if design.counts.family == "poisson" else "log odds"
-    unit, transform = design.panel.units or design.panel.name, design.options.transform
+    unit = design.panel.units or design.panel.name
+    transform = design.options.transform
     return unit if transform is None else f"{transform}({unit})"
 
 
@@ -55,7 +56,8 @@ def _around_their_mean(angles: Array, period: float) -> Array:
 def _peak(design: Design, season: float | str, period: float, positions: Array) -> tuple[Array, str]:
     """Turn ``positions`` on the calendar into times within their cycle, and name the unit."""
     calendar = design.panel.calendar
-    (unit, length), origin = calendar.time_unit(), calendar.origin
+    unit, length = calendar.time_unit()
+    origin = calendar.origin
     if calendar.unit == "number":
         return _around_their_mean(origin + positions * length, period * length), f"time, modulo {period * length:g}"
     clock = (origin - origin.normalize()) / pd.Timedelta(days=1)
@@ -72,7 +74,8 @@ def _peak(design: Design, season: float | str, period: float, positions: Array) 
 
 
 def _of_the_mean(design: Design, p: Values) -> Iterator[Effect]:
-    mean, unit = design.mean, unit_of_values(design)
+    mean = design.mean
+    unit = unit_of_values(design)
     yield "level", design.centre + design.scale * p["intercept"], unit
     if "trend" in p:
         yield "trend", design.scale * p["trend"] * mean.years[0] / mean.span, f"{unit} per {mean.years[1]}"
@@ -93,13 +96,15 @@ def _of_the_mean(design: Design, p: Values) -> Iterator[Effect]:
 
 
 def _of_space(design: Design, p: Values) -> Iterator[Effect]:
-    unit, typical = "km" if design.geographic else "coordinate units", design.space.unit
+    unit = "km" if design.geographic else "coordinate units"
+    typical = design.space.unit
     for prefix, ranges in (("", _RANGES), ("site_", {"site_range": "range of the site levels"})):
         titles = {name: title for name, title in ranges.items() if name in p}
         for name, title in titles.items():
             yield title, typical * p[name], unit
         if titles and f"{prefix}anisotropy" in p:
-            (east, northeast), (name, title) = p[f"{prefix}anisotropy"].T, next(iter(titles.items()))
+            east, northeast = p[f"{prefix}anisotropy"].T
+            name, title = next(iter(titles.items()))
             stretch = np.exp(np.hypot(east, northeast) / 2)
             yield f"{title}, longest", typical * p[name] * stretch, unit
             yield f"{title}, shortest", typical * p[name] / stretch, unit

@@ -59,7 +59,8 @@ class Fit:
     """
 
     def __init__(self, design: Design, idata: xr.DataTree) -> None:
-        self._design, self.idata = design, idata
+        self._design = design
+        self.idata = idata
 
     @property
     def panel(self) -> Panel:
@@ -83,7 +84,8 @@ class Fit:
         return {"_design": cloudpickle.dumps(self._design), "idata": self.idata}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._design, self.idata = cloudpickle.loads(state["_design"]), state["idata"]
+        self._design = cloudpickle.loads(state["_design"])
+        self.idata = state["idata"]
 
     @property
     def choices(self) -> pd.DataFrame:
@@ -112,7 +114,8 @@ class Fit:
     @property
     def wild_readings(self) -> pd.DataFrame:
         """The ``site``, ``time`` and ``value`` of each reading that was treated as a gap; see ``screen=``."""
-        data, (rows, columns) = self._design.data, np.nonzero(self._design.outliers)
+        data = self._design.data
+        rows, columns = np.nonzero(self._design.outliers)
         return pd.DataFrame(
             {"site": data.sites[columns], "time": data.times[rows], "value": data.values[rows, columns]}
         )
@@ -126,7 +129,8 @@ class Fit:
     @property
     def var_names(self) -> list[str]:
         """The main parameters, for ArviZ: ``az.plot_trace(fit.idata, var_names=fit.var_names)``."""
-        design, names = self._design, main_names(self._design, self._posterior())
+        design = self._design
+        names = main_names(self._design, self._posterior())
         names = [
             name for name in names if is_added(name) or not (name.endswith("_sd") or name in design.unknowns.shared)
         ]
@@ -328,7 +332,8 @@ class Fit:
         ConvergenceWarning
             If the new data have moved so far that a refit is due.
         """
-        options, rng = self._design.options, np.random.default_rng(random_seed)
+        options = self._design.options
+        rng = np.random.default_rng(random_seed)
         rows = with_summed_size(later_rows(self.panel, new_rows, reading), options)
         refuse_unknown_names(self.panel, options, [*rows.covariates, *rows.categories])
         panel = appended(self.panel, rows)
@@ -413,13 +418,15 @@ class Fit:
             ``y`` and ``x`` (chain, draw, time, site), with the sites in the order given. For a grid, its own axes
             take the place of ``site``, and masked cells are NaN.
         """
-        design, grid = self._design, None
+        design = self._design
+        grid = None
         if (data := opened_grid(new_sites)) is not None:
             names = [name for name in design.options.variables if not is_derived(self.panel, name)]
             changing = any(changes_over_time(self.panel, name) for name in names)
-            grid = Grid(
-                data, [*names, *design.options.axes, *["mass"] * (design.options.mass_rule == "given")], changing
-            )
+            names.extend(design.options.axes)
+            if design.options.mass_rule == "given":
+                names.append("mass")
+            grid = Grid(data, names, changing)
         request = sites_request(design, new_sites if grid is None else grid.table, steps, times, extrapolate)
         drawn = self._draw(request, random_seed, draws, progressbar)
         return drawn if grid is None else grid.on_axes(drawn)

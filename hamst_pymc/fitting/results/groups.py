@@ -85,8 +85,9 @@ def log_likelihood(design: Design, posterior: xr.Dataset, cores: int | None = No
 
 def momentum(design: Design, posterior: xr.Dataset, rng: np.random.Generator, cores: int | None) -> xr.Dataset:
     """Draw the momentum for each draw of ``posterior``; NaN where that fails."""
-    points = as_points(posterior, design.unknowns.names + [MISSING] * (MISSING in posterior))
-    process, last = design.process, np.full(len(design.fitted), len(design.values) - 1)
+    points = as_points(posterior, [name for name in (*design.unknowns.names, MISSING) if name in posterior])
+    process = design.process
+    last = np.full(len(design.fitted), len(design.values) - 1)
 
     def draw(job: tuple[dict[str, Array], np.random.Generator]) -> Array:
         p = design.parameters(job[0])

@@ -16,7 +16,8 @@ def potential_draws(design: Design, posterior: xr.Dataset, values: Any) -> xr.Da
     """Return V and the force -V' (chain, draw, anomaly), in the units of the transformed values."""
     if design.options.potential != "persistent":
         raise ValueError("Only a persistent potential has a shape to show. Fit with potential='persistent'.")
-    reach, scale = design.equations.force_range, design.scale
+    reach = design.equations.force_range
+    scale = design.scale
     if values is None:
         visited = design.departures(design.values, design.guess) * scale
         values = np.linspace(np.nanmin(visited), np.nanmax(visited), _GRID_POINTS)
@@ -30,7 +31,8 @@ def potential_draws(design: Design, posterior: xr.Dataset, values: Any) -> xr.Da
     integrals = scipy.integrate.cumulative_trapezoid(forces, fine, initial=0)
     heights = np.array([np.interp(values / scale, fine, row - row[len(fine) // 2]) for row in integrals])
     slopes = np.array([expanded_force(values / scale, unit, reach) for unit in each])
-    dims, units = ("chain", "draw", "anomaly"), design.panel.units
+    dims = ("chain", "draw", "anomaly")
+    units = design.panel.units
     name = (
         design.panel.name if design.options.transform is None else f"{design.options.transform} of {design.panel.name}"
     )

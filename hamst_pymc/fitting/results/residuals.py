@@ -27,7 +27,8 @@ def own_laws(design: Design, posterior: xr.Dataset) -> Laws:
 
 def _residuals(reported: Array, sides: Array, means: Array, sds: Array, rng: np.random.Generator) -> Array:
     """Standardise the ``reported`` values. A censored one gets a normal beyond its limit's (Dunn and Smyth)."""
-    errors, censored = (reported - means) / sds, sides != 0
+    errors = (reported - means) / sds
+    censored = sides != 0
     log_chance = log_ndtr((sides * errors)[censored])
     errors[censored] = sides[censored] * ndtri_exp(log_chance - rng.exponential(size=censored.sum()))
     return errors
@@ -56,7 +57,8 @@ def standardised_residuals(design: Design, posterior: xr.Dataset, rng: np.random
 
 def simulated_residuals(design: Design, posterior: xr.Dataset, rng: np.random.Generator) -> Array:
     """Return such residuals (draw, time, site) of panels that the model itself makes, with the same gaps and limits."""
-    process, found = design.process, []
+    process = design.process
+    found = []
     limits = np.array(limits_in_force(design.data))
     limits[np.isfinite(limits)] = forward(limits[np.isfinite(limits)], design.options.transform)
     unseen = design.missing & ~design.partial
@@ -72,7 +74,8 @@ def simulated_residuals(design: Design, posterior: xr.Dataset, rng: np.random.Ge
             continue
         reported = np.where(unseen, np.nan, anomalies.clip(*design.anomalies(limits, p)))
         sides = np.sign(np.nan_to_num(reported - anomalies))
-        exact, bounds = np.where(sides, np.nan, reported), np.where(sides, reported, np.nan)
+        exact = np.where(sides, np.nan, reported)
+        bounds = np.where(sides, reported, np.nan)
         laws = process.one_step_laws(q, exact, bounds=bounds, evidence=np.repeat(sides[..., None], 4, axis=-1))
         found.append(_residuals(reported, sides, laws.mean[0], np.sqrt(laws.variance[0]), rng))
     return np.array(found)
@@ -80,9 +83,12 @@ def simulated_residuals(design: Design, posterior: xr.Dataset, rng: np.random.Ge
 
 def one_step_groups(design: Design, posterior: xr.Dataset, rng: np.random.Generator) -> dict[str, xr.Dataset]:
     """Return the observed cells, a draw of each given the earlier times, and its log density, as ArviZ's groups."""
-    laws, data, transform = own_laws(design, posterior), design.data, design.options.transform
+    laws = own_laws(design, posterior)
+    data = design.data
+    transform = design.options.transform
     seen = ~design.missing | design.partial
-    reported, partial = as_reported(data)[seen], design.partial[seen]
+    reported = as_reported(data)[seen]
+    partial = design.partial[seen]
     evidence = design.observed.evidence(1.0)
     means, variances = laws.mean[:, 0, seen], laws.variance[:, 0, seen]
 
@@ -93,7 +99,8 @@ def one_step_groups(design: Design, posterior: xr.Dataset, rng: np.random.Genera
         student_scales = (laws.dof / usual)[:, None] / chdtri(laws.dof[:, None], levels)
         return variances + (student_scales - 1) * laws.scaled_part[:, 0, seen]
 
-    errors, density = np.fmin(design.values, design.observed.anchors)[seen] - means, np.full(means.shape, -np.inf)
+    errors = np.fmin(design.values, design.observed.anchors)[seen] - means
+    density = np.full(means.shape, -np.inf)
     levels = _SCALE_QUANTILES if laws.dof is not None else [0.5]
     for spread in map(variances_at, levels):
         terms = -(errors**2 / spread + np.log(spread) + LOG_TWO_PI) / 2
@@ -108,7 +115,8 @@ def one_step_groups(design: Design, posterior: xr.Dataset, rng: np.random.Genera
     rows, columns = np.nonzero(seen)
     cells = {"time": ("cell", data.times[rows].to_numpy()), "site": ("cell", data.sites[columns].to_numpy())}
     sample = {name: posterior[name].to_numpy() for name in ("chain", "draw")}
-    shape, dims = (*map(len, sample.values()), -1), (*sample, "cell")
+    shape = (*map(len, sample.values()), -1)
+    dims = (*sample, "cell")
     cells |= {"cell": ("cell", np.arange(len(rows)))}
     return {
         "observed_data": xr.Dataset({"y": ("cell", reported)}, cells),

@@ -36,7 +36,9 @@ def _linearised(design: Design, p: Values, anomalies: Array) -> Autoregression:
     sites = np.arange(len(design.points))
     if len(sites) > _MOST_SITES:
         sites = np.sort(spread_out(design.points, _MOST_SITES)[0])
-    process, equations, identity = design.process, design.equations, np.eye(len(sites))
+    process = design.process
+    equations = design.equations
+    identity = np.eye(len(sites))
     q = process.inputs(p)
     layout = replace(process.layout_of(sites), intervals=np.ones(1))
     system = equations.system(at_sites(q, sites), layout)
@@ -44,7 +46,8 @@ def _linearised(design: Design, p: Values, anomalies: Array) -> Autoregression:
     local = replace(equations, terms=tuple(nuggets)).system(at_sites(q, sites), layout)
 
     rows = np.linspace(0, len(anomalies) - 2, _ROWS_AVERAGED).astype(int)
-    now, later = anomalies[rows][:, sites], anomalies[rows + 1][:, sites]
+    now = anomalies[rows][:, sites]
+    later = anomalies[rows + 1][:, sites]
     within = force_covariance(now, now, system.eta, system.kernel).mean(axis=0)
     between = force_covariance(now, later, system.eta, system.kernel).mean(axis=0)
     omega = (1 + system.alpha**2) * within + system.alpha * (between + between.T)
@@ -68,9 +71,11 @@ def _linearised(design: Design, p: Values, anomalies: Array) -> Autoregression:
 
 def _accumulated(step: Array, noise: Array, n_steps: float) -> Array:
     """Return the covariance that ``noise`` builds up in at least so many steps, by doubling them."""
-    covariance, power = noise, step
+    covariance = noise
+    power = step
     for _ in range(int(np.ceil(np.log2(n_steps)))):
-        covariance, power = covariance + power @ covariance @ power.T, power @ power
+        covariance = covariance + power @ covariance @ power.T
+        power = power @ power
         if not 1e-6 < np.abs(power).max() < 1e6:  # it has settled, or else only the transport's limit bounds it
             break
     return covariance
@@ -92,17 +97,22 @@ def half_life(design: Design, p: Values) -> float:
 
     The departure is the anomaly plus any drift. Between whole steps, the correlation falls geometrically.
     """
-    anomalies, longest = design.completed_anomalies(p), _RECORDS * (np.ptp(design.positions) + 1)
+    anomalies = design.completed_anomalies(p)
+    longest = _RECORDS * (np.ptp(design.positions) + 1)
     step, local, shared = _linearised(design, p, anomalies)
     lagged = _accumulated(step, local + shared, longest)
     lagged *= np.mean(anomalies**2) / _trace_of_values(lagged)
     drifts = [(p[sd] ** 2, p[life]) for sd, life in zip(SDS, HALF_LIVES, strict=True) if sd in p]
     total = _trace_of_values(lagged) + sum(variance for variance, _ in drifts)
-    lag, stride, before = 0, 1, 1.0
+    lag = 0
+    stride = 1
+    before = 1.0
     while lag < longest:
         if lag == 2 * _LAGS_IN_A_DOUBLING * stride:
-            step, stride = step @ step, 2 * stride
-        lag, lagged = lag + stride, step @ lagged
+            step = step @ step
+            stride = 2 * stride
+        lag = lag + stride
+        lagged = step @ lagged
         after = (_trace_of_values(lagged) + sum(variance * 0.5 ** (lag / life) for variance, life in drifts)) / total
         if after <= 0.5:
             return lag - stride * (1 - np.log(2 * before) / np.log(before / max(after, 1e-12)))

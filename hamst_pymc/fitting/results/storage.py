@@ -62,8 +62,10 @@ def _panel_group(design: Design) -> xr.Dataset:
     variables |= {"value": (("time", "site"), panel.values), "position": (("site", "axis"), panel.coords)}
     variables |= {f"category_{i}": (("time", "site"), c.codes) for i, c in enumerate(panel.categories.values())}
     variables |= {f"total_{i}": (("time", "site"), totals) for i, totals in enumerate(panel.totals.values())}
-    variables |= {} if panel.limits is None else {"limit": (("time", "site"), panel.limits)}
-    variables |= {} if panel.above is None else {"above": (("time", "site"), panel.above.astype(np.int8))}
+    if panel.limits is not None:
+        variables |= {"limit": (("time", "site"), panel.limits)}
+    if panel.above is not None:
+        variables |= {"above": (("time", "site"), panel.above.astype(np.int8))}
     outliers = np.zeros(panel.values.shape, dtype=np.int8)
     outliers[:, design.fitted] = design.set_aside
     variables["wild"] = (("time", "site"), outliers)
@@ -175,9 +177,11 @@ def read(path: str | PathLike[str], given: Design | None = None) -> tuple[Design
         options["reasons"] = dict.fromkeys(options, "The file records no reason.")
     if version < 3:
         options |= {"tied_nugget": False}
-        options["priors"] |= {"site_power": np.array(1.0)} if "site_range" in options["priors"] else {}
+        if "site_range" in options["priors"]:
+            options["priors"] |= {"site_power": np.array(1.0)}
     options["interventions"] = {name: np.array(value) for name, value in options.get("interventions", {}).items()}
-    chosen, tree = Options(**_with_code(options, given, path)), tree.drop_nodes("panel")
+    chosen = Options(**_with_code(options, given, path))
+    tree = tree.drop_nodes("panel")
     early = None if outliers is None else outliers[:n_fitted] & ~late[:, has_data(fitted).any(axis=0)]
     base = Frame(fitted, chosen, early) if n_fitted < len(panel.times) or late.any() else None
     design = Design(panel, base.options if base else chosen, outliers, base)

@@ -49,7 +49,8 @@ def summary_table(design: Design, posterior: xr.Dataset, sampled: bool) -> pd.Da
 
 def data_notes(design: Design) -> list[str]:
     """Say which readings were set aside, and which covariates were guessed."""
-    notes, covariates = [], design.mean.covariates
+    notes = []
+    covariates = design.mean.covariates
     if design.outliers.any():
         notes.append(
             f"{design.outliers.sum()} of the readings lie wildly far from their neighbours, and count as gaps. "
@@ -66,7 +67,8 @@ def data_notes(design: Design) -> list[str]:
 
 
 def _on_additions(design: Design) -> list[str]:
-    options, changes = design.options, []
+    options = design.options
+    changes = []
     if options.own_mean:
         changes.append("has a mean of your own")
     if options.added:
@@ -83,7 +85,9 @@ def caveats(idata: xr.DataTree) -> list[str]:
 
 def described(design: Design, idata: xr.DataTree, problems: list[str], advice: list[str]) -> list[str]:
     """Return a title, and lines about how the fit was made and whether to trust it."""
-    panel, sizes, n_later = design.panel, idata["posterior"].sizes, len(design.values) - design.n_fitted_times
+    panel = design.panel
+    sizes = idata["posterior"].sizes
+    n_later = len(design.values) - design.n_fitted_times
     name = "Gaussian process" if design.options.variant == "gp" else f"Hamiltonian model ({design.options.variant})"
     name += {"poisson": " for Poisson counts", "binomial": " for binomial counts"}.get(design.options.family, "")
     how = "sampled" if idata.attrs["method"] == "sample" else "by Laplace's approximation"

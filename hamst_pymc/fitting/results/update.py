@@ -34,7 +34,8 @@ from hamst_pymc.sampling.warm_start import warm_start
 REFIT = "A refit is due"
 _STILL_VALID = ("sample_stats", "log_likelihood", "log_prior", "new_log_likelihood")
 _REDRAWN, _LEAD_IN = 8, 24  # earlier rows whose unknowns the new ones revise, and rows for the filter before those
-_TUNE, _ACCEPT = 60, 0.9
+_TUNE = 60
+_ACCEPT = 0.9
 _RESIDUAL_DRAWS = 8
 _LARGEST_SHIFT = 2.0  # posterior sds
 _LARGEST_SURPRISE = 4.0  # standard errors
@@ -73,7 +74,8 @@ def _window_draws(
 
 def _later_mean(design: Design, longer: Design, point: Values, rng: np.random.Generator) -> dict[str, Array]:
     """Return the variables with which the parts' mean reaches the end of the ``longer`` design, given its data."""
-    p, drawn = design.parameters(point), dict[str, Array]()
+    p = design.parameters(point)
+    drawn = dict[str, Array]()
     for part in longer.mean_parts:
         drawn |= part.extended(p, longer.positions, rng, longer.rough_departures(p))
     return drawn
@@ -83,7 +85,8 @@ def _condition(
     design: Design, posterior: xr.Dataset, panel: Panel, rng: np.random.Generator
 ) -> tuple[Design, xr.Dataset, xr.Dataset]:
     """Return the design of the longer ``panel``, its posterior, and each new time's log likelihood."""
-    longer, n_old = _extended(design, panel), len(design.values)
+    longer = _extended(design, panel)
+    n_old = len(design.values)
     filled = np.flatnonzero((has_data(longer.data)[:n_old] != has_data(design.data)).any(axis=1))
     first = max(min([n_old, *filled[:1]]) - _REDRAWN - _LEAD_IN, 0)
     seam = first + _LEAD_IN if first else 0
@@ -91,7 +94,9 @@ def _condition(
     window = Design(rows, design.options, longer.set_aside[first:], longer.base, longer.mean.from_row(first))
     time_invariant = [name for name in design.unknowns.names if name != StudentScales.name]
     earlier = as_points(posterior, [name for name in (MISSING, StudentScales.name) if name in posterior])
-    n_kept, drawn, densities = int(design.missing[:seam].sum()), [], []
+    n_kept = int(design.missing[:seam].sum())
+    drawn = []
+    densities = []
     points = as_points(posterior, time_invariant)
     means = [_later_mean(design, longer, point, rng) for point in points]
     windows = _window_draws(window, [point | mean for point, mean in zip(points, means, strict=True)], rng)
@@ -120,7 +125,8 @@ def _condition(
 
 def _largest_shift(design: Design, posterior: xr.Dataset, new: Array) -> tuple[str, float]:
     """Estimate how far the ``new`` log likelihood (draw,) would move a parameter, in its posterior sds."""
-    shifts, growth = {"": 0.0}, len(design.values) / design.n_fitted_times
+    shifts = {"": 0.0}
+    growth = len(design.values) / design.n_fitted_times
     for name in design.unknowns.priors:
         ranks = posterior[name].to_numpy().reshape(len(new), -1).argsort(axis=0).argsort(axis=0)
         slopes = ((ranks - ranks.mean(axis=0)) / ranks.std(axis=0)).T @ (new - new.mean()) / len(new)
@@ -141,7 +147,8 @@ def _scores_by_time(
     if design.partial.any():
         residuals = standardised_residuals(design, thinned(posterior, _RESIDUAL_DRAWS), np.random.default_rng(0))
         scores = np.array([-(residuals**2).sum("site") / 2, residuals.count("site")])
-        fitted, later = scores[:, : design.n_fitted_times], scores[:, rows]
+        fitted = scores[:, : design.n_fitted_times]
+        later = scores[:, rows]
         return fitted[:, fitted[1] > 0], later[:, later[1] > 0]
     before, after = (terms.mean(["chain", "draw"]).to_numpy() for terms in (old, new))
     return np.array([before, fitted_counts[fitted_counts > 0]]), np.array([after, counts[rows]])

@@ -23,7 +23,7 @@ class Unconstrained(Prior):
     start: Array
 
     def evaluate(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """Return ``z`` as it is."""
+        """Return the unconstrained ``z`` and no density, since the modeller's graph holds this prior."""
         return z, 0.0
 
     def centre(self, shape: tuple[int, ...]) -> Array:
@@ -47,7 +47,9 @@ class Additions:
         guess: Mapping[str, Array] | None = None,
         mode: Mode | None = None,
     ) -> None:
-        self.model, self.terms, self.mean_inputs = model, list(terms), dict(mean_inputs)
+        self.model = model
+        self.terms = list(terms)
+        self.mean_inputs = dict(mean_inputs)
         self.variables = {name: rv for name, rv in free.items() if name == unconstrained_name(rv.name)}
         with graph_lock:
             densities = model.logp(vars=self.terms, sum=False) if terms else []

@@ -19,7 +19,6 @@ from hamst_pymc.runtime.quiet import ignoring
 from hamst_pymc.runtime.types import Tensors
 
 type Dims = dict[str, tuple[str, ...]]
-type Tensors = dict[str, pt.TensorVariable]
 
 
 def dimensions(design: Design) -> tuple[dict[str, Any], Dims]:
@@ -66,7 +65,8 @@ def _add_parameters(design: Design, priors: Mapping[str, Prior], dims: Dims) -> 
 
 def _add_counts(design: Design, y: pt.TensorVariable) -> None:
     assert design.counts is not None
-    counts, field = design.counts.at(design.counted), y[design.counted]
+    counts = design.counts.at(design.counted)
+    field = y[design.counted]
     if counts.family == "poisson":
         pm.Poisson("counts", counts.sizes * pt.exp(field), observed=counts.values)
     else:
@@ -75,7 +75,8 @@ def _add_counts(design: Design, y: pt.TensorVariable) -> None:
 
 def _add_variables(design: Design, priors: Mapping[str, Prior], mean_inputs: Tensors, with_momentum: bool) -> None:
     """Add the parameters, the values ``y``, any counts and any momentum ``x`` to the current model."""
-    model, shape = pm.modelcontext(None), design.values.shape
+    model = pm.modelcontext(None)
+    shape = design.values.shape
     dims = _add_coordinates(design, model)
     variables = _add_parameters(design, priors, dims)
     transforms = {name: type(model.rvs_to_transforms[rv]) for name, rv in variables.items() if rv in model.free_RVs}

@@ -38,5 +38,6 @@ def at_draws(model: pm.Model, outputs: Mapping[str, pt.TensorVariable], posterio
     """Return each of the ``outputs`` (chain, draw, ...), as `each_evaluation` finds them."""
     if not outputs:
         return {}
-    rows, sample = list(each_evaluation(model, outputs, posterior)), (posterior.sizes["chain"], posterior.sizes["draw"])
+    rows = list(each_evaluation(model, outputs, posterior))
+    sample = (posterior.sizes["chain"], posterior.sizes["draw"])
     return {name: np.reshape([row[name] for row in rows], (*sample, *np.shape(rows[0][name]))) for name in outputs}

@@ -28,7 +28,9 @@ class GraphFunction:
         shapes: Sequence[tuple[int, ...]],
         mode: Mode | None = None,
     ) -> None:
-        self.inputs, self.shapes, self.mode = list(inputs), list(shapes), mode
+        self.inputs = list(inputs)
+        self.shapes = list(shapes)
+        self.mode = mode
         self.outputs = [pt.as_tensor(output).astype("float64") for output in outputs]
 
     def _compiled(self, inputs: list[pt.TensorVariable], outputs: list[pt.TensorVariable]) -> Any:

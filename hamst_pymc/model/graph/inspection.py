@@ -28,7 +28,10 @@ class BuiltProcess:
     def __init__(
         self, model: pm.Model, variable: ProcessVariable, members: list[pt.TensorVariable], linked: bool = False
     ) -> None:
-        self.model, self.variable, self.members, self.linked = model, variable, members, linked
+        self.model = model
+        self.variable = variable
+        self.members = members
+        self.linked = linked
         self.inputs = variable.inputs
         origin = variable.specification.origin
         assert isinstance(origin, Design)
@@ -70,7 +73,8 @@ class BuiltProcess:
     @cached_property
     def replaced(self) -> dict[str, pt.TensorVariable]:
         """The op's inputs that ``pm.do`` or ``pm.observe`` have put in place of the library's variables."""
-        unknowns, found = self.as_built.unknowns, {}
+        unknowns = self.as_built.unknowns
+        found = {}
         for name in unknowns.names:
             if not is_added(name) and self.inputs[name] is not self.free.get(name):
                 found[name] = self.inputs[name]
@@ -116,7 +120,8 @@ class BuiltProcess:
         cells = ["y_observed"] if design.missing.any() and not design.counts else ["counts" if design.counts else "y"]
         if self.named(cells[0]) not in self.model.observed_RVs or design.missing.any() != (MISSING in self.free):
             return "The cells of y that are observed have changed. Put the new data in a panel, and build it again."
-        if design.counts and not np.array_equal(self._observed("counts"), design.counts.values[design.counted]):
+        counts = design.counts
+        if counts and not np.array_equal(np.asarray(self._observed("counts")), counts.values[design.counted]):
             return "The counts have changed. Put the new ones in a panel, and build it again."
         for name, value in self.replaced.items():
             if is_random(self.model, value):
@@ -144,10 +149,13 @@ class BuiltProcess:
             design = Design(design.panel, options, design.set_aside, design.base, design.mean)
         if self.other_values is not None:
             design = design.with_values(self.other_values)
-        additions, own_mean = None, options.own_mean
+        additions = None
+        own_mean = options.own_mean
         if added or own_mean:
             mean_inputs = {name: value for name, value in self.inputs.items() if is_added(name)}
-            additions = Additions(self.model, self.added_terms, self.free, mean_inputs, own_mean and own_mean.start)
+            additions = Additions(
+                self.model, self.added_terms, self.free, mean_inputs, own_mean.start if own_mean else None
+            )
         elif not self.prefix:
             return design
         return design.with_additions(options, additions)

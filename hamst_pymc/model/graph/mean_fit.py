@@ -31,7 +31,7 @@ def _covariates_read(function: MeanCallable, cells: xr.Dataset) -> tuple[str, ..
     needed = []
     for name in cells.data_vars:
         try:
-            called(function, cells.drop_vars(name))
+            called(function, cells.drop_vars([name]))
         except Exception:  # the modeller's code may raise anything
             needed.append(str(name))
     return tuple(needed)

@@ -38,8 +38,10 @@ class KalmanFilter(Op):
 
     def perform(self, node: Apply, inputs: list[Tensor], outputs: list[list[Tensor]]) -> None:
         """Evaluate with the cached kernels."""
-        values, system = as_floats(inputs[0]), for_kernels(System(*inputs[2:]))
-        counted, history = np.array(inputs[1], order="C"), reusable_history(*values.shape)
+        values = as_floats(inputs[0])
+        system = for_kernels(System(*inputs[2:]))
+        counted = np.array(inputs[1], order="C")
+        history = reusable_history(*values.shape)
         terms, d_values, gradient = run(log_terms_and_gradient, system, values, counted, history)
         total = terms.sum()
         results = [-np.inf if np.isnan(total) else total, terms, d_values, *gradient]
@@ -68,10 +70,11 @@ class KalmanFilter(Op):
 def _numba_filter(op: KalmanFilter, **_: Any) -> Any:
     @numba_njit
     def kalman_filter(
-        values: Array, counted: Array, alpha: Array, strength: Array, eta: Array, force_range: Array, kind: Array, interval: Array,
-        carry: Array, load: Array, decay: Array, spread_x: Array, spread_y: Array, leak: Array, volatility: Array, inflow: Array,
-        weights: Array, mass: Array, noise_y: Array, noise_x: Array, start_y: Array, start_x: Array,
-    ) -> Array:  # fmt: skip
+        values: Array, counted: Array, alpha: Array, strength: Array, eta: Array, force_range: Array, kind: Array,
+        interval: Array, carry: Array, load: Array, decay: Array, spread_x: Array, spread_y: Array, leak: Array,
+        volatility: Array, inflow: Array, weights: Array, mass: Array, noise_y: Array, noise_x: Array, start_y: Array,
+        start_x: Array,
+    ) -> tuple[Array, ...]:  # fmt: skip
         system = System(
             alpha.item(), strength.item(), eta.item(), force_range.item(), kind.item(), interval.copy(), carry.copy(),
             load.copy(), decay.copy(), spread_x.copy(), spread_y.copy(), leak.copy(), volatility.copy(), inflow.copy(),

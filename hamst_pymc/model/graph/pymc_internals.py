@@ -82,7 +82,8 @@ class FunctionTrace(NDArray):
     @classmethod
     def of(cls, model: pm.Model, function: Callable[..., list[Any]], shapes: dict[str, tuple[int, ...]]) -> Self:
         """Return an empty trace of the variables in ``shapes``, whose values ``function`` lists."""
-        variables, dtypes = [model[name] for name in shapes], dict.fromkeys(shapes, np.dtype(float))
+        variables = [model[name] for name in shapes]
+        dtypes = dict.fromkeys(shapes, np.dtype(float))
         return cls(model=model, vars=variables, fn=function, var_shapes=shapes, var_dtypes=dtypes)
 
     def __copy__(self) -> Self:

@@ -37,12 +37,12 @@ class ProcessVariable(NamedTuple):
 
     @property
     def specification(self) -> Specification:
-        """What its op carries."""
+        """The specification that the variable's op carries."""
         return self.node.op.specification
 
     @property
     def inputs(self) -> dict[str, pt.TensorVariable]:
-        """Its mean and parameters, as variables of this very model."""
+        """The process's mean and parameters, as variables of this very model."""
         names = self.specification.inputs
         return dict(zip(names, self.node.inputs[-len(names) :], strict=True))
 

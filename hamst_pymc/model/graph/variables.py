@@ -33,7 +33,9 @@ def _log_terms(process: Process, q: Values, anomalies: Tensor) -> tuple[Tensor, 
     """Return log p(anomalies), and its term for each time (time,), which has no gradient."""
     from hamst_pymc.model.graph.ops import log_marginal  # brings in PyTensor's Numba back end, which a fit never needs
 
-    padded, total, by_time = process.equations.padded(anomalies, pt), 0.0, 0.0
+    padded = process.equations.padded(anomalies, pt)
+    total = 0.0
+    by_time: Tensor = 0.0
     for sign, sites in process.factors:
         whole = len(process.factors) == 1
         system = process.equations.system(q if whole else at_sites(q, sites), process.layout_of(sites), pt)

@@ -30,7 +30,8 @@ def part_of_time(panel: Panel, name: str) -> Array | None:
     columns = panel.reading.columns["time"] if panel.reading else None
     if name not in (columns or ()) or name in panel.covariates or name in panel.categories:
         return None
-    times, part = panel.times, part_named(name)
+    times = panel.times
+    part = part_named(name)
     if times.dtype.kind != "M":
         return times.to_numpy(dtype=float)
     if part == "week":  # a week is counted in the year of its fourth day
@@ -69,7 +70,8 @@ def as_codes(cells: object, name: str, levels: tuple[str, ...]) -> Array:
     """Return the codes of a category's ``cells``, with NaN for empty ones."""
     text = level_names(pd.Series(np.ravel(np.array(cells, dtype=object))), levels).fillna("")
     codes = pd.Index(levels).get_indexer(text).astype(float)
-    if (unknown := (codes < 0) & (text != "")).any():
+    unknown = (codes < 0) & (text != "")
+    if unknown.any():
         raise ValueError(f"Covariate {name!r} has no category {text[unknown].iloc[0]!r}. Choose from {listed(levels)}.")
     return np.where(codes < 0, np.nan, codes).reshape(np.shape(np.array(cells, dtype=object)))
 
@@ -92,10 +94,13 @@ def with_summed_size(panel: Panel, options: Options) -> Panel:
 def _refuse_unusable(panel: Panel, name: str, values: Array, needed: Array) -> None:
     """Raise if a covariate is infinite, or if most of the ``needed`` cells (time, site) lack it."""
     holes = np.isnan(values) & needed
-    if (infinite := np.isinf(values)).any():
-        bad, fault = infinite, f"is infinite in {infinite.sum()} cells"
+    infinite = np.isinf(values)
+    if infinite.any():
+        bad = infinite
+        fault = f"is infinite in {infinite.sum()} cells"
     elif holes.sum() > _MOST_HOLES * needed.sum():
-        bad, fault = holes, f"is missing in {holes.sum()} of the {needed.sum()} cells that need it"
+        bad = holes
+        fault = f"is missing in {holes.sum()} of the {needed.sum()} cells that need it"
     else:
         return
     row, column = np.argwhere(bad)[0]
@@ -150,7 +155,8 @@ def _beside(panel: Panel, name: str, fitted: Panel | None) -> tuple[Array, Array
         return covariate(panel, name), panel.coords, np.arange(len(panel.times))
     times = fitted.times.union(panel.times)
     coords = panel.coords if panel.coords is fitted.coords else np.vstack([fitted.coords, panel.coords])
-    values, rows = np.full((len(times), len(coords)), np.nan), times.get_indexer(panel.times)
+    values = np.full((len(times), len(coords)), np.nan)
+    rows = times.get_indexer(panel.times)
     values[times.get_indexer(fitted.times), : len(fitted.sites)] = covariate(fitted, name)
     values[rows, -len(panel.sites) :] = covariate(panel, name)
     return values, coords, rows
@@ -163,7 +169,8 @@ def static_covariates(panel: Panel, names: tuple[str, ...], varied: bool = True)
         if name not in panel.covariates:
             raise ValueError(f"axes= names {name!r}, but the panel's numeric covariates are {list(panel.covariates)}.")
         column[:], highest = np.fmin.reduce(panel.covariates[name]), np.fmax.reduce(panel.covariates[name])
-        if (bad := ~np.isfinite(column) | (column != highest)).any():
+        bad = ~np.isfinite(column) | (column != highest)
+        if bad.any():
             raise ValueError(
                 f"An axis needs one value at each site, but {name!r} is missing or changes at {panel.sites[bad][0]}. "
                 "Correct it, or pass it in covariates= instead."

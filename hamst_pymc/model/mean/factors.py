@@ -26,7 +26,8 @@ OPERATORS: dict[str, Callable[..., Array]] = {
     "**": np.power,
 }
 _SYMBOLS = {ast.Add: "+", ast.UAdd: "+", ast.Sub: "-", ast.USub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
-_FEWEST_KNOTS, _MOST_KNOTS = 3, 50
+_FEWEST_KNOTS = 3
+_MOST_KNOTS = 50
 _MOST_NODES = 400
 
 type Tree = str | float | tuple[Any, ...]  # a name, a number, or a function's name followed by its arguments
@@ -43,16 +44,16 @@ class Factor:
 
     @property
     def is_trend(self) -> bool:
-        """Whether it is the time."""
+        """Whether this factor is the trend in time."""
         return self.tree is None
 
     @property
     def names(self) -> list[str]:
-        """The covariates that it reads."""
+        """The covariates that this factor reads."""
         return _names(self.tree)
 
     def values(self, covariates: Mapping[str, Array]) -> Array:
-        """Evaluate it."""
+        """Evaluate the factor on these covariates."""
         with np.errstate(all="ignore"):
             return _evaluated(self.tree, covariates)
 
@@ -73,7 +74,8 @@ class _Expression:
     """A variable's ``text`` as Python reads it. Names are numbered first, since a column may be ``yield``."""
 
     def __init__(self, text: str) -> None:
-        self.text, self.names = text, dict[str, str]()
+        self.text = text
+        self.names = dict[str, str]()
         self.source = re.sub(NAME, self._numbered, f"I({text[1:-1]})" if text.startswith("{") else text)
         try:
             if "#" in self.source:
@@ -85,7 +87,8 @@ class _Expression:
             raise ValueError(f"The term {text[:40]}… is too long. Compute it as a column of the table.")
 
     def _numbered(self, match: re.Match[str]) -> str:
-        self.names[key := f"n{len(self.names)}"] = match[0]
+        key = f"n{len(self.names)}"
+        self.names[key] = match[0]
         return key
 
     def typed(self, node: ast.expr) -> str:
@@ -121,7 +124,9 @@ def read_factor(text: str) -> Factor:
     if re.fullmatch(NAME, text):
         return Factor(text.strip("`"), None if text == TREND else text.strip("`"))
     expression = _Expression(text)
-    node, label, knots = expression.root, text.replace("`", ""), 0
+    node = expression.root
+    label = text.replace("`", "")
+    knots = 0
     outer = expression.callee(node)
     if isinstance(node, ast.Call):
         keywords = {expression.names.get(str(own.arg)): own.value for own in node.keywords}
@@ -129,7 +134,8 @@ def read_factor(text: str) -> Factor:
             given = expression.tree(keywords["k"]) if keywords else USUAL_KNOTS
             if isinstance(given, str | tuple) or given not in range(_FEWEST_KNOTS, _MOST_KNOTS + 1):
                 raise ValueError(f"In the term {text}, k must be a whole number from {_FEWEST_KNOTS} to {_MOST_KNOTS}.")
-            node, knots = node.args[0], int(given)
+            node = node.args[0]
+            knots = int(given)
             label = expression.typed(node).replace("`", "")
         elif outer == "C" and not keywords:
             node = node.args[0]
@@ -149,7 +155,8 @@ def factor_before_format_4(component: Any) -> Factor:
             return node.symbol, *[0.0] * (2 - len(node.args)), *map(tree, node.args)
         return float(node.value) if hasattr(node, "value") else node.name
 
-    label, call = str(component.name), getattr(component, "call", None)
+    label = str(component.name)
+    call = getattr(component, "call", None)
     if call is None:
         return Factor(label, None if label == TREND else label)
     if call.callee == "s":

@@ -27,12 +27,12 @@ class Formula(NamedTuple):
 
     @property
     def factors(self) -> list[Factor]:
-        """Each factor, once."""
+        """The distinct factors of the formula's terms."""
         return list(dict.fromkeys(factor for product in self.products for factor in product))
 
     @property
     def names(self) -> list[str]:
-        """Each covariate that is read, once."""
+        """The distinct covariates that the formula reads."""
         return list(dict.fromkeys(name for factor in self.factors for name in factor.names))
 
 
@@ -52,7 +52,9 @@ def _end_of_brackets(text: str, start: int) -> int:
 
 def _outline(text: str) -> tuple[str, dict[str, Factor]]:
     """Return the formula with a plain name in place of each variable, and the variables by those names."""
-    outline, names, done = "", dict[tuple[Factor, int], str](), 0
+    outline = ""
+    names = dict[tuple[Factor, int], str]()
+    done = 0
     while match := _VARIABLE.search(text, done):
         end = _end_of_brackets(text, match.end() - 1) if match[1] or match[2] else match.end()
         factor = read_factor(text[match.start() : end])
@@ -73,7 +75,9 @@ def _count_terms(node: Any) -> float:
         return _count_terms(node.expression)
     if not hasattr(node, "left"):
         return _count_terms(node.right) if hasattr(node, "right") else float(not hasattr(node, "value"))
-    left, right, operator = _count_terms(node.left), _count_terms(node.right), node.operator.lexeme
+    left = _count_terms(node.left)
+    right = _count_terms(node.right)
+    operator = node.operator.lexeme
     if max(left, right) > MOST_TERMS:
         return inf
     if operator == "**":
@@ -138,7 +142,8 @@ def parsed(text: str | None, covariates: tuple[str, ...], before_format_4: bool 
     if before_format_4:
         from formulae import model_description
 
-        model, factor_of = model_description(text), factor_before_format_4
+        model = model_description(text)
+        factor_of = factor_before_format_4
     else:
         model, factor_of = _expanded(text)
 
@@ -147,7 +152,8 @@ def parsed(text: str | None, covariates: tuple[str, ...], before_format_4: bool 
 
     if all(map(factors_in, model.common_terms)):
         raise ValueError(f"The formula {text!r} removes the intercept, which the model needs. Drop the 0 or the -1.")
-    splines, slopes = dict[Factor, int](), list[Factor]()
+    splines = dict[Factor, int]()
+    slopes = list[Factor]()
     for factors in filter(None, map(factors_in, model.common_terms)):
         if len(factors) > 1 and any(factor.knots for factor in factors):
             label = ":".join(factor.label for factor in factors)

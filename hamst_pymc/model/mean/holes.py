@@ -21,14 +21,16 @@ type Guess = Callable[[np.random.Generator], Array]  # draws a complete array (t
 _GROUP = 40  # sites that share one covariance matrix
 _FEWEST_VALUES = 8  # from which a site's own mean and correlations are learned
 _EM_STEPS = 8
-_TIMES_A_LAG, _MOST_LAGS = 40, 9
+_TIMES_A_LAG = 40
+_MOST_LAGS = 9
 _NEIGHBOURS = 5
 _LONGEST_MEMORY = 0.995
 
 
 def _shrunk(correlation: Array, apart: Array, n_times: int) -> Array:
     """Shrink a ``correlation`` (site, site) toward the likeliest of some that fall exponentially with distance."""
-    identity, typical = np.eye(len(apart)), max(apart.mean(), 1e-12)
+    identity = np.eye(len(apart))
+    typical = max(apart.mean(), 1e-12)
     targets = [
         (1 - nugget) * np.exp(-apart / (length * typical)) + nugget * identity
         for length in (0.3, 1, 3, 10, 30, 300)
@@ -59,7 +61,8 @@ def _best_order(correlations: Array, n_times: int) -> Array:
 
 def _conditional(complete: Array, holes: Array, apart: Array) -> Guess:
     """Fit the field to ``complete`` scores (time, site), and return its law in the ``holes`` given the other cells."""
-    means, sds = complete.mean(axis=0), np.maximum(complete.std(axis=0), 1e-6 * complete.std() + 1e-300)
+    means = complete.mean(axis=0)
+    sds = np.maximum(complete.std(axis=0), 1e-6 * complete.std() + 1e-300)
     standard = (complete - means) / sds
     variances, modes = np.linalg.eigh(_shrunk(standard.T @ standard / len(standard), apart, len(standard)))
     series = standard @ modes
@@ -75,8 +78,12 @@ class _BandedGaussian:
     """A `Guess` whose holes have this ``centre``, and a precision with this banded Cholesky ``factor``."""
 
     def __init__(self, standard: Array, holes: Array, centre: Array, factor: Array, means: Array, sds: Array) -> None:
-        self.standard, self.holes, self.centre, self.factor = standard, holes, centre, factor
-        self.means, self.sds = means, sds
+        self.standard = standard
+        self.holes = holes
+        self.centre = centre
+        self.factor = factor
+        self.means = means
+        self.sds = sds
 
     def __call__(self, rng: np.random.Generator) -> Array:
         drawn = self.standard.copy()
@@ -95,7 +102,9 @@ def _additive_fit(scores: Array) -> Array:
 
 def _fitted_field(scores: Array, points: Array) -> Guess:
     """Fit the field to ``scores`` (time, site) with holes, by the stochastic EM algorithm. Deterministic."""
-    holes, rng, apart = np.isnan(scores), np.random.default_rng(0), distances(points)
+    holes = np.isnan(scores)
+    rng = np.random.default_rng(0)
+    apart = distances(points)
     fitted = _additive_fit(scores)
     first = np.where(holes, fitted + rng.choice((scores - fitted)[~holes], scores.shape), scores)
     guess = _conditional(first, holes, apart)
@@ -130,9 +139,12 @@ class _Numbers:
 
         self.level_scores = min(scales, key=error_on)
         scores[seen] = self.level_scores[ranks]
-        self.values, self.scores, self.rows = values[rows], scores[rows], rows
+        self.values = values[rows]
+        self.scores = scores[rows]
+        self.rows = rows
         is_known = seen.sum(axis=0) >= min(_FEWEST_VALUES, seen.sum(axis=0).max())
-        self.known, self.absent = np.flatnonzero(is_known), np.flatnonzero(~is_known & ~seen[rows].all(axis=0))
+        self.known = np.flatnonzero(is_known)
+        self.absent = np.flatnonzero(~is_known & ~seen[rows].all(axis=0))
         groups = [self.known[group] for group in compact_groups(points[self.known], _GROUP)]
         self.fields = [
             (own, _fitted_field(scores[:, own], points[own])) for own in groups if not seen[rows][:, own].all()
@@ -145,12 +157,14 @@ class _Numbers:
         for sites, field in self.fields:
             scores[:, sites] = field(rng)[self.rows]
         if len(self.absent):
-            known, donors = scores[:, self.known], rng.integers(len(self.known), size=len(self.absent))
+            known = scores[:, self.known]
+            donors = rng.integers(len(self.known), size=len(self.absent))
             errors = known - (known[:, self.left_out[0]] * self.left_out[1]).sum(axis=-1)
             scores[:, self.absent] = (known[:, self.from_others[0]] * self.from_others[1]).sum(axis=-1) + errors[
                 :, donors
             ]
-        drawn, holes = self.values.copy(), np.isnan(self.values)
+        drawn = self.values.copy()
+        holes = np.isnan(self.values)
         drawn[holes] = np.interp(scores[holes], self.level_scores, self.levels)
         return drawn
 
@@ -159,7 +173,8 @@ class _Levels:
     """A `Guess` at some ``rows`` of a category: a level at random, as often as its site has it, or else the network."""
 
     def __init__(self, codes: Array, rows: Array) -> None:
-        self.codes, self.levels = codes[rows], np.unique(codes[np.isfinite(codes)])
+        self.codes = codes[rows]
+        self.levels = np.unique(codes[np.isfinite(codes)])
         counts = (codes[..., None] == self.levels).sum(axis=0)
         weights = (counts + counts.sum(axis=0) / counts.sum()).cumsum(axis=1)
         self.thresholds = (weights / weights[:, -1:])[np.nonzero(np.isnan(self.codes))[1], :-1]
@@ -174,7 +189,8 @@ class _Repeated:
     """A `Guess` at a covariate that is the same at all times, or at all sites."""
 
     def __init__(self, guess: Guess, shape: tuple[int, int]) -> None:
-        self.guess, self.shape = guess, shape
+        self.guess = guess
+        self.shape = shape
 
     def __call__(self, rng: np.random.Generator) -> Array:
         return np.broadcast_to(self.guess(rng), self.shape)
@@ -182,9 +198,13 @@ class _Repeated:
 
 def guess_at(values: Array, points: Array, is_category: bool, rows: Array) -> Guess:
     """Return a guess at some ``rows`` of a covariate's ``values`` (time, site), for sites at ``points``."""
-    shape, by_site, by_time = (len(rows), len(points)), np.fmax.reduce(values, 0), np.fmax.reduce(values, 1)
+    shape = (len(rows), len(points))
+    by_site = np.fmax.reduce(values, 0)
+    by_time = np.fmax.reduce(values, 1)
     if np.array_equal(np.fmin.reduce(values, 0), by_site, equal_nan=True):
-        values, rows = by_site[None], np.zeros(1, dtype=int)
+        values = by_site[None]
+        rows = np.zeros(1, dtype=int)
     elif np.array_equal(np.fmin.reduce(values, 1), by_time, equal_nan=True):
-        values, points = by_time[:, None], points[:1]
+        values = by_time[:, None]
+        points = points[:1]
     return _Repeated(_Levels(values, rows) if is_category else _Numbers(values, points, rows), shape)

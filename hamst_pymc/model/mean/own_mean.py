@@ -78,7 +78,9 @@ class MeanFunction:
         shape: tuple[int, ...],
         mode: Mode | None = None,
     ) -> None:
-        self.inputs, self.graph, self.shape = inputs, graph, shape
+        self.inputs = inputs
+        self.graph = graph
+        self.shape = shape
         self._function = GraphFunction(list(inputs.values()), [graph], [shape], mode)
 
     def __call__(self, p: Mapping[str, Tensor], xp: ArrayModule = np) -> Tensor:
@@ -121,7 +123,8 @@ class OwnMean:
         return self._function_at(cells, mode)
 
     def _function_at(self, cells: xr.Dataset, mode: Mode | None) -> MeanFunction:
-        graph, shape = called(self.function, cells), (cells.sizes["time"], cells.sizes["site"])
+        graph = called(self.function, cells)
+        shape = (cells.sizes["time"], cells.sizes["site"])
         if graph.ndim > 2 or any(
             size not in (None, 1, wanted) for size, wanted in zip(graph.type.shape[::-1], shape[::-1], strict=False)
         ):

@@ -21,13 +21,16 @@ class Predictor:
     """
 
     def __init__(self, factor: Factor, panel: Panel, variables: Variables, seen: Array) -> None:
-        self.factor, self.label = factor, factor.label
+        self.factor = factor
+        self.label = factor.label
         texts = [name for name in factor.names if name in panel.categories and name not in panel.covariates]
         if texts and factor.tree != texts[0]:
             raise ValueError(f"The term {factor.label} computes with {texts[0]!r}, which is a category. Use it alone.")
         values = np.broadcast_to(self.values(variables), seen.shape)[seen]
         values = values[~np.isnan(values)]
-        self.centre, self.sd, self.range = values.mean(), values.std(), (values.min(), values.max())
+        self.centre = values.mean()
+        self.sd = values.std()
+        self.range = (values.min(), values.max())
         if self.sd <= 1e-12 * abs(self.centre):
             raise ValueError(f"Covariate {self.label!r} is constant, so the intercept covers it. Drop it.")
         codes = np.unique(values) if texts or factor.categorical else np.zeros(0)
@@ -43,7 +46,8 @@ class Predictor:
         values = variables[None] if self.factor.is_trend else self.factor.values(variables)  # type: ignore[arg-type]
         if given is not None:
             values = np.where(self._holes(given), np.fmin(np.fmax(values, self.range[0]), self.range[1]), values)
-        if (bad := ~np.isfinite(values) & ~self._holes(variables)).any():
+        bad = ~np.isfinite(values) & ~self._holes(variables)
+        if bad.any():
             where = (f"{name} = {np.broadcast_to(variables[name], bad.shape)[bad][0]:g}" for name in self.factor.names)
             raise ValueError(
                 f"The term {self.label} has no value at {' and '.join(where)} ({bad.sum()} cells). "
@@ -82,18 +86,22 @@ class Spline:
         distinct = np.unique(fitted)
         if predictor.levels or len(distinct) < 4:
             raise ValueError(f"s({predictor.label}) needs a number with four or more different values. Drop the s().")
-        self.predictor, knots = predictor, np.quantile(distinct, np.linspace(0, 1, min(n_knots, len(distinct))))
-        cardinal, widths = CubicSpline(knots, np.eye(len(knots)), bc_type="natural"), np.diff(knots)
+        self.predictor = predictor
+        knots = np.quantile(distinct, np.linspace(0, 1, min(n_knots, len(distinct))))
+        cardinal = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
+        widths = np.diff(knots)
         # The second derivative is linear between knots, so its square integrates exactly.
         overlaps = np.diag(np.convolve(widths, [1, 1]) / 3) + np.diag(widths / 6, 1) + np.diag(widths / 6, -1)
         roughness, shapes = np.linalg.eigh(cardinal(knots, 2).T @ overlaps @ cardinal(knots, 2))
-        heights, line = shapes[:, 2:] / np.sqrt(roughness[2:]), np.column_stack([np.ones(len(knots)), knots])
+        heights = shapes[:, 2:] / np.sqrt(roughness[2:])
+        line = np.column_stack([np.ones(len(knots)), knots])
         sample = cardinal(fitted)
         heights -= line @ np.linalg.lstsq(sample @ line, sample @ heights)[0]
         _, sizes, rotation = np.linalg.svd(sample @ heights / np.sqrt(len(fitted)), full_matrices=False)
         heights = heights @ rotation.T / sizes
         heights *= np.sign(np.cos(np.arange(len(knots))) @ heights)  # the same on every machine
-        self.variances, self._curves = sizes**2 / (sizes**2).sum(), CubicSpline(knots, heights, bc_type="natural")
+        self.variances = sizes**2 / (sizes**2).sum()
+        self._curves = CubicSpline(knots, heights, bc_type="natural")
 
     def columns(self, variables: Variables, given: Variables | None = None) -> Array:
         """Return the columns (time, site, basis)."""

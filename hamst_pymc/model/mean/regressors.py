@@ -81,10 +81,8 @@ def _cycles(periods: list[float], harmonics: int) -> dict[str, Harmonic]:
     """Name the harmonics: cos1, sin1, … for the first period, and cos1_2, … for the second. None comes twice."""
     cycles: dict[str, Harmonic] = {}
     for index, period in enumerate(periods):
-        taken, suffix = (
-            [harmonic.period / harmonic.order for harmonic in cycles.values()],
-            f"_{index + 1}" if index else "",
-        )
+        taken = [harmonic.period / harmonic.order for harmonic in cycles.values()]
+        suffix = f"_{index + 1}" if index else ""
         for order, function in product(range(1, harmonics + 1), (np.cos, np.sin)):
             resolved = 2 * order < period or (2 * order == period and function is np.cos)
             if resolved and not np.isclose(taken, period / order).any():
@@ -103,7 +101,8 @@ def _steps_in_a_year(panel: Panel) -> tuple[float, str]:
 
 def _check_names(panel: Panel, options: Options) -> None:
     """Raise if the formula names something that the panel lacks, or that could be two things."""
-    terms, known = options.terms, [*panel.covariates, *panel.categories]
+    terms = options.terms
+    known = [*panel.covariates, *panel.categories]
     if terms.response not in (None, "value", "y", panel.name):
         raise ValueError(
             f"The formula's left side is {terms.response}, but the panel holds {panel.name}. Leave it out."
@@ -126,10 +125,13 @@ class Mean:
     """Builds regressors with the scaling of the fitted panel, and fits them by least squares."""
 
     def __init__(self, panel: Panel, options: Options) -> None:
-        self.options, self.panel = options, panel
-        positions, seen = panel.calendar.positions(panel.times), has_data(panel)
+        self.options = options
+        self.panel = panel
+        positions = panel.calendar.positions(panel.times)
+        seen = has_data(panel)
         used = positions[seen.any(axis=1)]
-        self.middle, self.span = (used[0] + used[-1]) / 2, used[-1] - used[0]
+        self.middle = (used[0] + used[-1]) / 2
+        self.span = used[-1] - used[0]
         seasons = options.season if isinstance(options.season, tuple) else (options.season,)
         self.periods = {
             season: self._period(panel, season) for season in seasons if season is not None and season is not False
@@ -139,7 +141,8 @@ class Mean:
         self.years = _steps_in_a_year(panel)
         _check_names(panel, options)
         self.covariates = Covariates(panel, options)
-        terms, covariates = options.terms, self.covariates.given
+        terms = options.terms
+        covariates = self.covariates.given
         self._longitudes = {
             n: panel.coords[:, 0] for n in covariates if panel.geographic and position_axis(panel, n) == 0
         }
@@ -206,7 +209,8 @@ class Mean:
     @property
     def cells(self) -> xr.Dataset:
         """What a modeller's own mean is called with. A hole holds the guesses' mean, or one guess at a category."""
-        rng, names = np.random.default_rng(0), self.options.own_mean.covariates if self.options.own_mean else ()
+        rng = np.random.default_rng(0)
+        names = self.options.own_mean.covariates if self.options.own_mean else ()
         guesses = [self.covariates.draw(rng) for _ in range(_GUESSES if self.covariates.n_holes else 1)]
         covariates = {name: guesses[0][name] for name in names}
         for name in (covariates.keys() & self.covariates.n_holes.keys()) - self.panel.categories.keys():
@@ -234,7 +238,8 @@ class Mean:
     def over(self, panel: Panel) -> "Mean":
         """Return the same mean, with the same scaling, at the times of another ``panel`` of these sites."""
         other = copy(self)
-        other.panel, other.covariates = panel, Covariates(panel, self.options)
+        other.panel = panel
+        other.covariates = Covariates(panel, self.options)
         other.fitted = other._expected(panel.calendar.positions(panel.times))
         return other
 
@@ -275,8 +280,10 @@ class Mean:
         variables = self._variables(np.zeros(1), covariates)
         for own in self.predictors.values() if self.options.formula else ():
             if not (own.levels or own.factor.is_trend) and set(own.factor.names) <= covariates.keys():
-                values, (low, high) = own.values(variables), own.range
-                if (outside := (values < low - _LEEWAY * own.sd) | (values > high + _LEEWAY * own.sd)).any():
+                values = own.values(variables)
+                low, high = own.range
+                outside = (values < low - _LEEWAY * own.sd) | (values > high + _LEEWAY * own.sd)
+                if outside.any():
                     warn(
                         f"{own.label} reaches {values[outside].flat[0]:.4g}, beyond its fitted range of {low:.4g} to "
                         f"{high:.4g}. Its effect there is an extrapolation; a spline goes on as a straight line."
@@ -334,7 +341,8 @@ class Mean:
             collinear = np.abs(np.diag(np.linalg.qr(matrix, mode="r"))) / np.sqrt(len(matrix)) < _COLLINEAR
             if not collinear.any():
                 return
-            index, coefficients = int(collinear.argmax()), self.coefficients()
+            index = int(collinear.argmax())
+            coefficients = self.coefficients()
             first = len(names) - len(coefficients)
             predictors = coefficients[index - first][1] if index >= first else []
             if sum(bool(own.levels) for own in predictors) < 2:
@@ -347,8 +355,11 @@ class Mean:
     def least_squares(self, values: Array) -> dict[str, Array]:
         """Estimate the coefficients and the site effects from ``values`` (time, site)."""
         seen = ~np.isnan(values)
-        matrix, target, site = self.matrix(seen, list(self.fitted.columns)), values[seen], np.nonzero(seen)[1]
-        coefficients, effects = np.linalg.lstsq(matrix, target)[0], np.zeros(seen.shape[1])
+        matrix = self.matrix(seen, list(self.fitted.columns))
+        target = values[seen]
+        site = np.nonzero(seen)[1]
+        coefficients = np.linalg.lstsq(matrix, target)[0]
+        effects = np.zeros(seen.shape[1])
         if self.options.site_effects:
             both = np.column_stack([matrix, target - matrix @ coefficients])
             means = np.column_stack([np.bincount(site, column) for column in both.T]) / seen.sum(axis=0)[:, None]

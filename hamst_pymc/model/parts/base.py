@@ -52,7 +52,8 @@ class Part[Where: Setting]:
     adds_to_mean: ClassVar[bool] = False  # if so, it has the last four methods
 
     def __init__(self, frame: Where) -> None:
-        self.frame, self.options = frame, frame.options
+        self.frame = frame
+        self.options = frame.options
 
     @classmethod
     def wanted(cls, options: Options) -> bool:

@@ -44,7 +44,8 @@ class DriftField(Field):
 
     def spectrum(self, half_life: Tensor, n_terms: int) -> Tensor:
         """Return the variances (term,) for a process of unit variance."""
-        rate, cosines = np.log(2) / half_life, np.arange(n_terms) < len(self.frequencies)
+        rate = np.log(2) / half_life
+        cosines = np.arange(n_terms) < len(self.frequencies)
         return 2 * rate * cosines / (self.length * (rate**2 + np.resize(self.frequencies, n_terms) ** 2)) + ~cosines
 
     def mode_variances(self, p: Values) -> Tensor:
@@ -73,17 +74,23 @@ class Drift(Part[Frame]):
         super().__init__(frame)
         self.record = frame.base or frame
         self.by_site = self.options.site_effects and self.options.drift != "regional"
-        positions, n_times = self.record.positions, frame.n_fitted_times
-        self.start, self.end, self.length = positions[0] - 0.5, positions[-1], np.ptp(positions) + 1
+        positions = self.record.positions
+        n_times = frame.n_fitted_times
+        self.start = positions[0] - 0.5
+        self.end = positions[-1]
+        self.length = np.ptp(positions) + 1
         # Finer change is left to the momentum, whose own memory is short beside a long record.
         self.n_cosines = min(round(np.sqrt(n_times)), n_times // 4)
         self.frequencies = np.pi * np.arange(1, self.n_cosines + 1) / self.length
-        self.spacing, self.cosines = self.length / self.n_cosines, self._cosines(frame.positions)
+        self.spacing = self.length / self.n_cosines
+        self.cosines = self._cosines(frame.positions)
 
     def priors(self) -> dict[str, Prior | Array]:
         """Spread the half-lives from a few steps to half the record, and expect less drift than weather."""
-        longest, record = max(self.length / 2, 4 * _SHORTEST_HALF_LIFE), self.record
-        ends, size = np.log([_SHORTEST_HALF_LIFE, longest]), 1.0
+        longest = max(self.length / 2, 4 * _SHORTEST_HALF_LIFE)
+        record = self.record
+        ends = np.log([_SHORTEST_HALF_LIFE, longest])
+        size = 1.0
         if self.options.standardize:
             departures = record.departures(record.stand_ins, record.guess)
             regional = np.nanmean(departures[np.isfinite(departures).any(axis=1)], axis=1)
@@ -100,8 +107,9 @@ class Drift(Part[Frame]):
         return priors
 
     def latents(self, space: SiteSpace | None) -> list[Latent]:
-        """List the terms."""
-        n_sites, n_sds = len(self.frame.fitted), 1 + self.by_site
+        """List the field that holds the drift's terms."""
+        n_sites = len(self.frame.fitted)
+        n_sds = 1 + self.by_site
         basis = with_constant(space.basis if space and self.by_site else np.zeros((n_sites, 0)))
         regional = np.arange(basis.shape[1]) == 0
         n_later = self._n_terms(self.frame.positions) - self.n_cosines
@@ -134,12 +142,15 @@ class Drift(Part[Frame]):
         cosines = self.cosines if positions is self.frame.positions else self._cosines(positions)
         if n_terms == self.n_cosines:
             return cosines
-        knots, ahead = np.arange(n_terms - self.n_cosines), (positions - self.end) / self.spacing
+        knots = np.arange(n_terms - self.n_cosines)
+        ahead = (positions - self.end) / self.spacing
         hats = np.maximum(1 - np.abs(np.minimum(ahead, knots[-1])[:, None] - knots), 0.0) * (ahead > 0)[:, None]
-        kept, lags = 0.5 ** (self.spacing / half_life), knots[:, None] - knots[1:]
+        kept = 0.5 ** (self.spacing / half_life)
+        lags = knots[:, None] - knots[1:]
         # The drift returns to its long-run mean, from which the record's own mean differs by this sd.
         folds = self.length * np.log(2) / half_life
-        level_sd, left = xp.sqrt(2 * (folds - 1 + xp.exp(-folds))) / folds, kept ** knots[:, None]
+        level_sd = xp.sqrt(2 * (folds - 1 + xp.exp(-folds))) / folds
+        left = kept ** knots[:, None]
         steps = xp.sqrt(1 - kept**2) * kept ** np.maximum(lags, 0) * (lags >= 0)
         at_knots = xp.concatenate([left * self._cosines(np.array([self.end])), (1 - left) * level_sd, steps], axis=1)
         return np.pad(cosines, ((0, 0), (0, len(knots)))) + xp.dot(hats, at_knots)
@@ -180,7 +191,8 @@ class Drift(Part[Frame]):
 
         Both are measured on the record's anomalies at this draw, so they hold whatever else the model has.
         """
-        n_times, pool = len(self.record.positions), neighbouring_modes(self.field.shape[1], True)
+        n_times = len(self.record.positions)
+        pool = neighbouring_modes(self.field.shape[1], True)
         cosines = self._cosines(self.record.positions) if self.frame.base else self.cosines
         anomalies = series[:n_times] - cosines @ (p[TERMS][: self.n_cosines] @ self.field.basis)
         slow = ((cosines[:, : self.n_cosines // 2 + 1].T @ anomalies) ** 2).mean(axis=0) / n_times
@@ -190,12 +202,17 @@ class Drift(Part[Frame]):
 
     def expected_mean(self, p: Values, positions: Array, departures: Array, first: int, horizon: int) -> Expected:
         """Follow each mode with a scalar Kalman filter, which integrates the drift out approximately."""
-        field, series, n_sites = self.field, self._in_modes(departures), departures.shape[1]
-        (noise, memory), signal = self._weather(p, series), field.mode_variances(p)
-        half_lives, seen = np.array(field.half_lives(p), dtype=float), ~np.isnan(departures).all(axis=1)
+        field = self.field
+        series = self._in_modes(departures)
+        n_sites = departures.shape[1]
+        noise, memory = self._weather(p, series)
+        signal = field.mode_variances(p)
+        half_lives = np.array(field.half_lives(p), dtype=float)
+        seen = ~np.isnan(departures).all(axis=1)
         kept = 0.5 ** (np.diff(positions, append=np.inf)[:, None] / half_lives)
         means, variances = run(track, series, seen, kept, signal, noise)
-        by_mode, next_step = half_lives[np.minimum(np.arange(len(signal)), 1)], field.value(means)
+        by_mode = half_lives[np.minimum(np.arange(len(signal)), 1)]
+        next_step = field.value(means)
         later, spreads = np.zeros((2, horizon, len(positions) - first, n_sites))
         for ahead in range(min(horizon, len(positions) - first)):
             origins = slice(first, len(positions) - ahead)
@@ -210,12 +227,14 @@ class Drift(Part[Frame]):
         self, p: Values, positions: Array, rng: np.random.Generator, departures: Array | None = None
     ) -> dict[str, Array]:
         """Draw the terms that ``positions`` need, or else all those after the record, given the ``departures``."""
-        field, n_terms = self.field, self._n_terms(positions)
+        field = self.field
+        n_terms = self._n_terms(positions)
         known = (p[TERMS] if departures is None else p[TERMS][: self.n_cosines]) @ field.basis
         sds = np.sqrt(field.mode_variances(p))
         new = rng.standard_normal((max(n_terms - len(known), 0), len(sds)))
         if departures is not None and len(new):
-            series, rows = self._in_modes(departures), (positions > self.end) & ~np.isnan(departures).all(axis=1)
+            series = self._in_modes(departures)
+            rows = (positions > self.end) & ~np.isnan(departures).all(axis=1)
             ratios = sds / self._weather(p, series)[0]
             for half_life, own in zip(field.half_lives(p), (slice(1), slice(1, None)), strict=True):
                 old, curves = np.split(self._curves(half_life, positions[rows], n_terms), [self.n_cosines], axis=1)

@@ -9,7 +9,7 @@ from hamst_pymc.runtime.types import Array
 
 
 class Dynamics(Part[Frame]):
-    """α and β, or the Gaussian process's ρ."""
+    """The memories: α and β, or the Gaussian process's ρ."""
 
     units: ClassVar[dict[str, str]] = dict.fromkeys(["alpha", "beta", "rho"], "share kept in one step")
 

@@ -27,14 +27,15 @@ class Geometry(Part[Setting]):
 
     @classmethod
     def wanted(cls, options: Options) -> bool:
-        """Read the three switches."""
+        """Say whether the model has anisotropy, covariates as axes, or a learned smoothness."""
         return bool(options.anisotropy or options.axes or options.smoothness == "learned")
 
     def priors(self) -> dict[str, Prior | Array]:
         """Centre the priors on an exponential correlation that only plain distance enters."""
         options = self.options
         priors: dict[str, Prior | Array] = {"power": PowerNormal(0.0, 1.0)} if options.smoothness == "learned" else {}
-        priors |= {"anisotropy": Normal(0.0, 0.5)} if options.anisotropy else {}
+        if options.anisotropy:
+            priors |= {"anisotropy": Normal(0.0, 0.5)}
         return priors | ({"axis_weight": LogNormal(-2.5, 1.25)} if options.axes else {})
 
     def labels(self) -> dict[str, tuple[str, list[str]]]:
@@ -47,5 +48,5 @@ class Geometry(Part[Setting]):
         return tuple(self.labels())
 
     def inputs(self, p: Values, positions: Array, xp: ArrayModule) -> Tensors:
-        """Return the map."""
+        """Return the linear map that stretches the positions."""
         return {"stretch": self.stretch.matrix(p, xp)} if self.options.anisotropy or self.options.axes else {}

@@ -72,5 +72,5 @@ class Noise(Part[Setting]):
         return {"noise": InverseGamma(2.0, 0.5), **start, **lengths, "ridge": LogNormal(-1.5, 1.0)}
 
     def terms(self, terms: tuple[Term, ...]) -> tuple[Term, ...]:
-        """Start the list."""
+        """Return the first terms of the noises' covariances, to which later parts add."""
         return (*terms, *TERMS[self.options.variant])

@@ -23,7 +23,8 @@ from hamst_pymc.model.space.smooth_maps import SmoothMaps
 from hamst_pymc.model.space.spline import interpolated
 from hamst_pymc.runtime.types import Array, ArrayModule, Tensors
 
-MEMORY, COUPLING = "pattern_memory", "pattern_coupling"
+MEMORY = "pattern_memory"
+COUPLING = "pattern_coupling"
 _FOLLOWED = 0.5  # the sd of each pattern in a field over the sites, beside that of its smooth surface
 _FEWEST_FOLLOWERS_IN_FORMAT_3 = 60  # sites
 _TIMES_A_MAP = 6  # a pattern combines one smooth map for so many times in the record
@@ -36,10 +37,13 @@ def leading_patterns(record: Frame, sources: Array) -> tuple[Array, Array]:
     A short record or a small network gets few, since the others would be mostly chance.
     """
     anomalies = record.departures(record.stand_ins, record.guess)
-    seen, anomalies = np.isfinite(anomalies), np.nan_to_num(anomalies)
+    seen = np.isfinite(anomalies)
+    anomalies = np.nan_to_num(anomalies)
     if loadings := list(record.mean.fitted.loadings.values()):
-        anomalies -= (regressors := np.column_stack(loadings)) @ np.linalg.lstsq(regressors, anomalies)[0]
-    count, most = record.options.n_patterns or 1, min(len(sources), len(anomalies) - 1)
+        regressors = np.column_stack(loadings)
+        anomalies -= regressors @ np.linalg.lstsq(regressors, anomalies)[0]
+    count = record.options.n_patterns or 1
+    most = min(len(sources), len(anomalies) - 1)
     if count > most:
         raise ValueError(f"n_patterns={count} is more than these sites and times can show. Ask for at most {most}.")
     smooth: Callable[[Array], Array] = np.asarray
@@ -72,7 +76,7 @@ class Patterns(Part[Frame]):
         self.coupled = self.options.revision >= 4 or f"{COUPLING}_sd" in self.options.priors
 
     def follow(self, earlier: list[Part]) -> None:
-        """Find any transport."""
+        """Find the transport among the ``earlier`` parts, whose diffusion of the patterns this part replaces."""
         self._transport = next((part for part in earlier if isinstance(part, Transport)), None)
         self._diffused = self._diffusion(None)
 
@@ -115,7 +119,7 @@ class Patterns(Part[Frame]):
 
     @property
     def needs(self) -> tuple[str, ...]:
-        """The matrix's two parts."""
+        """The patterns' memories and their coupling."""
         return MEMORY, COUPLING
 
     def _added_to_inflow(self, p: Values, shapes: Array, diffused: Array | None, xp: ArrayModule) -> Tensors:
@@ -125,7 +129,8 @@ class Patterns(Part[Frame]):
             sources = np.tile(self.sources, (len(shapes), 1))
             return {"inflow_sources": sources, "inflow_weights": xp.dot(passed, self.readers)}
         weights = xp.dot(passed - xp.dot(p["transport"], diffused).reshape(shapes.shape), self.readers)
-        others, n_sources = p["inflow_weights"], len(self.sources)
+        others = p["inflow_weights"]
+        n_sources = len(self.sources)
         return {"inflow_weights": xp.concatenate([others[:, :n_sources] + weights, others[:, n_sources:]], axis=1)}
 
     def inputs(self, p: Values, positions: Array, xp: ArrayModule) -> Tensors:
@@ -133,8 +138,9 @@ class Patterns(Part[Frame]):
         return inflow_inputs(self.frame, positions) | self._added_to_inflow(p, self.shapes, self._diffused, xp)
 
     def at_places(self, places: Places) -> Callable[[Values], dict[str, Array]]:
-        """Interpolate the shapes."""
-        frame, plain = self.frame, slice(self.frame.n_plain)
+        """Interpolate the patterns' shapes to new places, and return those places' inflow."""
+        frame = self.frame
+        plain = slice(self.frame.n_plain)
         shapes = interpolated(frame.located[:, plain], self.shapes, frame.locate(places.coords, places.axes)[:, plain])
         diffused = self._diffusion(places.coords)
         return lambda p: self._added_to_inflow(p, shapes, diffused, np)

@@ -22,7 +22,7 @@ def force_range(frame: Frame) -> float:
 
 
 class Potential(Part[Frame]):
-    """Its variance is one of the noise's shares."""
+    """The random potential, whose variance is one of the noise's shares."""
 
     units: ClassVar[dict[str, str]] = {"eta": "1 / scale²"}
 

@@ -22,7 +22,8 @@ class Regression(Part[Frame]):
 
     def priors(self) -> dict[str, Prior | Array]:
         """Return priors as wide as the values' whole spread."""
-        spread, columns = self.frame.spread, self.frame.mean.linear
+        spread = self.frame.spread
+        columns = self.frame.mean.linear
         priors: dict[str, Prior | Array] = {n: Normal(0.0, (5.0 if n == "trend" else 2.0) * spread) for n in columns}
         for field in self.site_fields():
             size = 0.3 if field.name in ("site_effect", "site_trend") else 0.1

@@ -51,11 +51,13 @@ class SiteGeometry(Part[Frame]):
 
     def _most_probable(self, priors: dict[str, Normal]) -> dict[str, Array]:
         """Fit the geometry to the least-squares levels of some evenly spread sites."""
-        frame, sizes = self.frame, {name: (len(labels),) for name, (_, labels) in self.labels().items()}
+        frame = self.frame
+        sizes = {name: (len(labels),) for name, (_, labels) in self.labels().items()}
         shapes = [sizes.get(name, ()) for name in priors]
         ends = np.cumsum([int(np.prod(shape)) for shape in shapes])
         sites = [group[0] for group in compact_groups(frame.points, -(-len(frame.points) // _SITES_FITTED))]
-        contrasts, stretch = linalg.helmert(len(sites)), site_stretch(frame)
+        contrasts = linalg.helmert(len(sites))
+        stretch = site_stretch(frame)
 
         def unpack(white: Array) -> dict[str, Array]:
             pieces = zip(priors.items(), shapes, np.split(white, ends), strict=False)
@@ -69,7 +71,8 @@ class SiteGeometry(Part[Frame]):
             length = (linalg.solve_triangular(factor, levels, lower=True) ** 2).sum()
             return float(len(smooth) * np.log(length) + white @ white) / 2 + np.log(np.diag(factor)).sum()
 
-        levels, white = contrasts @ frame.guess.get("site_effect", 0 * frame.fitted)[sites], np.zeros(ends[-1] + 1)
+        levels = contrasts @ frame.guess.get("site_effect", 0 * frame.fitted)[sites]
+        white = np.zeros(ends[-1] + 1)
         if np.abs(levels).max() > 1e-6:
             white = optimize.minimize(cost, white, method="L-BFGS-B", bounds=[(-4, 4)] * len(white)).x.round(2)
         return {name: np.asarray(value) for name, value in unpack(white).items()}

@@ -27,7 +27,7 @@ class SiteNoise(Part[Setting]):
         return dict(spread) if self.options.stationary else {}
 
     def site_fields(self) -> list[SiteField]:
-        """List the factors."""
+        """List the field of the sites' factors on the nuggets."""
         return [
             SiteField("site_nugget", "site_nugget", True, _nuggets_share if self.options.variant == "spatial" else None)
         ]

@@ -48,9 +48,11 @@ class Tails(Part[Setting]):
 
     def inputs(self, p: Values, positions: Array, xp: ArrayModule) -> Tensors:
         """Return the Student-t scales' law and, if they are given at these times, their part in the log volatility."""
-        memory, gain = p.get("echo_memory", 0.0), p.get("echo_gain", 0.0)
+        memory = p.get("echo_memory", 0.0)
+        gain = p.get("echo_gain", 0.0)
         if xp is not np:
-            logs, lags = xp.log(p["shock"]), np.arange(len(positions))
+            logs = xp.log(p["shock"])
+            lags = np.arange(len(positions))
             weights = xp.as_tensor(np.where(lags, 0.0, 1.0) + (lags > 0) * gain * memory**lags)
             return {
                 "log_scale_path": xp.signal.convolve1d(logs, weights)[: len(positions)] if "echo_gain" in p else logs

@@ -45,7 +45,8 @@ class Transport(Part[Setting]):
         super().__init__(frame)
         points = frame.space.relative(frame.coords)
         spacing = np.median(KDTree(points).query(points, [2])[0])
-        self.points, self.ranges = points, np.geomspace(np.clip(spacing / 2, _SHORTEST, _LONGEST / 2), _LONGEST, 3)
+        self.points = points
+        self.ranges = np.geomspace(np.clip(spacing / 2, _SHORTEST, _LONGEST / 2), _LONGEST, 3)
         self.n_sources = self.options.transport_sources or len(points)  # in one summary
         if len(points) > self.n_sources:
             order, clearances = spread_out(points, len(points), min(self.ranges[1] / 2, _LONGEST / 8))
@@ -56,7 +57,8 @@ class Transport(Part[Setting]):
 
     def _features(self, coords: Array) -> tuple[Array, Array]:
         """Return each place's sources (place, source), and their weights (feature, place, source) in each summary."""
-        places, compass = self.frame.space.relative(coords), self.frame.space.compass(coords)
+        places = self.frame.space.relative(coords)
+        compass = self.frame.space.compass(coords)
         if len(self.points) <= self.n_sources:
             sources = np.tile(np.arange(len(self.points)), (len(places), 1))
             columns = [slice(None)] * 4
@@ -64,7 +66,8 @@ class Transport(Part[Setting]):
             chosen = [np.tile(self.pools[0], (len(places), 1))]
             chosen += [pool[nearest(self.points[pool], places, self.n_sources)] for pool in self.pools[1:]]
             ends = np.cumsum([0, *(part.shape[1] for part in chosen)])
-            sources, columns = np.hstack(chosen), [slice(ends[k], ends[k + 1]) for k in range(4)]
+            sources = np.hstack(chosen)
+            columns = [slice(ends[k], ends[k + 1]) for k in range(4)]
         features = np.zeros((len(FEATURES), *sources.shape))
         features[0, :, columns[0]] = 1 / sources[:, columns[0]].shape[1]
         for k, (length, where) in enumerate(zip(self.ranges, columns[1:], strict=True)):
@@ -87,12 +90,12 @@ class Transport(Part[Setting]):
         return {"transport": Logistic(0.05)}
 
     def labels(self) -> dict[str, tuple[str, list[str]]]:
-        """Name the summaries."""
+        """Name the summaries of the other sites, one for each coefficient."""
         return {"transport": ("feature", FEATURES)}
 
     @property
     def needs(self) -> tuple[str, ...]:
-        """The coefficients."""
+        """The transport's coefficients."""
         return ("transport",)
 
     def inputs(self, p: Values, positions: Array, xp: ArrayModule) -> Tensors:

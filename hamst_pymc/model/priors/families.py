@@ -37,7 +37,7 @@ class Prior:
 
 
 class Flat(Prior):
-    """For a variable whose values are always given."""
+    """An improper prior, for a variable whose values are always given."""
 
     def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> pt.TensorVariable:
         """Add the variable to the current model."""
@@ -147,12 +147,15 @@ class LogitNormal(Normal):
         return self.low + (self.high - self.low) * expit(z)
 
     def _unlink(self, value: Array) -> tuple[Array, Tensor]:
-        above, below = value - self.low, self.high - value
+        above = value - self.low
+        below = self.high - value
         return np.log(above / below), above * below / (self.high - self.low)
 
     def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> pt.TensorVariable:
         """Add the variable to the current model. PyMC's own logit-normal has no transform."""
-        low, high, width = self.low, self.high, self.high - self.low
+        low = self.low
+        high = self.high
+        width = self.high - self.low
 
         def logp(value: Tensor, mu: Tensor, sigma: Tensor) -> Tensor:
             white = (pt.log(value - low) - pt.log(high - value) - mu) / sigma
@@ -233,7 +236,8 @@ class Dirichlet(Prior):
 
     @cached_property
     def _constants(self) -> tuple[Array, Array, float]:
-        weights, size = np.array(self.concentration), len(self.concentration)
+        weights = np.array(self.concentration)
+        size = len(self.concentration)
         contrasts = np.vstack([np.eye(size - 1), -np.ones(size - 1)])
         return weights, contrasts, gammaln(weights.sum()) - gammaln(weights).sum() + np.log(size)
 

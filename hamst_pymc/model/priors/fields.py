@@ -43,7 +43,7 @@ class Field:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of the modes."""
+        """The shape of the variable that holds the modes."""
         return (*(() if self.curves is None else self.curves.shape[1:]), self.basis.shape[1])
 
     def dims_of(self, axis: int) -> tuple[str, ...]:

@@ -60,7 +60,8 @@ class UserPrior(Prior):
             return self._centres[shape].copy()
         with graph_lock, pm.Model(model=None) as model:
             variable = self.register("value", shape, None)
-            z, (value,) = model.rvs_to_values[variable], model.replace_rvs_by_values([variable])
+            z = model.rvs_to_values[variable]
+            (value,) = model.replace_rvs_by_values([variable])
             density = model.logp()
             slope = pt.grad(value.sum(), z) if variable.owner.op.ndim_supp == 0 else pt.jacobian(value, z)
             centre = np.asarray(model.initial_point(0)[z.name], dtype=float)
@@ -132,7 +133,8 @@ def hierarchical_priors(model: pm.Model, priors: Mapping[str, Tensor]) -> dict[s
                     "Use one of PyMC's plain distributions, such as Normal, LogNormal, Gamma or Beta."
                 )
             with graph_lock:
-                graph, point = model.replace_rvs_by_values(parameters), model.initial_point(0)
+                graph = model.replace_rvs_by_values(parameters)
+                point = model.initial_point(0)
                 starts = model.compile_fn(graph, inputs=model.value_vars, mode=INTERPRETED, on_unused_input="ignore")
                 found[name] = Hierarchical(given, UserPrior(distribution_from(str(kind), starts(point))))
     return found
@@ -145,11 +147,11 @@ class UnsavedPrior(Prior):
     description: str
 
     def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> pt.TensorVariable:
-        """Refuse."""
+        """Raise, since a prior that was not saved cannot be added to a model."""
         return self.centre(shape)
 
     def centre(self, shape: tuple[int, ...]) -> Array:
-        """Refuse."""
+        """Raise, since a prior that was not saved has no known centre."""
         raise ValueError(
             f"The prior {self.description} is code, which a saved fit does not hold. "
             "Pass it again: hamst.build_model(fit.panel, priors=...)."

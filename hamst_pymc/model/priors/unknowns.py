@@ -28,7 +28,8 @@ class Unknowns:
     """
 
     def __init__(self, frame: Frame, parts: list[Part], shares: Mapping[str, float]) -> None:
-        given, self.shares = frame.options.priors, shares
+        given = frame.options.priors
+        self.shares = shares
         self.shared = [name for name in shares if name not in given]
         over_sites = [field for part in parts for field in part.site_fields()]
         known: dict[str, Prior | Array] = {name: prior for part in parts for name, prior in part.priors().items()}
@@ -105,7 +106,7 @@ class Unknowns:
         return [*self.shared, *(field.name for field in self.fields)]
 
     def variances(self, raw: Values) -> Tensors:
-        """Return those that share the noise."""
+        """Return the variances that the shares divide the noise into."""
         variances = {}
         for index, name in enumerate(self.shared):
             variance = raw["noise"] * raw["shares"][index] if len(self.shared) > 1 else raw["noise"] * 1.0

@@ -64,7 +64,9 @@ class BlockFilter:
         self, weight: float, sites: Array, buffer: Array, sums: Sums, d_table: TermSlopes
     ) -> None:
         """Do what `add_block` does, by the quickest of the filters that suit a Gaussian process."""
-        whole, values, counted = self.dynamics, self.values.take(sites, 1), self.counted.take(sites, 1)
+        whole = self.dynamics
+        values = self.values.take(sites, 1)
+        counted = self.counted.take(sites, 1)
         matrices, pair_terms = run(covariances, self.table, sites)
         own = whole._replace(mass=whole.mass[sites], inflow=whole.inflow.take(sites, axis=1))
         system = self.equations.with_noises(own, matrices)

@@ -58,7 +58,7 @@ class Layout:
 
     @cached_property
     def squares(self) -> Array:
-        """Their squares."""
+        """The squares (site, site) of the plain distances."""
         return self.distance**2
 
     @cached_property
@@ -117,7 +117,8 @@ class Equations:
 
     def dynamics(self, p: Values, layout: Layout, xp: ArrayModule = np) -> System:
         """Assemble the system but for its matrices, which are left empty."""
-        n_sites, n_steps = len(layout.points), len(layout.intervals)
+        n_sites = len(layout.points)
+        n_steps = len(layout.intervals)
         arrays = dict[str, Tensor].fromkeys(MATRICES, _NONE)
         arrays["volatility"] = self.padded(p.get("volatility_path", np.ones(n_steps + 1)), xp, 1.0)
         arrays["inflow"] = self.padded(p["inflow"] if "inflow" in p else np.zeros((n_steps, n_sites)), xp)
@@ -125,7 +126,9 @@ class Equations:
         steps = self._steps(p, layout, xp)
         if self.latent:
             return System(0.0, 0.0, 1.0, 1.0, 0.0, *steps, **arrays)
-        strength, eta, kind = p.get("sigma2", 0.0) / 4, p.get("eta", 1.0), float(KERNELS.index(self.kernel))
+        strength = p.get("sigma2", 0.0) / 4
+        eta = p.get("eta", 1.0)
+        kind = float(KERNELS.index(self.kernel))
         return System(p["alpha"], strength, eta, self.force_range, kind, *steps, **arrays)
 
     def _steps(self, p: Values, layout: Layout, xp: ArrayModule) -> Steps:
@@ -146,7 +149,8 @@ class Equations:
 
     def table(self, p: Values, layout: Layout) -> TermTable:
         """Return the terms as the kernels take them."""
-        ones, plain = np.ones(len(layout.points)), as_floats(layout.points[:, : layout.n_plain])
+        ones = np.ones(len(layout.points))
+        plain = as_floats(layout.points[:, : layout.n_plain])
         return TermTable(
             np.array([MATRICES.index(term.matrix) for term in self.terms]),
             np.array([SHAPES.index(term.shape) for term in self.terms]),

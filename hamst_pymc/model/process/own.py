@@ -110,7 +110,8 @@ def own_process(
     parameters = {name: value for name, value in given.items() if name != "mu"}
     _check(parameters, axes is not None)
     equations, layout, p = lay_out({name: given[name] for name in _BASIC if name in given}, coords, n_times, times)
-    n_sites, positions = len(layout.points), np.append(0.0, layout.intervals.cumsum())
+    n_sites = len(layout.points)
+    positions = np.append(0.0, layout.intervals.cumsum())
     if layout.points.shape[1] != 2 and (geographic or given.keys() & {"anisotropy", "transport"}):
         raise ValueError(f"coords has {layout.points.shape[1]} columns. Directions need two; pass others as axes=.")
     if geographic:
@@ -130,7 +131,9 @@ def own_process(
     for name in (*_OF_THE_FIELDS, *_OF_THE_STEP):
         if name in given:
             p[name] = in_shape(name, given[name], shapes.get(name, ()))
-    parts, terms, sites = _parts(setting, given), equations.terms, np.arange(n_sites)
+    parts = _parts(setting, given)
+    terms = equations.terms
+    sites = np.arange(n_sites)
     for part in parts:
         terms = part.terms(terms)
     layout = Layout(setting.located, layout.intervals, setting.n_plain)

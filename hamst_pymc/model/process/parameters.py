@@ -135,14 +135,16 @@ def log_density(
     float
         log p(y, x), or log p(y).
     """
-    values, momentum = as_floats(y), as_floats(y if x is None else x)
+    values = as_floats(y)
+    momentum = as_floats(y if x is None else x)
     if values.ndim != 2 or values.shape[1] != len(np.asarray(coords)) or momentum.shape != values.shape:
         raise ValueError(
             f"y has shape {values.shape}. Give y and x a row for each time and a column for each row of coords."
         )
     if not np.isfinite([values, momentum]).all():
         raise ValueError("y and x must be finite. For data with gaps, use hamst.fit or HamiltonianProcess.")
-    system, counted = system_for(params, coords, len(values), times), np.ones(values.shape, dtype=bool)
+    system = system_for(params, coords, len(values), times)
+    counted = np.ones(values.shape, dtype=bool)
     density = float(log_terms(system, values, counted).sum()) if x is None else log_joint(system, values, momentum)
     require_finite(np.array(density))
     return density
@@ -178,7 +180,8 @@ def simulate(
     xarray.Dataset
         ``y`` and ``x`` (time, site); unless the potential is transient, also the ``force`` -V'(y).
     """
-    rng, system = np.random.default_rng(random_seed), system_for(params, coords, n_times, times)
+    rng = np.random.default_rng(random_seed)
+    system = system_for(params, coords, n_times, times)
     if isinstance(potential, str) and potential not in ("transient", "persistent"):
         raise ValueError(f"potential={potential!r} is unknown. Use 'transient', 'persistent' or a function V(values).")
     if potential == "transient":

@@ -55,7 +55,8 @@ def _fed_back(_: type | None, feedback: Feedback, anomalies: Array) -> tuple[tup
     inflow, volatility = run(apply_feedback, feedback, anomalies)
 
     def pull(d_inflow: Array, d_volatility: Array) -> tuple[Feedback, Array]:
-        d_log_volatility, d_anomalies = d_volatility * volatility, np.zeros(anomalies.shape)
+        d_log_volatility = d_volatility * volatility
+        d_anomalies = np.zeros(anomalies.shape)
         weights, by_level, offset = run(pull_feedback, feedback, anomalies, d_inflow, d_log_volatility, d_anomalies)
         return Feedback(None, weights, None, None, d_log_volatility, by_level, offset), d_anomalies
 
@@ -117,11 +118,13 @@ class Process:
 
     @cached_property
     def _no_feedback(self) -> Feedback:
-        weights, rows = np.zeros((len(self.layout.points), 0)), np.zeros(len(self.positions))
+        weights = np.zeros((len(self.layout.points), 0))
+        rows = np.zeros(len(self.positions))
         return Feedback(weights.astype(np.int64), weights, rows[1:], 0.0, rows, np.zeros(2), rows)
 
     def _padded_feedback(self, q: Values, student_scales: bool = True) -> Feedback:
-        feedback, padded = self.feedback(q, student_scales), self.equations.padded
+        feedback = self.feedback(q, student_scales)
+        padded = self.equations.padded
         return feedback._replace(
             **{name: padded(getattr(feedback, name)) for name in ("pace", "log_volatility", "offset")}
         )
@@ -135,7 +138,8 @@ class Process:
         """Add to ``q`` the inflow and the volatility that follow from complete ``anomalies`` (time, site)."""
         if not self.feeds_back(q):
             return q
-        feedback, n_times = self.feedback(q), len(anomalies)
+        feedback = self.feedback(q)
+        n_times = len(anomalies)
         inflow, volatility = call(_fed_back, [(n_times - 1, len(feedback.weights)), (n_times,)], feedback, anomalies)
         return {**q, "inflow": inflow, "volatility_path": volatility}
 
@@ -151,7 +155,8 @@ class Process:
 
     def transport_among(self, q: Values, sites: Array) -> Array:
         """Return the transport (site, site) within ``sites``, where the nearest of them stands in for any other."""
-        key, feedback = sites.tobytes(), self.feedback(q)
+        key = sites.tobytes()
+        feedback = self.feedback(q)
         if key not in self._nearest:
             used, inverse = np.unique(feedback.sources[sites], return_inverse=True)
             apart = distances(self.layout.points[used], self.layout.points[sites]) - (used[:, None] == sites)
@@ -166,7 +171,9 @@ class Process:
         return BlockFilter(self.equations, for_kernels(dynamics), table, as_floats(values), counted, precision)
 
     def _filter_inputs(self, q: Values, anomalies: Tensor, counted: Array) -> tuple[System, TermTable, Tensor, Array]:
-        q, equations, layout = self.given(q, anomalies), self.equations, self.layout
+        q = self.given(q, anomalies)
+        equations = self.equations
+        layout = self.layout
         padded = equations.padded(anomalies), equations.padded(counted).astype(bool)
         with np.errstate(all="ignore"):
             return equations.dynamics(q, layout), equations.table(q, layout), *padded
@@ -217,7 +224,8 @@ class Process:
         (time, site, 4), which by default is that it lies below that bound.
         ``shifts`` (horizon, time from ``first``, site) is what an anomaly gains if its mean is forecast from that far.
         """
-        systems, lead = [self.system(q, sites) for _, sites in self.factors], int(self.equations.latent)
+        systems = [self.system(q, sites) for _, sites in self.factors]
+        lead = int(self.equations.latent)
         given = [len(block.neighbours) for block in self.blocks] + [len(s) for _, s in self.factors[len(self.blocks) :]]
         transports = None
         if "inflow_weights" in q and (horizon > 1 or np.isnan(anomalies).any()):
@@ -240,9 +248,12 @@ class Process:
 
         ``last`` is -1 at all sites or at none. The momentum up to those rows is drawn too, unless it is given.
         """
-        equations, n_times = self.equations, len(anomalies)
-        values, ends = equations.padded(anomalies), last + equations.latent
-        state, known = np.stack([values, np.zeros(values.shape)]), np.stack([ends, ends])
+        equations = self.equations
+        n_times = len(anomalies)
+        values = equations.padded(anomalies)
+        ends = last + equations.latent
+        state = np.stack([values, np.zeros(values.shape)])
+        known = np.stack([ends, ends])
         q = self.given(q, anomalies)
         systems = [self.system(q, block.sites) for block in self.blocks]
         if momentum is not None:
@@ -256,11 +267,15 @@ class Process:
         return equations.unpadded(state[0]), state[1, :n_times]
 
     def _draw_momentum(self, systems: list[System], values: Array, ends: Array, rng: np.random.Generator) -> Array:
-        shifts, momentum = rng.standard_normal((len(values), 2, len(ends))), np.empty(values.shape)
+        shifts = rng.standard_normal((len(values), 2, len(ends)))
+        momentum = np.empty(values.shape)
         for block, system in zip(self.blocks, systems, strict=True):
-            sites, n_given = block.sites, len(block.neighbours)
-            own_values, own_shifts = values.take(sites, axis=1), shifts.take(sites, axis=2)
-            counted, history = up_to(ends[sites], len(values)), reusable_history(*own_values.shape)
+            sites = block.sites
+            n_given = len(block.neighbours)
+            own_values = values.take(sites, axis=1)
+            own_shifts = shifts.take(sites, axis=2)
+            counted = up_to(ends[sites], len(values))
+            history = reusable_history(*own_values.shape)
             drawn = run(momentum_from_normals, system, own_values, counted, own_shifts, n_given, history)
             momentum[:, block.own], shifts[..., block.own] = drawn[:, n_given:], own_shifts[..., n_given:]
         return momentum
@@ -274,7 +289,8 @@ class Process:
             order = np.append(np.arange(n_given), n_given + np.argsort(-known[0, block.own], kind="stable"))
             ordered.append(select_sites(system, order) if np.ptp(known[0, block.own]) else system)
             sets.append((1.0, n_given, block.sites[order]))
-        normals, first = np.zeros((state.shape[1], 2, state.shape[2])), known.min() + 1
+        normals = np.zeros((state.shape[1], 2, state.shape[2]))
+        first = known.min() + 1
         normals[first:] = rng.standard_normal(normals[first:].shape)
         run(draw_onward, stack_of(ordered, sets), self._padded_feedback(q), state, known, normals)
 
@@ -284,7 +300,8 @@ class Process:
         The site-valued entries of ``q`` are over ``points`` (site, axis), and it has any inflow and volatility.
         """
         system = for_kernels(self.equations.system(q, replace(self.layout, points=points)))
-        (_, n_times, n_known), lead = known.shape, int(self.equations.latent)
+        _, n_times, n_known = known.shape
+        lead = int(self.equations.latent)
         state = np.zeros((2, n_times + lead, len(points)))
         # A Gaussian process has one more row of momentum, past the end, on which nothing here depends.
         state[0, lead:, :n_known], state[1, :n_times, :n_known] = known

@@ -17,15 +17,19 @@ class Space:
     """
 
     def __init__(self, coords: Array, geographic: bool, paper: bool, axes: Array) -> None:
-        self.geographic, self.paper = geographic, paper
-        self.corner, self.side = coords.min(axis=0), float(np.ptp(coords, axis=0).max())
+        self.geographic = geographic
+        self.paper = paper
+        self.corner = coords.min(axis=0)
+        self.side = float(np.ptp(coords, axis=0).max())
         # In km for degrees, and otherwise in the coordinates' own unit.
         self.unit = typical_distance(on_sphere(coords) if geographic else coords)
         if not self.unit > (1e-9 if geographic else 1e-14 * np.abs(coords).max()):
             raise ValueError("All sites with data are at the same place. Check the columns of coordinates.")
         plane = self._plane(coords)
         self.box = plane.min(axis=0), plane.max(axis=0)
-        self._axis_centres, self._axis_sds, self._rotation = axes.mean(axis=0), axes.std(axis=0), np.eye(2)
+        self._axis_centres = axes.mean(axis=0)
+        self._axis_sds = axes.std(axis=0)
+        self._rotation = np.eye(2)
         if geographic:
             x, y, z = middle = on_sphere(coords).mean(axis=0) / EARTH_RADIUS_KM
             centre = np.degrees([[np.arctan2(y.round(9), x.round(9)), np.arctan2(z, np.hypot(x, y))]])

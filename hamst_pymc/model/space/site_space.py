@@ -31,10 +31,12 @@ def site_shape(p: Values) -> Shape:
 
 def site_correlation(points: Array, stretch: Stretch, p: Values, xp: ArrayModule = np) -> Tensor:
     """Return the correlation (site, site) between ``points``."""
-    if isinstance(matrix := stretch.matrix(p, xp), np.ndarray):
+    matrix = stretch.matrix(p, xp)
+    if isinstance(matrix, np.ndarray):
         return site_shape(p).at(distances(points @ matrix), xp)
     # With every gradient, it pays to take each pair once.
-    (first, second), pairs = np.triu_indices(len(points)), np.zeros((len(points), len(points)), dtype=int)
+    first, second = np.triu_indices(len(points))
+    pairs = np.zeros((len(points), len(points)), dtype=int)
     pairs[first, second] = pairs[second, first] = np.arange(len(first))
     return site_shape(p).at(stretched_lengths(points[first] - points[second], matrix, xp), xp)[pairs]
 
@@ -45,9 +47,11 @@ def unique_modes(correlation: Array) -> tuple[Array, Array]:
     LAPACK picks any rotation among equal eigenvalues, as on a square grid, and any sign. Both are settled here
     by fixed weights that no arrangement of sites is symmetric in.
     """
-    contrasts, weights = linalg.helmert(len(correlation)).T, np.cos(np.arange(len(correlation)))
+    contrasts = linalg.helmert(len(correlation)).T
+    weights = np.cos(np.arange(len(correlation)))
     spectrum, rotation = linalg.eigh(contrasts.T @ correlation @ contrasts)
-    spectrum, basis = spectrum[::-1].clip(0), (contrasts @ rotation)[:, ::-1].copy()
+    spectrum = spectrum[::-1].clip(0)
+    basis = (contrasts @ rotation)[:, ::-1].copy()
     for tied in np.split(np.arange(len(spectrum)), 1 + np.flatnonzero(-np.diff(spectrum) > _TIED)):
         if len(tied) > 1:
             basis[:, tied] = basis[:, tied] @ linalg.eigh(basis[:, tied].T * weights @ basis[:, tied])[1]
@@ -62,14 +66,18 @@ class SiteSpace:
     """
 
     def __init__(self, frame: Frame, fixed: Values, learned: bool, shapes: Array) -> None:
-        self.points, self.stretch, self.learned = frame.site_points, site_stretch(frame), learned
-        p, n_sites = {"site_axis_weight": np.zeros(len(frame.options.axes)), **fixed}, len(self.points)
+        self.points = frame.site_points
+        self.stretch = site_stretch(frame)
+        self.learned = learned
+        p = {"site_axis_weight": np.zeros(len(frame.options.axes)), **fixed}
+        n_sites = len(self.points)
         self._given = frame, fixed, learned
         self.basis: Tensor
         if frame.options.nested_basis and learned:
             raise ValueError("nested_basis=True needs a fixed geometry. Pass sample_site_geometry=False too.")
         if frame.options.nested_basis:
-            stretched, shape = self.points @ self.stretch.matrix(p), site_shape(p)
+            stretched = self.points @ self.stretch.matrix(p)
+            shape = site_shape(p)
             self.spectrum, self.basis = nested_modes(
                 stretched, lambda a, b: shape.at(distances(stretched[a], stretched[b])) + shapes[a] @ shapes[b].T
             )
@@ -87,7 +95,7 @@ class SiteSpace:
 
     @cached_property
     def geometric(self) -> "SiteSpace":
-        """The same space without the shapes."""
+        """This space without the patterns' shapes, so that distance alone sets its correlation."""
         return SiteSpace(*self._given, np.zeros((len(self.points), 0)))
 
     def variances(self, p: Values) -> Array:

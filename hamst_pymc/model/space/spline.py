@@ -10,7 +10,8 @@ from hamst_pymc.numerics.blocks import nearest
 from hamst_pymc.numerics.geometry import distances
 from hamst_pymc.runtime.types import Array
 
-_NEIGHBOURS, _SMOOTHING = 32, 1e-3
+_NEIGHBOURS = 32
+_SMOOTHING = 1e-3
 _MOST_SITES = 150  # that choose the stretch
 
 
@@ -21,7 +22,8 @@ def _spacing(points: Array) -> float:
 
 def _left_out_errors(points: Array, maps: Array) -> Array:
     """Return the error (site, map) of the spline through all the other sites, by Rippa's formula."""
-    n_sites, kernel = len(points), -np.hypot(1.0, distances(points) / _spacing(points))
+    n_sites = len(points)
+    kernel = -np.hypot(1.0, distances(points) / _spacing(points))
     system = np.pad(kernel + _SMOOTHING * np.eye(n_sites), (0, 1), constant_values=1.0)
     system[-1, -1] = 0.0
     inverse = np.linalg.inv(system)[:-1, :-1]
@@ -40,6 +42,7 @@ def interpolated(points: Array, maps: Array, places: Array) -> Array:
 
     options = {"initial_simplex": [[0, 0], [0.5, 0], [0, 0.5]], "xatol": 0.05, "fatol": 0.05}
     best = optimize.minimize(cost, np.zeros(2), method="Nelder-Mead", options=options).x
-    stretched = points @ (matrix := stretch.matrix({"anisotropy": best}))
+    matrix = stretch.matrix({"anisotropy": best})
+    stretched = points @ matrix
     spline = RBFInterpolator(stretched, maps, _NEIGHBOURS, _SMOOTHING, "multiquadric", 1 / _spacing(stretched))
     return spline(places @ matrix).clip(maps.min(axis=0), maps.max(axis=0))

@@ -29,7 +29,8 @@ class Stretch:
     @cached_property
     def _patterns(self) -> Array:
         """The matrices (pattern, axis × axis) that the map is a combination of."""
-        patterns, space = np.zeros((3 + self.n_axes - self.n_plain, self.n_axes, self.n_axes)), np.arange(self.n_plain)
+        patterns = np.zeros((3 + self.n_axes - self.n_plain, self.n_axes, self.n_axes))
+        space = np.arange(self.n_plain)
         patterns[0, space, space], patterns[1, space, space] = 1.0, np.where(space == 1, 1.0, -1.0)
         patterns[2, [0, 1], [1, 0]] = -1.0
         for pattern, axis in zip(patterns[3:], range(self.n_plain, self.n_axes), strict=True):
@@ -37,8 +38,9 @@ class Stretch:
         return patterns.reshape(len(patterns), -1)
 
     def matrix(self, p: Values, xp: ArrayModule = np) -> Tensor:
-        """Return the map."""
-        halves, patterns = p.get(f"{self.prefix}anisotropy", _ISOTROPIC) / 2, self._patterns
+        """Return the linear map from plain positions to stretched ones."""
+        halves = p.get(f"{self.prefix}anisotropy", _ISOTROPIC) / 2
+        patterns = self._patterns
         size = xp.sqrt(halves[0] ** 2 + halves[1] ** 2 + 1e-12)
         flat = xp.cosh(size) * patterns[0] + xp.sinh(size) / size * xp.dot(halves, patterns[1:3])
         if len(patterns) > 3:

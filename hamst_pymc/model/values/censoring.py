@@ -12,10 +12,12 @@ from hamst_pymc.runtime.types import Array
 
 def as_censored(panel: Panel, limits: tuple[float, float]) -> Panel:
     """Return ``panel`` with every value at or beyond the lower or the upper of ``limits`` censored there."""
-    (floor, ceiling), stated = limits, as_reported(panel)
+    floor, ceiling = limits
+    stated = as_reported(panel)
     if np.isinf(limits).all():
         return panel
-    low, high = (panel.values <= floor) | (sides(panel) > 0), (panel.values >= ceiling) | (sides(panel) < 0)
+    low = (panel.values <= floor) | (sides(panel) > 0)
+    high = (panel.values >= ceiling) | (sides(panel) < 0)
     own = np.where(low, np.maximum(stated, floor), np.where(high, np.minimum(stated, ceiling), np.nan))
     return replace(
         panel, values=np.where(low | high, np.nan, panel.values), limits=own, above=high if high.any() else None

@@ -17,10 +17,15 @@ _PRIOR_COUNT, _SOFTENING = 0.5, 2.0  # added to a count before its log is taken
 
 def with_usable_sizes(panel: Panel, options: Options) -> Panel:
     """Return ``panel`` with an exposure or trials in every cell. A count that lacks its own becomes a gap."""
-    panel, name = with_summed_size(panel, options), options.size
-    if not isinstance(name, str) or name not in panel.covariates or np.isfinite(sizes := panel.covariates[name]).all():
+    panel = with_summed_size(panel, options)
+    name = options.size
+    if not isinstance(name, str) or name not in panel.covariates:
         return panel
-    filled, lacking = interpolated(sizes), np.isnan(sizes) & np.isfinite(panel.values)
+    sizes = panel.covariates[name]
+    if np.isfinite(sizes).all():
+        return panel
+    filled = interpolated(sizes)
+    lacking = np.isnan(sizes) & np.isfinite(panel.values)
     bad = lacking if 2 * lacking.sum() > np.isfinite(panel.values).sum() else ~np.isfinite(filled)
     for row, column in np.argwhere(bad)[:1]:
         raise ValueError(
@@ -43,7 +48,9 @@ class Counts(NamedTuple):
         if options.family == "gaussian":
             return None
         panel = with_usable_sizes(panel, options)
-        size, values, name = options.size, panel.values, "exposure" if options.family == "poisson" else "trials"
+        size = options.size
+        values = panel.values
+        name = "exposure" if options.family == "poisson" else "trials"
         if isinstance(size, str) and size in panel.categories:
             raise ValueError(f"{name}={size!r} names a category. Give a column of numbers.")
         sizes = covariate(panel, size) if isinstance(size, str) else np.full(values.shape, float(size))
@@ -87,7 +94,7 @@ class Counts(NamedTuple):
         return self.values * z - self.sizes * (np.exp(z) if self.family == "poisson" else np.logaddexp(0.0, z))
 
     def log_constant(self) -> Array:
-        """Return the rest of it."""
+        """Return the part of each count's log probability that does not depend on the field."""
         counts, sizes = self.values, self.sizes
         ways = xlogy(counts, sizes) if self.family == "poisson" else gammaln(sizes + 1) - gammaln(sizes - counts + 1)
         return ways - gammaln(counts + 1)
@@ -100,11 +107,13 @@ class Counts(NamedTuple):
     def stand_ins(self, pool: "Counts | None" = None) -> Array:
         """Return a rough ``z`` for each count, shrunk toward that of a whole ``pool``, by default these counts."""
         _, values, sizes = pool or self
-        total, size = np.nansum(values) + _PRIOR_COUNT, np.sum(sizes, where=np.isfinite(values))
+        total = np.nansum(values) + _PRIOR_COUNT
+        size = np.sum(sizes, where=np.isfinite(values))
         if self.family == "poisson":
             return np.log((self.values + _PRIOR_COUNT) / (self.sizes + _PRIOR_COUNT * size / total))
         odds = total / (size - total + 2 * _PRIOR_COUNT)
-        successes, failures = _PRIOR_COUNT * max(odds, 1.0), _PRIOR_COUNT / min(odds, 1.0)
+        successes = _PRIOR_COUNT * max(odds, 1.0)
+        failures = _PRIOR_COUNT / min(odds, 1.0)
         return np.log((self.values + successes) / (self.sizes - self.values + failures))
 
     def working_residuals(self, z: Array) -> Array:

@@ -20,8 +20,10 @@ class Observations:
     """
 
     def __init__(self, data: Panel, options: Options) -> None:
-        self.counts, self.sides = Counts.of(data, options), sides(data)
-        self.censored, self.bounds = data.censored, transformed_limits(data, options.transform)
+        self.counts = Counts.of(data, options)
+        self.sides = sides(data)
+        self.censored = data.censored
+        self.bounds = transformed_limits(data, options.transform)
         self.exact = np.ascontiguousarray(transformed(data, options.transform) * (np.nan if self.counts else 1.0))
         self.counted = self.counts.seen if self.counts else np.zeros(self.exact.shape, dtype=bool)
         self.partial = self.censored | self.counted

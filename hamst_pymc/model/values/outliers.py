@@ -13,14 +13,16 @@ from hamst_pymc.runtime.types import Array
 _NEIGHBOURS = 6
 _FEWEST_VALUES = 100
 # A site's scale comes from far in its own tail, so that data whose tails are just heavy are left alone.
-_QUANTILE, _NORMAL_QUANTILE = 0.97, 2.17
+_QUANTILE = 0.97
+_NORMAL_QUANTILE = 2.17
 _THRESHOLD = 7.0
 _WIDTH = 5.0  # of the Cauchy distribution of an outlier's anomaly
 
 
 def _median(values: Array) -> Array:
     """Take the median along the last axis, of what is not NaN; zero if all is."""
-    ordered, counts = np.sort(values, axis=-1), np.isfinite(values).sum(axis=-1, keepdims=True)
+    ordered = np.sort(values, axis=-1)
+    counts = np.isfinite(values).sum(axis=-1, keepdims=True)
     middle = [np.take_along_axis(ordered, index, axis=-1)[..., 0] for index in ((counts - 1) // 2, counts // 2)]
     return np.nan_to_num((middle[0] + middle[1]) / 2)
 

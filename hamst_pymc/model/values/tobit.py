@@ -31,8 +31,11 @@ def fit_tobit(matrix: Array, sites: Array, reported: Array, sides: Array, level_
     ``reported`` (cell,) holds each value or bound. The mean is linear in ``matrix`` (cell, column), and has a level for
     each of the ``sites`` (cell,), whose prior has the positive sd ``level_sd`` in the errors' sds.
     """
-    centre, unit, n_columns = reported.mean(), reported.std(), matrix.shape[1]
-    standard, exact = (reported - centre) / unit, sides == 0
+    centre = reported.mean()
+    unit = reported.std()
+    n_columns = matrix.shape[1]
+    standard = (reported - centre) / unit
+    exact = sides == 0
     prior_sds = np.append(np.full(n_columns, _COEFFICIENT_SD * max(level_sd, 1.0)), np.full(sites.max() + 1, level_sd))
     # L-BFGS needs few steps if each weight is in about its own standard errors.
     steps = 1 / np.sqrt(np.append((matrix**2).sum(axis=0), np.bincount(sites)) + 1e-12)
@@ -43,7 +46,8 @@ def fit_tobit(matrix: Array, sites: Array, reported: Array, sides: Array, level_
 
     def cost(vector: Array) -> tuple[float, Array]:
         means, precision = means_and_precision(vector)
-        errors, shrunk = precision * standard - means, vector[1:] * steps / prior_sds
+        errors = precision * standard - means
+        shrunk = vector[1:] * steps / prior_sds
         total = np.where(exact, errors**2 / 2 - vector[0], -log_ndtr(sides * errors)).sum() + shrunk @ shrunk / 2
         slopes = np.where(exact, errors, -sides * _mills_ratio(sides * errors))
         by_weight = np.append(slopes @ matrix, np.bincount(sites, slopes))

@@ -67,8 +67,10 @@ def recurrence(rates: Tensor, inputs: Tensor) -> Tensor:
     rates = np.broadcast_to(rates, inputs.shape)
     if (traced := _first_traced((rates, inputs))) is None:
         return run(replay.recur, as_floats(rates), as_floats(inputs))
-    slot, (rate, given, one) = traced.tape.variable(inputs.shape), traced.cells_of([rates, inputs, 1.0])
-    first, second = np.column_stack([rate, given])[:-1], np.column_stack([slot.cells, one + 0 * rate])[:-1]
+    slot = traced.tape.variable(inputs.shape)
+    rate, given, one = traced.cells_of([rates, inputs, 1.0])
+    first = np.column_stack([rate, given])[:-1]
+    second = np.column_stack([slot.cells, one + 0 * rate])[:-1]
     traced.tape.record(replay.ACCUMULATE, slot, [first.ravel(), slot.cells[1:].repeat(2)], second, first.size)
     return Traced(traced.tape, slot.cells)
 

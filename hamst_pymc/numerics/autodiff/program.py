@@ -26,7 +26,8 @@ class Program:
         self._tape = tape = Tape()
         self._inputs = [tape.variable(shape) for shape in shapes]
         total, results = function(*(Traced(tape, slot.cells) for slot in self._inputs))
-        self._total, self._results = int((Traced(tape, 0) + total).cells), dict(results)
+        self._total = int((Traced(tape, 0) + total).cells)
+        self._results = dict(results)
         tape.finish()
 
     def run(self, inputs: list[Any], precision: type | None = None) -> tuple[float, Array]:
@@ -39,9 +40,9 @@ class Program:
         return float(memory[self._total]), adjoints[self._inputs[0].span].copy()
 
     def value(self, name: str) -> Any:
-        """Return one of the other results."""
+        """Return the named result of the last run."""
         return _gathered(self._results[name], self._tape.workspace()[0])
 
     def slopes(self, name: str) -> Mapping[str, Any]:
-        """Return the number's gradient in one of them."""
+        """Return the gradient of the last run's total in the named result."""
         return _gathered(self._results[name], self._tape.workspace()[1])

@@ -31,7 +31,7 @@ class Slot:
 
     @cached_property
     def span(self) -> slice:
-        """The addresses."""
+        """The range of the slot's addresses."""
         return slice(self.start, self.start + math.prod(self.shape))
 
     @property
@@ -69,10 +69,14 @@ class Tape:
     """Records until it is first replayed. Threads may replay it side by side, since each has its own memory."""
 
     def __init__(self) -> None:
-        self.n_variables, self.n_constants, self.n_cells = 1, 0, 0
+        self.n_variables = 1
+        self.n_constants = 0
+        self.n_cells = 0
         self.operations: list[tuple[int, ...]] = []
         self.calls: list[Call] = []
-        self._cells, self._constants, self._own = list[Array](), list[Array](), threading.local()
+        self._cells = list[Array]()
+        self._constants = list[Array]()
+        self._own = threading.local()
         self._stored: dict[Any, tuple[Array, int, Array]] = {}
 
     def variable(self, shape: tuple[int, ...]) -> Slot:
@@ -96,7 +100,8 @@ class Tape:
     def record(self, code: int, result: Slot, first: Any, second: Any, length: int = 0) -> None:
         """Add an operation on the addresses ``first`` and ``second``."""
         self._cells += [np.ravel(first).astype(np.int32), np.ravel(second).astype(np.int32)]
-        size, split = result.span.stop - result.start, self.n_cells + self._cells[-2].size
+        size = result.span.stop - result.start
+        split = self.n_cells + self._cells[-2].size
         if size:
             self.operations.append((code, result.start, size, self.n_cells, split, length))
         self.n_cells = split + self._cells[-1].size
@@ -123,7 +128,8 @@ class Tape:
 
     def replay(self, result: int, precision: type | None) -> None:
         """Compute every value from the inputs in the workspace and, given a ``precision``, the adjoints."""
-        (memory, adjoints, spare), pullbacks = self.workspace(), []
+        memory, adjoints, spare = self.workspace()
+        pullbacks = []
         for operations, call in zip(self.runs, self.calls, strict=False):
             run(sweep_forward, operations, self.cells, memory, spare)
             results, pullback = call.function(precision, *[_read(entry, memory) for entry in call.arguments])

@@ -57,7 +57,8 @@ class Traced(NDArrayOperatorsMixin):
     """Stands for the numbers that the addresses ``cells`` of a ``tape`` will hold."""
 
     def __init__(self, tape: Tape, cells: Tensor) -> None:
-        self.tape, self.cells = tape, np.asarray(cells)
+        self.tape = tape
+        self.cells = np.asarray(cells)
         self.shape, self.ndim, self.size = self.cells.shape, self.cells.ndim, self.cells.size
 
     def cells_of(self, value: Tensor) -> Tensor:
@@ -82,7 +83,8 @@ class Traced(NDArrayOperatorsMixin):
         return Traced(self.tape, slot.cells)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Tensor, **keywords: Any) -> "Traced":
-        name, (out,) = ufunc.__name__, keywords.pop("out", [None])
+        name = ufunc.__name__
+        (out,) = keywords.pop("out", [None])
         if method != "__call__" or name not in _ELEMENTWISE.keys() | _COMPOSED.keys():
             raise TypeError(f"A tape cannot record {name}.{method}. Use the functions that traced.py lists.")
         if keywords or not isinstance(out, Traced | None):
@@ -165,7 +167,8 @@ def _vecdot(left: Tensor, right: Tensor, axis: int = -1) -> Traced:
 
 def _matmul(left: Tensor, right: Tensor) -> Traced:
     """Multiply as ``np.dot`` does, by a vector or a matrix."""
-    traced, length = left if isinstance(left, Traced) else right, len(right)
+    traced = left if isinstance(left, Traced) else right
+    length = len(right)
     if right.ndim > 2 or left.shape[-1] != length:
         raise ValueError(f"Shapes {left.shape} and {right.shape} cannot be multiplied on a tape.")
     if not length:

@@ -43,7 +43,7 @@ def _add(total: Array, weight: float, entries: Array) -> None:
 
 @leaf
 def add_gradient(sums: Sums, weight: float, sites: Array, d_values: Array, d: System) -> None:
-    """Add that of some ``sites``, but for their matrices."""
+    """Add the gradient of one set of ``sites`` to the ``sums``, apart from that in their matrices."""
     for k, slope in enumerate((d.alpha, d.strength, d.eta)):
         sums.scalars[k] += weight * slope
     for k, slopes in enumerate((d.carry, d.load, d.decay, d.spread_x, d.spread_y, d.leak, d.volatility)):

@@ -29,7 +29,8 @@ class _Kernel:
     def __init__(self, function: Callable[..., Any], allocates: bool) -> None:
         # Numba names its cache after the function, and would miss a change in any other file that it calls.
         function.__qualname__ += f"_{SOURCE_KEY}"
-        self.py_func, self.__doc__ = function, function.__doc__
+        self.py_func = function
+        self.__doc__ = function.__doc__
         options = _OPTIONS | {"_nrt": allocates}
         try:
             self.outer = numba.njit(cache=True, **options)(function)

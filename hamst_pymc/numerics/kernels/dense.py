@@ -168,14 +168,17 @@ def _column(matrix: Array, panel: int, turn: int) -> int:
 @leaf
 def _eliminate_panel(matrix: Array, first: int) -> float:
     """Run Gauss-Jordan on eight rows; return the log of the product of their pivots."""
-    log_det, product, n_vectors = 0.0, 1.0, matrix.shape[1] // lanes(matrix)
+    log_det = 0.0
+    product = 1.0
+    n_vectors = matrix.shape[1] // lanes(matrix)
     for k in range(first, first + TILE):
         pivot = entry(matrix, k, k)
         if not 0.0 < pivot < np.inf:
             return np.nan
         product *= pivot
         if not 1e-100 < product < 1e100:
-            log_det, product = log_det + np.log(product), 1.0
+            log_det = log_det + np.log(product)
+            product = 1.0
         for turn in range(n_vectors):
             j = _column(matrix, first, turn)
             others = outside(matrix, k - j, 1)
@@ -188,15 +191,21 @@ def _eliminate_panel(matrix: Array, first: int) -> float:
 
 @leaf
 def _invert_by_panels(matrix: Array) -> float:
-    size, log_det = len(matrix), 0.0
+    size = len(matrix)
+    log_det = 0.0
     for k in range(0, size, TILE):
         log_det += _eliminate_panel(matrix, k)
         for turn in range(matrix.shape[1] // lanes(matrix)):
             j = _column(matrix, k, turn)
             keep = outside(matrix, k - j, TILE)
-            p0, p1, p2 = load(matrix, k, j), load(matrix, k + 1, j), load(matrix, k + 2, j)
-            p3, p4, p5 = load(matrix, k + 3, j), load(matrix, k + 4, j), load(matrix, k + 5, j)
-            p6, p7 = load(matrix, k + 6, j), load(matrix, k + 7, j)
+            p0 = load(matrix, k, j)
+            p1 = load(matrix, k + 1, j)
+            p2 = load(matrix, k + 2, j)
+            p3 = load(matrix, k + 3, j)
+            p4 = load(matrix, k + 4, j)
+            p5 = load(matrix, k + 5, j)
+            p6 = load(matrix, k + 6, j)
+            p7 = load(matrix, k + 7, j)
             for first, end in ((0, k), (k + TILE, size)):
                 for i in range(first, end):
                     row = keep * load(matrix, i, j) - entry(matrix, i, k) * p0 - entry(matrix, i, k + 1) * p1
@@ -236,7 +245,8 @@ def cholesky(matrix: Array, size: int) -> float:
     for k in range(size):
         first = k // TILE * TILE
         for j in range(first, size, TILE):
-            even, odd = load(matrix, k, j), zero(matrix)
+            even = load(matrix, k, j)
+            odd = zero(matrix)
             for i in range(0, k - 1, 2):
                 even -= entry(matrix, i, k) * load(matrix, i, j)
                 odd -= entry(matrix, i + 1, k) * load(matrix, i + 1, j)
@@ -261,7 +271,8 @@ def extend(factor: Array, vectors: Array, row: int, known: int, normals: Array) 
     The rest of ``vectors[row]`` is drawn from ``normals`` (site,). Returns the squared
     Mahalanobis length of the known part.
     """
-    size, length = len(normals), 0.0
+    size = len(normals)
+    length = 0.0
     for k in range(known, size):
         vectors[row, k] = 0.0
     for k in range(size):

@@ -12,7 +12,10 @@ from hamst_pymc.numerics.kernels.compiled import kernel
 from hamst_pymc.numerics.kernels.truncation import hazard, log_cdf
 from hamst_pymc.runtime.types import Array
 
-BELOW, ABOVE, POISSON, BINOMIAL = 1.0, -1.0, 2.0, 3.0
+BELOW = 1.0
+ABOVE = -1.0
+POISSON = 2.0
+BINOMIAL = 3.0
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(11)
 _WEIGHTS = _WEIGHTS * np.exp(_NODES**2 / 2) / np.sqrt(2 * np.pi)
 
@@ -39,7 +42,10 @@ def weigh(evidence: Array, mean: float, sd: float) -> tuple[float, float, float]
         room = -kind * mean / sd
         slope = hazard(room)
         return log_cdf(room), -kind * slope, slope * (room + slope)
-    mean, sd, white, precision = evidence[3] * mean, evidence[3] * sd, 0.0, 1.0
+    mean = evidence[3] * mean
+    sd = evidence[3] * sd
+    white = 0.0
+    precision = 1.0
     for _ in range(100):
         _, slope, curvature = _log_chance(kind, count, size, mean + sd * white)
         precision = 1 + sd * sd * curvature
@@ -47,12 +53,15 @@ def weigh(evidence: Array, mean: float, sd: float) -> tuple[float, float, float]
         white += min(max(step, -1.5 / sd), 1.5 / sd)
         if not abs(step) * np.sqrt(precision) > 0.02:
             break
-    peak, width = _log_chance(kind, count, size, mean + sd * white)[0] - white**2 / 2, precision**-0.5
+    peak = _log_chance(kind, count, size, mean + sd * white)[0] - white**2 / 2
+    width = precision**-0.5
     mass = first = second = 0.0
     for k in range(len(_NODES)):
         node = white + width * _NODES[k]
         weight = _WEIGHTS[k] * np.exp(_log_chance(kind, count, size, mean + sd * node)[0] - node**2 / 2 - peak)
-        mass, first, second = mass + weight, first + weight * node, second + weight * node * node
+        mass = mass + weight
+        first = first + weight * node
+        second = second + weight * node * node
     ways = count * np.log(size) if kind == POISSON else math.lgamma(size + 1) - math.lgamma(size - count + 1)
     log_chance = peak + np.log(mass * width) + ways - math.lgamma(count + 1)
     return log_chance, first / mass, 1 - second / mass + (first / mass) ** 2

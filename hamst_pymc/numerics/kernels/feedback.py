@@ -62,15 +62,20 @@ def _clipped_series(values: Array, limit: float) -> Array:
 @kernel
 def apply_feedback(f: Feedback, values: Array) -> tuple[Array, Array]:
     """Return the inflow (step, site) at the sites of ``f.weights``, and the volatility (time,), of all ``values``."""
-    series, n_steps = _clipped_series(values, f.limit), len(values) - 1
-    inflow, volatility, total = np.empty((n_steps, len(f.weights))), np.empty(len(values)), np.zeros(n_steps)
+    series = _clipped_series(values, f.limit)
+    n_steps = len(values) - 1
+    inflow = np.empty((n_steps, len(f.weights)))
+    volatility = np.empty(len(values))
+    total = np.zeros(n_steps)
     for i in range(len(f.weights)):
         for k in range(f.sources.shape[1]):
-            weight, source = f.weights[i, k], series[f.sources[i, k]]
+            weight = f.weights[i, k]
+            source = series[f.sources[i, k]]
             for t in range(n_steps):
                 total[t] += weight * source[t]
         for t in range(n_steps):
-            inflow[t, i], total[t] = f.pace[t] * total[t], 0.0
+            inflow[t, i] = f.pace[t] * total[t]
+            total[t] = 0.0
     for t in range(len(values)):
         volatility[t] = volatility_at(f, values[t], t)
     return inflow, volatility
@@ -81,14 +86,21 @@ def pull_feedback(
     f: Feedback, values: Array, d_inflow: Array, d_log_volatility: Array, d_values: Array
 ) -> tuple[Array, Array, Array]:
     """Add the feedback's gradient to ``d_values``; return that in ``weights``, ``by_level`` and ``offset``."""
-    (n_times, n_sites), series = values.shape, _clipped_series(values, f.limit)
-    d_series, d_weights = np.zeros((n_sites, n_times - 1)), np.zeros(f.weights.shape)
-    pulls, d_level, d_offset = np.empty(n_times - 1), np.zeros(2), np.empty(n_times)
+    n_times, n_sites = values.shape
+    series = _clipped_series(values, f.limit)
+    d_series = np.zeros((n_sites, n_times - 1))
+    d_weights = np.zeros(f.weights.shape)
+    pulls = np.empty(n_times - 1)
+    d_level = np.zeros(2)
+    d_offset = np.empty(n_times)
     for i in range(n_sites):
         for t in range(n_times - 1):
             pulls[t] = f.pace[t] * d_inflow[t, i]
         for k in range(f.sources.shape[1]):
-            weight, source, d_source, total = f.weights[i, k], series[f.sources[i, k]], d_series[f.sources[i, k]], 0.0
+            weight = f.weights[i, k]
+            source = series[f.sources[i, k]]
+            d_source = d_series[f.sources[i, k]]
+            total = 0.0
             for t in range(n_times - 1):
                 total += pulls[t] * source[t]
                 d_source[t] += pulls[t] * weight

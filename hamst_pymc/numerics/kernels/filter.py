@@ -61,7 +61,8 @@ def shape_history(buffer: Array, n_steps: int, n_sites: int) -> Array:
 def known_parts(system: System, values: Array, counted: Array, history: Array) -> tuple[Rows, Array]:
     """Return the rows that the filter starts from, and the persistent force (time, site)."""
     n_times, n_sites = values.shape
-    layers, forces = dense.layers_like(history[0, 0], 5, n_times), np.zeros((n_times, n_sites))
+    layers = dense.layers_like(history[0, 0], 5, n_times)
+    forces = np.zeros((n_times, n_sites))
     rows = Rows(layers[0], layers[1], layers[2], layers[3], layers[4])
     dense.copy_into(rows.values, values)
     dense.copy_into(rows.used, counted)
@@ -69,7 +70,8 @@ def known_parts(system: System, values: Array, counted: Array, history: Array) -
         fill_forces(forces, values, t, system.force_weights, system.force_range)
     for t in range(n_times - 1):
         carry = system.carry[t]
-        shift, kick = system.spread_y[t] * system.interval[t] ** 2 / 2, system.spread_x[t] * system.interval[t] / 2
+        shift = system.spread_y[t] * system.interval[t] ** 2 / 2
+        kick = system.spread_x[t] * system.interval[t] / 2
         for i in range(n_sites):
             change = values[t + 1, i] - carry * values[t, i] - system.inflow[t, i]
             rows.errors[t, i] = system.mass[i] * change + shift * forces[t, i]
@@ -83,7 +85,8 @@ def gaussian_term(covariance: Array, used: Array, errors: Array, weighted: Array
 
     Inverts ``covariance`` in place and sets ``weighted[row]`` to the inverse times the errors.
     """
-    log_det, squares = dense.invert(covariance, used), zero(covariance)
+    log_det = dense.invert(covariance, used)
+    squares = zero(covariance)
     dense.apply_transposed(weighted, row, covariance, errors, row)
     for j in range(0, len(covariance), lanes(covariance)):
         squares += dense.LOG_TWO_PI * load(used, 0, j) + load(errors, row, j) * load(weighted, row, j)
@@ -96,7 +99,8 @@ def run_filter(system: System, rows: Rows, history: Array) -> Array:
 
     Fills ``history`` with each step's precision, gain and filtered covariance; a history of one step is overwritten.
     """
-    work, terms = dense.layers_like(history[0, 0], 7, history.shape[2]), np.zeros(len(rows.values))
+    work = dense.layers_like(history[0, 0], 7, history.shape[2])
+    terms = np.zeros(len(rows.values))
     _filter_steps(system, rows, history, work, terms)
     for i in range(len(system.mass)):
         log_mass = np.log(system.mass[i])
@@ -108,7 +112,10 @@ def run_filter(system: System, rows: Rows, history: Array) -> Array:
 @leaf
 def _filter_steps(system: System, rows: Rows, history: Array, work: Array, terms: Array) -> None:
     noise_y, noise_x, covariance, scratch = work[0], work[1], work[2], work[3]
-    before, after, between, (values, used, errors, means, weighted) = work[4], work[5], work[6], rows
+    before = work[4]
+    after = work[5]
+    between = work[6]
+    values, used, errors, means, weighted = rows
     dense.copy_into(noise_y, system.noise_y)
     dense.copy_into(noise_x, system.noise_x)
     dense.copy_into(covariance, system.start_x)

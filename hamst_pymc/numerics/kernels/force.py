@@ -26,13 +26,20 @@ def force_at(value: float, weights: Array, force_range: float, pull: float, d_we
     """Return the force and its slope; add ``pull`` times its derivative in the weights to ``d_weights``."""
     if len(weights) == 0 or not abs(value) < force_range:
         return 0.0, 0.0
-    rate, fade_rate = np.pi / (2 * force_range), np.pi / (force_range * (1 - FADE_START))
+    rate = np.pi / (2 * force_range)
+    fade_rate = np.pi / (force_range * (1 - FADE_START))
     outside = fade_rate * max(abs(value) - FADE_START * force_range, 0.0)
-    fade, fade_slope = 1.0, 0.0
+    fade = 1.0
+    fade_slope = 0.0
     if outside > 0.0:
-        fade, fade_slope = (1 + np.cos(outside)) / 2, -np.sign(value) * fade_rate * np.sin(outside) / 2
-    turn_cos, turn_sin = np.cos(rate * (value + force_range)), np.sin(rate * (value + force_range))
-    cos, sin, force, slope = 1.0, 0.0, 0.0, 0.0
+        fade = (1 + np.cos(outside)) / 2
+        fade_slope = -np.sign(value) * fade_rate * np.sin(outside) / 2
+    turn_cos = np.cos(rate * (value + force_range))
+    turn_sin = np.sin(rate * (value + force_range))
+    cos = 1.0
+    sin = 0.0
+    force = 0.0
+    slope = 0.0
     for j in range(len(weights)):
         cos, sin = cos * turn_cos - sin * turn_sin, sin * turn_cos + cos * turn_sin
         force += weights[j] * cos

@@ -14,9 +14,13 @@ def block_roots(
     precision: Array, weights: Array, sites: Array, starts: Array, length: int
 ) -> tuple[Array, Array, float]:
     """Return R and its inverse, and log |R|. A block's RᵀR is ``precision`` at its ``sites``, plus its ``weights``."""
-    roots, inverses, corner, log_det = np.zeros(length), np.zeros(length), 0, 0.0
+    roots = np.zeros(length)
+    inverses = np.zeros(length)
+    corner = 0
+    log_det = 0.0
     for block in range(len(starts) - 1):
-        first, size = starts[block], starts[block + 1] - starts[block]
+        first = starts[block]
+        size = starts[block + 1] - starts[block]
         for i in range(size):
             row = corner + i * size
             for j in range(i, size):
@@ -39,9 +43,11 @@ def block_roots(
 @kernel
 def block_product(blocks: Array, starts: Array, vector: Array, transposed: bool) -> Array:
     """Multiply ``vector`` (gap,) by the matrix, or by its transpose."""
-    result, corner = np.zeros(len(vector)), 0
+    result = np.zeros(len(vector))
+    corner = 0
     for block in range(len(starts) - 1):
-        first, size = starts[block], starts[block + 1] - starts[block]
+        first = starts[block]
+        size = starts[block + 1] - starts[block]
         for i in range(size):
             total = 0.0  # unsigned indices spare Numba's test for negative ones, which costs more than the product
             for j in range(0 if transposed else i, i + 1 if transposed else size):
@@ -58,9 +64,11 @@ def pull_roots(inverses: Array, sites: Array, starts: Array, whites: Array, d_wh
 
     ``d_whites`` (gap,) is the gradient of f in ``whites``.
     """
-    corner, left = 0, np.zeros(len(out))
+    corner = 0
+    left = np.zeros(len(out))
     for block in range(len(starts) - 1):
-        first, size = starts[block], starts[block + 1] - starts[block]
+        first = starts[block]
+        size = starts[block + 1] - starts[block]
         for i in range(size):
             running = 0.0
             for k in range(i, size):

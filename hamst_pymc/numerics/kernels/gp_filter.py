@@ -23,29 +23,36 @@ def _scalar_filters(
     with its information; and the gradient in each step's decay.
     """
     n_steps, n_modes = seen.shape
-    forward, back = np.empty((2, n_steps, n_modes)), np.zeros((4, n_steps + 1, n_modes))
-    means, variances, d_decay = np.zeros((n_steps + 1, n_modes)), np.empty((n_steps + 1, n_modes)), np.zeros(n_steps)
+    forward = np.empty((2, n_steps, n_modes))
+    back = np.zeros((4, n_steps + 1, n_modes))
+    means = np.zeros((n_steps + 1, n_modes))
+    variances = np.empty((n_steps + 1, n_modes))
+    d_decay = np.zeros(n_steps)
     for i in range(n_modes):
         variances[0, i] = rates[i]
     for t in range(n_steps):
         for i in range(n_modes):
-            total, error = variances[t, i] + volatility[t], seen[t, i] - means[t, i]
+            total = variances[t, i] + volatility[t]
+            error = seen[t, i] - means[t, i]
             gain = variances[t, i] / total
-            forward[0, t, i], forward[1, t, i] = total, error * error / total
+            forward[0, t, i] = total
+            forward[1, t, i] = error * error / total
             means[t + 1, i] = decay[t] * (means[t, i] + gain * error)
             variances[t + 1, i] = decay[t] * decay[t] * gain * volatility[t] + volatility[t + 1] * spread[t] * rates[i]
     for t in range(n_steps - 1, -1, -1):
         slope = 0.0
         for i in range(n_modes):
-            precision, error = 1 / forward[0, t, i], seen[t, i] - means[t, i]
-            gain, score, information = variances[t, i] * precision, back[2, t + 1, i], back[3, t + 1, i]
-            pull, updated, kept = (
-                error * precision - decay[t] * gain * score,
-                gain * volatility[t],
-                decay[t] * (1 - gain),
-            )
+            precision = 1 / forward[0, t, i]
+            error = seen[t, i] - means[t, i]
+            gain = variances[t, i] * precision
+            score = back[2, t + 1, i]
+            information = back[3, t + 1, i]
+            pull = error * precision - decay[t] * gain * score
+            updated = gain * volatility[t]
+            kept = decay[t] * (1 - gain)
             back[0, t, i], back[1, t, i] = pull, precision + decay[t] * decay[t] * gain * gain * information
-            back[2, t, i], back[3, t, i] = pull + decay[t] * score, precision + kept * kept * information
+            back[2, t, i] = pull + decay[t] * score
+            back[3, t, i] = precision + kept * kept * information
             slope += score * (means[t, i] + gain * error) + decay[t] * updated * (score * score - information)
         d_decay[t] = slope
     return forward, back, d_decay
@@ -53,11 +60,13 @@ def _scalar_filters(
 
 def split_filter(system: System, values: Array, backward: bool) -> tuple[Array, Array, System]:
     """Do what `log_terms_and_gradient` does, for a Gaussian process's ``system`` and complete ``values``."""
-    s, (n_times, n_sites) = system, values.shape
+    s = system
+    n_times, n_sites = values.shape
     sds = np.sqrt(s.noise_y.diagonal())
     scaled = s.noise_x / np.outer(sds, sds)
     if not np.isfinite(scaled).all():
-        scaled, sds = np.eye(n_sites), np.full(n_sites, np.nan)
+        scaled = np.eye(n_sites)
+        sds = np.full(n_sites, np.nan)
     rates, basis, _ = lapack.dsyevd(scaled)
     basis /= sds[:, None]
     forward, back, d_decay = run(
@@ -73,9 +82,11 @@ def split_filter(system: System, values: Array, backward: bool) -> tuple[Array, 
     def score(vectors: Array, variances: Array, weights: Array) -> Array:
         return basis @ ((vectors.T * weights) @ vectors - np.diag(weights @ variances)) @ basis.T / 2
 
-    d_inflow, by_row = pulls[:-1] @ basis.T, (scores**2 - informations) @ rates / 2
+    d_inflow = pulls[:-1] @ basis.T
+    by_row = (scores**2 - informations) @ rates / 2
     d_volatility = (pulls**2 - spreads).sum(axis=1) / 2 + np.append(0.0, s.spread_x * by_row[1:])
-    none, no_steps = np.zeros((n_sites, n_sites)), np.zeros(n_times - 1)
+    none = np.zeros((n_sites, n_sites))
+    no_steps = np.zeros(n_times - 1)
     gradient = System(
         0.0, 0.0, 0.0, 0.0, 0.0, no_steps, no_steps, no_steps, d_decay, s.volatility[1:] * by_row[1:], no_steps,
         no_steps, d_volatility, d_inflow, s.force_weights, np.zeros(n_sites), score(pulls, spreads, s.volatility),

@@ -55,15 +55,23 @@ def _smooth_steps(
     """
     d_noise_y, d_noise_x, d_q, d_earlier_q, d_r = work[0], work[1], work[2], work[3], work[4]
     noise_y, noise_x, information, mixed, scratch = work[5], work[6], work[7], work[8], work[9]
-    scores, pulls, slopes, alpha = by_cell[0], by_cell[1], by_cell[2:], system.alpha
+    scores = by_cell[0]
+    pulls = by_cell[1]
+    slopes = by_cell[2:]
+    alpha = system.alpha
     d_load, d_decay, d_spread_x, d_spread_y, d_leak = by_step[0], by_step[1], by_step[2], by_step[3], by_step[4]
     dense.copy_into(noise_y, system.noise_y)
     dense.copy_into(noise_x, system.noise_x)
     d_alpha = d_strength = d_eta = 0.0
     for t in range(len(history) - 1, -1, -1):
         # d_r and d_q are the scores of this step's two noises before the volatility scales them.
-        precision, gain, updated, volatility = history[t, 0], history[t, 1], history[t, 2], system.volatility[t]
-        loading, decay, square = system.load[t], system.decay[t], system.interval[t] ** 2
+        precision = history[t, 0]
+        gain = history[t, 1]
+        updated = history[t, 2]
+        volatility = system.volatility[t]
+        loading = system.load[t]
+        decay = system.decay[t]
+        square = system.interval[t] ** 2
         spread_x, spread_y, leak = system.spread_x[t], system.spread_y[t], system.leak[t]
         smooth_row(system, t, history, rows, scores, pulls)
         dense.multiply(mixed, decay**2, information, gain, False)
@@ -94,12 +102,14 @@ def _smooth_steps(
         _covariance_score(d_earlier_q, volatility if t else 1.0, scores, t, information)
         if system.strength != 0.0:
             # K within row t enters this step's two noises and the momentum noise of the step before.
-            in_r, in_q = spread_y * square * square, spread_x * square * alpha * alpha
+            in_r = spread_y * square * square
+            in_q = spread_x * square * alpha * alpha
             in_earlier_q = system.spread_x[t - 1] * system.interval[t - 1] ** 2 if t else 0.0
             for j in range(0, d_r.size, lanes(d_r)):
                 now = in_r * load(d_r, 0, j) + in_q * load(d_q, 0, j)
                 store(scratch, 0, j, now + in_earlier_q * load(d_earlier_q, 0, j))
-            twice, probes = 2 * alpha * spread_x * square, (d_r, d_q)
+            twice = 2 * alpha * spread_x * square
+            probes = (d_r, d_q)
             own, own_eta, of_r, of_q = pull_covariance(scratch, probes, rows.values, t, t, system, 1.0, slopes)
             cross, cross_eta, _, _ = pull_covariance(d_q, probes, rows.values, t, t + 1, system, twice, slopes)
             d_spread_y[t] += system.strength * square * square * of_r
@@ -122,8 +132,11 @@ def _pull_known_parts(
     """Apply the chain rule through ``known_parts``, and add the masses' Jacobian."""
     n_times, n_sites = values.shape
     d_inflow = np.empty((n_times - 1, n_sites))
-    d_carry, d_weights = np.zeros(n_times - 1), np.zeros(len(system.force_weights))
-    d_forces, d_mass, d_alpha = np.zeros((n_times, n_sites)), np.zeros(n_sites), 0.0
+    d_carry = np.zeros(n_times - 1)
+    d_weights = np.zeros(len(system.force_weights))
+    d_forces = np.zeros((n_times, n_sites))
+    d_mass = np.zeros(n_sites)
+    d_alpha = 0.0
     for t in range(n_times - 1):
         carry = system.carry[t]
         for i in range(n_sites):
@@ -137,7 +150,8 @@ def _pull_known_parts(
         for t in range(n_times - 1):
             interval, spread_x, spread_y = system.interval[t], system.spread_x[t], system.spread_y[t]
             for i in range(n_sites):
-                by_shift, by_kick = -(interval**2) / 2 * pulls[t, i], -interval / 2 * scores[t + 1, i]
+                by_shift = -(interval**2) / 2 * pulls[t, i]
+                by_kick = -interval / 2 * scores[t + 1, i]
                 d_forces[t, i] += spread_y * by_shift + spread_x * system.alpha * by_kick
                 d_forces[t + 1, i] += spread_x * by_kick
                 d_alpha += spread_x * by_kick * forces[t, i]
@@ -159,19 +173,26 @@ def log_terms_and_gradient(system: System, values: Array, counted: Array, buffer
     the matrices' precision. If it is empty, there is no gradient, and the inputs come back in its place. ``interval``
     and ``force_range`` are constants, and so is a ``strength`` of exactly zero: their gradient is zero.
     """
-    (n_times, n_sites), size = values.shape, dense.padded_size(values.shape[1])
+    n_times, n_sites = values.shape
+    size = dense.padded_size(values.shape[1])
     if len(buffer):
         history = shape_history(buffer, n_times - 1, n_sites)
     else:
         history = shape_history(np.empty(2 * history_length(1, size), buffer.dtype), 1, n_sites)
     rows, forces = known_parts(system, values, counted, history)
     terms = run_filter(system, rows, history)
-    d_start, first, weighted = dense.pad(system.start_y, size, size), dense.pad(values, 1, size), dense.zeros(1, size)
+    d_start = dense.pad(system.start_y, size, size)
+    first = dense.pad(values, 1, size)
+    weighted = dense.zeros(1, size)
     terms[0] = gaussian_term(d_start, dense.pad(np.ones((1, n_sites)), 1, size), first, weighted, 0)
     if not len(buffer):
         return terms, values, system
-    work, by_cell = dense.layers_like(history[0, 0], 10, size), dense.layers_like(history[0, 0], 4, n_times)
-    scores, pulls, by_step, d_values = by_cell[0], by_cell[1], np.zeros((5, n_times - 1)), np.empty((n_times, n_sites))
+    work = dense.layers_like(history[0, 0], 10, size)
+    by_cell = dense.layers_like(history[0, 0], 4, n_times)
+    scores = by_cell[0]
+    pulls = by_cell[1]
+    by_step = np.zeros((5, n_times - 1))
+    d_values = np.empty((n_times, n_sites))
     d_alpha, d_strength, d_eta = _smooth_steps(system, rows, history, work, by_cell, by_step)
     _covariance_score(d_start, 1.0, weighted, 0, d_start)
     d_load, d_decay, d_spread_x, d_spread_y, d_leak = by_step[0], by_step[1], by_step[2], by_step[3], by_step[4]

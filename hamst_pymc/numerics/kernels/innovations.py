@@ -36,20 +36,30 @@ def run_forward(system: System, values: Array, momentum: Array, known: Array, no
     site is known; otherwise equations that are all known cost nothing.
     """
     n_times, n_sites = values.shape
-    size, enough = dense.padded_size(n_sites), n_sites + measure
-    noise_y, noise_x = dense.pad(system.noise_y, size, size), dense.pad(system.noise_x, size, size)
-    before, after = dense.zeros(size, size), dense.zeros(size, size)
-    between, scratch = dense.zeros(size, size), dense.zeros(size, size)
-    covariance, work = dense.zeros(size, size), dense.zeros(2, size)
-    forces, scaled = dense.zeros(n_times, size), np.empty((1, n_sites))
+    size = dense.padded_size(n_sites)
+    enough = n_sites + measure
+    noise_y = dense.pad(system.noise_y, size, size)
+    noise_x = dense.pad(system.noise_x, size, size)
+    before = dense.zeros(size, size)
+    after = dense.zeros(size, size)
+    between = dense.zeros(size, size)
+    scratch = dense.zeros(size, size)
+    covariance = dense.zeros(size, size)
+    work = dense.zeros(2, size)
+    forces = dense.zeros(n_times, size)
+    scaled = np.empty((1, n_sites))
     parts = np.zeros((n_times, 2, 2))
     if known[0, 0] < enough:
         _settle(dense.pad(system.start_y, size, size), values, 0, work, known[0, 0], normals[0, 0], parts[0, 0])
     if known[0, 1] < enough:
         _settle(dense.pad(system.start_x, size, size), momentum, 0, work, known[0, 1], normals[0, 1], parts[0, 1])
-    padded, log_mass, ready = dense.pad(values, n_times, size), np.log(system.mass).sum(), -1
+    padded = dense.pad(values, n_times, size)
+    log_mass = np.log(system.mass).sum()
+    ready = -1
     for t in range(n_times - 1):
-        n_values, n_momenta, interval = known[t + 1, 0], known[t + 1, 1], system.interval[t]
+        n_values = known[t + 1, 0]
+        n_momenta = known[t + 1, 1]
+        interval = system.interval[t]
         if ready != t and min(n_values, n_momenta) < enough:
             fill_covariance(before, padded, t, t, system)
             fill_forces(forces, values, t, system.force_weights, system.force_range)

@@ -14,7 +14,8 @@ def _product(rows: Array, kinds: Array, starts: Array, by_cell: Array, flat: Arr
     """Set ``by_cell`` to each cell's row times its window of ``flat``, or add the transposed product to ``flat``."""
     width = rows.shape[1]
     for cell in range(len(kinds)):
-        row, window = rows[kinds[cell]], flat[starts[cell] : starts[cell] + width]
+        row = rows[kinds[cell]]
+        window = flat[starts[cell] : starts[cell] + width]
         if transposed:
             weight = by_cell[cell]
             for j in range(width):
@@ -34,24 +35,28 @@ class PrecisionRows:
     """
 
     def __init__(self, lags: Array, precision: Array, first_precision: Array, mask: Array) -> None:
-        self.shape, self.reach = mask.shape, len(lags) - 1
+        self.shape = mask.shape
+        self.reach = len(lags) - 1
         (n_times, n_sites), reach = self.shape, self.reach
         self.times, self.sites = np.nonzero(mask)
         keys = np.column_stack([self.times == 0, np.minimum(n_times - 1 - self.times, reach), self.sites])
         distinct, self.kinds = np.unique(keys, axis=0, return_inverse=True)
-        rows, (first, later, sites) = np.zeros((len(distinct), 2 * reach + 1, n_sites)), distinct.T
+        rows = np.zeros((len(distinct), 2 * reach + 1, n_sites))
+        first, later, sites = distinct.T
         for ahead in range(reach + 1):
             loadings = lags[ahead].T[sites] * (ahead <= later)[:, None]
             weighted = np.where((first * (ahead == 0))[:, None], loadings @ first_precision, loadings @ precision)
             rows[:, ahead : ahead + reach + 1] += np.moveaxis(weighted @ lags[::-1], 0, 1)
-        self.rows, self.starts = rows.reshape(len(distinct), -1), self.times * n_sites
+        self.rows = rows.reshape(len(distinct), -1)
+        self.starts = self.times * n_sites
 
     def _padded(self) -> Array:
         return np.zeros((self.shape[0] + 2 * self.reach, self.shape[1]))
 
     def apply(self, values: Array) -> Array:
         """Multiply ``values`` (time, site); the result is over the cells."""
-        padded, result = self._padded(), np.empty(len(self.kinds))
+        padded = self._padded()
+        result = np.empty(len(self.kinds))
         padded[self.reach : self.reach + len(values)] = values
         run(_product, self.rows, self.kinds, self.starts, result, padded.ravel(), False)
         return result
@@ -65,11 +70,13 @@ class PrecisionRows:
     @cached_property
     def band(self) -> Array:
         """The upper triangle of the precision among the cells, in LAPACK's banded layout."""
-        times, count = self.times, len(self.times)
+        times = self.times
+        count = len(self.times)
         width = int((np.searchsorted(times, times + self.reach, side="right") - np.arange(count)).max())
         band = np.zeros((width, count))
         for offset in range(width):
-            early, late = slice(0, count - offset), slice(offset, None)
+            early = slice(0, count - offset)
+            late = slice(offset, None)
             lag = times[late] - times[early]
             columns = (self.reach + np.minimum(lag, self.reach)) * self.shape[1] + self.sites[late]
             band[-1 - offset, late] = self.rows[self.kinds[early], columns] * (lag <= self.reach)

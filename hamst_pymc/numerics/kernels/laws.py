@@ -33,7 +33,8 @@ def _take(row: Array, sites: Array) -> Array:
 def _record(stack: Stack, states: Array, out: Array) -> None:
     """Set ``out`` (3, site) to each site's mean, its variance, and the part of that from the newest noise."""
     for f in range(len(stack.signs)):
-        state, (system, sites) = layers(states, DEPTH, stack, f), system_at(stack, f)
+        state = layers(states, DEPTH, stack, f)
+        system, sites = system_at(stack, f)
         for i in range(stack.given[f], len(sites)):
             mass = system.mass[i]
             out[0, sites[i]] = state[ROWS, Q, i] / mass
@@ -56,27 +57,34 @@ def _observe(
     """Return the log density of ``row`` (site,). If asked, move the states and the ``persistence``'s two moments on."""
     constant = length = count = newest = 0.0
     if len(bounds) and not update:  # a censored cell's chance is conditional on the rest of its row
-        states, persistence, update = states.copy(), persistence.copy(), True
+        states = states.copy()
+        persistence = persistence.copy()
+        update = True
     for f in range(len(stack.signs)):
-        state, (system, sites), sign = layers(states, DEPTH, stack, f), system_at(stack, f), stack.signs[f]
+        state = layers(states, DEPTH, stack, f)
+        system, sites = system_at(stack, f)
+        sign = stack.signs[f]
         a, b, c, d = one_step.observe(system, state, _take(row, sites), _work(buffer, stack.sizes[f]), update)
-        constant, length, count, newest = constant + sign * a, length + sign * b, count + sign * c, newest + sign * d
-    exponent, factor = -length / 2, 1.0
+        constant = constant + sign * a
+        length = length + sign * b
+        count = count + sign * c
+        newest = newest + sign * d
+    exponent = -length / 2
+    factor = 1.0
     if law.dof > 0.0 and t > 0:
         share = min(max(newest / max(count, 1.0), 0.0), 1.0)
         integral, mean, variance, scale = integrate_scale(law.dof, count, max(length, 0.0), share)
         if count > 0.0 and share > 0.0:
-            exponent, factor = integral, scale
+            exponent = integral
+            factor = scale
         if update:
             kept = 1 - law.gain if count > 0.0 else 1.0
             persistence[0] = law.memory * (persistence[0] + law.gain * mean)
             persistence[1] = law.memory**2 * (kept**2 * persistence[1] + law.gain**2 * variance)
     for f in range(len(stack.signs) if update else 0):
-        state, (system, sites), work = (
-            layers(states, DEPTH, stack, f),
-            system_at(stack, f),
-            _work(buffer, stack.sizes[f]),
-        )
+        state = layers(states, DEPTH, stack, f)
+        system, sites = system_at(stack, f)
+        work = _work(buffer, stack.sizes[f])
         if len(bounds):
             own = np.empty((len(sites), 4))
             for i in range(own.size):
@@ -91,17 +99,21 @@ def _advance(
     stack: Stack, feedback: Feedback, law: ScaleLaw, t: int, states: Array, persistence: Array, buffer: Array
 ) -> None:
     """Move every state from row ``t`` to the law of the next."""
-    row, inflow = np.empty(len(feedback.weights)), np.empty(len(feedback.weights))
+    row = np.empty(len(feedback.weights))
+    inflow = np.empty(len(feedback.weights))
     for f in range(len(stack.signs)):
-        state, sites = layers(states, DEPTH, stack, f), system_at(stack, f)[1]
+        state = layers(states, DEPTH, stack, f)
+        sites = system_at(stack, f)[1]
         for i in range(stack.given[f], len(sites)):
             row[sites[i]] = state[ROWS, VALUE, i]
     fill_inflow(inflow, feedback, row, t)
     volatility = volatility_at(feedback, row, t) * np.exp(persistence[0] + persistence[1] / 2) * mean_scale(law.dof)
     pace = feedback.pace[t] if feedback.sources.shape[1] else 0.0
     for f in range(len(stack.signs)):
-        state, (system, sites) = layers(states, DEPTH, stack, f), system_at(stack, f)
-        transport, work = layers(stack.matrices, 5, stack, f)[4], _work(buffer, stack.sizes[f])
+        state = layers(states, DEPTH, stack, f)
+        system, sites = system_at(stack, f)
+        transport = layers(stack.matrices, 5, stack, f)[4]
+        work = _work(buffer, stack.sizes[f])
         one_step.advance(system, t, state, volatility, _take(inflow, sites), pace, transport, work)
 
 
@@ -126,12 +138,20 @@ def predictive_laws(
     The steps from the first ``lead`` rows have no Student-t scale. ``bounds`` (time, site or 0) is finite in censored
     and counted cells, whose ``evidence`` (time, site or 0, 4) is as for `weigh`.
     """
-    (n_times, n_sites), horizon, first = values.shape, len(shifts), len(values) - shifts.shape[1]
-    f, row, tops = feedback, np.empty(n_sites), np.empty(bounds.shape[1])
+    n_times, n_sites = values.shape
+    horizon = len(shifts)
+    first = len(values) - shifts.shape[1]
+    f = feedback
+    row = np.empty(n_sites)
+    tops = np.empty(bounds.shape[1])
     foreseen = Feedback(f.sources, f.weights, f.pace, f.limit, f.log_volatility, f.by_level, f.offset.copy())
-    flat, flat_branch = dense.zeros(1, DEPTH * stack.corners[-1]), dense.zeros(1, DEPTH * stack.corners[-1])
-    states, branch, persistence = flat[0], flat_branch[0], np.zeros(2)
-    buffer, unseen = dense.zeros(1, WORK_DEPTH * stack.sizes.max() ** 2)[0], np.full(n_sites, np.nan)
+    flat = dense.zeros(1, DEPTH * stack.corners[-1])
+    flat_branch = dense.zeros(1, DEPTH * stack.corners[-1])
+    states = flat[0]
+    branch = flat_branch[0]
+    persistence = np.zeros(2)
+    buffer = dense.zeros(1, WORK_DEPTH * stack.sizes.max() ** 2)[0]
+    unseen = np.full(n_sites, np.nan)
     densities = np.full((horizon, n_times), np.nan)
     moments = np.full((horizon, n_times - first, 3, n_sites), np.nan)
     for k in range(len(stack.signs)):

@@ -37,13 +37,19 @@ def momentum_from_normals(
     ``shifts`` (time, 2, site) holds standard normals, which become the noises' shifts; zeros give the mean.
     Its first ``given`` sites hold shifts already, so that neighbouring blocks can share one draw.
     """
-    (n_times, n_sites), history = values.shape, shape_history(buffer, len(values) - 1, values.shape[1])
-    rows, size = known_parts(system, values, counted, history)[0], history.shape[2]
+    n_times, n_sites = values.shape
+    history = shape_history(buffer, len(values) - 1, values.shape[1])
+    rows = known_parts(system, values, counted, history)[0]
+    size = history.shape[2]
     padded, means = rows.values, rows.means
-    noise_y, noise_x = dense.pad(system.noise_y, size, size), dense.pad(system.noise_x, size, size)
-    before, after = dense.zeros(size, size), dense.zeros(size, size)
-    between, scratch = dense.zeros(size, size), dense.zeros(size, size)
-    work, factor = dense.zeros(1, size), dense.pad(system.start_x, size, size)
+    noise_y = dense.pad(system.noise_y, size, size)
+    noise_x = dense.pad(system.noise_x, size, size)
+    before = dense.zeros(size, size)
+    after = dense.zeros(size, size)
+    between = dense.zeros(size, size)
+    scratch = dense.zeros(size, size)
+    work = dense.zeros(1, size)
+    factor = dense.pad(system.start_x, size, size)
     check = _draw_shift(factor, work, shifts[0, 1], given)
     for i in range(n_sites):
         means[0, i] = shifts[0, 1, i]
@@ -62,7 +68,8 @@ def momentum_from_normals(
         before, after = after, before
     last_drift = means[-1].copy()
     terms = run_filter(system, rows, history)
-    scores, pulls = dense.zeros(n_times, size), dense.zeros(n_times, size)
+    scores = dense.zeros(n_times, size)
+    pulls = dense.zeros(n_times, size)
     for t in range(n_times - 2, -1, -1):
         smooth_row(system, t, history, rows, scores, pulls)
     if not is_finite(check + terms.sum()):

@@ -43,7 +43,7 @@ class TermSlopes(NamedTuple):
 
     @classmethod
     def zeros(cls, table: TermTable) -> "TermSlopes":
-        """Start a sum."""
+        """Return slopes of zero, to which each set of sites adds its own."""
         return cls(*(np.zeros(np.shape(getattr(table, name)) or 1) for name in cls._fields))
 
 
@@ -61,7 +61,9 @@ def _correlation(table: TermTable, log_ratio: float) -> tuple[float, float, floa
     if table.power > 0.0:
         exponent = np.exp(table.power * log_ratio)
         return np.exp(-exponent), table.power * exponent, -exponent * log_ratio
-    r, linear, square = table.matern[0] * np.exp(log_ratio), table.matern[1], table.matern[2]
+    r = table.matern[0] * np.exp(log_ratio)
+    linear = table.matern[1]
+    square = table.matern[2]
     polynomial = 1 + r * (linear + square * r)
     return polynomial * np.exp(-r), r - r * (linear + 2 * square * r) / polynomial, 0.0
 
@@ -69,23 +71,27 @@ def _correlation(table: TermTable, log_ratio: float) -> tuple[float, float, floa
 @kernel
 def covariances(table: TermTable, sites: Array) -> tuple[Array, Array]:
     """Return the four matrices (4, site, site) among ``sites``, and what `pull_covariances` needs."""
-    n_terms, n_sites, log_reaches = len(table.sizes), len(sites), np.log(table.reaches)
-    matrices, pair_terms, pair = (
-        np.zeros((4, n_sites, n_sites)),
-        np.empty((n_sites * (n_sites + 1) // 2, n_terms, 3)),
-        0,
-    )
+    n_terms = len(table.sizes)
+    n_sites = len(sites)
+    log_reaches = np.log(table.reaches)
+    matrices = np.zeros((4, n_sites, n_sites))
+    pair_terms = np.empty((n_sites * (n_sites + 1) // 2, n_terms, 3))
+    pair = 0
     for i in range(n_sites):
         for j in range(i + 1):
             a, b = sites[i], sites[j]
             log_distance = np.log(_squared_distance(table.stretched, a, b) + 1e-300) / 2
             for k in range(n_terms):
-                shape, value, by_range, by_power = table.shapes[k], 1.0 * (i == j), 0.0, 0.0
+                shape = table.shapes[k]
+                value = 1.0 * (i == j)
+                by_range = 0.0
+                by_power = 0.0
                 if shape == _GAUSSIAN:
                     by_range = -table.reaches[k] * _squared_distance(table.plain, a, b)
                     value = np.exp(by_range)
                 elif shape != _WHITE and i != j:
-                    log_range, overlap = log_reaches[k], 1.0
+                    log_range = log_reaches[k]
+                    overlap = 1.0
                     if shape == _LOCAL:
                         mean_square = (table.lengths[a] ** 2 + table.lengths[b] ** 2) / 2
                         log_range += np.log(mean_square) / 2
@@ -93,7 +99,9 @@ def covariances(table: TermTable, sites: Array) -> tuple[Array, Array]:
                     value, by_range, by_power = _correlation(table, log_distance - log_range)
                     value *= overlap
                 value *= table.sizes[k] * table.scales[k, a] * table.scales[k, b]
-                pair_terms[pair, k, 0], pair_terms[pair, k, 1], pair_terms[pair, k, 2] = value, by_range, by_power
+                pair_terms[pair, k, 0] = value
+                pair_terms[pair, k, 1] = by_range
+                pair_terms[pair, k, 2] = by_power
                 matrices[table.matrices[k], i, j] += value
             for m in range(4):
                 matrices[m, j, i] = matrices[m, i, j]
@@ -106,10 +114,13 @@ def pull_covariances(
     table: TermTable, sites: Array, pair_terms: Array, weight: float, d_matrices: tuple[Array, ...], d: TermSlopes
 ) -> None:
     """Add to ``d`` the gradient in the table, from that in the four matrices (site, site), with this ``weight``."""
-    n_axes, pair = table.stretched.shape[1], 0
+    n_axes = table.stretched.shape[1]
+    pair = 0
     for i in range(len(sites)):
         for j in range(i + 1):
-            a, b, d_log_distance = sites[i], sites[j], 0.0
+            a = sites[i]
+            b = sites[j]
+            d_log_distance = 0.0
             for k in range(len(table.sizes)):
                 if table.shapes[k] == _WHITE and i != j:
                     continue

@@ -39,7 +39,8 @@ def _average_covariance(out: Array, first: Array, second: Array, shared: float, 
 
     The values' covariance is ``shared`` times ``links``. The other kernels are mixtures of Gaussian ones.
     """
-    eta, rates = system.eta, _MIXED_RATES[int(system.kernel) - 1]
+    eta = system.eta
+    rates = _MIXED_RATES[int(system.kernel) - 1]
     for i in range(len(system.mass)):
         for j in range(0, len(out), lanes(out)):
             difference = entry(first, VALUE, i) - load(second, VALUE, j)
@@ -69,15 +70,25 @@ def observe(system: System, state: Array, row: Array, work: Array, update: bool)
     Returns their log density but for its quadratic form; that form; their number; and how many of that
     number the newest noise accounts for.
     """
-    n_sites, size = len(row), state.shape[1]
-    rows, precision, gain, product = state[ROWS], work[0], work[1], work[2]
-    used, errors, weighted = work[3, 1:2], work[3], work[4]
-    constant, length, newest, n_used = 0.0, 0.0, 0.0, 0
+    n_sites = len(row)
+    size = state.shape[1]
+    rows = state[ROWS]
+    precision = work[0]
+    gain = work[1]
+    product = work[2]
+    used = work[3, 1:2]
+    errors = work[3]
+    weighted = work[4]
+    constant = 0.0
+    length = 0.0
+    newest = 0.0
+    n_used = 0
     for i in range(size):
         used[0, i] = i < n_sites and is_finite(row[i])
         errors[0, i] = system.mass[i] * row[i] - rows[Q, i] if used[0, i] else 0.0
         if used[0, i]:
-            constant, n_used = constant + np.log(system.mass[i]) - dense.LOG_TWO_PI / 2, n_used + 1
+            constant = constant + np.log(system.mass[i]) - dense.LOG_TWO_PI / 2
+            n_used = n_used + 1
     if n_used:
         dense.combine(precision, 1.0, state[QQ], 0.0, state[QQ])
         constant -= dense.invert(precision, used) / 2
@@ -120,21 +131,27 @@ def observe_partly(system: System, state: Array, bounds: Array, evidence: Array,
     This is assumed-density filtering: the cells are taken in turn, each leaving a Gaussian with the right two moments.
     ``factor`` scales the covariances.
     """
-    rows, links, total, n_sites = state[ROWS], work[0], 0.0, len(bounds)
+    rows = state[ROWS]
+    links = work[0]
+    total = 0.0
+    n_sites = len(bounds)
     for i in range(n_sites):
         if not is_finite(bounds[i]):
             continue
         variance = max(state[QQ, i, i], 1e-300)
         mass = system.mass[i]
         chance, move, share = weigh(evidence[i], rows[Q, i] / mass - bounds[i], np.sqrt(factor * variance) / mass)
-        total, shift, lost = total + chance, -move * np.sqrt(factor / variance), min(share, 1 - 1e-9) / variance
+        total = total + chance
+        shift = -move * np.sqrt(factor / variance)
+        lost = min(share, 1 - 1e-9) / variance
         for j in range(len(links)):
             links[0, j], links[1, j] = state[QQ, i, j], state[QX, i, j]
         for j in range(n_sites):
             rows[Q, j] -= shift * links[0, j]
             rows[_X, j] -= shift * links[1, j]
             for matrix, left, right in ((QQ, 0, 0), (QX, 0, 1), (XX, 1, 1)):
-                own, weight = state[matrix], lost * links[left, j]
+                own = state[matrix]
+                weight = lost * links[left, j]
                 for k in range(0, len(own), lanes(own)):
                     store(own, j, k, load(own, j, k) - weight * load(links, right, k))
     return total
@@ -143,8 +160,13 @@ def observe_partly(system: System, state: Array, bounds: Array, evidence: Array,
 @leaf
 def turn(system: System, t: int, state: Array, factor: float, work: Array) -> None:
     """Scale the state that has seen row ``t`` by ``factor``, and move x there, but for its newest noise."""
-    rows, mass, before, old, between = state[ROWS], system.mass, work[5], work[6], work[7]
-    n_sites, decay = len(mass), system.decay[t - 1] if t else 1.0
+    rows = state[ROWS]
+    mass = system.mass
+    before = work[5]
+    old = work[6]
+    between = work[7]
+    n_sites = len(mass)
+    decay = system.decay[t - 1] if t else 1.0
     dense.combine(before, 1.0, state[_K], 0.0, state[_K])
     dense.combine(old[:4], 1.0, rows[:4], 0.0, rows[:4])
     dense.symmetrise(work[0], state[XX])  # or rounding errors would grow from step to step
@@ -166,7 +188,8 @@ def turn(system: System, t: int, state: Array, factor: float, work: Array) -> No
         _average_covariance(between, old, rows, 0.0, state[QQ], system)
     if t == 0:
         return
-    pairs, weights = (before, state[_K], between, work[0]), system.force_weights
+    pairs = (before, state[_K], between, work[0])
+    weights = system.force_weights
     add_momentum_noise(state[NEWEST], 0.0, system.noise_x, system, t - 1, 1.0, system.noise_x, pairs)
     for i in range(n_sites):
         earlier = force_at(old[VALUE, i], weights, system.force_range, 0.0, weights)[0]
@@ -180,9 +203,13 @@ def advance(
     system: System, t: int, state: Array, volatility: float, inflow: Array, pace: float, transport: Array, work: Array
 ) -> None:
     """Give x its newest noise, and move q across step ``t``. ``transport`` (size, size) acts on q."""
-    rows, carry, load, weights = state[ROWS], system.carry[t], system.load[t], system.force_weights
+    rows = state[ROWS]
+    carry = system.carry[t]
+    load = system.load[t]
+    weights = system.force_weights
     if pace != 0.0 and rows[_UNSEEN].sum() > 0.0:
-        move, carry = work[1], 1.0
+        move = work[1]
+        carry = 1.0
         dense.combine(move, pace, transport, 0.0, transport)
         for i in range(len(move)):
             move[i, i] += system.carry[t]

@@ -83,7 +83,8 @@ def add_momentum_noise(
     ``pairs`` holds K within row t, within row t + 1 and between them, then a scratch matrix.
     """
     before, after, between, scratch = pairs
-    alpha, spread = system.alpha, volatility * system.spread_x[t]
+    alpha = system.alpha
+    spread = volatility * system.spread_x[t]
     weight = spread * system.strength * system.interval[t] ** 2
     for j in range(0, out.size, lanes(out)):
         omega = alpha * alpha * load(before, 0, j) + 2.0 * alpha * load(between, 0, j) + load(after, 0, j)
@@ -102,18 +103,22 @@ def pull_covariance(
     sum itself, its derivative in ``eta``, and ``sum(probe * K)`` for each of the two ``probes``. Recomputing K is
     cheaper than reading it from memory.
     """
-    eta, by_first, by_second = system.eta, slopes[0], slopes[1]
+    eta = system.eta
+    by_first = slopes[0]
+    by_second = slopes[1]
     weighted = stretched = first_probed = second_probed = zero(weights)
     first_probe, second_probe = probes
     for i in range(len(system.mass)):
-        value, row_slope = entry(values, first, i), zero(weights)
+        value = entry(values, first, i)
+        row_slope = zero(weights)
         for j in range(0, i + 1 if first == second else len(weights), lanes(weights)):
             copies = 2.0 if first == second and j + lanes(weights) <= i else 1.0
             distance = value - load(values, second, j)
             scaled = eta * distance * distance
             if system.kernel == 0.0:
                 bell = exp_negative(scaled)
-                shape, curvature = (1.0 - 2.0 * scaled) * bell, (2.0 * scaled - 3.0) * bell
+                shape = (1.0 - 2.0 * scaled) * bell
+                curvature = (2.0 * scaled - 3.0) * bell
             else:
                 shape, curvature = _heavy_tailed(system.kernel, scaled)
             own = copies * load(weights, i, j)

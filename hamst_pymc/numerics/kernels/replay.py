@@ -22,7 +22,8 @@ REPEATED, CONSECUTIVE, LISTED = range(3)  # an operand's pattern; the first two 
 def _digamma(x: float) -> float:
     total = 0.0
     while 0.0 < x < 12.0:
-        total, x = total - 1 / x, x + 1
+        total = total - 1 / x
+        x = x + 1
     square = 1 / (x * x)
     return total + np.log(x) - 0.5 / x - square * (1 / 12 - square * (1 / 120 - square * (1 / 252 - square / 240)))
 
@@ -42,7 +43,8 @@ def _operand(cells: Array, memory: Array, spare: Array) -> Array:
 @leaf
 def _pass_back(cells: Array, adjoints: Array, sign: float, slopes: Array) -> None:
     """Add ``sign`` times the ``slopes`` to an elementwise operand's adjoints."""
-    own, total = adjoints[cells[1] :], 0.0
+    own = adjoints[cells[1] :]
+    total = 0.0
     if cells[0] == CONSECUTIVE:
         for k in range(len(slopes)):
             own[k] += sign * slopes[k]
@@ -59,7 +61,8 @@ def _pass_back(cells: Array, adjoints: Array, sign: float, slopes: Array) -> Non
 def _apply(code: int, x: Array, y: Array, out: Array) -> None:
     """The compiler moves the tests of ``code`` out of the first loop, and vectorises it."""
     for k in range(len(out) if code <= DIVIDE else 0):
-        a, b = x[k], y[k]
+        a = x[k]
+        b = y[k]
         out[k] = a + b if code == ADD else a - b if code == SUBTRACT else a * b if code == MULTIPLY else a / b
     for k in range(len(out) if code > DIVIDE else 0):
         if code == EXP:
@@ -82,7 +85,8 @@ def _chain(code: int, second: bool, x: Array, y: Array, out: Array, d_out: Array
         for k in range(len(slopes)):
             slopes[k] = d_out[k] * factor[k] if d_out[k] != 0.0 else 0.0
     elif code in (DIVIDE, LOG, SQRT):
-        divisor, scale = y if code == DIVIDE else x if code == LOG else out, 0.5 if code == SQRT else 1.0
+        divisor = y if code == DIVIDE else x if code == LOG else out
+        scale = 0.5 if code == SQRT else 1.0
         for k in range(len(slopes)):
             slopes[k] = d_out[k] * (-out[k] if second else scale) / divisor[k] if d_out[k] != 0.0 else 0.0
     else:
@@ -158,7 +162,9 @@ def sweep_forward(operations: Array, cells: Array, memory: Array, spare: Array) 
     """Carry out the ``operations`` in turn. Each row of ``spare`` (3, entry) could hold any of their results."""
     for row in range(len(operations)):
         code, start, size, length = operations[row, 0], operations[row, 1], operations[row, 2], operations[row, 5]
-        out, a, b = memory[start : start + size], cells[operations[row, 3] :], cells[operations[row, 4] :]
+        out = memory[start : start + size]
+        a = cells[operations[row, 3] :]
+        b = cells[operations[row, 4] :]
         if code < ACCUMULATE:
             x = _operand(a, memory, spare[0, :size])
             _apply(code, x, _operand(b, memory, spare[1, :size]) if code <= GREATER else x, out)
@@ -168,16 +174,16 @@ def sweep_forward(operations: Array, cells: Array, memory: Array, spare: Array) 
             for k in range(length):
                 memory[a[np.uint64(length + k)]] += memory[a[k]] * memory[b[k]]
         elif code == MATMUL:
-            rows, columns = np.int64(a[1]), np.int64(b[1])
-            left, right = (
-                _matrix(memory, np.int64(a[0]), rows, length),
-                _matrix(memory, np.int64(b[0]), length, columns),
-            )
+            rows = np.int64(a[1])
+            columns = np.int64(b[1])
+            left = _matrix(memory, np.int64(a[0]), rows, length)
+            right = _matrix(memory, np.int64(b[0]), length, columns)
             _multiply(left, right, _matrix(memory, start, rows, columns))
         elif code == CHOLESKY:
             _cholesky(_matrix(memory, np.int64(a[0]), length, length), _matrix(memory, start, length, length))
         else:
-            factor, rows = _matrix(memory, np.int64(a[0]), length, length), size // length
+            factor = _matrix(memory, np.int64(a[0]), length, length)
+            rows = size // length
             _solve(factor, _matrix(memory, np.int64(b[0]), rows, length), _matrix(memory, start, rows, length))
 
 
@@ -186,7 +192,9 @@ def sweep_back(operations: Array, cells: Array, memory: Array, adjoints: Array, 
     """Pass the ``adjoints`` of the operations' results on to their operands. The constants lie after the variables."""
     for row in range(len(operations) - 1, -1, -1):
         code, start, size, length = operations[row, 0], operations[row, 1], operations[row, 2], operations[row, 5]
-        d_out, a, b = adjoints[start : start + size], cells[operations[row, 3] :], cells[operations[row, 4] :]
+        d_out = adjoints[start : start + size]
+        a = cells[operations[row, 3] :]
+        b = cells[operations[row, 4] :]
         if code < ACCUMULATE:
             x = _operand(a, memory, spare[0, :size]) if code > SUBTRACT else d_out
             y = _operand(b, memory, spare[1, :size]) if SUBTRACT < code <= GREATER else x
@@ -202,15 +210,20 @@ def sweep_back(operations: Array, cells: Array, memory: Array, adjoints: Array, 
                 adjoints[a[k]] += slope * memory[b[k]]
                 adjoints[b[k]] += slope * memory[a[k]]
         elif code == MATMUL:
-            first, rows, second, columns = np.int64(a[0]), np.int64(a[1]), np.int64(b[0]), np.int64(b[1])
+            first = np.int64(a[0])
+            rows = np.int64(a[1])
+            second = np.int64(b[0])
+            columns = np.int64(b[1])
             d_product = _matrix(adjoints, start, rows, columns)
             if first < n_variables:
                 _add_product(d_product, _matrix(memory, second, length, columns).T, adjoints[first:])
             if second < n_variables:
                 _add_product(_matrix(memory, first, rows, length).T, d_product, adjoints[second:])
         else:
-            first, rows = np.int64(a[0]), size // length
-            result, d_result = _matrix(memory, start, rows, length), _matrix(adjoints, start, rows, length)
+            first = np.int64(a[0])
+            rows = size // length
+            result = _matrix(memory, start, rows, length)
+            d_result = _matrix(adjoints, start, rows, length)
             d_first = _matrix(adjoints, first, length, length)
             if code == CHOLESKY:
                 _pull_cholesky(result, d_result, d_first)

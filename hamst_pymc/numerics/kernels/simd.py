@@ -8,7 +8,7 @@ The functions below exist only inside kernels, and check no bounds.
 
 import math
 import operator
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -62,7 +62,7 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, _vector(numba_type.dtype))
 
 
-def _integers(numbers: Iterable[int]) -> ir.Value:
+def _integers(numbers: Sequence[int]) -> ir.Value:
     return ir.Constant(ir.VectorType(ir.IntType(32), len(numbers)), list(numbers))
 
 
@@ -179,7 +179,8 @@ def total(_: TypingContext, value: types.Type) -> _Intrinsic:
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
     ) -> ir.Value:
-        sums, count = args[0], args[0].type.count
+        sums = args[0]
+        count = args[0].type.count
         for shift in (shift for shift in (8, 4, 2, 1) if shift < count):
             sums = builder.fadd(sums, builder.shuffle_vector(sums, sums, _integers([i ^ shift for i in range(count)])))
         return _as_double(builder, builder.extract_element(sums, ir.IntType(32)(0)))
@@ -194,7 +195,8 @@ def square_root(_: TypingContext, value: types.Type) -> _Intrinsic:
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
     ) -> ir.Value:
-        kind, name = args[0].type, f"llvm.sqrt.v{args[0].type.count}f{value.dtype.bitwidth}"
+        kind = args[0].type
+        name = f"llvm.sqrt.v{args[0].type.count}f{value.dtype.bitwidth}"
         return builder.call(cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name), args)
 
     return value(value), generate
@@ -229,10 +231,8 @@ def transpose_tile(
 @intrinsic
 def exp_negative(_: TypingContext, value: types.Type) -> _Intrinsic:
     """Compute ``exp(-value)`` for ``value >= 0`` to the last few bits, levelling off far below them."""
-    precision, integers = (
-        _PRECISIONS[value.dtype],
-        ir.VectorType(ir.IntType(value.dtype.bitwidth), _vector(value.dtype).count),
-    )
+    precision = _PRECISIONS[value.dtype]
+    integers = ir.VectorType(ir.IntType(value.dtype.bitwidth), _vector(value.dtype).count)
     series = _POWER_OF_TWO.truncate(precision.n_terms).convert(kind=Polynomial).coef.tolist()
 
     def generate(

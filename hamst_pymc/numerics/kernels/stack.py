@@ -36,7 +36,8 @@ def stack_of(
         own = [getattr(system, name) for name in MATRICES] + (transports[f : f + 1] if transports else [])
         matrices[5 * corners[f] : 5 * corners[f + 1]].reshape(5, size, size)[: len(own), :count, :count] = own
     signs, given, sites = zip(*sets, strict=True)
-    starts, mass = np.append(0, np.cumsum(counts)), np.concatenate([system.mass for system in systems])
+    starts = np.append(0, np.cumsum(counts))
+    mass = np.concatenate([system.mass for system in systems])
     return Stack(
         systems[0], np.array(signs), np.array(given), starts, np.concatenate(sites), mass, sizes, corners, matrices
     )
@@ -52,7 +53,9 @@ def layers(flat: Array, depth: int, stack: Stack, f: int) -> Array:
 @kernel
 def system_at(stack: Stack, f: int) -> tuple[System, Array]:
     """Return set ``f``'s system, whose volatility and inflow are not to be used, and its sites."""
-    s, own, where = stack.shared, layers(stack.matrices, 5, stack, f), slice(stack.starts[f], stack.starts[f + 1])
+    s = stack.shared
+    own = layers(stack.matrices, 5, stack, f)
+    where = slice(stack.starts[f], stack.starts[f + 1])
     return System(
         s.alpha, s.strength, s.eta, s.force_range, s.kernel, s.interval, s.carry, s.load, s.decay, s.spread_x,
         s.spread_y, s.leak, s.volatility, s.inflow, s.force_weights, stack.mass[where], own[0], own[1], own[2], own[3],

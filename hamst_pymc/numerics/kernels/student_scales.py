@@ -38,23 +38,41 @@ def integrate_scale(dof: float, count: float, length: float, share: float) -> tu
     Returns what replaces -length / 2 in the Gaussian log density; the posterior mean and variance of the log
     scale; and the posterior mean of the factor on the errors' variance.
     """
-    half, usual, low, high = dof / 2, mean_scale(dof), _LOWEST, _HIGHEST
-    heights, factors, step, start = np.empty(_POINTS), np.empty(_POINTS), 0.0, 0.0
+    half = dof / 2
+    usual = mean_scale(dof)
+    low = _LOWEST
+    high = _HIGHEST
+    heights = np.empty(_POINTS)
+    factors = np.empty(_POINTS)
+    step = 0.0
+    start = 0.0
     for _ in range(2):  # the second grid spans only the peak
-        start, step = low, (high - low) / (_POINTS - 1)
-        scale, growth = np.exp(start - step), np.exp(step)
+        start = low
+        step = (high - low) / (_POINTS - 1)
+        scale = np.exp(start - step)
+        growth = np.exp(step)
         for k in range(_POINTS):
             scale *= growth
             factors[k] = 1 - share + share * scale / usual
             heights[k] = -half * (start + k * step + 1 / scale) - (count * np.log(factors[k]) + length / factors[k]) / 2
-        floor, low, high = heights.max() - _NEGLIGIBLE, _HIGHEST, _LOWEST
+        floor = heights.max() - _NEGLIGIBLE
+        low = _HIGHEST
+        high = _LOWEST
         for k in range(_POINTS):
             if heights[k] > floor:
-                low, high = min(low, start + (k - 1) * step), start + (k + 1) * step
-    peak, mass, first, second, factor = heights.max(), 0.0, 0.0, 0.0, 0.0
+                low = min(low, start + (k - 1) * step)
+                high = start + (k + 1) * step
+    peak = heights.max()
+    mass = 0.0
+    first = 0.0
+    second = 0.0
+    factor = 0.0
     for k in range(_POINTS):
-        weight, z = np.exp(heights[k] - peak), start + k * step
-        mass, first, second = mass + weight, first + weight * z, second + weight * z * z
+        weight = np.exp(heights[k] - peak)
+        z = start + k * step
+        mass = mass + weight
+        first = first + weight * z
+        second = second + weight * z * z
         factor += weight * factors[k]
     density = peak + np.log(mass * step) + half * np.log(half) - math.lgamma(half)
     return density, first / mass, second / mass - (first / mass) ** 2, factor / mass

@@ -15,12 +15,17 @@ def filled_from_the_past(values: Array, neighbours: Array, rate: float) -> Array
     average with this ``rate``. Those that are unseen too stand at their last level, moved as the seen sites moved.
     """
     n_times, n_sites = values.shape
-    filled, level, offset, row = np.empty((n_times, n_sites)), np.zeros(n_sites), np.zeros(n_sites), np.empty(n_sites)
+    filled = np.empty((n_times, n_sites))
+    level = np.zeros(n_sites)
+    offset = np.zeros(n_sites)
+    row = np.empty(n_sites)
     for t in range(n_times):
-        total, count = 0.0, 0
+        total = 0.0
+        count = 0
         for i in range(n_sites):
             if is_finite(values[t, i]):
-                total, count = total + values[t, i] - level[i], count + 1
+                total = total + values[t, i] - level[i]
+                count = count + 1
         for i in range(n_sites):
             row[i] = values[t, i] if is_finite(values[t, i]) else level[i] + total / max(count, 1)
         for i in range(n_sites):
@@ -43,7 +48,8 @@ def track(values: Array, seen: Array, kept: Array, signal: Array, noise: Array) 
     mean and variance (time, series) given the earlier times.
     """
     n_times, n_series = values.shape
-    means, variances = np.zeros((n_times + 1, n_series)), np.empty((n_times + 1, n_series))
+    means = np.zeros((n_times + 1, n_series))
+    variances = np.empty((n_times + 1, n_series))
     for j in range(n_series):
         variances[0, j] = signal[j]
     for t in range(n_times):

@@ -51,9 +51,11 @@ def bounded_solve(band: Array, bounds: Array, sides: Array, normals: Array) -> t
     each bounded one takes the quantile of its normal within its conditional law within the bound.
     """
     width, size = band.shape
-    values, log_jacobian = np.empty(size), 0.0
+    values = np.empty(size)
+    log_jacobian = 0.0
     for i in range(size - 1, -1, -1):
-        later, white = 0.0, normals[i]
+        later = 0.0
+        white = normals[i]
         for k in range(1, min(width, size - i)):
             later += band[width - 1 - k, i + k] * values[i + k]
         if sides[i]:
@@ -70,15 +72,19 @@ def pull_bounded(
 ) -> tuple[Array, Array]:
     """Return the gradient in ``normals`` and ``bounds``, of the log Jacobian plus what has ``d_values``."""
     width, size = band.shape
-    d_normals, d_bounds, d_values = np.empty(size), np.zeros(size), d_values.copy()
+    d_normals = np.empty(size)
+    d_bounds = np.zeros(size)
+    d_values = d_values.copy()
     for i in range(size):
         d_normals[i] = d_white = d_values[i] / band[-1, i]
         d_later = -d_white
         if sides[i]:
-            later, side = 0.0, sides[i]
+            later = 0.0
+            side = sides[i]
             for k in range(1, min(width, size - i)):
                 later += band[width - 1 - k, i + k] * values[i + k]
-            white, slope = band[-1, i] * values[i] + later, side * hazard(side * (band[-1, i] * bounds[i] + later))
+            white = band[-1, i] * values[i] + later
+            slope = side * hazard(side * (band[-1, i] * bounds[i] + later))
             d_log_p = side * (d_white + white) / max(hazard(side * white), 1e-300)
             d_normals[i] = d_log_p * side * hazard(side * normals[i]) - normals[i]
             d_bounds[i] = (d_log_p + 1) * slope * band[-1, i]

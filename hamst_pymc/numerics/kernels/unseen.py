@@ -23,8 +23,10 @@ def _draw_row(
             n_known += 1
         if n_known == len(sites):
             continue
-        local, known = np.empty((2, t - first + 1, len(sites))), np.full((t - first + 1, 2), len(sites))
-        own_normals, own_inflow = np.zeros((t - first + 1, 2, len(sites))), np.empty((1, len(sites)))
+        local = np.empty((2, t - first + 1, len(sites)))
+        known = np.full((t - first + 1, 2), len(sites))
+        own_normals = np.zeros((t - first + 1, 2, len(sites)))
+        own_inflow = np.empty((1, len(sites)))
         known[-1, which] = n_known
         for i, site in enumerate(sites):
             own_inflow[0, i], own_normals[-1, which, i] = inflow[site], normals[t, which, site]
@@ -43,7 +45,9 @@ def draw_onward(stack: Stack, feedback: Feedback, state: Array, last: Array, nor
     Within each block, the sites that are known longest come first. ``normals`` is (time, 2, site).
     """
     n_times, n_sites = state.shape[1:]
-    volatility, inflow, first = np.ones(n_times), np.zeros(n_sites), last.min() + 1
+    volatility = np.ones(n_times)
+    inflow = np.zeros(n_sites)
+    first = last.min() + 1
     if first > 0:
         volatility[first - 1] = volatility_at(feedback, state[0, first - 1], first - 1)
     for t in range(first, n_times):

@@ -47,12 +47,14 @@ class Chart:
 
 
 class FieldChart(Chart):
-    """For modes that are independent under their prior."""
+    """The chart of a field whose modes are independent under their prior."""
 
     visibility: Visibility | None = None
 
     def __init__(self, field: Field, design: Design) -> None:
-        self.field, self.name, self.size = field, field.modes, field.basis.shape[1]
+        self.field = field
+        self.name = field.modes
+        self.size = field.basis.shape[1]
         self.visibility = field.visibility
         self.guess = design.guess.get(field.name, np.zeros(len(field.basis))) @ field.basis
         self.precisions = np.full(self.size, len(design.values) * (0.25 if field.name in design.guess else 1.5))
@@ -62,13 +64,14 @@ class FieldChart(Chart):
         return self.visibility(p) if self.visibility else 1.0
 
     def _likelihood(self, p: Values) -> tuple[Tensor, Tensor]:
-        """Return the precisions and the shifts."""
+        """Return the precisions and the shifts of the modes' Gaussian likelihood."""
         share = self._share(p)
         return share * self.precisions, share * self.shifts
 
     def unpack(self, p: Values, white: Tensor) -> tuple[Tensor, Tensor]:
         """Return the modes, and the log prior of ``white``."""
-        variances, (precisions, shifts) = self.field.variances(p), self._likelihood(p)
+        variances = self.field.variances(p)
+        precisions, shifts = self._likelihood(p)
         sds = (precisions + 1 / variances) ** -0.5
         modes = sds * (sds * shifts + white)
         return modes, (modes**2 / variances + np.log(1 + precisions * variances) + LOG_TWO_PI).sum() / -2
@@ -86,7 +89,8 @@ class FieldChart(Chart):
 
     def _measure(self, modes: Array, others: Array, here: Probe, nearby: list[Probe], pool: Array) -> None:
         """Compare the gradients at ``modes`` and at the ``others``. They are noisy, so each ``pool`` gets one value."""
-        slopes, moves = here[1][self.name], others - modes
+        slopes = here[1][self.name]
+        moves = others - modes
         share = self._share(here[0])
         curvatures = (moves * np.array([slopes - d[self.name] for _, d in nearby])).sum(axis=0)
         curvatures, squares = (
@@ -97,14 +101,15 @@ class FieldChart(Chart):
 
 
 class CorrelatedFieldChart(FieldChart):
-    """For modes whose prior covariance changes with a learned geometry."""
+    """The chart of a field whose modes' prior covariance changes with a learned geometry."""
 
     def _roots(self, p: Values) -> tuple[Tensor, Tensor, Tensor]:
         """Return L and N, both lower triangular, and the whitened conditional mean.
 
         The prior's covariance is L Lᵀ, and L N⁻¹ is the Cholesky factor of the conditional one.
         """
-        prior, (precisions, shifts) = cholesky(self.field.covariance(p, p[SMOOTH])), self._likelihood(p)
+        prior = cholesky(self.field.covariance(p, p[SMOOTH]))
+        precisions, shifts = self._likelihood(p)
         reversed_root = prior[:, ::-1] * np.sqrt(precisions)[:, None]
         factor = cholesky(reversed_root.T @ reversed_root + np.eye(self.size))
         return prior, factor[::-1, ::-1].T, solve_lower(factor, (shifts @ prior)[::-1])[::-1]
@@ -122,7 +127,7 @@ class CorrelatedFieldChart(FieldChart):
 
 
 class ScaleChart(Chart):
-    """For the Student-t scales, taken in order so that each allows for the persistence of those before.
+    """The chart of the Student-t scales, taken in order so that each allows for the persistence of those before.
 
     The coordinates are rotated to put first the patterns that the variances and the volatility can mimic.
     """
@@ -132,45 +137,55 @@ class ScaleChart(Chart):
     def __init__(self, student_scales: StudentScales, design: Design) -> None:
         self.name, self.size = student_scales.name, student_scales.size
         self.counts = np.append((~design.missing | design.counted)[1:].sum(axis=1), 0.0)
-        self.precisions, self.shifts = 0.3 * self.counts, np.zeros(self.size)
+        self.precisions = 0.3 * self.counts
+        self.shifts = np.zeros(self.size)
         self.harmonics = design.mean.harmonics_at(design.positions)[:, :2]
         self.n_leading = min(4 + self.harmonics.shape[1], self.size)
         self._rotation = Rotation()
 
     def unpack(self, p: Values, white: Tensor) -> tuple[Tensor, Tensor]:
         """Return the Student-t scales, and the log prior of ``white``."""
-        white, (dof, memory, gain) = self._rotation.undo(white), StudentScales.law(p)
-        half, totals = dof / 2, self.precisions + dof / 2
-        alone, couplings = self.shifts / totals + white / np.sqrt(totals), self.precisions / totals
+        white = self._rotation.undo(white)
+        dof, memory, gain = StudentScales.law(p)
+        half = dof / 2
+        totals = self.precisions + dof / 2
+        alone = self.shifts / totals + white / np.sqrt(totals)
+        couplings = self.precisions / totals
         logs = alone - couplings * recurrence(memory * (1 - gain * couplings), memory * gain * alone)
-        student_scales, constant = np.exp(logs), self.size * (half * np.log(half) - gammaln(half))
+        student_scales = np.exp(logs)
+        constant = self.size * (half * np.log(half) - gammaln(half))
         return student_scales, constant - (half * (logs + 1 / student_scales) + np.log(totals) / 2).sum()
 
     def pack(self, p: Values, unconstrained: Array) -> Array:
         """Undo ``unpack``."""
         dof, memory, gain = StudentScales.law(p)
-        totals, persistence = self.precisions + dof / 2, recurrence(memory, memory * gain * unconstrained)
+        totals = self.precisions + dof / 2
+        persistence = recurrence(memory, memory * gain * unconstrained)
         return self._rotation.apply(
             (totals * unconstrained - self.shifts + self.precisions * persistence) / np.sqrt(totals)
         )
 
     def unconstrained(self, value: Array) -> Array:
-        """Return the logs."""
+        """Return the scales' logs, which are what PyMC holds."""
         return np.log(value)
 
     def retune(self, here: Probe, nearby: list[Probe], anomalies: Array) -> None:
         """Fit the Gaussian likelihood, whose precision grows with the values seen, and the rotation."""
-        volatility, slopes, law = here[0]["log_scale_path"], here[1]["log_scale_path"], StudentScales.law(here[0])
+        volatility = here[0]["log_scale_path"]
+        slopes = here[1]["log_scale_path"]
+        law = StudentScales.law(here[0])
         moves = np.array([q["log_scale_path"] - volatility for q, _ in nearby])
         curvature = (moves * np.array([slopes - d["log_scale_path"] for _, d in nearby])).sum()
         self.precisions = np.clip(np.nan_to_num(curvature / (self.counts * moves**2).sum()), 0.1, 0.6) * self.counts
         self.shifts = self.precisions * volatility + slopes
         level = np.tanh(anomalies.mean(axis=1) + here[0].get("level_offset", 0.0))
-        totals, columns = self.precisions + law.dof / 2, []
+        totals = self.precisions + law.dof / 2
+        columns = []
         kept = 1 - self.precisions / totals
         for pattern in [1.0, volatility, level, level**2, *self.harmonics.T][: self.n_leading]:
             # A scale also acts through its persistence, so the pattern's pull on it is summed back from the end.
-            pulls, rates = self.precisions * pattern, law.memory * (1 - law.gain * (1 - kept))
+            pulls = self.precisions * pattern
+            rates = law.memory * (1 - law.gain * (1 - kept))
             later = recurrence(rates[::-1], (kept * pulls)[::-1])[::-1]
             columns.append((pulls + law.memory * law.gain * later) / np.sqrt(totals))
         self._rotation = Rotation.onto(np.array(columns))

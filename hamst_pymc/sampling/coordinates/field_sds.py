@@ -15,10 +15,11 @@ class Splits:
     """Maps the entries ``smooth`` and ``rough`` (field,) of a vector to the logs of those sds."""
 
     def __init__(self, smooth: list[int], rough: list[int]) -> None:
-        self.smooth, self.rough = np.array(smooth), np.array(rough)
+        self.smooth = np.array(smooth)
+        self.rough = np.array(rough)
 
     def to_pymc(self, vector: Tensor) -> None:
-        """Change ``vector`` (global,) in place."""
+        """Turn each pair of entries of ``vector`` (global,) into the two log sds, in place."""
         vector[self.rough] -= np.logaddexp(0.0, 2 * vector[self.smooth] + _LOG_WEIGHT) / 2
         vector[self.smooth] += vector[self.rough]
 

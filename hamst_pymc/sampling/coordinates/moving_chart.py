@@ -24,8 +24,12 @@ class MovingFieldChart(FieldChart):
 
     def __init__(self, field: Field, design: Design) -> None:
         assert field.curves is not None
-        self.field, self.name, self.size = field, field.modes, int(np.prod(field.shape))
-        self.n_leading, regressors, n_sites = field.shape[0], design.mean.fitted, len(field.basis)
+        self.field = field
+        self.name = field.modes
+        self.size = int(np.prod(field.shape))
+        self.n_leading = field.shape[0]
+        regressors = design.mean.fitted
+        n_sites = len(field.basis)
         projection = np.linalg.pinv(field.curves, _FAINTEST)
 
         def in_modes(values: Array) -> Array:
@@ -41,15 +45,19 @@ class MovingFieldChart(FieldChart):
         }
         loadings = regressors.loadings.items() if field.shape[1] > 1 else ()
         moving = {f"{name}_modes": loading for name, loading in loadings if np.ptp(loading)}
-        self._loadings, sizes = {name: projection @ own for name, own in moving.items()}, (field.curves**2).sum(axis=0)
+        self._loadings = {name: projection @ own for name, own in moving.items()}
+        sizes = (field.curves**2).sum(axis=0)
         self._overlaps = {}  # the share (term,) of each loading that lies along each curve
         for name, loading in moving.items():
-            along, left = sizes * self._loadings[name] ** 2, loading - field.curves @ self._loadings[name]
+            along = sizes * self._loadings[name] ** 2
+            left = loading - field.curves @ self._loadings[name]
             self._overlaps[name] = along / (along.sum() + left @ left)
         self.precisions = 0.25 * np.outer(sizes, np.ones(field.shape[1]))
         rough = np.nan_to_num(design.departures(design.stand_ins, design.guess)) + regressors.linear(design.guess)
         self.shifts = self.precisions * in_modes(rough)
-        seen, self._shares, self._widening = ~design.missing | design.partial, None, None
+        seen = ~design.missing | design.partial
+        self._shares = None
+        self._widening = None
         if field.shape[1] > 1 and not (seen.all() and design.data.calendar.regular):
             grams = np.array([field.curves[own].T @ field.curves[own] for own in seen.T])
             self._shares = grams / seen.sum(axis=0).mean()
@@ -95,7 +103,8 @@ class MovingFieldChart(FieldChart):
     def retune(self, here: Probe, nearby: list[Probe], anomalies: Array) -> None:
         """Fit the Gaussian likelihood, and the map for the gaps."""
         total, *others = (p[self.name] + self._regression(p) for p, _ in (here, *nearby))
-        by_term, by_mode = neighbouring_modes(self.n_leading) // 2, neighbouring_modes(self.field.shape[1], True)
+        by_term = neighbouring_modes(self.n_leading) // 2
+        by_mode = neighbouring_modes(self.field.shape[1], True)
         seen = self.precisions > 0
         self._measure(total, np.array(others), here, nearby, by_term[:, None] * (by_mode[-1] + 1) + by_mode)
         self.precisions, self.shifts = self.precisions * seen, self.shifts * seen

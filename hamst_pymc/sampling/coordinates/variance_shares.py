@@ -35,14 +35,17 @@ class Straightening:
     """
 
     def __init__(self, slices: Mapping[str, slice], size: int, parts: list[str], spacing: float) -> None:
-        self.noise, self.shares, self.identity = slices["noise"].start, slices["shares"], np.eye(size)
+        self.noise = slices["noise"].start
+        self.shares = slices["shares"]
+        self.identity = np.eye(size)
         pairs = [(y, x) for y, x in (("field_y", "field_x"), ("nugget_y", "nugget_x")) if y in parts and x in parts]
         self.first, self.second = ([parts.index(pair[side]) for pair in pairs] for side in (0, 1))
         self.levels = [i for i in range(len(parts)) if i not in self.second]
         self.anchor = self.first[0] if pairs else 0  # the level from which the others are measured
         self.free = [i for i in range(len(parts)) if i != self.anchor]
         logits = np.insert(self.identity[self.shares], self.anchor, 0.0, axis=0)
-        self.level_logits, self.linear = logits[self.levels], logits.copy()
+        self.level_logits = logits[self.levels]
+        self.linear = logits.copy()
         self.linear[self.second] += logits[self.first]
 
         rows = [self.identity[slices[name].start] if name in slices else np.zeros(size) for name in _ARGUMENTS]
@@ -86,11 +89,15 @@ class Straightening:
         shares = np.exp(np.append(values[self.shares], -values[self.shares].sum()))
         arguments = self._arguments(values)[: len(_ARGUMENTS)]
         sizes = np.exp(values[self.noise] - self.powers @ np.logaddexp(0.0, arguments)) * shares / shares.sum()
-        vector, first, second = values.copy(), sizes[self.first], sizes[self.second]
+        vector = values.copy()
+        first = sizes[self.first]
+        second = sizes[self.second]
         vector[self.noise] = np.log(sizes.sum())
-        sizes[self.first], sizes[self.second] = first + second, second / first
+        sizes[self.first] = first + second
+        sizes[self.second] = second / first
         sizes[self.levels] /= sizes[self.anchor]
         vector[self.shares] = np.log(sizes[self.free])
-        offsets, flat = vector[self.warped] - self.modes + self.warps * _WARP_WIDTH, 1 - self.warps**2
+        offsets = vector[self.warped] - self.modes + self.warps * _WARP_WIDTH
+        flat = 1 - self.warps**2
         vector[self.warped] = self.modes + (offsets - self.warps * np.sqrt(offsets**2 + _WARP_WIDTH**2 * flat)) / flat
         return vector

@@ -20,19 +20,22 @@ _LEAST_SPACING = 0.01
 
 def _charts(design: Design, held: Values) -> list[Chart]:
     """Return a chart for each vector that is not ``held``, with the time-invariant ones first."""
-    unknowns, charts = design.unknowns, list[Chart]()
+    unknowns = design.unknowns
+    charts = list[Chart]()
     for field in unknowns.fields:
         kind = MovingFieldChart if field.curves is not None else CorrelatedFieldChart if field.space else FieldChart
-        charts += [] if field.modes in held else [kind(field, design)]
+        if field.modes not in held:
+            charts.append(kind(field, design))
     for chart in charts:
         if isinstance(chart, MovingFieldChart):
             chart.mask(charts)
-    charts += [ScaleChart(unknowns.student_scales, design)] if unknowns.student_scales else []
+    if unknowns.student_scales:
+        charts.append(ScaleChart(unknowns.student_scales, design))
     return sorted(charts, key=lambda chart: not chart.time_invariant)
 
 
 class Unpacked(NamedTuple):
-    """What a vector stands for."""
+    """The variables and the log prior at one vector of coordinates."""
 
     variables: Tensors
     unconstrained: Tensors  # each variable as PyMC holds it
@@ -49,11 +52,14 @@ class Coordinates:
     """
 
     def __init__(self, design: Design, held: Values | None = None) -> None:
-        self.design, unknowns, self.held = design, design.unknowns, held or {}
+        self.design = design
+        unknowns = design.unknowns
+        self.held = held or {}
         self.additions = additions = None if held else design.additions
         self.charts = _charts(design, self.held)
         self.priors = {name: prior for name, prior in unknowns.priors.items() if name not in self.held}
-        self.priors |= additions.priors if additions else {}
+        if additions:
+            self.priors |= additions.priors
         self.space = unknowns.space if unknowns.space and unknowns.space.learned and not self.held else None
         self.centres = {name: prior.centre(unknowns.shape(name)) for name, prior in self.priors.items()}
         ends = np.cumsum([0, *(centre.size for centre in self.centres.values())]).tolist()
@@ -65,13 +71,15 @@ class Coordinates:
         for chart in self.charts:
             rest = chart.size - chart.n_leading
             self.indices[chart.name] = np.r_[lead : lead + chart.n_leading, self.size : self.size + rest]
-            lead, self.size = lead + chart.n_leading, self.size + rest
+            lead = lead + chart.n_leading
+            self.size = self.size + rest
         plain = {name for name, prior in self.priors.items() if isinstance(prior, LogNormal)}
         pairs = sorted(
             {field.sds for field in unknowns.fields if field.curves is None and len(plain & {*field.sds}) == 2}
         )
         smooth, rough = ([self.slices[pair[side]].start for pair in pairs] for side in (0, 1))
-        self.splits, self.straightening = Splits(smooth, rough) if pairs else None, None
+        self.splits = Splits(smooth, rough) if pairs else None
+        self.straightening = None
         if {"noise", "shares"} <= self.centres.keys():
             nearest = KDTree(design.points).query(design.points, [2])[0]
             spacing = max(float(np.median(nearest)), _LEAST_SPACING)
@@ -98,14 +106,16 @@ class Coordinates:
         log_jacobian = self.straightening.to_pymc(head) if self.straightening else 0.0
         unconstrained = {name: head[own].reshape(self.centres[name].shape)[()] for name, own in self.slices.items()}
         variables, total = self._evaluate(unconstrained)
-        variables, transient = {**(held or self.held), **variables}, 0.0
+        variables = {**(held or self.held), **variables}
+        transient = 0.0
         shared = self._shared(variables)
         for chart in self.charts:
             value, density = chart.unpack(shared, vector[self.indices[chart.name]])
             # On a tape, the gradient in this copy leaves out the chart's own density.
             variables[chart.name] = shared[chart.name] = value = value + 0.0
             unconstrained[chart.name] = chart.unconstrained(value)
-            total, transient = total + density, transient if chart.time_invariant else transient + density
+            total = total + density
+            transient = transient if chart.time_invariant else transient + density
         if self.additions:
             added, mean_inputs = self.additions.evaluate(unconstrained)
             total = total + added
@@ -115,7 +125,8 @@ class Coordinates:
     def pack(self, unconstrained: Values) -> Array:
         """Undo ``unpack``, from PyMC's unconstrained value of each variable. A chart without one gets zeros."""
         variables = self._evaluate({name: np.asarray(unconstrained[name])[()] for name in self.priors})[0]
-        vector, shared = np.zeros(self.size), self._shared({**self.held, **variables})
+        vector = np.zeros(self.size)
+        shared = self._shared({**self.held, **variables})
         for name in self.centres:
             vector[self.slices[name]] = np.ravel(unconstrained[name])
         if self.straightening:

@@ -26,7 +26,10 @@ _ROWS_AVERAGED = 40
 
 def autoregression(system: System, t: int, values: Array, transport: Array) -> tuple[Array, Array]:
     """Return step ``t``'s steady filter as lag matrices (lag, site, site) that give errors, and their precision."""
-    carry, load, decay, alpha = system.carry[t], system.load[t], system.decay[t], system.alpha
+    carry = system.carry[t]
+    load = system.load[t]
+    decay = system.decay[t]
+    alpha = system.alpha
     rows = np.unique(np.linspace(0, len(values) - 2, _ROWS_AVERAGED).astype(int))
     within = force_covariance(values[rows], values[rows], system.eta, system.kernel).mean(axis=0)
     between = force_covariance(values[rows], values[rows + 1], system.eta, system.kernel).mean(axis=0)
@@ -39,7 +42,8 @@ def autoregression(system: System, t: int, values: Array, transport: Array) -> t
         covariance = decay**2 * (covariance - load * gain @ covariance) + noise_x
         covariance = (covariance + covariance.T) / 2
     mass = np.diag(system.mass)
-    lags, mean = [mass], np.zeros_like(mass)
+    lags = [mass]
+    mean = np.zeros_like(mass)
     for lag in range(1, N_LAGS + 1):
         mean = decay * (mean + gain @ lags[-1])
         if lag == N_LAGS:  # the last lag stands for all later ones too, or a long gap's mean would be too sure
@@ -49,7 +53,7 @@ def autoregression(system: System, t: int, values: Array, transport: Array) -> t
 
 
 class GapMap:
-    """The map for one set of sites.
+    """The map from standard normals to the gaps, for one set of sites.
 
     ``gaps`` and ``unseen`` are (time, site) masks; ``unseen`` also holds the cells after a site's last
     observation. ``first`` is the covariance of the first row. The values that are passed in hold the bound
@@ -59,8 +63,11 @@ class GapMap:
     """
 
     def __init__(self, lags: Array, precision: Array, first: Array, gaps: Array, unseen: Array, sides: Array) -> None:
-        self.gaps, self.unseen, self.sides = gaps, unseen, sides[gaps]
-        self._law, self._is_gap = (lags, precision, np.linalg.inv(lags[0] @ first @ lags[0])), gaps[unseen]
+        self.gaps = gaps
+        self.unseen = unseen
+        self.sides = sides[gaps]
+        self._law = (lags, precision, np.linalg.inv(lags[0] @ first @ lags[0]))
+        self._is_gap = gaps[unseen]
         self.unseen_rows = PrecisionRows(*self._law, unseen)
         self.gap_rows = self.unseen_rows if self._is_gap.all() else PrecisionRows(*self._law, gaps)
         self.own_block = (lags.mT @ precision @ lags).sum(axis=0)

@@ -21,7 +21,7 @@ _ROWS_AVERAGED = 40
 
 
 class Steering:
-    """For the ``gaps`` (time, site) of an exact ``process``, tuned to the inputs ``q`` and complete ``anomalies``.
+    """The correction of an exact ``process``'s ``gaps`` (time, site), tuned to ``q`` and complete ``anomalies``.
 
     ``pulls`` (time, site) is the map's precision times the anomalies with their gaps at its mean, and ``own_block``
     (site, site) is that precision within one time. ``weights`` (gap,) are the precisions of any pseudo-observations.
@@ -30,11 +30,16 @@ class Steering:
     def __init__(
         self, process: Process, gaps: Array, q: Values, anomalies: Array, pulls: Array, own_block: Array, weights: Array
     ) -> None:
-        self.process, self.gaps, self.sites = process, gaps, np.nonzero(gaps)[1].copy()
+        self.process = process
+        self.gaps = gaps
+        self.sites = np.nonzero(gaps)[1].copy()
         counts = gaps.sum(axis=1)
-        self.starts, self.length = np.append(0, counts[counts > 0].cumsum()), int((counts**2).sum())
-        system, rows = process.system(q), anomalies[:: -(-len(anomalies) // _ROWS_AVERAGED)]
-        self.step, self.masses = process.layout.median_step, np.outer(system.mass, system.mass)
+        self.starts = np.append(0, counts[counts > 0].cumsum())
+        self.length = int((counts**2).sum())
+        system = process.system(q)
+        rows = anomalies[:: -(-len(anomalies) // _ROWS_AVERAGED)]
+        self.step = process.layout.median_step
+        self.masses = np.outer(system.mass, system.mass)
         # The potential enters as its usual covariance, for each unit of strength and of η.
         self.force = (
             force_covariance(rows, rows, system.eta, system.kernel).mean(axis=0) * (1 + system.alpha**2) / system.eta
@@ -42,11 +47,9 @@ class Steering:
         precision = self._precision(q)
         covariance = np.linalg.inv(precision)
         share = len(covariance) / np.vdot(covariance, own_block)  # of a cell's precision that its own step gives
-        self.residuals, self.weights, self.tuned_pulls = (
-            share * pulls @ covariance,
-            share * weights,
-            share * pulls[gaps],
-        )
+        self.residuals = share * pulls @ covariance
+        self.weights = share * weights
+        self.tuned_pulls = share * pulls[gaps]
         self.tuned_roots, self.tuned_inverses, _ = self._roots(precision)
 
     def _times(self, blocks: Array, vector: Array, transposed: bool = False) -> Array:
@@ -56,8 +59,9 @@ class Steering:
         return run(block_roots, as_floats(precision), self.weights, self.sites, self.starts, self.length)
 
     def _precision(self, q: Values) -> Tensor:
-        """Return that of one step (site, site), which holds NaN if there is none."""
-        s, t = self.process.equations.system(q, self.process.layout), self.step
+        """Return the precision (site, site) of one step's noise, or NaN if its covariance is singular."""
+        s = self.process.equations.system(q, self.process.layout)
+        t = self.step
         covariance = s.noise_y + s.load[t] ** 2 * s.spread_x[t] * s.noise_x + s.strength * s.eta * self.force
         root = solve_lower(cholesky(covariance / self.masses), np.eye(len(self.masses)))
         return root @ root.T
@@ -72,18 +76,22 @@ class Steering:
 
     def unsteered(self, q: Values, offsets: Array, sds: Array) -> Array:
         """Return the departures that lead to these ``offsets`` (gap,) from the unshifted mean."""
-        roots, inverses, _ = self._roots(precision := self._precision(q))
+        precision = self._precision(q)
+        roots, inverses, _ = self._roots(precision)
         return self._times(self.tuned_inverses, self._times(roots, (offsets - self._shift(inverses, precision)) / sds))
 
     def _with_gradient(
         self, _: type | None, precision: Array, departures: Array
     ) -> tuple[tuple[Tensor, ...], Pullback]:
-        (_roots, inverses, log_det), whites = self._roots(precision), self._times(self.tuned_roots, departures)
+        _roots, inverses, log_det = self._roots(precision)
+        whites = self._times(self.tuned_roots, departures)
         shift = self._shift(inverses, precision)
 
         def pull(d_steered: Array, d_shift: Array, _one: float) -> tuple[Array, Array]:
-            d_whites, (weights, moved) = self._times(inverses, d_steered, True), np.zeros((2, *self.gaps.shape))
-            weights[self.gaps], moved[self.gaps] = self._times(inverses, self._times(inverses, d_shift, True)), shift
+            d_whites = self._times(inverses, d_steered, True)
+            weights, moved = np.zeros((2, *self.gaps.shape))
+            weights[self.gaps] = self._times(inverses, self._times(inverses, d_shift, True))
+            moved[self.gaps] = shift
             d_precision = -weights.T @ (self.residuals + moved)
             run(pull_roots, inverses, self.sites, self.starts, whites, d_whites, d_precision)
             return d_precision, self._times(self.tuned_roots, d_whites, True)

@@ -30,8 +30,11 @@ class UnknownCells:
     """
 
     def __init__(self, design: Design) -> None:
-        self.design, self.size, self._stages = design, int(design.gaps.sum()), list[_Stage]()
-        self._tuned_masses, self._unseen = np.ones(len(design.fitted)), design.missing & ~design.partial
+        self.design = design
+        self.size = int(design.gaps.sum())
+        self._stages = list[_Stage]()
+        self._tuned_masses = np.ones(len(design.fitted))
+        self._unseen = design.missing & ~design.partial
         self._levels = np.zeros((len(design.values), 2))  # the squashed regional level and its square, when tuned
         # A censored cell's bound, or the value around which a count's likelihood is expanded.
         self._anchors = np.nan_to_num(design.stand_ins if design.counts else design.bounds)
@@ -44,17 +47,22 @@ class UnknownCells:
 
     def tune(self, p: Values, anomalies: Array) -> None:
         """Choose the maps that suit the parameters ``p`` and these complete ``anomalies``."""
-        design, start, self._stages = self.design, 0, []
-        process, self._tuned_masses = design.process, p.get("mass", self._tuned_masses)
+        design = self.design
+        start = 0
+        self._stages = []
+        process = design.process
+        self._tuned_masses = p.get("mass", self._tuned_masses)
         q = process.inputs(p)
         if "volatility_by_level" in q:
             self._levels = np.tanh(anomalies.mean(axis=1) + q["level_offset"])[:, None] ** [1, 2]
         for block in design.blocks:
             sites = block.sites
             own = np.arange(len(sites)) >= len(block.neighbours)
-            if not (gaps := design.gaps[:, sites] & own).any():
+            gaps = design.gaps[:, sites] & own
+            if not gaps.any():
                 continue
-            system, unseen = process.system(q, sites), design.missing[:, sites] & own
+            system = process.system(q, sites)
+            unseen = design.missing[:, sites] & own
             transport = process.transport_among(q, sites)
             mimic = autoregression(system, process.layout.median_step, anomalies[:, sites], transport)
             gap_map = GapMap(*mimic, process.first_covariance(system), gaps, unseen, design.observed.sides[:, sites])
@@ -71,7 +79,8 @@ class UnknownCells:
         """Move the anchors to the cells' conditional mode by Newton's method, and expand the likelihood there."""
         design = self.design
         assert design.counts is not None
-        counts, anchors = design.counts.at(np.s_[:, sites]), self._anchors[:, sites]
+        counts = design.counts.at(np.s_[:, sites])
+        anchors = self._anchors[:, sites]
         departures = self.given_anomalies(p)[:, sites]
         for step in range(_NEWTON_STEPS + 1):
             slopes, weights = counts.slope_and_weight(anchors)
@@ -84,11 +93,10 @@ class UnknownCells:
 
     def _scales(self, q: Values) -> tuple[Tensor, list[Tensor]]:
         """Return the masses (site,) over those that the maps were tuned to, and each stage's log sds (gap,)."""
-        feedback, masses = self.design.process.feedback(q), q.get("mass", 1.0) / self._tuned_masses
-        by_time, by_site = (
-            np.append(0.0, (feedback.log_volatility + self._levels @ feedback.by_level)[:-1] / 2),
-            np.log(masses),
-        )
+        feedback = self.design.process.feedback(q)
+        masses = q.get("mass", 1.0) / self._tuned_masses
+        by_time = np.append(0.0, (feedback.log_volatility + self._levels @ feedback.by_level)[:-1] / 2)
+        by_site = np.log(masses)
         # A cell that its count pins keeps its own sd, whatever the volatility and the mass.
         return masses, [
             gap_map.prior_shares * by_time[rows] + (1 - gap_map.prior_shares) * by_site[columns]
@@ -100,10 +108,8 @@ class UnknownCells:
         if not self._stages:
             return self.given_anomalies(q, values), 0.0
         masses, log_sds = self._scales(q)
-        weighted, log_jacobian = (
-            masses * self.given_anomalies(q, values),
-            -self.design.gaps.sum(axis=0) @ np.log(masses),
-        )
+        weighted = masses * self.given_anomalies(q, values)
+        log_jacobian = -self.design.gaps.sum(axis=0) @ np.log(masses)
         for (sites, where, cells, gap_map), logs in zip(self._stages, log_sds, strict=True):
             weighted[cells], more = gap_map.filled(q, weighted[:, sites], normals[where], np.exp(logs))
             log_jacobian = log_jacobian + more + logs.sum()
@@ -111,8 +117,10 @@ class UnknownCells:
 
     def normals(self, q: Values, anomalies: Array) -> Array:
         """Return the normals that give the gaps of complete ``anomalies``."""
-        (masses, log_sds), found = self._scales(q), [np.zeros(0)]
-        weighted, wanted = masses * self.given_anomalies(q), masses * anomalies
+        masses, log_sds = self._scales(q)
+        found = [np.zeros(0)]
+        weighted = masses * self.given_anomalies(q)
+        wanted = masses * anomalies
         for (sites, _, cells, gap_map), logs in zip(self._stages, log_sds, strict=True):
             found.append(gap_map.normals(q, weighted[:, sites], wanted[cells], np.exp(logs)))
             weighted[cells] = wanted[cells]

@@ -35,7 +35,8 @@ class Assignment(NamedTuple):
 
 def step_names(process: BuiltProcess) -> dict[str, str]:
     """Name the step of each free variable. A variance is no longer conjugate if anything else depends on it."""
-    design, conjugate = process.as_built, set[str]()
+    design = process.as_built
+    conjugate = set[str]()
     if "x" in process.free:
         conjugate = design.conjugate.keys() - process.read_by_additions
         if not process.replaced.keys().isdisjoint(design.unknowns.shared):
@@ -72,8 +73,9 @@ class DesignStep(Step):
         if keywords.get("vars") is not None:
             groups = _by_process(pm.modelcontext(keywords.get("model")), keywords["vars"])
             if len(groups) > 1:
-                keywords = cls.with_bare_keywords(keywords)
-                return CompoundStep([cls(**keywords | {"vars": variables}) for _, variables in groups])
+                keywords = dict(cls.with_bare_keywords(keywords))
+                del keywords["vars"]
+                return CompoundStep([cls(vars=variables, **keywords) for _, variables in groups])
         return super().__new__(cls, *arguments, **keywords)
 
     @classmethod
@@ -83,7 +85,8 @@ class DesignStep(Step):
 
     def assignment(self, model: pm.Model, variables: Any) -> Assignment:
         """Find the process that the ``variables`` belong to, or raise if the steps cannot sample it."""
-        groups, title = _by_process(model, variables), type(self).__name__
+        groups = _by_process(model, variables)
+        title = type(self).__name__
         if len(groups) != 1:
             raise ValueError(f"{title} needs a model from hamst.build_model, or vars= of one such process. Use NUTS.")
         process = groups[0][0]
@@ -93,9 +96,12 @@ class DesignStep(Step):
 
     def __init__(self, vars: Any = None, *, model: pm.Model | None = None, rng: Seed = None, **others: Any) -> None:
         self.refuse_unknown(others)
-        model, title = pm.modelcontext(model), type(self).__name__
+        model = pm.modelcontext(model)
+        title = type(self).__name__
         design, self.keys, by_name = self.assignment(model, vars)
-        self.design, self.rng, self.tune = design, np.random.default_rng(rng), True
+        self.design = design
+        self.rng = np.random.default_rng(rng)
+        self.tune = True
         steps = {self.keys[name]: step for name, step in by_name.items()}
         own = [value for value in model.value_vars if steps.get(value.name) == self.name]
         self.vars = own if vars is None else get_value_vars_from_user_vars(vars, model)

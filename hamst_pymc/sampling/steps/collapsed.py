@@ -27,7 +27,7 @@ def usual_path_length(design: Design) -> float:
 
 
 def count_trajectories(path_length: float) -> int:
-    """Count those that a path is cut into."""
+    """Count the trajectories that a path is cut into."""
     return max(round(path_length / QUARTER_TURN), 1)
 
 
@@ -89,7 +89,8 @@ class CollapsedStep(DesignStep):
         path_length = usual_path_length(self.design) if path_length is None else path_length
         if not (0 < target_accept < 1 and path_length > 0):
             raise ValueError("target_accept must lie between 0 and 1, and path_length must be positive.")
-        self.target_accept, self.path_length = target_accept, path_length
+        self.target_accept = target_accept
+        self.path_length = path_length
         model = pm.modelcontext(keywords.get("model"))
         self.usual_start = self.pymcs_start(model)
         self.shared = self.prepare()
@@ -122,13 +123,15 @@ class CollapsedStep(DesignStep):
         self.adaptation = Adaptation(
             self.start.metric, self.target.size**-0.25, self.target_accept, n_tune, self.start.mode_jump
         )
-        self.tune, self.divergences = tune > 0, 0
+        self.tune = tune > 0
+        self.divergences = 0
         self.latest: Evaluation | None = None
 
     def update(self, point: Point) -> tuple[Tensors, Statistics]:
         """Return the new parameters, gaps and momentum, and the statistics."""
         evaluation = self._first_evaluation(point) if self.latest is None and self.tune else self._evaluation_at(point)
-        reports, duration = [], self.path_length / self.n_trajectories
+        reports = []
+        duration = self.path_length / self.n_trajectories
         for _ in range(self.n_trajectories + (0 if self.tune else self.extra_trajectories)):
             evaluation, report = self.adaptation.move(self.target, evaluation, duration, self.rng, self.tune)
             reports.append(report)
@@ -147,7 +150,8 @@ class CollapsedStep(DesignStep):
         if (latest := self.latest) is None:
             return False
         moves = [np.ravel(point[self.keys[name]]) - np.ravel(z) for name, z in latest.unconstrained.items()]
-        moves += [] if anomalies is None else [(anomalies - latest.anomalies)[self.design.gaps]]
+        if anomalies is not None:
+            moves.append((anomalies - latest.anomalies)[self.design.gaps])
         return bool(np.abs(np.concatenate([[0.0], *moves])).max() < _ROUNDING)
 
     def _evaluation_at(self, point: Point) -> Evaluation:
@@ -178,7 +182,8 @@ class CollapsedStep(DesignStep):
 
     def _dispersed_start(self, point: Point, given: dict[str, Array]) -> Evaluation:
         """Draw from the Gaussian at the mode, with the ``given`` unconstrained values put in."""
-        coordinates, white = self.target.coordinates, self.rng.standard_normal(self.target.size)
+        coordinates = self.target.coordinates
+        white = self.rng.standard_normal(self.target.size)
         white[coordinates.size :] = 0.0
         for shrink in (1.0, 0.5, 0.1, 0.0):
             position = self.start.state.position + shrink * self.start.metric.push(white)

@@ -41,7 +41,8 @@ def quick_trace(design: Design, model: pm.Model, names: list[str]) -> FunctionTr
 
     coords, dims = dimensions(design)
     shapes = {name: tuple(len(coords[dim]) for dim in dims.get(name, ())) for name in names}
-    shapes |= {MISSING: (int(design.missing.sum()),)} if MISSING in names else {}
+    if MISSING in names:
+        shapes |= {MISSING: (int(design.missing.sum()),)}
     if design.additions:
         shapes |= {name: prior.start.shape for name, prior in design.additions.priors.items()}
     return FunctionTrace.of(model, evaluate, shapes)
@@ -57,7 +58,8 @@ def changed_start(design: Design, keys: dict[str, str], point: Point, usual: Poi
         lowest, highest = design.anomalies(design.observed.intervals, p)
         expected = np.clip(0.0, lowest + START_BEYOND, highest - START_BEYOND)
         moved = (design.completed_anomalies(p) - expected)[design.gaps]
-        given |= {} if np.allclose(moved, 0.0, atol=1e-6) else {MISSING: point[MISSING]}
+        if not np.allclose(moved, 0.0, atol=1e-6):
+            given |= {MISSING: point[MISSING]}
     return given
 
 

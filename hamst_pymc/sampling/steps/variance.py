@@ -44,7 +44,8 @@ class VarianceStep(DesignStep):
         super().__init__(vars, **keywords)
         if not 0 < chance <= 1:
             raise ValueError(f"chance={chance} must be above 0 and at most 1.")
-        self.chance, self.begun = chance, False
+        self.chance = chance
+        self.begun = False
 
     def setup_chain(self, rng: Seed, tune: int, draws: int) -> None:
         """Take the chain's generator."""
@@ -54,17 +55,20 @@ class VarianceStep(DesignStep):
     def update(self, point: Point) -> tuple[Tensors, Statistics]:
         """Return the logs of the new variances, and the statistics."""
         # A chain's first x is not a draw, and its first variances may be the user's choice.
-        waiting, self.begun = not self.begun, True
+        waiting = not self.begun
+        self.begun = True
         if waiting or (self.chance < 1 and self.rng.random() >= self.chance):
             return {}, {"variance_failed": False}
         p, anomalies = self.read(point)
         lengths = measure_noises(self.design.system(p, anomalies), anomalies, as_floats(point[self.keys["x"]]))[..., 1]
         if not np.isfinite(lengths.sum()):
             return {}, {"variance_failed": True}
-        changes, assigned = {}, {variable.name for variable in self.vars}
+        changes = {}
+        assigned = {variable.name for variable in self.vars}
         for name, prior in self.design.conjugate.items():
             if self.keys[name] in assigned:
                 own = lengths[_SCALED.get(name, slice(1, None))]
-                shape, scale = (prior.shape + own.size * anomalies.shape[1] / 2, prior.scale + own.sum() * p[name] / 2)
+                shape = prior.shape + own.size * anomalies.shape[1] / 2
+                scale = prior.scale + own.sum() * p[name] / 2
                 changes[name] = np.log(scale / self.rng.gamma(shape))
         return changes, {"variance_failed": False}
