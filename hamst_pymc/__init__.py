@@ -13,10 +13,10 @@ from hamst_pymc.evaluation.backtest import backtest
 from hamst_pymc.evaluation.compare import compare
 from hamst_pymc.evaluation.data_checks import lagged_correlation, recursive_stationarity, stationarity
 from hamst_pymc.evaluation.log_likelihood import compute_log_likelihood
+from hamst_pymc.fitting.api import fit, fit_gp
 from hamst_pymc.fitting.checks.convergence import ConvergenceWarning
 from hamst_pymc.fitting.prior import sample_prior
 from hamst_pymc.fitting.results.fit import Fit, load
-from hamst_pymc.fitting.run import fit, fit_gp
 from hamst_pymc.model.graph.build import build_model
 from hamst_pymc.model.process.parameters import Parameters, log_density, simulate
 from hamst_pymc.prediction.grid import make_grid

@@ -16,9 +16,9 @@ from hamst_pymc.data.readers.sample import load_sea_temperatures
 from hamst_pymc.evaluation.backtest import backtest
 from hamst_pymc.evaluation.fold_scores import laws_of_fit
 from hamst_pymc.evaluation.scores import mixture_draws, score_draws
+from hamst_pymc.fitting.api import fit
 from hamst_pymc.fitting.checks.convergence import ConvergenceWarning
 from hamst_pymc.fitting.results.fit import Fit
-from hamst_pymc.fitting.run import fit
 from hamst_pymc.prediction.grid import make_grid
 from hamst_pymc.runtime.quiet import ignoring
 from hamst_pymc.runtime.types import Array, Keywords

@@ -1,8 +1,6 @@
 """From a panel to a fit."""
 
-import inspect
 import json
-from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from importlib.metadata import version
 from typing import Any
@@ -18,10 +16,9 @@ from hamst_pymc.fitting.checks.answer import check_answer
 from hamst_pymc.fitting.first_run import compiling_ahead
 from hamst_pymc.fitting.given_model import design_to_fit, modellers_part
 from hamst_pymc.fitting.keywords import check_keywords, check_laplace_keywords, initial_values
-from hamst_pymc.fitting.like import SHARED_WITH_GP, options_like
 from hamst_pymc.fitting.memory import require_fit_fits
 from hamst_pymc.fitting.results import groups
-from hamst_pymc.fitting.results.fit import Fit, warn_of_problems
+from hamst_pymc.fitting.results.fit import Fit
 from hamst_pymc.fitting.results.summary import data_notes
 from hamst_pymc.model import choices
 from hamst_pymc.model.checks import require_panel
@@ -38,183 +35,6 @@ from hamst_pymc.runtime.types import Keywords, Seed
 from hamst_pymc.sampling.coordinates.vector import Coordinates
 
 _MAX_STORED_MOMENTUM = 20_000_000  # floats, unless the user asks
-
-
-def fit(
-    panel: Panel | pm.Model,
-    *,
-    transform: str | None = None,
-    covariates: Sequence[str] | str | None = (),
-    trend: bool = False,
-    season: float | str | Sequence[float | str] | None = None,
-    harmonics: int = 2,
-    censored_below: float | None = None,
-    censored_above: float | None = None,
-    formula: str | None = None,
-    family: str = "gaussian",
-    exposure: str | float | None = None,
-    trials: str | int | None = None,
-    site_effects: bool = True,
-    standardize: bool = True,
-    smoothness: float | str | None = None,
-    anisotropy: bool | None = None,
-    site_geometry: bool | None = None,
-    transport: bool | None = None,
-    volatility: bool | None = None,
-    tails: bool | None = None,
-    screen: bool | None = None,
-    site_noise: bool | None = None,
-    drift: bool | str | None = None,
-    patterns: bool | None = None,
-    axes: Sequence[str] | str | None = (),
-    stationary: bool = True,
-    block_size: int | str | None = "auto",
-    priors: Mapping[str, Any] | None = None,
-    variant: str = "spatial",
-    mass: Any = None,
-    c: float = 1.0,
-    potential: str | None = None,
-    potential_kernel: str = "gaussian",
-    method: str = "auto",
-    draws: int | None = None,
-    tune: int | None = None,
-    chains: int | None = None,
-    cores: int | None = None,
-    target_accept: float | None = None,
-    initvals: Any = None,
-    store_momentum: bool | int | None = None,
-    executor: Executor | None = None,
-    progressbar: bool = True,
-    random_seed: Seed = None,
-    **keywords: Any,
-) -> Fit:
-    """Fit the Hamiltonian spatio-temporal model.
-
-    The keywords from ``transform`` to ``potential_kernel`` choose the model, and `build_model` explains them.
-
-    Parameters
-    ----------
-    panel : Panel or pymc.Model
-        From `read_panel`; or a model from `build_model`, with anything that you have added to it. A model already
-        holds its options. The fit first checks its own fast density against that model's.
-    method : {"auto", "sample", "laplace"}
-        "sample" is exact, and "laplace" a quick approximation. "auto" samples, unless the panel has
-        more than 100 sites and more than 50,000 cells.
-    store_momentum : bool or int, optional
-        Whether to keep ``x`` in the posterior; a number k keeps every k-th draw, in the group
-        ``momentum``. By default it is kept by a sampled, exact fit, if it takes under 160 MB.
-        Predictions do not need it.
-    executor : concurrent.futures.Executor, optional
-        Runs each chain. A seed gives the same draws with or without one.
-    random_seed : int or numpy.random.Generator, optional
-    draws, tune, chains, cores, target_accept, initvals, progressbar
-        As in ``pm.sample``. Without ``draws``, two chains keep 350 draws each, and go
-        on to at most 1,750 until they have converged.
-    **keywords
-        Any other option that `Fit.choices` lists, or `build_model`'s ``mean`` inside ``with pm.Model():``.
-        ``callback`` is as in ``pm.sample``, and ``collapsed`` is a dict for `CollapsedStep`.
-        ``compute_convergence_checks=False`` lists the problems without a warning.
-
-    Returns
-    -------
-    Fit
-
-    Warns
-    -----
-    ConvergenceWarning
-        If the fit fails a check.
-    """
-    return _fit_and_warn(_given(fit, locals()))
-
-
-def fit_gp(
-    panel: Panel,
-    *,
-    like: Fit | None = None,
-    transform: str | None = None,
-    covariates: Sequence[str] | str | None = (),
-    trend: bool = False,
-    season: float | str | Sequence[float | str] | None = None,
-    harmonics: int = 2,
-    censored_below: float | None = None,
-    censored_above: float | None = None,
-    formula: str | None = None,
-    family: str = "gaussian",
-    exposure: str | float | None = None,
-    trials: str | int | None = None,
-    site_effects: bool = True,
-    standardize: bool = True,
-    smoothness: float | str | None = None,
-    anisotropy: bool | None = None,
-    site_geometry: bool | None = None,
-    transport: bool | None = None,
-    volatility: bool | None = None,
-    tails: bool | None = None,
-    screen: bool | None = None,
-    site_noise: bool | None = None,
-    drift: bool | str | None = None,
-    patterns: bool | None = None,
-    axes: Sequence[str] | str | None = (),
-    stationary: bool = True,
-    block_size: int | str | None = "auto",
-    priors: Mapping[str, Any] | None = None,
-    method: str = "auto",
-    draws: int | None = None,
-    tune: int | None = None,
-    chains: int | None = None,
-    cores: int | None = None,
-    target_accept: float | None = None,
-    initvals: Any = None,
-    store_momentum: bool | int | None = None,
-    executor: Executor | None = None,
-    progressbar: bool = True,
-    random_seed: Seed = None,
-    **keywords: Any,
-) -> Fit:
-    """Fit the baseline: an AR(1) latent field with Matérn innovations, plus noise.
-
-    Parameters
-    ----------
-    panel : Panel
-    like : Fit, optional
-        Take that fit's mean, transform, family, censoring and parts, so that the two differ only in their dynamics.
-        Its priors and its method are not taken. Any other keyword overrides what it has.
-    stationary : bool, default True
-        If False, the variance, the range and the noise vary over space.
-    **keywords
-        The others are as for `fit`, but without ``like`` the parts are off by default. Here ``x`` is the latent field.
-
-    Returns
-    -------
-    Fit
-    """
-    if "variant" in keywords:
-        raise TypeError("fit_gp takes no variant=. Use hamst.fit for the Hamiltonian variants.")
-    given = _given(fit_gp, locals()) | {"variant": "gp"}
-    if like is None:
-        return _fit_and_warn(given)
-    del given["like"]
-    with options_like(like, SHARED_WITH_GP) as shared:
-        return _fit_and_warn(shared | given)
-
-
-def _given(function: Callable[..., Fit], arguments: Keywords) -> Keywords:
-    """Return those of a ``function``'s ``arguments`` that are not at their defaults, with its other keywords."""
-    parameters = inspect.signature(function).parameters
-    named = {name: arguments[name] for name, parameter in parameters.items() if parameter.kind != parameter.VAR_KEYWORD}
-    changed = {name: value for name, value in named.items() if not _is_default(value, parameters[name].default)}
-    return changed | arguments["keywords"]
-
-
-def _is_default(value: object, default: object) -> bool:
-    return type(value) is type(default) and value == default
-
-
-def _fit_and_warn(keywords: Keywords) -> Fit:
-    fitted = fit_quietly(**keywords)
-    if keywords.get("compute_convergence_checks", True):
-        warn_of_problems(fitted, 3)
-    return fitted
 
 
 def fit_quietly(

@@ -95,7 +95,9 @@ def _block_size(options: Options, size: Size) -> Choice:
 def _transport_sources(options: Options, size: Size) -> Choice:
     if size.sites > MAX_SITES_AS_SOURCES:
         return Choice(SOURCES, f"Above {MAX_SITES_AS_SOURCES} sites, each summary of the other sites reads only some.")
-    return Choice(size.sites, f"Up to {MAX_SITES_AS_SOURCES} sites, each summary of the other sites reads them all.")
+    return Choice(
+        max(size.sites, 1), f"Up to {MAX_SITES_AS_SOURCES} sites, each summary of the other sites reads them all."
+    )
 
 
 def _n_patterns(options: Options, size: Size) -> Choice:

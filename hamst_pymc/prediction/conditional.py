@@ -43,7 +43,7 @@ def of_built_model(process: BuiltProcess, request: Request) -> Conditional:
     covariates = request.covariates
 
     def regressors_at(values: dict[str, Array]) -> list[Regressors]:
-        """Return the parameters at the fitted sites, and those at the new places."""
+        """Return the regressors at the fitted sites, and those at the new places."""
         found = []
         for sites in (extension.known, extension.new):
             complete = {name: own[:, sites] for name, own in values.items()}

@@ -1,7 +1,6 @@
 """Smooth grids: python grids.py forecasts|gp|holes [GRID,GRID ...] [KEYWORD=VALUE ...]
 
 Fits are by Laplace's method, unless method=sample. Any other keyword of a fit may follow, such as patterns=False.
-With COMPOSITE=0 in the environment, no fit uses the composite likelihood.
 """
 
 import ast

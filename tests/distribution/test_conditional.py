@@ -135,10 +135,10 @@ def test_a_latent_process_is_conditioned_on_its_own_draw():
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 def test_what_would_silently_go_wrong_is_named():
     panel = simulated_panel(3, 6)
-    known = {"coords": panel.coords, "observed": panel.values}
+    known = {"coords": panel.coords, "observed": panel.values, "alpha": 0.9, "sigma2": 1.0}
     with pm.Model() as model:
         with pytest.warns(UserWarning, match="does not forecast such rows"):
-            HamiltonianProcess("padded", coords=panel.coords, observed=np.vstack([panel.values, np.full(3, np.nan)]))
+            HamiltonianProcess("padded", **known | {"observed": np.vstack([panel.values, np.full(3, np.nan)])})
         trending = HamiltonianProcess("trending", mu=np.arange(6.0)[:, None], mass=[1, 2, 3], **known)
         volatile = HamiltonianProcess("volatile", log_heat=np.arange(6.0), **known)
         calls = {

@@ -28,10 +28,8 @@ def test_a_potential_and_a_hyperprior_give_the_posterior_of_the_equivalent_prior
     priors = {"intercept": pm.Normal.dist(1, 0.2), "eta": pm.LogNormal.dist(1, 0.5)}
     plain = hamst.build_model(panel, priors=priors | {"sigma2_y0": pm.InverseGamma.dist(13, 2)}, **SIMPLE)
     with pm.Model() as outer:
-        volatility = pm.Normal(
-            "volatility_path", 1, 0.3
-        )  # the name of an input of the equations, which must not matter
-        priors = {"intercept": pm.Normal.dist(0, 1000), "eta": pm.LogNormal.dist(volatility, 0.4)}
+        heat = pm.Normal("heat", 1, 0.3)  # the name of an input of the equations, which must not matter
+        priors = {"intercept": pm.Normal.dist(0, 1000), "eta": pm.LogNormal.dist(heat, 0.4)}
         assert hamst.build_model(panel, priors=priors, **SIMPLE) is outer
         pm.Potential("smaller", -10 * pm.math.log(outer["sigma2_y0"]))
         pm.Normal("other data", outer["intercept"], 0.2, observed=1.0)

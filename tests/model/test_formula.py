@@ -25,11 +25,9 @@ def table(n_times=60):
     """The trend grows to the east, and the wind's slope is larger in the forest."""
     rng, panel = np.random.default_rng(0), simulated_panel(9, n_times)
     rows = long_table(0.3 * panel.values, panel.coords, 1951 + np.arange(n_times))
-    rows = rows.assign(volatility=rng.uniform(0, 30, len(rows)), wind=rng.normal(5, 2, len(rows)))
+    rows = rows.assign(heat=rng.uniform(0, 30, len(rows)), wind=rng.normal(5, 2, len(rows)))
     rows = rows.assign(rain=rng.lognormal(size=len(rows)), land=rng.choice(["city", "forest"], len(rows)))
-    rows["value"] += (
-        np.sin(rows["volatility_path"] / 5) + 0.4 * np.log(rows["rain"]) + 0.05 * rows["x"] * (rows["time"] - 1951)
-    )
+    rows["value"] += np.sin(rows["heat"] / 5) + 0.4 * np.log(rows["rain"]) + 0.05 * rows["x"] * (rows["time"] - 1951)
     rows["value"] += np.where(rows["land"] == "forest", 0.3, 0.1) * (rows["wind"] - 5)
     return rows
 
@@ -49,8 +47,8 @@ def test_the_effects_the_curve_and_the_slopes_are_recovered(fit):
     for name, truth in {"wind": 0.1, "wind × land: forest": 0.2, "log(rain)": 0.4}.items():
         assert abs(effects.loc[name, "mean"] - truth) < 4 * effects.loc[name, "sd"] < 0.1
     assert effects.loc["trend", "unit"] == "value per year"
-    at, volatility = np.array([1.0, 8, 16, 24]), fit.panel.covariates["volatility_path"]
-    assert_near(fit.curve("volatility_path", at), np.sin(at / 5) - np.sin(volatility / 5).mean(), 0.06)
+    at, heat = np.array([1.0, 8, 16, 24]), fit.panel.covariates["heat"]
+    assert_near(fit.curve("heat", at), np.sin(at / 5) - np.sin(heat / 5).mean(), 0.06)
     assert_near(fit.curve("rain", [1, np.e]).diff("rain"), 0.4, 0.02)
     assert_near(fit.slopes("trend"), 0.05 * fit.panel.coords[:, 0], 0.008)
     assert_near(fit.slopes("wind"), 0.1, 0.02)
@@ -66,32 +64,27 @@ def test_slopes_extend_to_a_grid_and_both_plots_draw(fit):
     assert across[-1] - across[0] > 0.02
     assert hamst.plots.prediction_map(mapped).collections[0].colorbar.ax.get_ylabel() == "trend (value per year)"
     assert len(hamst.plots.slopes(fit, "trend", grid).collections[1].get_offsets()) >= 2
-    assert hamst.plots.curve(fit, "volatility_path").get_xlabel() == "volatility_path"
+    assert hamst.plots.curve(fit, "heat").get_xlabel() == "heat"
     plt.close("all")
 
 
 @pytest.mark.slow
 def test_prediction_updating_and_saving_keep_the_fitted_knots_levels_and_scaling(fit, tmp_path):
     later = table().query("time >= 2008").query("1 < heat < 29 and 1 < wind < 9 and 0.2 < rain < 9")
-    year = table().query("time == 2008").assign(volatility=8.0, wind=5.0, rain=1.0, land="city")
-    base, warm = (
-        fit.forecast(1, covariates=year.assign(volatility=volatility), random_seed=1)["y"] for volatility in (8.0, 24.0)
-    )
-    np.testing.assert_allclose(
-        (warm - base)[..., 0, 0], fit.curve("volatility_path", [8, 24]).diff("volatility_path")[..., 0]
-    )
+    year = table().query("time == 2008").assign(heat=8.0, wind=5.0, rain=1.0, land="city")
+    base, warm = (fit.forecast(1, covariates=year.assign(heat=heat), random_seed=1)["y"] for heat in (8.0, 24.0))
+    np.testing.assert_allclose((warm - base)[..., 0, 0], fit.curve("heat", [8, 24]).diff("heat")[..., 0])
     place = fit.predict(year[:1].drop(columns="value").assign(site="new"), random_seed=1)["y"]
     assert abs(place.mean() - base[..., 0].mean()) < 2 * base[..., 0].std()
     with pytest.warns(UserWarning, match="heat reaches 40, beyond its fitted range"):
-        fit.forecast(1, covariates=year.assign(volatility=40.0), draws=2)
+        fit.forecast(1, covariates=year.assign(heat=40.0), draws=2)
     with pytest.warns(UserWarning, match="straight line"):
-        assert np.abs(fit.curve("volatility_path", [31, 35, 39]).diff("volatility_path", 2)).max() < 1e-9
+        assert np.abs(fit.curve("heat", [31, 35, 39]).diff("heat", 2)).max() < 1e-9
     updated = fit.update(later, draws=20, random_seed=1)
     updated.save(tmp_path / "fit.nc")
     loaded = hamst.fitting.results.fit.Fit(*hamst.fitting.results.storage.read(tmp_path / "fit.nc"))
     xr.testing.assert_allclose(
-        loaded.curve("volatility_path", [3, 20]).diff("volatility_path"),
-        fit.curve("volatility_path", [3, 20], draws=20).diff("volatility_path"),
+        loaded.curve("heat", [3, 20]).diff("heat"), fit.curve("heat", [3, 20], draws=20).diff("heat")
     )
 
 
@@ -187,4 +180,4 @@ def test_a_curve_or_a_slope_that_was_not_fitted_is_named(fit):
     with pytest.raises(ValueError, match=r"Choose from \['heat', 'wind', 'rain'\]"):
         fit.curve("land")
     with pytest.raises(ValueError, match=r"formula='\(heat \| site\)'"):
-        fit.slopes("volatility_path")
+        fit.slopes("heat")

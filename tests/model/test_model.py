@@ -191,7 +191,7 @@ def test_the_distribution_draws_and_imputes():
     with interpreted():
         draws = pm.draw(hamst.HamiltonianProcess.dist(coords=panel.coords, n_times=4, mu=3.0), 300, random_seed=1)
         assert_mean(draws, 3.0)
-        with pm.Model() as model, pytest.warns(pm.exceptions.ImputationWarning):
+        with pm.Model() as model, pytest.warns(pm.exceptions.ImputationWarning), pytest.warns(match="fixes alpha"):
             hamst.HamiltonianProcess("y", coords=panel.coords, mu=10.0, ridge=0.5, observed=panel.values)
         filled = np.nan_to_num(panel.values, nan=10.0) - 10
         expected = hamst.log_density(filled, panel.coords, hamst.Parameters(ridge=0.5))

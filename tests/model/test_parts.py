@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 from scipy.special import gammaln, logsumexp
-from support import interpreted, long_table, pooled, quick_fit, random_position, simulated_panel, small_panel
+from support import TESTS, interpreted, long_table, pooled, quick_fit, random_position, simulated_panel, small_panel
 
 import hamst_pymc as hamst
 from hamst_pymc.model import choices
@@ -286,3 +286,15 @@ def test_ordinary_extremes_are_not_outliers(seed, kind):
 def test_bad_switches_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         hamst.fit(simulated_panel(), **options)
+
+
+@pytest.mark.slow
+def test_the_manuals_new_part_fits_and_forecasts(monkeypatch):
+    namespace = {}
+    exec((TESTS.parent / "docs" / "architecture.md").read_text("utf-8").split("```py\n")[1].split("```")[0], namespace)
+    monkeypatch.setattr("hamst_pymc.model.design.PARTS", (*PARTS, namespace["NoiseTrend"]))
+    rng = np.random.default_rng(0)
+    values = np.exp(np.linspace(-1, 1, 60))[:, None] * rng.normal(size=(60, 6))
+    fit = quick_fit(hamst.read_panel(long_table(values, rng.random((6, 2)))), method="laplace", tails=False)
+    trend = fit.idata["posterior"]["noise_trend"]
+    assert trend.mean() > 3 * trend.std() and np.isfinite(fit.forecast(2)["y"]).all()

@@ -19,7 +19,7 @@ def assigned(x):
 
 
 FUNCTIONS = {
-    "arithmetic": lambda x: (x - x[0]) * x[:, :1] / (3 + x**2) + (2 + np.tanh(x)) ** x[0, 0] - (1 + x**2) ** -0.5,
+    "arithmetic": lambda x: (x - x[0]) * x[:, :1] / (3 + x**2) + 2.5 ** np.tanh(x) - (1 + x**2) ** -0.5,
     "special": lambda x: gammaln(np.exp(x)) + expit(x) * np.sinh(x) + np.logaddexp(x, -x[::-1]) + np.cosh(x),
     "kinks": lambda x: np.maximum(x, 0.1) * (x > -0.3),
     "sums": lambda x: x.mean(axis=0) * x.sum(axis=1, keepdims=True) + np.vecdot(x, x[0])[:, None] + log_sum_exp(x[2]),

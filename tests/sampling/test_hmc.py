@@ -19,7 +19,7 @@ def as_target(density):
     def state(z):
         return State(z, *density(z))
 
-    return SimpleNamespace(path_state=state, evaluation=state)
+    return SimpleNamespace(path_state=state, evaluate=state)
 
 
 @pytest.mark.parametrize("error", [0.0, 0.4])
@@ -135,7 +135,7 @@ def test_only_retries_get_a_chain_out_of_a_funnels_neck(retries, moves):
     assert (np.mean([report.acceptance_rate for report in reports]) > 0.3) == moves
 
 
-def test_jumps_give_two_modes_their_shares_even_if_the_bridge_is_rough():
+def test_jumps_give_two_modes_their_shares_even_if_their_map_is_rough():
     peaks, sds, weights = (
         np.array([[-3.0, 0.0], [3.0, 2.0]]),
         np.array([[0.5, 1.0], [0.2, 3.0]]),
@@ -158,7 +158,7 @@ def test_jumps_give_two_modes_their_shares_even_if_the_bridge_is_rough():
     assert_mean(((ends - peaks[sides]) / sds[sides]) ** 2, 1.0)
 
 
-def test_tuning_drops_a_bridge_between_peaks_that_no_valley_divides():
+def test_tuning_drops_the_jump_between_peaks_that_no_valley_divides():
     target, metric = as_target(lambda z: (-z @ z / 2, -z)), Metric.of(np.eye(2), np.ones(0), np.zeros(2))
     useless = ModeJump.between(np.array([[1.0, 0.0], [-1.0, 30.0]]), np.eye(2), np.eye(2), 0)
     rng, tuning, state = (

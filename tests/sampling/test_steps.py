@@ -118,8 +118,8 @@ def test_a_step_holds_blas_to_one_thread(model, monkeypatch):
 
 @pytest.mark.slow
 def test_reusing_the_last_density_changes_only_the_cost(monkeypatch):
-    calls, call, runs = [], Target.evaluation, []
-    monkeypatch.setattr(Target, "spot", lambda self, position: calls.append(1) or call(self, position))
+    calls, call, runs = [], Target.evaluate, []
+    monkeypatch.setattr(Target, "evaluate", lambda self, position: calls.append(1) or call(self, position))
     monkeypatch.setattr(FitStep, "alone", False)
     for rounding in (collapsed._ROUNDING, 0.0):
         monkeypatch.setattr(collapsed, "_ROUNDING", rounding)

@@ -27,14 +27,11 @@ def test_each_site_follows_one_of_three_gps():
     ):
         own = np.flatnonzero(component == index)[:3]
         assert_mean((panel.values - latent - 10 * index)[:, own] ** 2, noise)
-        student_scales, distance = (
+        shocks, distance = (
             (latent[1:] - memory * latent[:-1])[:, own],
             np.linalg.norm(panel.coords[own, None] - panel.coords[own], axis=-1),
         )
-        assert_mean(
-            student_scales[:, :, None] * student_scales[:, None],
-            variance * dense_reference.matern(distance, 2 / rate, 2),
-        )
+        assert_mean(shocks[:, :, None] * shocks[:, None], variance * dense_reference.matern(distance, 2 / rate, 2))
 
 
 def test_two_in_five_gqn_sites_are_shifted():

@@ -95,7 +95,7 @@ class SiteSpace:
 
     @cached_property
     def geometric(self) -> "SiteSpace":
-        """This space without the patterns' shapes, so that distance alone sets its correlation."""
+        """A copy without the patterns' shapes, so that distance alone sets its correlation."""
         return SiteSpace(*self._given, np.zeros((len(self.points), 0)))
 
     def variances(self, p: Values) -> Array:
