@@ -6,6 +6,7 @@ from copy import copy
 import numba
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from pymc.backends.base import _choose_chains
@@ -86,6 +87,17 @@ def test_pymcs_rvs_in_graph_and_get_value_vars_from_user_vars():
         a = pm.HalfNormal("a")
     assert internals.rvs_in_graph([a + 1]) and not internals.rvs_in_graph([pt.ones(2)])
     assert internals.get_value_vars_from_user_vars([a], model)[0].name == "a_log__"
+
+
+def test_pymcs_transformed_conditional_logp_needs_only_a_terms_ancestors():
+    with pm.Model() as model:
+        spread = pm.HalfNormal("spread")
+        terms = [pm.Gamma("rate", 2, spread), pm.Potential("small", -spread)]
+        pm.Normal("other")
+    inputs, point = model.value_vars, [np.array(0.3), np.array(-0.4), np.array(1.0)]
+    for ours, term in zip(internals.log_densities(model, terms), terms, strict=True):
+        both = pytensor.function(inputs, [ours, model.logp([term])], mode="FAST_COMPILE", on_unused_input="ignore")
+        np.testing.assert_allclose(*both(*point))
 
 
 def test_pytensors_numba_cache_key_follows_an_ops_props():

@@ -15,6 +15,7 @@ from hamst_pymc.model.draws import as_points, in_model_names, repeated
 from hamst_pymc.model.graph.draws import at_draws
 from hamst_pymc.model.graph.function import GraphFunction
 from hamst_pymc.model.graph.interpreter import INTERPRETED, evaluated, graph_lock
+from hamst_pymc.model.graph.pymc_internals import log_densities
 from hamst_pymc.model.graph.specification import is_random, with_data
 from hamst_pymc.model.names import added_name, model_name
 from hamst_pymc.runtime.quiet import log
@@ -93,7 +94,7 @@ def added_log_prior(design: Design, posterior: xr.Dataset) -> dict[str, Array]:
     with graph_lock:
         model = remove_value_transforms(additions.model)
         free = [model[term.name] for term in additions.terms if term in additions.model.free_RVs]
-        densities = {rv.name: model.logp(vars=[rv]) for rv in free}
+        densities = {rv.name: density for rv, density in zip(free, log_densities(model, free), strict=True)}
     return at_draws(model, densities, in_model_names(design, posterior))
 
 

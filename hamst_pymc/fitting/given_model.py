@@ -58,8 +58,7 @@ def _require_same_density(process: BuiltProcess) -> None:
     rng = np.random.default_rng(0)
     for name, prior in design.unknowns.priors.items():
         prior.centre(design.unknowns.shape(name))  # prepares a modeller's prior for evaluation
-    with graph_lock:
-        start = process.model.initial_point(0)
+    start = process.initial_point
     points = [start]
     for _ in range(_POINTS - 1):
         moved = [key for name, key in keys.items() if name != MISSING]

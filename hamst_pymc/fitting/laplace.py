@@ -21,7 +21,7 @@ from hamst_pymc.model import choices
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import as_dataset
 from hamst_pymc.model.graph.assembly import stand_in_model
-from hamst_pymc.model.graph.interpreter import graph_lock
+from hamst_pymc.model.graph.interpreter import initial_point
 from hamst_pymc.model.names import MISSING, is_added
 from hamst_pymc.model.process.process import require_finite
 from hamst_pymc.runtime.progress import stage
@@ -115,6 +115,5 @@ def _unconstrained(design: Design, values: dict[str, Any]) -> dict[str, Array]:
     model = stand_in_model(design, for_chains=True)
     for name, value in values.items():
         model.set_initval(model[name], value)
-    with graph_lock:
-        point = model.initial_point(0)
+    point = initial_point(model)
     return {name: point[model.rvs_to_values[model[name]].name] for name in values}

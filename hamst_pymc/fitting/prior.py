@@ -9,10 +9,11 @@ import xarray as xr
 
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.fitting.results.groups import data_groups
-from hamst_pymc.model.design import Design
-from hamst_pymc.model.draws import as_dataset
+from hamst_pymc.fitting.run import specified
+from hamst_pymc.model.draws import as_dataset, in_model_names
 from hamst_pymc.model.graph.assembly import model_of
 from hamst_pymc.model.graph.interpreter import INTERPRETED, graph_lock
+from hamst_pymc.model.names import is_added, model_name
 from hamst_pymc.model.options import options_from
 from hamst_pymc.prediction.predictive import draw_cells
 from hamst_pymc.prediction.request import panel_request
@@ -29,7 +30,7 @@ def sample_prior(panel: Panel, draws: int = 200, *, random_seed: Seed = None, **
     draws : int, default 200
     random_seed : int or numpy.random.Generator, optional
     **options
-        As for `build_model`.
+        As for `build_model`. With ``mean``, call this inside the ``with pm.Model():`` that holds its variables.
 
     Returns
     -------
@@ -39,13 +40,18 @@ def sample_prior(panel: Panel, draws: int = 200, *, random_seed: Seed = None, **
     """
     if draws < 2:
         raise ValueError(f"draws={draws} must be at least 2.")
-    design = Design(panel, options_from(options))
+    mean = options.pop("mean", None)
+    options_from(options)  # names any keyword that is no option
+    design, model = specified(panel, mean, options)
+    model = model_of(design) if model is None else model
+    names = [name for name in design.unknowns.names + design.unknowns.derived_names() if not is_added(name)]
+    variables = {name: model[model_name(name, design.options.prefix)] for name in names}
+    if design.additions:
+        variables |= design.additions.mean_inputs
     rng = np.random.default_rng(random_seed)
-    model = model_of(design)
-    names = design.unknowns.names + design.unknowns.derived_names()
     with graph_lock:
-        values = pm.draw([model[name] for name in names], draws, random_seed=rng, mode=INTERPRETED)
-    prior = as_dataset(design, [dict(zip(names, point, strict=True)) for point in zip(*values, strict=True)], 1)
+        values = pm.draw(list(variables.values()), draws, random_seed=rng, mode=INTERPRETED)
+    prior = as_dataset(design, [dict(zip(variables, point, strict=True)) for point in zip(*values, strict=True)], 1)
     panels = draw_cells(design, prior, replace(panel_request(design), replicate=True), rng, False)
-    groups = {"prior": prior, "prior_predictive": panels[["y"]].where(~np.isnan(panel.values))}
+    groups = {"prior": in_model_names(design, prior), "prior_predictive": panels[["y"]].where(~np.isnan(panel.values))}
     return xr.DataTree.from_dict(groups | data_groups(design))

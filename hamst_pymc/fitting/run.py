@@ -57,15 +57,13 @@ def fit_quietly(
         raise ValueError(f"store_momentum={store_momentum!r} must be True, False, or k to keep every k-th draw.")
     shown = keywords.get("progressbar", True) and not keywords.get("quiet") and not chains.uses_pymcs_bar(keywords)
     with watching(), one_blas_thread(), showing_progress(bool(shown)):
-        design, model = _specified(panel, mean, of_the_model)
+        design, model = specified(panel, mean, of_the_model)
         with compiling_ahead(keywords.get("cores", default_cores()), bool(keywords.get("quiet"))):
             found, about = _fit(design, method, store_momentum, np.random.default_rng(random_seed), keywords)
         return _as_fit(design, model, found, about)
 
 
-def _specified(
-    source: Panel | pm.Model, mean: MeanCallable | None, options: Keywords
-) -> tuple[Design, pm.Model | None]:
+def specified(source: Panel | pm.Model, mean: MeanCallable | None, options: Keywords) -> tuple[Design, pm.Model | None]:
     """Return the design to fit, and the PyMC model that carries it, if there is one yet."""
     if isinstance(source, pm.Model):
         of_the_method = {name: options.pop(name) for name in ("dense_curvature", "composite") if name in options}

@@ -5,6 +5,7 @@ the paper-sized panel with a nonlinear mean of three parameters, beside those of
 """
 
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pymc as pm
@@ -28,7 +29,29 @@ def with_a_hyperprior(panel):
         return hamst.build_model(panel, priors={"eta": pm.LogNormal.dist(pm.Normal("middle", -1, 0.7), 0.7)})
 
 
-def with_a_mean(panel):
+def with_a_travelling_season(panel):
+    with pm.Model() as model:
+        amplitude, peak, delay = pm.LogNormal("amplitude", 0, 0.5), pm.Normal("peak", 4, 2), pm.Normal("delay", 0, 0.05)
+
+        def season(cells):
+            month, west = cells["time"].dt.month.values[:, None], 270 - cells["lon"].values
+            return amplitude * pm.math.cos(2 * np.pi * (month - peak - delay * west) / 12)
+
+        hamst.build_model(panel, mean=season)
+    return model
+
+
+def with_a_dose(panel):
+    dose = np.random.default_rng(0).uniform(0, 10, panel.values.shape)
+    dosed = replace(panel, values=panel.values + 2 / (1 + (3 / dose) ** 2), covariates={"dose": dose})
+    with pm.Model() as model:
+        top, half, power = pm.HalfNormal("top", 5), pm.LogNormal("half", 1, 1), pm.LogNormal("steepness", 0, 0.7)
+        hamst.build_model(dosed, mean=lambda cells: top / (1 + (half / cells["dose"].values) ** power))
+    return model
+
+
+def with_a_shift(panel):
+    """A gradual shift at an unknown date, which these data do not have, and which the drift can mimic."""
     with pm.Model() as model:
         height, rate, middle = pm.Normal("height", 0, 1), pm.LogNormal("rate", -1, 0.5), pm.Normal("middle", 30, 15)
 
@@ -40,15 +63,22 @@ def with_a_mean(panel):
     return model
 
 
+def plain(panel):
+    return panel
+
+
 def time_a_mean():
-    panel = paper_sized()
+    panel, means = paper_sized(), (plain, with_a_dose, with_a_travelling_season, with_a_shift)
+    for build in means:  # PyTensor compiles each graph once on a machine
+        seconds = timed(lambda b=build: hamst.fit(b(panel), method="laplace", quiet=True))[1]
+        print(f"first fit {build.__name__}: {seconds:.1f} s", flush=True)
     for method in ("laplace", "sample"):
-        for name, build in (("plain", lambda own: own), ("own mean", with_a_mean)):
-            runs = [
-                timed(lambda b=build, m=method, s=seed: hamst.fit(b(panel), method=m, random_seed=s, quiet=True))
-                for seed in (1, 2)
-            ]
-            print(method, name, [f"{seconds:.1f} s, {len(fit.problems)} problems" for fit, seconds in runs], flush=True)
+        for build in means:
+            fit, seconds = timed(lambda b=build, m=method: hamst.fit(b(panel), method=m, random_seed=1, quiet=True))
+            draws = fit.idata["posterior"].sizes["draw"]
+            print(
+                f"{method} {build.__name__}: {seconds:.1f} s, {draws} draws, {len(fit.problems)} problems", flush=True
+            )
 
 
 def time_the_steps():

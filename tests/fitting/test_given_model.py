@@ -105,6 +105,25 @@ def test_the_fair_gp_has_the_same_mean_and_parts(dosed, caplog):
     assert table.index[-1] == "no mean" and "approximate" in table.attrs["note"] and "approximate" in caplog.text
 
 
+def test_a_keyword_at_its_default_overrides_like():
+    panel = dose_panel(30)
+    fit = hamst.fit(panel, trend=True, covariates=["dose"], **SIMPLE, **LAPLACE)
+    posterior = hamst.fit_gp(panel, like=fit, trend=False, **LAPLACE).idata["posterior"]
+    assert "coefficient" in posterior and "trend" not in posterior
+
+
+def test_the_prior_and_a_backtest_take_an_own_mean():
+    panel = dose_panel(30)
+    with pm.Model():
+        top = pm.Normal("top", 8, 0.5)
+        options = {"mean": lambda cells: top * cells["dose"].values / (2 + cells["dose"].values), **SIMPLE}
+        prior = hamst.sample_prior(panel, 50, random_seed=1, **options)
+        scores = hamst.backtest(panel, train=24, models={"mine": options, "plain": SIMPLE}, **LAPLACE)
+    assert 7 < prior["prior"]["top"].mean() < 9
+    crps = scores.groupby("model")["crps"].mean()
+    assert crps["mine"] < crps["plain"] / 1.5
+
+
 def test_a_linear_own_mean_gives_the_posterior_of_a_covariate():
     panel, settings = dose_panel(30), {"draws": 500, "store_momentum": False, **QUIET}
     options = {"standardize": False, "site_effects": False, **SIMPLE}

@@ -11,6 +11,7 @@ from pytensor.graph.traversal import ancestors
 
 from hamst_pymc.model.graph.function import GraphFunction
 from hamst_pymc.model.graph.interpreter import INTERPRETED, graph_lock
+from hamst_pymc.model.graph.pymc_internals import log_densities
 from hamst_pymc.model.names import unconstrained_name
 from hamst_pymc.model.priors.families import Prior
 from hamst_pymc.runtime.types import Array, Tensor, Tensors
@@ -35,7 +36,7 @@ class Additions:
     """The log density of some ``terms`` of a ``model``, and the ``mean_inputs`` that a modeller's own mean reads.
 
     Both are functions of the unconstrained values of the ``free`` variables, which are listed by the sampler's names.
-    ``guess`` holds better starts than PyMC's for some of those.
+    ``point`` is PyMC's initial point, and ``guess`` holds better starts for some of the variables.
     """
 
     def __init__(
@@ -44,6 +45,7 @@ class Additions:
         terms: Sequence[pt.TensorVariable],
         free: Mapping[str, pt.TensorVariable],
         mean_inputs: Mapping[str, pt.TensorVariable],
+        point: Mapping[str, Array],
         guess: Mapping[str, Array] | None = None,
         mode: Mode | None = None,
     ) -> None:
@@ -52,10 +54,8 @@ class Additions:
         self.mean_inputs = dict(mean_inputs)
         self.variables = {name: rv for name, rv in free.items() if name == unconstrained_name(rv.name)}
         with graph_lock:
-            densities = model.logp(vars=self.terms, sum=False) if terms else []
-            density = sum((term.sum() for term in densities), pt.constant(0.0))
+            density = sum(log_densities(model, self.terms), pt.constant(0.0))
             outputs = [density, *model.replace_rvs_by_values(list(mean_inputs.values()))]
-            point = model.initial_point(0)
         values = {name: model.rvs_to_values[rv] for name, rv in free.items()}
         self.start = {name: np.asarray(point[value.name]) for name, value in values.items()}
         used = set(ancestors(outputs))

@@ -9,7 +9,7 @@ from pytensor.graph.traversal import ancestors
 
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.graph.additions import Additions
-from hamst_pymc.model.graph.interpreter import evaluated
+from hamst_pymc.model.graph.interpreter import evaluated, initial_point
 from hamst_pymc.model.graph.specification import ProcessVariable, is_random, parents, process_variables, with_data
 from hamst_pymc.model.names import MISSING, is_added, model_name, unconstrained_name
 from hamst_pymc.model.priors.given import Hierarchical
@@ -93,6 +93,11 @@ class BuiltProcess:
         return evaluated(self.model.rvs_to_values[variable]) if variable in self.model.observed_RVs else None
 
     @cached_property
+    def initial_point(self) -> dict[str, Array]:
+        """The model's initial point."""
+        return initial_point(self.model)
+
+    @cached_property
     def other_values(self) -> Array | None:
         """The values (time, site) with NaN in gaps, if ``pm.observe`` has given ``y`` others than it was built for."""
         design = self.as_built
@@ -153,9 +158,8 @@ class BuiltProcess:
         own_mean = options.own_mean
         if added or own_mean:
             mean_inputs = {name: value for name, value in self.inputs.items() if is_added(name)}
-            additions = Additions(
-                self.model, self.added_terms, self.free, mean_inputs, own_mean.start if own_mean else None
-            )
+            guess = own_mean.start if own_mean else None
+            additions = Additions(self.model, self.added_terms, self.free, mean_inputs, self.initial_point, guess)
         elif not self.prefix:
             return design
         return design.with_additions(options, additions)

@@ -6,6 +6,7 @@ The heavy work is in cached kernels. Compiling the small graphs around it would 
 import threading
 
 import numpy as np
+import pymc as pm
 import pytensor
 from pytensor.compile.mode import Mode
 from pytensor.tensor import TensorVariable
@@ -22,3 +23,9 @@ def evaluated(variable: TensorVariable) -> np.ndarray:
     """Return the value of a ``variable`` that depends only on constants and data."""
     with graph_lock:
         return np.array(pytensor.function([], variable, mode=INTERPRETED)())
+
+
+def initial_point(model: pm.Model) -> dict[str, np.ndarray]:
+    """Return the ``model``'s initial point, which is the same at every call."""
+    with graph_lock:
+        return model.initial_point(0)

@@ -11,7 +11,7 @@ from hamst_pymc.data.panel import Panel, has_data
 from hamst_pymc.model.checks import require_panel
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.graph.additions import Additions
-from hamst_pymc.model.graph.interpreter import INTERPRETED
+from hamst_pymc.model.graph.interpreter import INTERPRETED, initial_point
 from hamst_pymc.model.graph.specification import parents
 from hamst_pymc.model.mean.covariates import covariate
 from hamst_pymc.model.mean.own_mean import MeanCallable, MeanFunction, OwnMean, called, cells_dataset, named_inputs
@@ -96,7 +96,8 @@ def own_mean(model: pm.Model, function: MeanCallable, panel: Panel, options: Opt
     names = [variable.name for variable in named_inputs(called(function, cells), model.named_vars)]
     variables = {added_name(name): model[name] for name in names}
     free = _upstream(model, list(variables.values()))
-    priors = Additions(model, free, {unconstrained_name(rv.name): rv for rv in free}, variables, mode=INTERPRETED)
+    by_name = {unconstrained_name(rv.name): rv for rv in free}
+    priors = Additions(model, free, by_name, variables, initial_point(model), mode=INTERPRETED)
     placeholders = {name: variable.type(model_name(name)) for name, variable in variables.items()}
     own = OwnMean(function, _covariates_read(function, cells), placeholders, priors.evaluate(priors.start)[1])
 

@@ -5,7 +5,7 @@
 """
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from types import FrameType
 from typing import Any, ClassVar, Self
 
@@ -13,10 +13,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.backends.ndarray import NDArray
+from pymc.logprob.basic import transformed_conditional_logp
 from pymc.pytensorf import rvs_in_graph
 from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_value_vars_from_user_vars
+from pytensor.graph.traversal import ancestors
 from rich.progress import TextColumn
 from rich.table import Column
 
@@ -25,6 +27,25 @@ from hamst_pymc.runtime.types import Keywords
 __all__ = ["StepMethodState", "dataclass_state", "get_value_vars_from_user_vars", "rvs_in_graph"]
 
 NO_DRAWS = "Not enough samples"  # how pm.sample's error begins when it was stopped during tuning
+
+
+def log_densities(model: pm.Model, terms: Sequence[pt.TensorVariable]) -> list[pt.TensorVariable]:
+    """Return the summed log density of each of a ``model``'s variables or potentials, in its value variables.
+
+    ``model.logp`` would derive the density of every variable first, which takes a second for a built model.
+    """
+    variables = [term for term in terms if term in model.basic_RVs]
+    nodes = {variable.owner for variable in ancestors(variables)}
+    needed = [variable for variable in model.basic_RVs if variable.owner in nodes]
+    found = {}
+    if variables:
+        densities = transformed_conditional_logp(
+            variables,
+            rvs_to_values={variable: model.rvs_to_values[variable] for variable in needed},
+            rvs_to_transforms={variable: model.rvs_to_transforms[variable] for variable in needed},
+        )
+        found = dict(zip(variables, densities, strict=True))
+    return [found[term].sum() if term in found else model.replace_rvs_by_values([term])[0].sum() for term in terms]
 
 
 class Step(BlockedStep):
