@@ -14,7 +14,7 @@ from hamst_pymc.cli.output import as_text, check_output, show, summarised, tidy,
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.data.readers.read import read_panel
 from hamst_pymc.evaluation.backtest import backtest
-from hamst_pymc.fitting import run
+from hamst_pymc.fitting import api
 from hamst_pymc.fitting.checks.convergence import ConvergenceWarning
 from hamst_pymc.fitting.results.fit import Fit, load
 from hamst_pymc.model.options import OBSERVATION_OPTIONS, SWITCHES, every_part
@@ -105,7 +105,7 @@ def _report(fitted: Fit, with_parameters: bool) -> str:
 def fit(options: Namespace) -> int:
     """Fit and save."""
     keywords = given(options, *_MEAN, *_MODEL, *SAMPLING)
-    fitted = run.fit(_read(options), random_seed=options.seed, progressbar=shows_progress(options), **keywords)
+    fitted = api.fit(_read(options), random_seed=options.seed, progressbar=shows_progress(options), **keywords)
     fitted.save(options.output)
     if not options.quiet:
         print(f"\n{_report(fitted, options.parameters)}\nSaved {options.output}")

@@ -9,7 +9,7 @@ from arviz_stats import SamplingWrapper
 from hamst_pymc.data.panel import Panel, has_data
 from hamst_pymc.evaluation.compare import require_terms_by_time
 from hamst_pymc.evaluation.fold_scores import laws_of_fit
-from hamst_pymc.fitting import run
+from hamst_pymc.fitting import api
 from hamst_pymc.fitting.given_model import modellers_part
 from hamst_pymc.fitting.like import options_like
 from hamst_pymc.fitting.results.fit import Fit, design_of_fit
@@ -62,7 +62,7 @@ class LFOWrapper(SamplingWrapper):
     def sample(self, modified_observed_data: Panel) -> Fit:
         """Refit."""
         with watching(), options_like(self._fit, model_keywords()) as options:
-            refit = run.fit(modified_observed_data, **options | self._keywords)
+            refit = api.fit(modified_observed_data, **options | self._keywords)
             checkpoint()  # a refit that was cut short must not be scored
         return refit
 

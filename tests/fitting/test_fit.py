@@ -80,7 +80,8 @@ def test_initvals_choose_between_distant_modes(method, sign):
 
 
 @pytest.mark.slow
-def test_a_fit_holds_both_modes_of_a_panel_whose_memory_may_lie_in_either_equation(data_folder):
+def test_a_fit_holds_both_modes_of_a_panel_whose_memory_may_lie_in_either_equation(data_folder, monkeypatch):
+    monkeypatch.setattr("hamst_pymc.model.parts.patterns._TIMES_A_MAP", 1)  # unsmoothed patterns can hold the memory
     panel = hamst.read_panel(data_folder / "sst40.csv").isel(time=slice(99), site=slice(30))
     in_the_momentum = quick_fit(panel, draws=300, tune=100, cores=2).idata["posterior"]["alpha"] > 0.6
     assert (np.diff(in_the_momentum, axis=1).sum(axis=1) > 20).all()

@@ -43,7 +43,10 @@ def test_an_updated_fit_forecasts_as_the_backtest_does_and_saves(whole, early, o
     scores = laws_of_fit(fit, whole.isel(time=slice(66)), 60, 1, None).log_density[:, 0, [0, 2, 3, 4, 5]]
     np.testing.assert_allclose(pooled(later.idata["new_log_likelihood"]["y"]), scores, atol=0.1)
     assert not any(REFIT in problem for problem in later.problems) and len(fit.panel.times) == 60
-    pd.testing.assert_frame_equal(later.effects(), fit.effects())
+    before, after = fit.effects(), later.effects()
+    pd.testing.assert_frame_equal(after.drop("half-life"), before.drop("half-life"))
+    # The whole model's half-life also reads the gaps, of which the last few are drawn again.
+    assert after.loc["half-life", "mean"] == pytest.approx(before.loc["half-life", "mean"], rel=0.01)
     later.idata.attrs["problems"] = "[]"
     later.save(tmp_path / "later.nc")
     again = hamst.load(tmp_path / "later.nc")

@@ -192,8 +192,8 @@ def test_the_geometry_is_recovered():
 @pytest.mark.parametrize("many_sites", [False, True])
 def test_transport_finds_the_direction_and_forecasts_better(many_sites, monkeypatch):
     if many_sites:
-        monkeypatch.setattr(transport, "_ALL_SOURCES", 10)
-        monkeypatch.setattr(transport, "_SOURCES", 12)
+        monkeypatch.setattr(choices, "MAX_SITES_AS_SOURCES", 10)
+        monkeypatch.setattr(choices, "SOURCES", 12)
         monkeypatch.setattr(choices, "MAX_SITES_TO_SAMPLE_GEOMETRY", 12)
     panel, fits = band(100, 0.7), []
     models = {"with": lambda data, **k: fits.append(quick_fit(data, **k)) or fits[0], "without": {"transport": False}}

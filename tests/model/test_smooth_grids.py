@@ -81,7 +81,7 @@ def test_levels_that_follow_a_pattern_need_no_roughness_but_stay_uncertain_at_ne
     loadings = rng.normal(size=len(COORDS))  # unrelated to the positions
     values = np.outer(2 + rng.normal(size=220), loadings) + 0.1 * rng.normal(size=(220, len(COORDS)))
     panel = hamst.read_panel(long_table(values, COORDS))
-    fits = [quick_fit(panel, method="laplace", patterns=own, transport=False) for own in (True, False)]
+    fits = [quick_fit(panel, method="laplace", patterns=own, transport=False, fine_grid=True) for own in (True, False)]
     with_patterns, without = (fit.idata["posterior"]["site_effect_rough_sd"].mean() for fit in fits)
     assert with_patterns < without / 3
     levels = pooled(fits[0].predict(pd.DataFrame({"x": [2.5], "y": [2.5]}), random_seed=1)["y"]).mean(axis=1)

@@ -164,7 +164,7 @@ def test_bad_requests_are_named(fitted, windy):
     earth, metres = (quick_fit(data, method="laplace") for data in (on_earth, in_metres))
     requests = {
         "no future values": lambda: windy.forecast(1),
-        "'wind' is missing": lambda: windy.forecast(2, covariates=pd.DataFrame({"time": [30], "wind": [1.0]})),
+        "'wind' is missing": lambda: windy.forecast(3, covariates=pd.DataFrame({"time": [30], "wind": [1.0]})),
         "Add that column": lambda: windy.predict(PLACES),
         "at least 1": lambda: fitted.forecast(0),
         "after the last fitted": lambda: fitted.forecast([3]),

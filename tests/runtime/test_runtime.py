@@ -100,7 +100,7 @@ def installed(tmp_path):
 def test_a_change_to_any_kernel_file_renews_both_caches(installed):
     code = (
         "from hamst_pymc.numerics.kernels import filter; from hamst_pymc.model.graph.ops import *;"
-        "print(filter.tape_length(1, 1), KalmanFilter()._props())"
+        "print(filter.history_length(1, 1), KalmanFilter()._props())"
     )
     before = python(code, installed.parent).stdout.split()
     source = installed / "numerics" / "kernels" / "dense.py"
@@ -114,7 +114,7 @@ def test_a_change_to_any_kernel_file_renews_both_caches(installed):
 def test_the_import_needs_no_writable_folder(installed):
     blocker = installed / "numerics" / "kernels" / "__pycache__"
     blocker.touch()  # a file where each folder should be stops even the superuser
-    code = "import hamst_pymc.numerics.kernels.filter as f; print(f.tape_length(1, 1))"
+    code = "import hamst_pymc.numerics.kernels.filter as f; print(f.history_length(1, 1))"
     result = python(code, installed.parent, HOME=str(blocker / "home"))
     assert result.stdout.split() == ["200"]
     assert result.stderr.count("start will be slow") == 1

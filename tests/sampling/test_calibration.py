@@ -11,7 +11,7 @@ from support import default_steps, interpreted, simulated_panel
 import hamst_pymc as hamst
 from hamst_pymc.fitting.fit_step import FitStep, Plan
 from hamst_pymc.fitting.start import prepared
-from hamst_pymc.model.graph.assembly import model_of
+from hamst_pymc.model.graph.assembly import stand_in_model
 from hamst_pymc.model.graph.inspection import design_of
 from hamst_pymc.model.options import every_part
 from hamst_pymc.model.priors.families import InverseGamma, LogitNormal, LogNormal, Normal
@@ -158,7 +158,7 @@ def test_the_sampler_leaves_the_joint_distribution_unchanged(name):
 def test_so_does_the_step_of_a_fit_whose_model_has_no_momentum():
     design = design_of(tiny_model(**every_part(True)))
     with interpreted():
-        model = model_of(design, with_momentum=False)
+        model = stand_in_model(design, for_chains=True)
     start = prepared(target := Target(design), 1, for_chains=True)
     target.single_paths = True
     step = FitStep(Plan(target, start, extra_trajectories=1), model=model)

@@ -47,7 +47,7 @@ def test_other_models_are_left_alone(panel):
     with hamst.build_model(panel) as extended:
         pm.Potential("extra", -extended["x"].sum())
     assert list(assigned(other)) == list(assigned(extended)) == ["NUTS"]
-    with pytest.raises(ValueError, match="depends on x"):
+    with pytest.raises(ValueError, match="depends on the momentum x"):
         hamst.CollapsedStep(model=extended)
 
 

@@ -97,8 +97,9 @@ def half_life(design: Design, p: Values) -> float:
 
     The departure is the anomaly plus any drift. Between whole steps, the correlation falls geometrically.
     """
-    anomalies = design.completed_anomalies(p)
-    longest = _RECORDS * (np.ptp(design.positions) + 1)
+    fitted_rows = slice(design.n_fitted_times)  # an update changes no parameter
+    anomalies = design.completed_anomalies(p)[fitted_rows]
+    longest = _RECORDS * (np.ptp(design.positions[fitted_rows]) + 1)
     step, local, shared = _linearised(design, p, anomalies)
     lagged = _accumulated(step, local + shared, longest)
     lagged *= np.mean(anomalies**2) / _trace_of_values(lagged)
