@@ -50,7 +50,7 @@ def test_patterns_forecast_a_smooth_grid_better_than_an_autoregression():
     table = hamst.backtest(smooth_panel(), models, train=90, method="laplace", draws=30, cores=1, random_seed=1)
     table = table.set_index("model")
     assert table.loc["with", "crps"] < table.loc["pooled AR(1)", "crps"]
-    assert table.loc["without", "log_score_diff"] < -2 * table.loc["without", "log_score_diff_se"]
+    assert table.loc["without", "crps_diff"] > 2 * table.loc["without", "crps_diff_se"]
     assert 0.88 < table.loc["with", "coverage"] < 0.99
 
 
