@@ -1,6 +1,6 @@
 """A quick posterior: a Gaussian at the mode, corrected by a pilot run and checked by importance sampling."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -26,16 +26,153 @@ from hamst_pymc.model.names import MISSING, is_added
 from hamst_pymc.model.process.process import require_finite
 from hamst_pymc.runtime.progress import stage
 from hamst_pymc.runtime.threads import in_threads, thread_mapper
-from hamst_pymc.runtime.types import Array, Keywords
+from hamst_pymc.runtime.types import Array, Keywords, Tensors
 from hamst_pymc.sampling.coordinates.vector import Coordinates
+from hamst_pymc.sampling.mean.conditional import ConditionalMean
+from hamst_pymc.sampling.mean.terms import LinearTerms
+from hamst_pymc.sampling.metric import Metric
+from hamst_pymc.sampling.mode_jump import ModeJump
 from hamst_pymc.sampling.pilot import corrected, second_share
 from hamst_pymc.sampling.target import Target
-from hamst_pymc.sampling.warm_start import NEAR
+from hamst_pymc.sampling.warm_start import NEAR, WarmStart
 
 DRAWS = 400
 DRAWS_FOR_MANY_SITES = 100
 _FEWEST_TO_CHECK = 30
+_BATCH = 50  # draws whose means are solved for together
+_ALIKE = 1e-6  # log weights that differ by less are equal but for rounding, as when every parameter is fixed
 _LEAST_PILOT_ESS = 5.0  # below which the pilot run has not found a parameter's centre to half an sd
+
+
+class _Gaussian(NamedTuple):
+    """The approximation in the sampler's coordinates, and the ``share`` of any second mode."""
+
+    metric: Metric
+    mode_jump: ModeJump | None
+    share: float
+    pilot_ess: Array  # (global,)
+
+
+class _Proposal(NamedTuple):
+    """One draw from the Gaussian."""
+
+    variables: Tensors
+    normals: Array  # of the unknown cells
+    side: int  # which mode it came from
+    log_ratio: float  # of the prior to the Gaussian, in the time-invariant variables
+
+
+def _gaussian(target: Target, start: WarmStart, cores: int) -> _Gaussian:
+    """Correct the Gaussian at the mode by a pilot run, if its curvature is dense."""
+    coordinates = target.coordinates
+    if not (coordinates.n_time_invariant and coordinates.dense_curvature):
+        return _Gaussian(start.metric, start.mode_jump, 0.0, np.zeros(coordinates.n_global))
+    with thread_mapper(cores) as threads, stage("Correcting the Gaussian", 800) as target.on_evaluation:
+        target.mapper = map if target.design.exact else threads
+        metric, pilot_ess, mode_jump = corrected(target, start.metric, start.mode_jump)
+        share = second_share(target, metric, mode_jump) if mode_jump else 0.0
+    target.mapper = map
+    target.on_evaluation = None
+    return _Gaussian(metric, mode_jump, share, pilot_ess)
+
+
+def _proposals(target: Target, gaussian: _Gaussian, rngs: list[np.random.Generator], cores: int) -> list[_Proposal]:
+    coordinates = target.coordinates
+    metric, mode_jump, share, _ = gaussian
+    # The likelihood of the weights has all that changes over time integrated out, so they need the rest's marginal.
+    time_invariant = np.r_[: coordinates.n_global, coordinates.n_leading : coordinates.n_time_invariant]
+    in_head = time_invariant[time_invariant < len(metric.head)]
+    in_tail = time_invariant[time_invariant >= len(metric.head)]
+    directions = np.linalg.qr(metric.head[in_head].T)[0]
+
+    def draw(rng: np.random.Generator) -> _Proposal:
+        white = rng.standard_normal(target.size)
+        position = metric.centre + metric.push(white)
+        side = int(rng.random() < share)
+        if mode_jump and side:
+            position = mode_jump.mapped(position, 0)
+            log_chance = np.log(share) - mode_jump.log_det
+        else:
+            log_chance = np.log1p(-share)
+        variables, _, log_prior, transient = coordinates.unpack(position)
+        marginal = np.append(white[: len(metric.head)] @ directions, white[in_tail])
+        log_ratio = log_prior - transient - log_chance + float(marginal @ marginal) / 2
+        return _Proposal(variables, position[coordinates.size :], side, log_ratio)
+
+    return in_threads(draw, rngs, cores, "Drawing")
+
+
+def _with_joint_means(
+    target: Target, gaussian: _Gaussian, proposals: list[_Proposal], rng: np.random.Generator, cores: int
+) -> tuple[list[Tensors], bool]:
+    """Return each proposal's variables with the mean's linear terms drawn again, and whether the solver converged."""
+    design = target.design
+    points = [dict(proposal.variables) for proposal in proposals]
+    converged = True
+    for side in sorted({proposal.side for proposal in proposals}):
+        chosen = [point for point, proposal in zip(points, proposals, strict=True) if proposal.side == side]
+        centre = np.asarray(gaussian.metric.centre)
+        if gaussian.mode_jump and side:
+            centre = gaussian.mode_jump.mapped(centre, 0)
+        draws = [design.constants | point for point in chosen]
+        with thread_mapper(cores) as mapper:
+            conditional = ConditionalMean(design, *target.unpack(centre), draws, mapper)
+        batches = [draws[first : first + _BATCH] for first in range(0, len(draws), _BATCH)]
+        jobs = zip(batches, rng.spawn(len(batches)), strict=True)
+        results = in_threads(lambda job, own=conditional: own.draw(*job), jobs, cores, "Drawing the mean")
+        for point, terms in zip(chosen, (terms for batch, _ in results for terms in batch), strict=True):
+            point |= terms
+        converged &= all(done for _, done in results)
+    return points, converged
+
+
+def _unknown_cells(target: Target, variables: Tensors, normals: Array, rng: np.random.Generator) -> Array:
+    """Return the values of the missing cells, given the ``variables``."""
+    design = target.design
+    p = design.parameters(variables)
+    anomalies = target.cells.filled(design.process.inputs(p), normals)[0]
+    if design.has_trailing_cells:
+        anomalies = design.draw_hidden(p, anomalies, rng)[0]
+    values = design.from_anomalies(anomalies, p)[design.missing]
+    require_finite(values)
+    return values
+
+
+def _as_posterior(design: Design, points: list[Tensors], chains: int) -> xr.Dataset:
+    """Label the ``points``, with the variables that follow from them."""
+    complete = []
+    for point in points:
+        variables = {name: value for name, value in point.items() if not is_added(name)}
+        complete.append(variables | design.unknowns.derived(design.constants | variables))
+    return with_added_variables(design, as_dataset(design, complete, chains))
+
+
+def _importance_weights(design: Design, proposals: list[_Proposal], pointwise: xr.DataArray) -> xr.Dataset:
+    """Return the sample statistics, from the ``pointwise`` log likelihood (chain, draw, time) of the ``proposals``."""
+    log_weights = np.array([own.log_ratio for own in proposals]) + pointwise.to_numpy().sum(axis=2).ravel()
+    k, threshold = pareto_k(log_weights if np.ptp(log_weights) > _ALIKE else 0 * log_weights)
+    log_weights -= np.logaddexp.reduce(log_weights)
+    loss = score_loss(log_weights, int(has_data(design.data).sum()))
+    variables = {"log_weight": (("chain", "draw"), log_weights.reshape(pointwise.shape[:2]))}
+    coords = {"chain": pointwise["chain"], "draw": pointwise["draw"]}
+    return xr.Dataset(variables, coords, {"pareto_k": k, "rough": int(not k <= threshold), "score_loss": loss})
+
+
+def _problems(target: Target, start: WarmStart, gaussian: _Gaussian, stats: xr.Dataset, joint: list[str]) -> list[str]:
+    """List what cannot be trusted. The ``joint`` variables were drawn given the rest, so the Gaussian spares them."""
+    design = target.design
+    coordinates = target.coordinates
+    problems = []
+    if stats.attrs["rough"]:
+        effects = [name for name in design.mean.fitted.columns if name in coordinates.slices and name not in joint]
+        flawed = [name for name in effects if gaussian.pilot_ess[coordinates.slices[name]].min() < _LEAST_PILOT_ESS]
+        problems += approximation_problems(stats.attrs["pareto_k"], stats.attrs["score_loss"], flawed)
+    problems += censoring_problems(design.censored.sum() / has_data(design.data).sum())
+    if coordinates.dense_curvature and has_mirror_mode(target, start):
+        problems.append(TWO_MODES)
+    if start.distance > NEAR and not start.settled:
+        problems.append(f"The optimiser stopped {start.distance:.0f} sds from the mode. Use method='sample'.")
+    return problems
 
 
 def approximate(
@@ -48,64 +185,27 @@ def approximate(
     composite = choices.composite(design.options, len(design.values), design.exact, coordinates.dense_curvature)
     target = Target(design, coordinates, bool(composite.value))
     start = prepared(target, cores, _unconstrained(design, start_at))
-    metric = start.metric
-    mode_jump = start.mode_jump
-    pilot_ess = np.zeros(coordinates.n_global)
-    share = 0.0
-    if dense := coordinates.n_time_invariant > 0 and coordinates.dense_curvature:
-        with thread_mapper(cores) as threads, stage("Correcting the Gaussian", 800) as target.on_evaluation:
-            target.mapper = map if design.exact else threads
-            metric, pilot_ess, mode_jump = corrected(target, metric, mode_jump)
-            share = second_share(target, metric, mode_jump) if mode_jump else 0.0
-        target.mapper = map
-        target.on_evaluation = None
-    # The likelihood of the weights has all that changes over time integrated out, so they need the rest's marginal.
-    time_invariant = np.r_[: coordinates.n_global, coordinates.n_leading : coordinates.n_time_invariant]
-    in_head = time_invariant[time_invariant < len(metric.head)]
-    in_tail = time_invariant[time_invariant >= len(metric.head)]
-    directions = np.linalg.qr(metric.head[in_head].T)[0]
+    gaussian = _gaussian(target, start, cores)
+    proposals = _proposals(target, gaussian, rng.spawn(chains * draws), cores)
+    points = [proposal.variables for proposal in proposals]
+    pointwise = log_likelihood(design, _as_posterior(design, points, chains), cores)
+    stats = _importance_weights(design, proposals, pointwise["y"])
 
-    def draw(own: np.random.Generator) -> tuple[dict[str, Array], float]:
-        white = own.standard_normal(target.size)
-        position = metric.centre + metric.push(white)
-        if mode_jump and own.random() < share:
-            position = mode_jump.mapped(position, 0)
-            log_chance = np.log(share) - mode_jump.log_det
-        else:
-            log_chance = np.log1p(-share)
-        variables, _, log_prior, transient = coordinates.unpack(position)
-        variables = {name: value for name, value in variables.items() if not is_added(name)}
-        variables |= design.unknowns.derived({**design.constants, **variables})
-        if design.missing.any():
-            p, anomalies = target.unpack(position)
-            if design.has_trailing_cells:
-                anomalies = design.draw_hidden(p, anomalies, own)[0]
-            variables[MISSING] = design.from_anomalies(anomalies, p)[design.missing]
-            require_finite(variables[MISSING])
-        marginal = np.append(white[: len(metric.head)] @ directions, white[in_tail])
-        return variables, log_prior - transient - log_chance + float(marginal @ marginal) / 2
-
-    points, log_ratios = zip(*in_threads(draw, rng.spawn(chains * draws), cores, "Drawing"), strict=True)
-    posterior = with_added_variables(design, as_dataset(design, points, chains))
-    pointwise = log_likelihood(design, posterior, cores)
-    log_weights = np.array(log_ratios) + pointwise["y"].to_numpy().sum(axis=2).ravel()
-    k, threshold = pareto_k(log_weights if len(time_invariant) else 0 * log_weights)
-    log_weights -= np.logaddexp.reduce(log_weights)
-    stats = xr.Dataset({"log_weight": (("chain", "draw"), log_weights.reshape(chains, -1))}, attrs={"pareto_k": k})
-    stats = stats.assign_coords(chain=posterior["chain"], draw=posterior["draw"])
-    problems = []
-    loss = score_loss(log_weights, int(has_data(design.data).sum()))
-    stats.attrs |= {"rough": int(not k <= threshold), "score_loss": loss}
-    if not k <= threshold:
-        # Without the whole Hessian, the mean is drawn as if the fields over the sites were known.
-        effects = [name for name in design.mean.fitted.columns if name in coordinates.slices]
-        flawed = [name for name in effects if pilot_ess[coordinates.slices[name]].min() < _LEAST_PILOT_ESS]
-        problems += approximation_problems(k, loss, flawed)
-    problems += censoring_problems(design.censored.sum() / has_data(design.data).sum())
-    if dense and has_mirror_mode(target, start):
-        problems.append(TWO_MODES)
-    if start.distance > NEAR and not start.settled:
-        problems.append(f"The optimiser stopped {start.distance:.0f} sds from the mode. Use method='sample'.")
+    # This is a Gibbs step, after which each draw's importance weight still holds.
+    joint = LinearTerms(design).drawn if choices.joint_mean(design.options).value else []
+    converged = True
+    if joint:
+        points, converged = _with_joint_means(target, gaussian, proposals, rng, cores)
+    if design.missing.any():
+        jobs = zip(points, (proposal.normals for proposal in proposals), rng.spawn(len(points)), strict=True)
+        filled = in_threads(lambda job: _unknown_cells(target, *job), jobs, cores, "Filling the gaps")
+        points = [point | {MISSING: values} for point, values in zip(points, filled, strict=True)]
+    posterior = _as_posterior(design, points, chains)
+    if joint:
+        pointwise = log_likelihood(design, posterior, cores)
+    problems = _problems(target, start, gaussian, stats, joint)
+    if not converged:
+        problems.append("The draws of the mean did not converge, so its intervals are too narrow. Use method='sample'.")
     return {"posterior": posterior, "sample_stats": stats, "log_likelihood": pointwise}, problems
 
 

@@ -26,7 +26,7 @@ from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import in_model_names
 from hamst_pymc.model.graph.build import build_model
 from hamst_pymc.model.mean.own_mean import MeanCallable
-from hamst_pymc.model.options import Options, model_keywords
+from hamst_pymc.model.options import METHOD_OPTIONS, Options, model_keywords
 from hamst_pymc.runtime.interrupts import checkpoint, watching
 from hamst_pymc.runtime.progress import showing_progress
 from hamst_pymc.runtime.quiet import log
@@ -66,7 +66,7 @@ def fit_quietly(
 def specified(source: Panel | pm.Model, mean: MeanCallable | None, options: Keywords) -> tuple[Design, pm.Model | None]:
     """Return the design to fit, and the PyMC model that carries it, if there is one yet."""
     if isinstance(source, pm.Model):
-        of_the_method = {name: options.pop(name) for name in ("dense_curvature", "composite") if name in options}
+        of_the_method = {name: options.pop(name) for name in METHOD_OPTIONS if name in options}
         if options or mean is not None:
             raise TypeError(f"A model already holds its options. Pass {next(iter(options), 'mean')}= to build_model.")
         design = design_to_fit(source.root)
@@ -90,6 +90,7 @@ def _choose_method(design: Design, asked: str) -> dict[str, choices.Choice]:
     if made["method"].value == "laplace":
         dense = bool(made["dense_curvature"].value)
         made["composite"] = choices.composite(options, len(design.values), design.exact, dense)
+        made["joint_mean"] = choices.joint_mean(options)
     return made
 
 

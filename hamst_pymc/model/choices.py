@@ -196,6 +196,15 @@ def composite(options: Options, n_times: int, exact: bool, dense: bool) -> Choic
     return Choice(True, "On a long, large fine grid, the compact blocks alone would misjudge the broad patterns.")
 
 
+def joint_mean(options: Options) -> Choice:
+    """Decide whether Laplace's method draws the mean's linear terms jointly, given the other parameters."""
+    if options.joint_mean is not None:
+        return Choice(options.joint_mean, GIVEN)
+    if options.variant == "paper" or options.potential == "persistent":
+        return Choice(False, "With this potential, the mean is far from Gaussian given the other parameters.")
+    return Choice(True, "Given the other parameters, the mean's linear terms are nearly Gaussian.")
+
+
 def of_model(options: Options) -> dict[str, Choice]:
     """Return the choices of the model that resolved ``options`` hold."""
     return {name: Choice(getattr(options, name), options.reasons.get(name, GIVEN)) for name in (*_RULES, "fine_grid")}

@@ -26,7 +26,8 @@ SWITCHES = {
 }
 REVISION = 4
 OBSERVATION_OPTIONS = ("censored_below", "censored_above", "family", "exposure", "trials")
-_FLAGS_BY_SIZE = ("fine_grid", "sample_site_geometry", "nested_basis", "dense_curvature", "composite")
+METHOD_OPTIONS = ("dense_curvature", "composite", "joint_mean", "pilot")  # they change a fit, and not its model
+_FLAGS_BY_SIZE = ("fine_grid", "sample_site_geometry", "nested_basis", *METHOD_OPTIONS)
 _NO_KEYWORDS = ("tied_nugget", "revision", "reasons", "own_mean", "prefix", "added", "interventions")
 _MOST_HARMONICS = 200
 _CHOICES: dict[str, tuple[Any, ...]] = {
@@ -87,6 +88,8 @@ class Options:
     nested_basis: bool | None = None
     dense_curvature: bool | None = None
     composite: bool | None = None
+    joint_mean: bool | None = None
+    pilot: bool | None = None
 
     # The rest are no keywords.
     tied_nugget: bool = True  # false in a modeller's own process, and in a file before format 3

@@ -12,7 +12,7 @@ import pytest
 from support import PLAIN, SPATIAL, interpreted, long_table, pooled, quick_fit, simulated_panel
 
 import hamst_pymc as hamst
-from hamst_pymc.model.options import Options, model_keywords
+from hamst_pymc.model.options import METHOD_OPTIONS, Options, model_keywords
 
 LAPLACE = {"method": "laplace", "draws": 200}
 
@@ -154,7 +154,7 @@ def test_every_arviz_call_of_the_manual_works(fitted, fitted_gp, panel):
 def test_signatures_spell_out_every_option_with_its_default(function):
     parameters, defaults = inspect.signature(function).parameters, {f.name: f.default for f in fields(Options)}
     by_size = {"fine_grid", "n_patterns", "transport_sources", "sample_site_geometry", "nested_basis"}
-    absent = (defaults.keys() - {*model_keywords()}) | by_size | {"dense_curvature", "composite"}  # go in **keywords
+    absent = (defaults.keys() - {*model_keywords()}) | by_size | {*METHOD_OPTIONS}  # go in **keywords
     if function is hamst.fit_gp:
         absent |= {"variant", "mass", "c", "potential", "potential_kernel"}
     assert defaults.keys() - parameters.keys() == absent

@@ -15,7 +15,7 @@ from hamst_pymc.model.parts.drift import HALF_LIVES, SDS
 from hamst_pymc.model.process.equations import Values, at_sites
 from hamst_pymc.numerics.blocks import spread_out
 from hamst_pymc.numerics.kernels.force import expanded_force
-from hamst_pymc.numerics.kernels.potential import force_covariance
+from hamst_pymc.numerics.kernels.potential import average_force_covariances
 from hamst_pymc.runtime.types import Array
 
 _MOST_SITES = 40  # which stand for a larger network
@@ -45,12 +45,8 @@ def _linearised(design: Design, p: Values, anomalies: Array) -> Autoregression:
     nuggets = [term for term in equations.terms if term.shape == "white"]
     local = replace(equations, terms=tuple(nuggets)).system(at_sites(q, sites), layout)
 
-    rows = np.linspace(0, len(anomalies) - 2, _ROWS_AVERAGED).astype(int)
-    now = anomalies[rows][:, sites]
-    later = anomalies[rows + 1][:, sites]
-    within = force_covariance(now, now, system.eta, system.kernel).mean(axis=0)
-    between = force_covariance(now, later, system.eta, system.kernel).mean(axis=0)
-    omega = (1 + system.alpha**2) * within + system.alpha * (between + between.T)
+    now = anomalies[:, sites]
+    within, omega = average_force_covariances(system, now, _ROWS_AVERAGED)
     # A persistent force enters as the spring that fits it best.
     spring = np.sum(expanded_force(now, system.force_weights, system.force_range) * now) / np.sum(now**2)
 

@@ -70,6 +70,11 @@ class Additions:
         first = GraphFunction(inputs, outputs[1:], [], INTERPRETED)(*(self.start[name] for name in self._inputs))
         self._function = GraphFunction(inputs, outputs, [(), *map(np.shape, first)], mode)
 
+    @property
+    def reads(self) -> set[str]:
+        """The free variables on which the added terms depend, by the sampler's names."""
+        return set(self._inputs)
+
     def evaluate(self, unconstrained: Mapping[str, Tensor]) -> tuple[Tensor, Tensors]:
         """Return the log density, and the values of the mean's inputs."""
         arguments = [np.reshape(unconstrained[name], self.start[name].shape) for name in self._inputs]

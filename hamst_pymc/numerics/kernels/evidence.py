@@ -16,6 +16,7 @@ BELOW = 1.0
 ABOVE = -1.0
 POISSON = 2.0
 BINOMIAL = 3.0
+_LEAST_SHARE = 1e-9  # of a cell's variance that its evidence takes, or leaves
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(11)
 _WEIGHTS = _WEIGHTS * np.exp(_NODES**2 / 2) / np.sqrt(2 * np.pi)
 
@@ -75,3 +76,28 @@ def log_chances(evidence: Array, means: Array, sds: Array) -> Array:
         for cell in range(len(evidence)):
             found[draw, cell] = weigh(evidence[cell], means[draw, cell], sds[draw, cell])[0]
     return found
+
+
+@kernel
+def pseudo_observations(mean: Array, covariance: Array, bounds: Array, evidence: Array) -> tuple[Array, Array]:
+    """Return Gaussian readings and their variances (cell,) that act on these moments as the ``evidence`` does.
+
+    The cells are matched one after another, as in assumed density filtering.
+    """
+    n_cells = len(mean)
+    mean = mean.copy()
+    covariance = covariance.copy()
+    readings = np.empty(n_cells)
+    variances = np.empty(n_cells)
+    for cell in range(n_cells):
+        variance = covariance[cell, cell]
+        _, move, share = weigh(evidence[cell], mean[cell] - bounds[cell], np.sqrt(variance))
+        share = min(max(share, _LEAST_SHARE), 1 - _LEAST_SHARE)
+        readings[cell] = mean[cell] + move * np.sqrt(variance) / share
+        variances[cell] = variance * (1 - share) / share
+        for i in range(cell + 1, n_cells):
+            slope = covariance[i, cell] / variance
+            mean[i] += slope * move * np.sqrt(variance)
+            for j in range(cell + 1, i + 1):
+                covariance[i, j] -= share * slope * covariance[j, cell]
+    return readings, variances

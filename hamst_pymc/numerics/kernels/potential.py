@@ -132,3 +132,11 @@ def pull_covariance(
         by_first[first, i] += 4 * eta * eta * scale * total(row_slope)
     d_eta = 2 * total(weighted + eta * stretched)
     return 2 * eta * total(weighted), d_eta, 2 * eta * total(first_probed), 2 * eta * total(second_probed)
+
+
+def average_force_covariances(system: System, values: Array, n_rows: int) -> tuple[Array, Array]:
+    """Return K within a row and Ω, both (site, site), averaged over some rows of ``values`` (time, site)."""
+    rows = np.unique(np.linspace(0, len(values) - 2, n_rows).astype(int))
+    within = force_covariance(values[rows], values[rows], system.eta, system.kernel).mean(axis=0)
+    between = force_covariance(values[rows], values[rows + 1], system.eta, system.kernel).mean(axis=0)
+    return within, (1 + system.alpha**2) * within + system.alpha * (between + between.T)

@@ -13,7 +13,7 @@ from hamst_pymc.numerics.autodiff.functions import call, linear_map
 from hamst_pymc.numerics.autodiff.tape import Pullback
 from hamst_pymc.numerics.kernels.compiled import run
 from hamst_pymc.numerics.kernels.lagged import PrecisionRows
-from hamst_pymc.numerics.kernels.potential import force_covariance
+from hamst_pymc.numerics.kernels.potential import average_force_covariances
 from hamst_pymc.numerics.kernels.system import System
 from hamst_pymc.numerics.kernels.truncation import bounded_solve, free_normals, pull_bounded
 from hamst_pymc.runtime.types import Array, Tensor
@@ -26,15 +26,9 @@ _ROWS_AVERAGED = 40
 
 def autoregression(system: System, t: int, values: Array, transport: Array) -> tuple[Array, Array]:
     """Return step ``t``'s steady filter as lag matrices (lag, site, site) that give errors, and their precision."""
-    carry = system.carry[t]
-    load = system.load[t]
-    decay = system.decay[t]
-    alpha = system.alpha
-    rows = np.unique(np.linspace(0, len(values) - 2, _ROWS_AVERAGED).astype(int))
-    within = force_covariance(values[rows], values[rows], system.eta, system.kernel).mean(axis=0)
-    between = force_covariance(values[rows], values[rows + 1], system.eta, system.kernel).mean(axis=0)
+    carry, load, decay = system.carry[t], system.load[t], system.decay[t]
+    within, omega = average_force_covariances(system, values, _ROWS_AVERAGED)
     noise_y = system.spread_y[t] * (system.noise_y + system.strength * within) + system.leak[t] * system.noise_x
-    omega = (1 + alpha**2) * within + alpha * (between + between.T)
     covariance = noise_x = system.spread_x[t] * (system.noise_x + system.strength * omega)
     for _ in range(_RICCATI_STEPS):
         precision = np.linalg.inv(load**2 * covariance + noise_y)
