@@ -17,7 +17,6 @@ from hamst_pymc.fitting.checks.approximation import (
 from hamst_pymc.fitting.checks.convergence import pareto_k
 from hamst_pymc.fitting.results.groups import log_likelihood
 from hamst_pymc.fitting.start import prepared
-from hamst_pymc.model import choices
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import as_dataset
 from hamst_pymc.model.graph.assembly import stand_in_model
@@ -27,7 +26,6 @@ from hamst_pymc.model.process.process import require_finite
 from hamst_pymc.runtime.progress import stage
 from hamst_pymc.runtime.threads import in_threads, thread_mapper
 from hamst_pymc.runtime.types import Array, Keywords, Tensors
-from hamst_pymc.sampling.coordinates.vector import Coordinates
 from hamst_pymc.sampling.mean.conditional import ConditionalMean
 from hamst_pymc.sampling.mean.terms import LinearTerms
 from hamst_pymc.sampling.metric import Metric
@@ -36,8 +34,6 @@ from hamst_pymc.sampling.pilot import corrected, second_share
 from hamst_pymc.sampling.target import Target
 from hamst_pymc.sampling.warm_start import NEAR, WarmStart
 
-DRAWS = 400
-DRAWS_FOR_MANY_SITES = 100
 _FEWEST_TO_CHECK = 30
 _BATCH = 50  # draws whose means are solved for together
 _ALIKE = 1e-6  # log weights that differ by less are equal but for rounding, as when every parameter is fixed
@@ -63,9 +59,9 @@ class _Proposal(NamedTuple):
 
 
 def _gaussian(target: Target, start: WarmStart, cores: int) -> _Gaussian:
-    """Correct the Gaussian at the mode by a pilot run, if its curvature is dense."""
+    """Correct the Gaussian at the mode by a pilot run, if the options ask for one."""
     coordinates = target.coordinates
-    if not (coordinates.n_time_invariant and coordinates.dense_curvature):
+    if not (coordinates.n_time_invariant and target.design.options.pilot):
         return _Gaussian(start.metric, start.mode_jump, 0.0, np.zeros(coordinates.n_global))
     with thread_mapper(cores) as threads, stage("Correcting the Gaussian", 800) as target.on_evaluation:
         target.mapper = map if target.design.exact else threads
@@ -178,12 +174,13 @@ def _problems(target: Target, start: WarmStart, gaussian: _Gaussian, stats: xr.D
 def approximate(
     design: Design, draws: int, chains: int, start_at: Keywords, rng: np.random.Generator, cores: int
 ) -> tuple[dict[str, xr.Dataset], list[str]]:
-    """Return the groups of a Laplace fit, whose optimiser begins at the values ``start_at``, and its problems."""
+    """Return the groups of a Laplace fit, whose optimiser begins at the values ``start_at``, and its problems.
+
+    The ``design``'s options hold every choice of the method.
+    """
     if draws < _FEWEST_TO_CHECK:
         raise ValueError(f"draws={draws} is too few to check the approximation. Ask for {_FEWEST_TO_CHECK} or more.")
-    coordinates = Coordinates(design)
-    composite = choices.composite(design.options, len(design.values), design.exact, coordinates.dense_curvature)
-    target = Target(design, coordinates, bool(composite.value))
+    target = Target(design, composite=bool(design.options.composite))
     start = prepared(target, cores, _unconstrained(design, start_at))
     gaussian = _gaussian(target, start, cores)
     proposals = _proposals(target, gaussian, rng.spawn(chains * draws), cores)
@@ -192,7 +189,7 @@ def approximate(
     stats = _importance_weights(design, proposals, pointwise["y"])
 
     # This is a Gibbs step, after which each draw's importance weight still holds.
-    joint = LinearTerms(design).drawn if choices.joint_mean(design.options).value else []
+    joint = LinearTerms(design).drawn if design.options.joint_mean else []
     converged = True
     if joint:
         points, converged = _with_joint_means(target, gaussian, proposals, rng, cores)

@@ -84,13 +84,16 @@ def _choose_method(design: Design, asked: str) -> dict[str, choices.Choice]:
     """Return the choices of the method."""
     options = design.options
     made = {"method": choices.method(asked, design.values.size, design.exact)}
-    made["dense_curvature"] = choices.dense_curvature(options, Coordinates(design).n_time_invariant)
+    n_parameters = Coordinates(design).n_time_invariant
+    n_times = len(design.values)
     if options.composite and (design.exact or made["method"].value != "laplace"):
         raise ValueError("composite=True needs method='laplace', and sites in blocks. Leave it out, or pass those.")
+    made["dense_curvature"] = choices.dense_curvature(options, n_parameters)
     if made["method"].value == "laplace":
         dense = bool(made["dense_curvature"].value)
-        made["composite"] = choices.composite(options, len(design.values), design.exact, dense)
+        made["composite"] = choices.composite(options, n_times, design.exact, dense)
         made["joint_mean"] = choices.joint_mean(options)
+        made["pilot"] = choices.pilot(options, n_times, dense)
     return made
 
 
@@ -108,8 +111,7 @@ def _fit(
     cores = keywords.get("cores", default_cores())
     if method == "laplace":
         check_laplace_keywords(keywords, asked == "laplace")
-        large = choices.is_large(design.values.size, design.exact)
-        keywords = {"draws": laplace.DRAWS_FOR_MANY_SITES if large else laplace.DRAWS, "chains": 1} | keywords
+        keywords = {"draws": choices.laplace_draws(design.values.size), "chains": 1} | keywords
     n_draws = chains.most_draws(keywords)
     n_momenta = n_draws / store if store else 0.0
     if store is None and method == "sample" and design.has_momentum:
@@ -118,7 +120,9 @@ def _fit(
 
     if method == "laplace":
         (start,) = initial_values(design, keywords.get("initvals"), 1)
-        found, problems = laplace.approximate(design, keywords["draws"], keywords["chains"], start, rng, cores)
+        chosen = design.options.changed(**{name: made[name].value for name in METHOD_OPTIONS})
+        resolved = design.with_additions(chosen, design.additions)
+        found, problems = laplace.approximate(resolved, keywords["draws"], keywords["chains"], start, rng, cores)
     else:
         if "initvals" in keywords:
             keywords["initvals"] = initial_values(design, keywords["initvals"], keywords.get("chains", chains.CHAINS))

@@ -25,6 +25,7 @@ MAX_SITES_TO_SAMPLE_GEOMETRY = 200
 MAX_SITES_FOR_DENSE_BASIS = 1000
 MAX_PATTERNS = 8
 MAX_DENSE_PARAMETERS = 600
+MAX_TIMES_FOR_PILOT = 500
 MAX_SAMPLED_CELLS = 50_000  # at which sampling a panel in blocks takes about half an hour on two cores
 FINE_GRID_SHARE = 0.035  # sea temperatures on a grid have 0.002 to 0.02, and dense stations 0.08 or more
 GIVEN = "It was given."
@@ -163,16 +164,16 @@ def for_anomalies(options: Options, anomalies: Array, points: Array) -> Options:
     return _with_choice(options, "fine_grid", Choice(share < FINE_GRID_SHARE, reason))
 
 
-def is_large(n_cells: int, exact: bool) -> bool:
-    """Say whether a panel would take too long to sample. Laplace's method then also makes fewer draws."""
-    return not exact and n_cells > MAX_SAMPLED_CELLS
+def laplace_draws(n_cells: int) -> int:
+    """Return how many draws Laplace's method makes by default. Scoring each one takes a run of the filter."""
+    return 100 if n_cells > MAX_SAMPLED_CELLS else 400
 
 
 def method(asked: str, n_cells: int, exact: bool) -> Choice:
     """Choose between sampling and Laplace's method."""
     if asked != "auto":
         return Choice(asked, GIVEN)
-    if is_large(n_cells, exact):
+    if not exact and n_cells > MAX_SAMPLED_CELLS:
         return Choice("laplace", f"The sites are in blocks, and {n_cells:,} cells are over {MAX_SAMPLED_CELLS:,}.")
     return Choice("sample", f"The likelihood is exact, or there are at most {MAX_SAMPLED_CELLS:,} cells.")
 
@@ -183,6 +184,19 @@ def dense_curvature(options: Options, n_parameters: int) -> Choice:
         return Choice(options.dense_curvature, GIVEN)
     reason = f"The whole Hessian is measured up to {MAX_DENSE_PARAMETERS} parameters, and there are {n_parameters:,}."
     return Choice(n_parameters <= MAX_DENSE_PARAMETERS, reason)
+
+
+def pilot(options: Options, n_times: int, dense: bool) -> Choice:
+    """Decide whether Laplace's method corrects its Gaussian by a pilot run, and looks for a second mode."""
+    if options.pilot and not dense:
+        raise ValueError("pilot=True needs the whole Hessian. Pass dense_curvature=True too, or leave pilot= out.")
+    if options.pilot is not None:
+        return Choice(options.pilot, GIVEN)
+    if not dense:
+        return Choice(False, "A pilot run needs the whole Hessian.")
+    if n_times > MAX_TIMES_FOR_PILOT:
+        return Choice(False, f"With over {MAX_TIMES_FOR_PILOT} times, the posterior is near enough to a Gaussian.")
+    return Choice(True, f"With up to {MAX_TIMES_FOR_PILOT} times, the posterior may be skewed, or have two modes.")
 
 
 def composite(options: Options, n_times: int, exact: bool, dense: bool) -> Choice:

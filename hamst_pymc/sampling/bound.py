@@ -12,6 +12,7 @@ import numpy as np
 
 from hamst_pymc.runtime.threads import Mapper
 from hamst_pymc.runtime.types import Array
+from hamst_pymc.sampling.coordinates.moving_chart import MovingFieldChart
 from hamst_pymc.sampling.metric import Metric, from_curvature
 from hamst_pymc.sampling.optimise import State, maximise, negative_hessian
 from hamst_pymc.sampling.target import Target
@@ -35,21 +36,25 @@ def on_a_sample(target: Target, count: int) -> Iterator[bool]:
 
 @dataclass(frozen=True, eq=False)
 class Bound:
-    """The mean of the ``target`` at two ``offsets`` (2, coordinate). ``mapper`` runs evaluations side by side."""
+    """The mean of the ``target`` at two ``offsets`` (2, coordinate). ``mapper`` runs evaluations side by side.
+
+    A ``brief`` one measures only the curvature that Laplace's method needs when it has no pilot run.
+    """
 
     target: Target
     offsets: Array
     mapper: Mapper
+    brief: bool
 
     @classmethod
-    def of(cls, target: Target, normals: Array, rng: np.random.Generator, mapper: Mapper) -> "Bound":
+    def of(cls, target: Target, normals: Array, rng: np.random.Generator, mapper: Mapper, brief: bool) -> "Bound":
         """Return the bound for positions whose gaps lie at these ``normals`` from their centre."""
         coordinates = target.coordinates
         offsets = np.zeros((2, target.size))
         latent = slice(coordinates.n_global, coordinates.size)
         offsets[:, latent] = np.outer([1, -1], rng.choice([-1.0, 1.0], latent.stop - latent.start))
         offsets[1, coordinates.size :] = -2 * normals
-        return cls(target, offsets if offsets.any() else offsets[:1], mapper)
+        return cls(target, offsets if offsets.any() else offsets[:1], mapper, brief)
 
     def __call__(self, position: Array) -> tuple[float, Array]:
         """Return the bound and its gradient."""
@@ -83,14 +88,22 @@ class Bound:
     def leading_curvature(self, position: Array) -> Array:
         """Return minus the target's own Hessian in the leading coordinates, which is good enough for the optimiser."""
         with on_a_sample(self.target, _CURVED_BLOCKS):
-            return negative_hessian(self.target, position, self.target.coordinates.n_leading, self.mapper)
+            size = self.target.coordinates.n_leading
+            return negative_hessian(self.target, position, size, self.mapper, self._skipped)
 
-    def time_invariant_curvature(self, position: Array) -> Array:
-        """Return minus the bound's Hessian in all the time-invariant coordinates."""
+    def final_curvature(self, position: Array) -> Array:
+        """Return minus the bound's Hessian in all the time-invariant coordinates, or if ``brief`` the leading ones."""
+        coordinates = self.target.coordinates
+        size = coordinates.n_leading if self.brief else coordinates.n_time_invariant
         with on_a_sample(self.target, _CURVED_BLOCKS):
-            return negative_hessian(
-                replace(self, mapper=map), position, self.target.coordinates.n_time_invariant, self.mapper
-            )
+            return negative_hessian(replace(self, mapper=map), position, size, self.mapper, self._skipped)
+
+    @property
+    def _skipped(self) -> Array:
+        """If ``brief``, the region's drift, which has more coordinates the longer the record is."""
+        coordinates = self.target.coordinates
+        moving = [chart for chart in coordinates.charts if isinstance(chart, MovingFieldChart) and self.brief]
+        return np.array([index for chart in moving for index in coordinates.indices[chart.name][: chart.n_leading]])
 
     def optimiser_metric(self, curvature: Array, free: Array | float = 1.0) -> Metric:
         """Whiten by the leading ``curvature``. The gaps are held, as is any leading coordinate that is not ``free``."""

@@ -87,5 +87,5 @@ def _jump_from(bound: Bound, peak: State, metric: Metric, rival: Array, axis: in
         other = bound.ascend(other, bound.optimiser_metric(bound.leading_curvature(other.position)))
     if abs(other.position[axis] - peak.position[axis]) < _APART or not other.log_density > peak.log_density - _DEEPEST:
         return None
-    second = bound.metric(bound.time_invariant_curvature(other.position))
+    second = bound.metric(bound.final_curvature(other.position))
     return ModeJump.between(np.stack([peak.position, other.position]), metric.head, second.head, axis)

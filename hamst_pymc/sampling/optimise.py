@@ -13,6 +13,7 @@ from hamst_pymc.sampling.metric import Metric
 Density = Callable[[Array], tuple[float, Array]]
 
 NUDGE = 1e-5
+_NONE = np.zeros(0, dtype=int)
 _FEW_STEPS = 5
 FLAT = 0.1  # a whitened gradient at which the optimiser stops
 _REACH = 12.0  # of one run of the optimiser, in a parameter; far out on a log scale lie plateaus with no way back
@@ -62,13 +63,21 @@ def maximise(
     return best
 
 
-def negative_hessian(density: Density, position: Array, size: int, mapper: Mapper = map) -> Array:
-    """Return minus the Hessian (size, size) in the leading coordinates. A row that fails is the identity's."""
+def negative_hessian(
+    density: Density, position: Array, size: int, mapper: Mapper = map, skipped: Array = _NONE
+) -> Array:
+    """Return minus the Hessian (size, size) in the leading coordinates.
+
+    A row that fails is the identity's, and so are the ``skipped`` rows and their columns.
+    """
     here = density(position)[1]
 
     def row(index: int) -> Array:
         axis = np.eye(1, len(position), index)[0]
         value, gradient = density(position + NUDGE * axis)
-        return ((here - gradient) / NUDGE if np.isfinite(value) else axis)[:size]
+        return ((here - gradient) / NUDGE if np.isfinite(value) else axis)[:size][measured]
 
-    return np.reshape(list(mapper(row, range(size))), (size, size))
+    measured = np.setdiff1d(np.arange(size), skipped)
+    hessian = np.eye(size)
+    hessian[np.ix_(measured, measured)] = np.reshape(list(mapper(row, measured)), (len(measured), len(measured)))
+    return hessian

@@ -52,10 +52,11 @@ def warm_start(
     normals = rng.standard_normal(target.size - coordinates.size)
     free = np.ones(coordinates.n_leading)
     dense = coordinates.dense_curvature
-    for name in _left_to_least_squares(target, given or {}):
+    for name in _held_at_first(target, given or {}):
         free[coordinates.slices[name]] = 0.0
-    position, *rivals = _scout(target, normals, given or {}, free)
-    bound = Bound.of(target, normals, rng, mapper)
+    position, *rivals = _scout(target, normals, given or {}, free, mapper)
+    brief = dense and not for_chains and target.design.options.pilot is False
+    bound = Bound.of(target, normals, rng, mapper, brief)
     enough = 0.0 if dense else _SETTLED * target.design.values.size
     tilt = np.zeros(len(normals))
     arrived = False
@@ -66,9 +67,11 @@ def warm_start(
         if target.design.partial.any():
             tilt = _tilt(bound, position[: coordinates.size], tilt, normals)
             position = np.append(position[: coordinates.size], tilt + normals)
-        if not arrived and (dense or attempt < 2):  # a whitening that has led to a peak will serve again
+        if not arrived and (
+            attempt < 2 or (dense and not brief)
+        ):  # a whitening that has led to a peak will serve again
             curvature = bound.leading_curvature(position)
-        metric = bound.optimiser_metric(curvature, 1.0 if dense and attempt else free)
+        metric = bound.optimiser_metric(curvature, 1.0 if attempt else free)
         before = bound.state(position)
         state = bound.ascend(before, metric, enough / 5) if coordinates.size else before
         position = state.position
@@ -80,17 +83,17 @@ def warm_start(
             break
         if attempt and reached - before.log_density < 2.0 + 0.01 * coordinates.size:
             break
-    metric = bound.metric(bound.time_invariant_curvature(position) if dense else curvature)
+    metric = bound.metric(bound.final_curvature(position) if dense else curvature)
     metric = metric._replace(centre=np.append(position[: coordinates.size], tilt))
     exact = target.state(position)
     if for_chains:
         target.choose_precision(exact, metric)
-    mode_jump = find_mode_jump(bound, state, metric, rivals[:1]) if dense else None
+    mode_jump = find_mode_jump(bound, state, metric, rivals[:1]) if dense and not brief else None
     return WarmStart(exact, metric, distance, settled, mode_jump)
 
 
-def _left_to_least_squares(target: Target, given: Values) -> list[str]:
-    """Name the level and the season, which the first searches hold, and among many sites all searches do.
+def _held_at_first(target: Target, given: Values) -> list[str]:
+    """Name the level and the season, which the first round of the search holds at their least-squares values.
 
     On a smooth grid they would move to fit a few times all but exactly, and lead the rest to a poor mode.
     """
@@ -129,7 +132,7 @@ def _first_guesses(target: Target, given: Values) -> list[Array]:
     return [coordinates.pack({**unconstrained, **start, **given}) for start in starts]
 
 
-def _scout(target: Target, normals: Array, given: Values, free: Array) -> list[Array]:
+def _scout(target: Target, normals: Array, given: Values, free: Array, mapper: Mapper) -> list[Array]:
     """Optimise a short way from each first guess, on a sample of the blocks if there are many. The best comes first."""
     design = target.design
     n_global = target.coordinates.n_global
@@ -145,7 +148,7 @@ def _scout(target: Target, normals: Array, given: Values, free: Array) -> list[A
                 "The model's density is zero at every starting point: a covariance is not positive definite. "
                 "Raise any fixed ridge or nugget, and check that the priors suit the scale of the data."
             )
-        ends = [maximise(target, start, metric, 30, n_global) for start in starts]
+        ends = list(mapper(lambda start: maximise(target, start, metric, 30, n_global), starts))
     return [end.position for end in sorted(ends, key=lambda end: -end.log_density)]
 
 
