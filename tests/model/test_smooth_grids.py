@@ -7,11 +7,9 @@ import pandas as pd
 import pytest
 from scipy.interpolate import LinearNDInterpolator
 from scipy.signal import lfilter
-from support import assert_mean, long_table, pooled, quick_fit, random_position
+from support import long_table, pooled, quick_fit, random_position
 
 import hamst_pymc as hamst
-from hamst_pymc.fitting.results.fit import design_of_fit
-from hamst_pymc.model import choices
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.parts import patterns
@@ -89,11 +87,15 @@ def test_levels_that_follow_a_pattern_need_no_roughness_but_stay_uncertain_at_ne
 
 
 @pytest.mark.slow
-def test_among_many_sites_laplaces_method_leaves_the_season_to_least_squares(monkeypatch):
-    monkeypatch.setattr(choices, "MAX_DENSE_PARAMETERS", 10)
-    fit = quick_fit(smooth_panel(40), method="laplace", season=12, draws=200)
-    assert_mean(pooled(fit.idata["posterior"]["season"]), design_of_fit(fit).guess["season"])
-    assert not any("optimiser" in problem for problem in fit.problems)
+def test_among_many_sites_laplaces_method_gives_the_season_its_whole_uncertainty():
+    fits = [
+        quick_fit(smooth_panel(40), method="laplace", season=12, draws=200, dense_curvature=own)
+        for own in (False, True)
+    ]
+    without, dense = (pooled(fit.idata["posterior"]["season"]) for fit in fits)
+    np.testing.assert_allclose(without.std(axis=0), dense.std(axis=0), rtol=0.25)
+    assert (np.abs(without.mean(axis=0) - dense.mean(axis=0)) < dense.std(axis=0) / 2).all()
+    assert not any("optimiser" in problem or "intervals of" in problem for problem in fits[0].problems)
 
 
 def test_the_spline_follows_a_map_that_is_long_one_way_and_narrow_the_other():
