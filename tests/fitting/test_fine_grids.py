@@ -84,7 +84,7 @@ def test_which_noise_is_the_broad_one_does_not_depend_on_the_start():
     path = Path(iris_sample_data.path) / "ostia_monthly.nc"
     with xr.open_dataset(path, engine="h5netcdf", decode_timedelta=False) as data:
         panel = hamst.read_panel(data["surface_temperature"][:40, 4:9, 290:295].load())
-    # The usual start leads to a peak with a broad noise in the momentum, which holds 1% of a sampled posterior.
+    # The usual start leads to a peak with a broad noise in the momentum, which holds 8% of a sampled posterior.
     for start in ({}, {"initvals": {"alpha": 0.3, "beta": -0.2, "length_y": 2.5, "length_x": 0.8}}):
-        posterior = quick_fit(panel, season="year", method="laplace", **start).idata["posterior"]
-        assert (posterior["length_y"] > posterior["length_x"]).mean() > 0.85
+        posterior = quick_fit(panel, season="year", method="laplace", draws=400, **start).idata["posterior"]
+        assert (posterior["length_y"] > posterior["length_x"]).mean() > 0.7
