@@ -1,4 +1,4 @@
-"""What a modeller's additions cost: python additions.py [mean]
+"""What a modeller's additions cost: python additions.py [mean [METHOD]]
 
 Without an argument, the slowest parameter's effective draws a second on six sites. With "mean", the seconds of a fit of
 the paper-sized panel with a nonlinear mean of three parameters, beside those of the plain fit.
@@ -72,7 +72,7 @@ def time_a_mean():
     for build in means:  # PyTensor compiles each graph once on a machine
         seconds = timed(lambda b=build: hamst.fit(b(panel), method="laplace", quiet=True))[1]
         print(f"first fit {build.__name__}: {seconds:.1f} s", flush=True)
-    for method in ("laplace", "sample"):
+    for method in sys.argv[2:] or ("laplace", "sample"):
         for build in means:
             fit, seconds = timed(lambda b=build, m=method: hamst.fit(b(panel), method=m, random_seed=1, quiet=True))
             draws = fit.idata["posterior"].sizes["draw"]
@@ -95,4 +95,4 @@ def time_the_steps():
 
 
 if __name__ == "__main__":
-    time_a_mean() if sys.argv[1:] == ["mean"] else time_the_steps()
+    time_a_mean() if sys.argv[1:] else time_the_steps()

@@ -68,7 +68,8 @@ def test_it_is_the_mean_of_the_compact_and_the_scattered_blocks_likelihoods_and_
 def test_it_gives_three_step_forecasts_of_the_training_times_the_variance_of_their_errors(monkeypatch):
     def log_ratio():
         panel = fine_grid(100)
-        fit = hamst.fit(panel, method="laplace", draws=30, block_size=8, cores=1, random_seed=1, progressbar=False)
+        # The composite likelihood sets only the other parameters, so the mean stays at its optimum here.
+        fit = hamst.fit(panel, method="laplace", draws=30, block_size=8, joint_mean=False, quiet=True, random_seed=1)
         laws = laws_of_fit(fit, panel, 10, 3, 10)
         errors = (laws.mean[:, 2] - panel.values[10:])[:, 2:]
         return np.log(laws.variance[:, 2, 2:].mean() / np.mean(errors**2))

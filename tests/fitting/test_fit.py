@@ -258,6 +258,7 @@ def test_a_laplace_fit_that_is_rough_only_in_its_noises_says_so_without_a_warnin
 def test_laplace_weighs_draws_by_the_posterior_over_the_approximation(monkeypatch):
     known = {"rho": 0.5, "variance": 1.0, "nugget": 0.2, "length": 1.0}
     options = {"variant": "gp", "method": "laplace", "site_effects": False, "priors": known, "draws": 1000}
+    options["joint_mean"] = False  # which would draw the intercept again, rightly
     for factor, flagged in ((0.2, True), (1.5, False)):
         monkeypatch.setattr(
             laplace,

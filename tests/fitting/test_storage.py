@@ -135,12 +135,12 @@ def test_truncated_newer_and_foreign_files_are_named(fitted, tmp_path):
             hamst.load(tmp_path / f"{message}.nc")
 
 
-@pytest.mark.parametrize("name", ["1_spatial", "1_paper", "1_gp", "2_spatial", "2_gp", "3_spatial", "3_gp"])
+@pytest.mark.parametrize("name", ["1_spatial", "1_paper", "1_gp", "2_spatial", "2_gp", "3_spatial", "3_gp", "4_spatial", "4_gp"])
 def test_released_files_still_mean_the_same(name, tmp_path):
     hamst.load(RELEASED / f"format{name}.nc").save(tmp_path / "again.nc")
     fit = hamst.load(tmp_path / "again.nc")
     assert ("transport" in fit.model.named_vars) != name.startswith("1")
-    assert ("drift_sd" in fit.model.named_vars) == name.startswith("3")
+    assert ("drift_sd" in fit.model.named_vars) == (name[0] >= "3")
     recomputed = hamst.fitting.results.groups.log_likelihood(
         hamst.fitting.results.fit.design_of_fit(fit), fit.idata["posterior"].to_dataset()
     )
