@@ -135,7 +135,9 @@ def test_truncated_newer_and_foreign_files_are_named(fitted, tmp_path):
             hamst.load(tmp_path / f"{message}.nc")
 
 
-@pytest.mark.parametrize("name", ["1_spatial", "1_paper", "1_gp", "2_spatial", "2_gp", "3_spatial", "3_gp", "4_spatial", "4_gp"])
+@pytest.mark.parametrize(
+    "name", ["1_spatial", "1_paper", "1_gp", "2_spatial", "2_gp", "3_spatial", "3_gp", "4_spatial", "4_gp"]
+)
 def test_released_files_still_mean_the_same(name, tmp_path):
     hamst.load(RELEASED / f"format{name}.nc").save(tmp_path / "again.nc")
     fit = hamst.load(tmp_path / "again.nc")
