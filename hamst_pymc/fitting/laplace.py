@@ -35,7 +35,6 @@ from hamst_pymc.sampling.target import Target
 from hamst_pymc.sampling.warm_start import NEAR, WarmStart
 
 _FEWEST_TO_CHECK = 30
-_BATCH = 50  # draws whose means are solved for together
 _ALIKE = 1e-6  # log weights that differ by less are equal but for rounding, as when every parameter is fixed
 _LEAST_PILOT_ESS = 5.0  # below which the pilot run has not found a parameter's centre to half an sd
 
@@ -113,12 +112,10 @@ def _with_joint_means(
         draws = [design.constants | point for point in chosen]
         with thread_mapper(cores) as mapper:
             conditional = ConditionalMean(design, *target.unpack(centre), draws, mapper)
-        batches = [draws[first : first + _BATCH] for first in range(0, len(draws), _BATCH)]
-        jobs = zip(batches, rng.spawn(len(batches)), strict=True)
-        results = in_threads(lambda job, own=conditional: own.draw(*job), jobs, cores, "Drawing the mean")
-        for point, terms in zip(chosen, (terms for batch, _ in results for terms in batch), strict=True):
+        means, solved = conditional.draw_in_batches(draws, rng, cores)
+        for point, terms in zip(chosen, means, strict=True):
             point |= terms
-        converged &= all(done for _, done in results)
+        converged &= solved
     return points, converged
 
 

@@ -21,17 +21,17 @@ def conjugate_gradients(times: Operator, preconditioned: Operator, right: Array)
     solution = np.zeros(right.shape)
     residual = right.copy()
     direction = preconditioned(residual)
-    lengths = np.vecdot(residual, direction, axis=0)
+    lengths = np.vecdot(residual.T, direction.T)
     for _ in range(_MAX_ITERATIONS):
         if lengths.max() <= _TOLERANCE * len(right):
             return solution, True
         checkpoint()
         product = times(direction)
-        steps = lengths / (np.vecdot(direction, product, axis=0) + 1e-300)
+        steps = lengths / (np.vecdot(direction.T, product.T) + 1e-300)
         solution += steps * direction
         residual -= steps * product
         whitened = preconditioned(residual)
         earlier = lengths
-        lengths = np.vecdot(residual, whitened, axis=0)
+        lengths = np.vecdot(residual.T, whitened.T)
         direction = whitened + lengths / (earlier + 1e-300) * direction
     return solution, False

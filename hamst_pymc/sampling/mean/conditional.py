@@ -13,12 +13,13 @@ from hamst_pymc.model.design import Design
 from hamst_pymc.model.mean.own_mean import UNIT
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.numerics.conjugate_gradients import conjugate_gradients
-from hamst_pymc.runtime.threads import Mapper
+from hamst_pymc.runtime.threads import Mapper, in_threads
 from hamst_pymc.runtime.types import Array
 from hamst_pymc.sampling.mean.information import Cells, Information, block_information
 from hamst_pymc.sampling.mean.terms import LinearTerms, Prior
 
 _OWN_MEAN_COLUMNS = 12
+_BATCH = 50  # draws that are solved for together
 
 
 class _Priors:
@@ -133,6 +134,15 @@ class ConditionalMean:
         if n_columns := self._own_columns.shape[1]:
             departures[-n_columns:] = self._own_change(p) @ self._own_columns
         return departures
+
+    def draw_in_batches(
+        self, draws: Sequence[Values], rng: np.random.Generator, cores: int
+    ) -> tuple[list[dict[str, Array]], bool]:
+        """Do what `draw` does, for a batch at a time on each of so many ``cores``."""
+        batches = [draws[first : first + _BATCH] for first in range(0, len(draws), _BATCH)]
+        jobs = zip(batches, rng.spawn(len(batches)), strict=True)
+        results = in_threads(lambda job: self.draw(*job), jobs, cores, "Drawing the mean")
+        return [terms for batch, _ in results for terms in batch], all(converged for _, converged in results)
 
     def draw(self, draws: Sequence[Values], rng: np.random.Generator) -> tuple[list[dict[str, Array]], bool]:
         """Return new linear terms for each of some ``draws`` of the parameters, and whether the solver converged."""

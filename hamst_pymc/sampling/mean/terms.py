@@ -43,7 +43,7 @@ class LinearTerms:
 
         self.fields: list[Field] = []
         self.entries: dict[str, Array] = {}  # of each variable, in its shape
-        curves = []
+        curves: list[Array] = []
         columns = {name: values for name, values in regressors.columns.items() if name in design.unknowns.priors}
         for field in fields.values():
             first = len(curves) * n_modes
