@@ -10,6 +10,10 @@ from hamst_pymc.sampling.target import Target
 _PATIENCE = 300.0  # seconds
 _TIMED = 20  # evaluations of the density
 _TRAJECTORY_COST = 0.65  # gradients in double precision, times the fourth root of the number of coordinates
+_NO_POTENTIAL = (
+    " With potential='none', sampling takes about half as long. On the networks that were tried, that loses at most"
+    " 0.011 of log score for each value."
+)
 
 
 class Pace:
@@ -31,7 +35,9 @@ class Pace:
                 np.median(np.diff(self.moments)) * work * _TRAJECTORY_COST * target.size**0.25 * self.n_trajectories
             )
             if seconds > _PATIENCE:
+                options = target.design.options
                 log.warning(
                     f"Sampling will take about {seconds / 60:.0f} minutes, or longer if the chains mix slowly. "
                     "For a quick approximation that forecasts as well, pass method='laplace'."
+                    + (_NO_POTENTIAL if options.has_potential and options.variant != "paper" else "")
                 )

@@ -83,7 +83,7 @@ def specified(source: Panel | pm.Model, mean: MeanCallable | None, options: Keyw
 def _choose_method(design: Design, asked: str) -> dict[str, choices.Choice]:
     """Return the choices of the method."""
     options = design.options
-    made = {"method": choices.method(asked, design.values.size, design.exact)}
+    made = {"method": choices.method(asked, design.values.size, design.in_blocks)}
     n_parameters = Coordinates(design).n_time_invariant
     n_times = len(design.values)
     if options.composite and (design.exact or made["method"].value != "laplace"):

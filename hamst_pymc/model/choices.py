@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hamst_pymc.model.options import Options
+from hamst_pymc.model.options import BLOCK_SIZES, Options
 from hamst_pymc.numerics.blocks import nearest
 from hamst_pymc.runtime.types import Array
 
@@ -18,6 +18,7 @@ TIMES_FOR_DRIFT_WITH_TREND = 20
 TIMES_FOR_SITE_DRIFT = 120
 TIMES_FOR_COMPOSITE = 100
 MAX_EXACT_SITES = 100
+MAX_EXACT_SITES_WITHOUT_POTENTIAL = 300
 BLOCK_SIZE = 16
 MAX_SITES_AS_SOURCES = 150
 SOURCES = 48
@@ -88,9 +89,15 @@ def _patterns(options: Options, size: Size) -> Choice:
 
 
 def _block_size(options: Options, size: Size) -> Choice:
-    if size.sites > MAX_EXACT_SITES:
-        return Choice(BLOCK_SIZE, f"{size.sites} sites are over the {MAX_EXACT_SITES} that get the exact likelihood.")
-    return Choice(None, f"The likelihood is exact up to {MAX_EXACT_SITES} sites.")
+    most = MAX_EXACT_SITES if options.has_potential else MAX_EXACT_SITES_WITHOUT_POTENTIAL
+    model = "With a potential" if options.has_potential else "With no potential"
+    return Choice(BLOCK_SIZE if size.sites > most else None, f"{model}, the likelihood is exact up to {most} sites.")
+
+
+def _prediction_block_size(options: Options, size: Size) -> Choice:
+    if "block_size" in options.reasons and size.sites > MAX_EXACT_SITES:
+        return Choice(BLOCK_SIZE, f"Above {MAX_EXACT_SITES} sites, exact predictions for every draw would be slow.")
+    return Choice(options.block_size, "It follows block_size.")
 
 
 def _transport_sources(options: Options, size: Size) -> Choice:
@@ -134,6 +141,7 @@ _RULES: dict[str, Callable[[Options, Size], Choice]] = {
     "potential": _potential,
     "patterns": _patterns,
     "block_size": _block_size,
+    "prediction_block_size": _prediction_block_size,
     "transport_sources": _transport_sources,
     "n_patterns": _n_patterns,
     "sample_site_geometry": _sample_site_geometry,
@@ -148,7 +156,7 @@ def _with_choice(options: Options, name: str, choice: Choice) -> Options:
 def for_size(options: Options, size: Size) -> Options:
     """Make every choice of the model that follows from a panel's ``size`` and its family."""
     for name, rule in _RULES.items():
-        if getattr(options, name) == ("auto" if name == "block_size" else None):
+        if getattr(options, name) == ("auto" if name in BLOCK_SIZES else None):
             options = _with_choice(options, name, rule(options, size))
     return options
 
@@ -169,13 +177,13 @@ def laplace_draws(n_cells: int) -> int:
     return 100 if n_cells > MAX_SAMPLED_CELLS else 400
 
 
-def method(asked: str, n_cells: int, exact: bool) -> Choice:
+def method(asked: str, n_cells: int, in_blocks: bool) -> Choice:
     """Choose between sampling and Laplace's method."""
     if asked != "auto":
         return Choice(asked, GIVEN)
-    if not exact and n_cells > MAX_SAMPLED_CELLS:
+    if in_blocks and n_cells > MAX_SAMPLED_CELLS:
         return Choice("laplace", f"The sites are in blocks, and {n_cells:,} cells are over {MAX_SAMPLED_CELLS:,}.")
-    return Choice("sample", f"The likelihood is exact, or there are at most {MAX_SAMPLED_CELLS:,} cells.")
+    return Choice("sample", f"The sites are not in blocks, or there are at most {MAX_SAMPLED_CELLS:,} cells.")
 
 
 def dense_curvature(options: Options, n_parameters: int) -> Choice:

@@ -67,10 +67,9 @@ class Design(Frame):
         # A site's cells after its ``last`` row act on nothing that was observed. The other missing ones are gaps.
         self.last = len(self.values) - 1 - (~self.missing | self.partial)[::-1].argmax(axis=0)
         # The split filter needs whole rows, and a few more gaps cost less than drawing the last row by itself.
-        if self.equations.latent or any(part.couples_sites for part in self.parts):
+        if not options.has_potential or any(part.couples_sites for part in self.parts):
             self.last[:] = self.last.max()
         self.gaps = self.missing & (np.arange(len(self.values))[:, None] <= self.last)
-        self.block_size = None if options.block_size is None else int(options.block_size)
 
     def with_additions(self, options: Options, additions: Additions | None) -> "Design":
         """Return the same design with a modeller's ``additions``, and the ``options`` that name them."""
@@ -97,24 +96,41 @@ class Design(Frame):
 
     @cached_property
     def blocks(self) -> list[Block]:
+        """The blocks in which gaps are mapped, times are scored and predictions are made; perhaps a single one."""
+        return ordered_blocks(self.points, int(self.options.prediction_block_size or len(self.points)))
+
+    @cached_property
+    def likelihood_blocks(self) -> list[Block]:
         """The blocks of the likelihood; a single one if it is exact."""
+        if self.options.block_size == self.options.prediction_block_size:
+            return self.blocks
         return ordered_blocks(self.points, self.block_size or len(self.points))
+
+    @property
+    def block_size(self) -> int | None:
+        """The number of sites in a block of the likelihood, or None for all."""
+        return None if self.options.block_size is None else int(self.options.block_size)
 
     @cached_property
     def process(self) -> Process:
         """The equations over the blocks, at the fitted times."""
         layout = Layout(self.located, np.diff(self.positions), self.n_plain)
-        return Process(self.equations, layout, self.blocks, self.positions, self.parts)
+        return Process(self.equations, layout, self.blocks, self.positions, self.parts, self.likelihood_blocks)
 
     @property
     def exact(self) -> bool:
-        """Whether one block holds every site."""
+        """Whether one block of the likelihood holds every site."""
         return self.block_size is None or self.block_size >= len(self.fitted)
+
+    @property
+    def in_blocks(self) -> bool:
+        """Whether the likelihood or the predictions take the sites in blocks."""
+        return not self.exact or len(self.blocks) > 1
 
     @property
     def has_momentum(self) -> bool:
         """Whether the PyMC model has the momentum as a variable."""
-        return self.exact and self.options.variant != "gp"
+        return not self.in_blocks and self.options.variant != "gp"
 
     @property
     def has_trailing_cells(self) -> bool:

@@ -27,6 +27,7 @@ SWITCHES = {
 REVISION = 4
 OBSERVATION_OPTIONS = ("censored_below", "censored_above", "family", "exposure", "trials")
 METHOD_OPTIONS = ("dense_curvature", "composite", "joint_mean", "pilot")  # they change a fit, and not its model
+BLOCK_SIZES = ("block_size", "prediction_block_size")  # for which None is a choice, so "auto" leaves them open
 _FLAGS_BY_SIZE = ("fine_grid", "sample_site_geometry", "nested_basis", *METHOD_OPTIONS)
 _NO_KEYWORDS = ("tied_nugget", "revision", "reasons", "own_mean", "prefix", "added", "interventions")
 _MOST_HARMONICS = 200
@@ -81,6 +82,7 @@ class Options:
     site_noise: bool | None = None
     tails: bool | None = None
     volatility: bool | None = None
+    prediction_block_size: int | str | None = "auto"
     fine_grid: bool | None = None
     n_patterns: int | None = None
     transport_sources: int | None = None
@@ -144,8 +146,9 @@ class Options:
             raise ValueError(f"mass={self.mass!r} is unknown. Use 'learned', 'constant', 'paper' or a value a site.")
         if not _is_count(self.harmonics) or (self.harmonics > _MOST_HARMONICS and self.revision >= 4):
             raise ValueError(f"harmonics={self.harmonics!r} must be a whole number from 1 to {_MOST_HARMONICS}.")
-        if self.block_size not in ("auto", None) and not _is_count(self.block_size):
-            raise ValueError(f"block_size={self.block_size!r} must be 'auto', None (exact) or a number of sites.")
+        for name in BLOCK_SIZES:
+            if (size := getattr(self, name)) not in ("auto", None) and not _is_count(size):
+                raise ValueError(f"{name}={size!r} must be 'auto', None (exact) or a number of sites.")
         if self.potential_kernel != "gaussian" and (self.variant == "gp" or self.potential == "none"):
             raise ValueError("This model has no potential. Leave out potential_kernel=.")
         if self.terms.slopes and not self.site_effects:
@@ -181,6 +184,11 @@ class Options:
         for name in ("transform", "censored_below", "censored_above", "screen") if self.family != "gaussian" else ():
             if getattr(self, name) is not None and getattr(self, name) is not False:
                 raise ValueError(f"family={self.family!r} models the counts as they are. Leave out {name}=.")
+
+    @property
+    def has_potential(self) -> bool:
+        """Whether the model has a potential. Without one, its filter splits into scalar ones."""
+        return self.variant != "gp" and self.potential != "none"
 
     @property
     def limits(self) -> tuple[float, float]:

@@ -94,6 +94,6 @@ def scattered_blocks(blocks: list[Block]) -> list[Block]:
 
 
 def signed_factors(blocks: list[Block]) -> list[tuple[float, Array]]:
-    """List the sets of sites whose log likelihoods are added (+1) or subtracted (-1)."""
+    """List the sets of sites whose log likelihoods are added (+1), one for each block, and then subtracted (-1)."""
     added = [(1.0, block.sites) for block in blocks]
     return added + [(-1.0, block.neighbours) for block in blocks if len(block.neighbours)]

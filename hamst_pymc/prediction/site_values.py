@@ -6,7 +6,7 @@ from scipy.linalg import lapack
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.space.site_space import site_correlation
-from hamst_pymc.numerics.blocks import Block
+from hamst_pymc.numerics.blocks import Block, signed_factors
 from hamst_pymc.runtime.types import Array
 
 _JITTER = 1e-10
@@ -55,7 +55,7 @@ def draw_site_values(
 
     # A field is stored minus its mean over the fitted sites. Draw that mean, and the rest is plain kriging.
     precisions, shifts = np.zeros((2, len(fields)))
-    for sign, sites in design.process.factors:
+    for sign, sites in signed_factors(design.blocks):
         correlation = site_correlation(points[sites], space.stretch, p)
         for k, sizes in enumerate(variances):
             ones, seen = _whitened(_factor(sizes, correlation), np.array([np.ones(len(sites)), values[k, sites]]).T).T

@@ -26,7 +26,7 @@ _CONVINCING = 8.0  # a gain in log density, as from four sds away
 @contextmanager
 def on_a_sample(target: Target, count: int) -> Iterator[bool]:
     """Let about ``count`` blocks stand for all, if there are many more; say whether there are."""
-    n_blocks = len(target.design.blocks)
+    n_blocks = len(target.design.likelihood_blocks)
     target.use_blocks(n_blocks // count if n_blocks > 2 * count else 1)
     try:
         yield target.stride > 1

@@ -46,7 +46,8 @@ class Target:
         self.coordinates = coordinates or Coordinates(design)
         self.cells = UnknownCells(design)
         self.size = self.coordinates.size + self.cells.size
-        self.partitions = [design.blocks, scattered_blocks(design.blocks)] if composite else [design.blocks]
+        blocks = design.likelihood_blocks
+        self.partitions = [blocks, scattered_blocks(blocks)] if composite else [blocks]
         self.use_blocks(1)
         self.mapper: Mapper = map
         self.single_paths = False  # whether single precision is good enough inside a path
@@ -58,7 +59,7 @@ class Target:
 
     def use_blocks(self, stride: int) -> None:
         """Let one block in every ``stride`` stand for them all."""
-        weight = len(self.design.blocks) / sum(len(blocks[::stride]) for blocks in self.partitions)
+        weight = len(self.partitions[0]) / sum(len(blocks[::stride]) for blocks in self.partitions)
         sample = [block for blocks in self.partitions for block in blocks[::stride]]
         self.factors = [(sign * weight, sites) for sign, sites in signed_factors(sample)]
         self.stride = stride
@@ -125,7 +126,7 @@ class Target:
     def choose_precision(self, exact: State, metric: Metric) -> None:
         """Let the paths use single precision if that is quicker, and if it agrees with an ``exact`` state."""
         work = len(self.design.values) * sum(len(sites) ** 3 for _, sites in self.factors)
-        if work >= LEAST_WORK and not self.design.equations.latent:
+        if work >= LEAST_WORK and self.design.options.has_potential:
             error = self(exact.position, np.float32)[1] - exact.gradient
             self.single_paths = bool(np.linalg.norm(metric.pull(error)) < _HARMLESS)
 

@@ -18,6 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::hamst_pymc.ConvergenceWarning")
         ("drift", (47, 8), (48, 8), (False, "regional")),
         ("drift", (119, 8), (120, 8), ("regional", True)),
         ("block_size", (50, 100), (50, 101), (None, 16)),
+        ("prediction_block_size", (50, 100), (50, 101), (None, 16)),
         ("transport_sources", (50, 150), (50, 151), (150, 48)),
         ("sample_site_geometry", (50, 200), (50, 201), (True, False)),
         ("nested_basis", (50, 1000), (50, 1001), (False, True)),
@@ -25,6 +26,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::hamst_pymc.ConvergenceWarning")
 )
 def test_a_rule_acts_where_the_manual_says(name, before, after, values):
     assert tuple(getattr(choices.for_size(Options(), choices.Size(*size)), name) for size in (before, after)) == values
+
+
+@pytest.mark.parametrize("options", [{"potential": "none"}, {"family": "poisson"}, {"variant": "gp"}])
+def test_with_no_potential_the_likelihood_is_exact_up_to_300_sites(options):
+    chosen = [choices.for_size(Options(**options), choices.Size(50, n_sites)) for n_sites in (300, 301)]
+    assert [own.block_size for own in chosen] == [None, 16]
+    assert choices.for_size(Options(block_size=None, **options), choices.Size(50, 300)).prediction_block_size is None
 
 
 def test_choices_are_shown_and_saved_whatever_the_rules_become(tmp_path, monkeypatch):

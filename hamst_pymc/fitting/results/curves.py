@@ -83,7 +83,7 @@ def slope_draws(
             grid = Grid(opened, design.options.axes, False)
         data, axes = bare_places(design, grid.table if grid else new_sites, extrapolate)
         points = np.vstack([design.site_points, design.space.site_points(data.coords, axes)])
-        chunks = ordered_chunks(design.points, design.points_of(data.coords), design.exact)
+        chunks = ordered_chunks(design.points, design.points_of(data.coords), not design.in_blocks)
         drawn = []
         with watching(), one_blas_thread():
             for point in as_points(posterior, design.unknowns.names):

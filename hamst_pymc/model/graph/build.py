@@ -127,7 +127,8 @@ def build_model(
     potential_kernel : {"gaussian", "rational_quadratic", "matern52"}
         The potential's covariance function.
     block_size : "auto", None or int
-        Sites in a block of the many-site approximation; None is exact. "auto" is exact up to 100 sites.
+        Sites in a block of the many-site approximation; None is exact. "auto" is exact up to 100 sites, or up to
+        300 with no potential.
     priors : dict, optional
         For any parameter, a distribution such as ``pm.Beta.dist(2, 2)``, or a number that fixes it.
         Inside ``with pm.Model():``, its parameters may be variables of that model.

@@ -14,6 +14,7 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_defa
 from hamst_pymc.numerics.kernels.compiled import SOURCE_KEY, as_floats, run
 from hamst_pymc.numerics.kernels.filter import history_length, reusable_history
 from hamst_pymc.numerics.kernels.gradient import log_terms_and_gradient
+from hamst_pymc.numerics.kernels.split_filter import can_split, split_filter
 from hamst_pymc.numerics.kernels.system import System, for_kernels
 from hamst_pymc.runtime.types import Array, Tensor
 
@@ -41,8 +42,12 @@ class KalmanFilter(Op):
         values = as_floats(inputs[0])
         system = for_kernels(System(*inputs[2:]))
         counted = np.array(inputs[1], order="C")
-        history = reusable_history(*values.shape)
-        terms, d_values, gradient = run(log_terms_and_gradient, system, values, counted, history)
+        if can_split(system, counted):
+            with np.errstate(all="ignore"):
+                terms, d_values, gradient = split_filter(system, values, counted, backward=True, by_time=True)
+        else:
+            history = reusable_history(*values.shape)
+            terms, d_values, gradient = run(log_terms_and_gradient, system, values, counted, history)
         total = terms.sum()
         results = [-np.inf if np.isnan(total) else total, terms, d_values, *gradient]
         for output, result in zip(outputs, results, strict=True):

@@ -29,7 +29,7 @@ class Potential(Part[Frame]):
     @classmethod
     def wanted(cls, options: Options) -> bool:
         """Say whether there is a potential."""
-        return options.variant != "gp" and options.potential != "none"
+        return options.has_potential
 
     def priors(self) -> dict[str, Prior | Array]:
         """Return the priors of its length, and of the persistent force's sds."""

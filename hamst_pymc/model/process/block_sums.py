@@ -1,7 +1,7 @@
 """The log likelihood and its gradient as weighted sums over sets of sites."""
 
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -9,10 +9,9 @@ from hamst_pymc.model.process.equations import Equations
 from hamst_pymc.numerics.kernels.blockwise import Sums, add_block, add_gradient
 from hamst_pymc.numerics.kernels.compiled import as_floats, run
 from hamst_pymc.numerics.kernels.filter import reusable_history
-from hamst_pymc.numerics.kernels.gp_filter import split_filter
-from hamst_pymc.numerics.kernels.gradient import log_terms_and_gradient
 from hamst_pymc.numerics.kernels.noise_terms import TermSlopes, TermTable, covariances, pull_covariances
-from hamst_pymc.numerics.kernels.system import System
+from hamst_pymc.numerics.kernels.split_filter import can_split, split_filter
+from hamst_pymc.numerics.kernels.system import System, for_kernels
 from hamst_pymc.runtime.interrupts import checkpoint
 from hamst_pymc.runtime.threads import Mapper
 from hamst_pymc.runtime.types import Array
@@ -36,6 +35,7 @@ class BlockFilter:
     values: Array
     counted: Array
     backward: type | None  # the precision of the filter's matrices, or None if no gradient is wanted
+    by_time: bool = False  # whether each time's term is wanted, and not only their sum
 
     def slopes(self, sums: Sums, d: TermSlopes) -> tuple[System, TermTable, Array]:
         """Return the gradient of the total in the dynamics, the table and the values."""
@@ -49,34 +49,34 @@ class BlockFilter:
         batches = [factors[first::_BATCHES] for first in range(min(_BATCHES, len(factors)))]
         return reduce(_plus, mapper(self._batch, batches))
 
+    @cached_property
+    def _splits(self) -> bool:
+        return can_split(self.dynamics, self.counted)
+
     def _batch(self, factors: list[Factor]) -> Totals:
         totals = Sums.zeros(self.dynamics, self.values), TermSlopes.zeros(self.table)
         for weight, sites in factors:
             checkpoint()
+            if self._splits:
+                self._add_split(weight, sites, *totals)
+                continue
             buffer = reusable_history(len(self.values), len(sites), self.backward) if self.backward else np.zeros(0)
-            if self.equations.latent:
-                self._add_gaussian_process(weight, sites, buffer, *totals)
-            else:
-                run(add_block, self.dynamics, self.table, self.values, self.counted, weight, sites, buffer, *totals)
+            run(add_block, self.dynamics, self.table, self.values, self.counted, weight, sites, buffer, *totals)
         return totals
 
-    def _add_gaussian_process(
-        self, weight: float, sites: Array, buffer: Array, sums: Sums, d_table: TermSlopes
-    ) -> None:
-        """Do what `add_block` does, by the quickest of the filters that suit a Gaussian process."""
+    def _add_split(self, weight: float, sites: Array, sums: Sums, d_table: TermSlopes) -> None:
+        """Do what `add_block` does, by the split filter."""
         whole = self.dynamics
-        values = self.values.take(sites, 1)
-        counted = self.counted.take(sites, 1)
         matrices, pair_terms = run(covariances, self.table, sites)
         own = whole._replace(mass=whole.mass[sites], inflow=whole.inflow.take(sites, axis=1))
         system = self.equations.with_noises(own, matrices)
         with np.errstate(all="ignore"):
-            if counted[1:].all():
-                terms, d_values, d = split_filter(system, values, bool(self.backward))
-            else:
-                terms, d_values, d = run(log_terms_and_gradient, system, values, counted, buffer)
+            values = self.values.take(sites, axis=1)
+            terms, d_values, d = split_filter(system, values, self.counted, bool(self.backward), self.by_time)
             sums.terms[:] += weight * terms
-        if self.backward:  # the field's noise is also its start
-            d_matrices = tuple(map(as_floats, (d.noise_y, d.noise_x + d.start_x, d.start_y, d.start_x)))
-            run(add_gradient, sums, weight, sites, d_values, d)
+        if self.backward:
+            # A latent field's noise is also its start.
+            d_noise_x = d.noise_x + d.start_x if self.equations.latent else d.noise_x
+            d_matrices = tuple(map(as_floats, (d.noise_y, d_noise_x, d.start_y, d.start_x)))
+            run(add_gradient, sums, weight, sites, d_values, for_kernels(d))
             run(pull_covariances, self.table, sites, pair_terms, weight, d_matrices, d_table)

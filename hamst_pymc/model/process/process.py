@@ -65,25 +65,31 @@ def _fed_back(_: type | None, feedback: Feedback, anomalies: Array) -> tuple[tup
 
 @dataclass(frozen=True, eq=False)
 class Process:
-    """Equations laid out over blocks of sites, at some times. Its methods take ``inputs``' result as ``q``."""
+    """Equations laid out over blocks of sites, at some times. Its methods take ``inputs``' result as ``q``.
+
+    Draws and predictive laws use the ``blocks``. So does the likelihood of complete values, unless it has its own.
+    """
 
     equations: Equations
     layout: Layout
     blocks: list[Block]
     positions: Array  # (time,), on the calendar
     parts: list[Part] = field(default_factory=list)
+    likelihood_blocks: list[Block] | None = None
     _nearest: dict[bytes, Array] = field(default_factory=dict)  # shared with copies at other times
     _layouts: dict[bytes, Layout] = field(default_factory=dict)
 
     @cached_property
     def factors(self) -> list[Factor]:
-        """The terms of the log likelihood; those of the blocks come first."""
-        return signed_factors(self.blocks)
+        """The terms of the log likelihood."""
+        return signed_factors(self.likelihood_blocks or self.blocks)
 
     def at(self, positions: Array) -> "Process":
         """Return the same process at other calendar ``positions`` (time,)."""
         layout = replace(self.layout, intervals=np.diff(positions))
-        return Process(self.equations, layout, self.blocks, positions, self.parts, self._nearest)
+        return Process(
+            self.equations, layout, self.blocks, positions, self.parts, self.likelihood_blocks, self._nearest
+        )
 
     def select(self, p: Values) -> Tensors:
         """Keep the parameters that the process depends on."""
@@ -181,7 +187,7 @@ class Process:
     def log_terms(self, q: Values, anomalies: Array, counted: Array) -> Array:
         """Return log p(a time's ``counted`` cells of complete ``anomalies`` | the earlier ones), of shape (time,)."""
         blocks = self._block_filter(None, *self._filter_inputs(q, anomalies, counted))
-        return self.equations.unpadded(blocks.summed(self.factors, map)[0].terms)
+        return self.equations.unpadded(replace(blocks, by_time=True).summed(self.factors, map)[0].terms)
 
     def log_likelihood(
         self, q: Values, anomalies: Tensor, last: Array, summed: Callable[[BlockFilter], Totals] | None = None
@@ -224,14 +230,15 @@ class Process:
         (time, site, 4), which by default is that it lies below that bound.
         ``shifts`` (horizon, time from ``first``, site) is what an anomaly gains if its mean is forecast from that far.
         """
-        systems = [self.system(q, sites) for _, sites in self.factors]
+        factors = signed_factors(self.blocks)
+        systems = [self.system(q, sites) for _, sites in factors]
         lead = int(self.equations.latent)
-        given = [len(block.neighbours) for block in self.blocks] + [len(s) for _, s in self.factors[len(self.blocks) :]]
+        given = [len(block.neighbours) for block in self.blocks] + [len(s) for _, s in factors[len(self.blocks) :]]
         transports = None
         if "inflow_weights" in q and (horizon > 1 or np.isnan(anomalies).any()):
-            pairs = zip(systems, self.factors, strict=True)
+            pairs = zip(systems, factors, strict=True)
             transports = [self.transport_among(q, sites) * s.mass[:, None] / s.mass for s, (_, sites) in pairs]
-        sets = [(sign, count, sites) for (sign, sites), count in zip(self.factors, given, strict=True)]
+        sets = [(sign, count, sites) for (sign, sites), count in zip(factors, given, strict=True)]
         student_scales = ScaleLaw(*map(float, q.get("scale_law", ())))
         laws = stack_of(systems, sets, transports), self._padded_feedback(q, False), student_scales
         values = as_floats(self.equations.padded(anomalies))

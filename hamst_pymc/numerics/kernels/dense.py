@@ -83,11 +83,17 @@ def mirror(matrix: Array) -> None:
 
 
 @leaf
-def symmetrise(out: Array, matrix: Array) -> None:
-    """Set ``out`` to the mean of another matrix and its transpose."""
+def transpose(out: Array, matrix: Array) -> None:
+    """Set ``out`` to another matrix's transpose."""
     for i in range(0, len(matrix), TILE):
         for j in range(0, len(matrix), TILE):
             transpose_tile(out, matrix, i, j)
+
+
+@leaf
+def symmetrise(out: Array, matrix: Array) -> None:
+    """Set ``out`` to the mean of another matrix and its transpose."""
+    transpose(out, matrix)
     combine(out, 0.5, out, 0.5, matrix)
 
 
@@ -287,3 +293,44 @@ def extend(factor: Array, vectors: Array, row: int, known: int, normals: Array) 
         # Unknown entries gather minus their value until their turn comes.
         vectors[row, k] = value if k < known else white * factor[k, k] - value
     return length
+
+
+@leaf
+def multiply_rows(out: Array, left: Array, right: Array, lists: Array, row: int, count: int) -> None:
+    """Set some rows of ``out`` to those of ``left @ right``. They are the first ``count`` in ``lists[row]``."""
+    for first in range(0, count, 4):
+        i0 = int(entry(lists, row, first))
+        i1 = int(entry(lists, row, min(first + 1, count - 1)))
+        i2 = int(entry(lists, row, min(first + 2, count - 1)))
+        i3 = int(entry(lists, row, min(first + 3, count - 1)))
+        for j in range(0, len(out), lanes(out)):
+            c0 = c1 = c2 = c3 = zero(out)
+            for k in range(len(out)):
+                own = load(right, k, j)
+                c0 += entry(left, i0, k) * own
+                c1 += entry(left, i1, k) * own
+                c2 += entry(left, i2, k) * own
+                c3 += entry(left, i3, k) * own
+            store(out, i0, j, c0)
+            store(out, i1, j, c1)
+            store(out, i2, j, c2)
+            store(out, i3, j, c3)
+
+
+@leaf
+def multiply_through(out: Array, left: Array, right: Array, lists: Array, row: int, count: int) -> None:
+    """Set ``out = left @ right``, where only the first ``count`` rows of ``right`` in ``lists[row]`` are not zero."""
+    for i in range(0, len(out), 4):
+        for j in range(0, len(out), lanes(out)):
+            c0 = c1 = c2 = c3 = zero(out)
+            for place in range(count):
+                k = int(entry(lists, row, place))
+                own = load(right, k, j)
+                c0 += entry(left, i, k) * own
+                c1 += entry(left, i + 1, k) * own
+                c2 += entry(left, i + 2, k) * own
+                c3 += entry(left, i + 3, k) * own
+            store(out, i, j, c0)
+            store(out, i + 1, j, c1)
+            store(out, i + 2, j, c2)
+            store(out, i + 3, j, c3)

@@ -12,15 +12,26 @@ from hamst_pymc.numerics.kernels.compiled import leaf
 from hamst_pymc.numerics.kernels.evidence import weigh
 from hamst_pymc.numerics.kernels.force import force_at
 from hamst_pymc.numerics.kernels.potential import add_momentum_noise, fill_covariance, fill_value_noise
-from hamst_pymc.numerics.kernels.simd import entry, exp_negative, is_finite, lanes, load, square_root, store, zero
+from hamst_pymc.numerics.kernels.simd import (
+    entry,
+    exp_negative,
+    is_finite,
+    lanes,
+    load,
+    square_root,
+    store,
+    total,
+    zero,
+)
 from hamst_pymc.numerics.kernels.system import System
 from hamst_pymc.runtime.types import Array, Tensor
 
 # A state is a stack of matrices, with q = mass × value: cov(x), cov(q, x), cov(q), the expected K, the newest
-# noise, and one whose rows are the means of x, q and the value, the value's variance, and whether any is unseen.
+# noise, and one whose rows are the means of x, q and the value, the value's variance, whether each site is unseen,
+# and a list of those that are. Once a row is observed, only the unseen sites have any variance in q.
 DEPTH = 6
 XX, QX, QQ, _K, NEWEST, ROWS = range(DEPTH)
-_X, Q, VALUE, _VARIANCE, _UNSEEN = range(5)
+_X, Q, VALUE, _VARIANCE, _UNSEEN, _LISTED = range(6)
 WORK_DEPTH = 8
 _LEVELS = (np.arange(12) + 0.5) / 12
 _MIXED_RATES = np.array([gammaincinv(2.0, _LEVELS), 1.5 / gammaincinv(1.5, _LEVELS)])  # factors on η
@@ -41,8 +52,11 @@ def _average_covariance(out: Array, first: Array, second: Array, shared: float, 
     """
     eta = system.eta
     rates = _MIXED_RATES[int(system.kernel) - 1]
-    for i in range(len(system.mass)):
-        for j in range(0, len(out), lanes(out)):
+    for j in range(0, len(out), lanes(out)):
+        all_seen = total(load(second, _VARIANCE, j)) == 0.0
+        for i in range(len(system.mass)):
+            if all_seen and entry(first, _VARIANCE, i) == 0.0:
+                continue
             difference = entry(first, VALUE, i) - load(second, VALUE, j)
             variance = entry(first, _VARIANCE, i) + load(second, _VARIANCE, j) - 2 * shared * load(links, i, j)
             if system.kernel == 0.0:
@@ -98,6 +112,11 @@ def observe(system: System, state: Array, row: Array, work: Array, update: bool)
             length += errors[0, i] * weighted[0, i]
     if not update:
         return constant, length, float(n_used), newest
+    n_unseen = 0
+    for i in range(n_sites):
+        if not used[0, i]:
+            rows[_LISTED, n_unseen] = i
+            n_unseen += 1
     if n_used:
         dense.apply_transposed(weighted, 1, state[QX], weighted, 0)
         dense.apply_transposed(weighted, 2, state[QQ], weighted, 0)
@@ -105,11 +124,11 @@ def observe(system: System, state: Array, row: Array, work: Array, update: bool)
         dense.multiply(gain, 1.0, precision, state[QX], False)
         dense.multiply(product, 1.0, state[QX].T, gain, True)
         dense.combine(state[XX], 1.0, state[XX], -1.0, product)
-        if n_used < n_sites:
-            dense.multiply(product, 1.0, state[QQ], gain, False)
+        if n_unseen:
+            dense.multiply_rows(product, state[QQ], gain, rows, _LISTED, n_unseen)
             dense.combine(state[QX], 1.0, state[QX], -1.0, product)
-            dense.multiply(gain, 1.0, precision, state[QQ], False)
-            dense.multiply(product, 1.0, state[QQ], gain, True)
+            dense.multiply_rows(gain, state[QQ], precision, rows, _LISTED, n_unseen)
+            dense.multiply_rows(product, gain, state[QQ], rows, _LISTED, n_unseen)
             dense.combine(gain, 1.0, state[QQ], -1.0, product)
             dense.symmetrise(state[QQ], gain)
     for i in range(n_sites):
@@ -133,7 +152,7 @@ def observe_partly(system: System, state: Array, bounds: Array, evidence: Array,
     """
     rows = state[ROWS]
     links = work[0]
-    total = 0.0
+    log_chance = 0.0
     n_sites = len(bounds)
     for i in range(n_sites):
         if not is_finite(bounds[i]):
@@ -141,7 +160,7 @@ def observe_partly(system: System, state: Array, bounds: Array, evidence: Array,
         variance = max(state[QQ, i, i], 1e-300)
         mass = system.mass[i]
         chance, move, share = weigh(evidence[i], rows[Q, i] / mass - bounds[i], np.sqrt(factor * variance) / mass)
-        total = total + chance
+        log_chance = log_chance + chance
         shift = -move * np.sqrt(factor / variance)
         lost = min(share, 1 - 1e-9) / variance
         for j in range(len(links)):
@@ -154,7 +173,7 @@ def observe_partly(system: System, state: Array, bounds: Array, evidence: Array,
                 weight = lost * links[left, j]
                 for k in range(0, len(own), lanes(own)):
                     store(own, j, k, load(own, j, k) - weight * load(links, right, k))
-    return total
+    return log_chance
 
 
 @leaf
@@ -180,9 +199,10 @@ def turn(system: System, t: int, state: Array, factor: float, work: Array) -> No
     fill_covariance(between, old, VALUE, 0, system)
     if system.strength != 0.0 and rows[_UNSEEN].sum() > 0.0:
         links = work[0]
+        dense.combine(links, 1.0, state[QQ], 0.0, state[QQ])
         for i in range(n_sites):
-            for j in range(len(links)):
-                links[i, j] = state[QQ, i, j] / (mass[i] * mass[j]) if j < n_sites else 0.0
+            for j in range(n_sites if rows[_UNSEEN, i] else 0):
+                links[i, j] /= mass[i] * mass[j]
         _average_covariance(state[_K], rows, rows, 1.0, links, system)
     if system.strength != 0.0 and rows[_VARIANCE].sum() + old[_VARIANCE].sum() > 0.0:
         _average_covariance(between, old, rows, 0.0, state[QQ], system)
@@ -207,19 +227,18 @@ def advance(
     carry = system.carry[t]
     load = system.load[t]
     weights = system.force_weights
-    if pace != 0.0 and rows[_UNSEEN].sum() > 0.0:
+    n_unseen = int(rows[_UNSEEN].sum())
+    if pace != 0.0 and n_unseen:
         move = work[1]
         carry = 1.0
         dense.combine(move, pace, transport, 0.0, transport)
         for i in range(len(move)):
             move[i, i] += system.carry[t]
-        dense.multiply(work[0], 1.0, move, state[QX], False)
+        dense.multiply_through(work[0], move, state[QX], rows, _LISTED, n_unseen)
         dense.combine(state[QX], 1.0, work[0], 0.0, work[0])
-        dense.multiply(work[0], 1.0, move, state[QQ], False)
-        for i in range(len(move)):
-            for j in range(len(move)):
-                work[2, j, i] = work[0, i, j]
-        dense.multiply(state[QQ], 1.0, move, work[2], True)
+        dense.multiply_through(work[0], move, state[QQ], rows, _LISTED, n_unseen)
+        dense.transpose(work[2], work[0])
+        dense.multiply_through(state[QQ], move, work[2], rows, _LISTED, n_unseen)
     dense.symmetrise(work[0], state[QX])
     dense.combine(state[QQ], carry**2, state[QQ], 2 * carry * load, work[0])
     dense.combine(state[QQ], 1.0, state[QQ], load**2, state[XX])

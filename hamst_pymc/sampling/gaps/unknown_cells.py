@@ -68,7 +68,7 @@ class UnknownCells:
             gap_map = GapMap(*mimic, process.first_covariance(system), gaps, unseen, design.observed.sides[:, sites])
             if design.counts:
                 self._approximate_counts(gap_map, p, sites)
-            if design.exact and not design.censored.any() and gaps.mean() >= _STEERED_SHARE:
+            if not design.in_blocks and not design.censored.any() and gaps.mean() >= _STEERED_SHARE:
                 law = gap_map.pulls(self.given_anomalies(p)), gap_map.own_block, gap_map.weights
                 gap_map.steering = Steering(process, gaps, q, anomalies, *law)
             rows, columns = np.nonzero(gaps)
