@@ -17,6 +17,7 @@ SWITCHES = {
     "screen": "whether outliers count as gaps",
     "drift": "whether there is slow change that is no trend; by default, if the record is long",
     "anisotropy": "whether the noises' range depends on direction",
+    "deformation": "whether the noises' correlation may depart from distance",
     "transport": "whether the other sites' last values drive a site",
     "patterns": "whether the broadest patterns have their own memory",
     "site_geometry": "whether the spatial random effects learn their correlation",
@@ -76,6 +77,7 @@ class Options:
     screen: bool | None = None
     drift: bool | str | None = None
     anisotropy: bool | None = None
+    deformation: bool | None = None
     transport: bool | None = None
     patterns: bool | None = None
     site_geometry: bool | None = None
@@ -125,6 +127,7 @@ class Options:
         spatial = self.variant == "spatial"
         defaults = {
             **dict.fromkeys(["anisotropy", "transport", "site_geometry", "volatility"], spatial),
+            "deformation": False,
             "site_noise": spatial or not self.stationary,
             "smoothness": "learned" if spatial else 0.5,
             "mass": {"spatial": "learned", "paper": "paper"}.get(self.variant, "constant"),

@@ -53,8 +53,8 @@ def stretched_lengths(offsets: Array, stretch: Tensor, xp: ArrayModule = np) -> 
     return xp.sqrt((xp.dot(offsets, stretch) ** 2).sum(axis=-1) + _TINY**2)
 
 
-def stretched_distances(points: Array, stretch: Tensor, xp: ArrayModule = np) -> Tensor:
-    """Return the distances (site, site) between ``points`` (site, axis) after the linear map ``stretch``."""
-    if isinstance(stretch, np.ndarray):
-        return distances(points @ stretch)
-    return stretched_lengths(points[:, None] - points, stretch, xp)
+def distances_between(points: Tensor, xp: ArrayModule = np) -> Tensor:
+    """Return the distances (site, site) between ``points`` (site, axis), which may have a gradient."""
+    if isinstance(points, np.ndarray):
+        return distances(points)
+    return xp.sqrt(((points[:, None] - points) ** 2).sum(axis=-1) + _TINY**2)

@@ -25,7 +25,7 @@ from hamst_pymc.model.space.positions import Space
 from hamst_pymc.model.space.stretch import Stretch
 from hamst_pymc.model.values.outliers import find_outliers
 from hamst_pymc.numerics.autodiff.program import Program
-from hamst_pymc.numerics.correlation import Shape, stretched_distances
+from hamst_pymc.numerics.correlation import Shape, distances_between
 from hamst_pymc.numerics.intervals import composed_steps
 from hamst_pymc.numerics.kernels.student_scales import integrate_scale
 
@@ -162,13 +162,13 @@ def test_the_learned_correlation_is_valid_on_the_whole_sphere(seed, power):
     coords = rng.uniform((-180, -90), (180, 90), (40, 2))
     points = Space(coords, True, False, np.zeros((40, 0))).located(coords, np.zeros((40, 0)))
     matrix = Stretch("", 3, 3).matrix({"anisotropy": rng.normal(size=2)})
-    assert np.linalg.eigvalsh(Shape(power=power).at(stretched_distances(points, matrix))).min() > -1e-10
+    assert np.linalg.eigvalsh(Shape(power=power).at(distances_between(points @ matrix))).min() > -1e-10
 
 
 def test_anisotropy_lengthens_the_range_to_the_east_across_the_date_line():
     coords = np.array([[179.0, 0], [-179.0, 0], [180, -1], [180, 1]])
     points = Space(coords, True, False, np.zeros((4, 0))).located(coords, np.zeros((4, 0)))
-    apart = stretched_distances(points, Stretch("", 3, 3).matrix({"anisotropy": np.array([np.log(3), 0])}))
+    apart = distances_between(points @ Stretch("", 3, 3).matrix({"anisotropy": np.array([np.log(3), 0])}))
     assert apart[2, 3] / apart[0, 1] == pytest.approx(3, rel=1e-3)
 
 

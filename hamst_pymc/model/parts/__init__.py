@@ -1,6 +1,7 @@
 """The parts of the model. A new one is a file in this folder and a line in ``PARTS``."""
 
 from hamst_pymc.model.parts import (
+    deformation,
     drift,
     dynamics,
     geometry,
@@ -30,6 +31,7 @@ PARTS: tuple[type[Part], ...] = (
     local_range.LocalRange,
     site_noise.SiteNoise,
     geometry.Geometry,
+    deformation.Deformation,
     site_geometry.SiteGeometry,
     transport.Transport,
     patterns.Patterns,

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hamst_pymc.numerics.correlation import Shape, local_ranges, matern_coefficients, stretched_distances
+from hamst_pymc.numerics.correlation import Shape, distances_between, local_ranges, matern_coefficients
 from hamst_pymc.numerics.geometry import distances
 from hamst_pymc.numerics.intervals import Steps, composed_steps, latent_steps, leapfrog_steps, usual_steps
 from hamst_pymc.numerics.kernels.compiled import as_floats
@@ -22,8 +22,9 @@ from hamst_pymc.runtime.types import Array, ArrayModule, Tensor, Tensors
 
 Values = Mapping[str, Tensor]  # by name
 
+DISPLACEMENTS = ("displacement_east", "displacement_north")
 # Inputs whose last axis is the site.
-SITE_VALUED = ("mass", "site_sd", "site_length", "site_nugget", "inflow")
+SITE_VALUED = ("mass", "site_sd", "site_length", "site_nugget", *DISPLACEMENTS, "inflow")
 DYNAMICS = ("alpha", "beta", "sigma2", "eta", "rho", "force_weights", "power")
 _NONE = np.zeros(0)
 
@@ -72,6 +73,17 @@ class Layout:
         return int(np.argsort(self.intervals)[len(self.intervals) // 2])
 
 
+def _moved_points(p: Values, layout: Layout, xp: ArrayModule) -> Tensor | None:
+    """Return the points (site, axis) after any displacement and any linear map, or None if there is neither."""
+    if "stretch" not in p and DISPLACEMENTS[0] not in p:
+        return None
+    points = layout.points
+    for name, direction in zip(DISPLACEMENTS, np.eye(2, points.shape[1]), strict=True):
+        if name in p:
+            points = points + p[name][:, None] * direction
+    return xp.dot(points, p["stretch"]) if "stretch" in p else points
+
+
 @dataclass(frozen=True)
 class Equations:
     """A model's noise terms and dynamics.
@@ -105,7 +117,8 @@ class Equations:
 
     def system(self, p: Values, layout: Layout, xp: ArrayModule = np) -> System:
         """Assemble the system for inputs ``p``, whose site-valued entries match ``layout``."""
-        stretched = stretched_distances(layout.points, p["stretch"], xp) if "stretch" in p else layout.distance
+        moved = _moved_points(p, layout, xp)
+        stretched = layout.distance if moved is None else distances_between(moved, xp)
         matrices: Tensors = {}
         for term in self.terms:
             matrix = self._correlation(term, p, layout, stretched, xp) * term.size(p)
@@ -151,6 +164,7 @@ class Equations:
         """Return the terms as the kernels take them."""
         ones = np.ones(len(layout.points))
         plain = as_floats(layout.points[:, : layout.n_plain])
+        moved = _moved_points(p, layout, np)
         return TermTable(
             np.array([MATRICES.index(term.matrix) for term in self.terms]),
             np.array([SHAPES.index(term.shape) for term in self.terms]),
@@ -159,7 +173,7 @@ class Equations:
             np.stack([prod([p[name] for name in term.scales], start=ones) for term in self.terms]),
             p.get("site_length", ones),
             plain,
-            layout.points @ p["stretch"] if "stretch" in p else plain,
+            plain if moved is None else moved,
             p.get("power", 0.0),
             matern_coefficients(self.smoothness),
         )

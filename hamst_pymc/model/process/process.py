@@ -87,9 +87,7 @@ class Process:
     def at(self, positions: Array) -> "Process":
         """Return the same process at other calendar ``positions`` (time,)."""
         layout = replace(self.layout, intervals=np.diff(positions))
-        return Process(
-            self.equations, layout, self.blocks, positions, self.parts, self.likelihood_blocks, self._nearest
-        )
+        return replace(self, layout=layout, positions=positions, _layouts={})
 
     def select(self, p: Values) -> Tensors:
         """Keep the parameters that the process depends on."""
