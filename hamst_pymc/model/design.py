@@ -15,7 +15,7 @@ from hamst_pymc.model.options import Options
 from hamst_pymc.model.parts import PARTS
 from hamst_pymc.model.parts.noise import shares
 from hamst_pymc.model.parts.potential import force_range
-from hamst_pymc.model.priors.families import InverseGamma
+from hamst_pymc.model.priors.distributions import InverseGamma
 from hamst_pymc.model.priors.unknowns import Unknowns
 from hamst_pymc.model.process.equations import Equations, Layout, Term, Values
 from hamst_pymc.model.process.process import Process

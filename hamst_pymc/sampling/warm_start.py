@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hamst_pymc.model.priors.families import Normal
+from hamst_pymc.model.priors.distributions import Normal
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.runtime.threads import Mapper
 from hamst_pymc.runtime.types import Array, Tensors

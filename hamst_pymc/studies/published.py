@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hamst_pymc.model.priors.families import InverseGamma, LogNormal, TanhNormal
+from hamst_pymc.model.priors.distributions import InverseGamma, LogNormal, TanhNormal
 from hamst_pymc.runtime.types import Keywords
 
 _RIDGE_SHARE = 0.001  # of the potential's variance; the paper gives no value

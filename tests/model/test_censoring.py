@@ -59,7 +59,7 @@ def test_the_likelihood_and_the_imputations_are_a_dense_gaussians():
     fit = quick_fit(
         panel,
         censored_below=floor,
-        priors=KNOWN | {"intercept": hamst.model.priors.families.Normal(0, 1e-4)},
+        priors=KNOWN | {"intercept": hamst.model.priors.distributions.Normal(0, 1e-4)},
         draws=400,
         **PLAIN_GP,
     )

@@ -14,7 +14,7 @@ from hamst_pymc.fitting.start import prepared
 from hamst_pymc.model.graph.assembly import stand_in_model
 from hamst_pymc.model.graph.inspection import design_of
 from hamst_pymc.model.options import every_part
-from hamst_pymc.model.priors.families import InverseGamma, LogitNormal, LogNormal, Normal
+from hamst_pymc.model.priors.distributions import InverseGamma, LogitNormal, LogNormal, Normal
 from hamst_pymc.numerics.kernels.potential import force_covariance
 from hamst_pymc.sampling.target import Target
 

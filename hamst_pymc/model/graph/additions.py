@@ -13,7 +13,7 @@ from hamst_pymc.model.graph.function import GraphFunction
 from hamst_pymc.model.graph.interpreter import INTERPRETED, graph_lock
 from hamst_pymc.model.graph.pymc_internals import log_densities
 from hamst_pymc.model.names import unconstrained_name
-from hamst_pymc.model.priors.families import Prior
+from hamst_pymc.model.priors.distributions import Prior
 from hamst_pymc.runtime.types import Array, Tensor, Tensors
 
 

@@ -13,7 +13,7 @@ from hamst_pymc.model.graph.interpreter import graph_lock
 from hamst_pymc.model.graph.specification import Specification
 from hamst_pymc.model.graph.variables import add_variable, flattened, momentum_variable, values_variable
 from hamst_pymc.model.names import MISSING, model_name
-from hamst_pymc.model.priors.families import Flat, Prior
+from hamst_pymc.model.priors.distributions import Flat, Prior
 from hamst_pymc.model.priors.given import Hierarchical, UnsavedPrior
 from hamst_pymc.runtime.quiet import ignoring
 from hamst_pymc.runtime.types import Tensors

@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from hamst_pymc.model.options import Options
-from hamst_pymc.model.priors.families import Prior
+from hamst_pymc.model.priors.distributions import Prior
 from hamst_pymc.model.priors.fields import Latent, Visibility
 from hamst_pymc.model.process.equations import Term, Values
 from hamst_pymc.model.setting import Setting

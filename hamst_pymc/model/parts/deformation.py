@@ -7,7 +7,7 @@ valley can then move together, and two across a ridge apart. A new place takes i
 from typing import ClassVar
 
 from hamst_pymc.model.parts.base import Part, SiteField
-from hamst_pymc.model.priors.families import LogNormal, Prior
+from hamst_pymc.model.priors.distributions import LogNormal, Prior
 from hamst_pymc.model.priors.fields import sd_names
 from hamst_pymc.model.process.equations import DISPLACEMENTS
 from hamst_pymc.model.setting import Setting

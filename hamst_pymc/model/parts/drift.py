@@ -13,7 +13,7 @@ import numpy as np
 
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.parts.base import Expected, Part
-from hamst_pymc.model.priors.families import LogNormal, Prior, ShiftedLogNormal
+from hamst_pymc.model.priors.distributions import LogNormal, Prior, ShiftedLogNormal
 from hamst_pymc.model.priors.fields import Field, Latent, neighbouring_modes
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.space.site_space import SiteSpace

@@ -4,7 +4,7 @@ from typing import ClassVar
 
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.parts.base import Part
-from hamst_pymc.model.priors.families import LogitNormal, Prior, TanhNormal
+from hamst_pymc.model.priors.distributions import LogitNormal, Prior, TanhNormal
 from hamst_pymc.runtime.types import Array
 
 

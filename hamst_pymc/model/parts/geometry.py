@@ -4,7 +4,7 @@ from typing import ClassVar
 
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.parts.base import Part
-from hamst_pymc.model.priors.families import LogNormal, Normal, PowerNormal, Prior
+from hamst_pymc.model.priors.distributions import LogNormal, Normal, PowerNormal, Prior
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.setting import Setting
 from hamst_pymc.model.space.stretch import DIRECTIONS, Stretch

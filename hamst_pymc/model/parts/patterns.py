@@ -15,7 +15,7 @@ import numpy as np
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.parts.base import Part, Places
 from hamst_pymc.model.parts.transport import FEATURES, Transport, inflow_inputs, regional_sources
-from hamst_pymc.model.priors.families import LogNormal, Normal, Prior
+from hamst_pymc.model.priors.distributions import LogNormal, Normal, Prior
 from hamst_pymc.model.priors.fields import Field, Latent
 from hamst_pymc.model.process.equations import Term, Values
 from hamst_pymc.model.space.site_space import SiteSpace

@@ -5,7 +5,7 @@ from typing import ClassVar
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.parts.base import Part
-from hamst_pymc.model.priors.families import LogNormal, Prior, ShiftedLogNormal
+from hamst_pymc.model.priors.distributions import LogNormal, Prior, ShiftedLogNormal
 from hamst_pymc.model.priors.fields import Latent, force_field, sd_names
 from hamst_pymc.model.space.site_space import SiteSpace
 from hamst_pymc.numerics.kernels.force import FADE_START

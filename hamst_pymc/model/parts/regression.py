@@ -6,7 +6,7 @@ import numpy as np
 
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.parts.base import Part, SiteField
-from hamst_pymc.model.priors.families import LogNormal, Normal, Prior
+from hamst_pymc.model.priors.distributions import LogNormal, Normal, Prior
 from hamst_pymc.model.priors.fields import sd_names
 from hamst_pymc.runtime.types import Array
 

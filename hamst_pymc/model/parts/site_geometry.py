@@ -8,7 +8,7 @@ from scipy import linalg, optimize
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.parts.base import Part
-from hamst_pymc.model.priors.families import LogNormal, Normal, PowerNormal, Prior
+from hamst_pymc.model.priors.distributions import LogNormal, Normal, PowerNormal, Prior
 from hamst_pymc.model.space.site_space import site_correlation, site_stretch
 from hamst_pymc.model.space.stretch import DIRECTIONS
 from hamst_pymc.numerics.blocks import compact_groups

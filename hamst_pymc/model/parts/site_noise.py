@@ -3,7 +3,7 @@
 from typing import ClassVar
 
 from hamst_pymc.model.parts.base import Part, SiteField, scaled
-from hamst_pymc.model.priors.families import LogNormal, Prior
+from hamst_pymc.model.priors.distributions import LogNormal, Prior
 from hamst_pymc.model.process.equations import Term, Values
 from hamst_pymc.model.setting import Setting
 from hamst_pymc.runtime.types import Array, Tensor

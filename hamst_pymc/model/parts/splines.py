@@ -5,7 +5,7 @@ import numpy as np
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.parts.base import Part
-from hamst_pymc.model.priors.families import LogNormal, Prior
+from hamst_pymc.model.priors.distributions import LogNormal, Prior
 from hamst_pymc.model.priors.fields import Field, Latent
 from hamst_pymc.model.space.site_space import SiteSpace
 from hamst_pymc.runtime.types import Array

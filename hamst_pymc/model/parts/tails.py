@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from hamst_pymc.model.parts.base import Part
-from hamst_pymc.model.priors.families import LogitNormal, Prior, ShiftedLogNormal
+from hamst_pymc.model.priors.distributions import LogitNormal, Prior, ShiftedLogNormal
 from hamst_pymc.model.priors.fields import Latent, StudentScales
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.setting import Setting

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from hamst_pymc.model.parts.base import Part, Places
-from hamst_pymc.model.priors.families import Logistic, Prior
+from hamst_pymc.model.priors.distributions import Logistic, Prior
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.setting import Setting
 from hamst_pymc.numerics.blocks import nearest, spread_out

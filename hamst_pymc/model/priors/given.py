@@ -13,7 +13,7 @@ from pymc.distributions.shape_utils import change_dist_size
 
 from hamst_pymc.model.graph.interpreter import INTERPRETED, SIMPLIFIED, graph_lock
 from hamst_pymc.model.graph.pymc_internals import distribution_from, distribution_name, rvs_in_graph
-from hamst_pymc.model.priors.families import (
+from hamst_pymc.model.priors.distributions import (
     Dirichlet,
     InverseGamma,
     Logistic,

@@ -8,7 +8,7 @@ import numpy as np
 from hamst_pymc.model.checks import check_range
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.parts.base import Part
-from hamst_pymc.model.priors.families import Dirichlet, InverseGamma, Logistic, LogNormal, Normal, Prior
+from hamst_pymc.model.priors.distributions import Dirichlet, InverseGamma, Logistic, LogNormal, Normal, Prior
 from hamst_pymc.model.priors.fields import Field, StudentScales, sd_names, site_field
 from hamst_pymc.model.priors.given import UnsavedPrior, as_prior
 from hamst_pymc.model.process.equations import Values

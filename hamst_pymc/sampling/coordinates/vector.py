@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from hamst_pymc.model import choices
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.priors.families import LogNormal
+from hamst_pymc.model.priors.distributions import LogNormal
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.runtime.types import Array, Tensor, Tensors
 from hamst_pymc.sampling.coordinates.charts import SMOOTH, Chart, CorrelatedFieldChart, FieldChart, ScaleChart

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.priors.families import Normal
+from hamst_pymc.model.priors.distributions import Normal
 from hamst_pymc.model.priors.fields import Field
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.numerics.nested_basis import with_constant
