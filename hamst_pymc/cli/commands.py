@@ -57,7 +57,7 @@ _READING = (
 )
 _SHOWN = ["task", "horizon", "model", "log_score", "log_score_diff", "log_score_diff_se"]
 _SHOWN += ["crps", "rmse", "coverage", "width"]
-_MEAN = ("transform", "covariates", "trend", "season", "formula", *OBSERVATION_OPTIONS)
+_MEAN = ("transform", "covariates", "trend", "season", "formula", "error", *OBSERVATION_OPTIONS)
 _PARTS = ("smoothness", "axes", *SWITCHES)
 _MODEL = ("variant", "mass", "potential", "potential_kernel", "stationary", *_PARTS)
 

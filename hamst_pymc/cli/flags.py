@@ -20,7 +20,7 @@ _KEYWORDS = (
     "site|time|value|lon|lat|x|y|sites|covariates|axes|encoding|decimal|draws|tune|method|transform|mass|steps|train|"
     "where|aggregate|freq|sheet|date_format|timezone|na_values|keep_values|detection_limit|censored_below|"
     "site_folds|held_out_sites|horizons|season|potential|header|weeks|min_coverage|"
-    "censored_above|formula|family|exposure|trials|potential_kernel"
+    "censored_above|formula|family|exposure|trials|error|potential_kernel"
 )
 _TEXT = r"""'[^']*'|"[^"]*\""""
 _SETTING = re.compile(rf"(?<![\w'-])({_KEYWORDS})=({_TEXT}|[\[{{](?:{_TEXT}|\[[^]]*]|[^]}}])*[]}}]|-?\d+(?:\.\d+)?)?")

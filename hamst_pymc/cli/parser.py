@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 
 from hamst_pymc.cli import commands, demo, study
 from hamst_pymc.data.reading import AGGREGATES, WEEKS
+from hamst_pymc.model.families import FAMILIES
 from hamst_pymc.model.options import SWITCHES
 from hamst_pymc.numerics.kernels.system import KERNELS
 from hamst_pymc.runtime.types import Keywords
@@ -87,14 +88,15 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 
 def _add_mean(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("mean and scale")
-    group.add_argument("--transform", choices=["sqrt", "log"], help="the scale on which the values are modelled")
+    group.add_argument("--transform", type=_number_or_name, metavar="POWER", help="sqrt, log, learned, or a number")
     group.add_argument("--covariates", nargs="+", metavar="COLUMN", help="columns or coordinates that enter the mean")
     group.add_argument("--censored-below", type=float, metavar="LIMIT", help="such as 0, to model dry days")
     group.add_argument("--censored-above", type=float, metavar="LIMIT", help="such as a sensor's maximum")
     group.add_argument("--formula", metavar="TERMS", help="such as 's(wind) + (trend | site)'")
-    group.add_argument("--family", choices=["gaussian", "poisson", "binomial"], help="the last two are for counts")
-    group.add_argument("--exposure", type=_number_or_name, metavar="COLUMN", help="what multiplies a Poisson rate")
+    group.add_argument("--family", choices=list(FAMILIES), help="all but the first are for counts")
+    group.add_argument("--exposure", type=_number_or_name, metavar="COLUMN", help="what multiplies a rate")
     group.add_argument("--trials", type=_number_or_name, metavar="COLUMN", help="of a binomial count; 1 by default")
+    group.add_argument("--error", type=_number_or_name, metavar="COLUMN", help="each value's known sd")
     group.add_argument("--trend", action="store_true", help="add a linear trend")
     group.add_argument(
         "--season", type=_season, action=_Several, help="a period in steps, or year, week or day; repeat it for several"

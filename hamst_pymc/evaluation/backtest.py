@@ -70,7 +70,8 @@ def backtest(
     random_seed : int, optional
     **keywords
         Keywords of `fit` that all models share. The references use the transform and the mean among them.
-        Any ``family`` and censoring belong here, so that every row scores the same events.
+        Any ``family`` and censoring belong here, so that every row scores the same events. One model may then have
+        another family of counts.
 
     Returns
     -------
@@ -121,7 +122,8 @@ def backtest(
 
 def _require_same_events(shared: Options, own: Options) -> None:
     for name in OBSERVATION_OPTIONS:
-        if getattr(own, name) != getattr(shared, name):
+        differs = own.discrete != shared.discrete if name == "family" else getattr(own, name) != getattr(shared, name)
+        if differs:
             why = ", and a probability cannot be ranked against a density" if name == "family" else ""
             raise ValueError(
                 f"Every row must score the same events{why}. Pass {name}= to backtest itself, not to one model."

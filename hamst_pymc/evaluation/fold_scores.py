@@ -10,13 +10,14 @@ import scipy
 from hamst_pymc.data.panel import Panel, has_data
 from hamst_pymc.evaluation import references
 from hamst_pymc.evaluation.folds import Fold
-from hamst_pymc.evaluation.scores import mixture_draws, summed_scores
+from hamst_pymc.evaluation.scores import components, mixture_draws, summed_scores
 from hamst_pymc.fitting.results.fit import Fit, design_of_fit, posterior_of_fit
-from hamst_pymc.model.draws import thinned
+from hamst_pymc.model.draws import stacked, thinned
+from hamst_pymc.model.families import kind_of
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.options import Options
-from hamst_pymc.model.values.transforms import forward, log_slopes
-from hamst_pymc.prediction.count_regression import COUNT_REFERENCES, forecast_counts
+from hamst_pymc.model.values.transforms import Transform, forward, log_slopes
+from hamst_pymc.prediction.count_regression import forecast_counts
 from hamst_pymc.prediction.laws import Laws, rolling_laws
 from hamst_pymc.runtime.interrupts import checkpoint
 from hamst_pymc.runtime.types import Array
@@ -31,11 +32,10 @@ def reference_names(options: Options, at_sites: bool) -> tuple[str, ...]:
     """Name the references for held-out sites, or for forecasts."""
     if at_sites:
         return references.SITE_REFERENCES
-    counted = COUNT_REFERENCES.get(options.family)
-    return ("climatology", counted) if counted else references.FORECAST_REFERENCES
+    return ("climatology", kind_of(options).rival) if options.discrete else references.FORECAST_REFERENCES
 
 
-def _score_forecasts(fold: Fold, name: str, forecast: Forecaster, transform: str | None) -> pd.DataFrame:
+def _score_forecasts(fold: Fold, name: str, forecast: Forecaster, transform: Transform) -> pd.DataFrame:
     truth, limits, _ = fold.targets(has_data(fold.training).any(axis=0))
     rows = []
     for horizon in fold.horizons:
@@ -48,16 +48,17 @@ def _score_forecasts(fold: Fold, name: str, forecast: Forecaster, transform: str
     return pd.DataFrame(rows)
 
 
-def _score_laws(fold: Fold, name: str, laws: Laws) -> pd.DataFrame:
-    counts = fold.counts(has_data(fold.training).any(axis=0))
+def _score_laws(fold: Fold, name: str, laws: Laws, options: Options) -> pd.DataFrame:
+    family = fold.family(has_data(fold.training).any(axis=0), options)
+    parameters = {key: own[components(len(own)), None] for key, own in laws.family_parameters.items()}
     rng = np.random.default_rng(0)
 
     def forecast(horizon: int, row: int) -> tuple[Array, float]:
         where = (slice(None), horizon - 1, row - fold.first)
         scaled_part = None if laws.scaled_part is None else laws.scaled_part[where]
-        draws = mixture_draws(laws.mean[where], laws.variance[where], laws.transform, scaled_part, laws.dof)
+        fields = mixture_draws(laws.mean[where], laws.variance[where], None, scaled_part, laws.dof)
         log_score = scipy.special.logsumexp(laws.log_density[where]) - np.log(len(laws.log_density))
-        return counts.at(row).draw(draws, rng) if counts else draws, log_score
+        return family.at(row).draw(fields, parameters, rng), log_score
 
     return _score_forecasts(fold, name, forecast, laws.transform)
 
@@ -70,12 +71,12 @@ def _score_count_regression(fold: Fold, name: str, frame: Frame) -> pd.DataFrame
 
     def forecast(horizon: int, row: int) -> tuple[Array, float]:
         law = laws[horizon].at(row)
-        return law.draw(_SITE_DRAWS, rng), law.log_chances()[law.counts.seen].sum()
+        return law.draw(_SITE_DRAWS, rng), law.log_chances()[law.counts.indirect].sum()
 
     return _score_forecasts(fold, name, forecast, None)
 
 
-def _gaussian_log_scores(fold: Fold, draws: Array, transform: str | None) -> Array:
+def _gaussian_log_scores(fold: Fold, draws: Array, transform: Transform) -> Array:
     """Return each cell's (time, site), under a Gaussian on the transformed scale; a censored one's is its chance."""
     truth, _, sides = fold.targets(fold.panel.sites.isin(fold.held_out))
     on_scale = forward(draws, transform)
@@ -89,7 +90,7 @@ def _gaussian_log_scores(fold: Fold, draws: Array, transform: str | None) -> Arr
     return np.where(sides, np.log(chances), density + log_slopes(truth, transform))
 
 
-def _score_sites(fold: Fold, name: str, draws: Array, transform: str | None, log_scores: Any = None) -> pd.DataFrame:
+def _score_sites(fold: Fold, name: str, draws: Array, transform: Transform, log_scores: Any = None) -> pd.DataFrame:
     """Score ``draws`` (draw, time, site)."""
     held_out = fold.panel.sites.isin(fold.held_out)
     truth, limits, _ = fold.targets(held_out)
@@ -109,21 +110,22 @@ def _score_sites(fold: Fold, name: str, draws: Array, transform: str | None, log
 
 def score_references(fold: Fold) -> list[pd.DataFrame]:
     """Score each reference that suits the fold."""
-    options = fold.options
     held_out = fold.panel.sites.isin(fold.held_out)
-    design = Frame(fold.training, options)
+    design = Frame(fold.training, fold.options)
+    options = design.options
     names = reference_names(options, bool(fold.held_out))
     if not fold.held_out:
         frame = Frame(fold.panel, design.options, None, design)
-        if frame.counts:
+        if options.discrete:
             return [_score_count_regression(fold, name, frame) for name in names]
-        return [_score_laws(fold, n, references.reference_laws(n, frame, fold.first, fold.horizons[-1])) for n in names]
+        laws = {name: references.reference_laws(name, frame, fold.first, fold.horizons[-1]) for name in names}
+        return [_score_laws(fold, name, own, options) for name, own in laws.items()]
     tables = []
     places = fold.panel.coords[held_out]
     rng = np.random.default_rng(0)
     for name in names:
-        if counts := fold.counts(held_out):
-            law = references.counts_at_sites(name, design, places, counts)
+        if options.discrete:
+            law = references.counts_at_sites(name, design, places, fold.family(held_out, options))
             tables.append(_score_sites(fold, name, law.draw(_SITE_DRAWS, rng), None, law.log_chances()))
         else:
             mean, variance = references.site_reference(name, design, places)
@@ -134,17 +136,26 @@ def score_references(fold: Fold) -> list[pd.DataFrame]:
 
 def score_fit(fold: Fold, name: str, fit: Fit, seed: int) -> pd.DataFrame:
     """Score a fit of the fold's training data."""
+    design = design_of_fit(fit)
+    options = design.options
     if not fold.held_out:
-        return _score_laws(fold, name, laws_of_fit(fit, fold.panel, fold.first, fold.horizons[-1], _FORECAST_DRAWS))
+        laws = laws_of_fit(fit, fold.panel, fold.first, fold.horizons[-1], _FORECAST_DRAWS)
+        return _score_laws(fold, name, laws, options)
     held_out = fold.panel.sites.isin(fold.held_out)
-    log_scores = None
+    family = fold.family(held_out, options)
     filled = fit.impute(random_seed=seed, draws=_SITE_DRAWS, progressbar=False).isel(site=held_out)
-    draws = {key: own.to_numpy().reshape(-1, *own.shape[2:]) for key, own in filled.data_vars.items()}
-    if counts := fold.counts(held_out):
-        rates = draws["rate"].clip(1e-300, None if counts.family == "poisson" else 1 - 1e-15)
-        terms = counts.log_kernel(np.log(rates) if counts.family == "poisson" else scipy.special.logit(rates))
-        log_scores = scipy.special.logsumexp(terms, axis=0) - np.log(len(terms)) + counts.log_constant()
-    return _score_sites(fold, name, draws["y"], design_of_fit(fit).options.transform, log_scores)
+    draws = {str(key): own.to_numpy().reshape(-1, *own.shape[2:]) for key, own in filled.data_vars.items()}
+    log_scores = None
+    if family.indirect.any():
+        fields = family.field_of(draws)
+        parameters = stacked(design, thinned(posterior_of_fit(fit), _SITE_DRAWS), family.parameters)
+        each = [{key: own[index] for key, own in parameters.items()} for index in range(len(fields))]
+        if family.discrete:
+            terms = [family.log_likelihood(z, p) for z, p in zip(fields, each, strict=True)]
+            log_scores = scipy.special.logsumexp(terms, axis=0) - np.log(len(terms))
+        else:  # the held-out readings have errors, which the filled values lack
+            draws["y"] = family.draw(fields, {}, np.random.default_rng(seed))
+    return _score_sites(fold, name, draws["y"], options.transform, log_scores)
 
 
 def laws_of_fit(fit: Fit, panel: Panel, first: int, horizon: int, draws: int | None) -> Laws:

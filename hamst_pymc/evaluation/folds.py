@@ -7,8 +7,10 @@ import numpy as np
 
 from hamst_pymc.data.panel import Panel, has_data, sides, site_labels
 from hamst_pymc.model.checks import MIN_TIMES
+from hamst_pymc.model.families.base import Family
+from hamst_pymc.model.options import Options
 from hamst_pymc.model.values.censoring import as_censored, as_reported, cell_limits
-from hamst_pymc.model.values.counts import Counts
+from hamst_pymc.model.values.observations import family_of
 from hamst_pymc.numerics.blocks import compact_groups
 from hamst_pymc.numerics.geometry import on_sphere
 from hamst_pymc.runtime.types import Array, Label
@@ -35,9 +37,9 @@ class Fold(NamedTuple):
         panel = as_censored(self.panel.isel(site=sites), self.options.limits)
         return as_reported(panel), cell_limits(panel, self.options.limits), sides(panel)
 
-    def counts(self, sites: Array) -> Counts | None:
-        """Return any counts at these ``sites``."""
-        return Counts.of(self.panel.isel(site=sites), self.options)
+    def family(self, sites: Array, options: Options) -> Family:
+        """Return the data at these ``sites``, in the family of a model with these ``options``."""
+        return family_of(as_censored(self.panel.isel(site=sites), options.limits), options)
 
 
 def time_folds(panel: Panel, train: Any, horizons: tuple[int, ...], refit_every: int | None) -> list[Fold]:

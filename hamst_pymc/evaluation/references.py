@@ -4,8 +4,9 @@ import numpy as np
 import scipy
 
 from hamst_pymc.evaluation.ridge import ridge_laws
+from hamst_pymc.model.families.base import Family
+from hamst_pymc.model.families.counts import Counts
 from hamst_pymc.model.frame import Frame
-from hamst_pymc.model.values.counts import Counts
 from hamst_pymc.model.values.transforms import log_slopes
 from hamst_pymc.numerics.geometry import distances
 from hamst_pymc.prediction.autoregression import Memory, OwnPast, pooled_memory
@@ -23,7 +24,7 @@ def reference_laws(name: str, frame: Frame, first: int, horizon: int) -> Laws:
     data = frame.data
     transform = frame.options.transform
     positions = frame.positions
-    sides = frame.observed.sides
+    sides = frame.family.truncation
     values, bounds = frame.values, frame.bounds
     mean = frame.centre + frame.scale * frame.mean.fitted.evaluate(frame.guess) + np.zeros(values.shape)
     # They learn from a stand-in for each censored value, and are scored on its chance of lying beyond the bound.
@@ -62,16 +63,16 @@ def _inverse_distance_means(values: Array, apart: Array) -> Array:
     )
 
 
-def counts_at_sites(name: str, design: Frame, places: Array, held_out: Counts) -> Overdispersed:
+def counts_at_sites(name: str, design: Frame, places: Array, held_out: Family) -> Overdispersed:
     """Regress the counts on the other sites' rough log rates, as a reference of this ``name`` averages them."""
-    assert design.counts is not None
     fitted = design.space.relative(design.data.coords)
     values = design.stand_ins
     apart = distances(np.vstack([fitted, design.space.relative(places)]), fitted)
     apart = apart if name == "inverse distance" else np.ones(apart.shape)
     np.fill_diagonal(apart, np.inf)
     feature = _inverse_distance_means(values, apart) * (name != "climatology")
-    both = Counts(held_out.family, *(np.hstack(pair) for pair in zip(design.counts[1:], held_out[1:], strict=True)))
+    both = design.family.beside(held_out)
+    assert isinstance(both, Counts)
     trained = np.broadcast_to(np.arange(len(apart)) < len(fitted), feature.shape)
     return count_regression(both, [feature], trained, False).at(np.s_[:, len(fitted) :])
 

@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import chdtri, ndtri
 
-from hamst_pymc.model.values.transforms import capped, restored
+from hamst_pymc.model.values.transforms import Transform, capped, lacks_mean, restored
 from hamst_pymc.numerics.kernels.student_scales import mean_scale
 from hamst_pymc.runtime.types import Array
 
@@ -14,15 +14,20 @@ COMPARED = ("log_score", "crps", "rmse", "interval_score")
 _ENSEMBLE = 1000
 
 
+def components(count: int) -> Array:
+    """Return the component (draw,) that each of `mixture_draws` comes from, among so many."""
+    return np.arange(_ENSEMBLE) % count
+
+
 def mixture_draws(
-    mean: Array, variance: Array, transform: str | None, scaled_part: Array | None = None, dof: Array | None = None
+    mean: Array, variance: Array, transform: Transform, scaled_part: Array | None = None, dof: Array | None = None
 ) -> Array:
     """Represent a mixture of Gaussians (component, ...) by stratified draws (draw, ...) in the user's units.
 
     The part ``scaled_part`` of each variance is scaled by an inverse-gamma variable with ``dof`` (component,).
     """
     rng = np.random.default_rng(0)
-    component = np.arange(_ENSEMBLE) % len(mean)
+    component = components(len(mean))
     levels = (np.array([rng.permutation(_ENSEMBLE) for _ in range(2)]) + 0.5) / _ENSEMBLE
     variance = variance[component]
     shape = (-1, *[1] * (mean.ndim - 1))
@@ -40,10 +45,10 @@ def ensemble_crps(draws: Array, truth: Array) -> Array:
     return 2 * (errors * (levels - (errors < 0))).mean(axis=0)
 
 
-def summed_scores(draws: Array, truth: Array, transform: str | None = None) -> dict[str, float]:
+def summed_scores(draws: Array, truth: Array, transform: Transform = None) -> dict[str, float]:
     """Sum each score over the finite cells of ``truth`` (...), for ``draws`` (draw, ...) from this ``transform``."""
     seen = np.isfinite(truth)
-    draws = capped(draws[:, seen]) if transform == "log" else draws[:, seen]
+    draws = capped(draws[:, seen]) if lacks_mean(transform) else draws[:, seen]
     truth = truth[seen]
     low, high = np.quantile(draws, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=0)
     errors = draws.mean(axis=0) - truth

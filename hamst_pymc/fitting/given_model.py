@@ -31,8 +31,8 @@ def _fast_density(design: Design, keys: dict[str, str], point: Point) -> float:
     total += sum(prior.evaluate(unconstrained[name])[1] for name, prior in design.unknowns.priors.items())
     if design.additions:
         total += design.additions.evaluate(unconstrained)[0]
-    if design.counts:
-        total += design.counts.at(design.counted).log_kernel(design.from_anomalies(anomalies, p)[design.counted]).sum()
+    if design.indirect.any():
+        total += design.indirect_log_kernel(p, anomalies)
     return float(total)
 
 

@@ -9,7 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hamst_pymc.data.panel import Panel
 from hamst_pymc.model.options import BLOCK_SIZES, Options
+from hamst_pymc.model.values.power import learned_power
+from hamst_pymc.model.values.transforms import LEARNED
 from hamst_pymc.numerics.blocks import nearest
 from hamst_pymc.runtime.types import Array
 
@@ -57,7 +60,7 @@ def _drift(options: Options, size: Size) -> Choice:
         return _off_outside_default(options)
     if size.times < fewest:
         return Choice(False, f"{size.times} times are fewer than the {fewest} that a drift needs.")
-    if options.family != "gaussian":
+    if options.discrete:
         return Choice("regional", "Among counts, a site's own drift cannot be told from its memory.")
     if size.times < TIMES_FOR_SITE_DRIFT:
         return Choice("regional", f"A site's own drift needs {TIMES_FOR_SITE_DRIFT} times, and there are {size.times}.")
@@ -67,7 +70,7 @@ def _drift(options: Options, size: Size) -> Choice:
 def _needs_exact_values(options: Options, size: Size) -> Choice:
     if options.variant != "spatial":
         return _off_outside_default(options)
-    if options.family != "gaussian":
+    if options.discrete:
         return Choice(False, "It reads the field's values, which counts do not reveal.")
     return Choice(True, "The values are measured, and not counted.")
 
@@ -75,7 +78,7 @@ def _needs_exact_values(options: Options, size: Size) -> Choice:
 def _potential(options: Options, size: Size) -> Choice:
     if options.variant == "gp":
         return Choice("transient", "The Gaussian process makes no use of it.")
-    if options.variant == "spatial" and options.family != "gaussian" and options.potential_kernel == "gaussian":
+    if options.variant == "spatial" and options.discrete and options.potential_kernel == "gaussian":
         return Choice("none", "It acts between the field's values, which counts do not reveal.")
     return Choice("transient", "It is the paper's potential.")
 
@@ -161,6 +164,14 @@ def for_size(options: Options, size: Size) -> Options:
     return options
 
 
+def for_values(options: Options, panel: Panel, matrix: Callable[[], Array]) -> Options:
+    """Choose the power of a learned transform. ``matrix`` gives the mean's regressors at the cells with data."""
+    if options.transform != LEARNED:
+        return options
+    reason = "It is the power under which a regression on the last values gives the data their highest likelihood."
+    return _with_choice(options, "transform", Choice(learned_power(panel, matrix()), reason))
+
+
 def for_anomalies(options: Options, anomalies: Array, points: Array) -> Options:
     """Decide whether ``anomalies`` (time, site) at these ``points`` (site, axis) are those of a fine grid."""
     if options.fine_grid is not None:
@@ -229,4 +240,7 @@ def joint_mean(options: Options) -> Choice:
 
 def of_model(options: Options) -> dict[str, Choice]:
     """Return the choices of the model that resolved ``options`` hold."""
-    return {name: Choice(getattr(options, name), options.reasons.get(name, GIVEN)) for name in (*_RULES, "fine_grid")}
+    names = [*_RULES, "fine_grid"]
+    if "transform" in options.reasons and options.revision >= 4:
+        names.insert(0, "transform")
+    return {name: Choice(getattr(options, name), options.reasons.get(name, GIVEN)) for name in names}

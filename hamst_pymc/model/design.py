@@ -1,6 +1,7 @@
 """Everything that a panel and a set of options determine about a model, as plain arrays."""
 
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -62,7 +63,7 @@ class Design(Frame):
         )
         self.unknowns = Unknowns(self, self.parts, shares(options))
         self.constants = self.unknowns.fixed | {k: v for part in self.parts for k, v in part.constants().items()}
-        if options.own_mean:
+        if UNIT in self.guess:
             self.constants[UNIT] = self.guess[UNIT]
         # A site's cells after its ``last`` row act on nothing that was observed. The other missing ones are gaps.
         self.last = len(self.values) - 1 - (~self.missing | self.partial)[::-1].argmax(axis=0)
@@ -90,7 +91,9 @@ class Design(Frame):
     def variable_names(self) -> list[str]:
         """The names of all the variables that the library may put in a PyMC model."""
         parameters = [name for name in self.unknowns.names if not is_added(name)]
-        observed = ["counts"] if self.counts else ["y_observed"]
+        observed = [] if self.missing.all() else ["y_observed"]
+        if self.indirect.any():
+            observed.append(self.family.observed_name)
         momentum = ["x"] if self.has_momentum else []
         return [*parameters, *self.unknowns.derived_names(), "y", MISSING, *observed, *momentum]
 
@@ -175,6 +178,11 @@ class Design(Frame):
     def system(self, p: Values, anomalies: Array) -> System:
         """Return the system of all sites, given complete ``anomalies`` (time, site)."""
         return self.process.system(self.process.given(self.process.inputs(p), anomalies))
+
+    def indirect_log_kernel(self, p: Values, anomalies: Tensor, readings: Tensor = None) -> Tensor:
+        """Return the indirect cells' log likelihood, but for a constant. ``readings`` (time, site) may be traced."""
+        family = self.family if readings is None else replace(self.family, readings=readings)
+        return family.at(self.indirect).log_kernel(self.from_anomalies(anomalies, p)[self.indirect], p).sum()
 
     def draw_fresh(self, p: Values, rng: np.random.Generator) -> tuple[Values, Array]:
         """Return ``p`` with whatever it has for each time drawn afresh, and anomalies (time, site) from the process."""

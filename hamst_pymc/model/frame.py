@@ -1,12 +1,13 @@
 """The data as a model sees them: transformed, standardised, and placed in space and time."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from hamst_pymc.data.panel import Panel, has_data
 from hamst_pymc.model import choices
 from hamst_pymc.model.checks import check_panel, require_panel
+from hamst_pymc.model.families.base import Family
 from hamst_pymc.model.mean.covariates import static_covariates, with_summed_size
 from hamst_pymc.model.mean.own_mean import UNIT
 from hamst_pymc.model.mean.regressors import Mean
@@ -14,14 +15,14 @@ from hamst_pymc.model.options import Options
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.setting import Setting
 from hamst_pymc.model.values.censoring import as_censored
-from hamst_pymc.model.values.counts import with_usable_sizes
-from hamst_pymc.model.values.observations import Observations
+from hamst_pymc.model.values.observations import family_of, with_usable_sizes
 from hamst_pymc.model.values.outliers import find_outliers
 from hamst_pymc.model.values.tobit import censored_moments, fit_tobit
 from hamst_pymc.numerics.blocks import nearest
 from hamst_pymc.runtime.types import Array
 
 _ROUGH_GUESS = 0.5  # the sd that a guess gives the mean, over that of the local noise
+_WILD_ERROR = 7.0  # a reading within so many of its known sds of the mean is no outlier
 _LEAST_COUNTED_REACH = 3.0  # small counts hide how far the field moves
 
 
@@ -53,32 +54,41 @@ class Frame(Setting):
         options = choices.for_size(options, size)
         floored = as_censored(with_usable_sizes(panel, options), options.limits)
         if base is None:
-            check_panel(floored, options.family != "gaussian")
+            check_panel(floored, options.discrete)
         self.panel = with_summed_size(panel, options)
         self.base = base
         self.fitted: Array = base.fitted if base else np.flatnonzero(has_data(panel).any(axis=0))
         self.data = data = floored.isel(site=self.fitted)
-        self.observed = observed = Observations(data, options)
-        self.censored, self.bounds, self.counts = observed.censored, observed.bounds, observed.counts
-        self.counted, self.partial = observed.counted, observed.partial
-        self.readings = self.values = observed.exact
-        self.stand_ins = observed.stand_ins  # the values, with a rough one in each partial cell
         axes = base.axes if base else static_covariates(data, options.axes)
         super().__init__(options, data.coords, data.geographic, axes, data.calendar.positions(data.times))
         self.site_points = self.space.site_points(data.coords, axes)
         self.mean: Mean = mean or (base.mean.over(data) if base else Mean(data, options))
+        self.options = choices.for_values(options, data, partial(self.mean.matrix, has_data(data), self.mean.linear))
+        self._take(family_of(data, self.options))
+        self.readings = self.family.measured  # with any that are set aside
+        self.stand_ins = self.family.stand_ins()  # the values, with a rough one in each partial cell
         self._standardize()
         self.set_aside = self._unusable() if set_aside is None else set_aside
         self.unexplained = self.set_aside & self.mean.covariates.holes[-len(self.values) :]
         self.outliers = self.set_aside & ~self.unexplained
         if self.set_aside.any():
-            self.values, self.stand_ins = np.where(self.set_aside, np.nan, [self.readings, self.stand_ins])
+            self._take(self.family.without(self.set_aside))
+            self.stand_ins = np.where(self.set_aside, np.nan, self.stand_ins)
             self._standardize()
         self.missing = np.isnan(self.values)  # partial cells too
         anomalies = self.departures(self.stand_ins, self.guess)
-        self.options = choices.for_anomalies(options, anomalies, self.points)
+        self.options = choices.for_anomalies(self.options, anomalies, self.points)
         farthest = float(1.1 * np.nanmax(np.abs(anomalies)))
-        self.reach = base.reach if base else max(farthest, _LEAST_COUNTED_REACH if self.counts else 0.0)
+        self.reach = base.reach if base else max(farthest, _LEAST_COUNTED_REACH if options.discrete else 0.0)
+
+    def _take(self, family: Family) -> None:
+        """Keep the ``family``, and what it says of each cell (time, site)."""
+        self.family = family
+        self.values = family.exact
+        self.censored = family.truncated
+        self.bounds = family.bounds
+        self.indirect = family.indirect
+        self.partial = family.partial
 
     @cached_property
     def guess_variances(self) -> Array:
@@ -96,7 +106,9 @@ class Frame(Setting):
         holes = self.mean.covariates.holes
         found = np.zeros(anomalies.shape, dtype=bool)
         if self.options.screen:
-            found |= find_outliers(anomalies, self.points) & ~self.censored
+            as_read = np.where(self.indirect, self.departures(self.readings, self.guess), anomalies)
+            beyond_its_error = np.abs(as_read) >= _WILD_ERROR * self.family.error_sds / self.scale
+            found |= find_outliers(as_read, self.points) & beyond_its_error & ~self.censored
         exact = np.isfinite(self.readings) & holes
         if exact.any():
             variances = self.mean.guess_variances(self.guess, self.positions)
@@ -126,11 +138,12 @@ class Frame(Setting):
 
     @cached_property
     def offset(self) -> Array | float:
-        """A modeller's own mean (time, site) at its first guess, in the unit of the transformed values."""
+        """The formula's offsets plus a modeller's own mean at its first guess, in the transformed values' unit."""
+        offsets = sum(self.mean.fitted.offsets.values(), 0.0)
         function = self.mean.fitted.own
         own_mean = self.options.own_mean
         if function is None or own_mean is None:
-            return 0.0
+            return offsets
         values = function(own_mean.guess)
         bad = ~np.isfinite(values)
         if bad.any():
@@ -139,7 +152,7 @@ class Frame(Setting):
                 f"mean= is not finite at site {self.data.sites[column]}, {self.data.times[row]}. Check the covariates "
                 "there, and the priors or the initval of the variables that it reads."
             )
-        return values
+        return values + offsets
 
     def _standardize(self) -> None:
         """Find the centre and scale that leave anomalies of unit variance, and a first guess at the mean."""
@@ -157,25 +170,24 @@ class Frame(Setting):
         self.spread = 1.0
         if self.options.standardize:
             self.centre = float(middle + guess["intercept"][0])
-            self.scale = float(
-                np.sqrt(np.nanvar(values - middle - self.mean.fitted.linear(guess)) + self.hidden_variance)
-            )
-            if self.counts:  # whose stand-ins are shrunk, the more the less a count says
-                weight = self.counts.slope_and_weight(np.nan_to_num(self.stand_ins))[1].mean()
-                self.scale = max(self.scale, (1 + weight) ** -0.5)
+            departures = values - middle - self.mean.fitted.linear(guess)
+            sd = np.sqrt(np.nanvar(departures) + self.hidden_variance)
+            self.scale = float(self.family.field_scale(departures, sd))
             if not self.scale > 1e-9 * np.nanstd(values):
                 raise ValueError("The mean explains the values exactly. Check that no covariate is the value itself.")
             whole = float(np.sqrt(np.nanvar(values) + self.hidden_variance))
-            self.spread = max(whole / self.scale, 1.0 if self.counts else 0.0)
+            self.spread = max(whole / self.scale, 1.0 if self.options.discrete else 0.0)
         guess["intercept"] += middle - self.centre
         self.guess = {name: value / self.scale for name, value in guess.items()}
         if self.options.own_mean:
-            self.guess |= self.options.own_mean.guess | {UNIT: np.array(1 / self.scale)}
+            self.guess |= self.options.own_mean.guess
+        if self.options.own_mean or self.options.terms.offsets:
+            self.guess[UNIT] = np.array(1 / self.scale)
 
     def _expect_censored(self) -> float:
         """Let each censored cell's stand-in be its expected value. Return the mean variance that this hides."""
         seen = np.isfinite(self.stand_ins)
-        sides = self.observed.sides
+        sides = self.family.truncation
         means = np.zeros(seen.shape)
         if (base := self.base) is not None:
             means += base.centre + base.scale * self.mean.fitted.evaluate(base.guess)
@@ -185,7 +197,7 @@ class Frame(Setting):
             noise = np.nanstd(self.stand_ins - self.offset - self.mean.fitted.linear(rough)) + 1e-300
             level_sd = max(1.0, min(rough["site_effect"].std() / noise, 1e3)) if self.options.site_effects else 1e-3
             matrix = self.mean.matrix(seen, list(self.mean.fitted.columns))
-            reported = np.fmin(self.values, self.bounds) - self.offset
+            reported = self.family.readings - self.offset
             means[seen], sd = fit_tobit(matrix, np.nonzero(seen)[1], reported[seen], sides[seen], level_sd)
             means += self.offset
         cells = self.censored
@@ -199,8 +211,5 @@ class Frame(Setting):
 
     def rough_departures(self, p: Values) -> Array:
         """Return the departures (time, site) from the regression as far as the data alone tell, with NaN in gaps."""
-        if not self.counts:
-            return self.departures(self.stand_ins, p)
-        found = self.counts.working_residuals(self.centre + self.scale * self.mean.fitted.evaluate(p)) / self.scale
-        fitted = found[: self.n_fitted_times]  # over which they average zero, but for the bias of a log
-        return found - np.nansum(fitted, axis=0) / np.isfinite(fitted).sum(axis=0).clip(1)
+        mean = self.centre + self.scale * self.mean.fitted.evaluate(p)
+        return self.family.departures(self.stand_ins, mean, self.n_fitted_times) / self.scale

@@ -6,8 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from hamst_pymc.model.families import FAMILIES
+from hamst_pymc.model.families.base import SIZE_OPTIONS
+from hamst_pymc.model.mean.factors import source_of
 from hamst_pymc.model.mean.formula import Formula, parsed
 from hamst_pymc.model.mean.own_mean import OwnMean
+from hamst_pymc.model.values.transforms import LEARNED, Transform, normalised
 from hamst_pymc.numerics.correlation import SMOOTHNESSES
 from hamst_pymc.numerics.kernels.system import KERNELS
 from hamst_pymc.runtime.types import Array, Keywords
@@ -34,14 +38,13 @@ _NO_KEYWORDS = ("tied_nugget", "revision", "reasons", "own_mean", "prefix", "add
 _MOST_HARMONICS = 200
 _CHOICES: dict[str, tuple[Any, ...]] = {
     "variant": ("spatial", "paper", "gp"),
-    "transform": (None, "sqrt", "log"),
     "potential": (None, "transient", "persistent", "none"),
     "smoothness": ("learned", *SMOOTHNESSES),
     "trend": (False, True),
     "site_effects": (False, True),
     "standardize": (False, True),
     "stationary": (False, True),
-    "family": ("gaussian", "poisson", "binomial"),
+    "family": tuple(FAMILIES),
     "potential_kernel": KERNELS,
     "drift": (None, False, True, "regional"),
 }
@@ -52,7 +55,7 @@ class Options:
     """The keywords of `hamst_pymc.build_model`, which documents them. `choices.py` fills in those left as None."""
 
     variant: str = "spatial"
-    transform: str | None = None
+    transform: Transform = None
     covariates: tuple[str, ...] = ()
     trend: bool = False
     season: Any = None
@@ -69,6 +72,7 @@ class Options:
     family: str = "gaussian"
     exposure: str | float | None = None
     trials: str | int | None = None
+    error: str | float | None = None
     potential_kernel: str = "gaussian"
     censored_below: float | None = None
     censored_above: float | None = None
@@ -118,7 +122,7 @@ class Options:
 
     def _normalised(self) -> dict[str, object]:
         """Return options in their one stored form, and the defaults that follow from the variant alone."""
-        values: dict[str, object] = {"priors": dict(self.priors or {})}
+        values: dict[str, object] = {"priors": dict(self.priors or {}), "transform": normalised(self.transform)}
         for name in ("covariates", "axes", "added"):
             names = getattr(self, name)
             values[name] = (names,) if isinstance(names, str) else () if names is None else tuple(names)
@@ -179,14 +183,24 @@ class Options:
                 raise ValueError(f"{name}={limit!r} must be one finite number, such as {example}.")
         if self.limits[0] >= self.limits[1]:
             raise ValueError("censored_below= must be less than censored_above=. Swap them.")
-        for name, family in (("exposure", "poisson"), ("trials", "binomial")):
-            if (size := getattr(self, name)) is not None and self.family != family:
-                raise ValueError(f"{name}= belongs to family={family!r}. Pass that too, or leave {name}= out.")
+        for name in SIZE_OPTIONS:
+            size = getattr(self, name)
+            if size is not None and name != FAMILIES[self.family].size_option:
+                owners = " or ".join(repr(family) for family, kind in FAMILIES.items() if kind.size_option == name)
+                raise ValueError(f"{name}= belongs to family={owners}. Pass that too, or leave {name}= out.")
             if not (size is None or isinstance(size, str) or (np.ndim(size) == 0 and 0 < size < np.inf)):
                 raise ValueError(f"{name}= must name a covariate of the panel, or be one positive number.")
-        for name in ("transform", "censored_below", "censored_above", "screen") if self.family != "gaussian" else ():
-            if getattr(self, name) is not None and getattr(self, name) is not False:
-                raise ValueError(f"family={self.family!r} models the counts as they are. Leave out {name}=.")
+        FAMILIES[self.family].check(self)
+        if self.transform == LEARNED and (self.own_mean or self.terms.offsets):
+            raise ValueError(
+                "mean= and offset() are on the transformed scale, which a learned transform leaves unknown. "
+                "Fit without them first, and pass the power that fit.choices shows."
+            )
+
+    @property
+    def discrete(self) -> bool:
+        """Whether the data are counts, which have probabilities and never reveal the field."""
+        return FAMILIES[self.family].discrete
 
     @property
     def has_potential(self) -> bool:
@@ -216,7 +230,12 @@ class Options:
 
     @property
     def variables(self) -> tuple[str, ...]:
-        """The covariates that the model needs in every cell."""
+        """The covariates that a user gives for the cells to predict. A lag is read from its source."""
+        return tuple(dict.fromkeys(map(source_of, self.cell_variables)))
+
+    @property
+    def cell_variables(self) -> tuple[str, ...]:
+        """What the model needs in every cell."""
         return tuple(dict.fromkeys([*self.mean_variables, *([self.size] if isinstance(self.size, str) else [])]))
 
     @property

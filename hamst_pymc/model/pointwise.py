@@ -33,8 +33,8 @@ def row_log_densities(design: Design, p: Values, whole: Design | None = None) ->
         expected = foreseen(whole, p, whole.positions, whole.rough_departures(p), len(whole.positions))[1]
         p = with_added_mean(p, expected.next_step[-len(design.positions) :])
     process = design.process
-    evidence = design.observed.evidence(design.scale)
-    bounds = None if evidence is None else design.anomalies(design.observed.anchors, p)
+    evidence = design.family.evidence(p, design.scale)
+    bounds = None if evidence is None else design.anomalies(design.family.anchors, p)
     densities = process.row_log_densities(process.inputs(p), design.anomalies(design.values, p), bounds, evidence)
     if design.outliers.any():
         densities += log_outlier_densities(design.anomalies(design.readings, p), design.outliers)

@@ -128,7 +128,9 @@ def _reduced(chosen: xr.DataArray, statistic: Any, above: float | None) -> tuple
         statistic = "mean" if has_mean(chosen.attrs) else "median"
     if statistic in ("mean", "sd") and not has_mean(chosen.attrs):
         advice = "Map the median or a quantile instead."
-        warnings.warn(f"Under transform='log' no {statistic} exists, so single draws rule it. {advice}", stacklevel=3)
+        warnings.warn(
+            f"Under a log or a strong root no {statistic} exists, so single draws rule it. {advice}", stacklevel=3
+        )
     if callable(statistic):
         values = np.asarray(statistic(draws), dtype=float)
         name = getattr(statistic, "__name__", "").strip("<>")

@@ -64,6 +64,9 @@ def of_built_model(process: BuiltProcess, request: Request) -> Conditional:
     fitted_cells = np.ix_(where.rows.clip(max=len(design.values) - 1), where.columns[extension.known])
     has_own_data = has_data(design.data)[fitted_cells] & (where.rows < len(design.values))[:, None]
     as_fitted = covariates.holes[:, extension.known] & has_own_data & (not request.replicate)
+    groups = {name: own for name, own in design.mean.groups.items() if own.is_new(covariates.given[own.name]).any()}
+    has_no_data = np.ones(covariates.holes.shape, dtype=bool)
+    has_no_data[:, extension.known] = ~has_own_data | request.replicate
     site_points = np.vstack([design.site_points, design.space.site_points(where.places.coords, where.places.axes)])
     columns = np.where(where.columns < 0, n_fitted + np.cumsum(where.columns < 0) - 1, where.columns)
 
@@ -81,6 +84,8 @@ def of_built_model(process: BuiltProcess, request: Request) -> Conditional:
             result[0][:, extension.known] += mean
         if len(extension.new):
             result[0][:, extension.new] += new.evaluate({**p, **{name: own[n_fitted:] for name, own in fields.items()}})
+        for name, group in groups.items():
+            result[0] += p[f"{name}_sd"] * group.new_effects(covariates.given[group.name], rng) * has_no_data
         for part in design.mean_parts:
             everywhere = {**p, **fields, **part.mean_at_places(p, len(extension.new), rng)}
             added = part.added_mean(everywhere, where.wanted, np)

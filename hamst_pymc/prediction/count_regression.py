@@ -4,16 +4,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
-from scipy.special import expit, gammaln
 
+from hamst_pymc.model.families.counts import Counts
+from hamst_pymc.model.families.negative_binomial import DISPERSION
 from hamst_pymc.model.frame import Frame
-from hamst_pymc.model.values.counts import Counts
 from hamst_pymc.numerics.autodiff.program import Program
 from hamst_pymc.numerics.blocks import nearest
 from hamst_pymc.prediction.autoregression import last_seen
 from hamst_pymc.runtime.types import Array, Tensor, Tensors
 
-COUNT_REFERENCES = {"poisson": "negative binomial regression", "binomial": "beta-binomial regression"}
 _NEIGHBOURS = 4
 _PRIOR_SD = 3.0  # of every standardised coefficient; it only keeps a site of zeros finite
 
@@ -31,32 +30,17 @@ class Overdispersed(NamedTuple):
 
     def log_chances(self) -> Tensor:
         """Return each count's log probability."""
-        family, counts, sizes = self.counts
-        total = self.concentration
-        constant = self.counts.log_constant()
-        if family == "poisson":
-            pooled = (total + counts) * np.log(total + sizes * np.exp(self.z))
-            return (
-                constant + gammaln(counts + total) - gammaln(total) + total * np.log(total) + counts * self.z - pooled
-            )
-        a = total * expit(self.z)
-        b = total * expit(-self.z)
-        gained = gammaln(counts + a) - gammaln(a) + gammaln(sizes - counts + b) - gammaln(b)
-        return constant + gained + gammaln(total) - gammaln(sizes + total)
+        return self.counts.log_likelihood(self.z, {DISPERSION: self.concentration})
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Return so many draws (draw, ...)."""
-        shape = (count, *self.z.shape)
-        total = self.concentration
-        if self.counts.family == "poisson":
-            return self.counts.draw(self.z + np.log(rng.gamma(total, 1 / total, shape) + 1e-300), rng)
-        shares = rng.beta(total * expit(self.z), total * expit(-self.z), shape)
-        return rng.binomial(self.counts.sizes.astype(int), shares).astype(float)
+        return self.counts.draw(np.broadcast_to(self.z, (count, *self.z.shape)), {DISPERSION: self.concentration}, rng)
 
 
 def count_regression(counts: Counts, features: list[Array], trained: Array, own_levels: bool) -> Overdispersed:
     """Fit the ``trained`` cells (time, site) on ``features`` that broadcast to them, and predict every cell."""
-    trained = trained & counts.seen
+    counts = counts.overdispersed()
+    trained = trained & counts.indirect
     n_features = len(features)
     columns = np.stack([np.broadcast_to(own, trained.shape) for own in features], axis=-1)
     columns = (columns - columns[trained].mean(axis=0)) / np.maximum(columns[trained].std(axis=0), 1e-9)
@@ -78,19 +62,27 @@ def count_regression(counts: Counts, features: list[Array], trained: Array, own_
     return law(best, slice(None), counts)
 
 
+def mean_features(frame: Frame) -> list[Array]:
+    """List the mean's regressors and offsets, which broadcast to (time, site)."""
+    regressors = frame.mean.fitted
+    features = [own for columns in regressors.columns.values() for own in np.moveaxis(columns, -1, 0)]
+    return [*features, *regressors.offsets.values()]
+
+
 def forecast_counts(frame: Frame, first: int, ahead: int | None) -> Overdispersed:
     """Regress the counts before row ``first`` on the mean's terms and each site's level.
 
     Unless ``ahead`` is None, the site's count and its neighbours' from so many rows before enter too, on the log scale.
     """
-    assert frame.counts is not None
-    features = [own for columns in frame.mean.fitted.columns.values() for own in np.moveaxis(columns, -1, 0)]
+    counts = frame.family
+    assert isinstance(counts, Counts)
+    features = mean_features(frame)
     rows = np.arange(len(frame.positions))[:, None]
     if ahead is not None:
         # The stand-ins are shrunk toward the pooled rate, which the rows that are scored must not inform.
-        rough = frame.counts.stand_ins(frame.counts.at(slice(first)))
+        rough = counts.rough_field(counts.at(slice(first)))
         last = np.pad(last_seen(rough, frame.positions).values, ((ahead, 0), (0, 0)), constant_values=np.nan)[:-ahead]
         last = np.where(np.isnan(last), np.nanmean(rough[:first], axis=0), last)
         neighbours = nearest(frame.points, frame.points, min(_NEIGHBOURS + 1, len(frame.points)))[:, 1:]
         features += [last, last[:, neighbours].mean(axis=-1)]
-    return count_regression(frame.counts, features, (rows < first) & np.ones_like(frame.counted), True)
+    return count_regression(counts, features, (rows < first) & np.ones_like(frame.indirect), True)

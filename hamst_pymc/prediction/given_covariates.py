@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,21 +14,30 @@ from hamst_pymc.data.panel import Panel
 from hamst_pymc.data.readers.cells import numeric_share
 from hamst_pymc.data.readers.later import Labelled, columns_at, columns_named, covariate_values, labelled
 from hamst_pymc.data.readers.sites import position_columns, read_places
-from hamst_pymc.model.mean.covariates import as_codes, changes_over_time, covariate, is_derived, with_summed_size
+from hamst_pymc.model.mean.covariates import (
+    as_codes,
+    at_positions,
+    changes_over_time,
+    covariate,
+    is_derived,
+    with_summed_size,
+)
+from hamst_pymc.model.mean.factors import Lagged
 from hamst_pymc.model.options import Options
 from hamst_pymc.prediction.grid import opened_grid
 from hamst_pymc.runtime.types import Array
 
 
-def _as_numbers(panel: Panel, name: str, cells: Any) -> Array:
+def _as_numbers(panel: Panel, options: Options, name: str, cells: Any) -> Array:
     if name in panel.categories:
-        return as_codes(cells, name, panel.categories[name].levels)
+        is_group = not any(name in factor.names for factor in options.terms.factors) and name in options.terms.names
+        return as_codes(cells, name, panel.categories[name].levels, is_group)
     return covariate_values(panel, name, cells) if name in panel.covariates else np.asarray(cells, dtype=float)
 
 
 def laid_out(panel: Panel, options: Options, given: Labelled, name: str, cells: Panel, columns: Array | None) -> Array:
     """Spread a column over the ``cells`` (time, site); without times or without sites it holds for all."""
-    numbers = _as_numbers(panel, name, given.table[name])
+    numbers = _as_numbers(panel, options, name, given.table[name])
     grid = np.full(cells.values.shape, np.nan)
     rows = None
     if given.times is not None:
@@ -153,29 +163,62 @@ def future_covariates(panel: Panel, options: Options, cells: Panel, given: Any) 
     whole = None if given is None or isinstance(given, Mapping) else _whole_table(panel, options, given)
     if isinstance(given, Mapping):
         refuse_unknown_names(panel, options, given, strictly=True)
-    covariates = {}
-    for name in options.variables:
-        entry = given.get(name) if isinstance(given, Mapping) else None
-        rows = whole
-        if entry is None and is_derived(panel, name):
-            continue
-        if entry is not None and (table := _entry_as_table(panel, name, entry, cells)) is not None:
-            rows = labelled(panel, table)
-        if rows is not None and name in rows.table and not is_derived(panel, name):
-            covariates[name] = _on_own_sites(panel, options, rows, name, cells)
-        elif entry is not None:
-            values = _as_numbers(panel, name, entry)
-            values = values[:, None] if values.ndim == 1 else values
-            if values.shape not in ((), (len(cells.times), 1), cells.values.shape):
-                raise ValueError(f"Covariate {name!r} has shape {values.shape}. Give (time,) or {cells.values.shape}.")
-            covariates[name] = np.broadcast_to(values, cells.values.shape)
-        elif not changes_over_time(panel, name):
-            covariates[name] = np.broadcast_to(np.fmax.reduce(covariate(panel, name)), cells.values.shape)
-        elif cells.times.isin(panel.times).all():
-            covariates[name] = covariate(panel, name)[panel.times.get_indexer(cells.times)]
-        else:
-            raise ValueError(
-                f"Covariate {name!r} changes over time and has no future values. Pass covariates= as a table "
-                f"with columns site, time and {name}, or as a dict of arrays (time, site)."
-            )
+    covariates = dict[str, Array]()
+    for name in options.cell_variables:
+        if isinstance(name, Lagged):
+            covariates[name] = _lagged_values(panel, options, cells, given, whole, name)
+        elif (values := _values(panel, options, cells, given, whole, name)) is not None:
+            covariates[name] = values
     return covariates
+
+
+def at_other_times(cells: Panel, positions: Array) -> Panel:
+    """Return the sites of some ``cells`` at other ``positions`` (time,) on the calendar."""
+    empty = np.broadcast_to(np.nan, (len(positions), len(cells.sites)))
+    return replace(cells, times=cells.calendar.times(positions), values=empty, covariates={}, categories={})
+
+
+def _lagged_values(
+    panel: Panel, options: Options, cells: Panel, given: Any, whole: Labelled | None, name: Lagged
+) -> Array:
+    """Take a lagged covariate (time, site) from the fitted rows where they have it, and from what was ``given``."""
+    fitted = panel.calendar.positions(panel.times)
+    asked = panel.calendar.positions(cells.times)
+    wanted = asked - name.steps
+    values = at_positions(covariate(panel, name.source), fitted, wanted)
+    later = wanted > fitted[-1]
+    if later.any():
+        # An array without labels is over the times that were asked for.
+        source = cells if np.isin(wanted[later], asked).all() else at_other_times(cells, wanted[later])
+        own = _values(panel, options, source, given, whole, name.source)
+        own = covariate(source, name.source) if own is None else own
+        values[later] = at_positions(own, panel.calendar.positions(source.times), wanted[later])
+    return values
+
+
+def _values(
+    panel: Panel, options: Options, cells: Panel, given: Any, whole: Labelled | None, name: str
+) -> Array | None:
+    """Return one covariate (time, site) of the ``cells``, or None if it follows from their positions or times."""
+    entry = given.get(name) if isinstance(given, Mapping) else None
+    rows = whole
+    if entry is None and is_derived(panel, name):
+        return None
+    if entry is not None and (table := _entry_as_table(panel, name, entry, cells)) is not None:
+        rows = labelled(panel, table)
+    if rows is not None and name in rows.table and not is_derived(panel, name):
+        return _on_own_sites(panel, options, rows, name, cells)
+    if entry is not None:
+        values = _as_numbers(panel, options, name, entry)
+        values = values[:, None] if values.ndim == 1 else values
+        if values.shape not in ((), (len(cells.times), 1), cells.values.shape):
+            raise ValueError(f"Covariate {name!r} has shape {values.shape}. Give (time,) or {cells.values.shape}.")
+        return np.broadcast_to(values, cells.values.shape)
+    if not changes_over_time(panel, name):
+        return np.broadcast_to(np.fmax.reduce(covariate(panel, name)), cells.values.shape)
+    if cells.times.isin(panel.times).all():
+        return covariate(panel, name)[panel.times.get_indexer(cells.times)]
+    raise ValueError(
+        f"Covariate {name!r} changes over time and has no future values. Pass covariates= as a table "
+        f"with columns site, time and {name}, or as a dict of arrays (time, site)."
+    )

@@ -1,5 +1,7 @@
 """The predictive distribution of each row given earlier ones, for each draw of a posterior."""
 
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -7,10 +9,11 @@ import xarray as xr
 
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.draws import as_points
+from hamst_pymc.model.draws import as_points, stacked
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.pointwise import foreseen, log_jacobians
 from hamst_pymc.model.process.process import require_finite
+from hamst_pymc.model.values.transforms import Transform
 from hamst_pymc.runtime.memory import require_memory
 from hamst_pymc.runtime.threads import in_threads
 from hamst_pymc.runtime.types import Array
@@ -22,9 +25,15 @@ class Laws(NamedTuple):
     log_density: Array  # (draw, horizon, time), joint over the observed cells, in the user's units
     mean: Array  # (draw, horizon, time, site)
     variance: Array  # (draw, horizon, time, site)
-    transform: str | None
+    transform: Transform
     scaled_part: Array | None = None  # like the variance: its part that a Student-t scale multiplies
     dof: Array | None = None  # (draw,), of that Student-t scale
+    family_parameters: Mapping[str, Array] = MappingProxyType({})  # each (draw,)
+
+    @property
+    def usual_parameters(self) -> dict[str, Array]:
+        """The median of each of the family's parameters."""
+        return {name: np.median(draws) for name, draws in self.family_parameters.items()}
 
     def one_step_moments(self) -> tuple[Array, Array]:
         """Return the means and sds (time, site) one step ahead, pooled over the draws."""
@@ -49,8 +58,7 @@ def rolling_laws(design: Design, posterior: xr.Dataset, panel: Panel, first: int
     guessed = frame.guess_variances[first:]
     positions = frame.positions
     regressors = frame.mean.fitted
-    evidence = frame.observed.evidence(design.scale)
-    standardised, limits = (np.array([frame.values, frame.observed.anchors]) - design.centre) / design.scale
+    standardised, limits = (np.array([frame.values, frame.family.anchors]) - design.centre) / design.scale
     jacobians = (log_jacobians(frame) * ~set_aside).sum(axis=1)
     process = design.process.at(positions)
 
@@ -60,14 +68,15 @@ def rolling_laws(design: Design, posterior: xr.Dataset, panel: Panel, first: int
         p, added = foreseen(design, drawn, positions, frame.rough_departures(drawn), first, horizon)
         mean = regression + added.next_step
         shifts = added.next_step[first:] - added.later
+        evidence = frame.family.evidence(p, design.scale)
         bounds = None if evidence is None else limits - mean
         laws = process.one_step_laws(process.inputs(p), standardised - mean, first, horizon, bounds, shifts, evidence)
         require_finite(laws.log_density[0])
         centres = design.centre + design.scale * (laws.mean + mean[first:] - shifts)
-        variances = design.scale**2 * (laws.variance + added.variance + guessed)
+        new_levels = np.broadcast_to(frame.mean.new_level_variances(p), frame.values.shape)[first:]
+        variances = design.scale**2 * (laws.variance + added.variance + guessed + new_levels)
         density = (laws.log_density + jacobians)[:, first:]
-        scaled_part = design.scale**2 * laws.scaled_part
-        return density, centres, variances, *((scaled_part, p["dof"]) if design.options.tails else ())
+        return density, centres, variances, design.scale**2 * laws.scaled_part
 
     points = as_points(posterior, design.unknowns.names)
     require_memory(
@@ -75,5 +84,9 @@ def rolling_laws(design: Design, posterior: xr.Dataset, panel: Panel, first: int
         f"Predicting {standardised[first:].size:,} cells from {len(points):,} draws",
         "Pass a smaller draws=, or use fewer times.",
     )
-    density, mean, variance, *student_scales = map(np.array, zip(*in_threads(predict, points), strict=True))
-    return Laws(density, mean, variance, design.options.transform, *student_scales)
+    density, mean, variance, scaled_part = map(np.array, zip(*in_threads(predict, points), strict=True))
+    parameters = stacked(design, posterior, design.family.parameters)
+    laws = Laws(density, mean, variance, design.options.transform, family_parameters=parameters)
+    if design.options.tails:
+        return laws._replace(scaled_part=scaled_part, dof=stacked(design, posterior, ["dof"])["dof"])
+    return laws

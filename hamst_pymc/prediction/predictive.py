@@ -5,13 +5,13 @@ import pymc as pm
 import xarray as xr
 
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.draws import as_points
+from hamst_pymc.model.draws import as_points, stacked
 from hamst_pymc.model.graph.assembly import stand_in_model
 from hamst_pymc.model.graph.inspection import built_processes
 from hamst_pymc.model.graph.interpreter import INTERPRETED, graph_lock
 from hamst_pymc.model.process.process import require_finite
-from hamst_pymc.model.values.counts import Counts
-from hamst_pymc.model.values.transforms import NO_MEAN, restored
+from hamst_pymc.model.values.censoring import as_censored
+from hamst_pymc.model.values.observations import family_of
 from hamst_pymc.prediction.conditional import of_built_model, register
 from hamst_pymc.prediction.conventions import for_netcdf
 from hamst_pymc.prediction.request import Request
@@ -40,8 +40,11 @@ def draw_cells(
         "Pass a smaller draws=, or ask for fewer sites or times at once.",
     )
     rng = np.random.default_rng(random_seed)
-    counts = Counts.of(cells, options)
-    result = np.empty((3 if counts else 2, n_draws, *cells.values.shape))
+    family = family_of(as_censored(cells, options.limits), options)
+    parameters = stacked(design, posterior, family.parameters)
+    momentum = {"long_name": "latent field" if design.equations.latent else "momentum", "units": "1"}
+    attributes = family.attributes(cells, options) | {"x": momentum}
+    result = {name: np.empty((n_draws, *cells.values.shape)) for name in attributes}
     size = int(np.clip(_BATCH_FLOATS // cells.values.size, 1, _BATCH_DRAWS))
     with (
         watching(),
@@ -69,26 +72,20 @@ def draw_cells(
             checkpoint()
             if drawn.dtype == object or drawn.shape[1] != len(batch):
                 raise KeyboardInterrupt  # which PyMC swallows
-            values = restored(drawn[0, :, 0], options.transform)
-            require_finite(values)
-            found = (counts.draw(values, rng), counts.rates(values)) if counts else (values.clip(*options.limits),)
-            result[:, start : start + size] = drawn[0, :, 1], *found
+            require_finite(drawn[0, :, 0])
+            own = {name: values[start : start + size, None, None] for name, values in parameters.items()}
+            found = family.predict(drawn[0, :, 0], own, rng, request.replicate) | {"x": drawn[0, :, 1]}
+            require_finite(found["y"])
+            for name, values in found.items():
+                result[name][start : start + size] = values
             advance(len(batch))
-    x, y, *rates = result.reshape(-1, *sample_shape, *cells.values.shape)
+    result["y"].clip(*options.limits, out=result["y"])
     if not request.replicate:
-        np.copyto(y, cells.values, where=~np.isnan(cells.values))
+        np.copyto(result["y"], cells.values, where=~np.isnan(cells.values) & (family.error_sds == 0))
     dims = ("chain", "draw", "time", "site")
     coords = {name: posterior[name].to_numpy() for name in dims[:2]}
-    about = {"long_name": cells.name, "units": cells.units} | (NO_MEAN if options.transform == "log" else {})
-    momentum = {"long_name": "latent field" if design.equations.latent else "momentum", "units": "1"}
-    variables = {"y": (dims, y, about), "x": (dims, x, momentum)}
-    if counts:
-        if options.family == "poisson" and options.tails:
-            about |= NO_MEAN
-        per = (
-            "trial" if options.family == "binomial" else f"unit of {options.size}" if options.exposure else "time step"
-        )
-        variables["rate"] = dims, rates[0], about | {"long_name": f"expected {cells.name} per {per}", "units": ""}
+    shape = (*sample_shape, *cells.values.shape)
+    variables = {name: (dims, result[name].reshape(shape), attributes[name]) for name in ("y", "x", *attributes)}
     drawn = for_netcdf(xr.Dataset(variables, coords | cells.labels()))
     drawn["y"].attrs["units"] = cells.units
     return drawn

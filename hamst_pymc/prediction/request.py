@@ -15,13 +15,15 @@ from hamst_pymc.model.design import Design
 from hamst_pymc.model.mean.covariates import (
     Covariates,
     changes_over_time,
+    covariate,
     is_derived,
     static_covariates,
 )
+from hamst_pymc.model.mean.factors import Lagged
 from hamst_pymc.model.parts.base import Places
 from hamst_pymc.numerics.geometry import distances
 from hamst_pymc.prediction.extension import Where
-from hamst_pymc.prediction.given_covariates import future_covariates, laid_out
+from hamst_pymc.prediction.given_covariates import at_other_times, future_covariates, laid_out
 from hamst_pymc.prediction.paths import farthest_lead
 from hamst_pymc.runtime.quiet import warn
 from hamst_pymc.runtime.types import Array
@@ -203,6 +205,13 @@ def sites_request(design: Design, new_sites: Any, steps: Any, times: Any, extrap
         if found is None and changes_over_time(panel, name):
             raise ValueError(f"Covariate {name!r} changes over time. Give the new sites a row for each time.")
     covariates = {name: laid_out(panel, design.options, rows, name, cells, places.of_row) for name in names}
+    for name in design.options.mean_variables:
+        if isinstance(name, Lagged):
+            before = at_other_times(cells, panel.calendar.positions(when) - name.steps)
+            if is_derived(panel, name.source):
+                covariates[name] = covariate(before, name.source)
+            else:
+                covariates[name] = laid_out(panel, design.options, rows, name.source, before, places.of_row)
     masses = None
     if design.options.mass_rule == "given" and "mass" in table:
         masses = given_masses(_by_place(panel, table, "mass", places.of_row), places.names)

@@ -70,7 +70,7 @@ def negative_hessian(
 
     A row that fails is the identity's, and so are the ``skipped`` rows and their columns.
     """
-    here = density(position)[1]
+    ((_, here),) = mapper(density, [position])  # each thread that evaluates keeps a whole workspace
 
     def row(index: int) -> Array:
         axis = np.eye(1, len(position), index)[0]

@@ -52,6 +52,7 @@ class Target:
         self.mapper: Mapper = map
         self.single_paths = False  # whether single precision is good enough inside a path
         self.on_evaluation: Callable[[float], None] | None = None  # reports progress
+        self._has_indirect = bool(design.indirect.any())
         self._program: Program | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -90,16 +91,17 @@ class Target:
         total = (
             unpacked.log_prior + log_jacobian + design.process.log_likelihood(q, anomalies, design.last, self._summed)
         )
-        if design.counts:
-            counts = design.counts._replace(values=values).at(design.counted)
-            total = total + counts.log_kernel(design.from_anomalies(anomalies, q)[design.counted]).sum()
+        if self._has_indirect:
+            total = total + design.indirect_log_kernel(q, anomalies, values)
         return total, {"unconstrained": unpacked.unconstrained, "p": p, "anomalies": anomalies, "q": q}
 
     def _run(self, position: Array, precision: type | None) -> tuple[float, Array, Program]:
         checkpoint()
         if self.on_evaluation:
             self.on_evaluation(1)
-        inputs = [position, (self.design.counts or self.design).values, *self.coordinates.held.values()]
+        design = self.design
+        data = np.where(design.indirect, design.family.readings, design.values) if self._has_indirect else design.values
+        inputs = [position, data, *self.coordinates.held.values()]
         if (program := self._program) is None:
             program = self._program = Program(self._density, list(map(np.shape, inputs)))
         total, gradient = program.run(inputs, precision)

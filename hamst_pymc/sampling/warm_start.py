@@ -85,7 +85,7 @@ def warm_start(
             break
     metric = bound.metric(bound.final_curvature(position) if dense else curvature)
     metric = metric._replace(centre=np.append(position[: coordinates.size], tilt))
-    exact = target.state(position)
+    (exact,) = mapper(target.state, [position])
     if for_chains:
         target.choose_precision(exact, metric)
     mode_jump = find_mode_jump(bound, state, metric, rivals[:1]) if dense and not brief else None
@@ -142,7 +142,7 @@ def _scout(target: Target, normals: Array, given: Values, free: Array, mapper: M
     head = np.diag(free[:n_global]) * min(1.0, 5 / np.sqrt(design.values.size))
     with on_a_sample(target, _SCOUTED_BLOCKS) as sampled:
         metric = Metric(head, (1.0 - sampled) * (np.arange(n_global, target.size) < target.coordinates.size))
-        starts = [state for state in map(target.state, guesses) if np.isfinite(state.log_density)]
+        starts = [state for state in mapper(target.state, guesses) if np.isfinite(state.log_density)]
         if not starts:
             raise ValueError(
                 "The model's density is zero at every starting point: a covariance is not positive definite. "

@@ -1,5 +1,6 @@
 """Panels and measurements that the benchmarks share. Run each from this folder, with HAMST_DATA set."""
 
+import ast
 import os
 import resource
 import sys
@@ -7,6 +8,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 import hamst_pymc as hamst
@@ -20,6 +22,16 @@ ARGUMENTS = [argument for argument in sys.argv[1:] if argument != "--no-parts"]
 
 def real_panel(name):
     return hamst.read_panel(DATA / f"{name}.csv")
+
+
+def beijing(variable, n_days=366):
+    """Return one variable of beijing_daily, from March 2015 on."""
+    rows = pd.read_csv(DATA / "beijing_daily.csv.gz").query("time >= '2015-03-01'")
+    return hamst.read_panel(rows, value=variable).isel(time=slice(n_days))
+
+
+def keywords_from(arguments):
+    return {key: ast.literal_eval(value) for key, value in (own.split("=") for own in arguments)}
 
 
 def paper_sized():

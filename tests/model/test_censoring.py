@@ -47,7 +47,7 @@ def test_the_gradient_and_the_inverse_hold_with_censored_cells(options):
         change = (target(position + move)[0] - target(position - move)[0]) / 2
         assert target(position)[1] @ move == pytest.approx(change, rel=1e-5)
     p, anomalies = target.unpack(position)
-    sides, beyond = design.observed.sides, np.sign(design.bounds - design.from_anomalies(anomalies, p))
+    sides, beyond = design.family.truncation, np.sign(design.bounds - design.from_anomalies(anomalies, p))
     assert min((sides > 0).sum(), (sides < 0).sum()) > 10 and np.all((beyond == sides)[design.censored])
     np.testing.assert_allclose(target.with_gaps(position[: target.coordinates.size], p, anomalies), position, atol=1e-6)
 

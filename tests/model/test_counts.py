@@ -1,4 +1,4 @@
-"""Poisson and binomial counts. Geweke's test of each family is with the sampler's tests."""
+"""Counts. Geweke's test of each family is with the sampler's tests."""
 
 from dataclasses import replace
 
@@ -16,12 +16,28 @@ from hamst_pymc.fitting.results import storage
 from hamst_pymc.model import choices
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.options import Options
-from hamst_pymc.model.values.counts import Counts
-from hamst_pymc.numerics.kernels.evidence import BINOMIAL, POISSON, weigh
+from hamst_pymc.model.families import FAMILIES as KINDS
+from hamst_pymc.numerics.kernels.evidence import weigh
 from hamst_pymc.prediction.count_regression import Overdispersed, count_regression
 
-FAMILIES = {"poisson": {"family": "poisson", "exposure": "size"}, "binomial": {"family": "binomial", "trials": "size"}}
+FAMILIES = {
+    "poisson": {"family": "poisson", "exposure": "size"},
+    "negative_binomial": {"family": "negative_binomial", "exposure": "size"},
+    "binomial": {"family": "binomial", "trials": "size"},
+}
+DISPERSION = {"dispersion": 4.0}
 KNOWN = {"rho": 0.6, "variance": 0.8, "nugget": 0.2, "length": 0.7, "intercept": -1.0}
+
+
+def in_family(family, counts, sizes, censored=False):
+    counts, sizes, censored = (np.array(own, dtype=float) for own in np.broadcast_arrays(counts, sizes, censored))
+    return KINDS[family](counts, np.where(censored, counts, np.nan), censored, sizes)
+
+
+def scipys_law(family, sizes, z):
+    if family == "binomial":
+        return stats.binom(np.asarray(sizes, dtype=int), special.expit(z))
+    return stats.poisson(sizes * np.exp(z)) if family == "poisson" else stats.nbinom(4, 4 / (4 + sizes * np.exp(z)))
 
 
 def counted(panel, family, seed=0):
@@ -29,21 +45,32 @@ def counted(panel, family, seed=0):
     rng = np.random.default_rng(seed)
     sizes = np.tile(rng.integers(3, 30, len(panel.sites)), (len(panel.times), 1)).astype(float)
     z = 0.6 * (np.nan_to_num(panel.values, nan=10) - 10) - 1 + 0.5 * panel.covariates["wind"]
-    values = np.where(np.isnan(panel.values), np.nan, Counts(family, None, sizes).draw(z, rng))
+    values = np.where(np.isnan(panel.values), np.nan, in_family(family, 0, sizes).draw(z, DISPERSION, rng))
     return replace(panel, values=values, covariates={**panel.covariates, "size": sizes})
 
 
-@given(st.integers(0, 400), st.integers(0, 50), st.floats(-6, 4), st.floats(0.05, 1.5), st.booleans())
-def test_a_counts_evidence_equals_a_fine_integral(count, failures, mean, sd, poisson):
-    size, white = count + failures + 1.0, np.linspace(-200, 200, 200_001)
-    z = (mean + sd * white).clip(-30, 30)
-    terms = (
-        stats.poisson.logpmf(count, size * np.exp(z)) if poisson else stats.binom.logpmf(count, size, special.expit(z))
-    )
-    total, weights = special.logsumexp(terms := terms + stats.norm.logpdf(white)), special.softmax(terms)
-    expected = total + np.log(0.002), weights @ white, 1 - weights @ white**2 + (weights @ white) ** 2
-    found = weigh(np.array([POISSON if poisson else BINOMIAL, count, size, 2.0]), mean / 2, sd / 2)
-    np.testing.assert_allclose(found, expected, atol=0.005)
+@pytest.mark.parametrize("family", FAMILIES)
+@given(st.integers(0, 400), st.integers(0, 50), st.floats(-6, 4), st.floats(0.05, 1.5))
+def test_a_counts_evidence_equals_a_fine_integral(family, count, failures, mean, sd):
+    for own, censored in ((count, False), (count % 7, True)):
+        size, white = own + failures + 1.0, np.linspace(-200, 200, 40_001)
+        law = scipys_law(family, size, (mean + sd * white).clip(-30, 30))
+        terms = special.logsumexp([law.logpmf(k) for k in range(own + 1)], axis=0) if censored else law.logpmf(own)
+        total, weights = special.logsumexp(terms := terms + stats.norm.logpdf(white)), special.softmax(terms)
+        expected = total + np.log(0.01), weights @ white, 1 - weights @ white**2 + (weights @ white) ** 2
+        found = weigh(in_family(family, [own], size, censored).evidence(DISPERSION, 2.0)[0], mean / 2, sd / 2)
+        np.testing.assert_allclose(found, expected, atol=0.03 if censored else 0.005)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@given(st.integers(0, 12), st.floats(-3, 1))
+def test_the_likelihood_is_scipys_and_has_the_stated_slope_and_weight(family, count, z):
+    counts, field = in_family(family, count, 15, [False, True]), np.full(2, z)
+    law = scipys_law(family, 15, z)
+    below, here, above = (counts.log_likelihood(field + step, DISPERSION) for step in (-1e-3, 0, 1e-3))
+    np.testing.assert_allclose(here, [law.logpmf(count), law.logcdf(count)], atol=1e-9)
+    expected = (above - below) / 2e-3, (2 * here - above - below) / 1e-6
+    np.testing.assert_allclose(counts.slope_and_weight(field, DISPERSION), expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("options", [{"drift": True}, {"variant": "gp"}, {"block_size": 2, "tails": True}], ids=str)
@@ -69,14 +96,15 @@ def test_the_gradient_and_the_map_to_the_cells(family, options):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_likelihood_and_the_rates_are_those_of_importance_sampling_from_a_dense_gaussian(family):
     panel = counted(simulated_panel(2, 4), family)
-    options = {"variant": "gp", "standardize": False, "site_effects": False, "priors": KNOWN, **FAMILIES[family]}
+    options = {"variant": "gp", "standardize": False, "site_effects": False, **FAMILIES[family]}
+    options["priors"] = KNOWN | dict.fromkeys(KINDS[family].parameters, 4.0)
     fit = quick_fit(panel, draws=500, **options)
     apart = np.linalg.norm(panel.coords[:, None] - panel.coords, axis=-1) / fit.idata.attrs["distance_unit"]
     covariance = np.kron(0.6 ** np.abs(np.subtract.outer(range(4), range(4))), 0.8 * np.exp(-apart / 0.7))
     z = np.random.default_rng(0).multivariate_normal(np.full(8, -1.0), covariance + 0.2 * np.eye(8), 300_000)
     counts, sizes = panel.values.ravel(), panel.covariates["size"].ravel()
-    rates = np.exp(z) if family == "poisson" else special.expit(z)
-    law = stats.poisson(sizes * rates) if family == "poisson" else stats.binom(sizes.astype(int), rates)
+    rates = special.expit(z) if family == "binomial" else np.exp(z)
+    law = scipys_law(family, sizes, z)
     weights = np.exp(law.logpmf(counts).sum(axis=1))
     error = weights.std() / weights.mean() / np.sqrt(len(z))
     assert fit.idata["log_likelihood"]["y"].sum("time").mean() == pytest.approx(
@@ -144,12 +172,12 @@ def test_probabilities_are_not_ranked_against_densities():
 def test_the_reference_regression_has_scipys_law_and_finds_its_truth(family):
     rng, sizes = np.random.default_rng(0), np.full((1000, 4), 12.0)
     z = 0.7 * (feature := rng.normal(size=sizes.shape)) - 1
-    values = Overdispersed(Counts(family, None, sizes), z, 5.0).draw(1, rng)[0]
-    found = count_regression(Counts(family, values, sizes), [feature], sizes > 0, True)
+    values = Overdispersed(in_family(family, 0, sizes).overdispersed(), z, 5.0).draw(1, rng)[0]
+    found = count_regression(in_family(family, values, sizes), [feature], sizes > 0, True)
     assert np.abs(found.z - z).mean() < 0.05 and found.concentration == pytest.approx(5, rel=0.15)
     total, share = found.concentration, special.expit(found.z)
     negative = stats.nbinom(total, total / (total + 12 * np.exp(found.z)))
-    law = negative if family == "poisson" else stats.betabinom(12, total * share, total * (1 - share))
+    law = negative if family != "binomial" else stats.betabinom(12, total * share, total * (1 - share))
     np.testing.assert_allclose(found.log_chances(), law.logpmf(values), atol=1e-9)
 
 
@@ -165,6 +193,7 @@ def test_the_reference_regression_has_scipys_law_and_finds_its_truth(family):
         (1, {"exposure": "size"}, "belongs to family='poisson'"),
         (1, {"family": "poisson", "transform": "log"}, "Leave out transform="),
         (1, {"family": "poisson", "censored_below": 0}, "Leave out censored_below="),
+        (1, {"family": "poisson", "error": 1.0}, "belongs to family='gaussian'"),
         (1, {"family": "gamma"}, "is unknown"),
     ],
 )

@@ -36,6 +36,7 @@ ALONE = {name: {name: True} for name in SWITCHES if name != "screen"} | {
     "local range": {"stationary": False, "smoothness": "learned", "anisotropy": True},
     "drift and mean": {"drift": True, "volatility": True, "season": 7, "trend": True, "covariates": ["wind", "elev"]},
     "spline": {"formula": "s(wind)"},
+    "groups and errors": {"formula": "(1 | elev) + lag(wind) + offset(wind)", "error": 0.3, "drift": True},
     "regional drift": {"drift": True, "site_effects": False},
     "persistent scales": {"tails": True, "volatility": True, "season": 7, "trend": True},
 }

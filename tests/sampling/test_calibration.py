@@ -43,7 +43,10 @@ def tiny_panel(censored=False, counted=False):
     values[0, 0] = values[2, 1] = values[3, 1] = values[-2:, 2] = np.nan
     limits = np.full(values.shape, np.nan)
     limits[[0, 2, 3, 5], [0, 1, 1, 2]] = 0.8, 0.3, -0.6, 0.2
-    return replace(panel, values=values, limits=limits if censored else None, above=limits < 0)
+    if counted:
+        limits = np.where(limits > 0.25, 3.0, np.nan)
+    errors = {"sd": np.tile([0.0, 0.5, 1.5], (6, 1))}
+    return replace(panel, values=values, limits=limits if censored else None, above=limits < 0, covariates=errors)
 
 
 def tiny_model(censored=False, **options):
@@ -56,7 +59,9 @@ def tiny_model(censored=False, **options):
     }
     priors |= {"sigma2" if options.get("variant") == "paper" else "noise": InverseGamma(12, 10)}
     priors |= dict.fromkeys(["site_effect_smooth_sd", "site_effect_rough_sd"], LogNormal(-2, 0.4))
-    if options.get("family") == "poisson":
+    if options.get("family") == "negative_binomial":
+        priors["dispersion"] = LogNormal(0.5, 0.7)
+    if "exposure" in options:
         del priors["eta"]  # by default, counts have no potential
     if options.get("potential"):
         priors |= dict.fromkeys(["force_smooth_sd", "force_rough_sd"], LogNormal(-1, 0.3))
@@ -82,8 +87,11 @@ def statistics(step, point):
         if "x" in point
         else []
     )
-    if counts := step.design.counts:  # without these, a sampler that ignored the counts would pass
-        links = [*links, *np.tanh(anomalies * (counts.values - 1.5))[counts.seen]]
+    family = step.design.family  # without these, a sampler that ignored its likelihood would pass
+    readings = (family.readings - 1.5 * family.discrete)[family.indirect]
+    links = [*links, *np.tanh(anomalies[family.indirect] * readings)]
+    if "dispersion" in step.keys:
+        links.append(np.ravel(point[step.keys["dispersion"]])[0] * np.mean(readings < -1))
     return np.concatenate([main, main**2, hidden, hidden**2, links])
 
 
@@ -101,21 +109,23 @@ def largest_z(model, momentum_step=None, steps=None):
         rvs = [rv for rv in model.free_RVs if rv.name not in ("x", "y_unobserved")]
         transforms = [model.rvs_to_transforms[rv] for rv in rvs]
         forward = [rv if t is None else t.forward(rv, *rv.owner.inputs) for rv, t in zip(rvs, transforms, strict=True)]
-        prior = pm.draw(forward, SWEEPS * (6 if design.censored.any() else 1), random_seed=1)
+        prior = pm.draw(forward, SWEEPS * (6 if design.family.sides.any() else 1), random_seed=1)
 
     def with_fresh_data(point, tries=10_000):
         """Everything is conditional on the censored cells lying beyond their limits."""
         p = reader.read(point)[0]
+        family = design.family
         for _ in range(tries):
             anomalies, x = design.process.draw(design.process.inputs(p), np.zeros(observed.shape), np.full(3, -1), rng)
             values = design.from_anomalies(anomalies, p)
-            if not np.any(design.observed.sides * (values - design.bounds) > 0):
+            readings = family.draw(values, p, rng) if family.discrete else values
+            if not np.any(family.sides * (readings - family.limits) > 0):
                 break
         else:
             return None
         design.values[observed] = values[observed]
-        if design.counts:
-            design.counts.values[design.counted] = design.counts.draw(values, rng)[design.counted]
+        redrawn = design.indirect & (family.sides == 0)
+        family.readings[redrawn] = (readings if family.discrete else family.draw(values, p, rng))[redrawn]
         return point | {"y_unobserved": values[~observed]} | ({"x": x} if "x" in point else {})
 
     independent, chain = [], []
@@ -145,6 +155,9 @@ MODELS = {
     "every part": every_part(True),
     "censored": {"censored": True, "transport": True},
     "poisson": {"family": "poisson", "exposure": 2.0},
+    "negative binomial": {"family": "negative_binomial", "exposure": 2.0},
+    "censored counts": {"family": "negative_binomial", "exposure": 2.0, "censored": True},
+    "known errors": {"error": "sd", "transport": True},
     "binomial": {"family": "binomial", "trials": 4, "potential_kernel": "matern52"},
     "gp with every part": {"variant": "gp", **every_part(True)},
 }

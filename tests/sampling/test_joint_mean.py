@@ -15,7 +15,7 @@ from hamst_pymc.model.design import Design
 from hamst_pymc.model.options import Options
 from hamst_pymc.numerics import conjugate_gradients as solver
 from hamst_pymc.numerics.kernels.compiled import run
-from hamst_pymc.numerics.kernels.evidence import BELOW, pseudo_observations
+from hamst_pymc.numerics.kernels.evidence import BELOW, EVIDENCE_SIZE, pseudo_observations
 from hamst_pymc.sampling.mean.conditional import ConditionalMean
 
 pytestmark = pytest.mark.filterwarnings("ignore::hamst_pymc.ConvergenceWarning")
@@ -109,7 +109,7 @@ def test_a_coefficient_with_another_prior_is_held_and_the_rest_follow_it():
 
 @given(mean=st.floats(-2, 3), sd=st.floats(0.3, 3))
 def test_a_pseudo_observation_gives_the_moments_of_a_truncated_normal(mean, sd):
-    given = np.array([mean]), np.array([[sd**2]]), np.array([0.5]), np.full((1, 4), BELOW)
+    given = np.array([mean]), np.array([[sd**2]]), np.array([0.5]), np.full((1, EVIDENCE_SIZE), BELOW)
     (reading,), (variance,) = run(pseudo_observations, *given)
     gain = sd**2 / (sd**2 + variance)
     law = stats.truncnorm(-np.inf, (0.5 - mean) / sd, mean, sd)

@@ -16,7 +16,7 @@ from hamst_pymc.fitting.results.residuals import own_laws
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import stacked, thinned
 from hamst_pymc.prediction.autoregression import OwnPast, pooled_memory
-from hamst_pymc.prediction.count_regression import COUNT_REFERENCES, forecast_counts
+from hamst_pymc.prediction.count_regression import forecast_counts
 from hamst_pymc.prediction.laws import Laws
 from hamst_pymc.runtime.types import Array
 
@@ -50,15 +50,17 @@ def _ratio(top: Array, bottom: Array) -> Estimate:
     return Estimate(float(value), float(np.linalg.norm(top - value * bottom) / bottom.sum()))
 
 
-def _is_clearly_worse(ours: Array, theirs: Array) -> bool:
+def _is_clearly_worse(ours: Array, theirs: Array, optimism: float = 0.0) -> bool:
     """Say whether one score (time, site) sums to more than another, by a material margin and by more than chance.
 
     Chance is measured at the half of the times that favour ours. A catastrophic time would otherwise inflate the
-    standard error as much as the sum, and so excuse itself.
+    standard error as much as the sum, and so excuse itself. The margin grows by the rival's ``optimism``.
     """
     differences = (ours - theirs).sum(axis=1)
     error = np.sqrt(2) * np.linalg.norm(np.minimum(differences - np.median(differences), 0.0))
-    return bool(ours.sum() > _CLEARLY_WORSE * theirs.sum() and differences.sum() > _STANDARD_ERRORS * error)
+    return bool(
+        ours.sum() > (_CLEARLY_WORSE + optimism) * theirs.sum() and differences.sum() > _STANDARD_ERRORS * error
+    )
 
 
 class _Scores(NamedTuple):
@@ -69,9 +71,10 @@ class _Scores(NamedTuple):
 
 def _scores(design: Design, quantiles: Iterable[Array], used: Array) -> _Scores:
     """Score the ``used`` cells (time, site), given a prediction's ``quantiles`` on the scale of its truth."""
-    truth = design.counts.values if design.counts else np.fmin(design.values, design.bounds)
-    ends = design.observed.intervals
-    highest, lowest = np.where(np.isinf(ends), -ends, ends)
+    family = design.family
+    truth = family.readings
+    lowest = np.where(family.sides > 0, truth, -np.inf)
+    highest = np.where(family.sides < 0, truth, np.inf)
     crps = 0.0
     under, up_to = np.zeros((2, *truth.shape), dtype=int)
     for level, quantile in zip(_LEVELS, quantiles, strict=True):
@@ -108,18 +111,21 @@ def _count_quantiles(draw: Callable[[int], Array], n_times: int) -> Array:
 def _quantiles(design: Design, laws: Laws) -> tuple[Iterable[Array], Iterable[Array], Array]:
     """Return the fit's quantiles, the rival's, and the cells (time, site) that both predict."""
     means, sds = laws.one_step_moments()
-    if counts := design.counts:
+    family = design.family
+    if family.discrete:
+        p = laws.usual_parameters
         rng = np.random.default_rng(0)
         rival = forecast_counts(design, len(means), 1)
         normals = ndtri((np.arange(_SIMULATED_COUNTS)[:, None] + 0.5) / _SIMULATED_COUNTS)
         return (
-            _count_quantiles(lambda row: counts.at(row).draw(means[row] + sds[row] * normals, rng), len(means)),
+            _count_quantiles(lambda row: family.at(row).draw(means[row] + sds[row] * normals, p, rng), len(means)),
             _count_quantiles(lambda row: rival.at(row).draw(_SIMULATED_COUNTS, rng), len(means)),
-            design.counted & (np.arange(len(means)) > 0)[:, None],
+            design.indirect & (np.arange(len(means)) > 0)[:, None],
         )
     errors = ndtri(_LEVELS)
     centres, variances = _rival(design)
-    theirs = (centres + error * np.sqrt(variances) for error in errors)
+    sds = np.hypot(sds, family.error_sds)
+    theirs = (centres + error * np.sqrt(variances + family.error_sds**2) for error in errors)
     if laws.dof is not None:
         dof = max(float(np.median(laws.dof)), 2.5)
         errors = stdtrit(dof, _LEVELS) * np.sqrt(1 - 2 / dof)
@@ -151,11 +157,9 @@ def _remedy(design: Design) -> str:
 
 
 def _remedy_for_replicates(design: Design) -> str:
-    if design.options.family == "poisson":
-        return "The counts may be too overdispersed for a log-normal rate; try transform='sqrt' and no family"
-    if design.options.transform and design.options.tails:
-        return "Try tails=False, or a weaker transform"
-    return "Follow fit.advice" if advice_for(design) else "Try another transform, or switch tails="
+    if advice_for(design):
+        return "Follow fit.advice"
+    return design.family.remedy(design.options)
 
 
 def _one_step_faults(design: Design, posterior: xr.Dataset) -> tuple[str, list[str]]:
@@ -163,7 +167,7 @@ def _one_step_faults(design: Design, posterior: xr.Dataset) -> tuple[str, list[s
     n_draws = posterior.sizes["chain"] * posterior.sizes["draw"]
     laws = own_laws(design, thinned(posterior, int(np.clip(n_draws // _SHARE_OF_DRAWS, _FEWEST_DRAWS, _MOST_DRAWS))))
     our_quantiles, their_quantiles, used = _quantiles(design, laws)
-    rival = f"a {COUNT_REFERENCES.get(design.options.family, 'pooled AR(1)')}"
+    rival = f"a {design.family.rival}"
     if not used.any():
         return "No site has two values, so no prediction could be tested.", []
     ours = _scores(design, our_quantiles, used)
@@ -176,14 +180,16 @@ def _one_step_faults(design: Design, posterior: xr.Dataset) -> tuple[str, list[s
         f"and its 95% intervals cover {wide.value:.0%}."
     )
     faults = []
-    if _is_clearly_worse(ours.crps, theirs.crps):
+    # The rival is fitted to these very cells with no shrinkage, and few of them may be informative.
+    n_weights = len(design.fitted) + sum(columns.shape[-1] for columns in design.mean.fitted.columns.values())
+    if _is_clearly_worse(ours.crps, theirs.crps, n_weights / max(np.sum(used & (design.family.sides == 0)), 1)):
         faults.append(f"its CRPS is {crps:.2f} times that of {rival}")
     if wide.beyond(_LEAST_COVERAGE, -1):
         faults.append(f"its 95% intervals cover only {wide.value:.0%}")
     if central.beyond(_MOST_CENTRAL):
         faults.append(f"its intervals are too wide, since the central 55% covers {central.value:.0%}")
     # The stand-ins of small counts are no guide to their mean.
-    if not design.counts and (distance := _distance_of_the_mean(design, posterior)) > _FARTHEST_MEAN:
+    if not design.family.discrete and (distance := _distance_of_the_mean(design, posterior)) > _FARTHEST_MEAN:
         faults.append(f"its mean has left the data, which lie {distance:.1f} times as far from it as they need")
     return found, faults
 

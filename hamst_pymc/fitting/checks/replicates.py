@@ -6,7 +6,6 @@ import xarray as xr
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import as_points
 from hamst_pymc.model.values.censoring import as_reported, limits_in_force
-from hamst_pymc.model.values.transforms import restored
 from hamst_pymc.runtime.types import Array
 
 REPLICATES = 40
@@ -27,8 +26,7 @@ def replicated_statistics(design: Design, posterior: xr.Dataset, cells: Array) -
     for point in as_points(posterior, design.unknowns.names):
         p, anomalies = design.draw_fresh(design.parameters(point), rng)
         with np.errstate(over="ignore"):
-            values = restored(design.from_anomalies(anomalies, p), design.options.transform)
-        values = design.counts.draw(values, rng) if design.counts else values.clip(*limits)
+            values = design.family.draw(design.from_anomalies(anomalies, p), p, rng).clip(*limits)
         found.append(_statistics(values[cells]))
     return np.array(found)
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from hamst_pymc.fitting.results.overdispersion import on_overdispersion
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.runtime.types import Array
 
@@ -53,21 +54,22 @@ def _on_cycles(frame: Frame) -> list[str]:
 
 def _skew(frame: Frame, transform: Callable[[Array], Array]) -> float:
     """Return the skewness of the transformed values around their own least-squares mean."""
-    values = transform(frame.values)
+    values = transform(frame.family.measured)
     errors = values - frame.mean.fitted.linear(frame.mean.least_squares(values))
     errors = np.clip(errors / np.nanstd(errors), -_FARTHEST, _FARTHEST)
     return float(np.nanmean((errors - np.nanmean(errors)) ** 3) / np.nanstd(errors) ** 3)
 
 
 def _on_skew(frame: Frame) -> list[str]:
-    if frame.options.transform or frame.options.own_mean:  # which is written for the values as they are
+    if frame.options.transform or np.any(frame.offset):  # which is written for the values as they are
         return []
-    if np.nanmin(frame.values) < 0 or np.isnan(frame.values).all(axis=0).any():
+    values = frame.family.measured
+    if np.nanmin(values) < 0 or np.isnan(values).all(axis=0).any():
         return []
     if (skew := _skew(frame, np.asarray)) < max(_LEAST_SKEW, 2 * np.sqrt(6 / len(frame.values))):
         return []
     # A transform must also take the limits of any censored values.
-    lowest = np.nanmin(np.where(frame.censored, frame.bounds, frame.values))
+    lowest = np.nanmin(frame.family.readings)
     transforms = ({"sqrt": np.sqrt} if lowest >= 0 else {}) | ({"log": np.log} if lowest > 0 else {})
     left = {name: abs(_skew(frame, function)) for name, function in transforms.items()}
     if not left or left[best := min(left, key=left.__getitem__)] > 0.7 * skew:
@@ -101,4 +103,6 @@ def _on_counts(frame: Frame) -> list[str]:
 
 def advice_for(frame: Frame) -> list[str]:
     """Return a sentence for each option that would suit the data of ``frame`` better."""
-    return _on_cycles(frame) + ([] if frame.counts else _on_counts(frame) or _on_skew(frame) + _on_zeros(frame))
+    if frame.family.discrete:
+        return _on_cycles(frame) + on_overdispersion(frame)
+    return _on_cycles(frame) + (_on_counts(frame) or _on_skew(frame) + _on_zeros(frame))

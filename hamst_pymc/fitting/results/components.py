@@ -25,6 +25,7 @@ def _parts_of_the_mean(design: Design, p: Values) -> dict[str, Array]:
     if regressors.own:
         points = [{name: p[name][draw] for name in design.unknowns.added} for draw in range(len(p["intercept"]))]
         parts["covariates"] = np.array([regressors.own(point) for point in points]) / design.scale
+    parts["covariates"] = parts["covariates"] + sum(regressors.offsets.values(), 0.0) / design.scale
     for name, columns in regressors.columns.items():
         part = _BY_COLUMNS.get(name, "covariates")
         parts[part] = parts[part] + np.einsum("dk,tsk->dts", p[name].reshape(len(p[name]), -1), columns)

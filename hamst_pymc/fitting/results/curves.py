@@ -28,7 +28,8 @@ def _labelled(posterior: xr.Dataset, values: Array, dim: str, coords: Any, name:
 def curve_draws(design: Design, posterior: xr.Dataset, name: str, at: Any) -> xr.DataArray:
     """Return the effect (chain, draw, value) of a covariate, with the others at their mean or their first level."""
     mean = design.mean
-    numbers = [own for own in design.options.terms.names if own not in design.data.categories]
+    names = dict.fromkeys(name for factor in design.options.terms.factors for name in factor.names)
+    numbers = [own for own in names if own not in design.data.categories]
     if name not in numbers:
         raise ValueError(
             f"The fit has no curve for {name!r}. Choose from {numbers}; fit.effects() has the other terms."
@@ -44,6 +45,7 @@ def curve_draws(design: Design, posterior: xr.Dataset, name: str, at: Any) -> xr
         raise ValueError(f"at= must be a sequence of finite values of {name}.")
     mean.warn_beyond_range({name: at})
     values = np.append(at, fitted[name])[None]
+    levelled |= {group.name for group in mean.groups.values()}
     held = {own: np.full(values.shape, fitted[own].min() if own in levelled else fitted[own].mean()) for own in fitted}
     columns = mean.regressors(np.array([mean.middle]), held | {name: values}).columns
     curve: Any = 0.0

@@ -23,21 +23,11 @@ Effect = tuple[str, Array, str]  # a name, its draws (draw,) and its unit
 _LINEARISED_DRAWS = 200
 _POINTS_OF_A_CYCLE = 1461
 _RANGES = {"length": "range", "length_y": "range", "length_x": "range of the momentum"}
-_SCALES = {
-    "log": "The mean's effects are on the log scale: an effect e multiplies the value by exp(e).",
-    "poisson": "The mean's effects are log rate ratios: an effect e multiplies the expected count by exp(e).",
-    "binomial": "The mean's effects are log odds ratios: an effect e multiplies the odds by exp(e).",
-    "sqrt": "The mean's effects are on the scale of the square root: near a value v, an effect e adds about 2 e √v.",
-}
 
 
 def unit_of_values(design: Design) -> str:
     """Name the unit of the transformed values."""
-    if design.counts:
-        return "log rate" if design.counts.family == "poisson" else "log odds"
-    unit = design.panel.units or design.panel.name
-    transform = design.options.transform
-    return unit if transform is None else f"{transform}({unit})"
+    return design.family.unit(design.panel.units or design.panel.name)
 
 
 def per_unit_of(design: Design, predictor: Predictor) -> str:
@@ -86,6 +76,10 @@ def _of_the_mean(design: Design, p: Values) -> Iterator[Effect]:
             per += ", on average over its curve"
         size = prod(1.0 if own.levels else own.sd for own in predictors)
         yield label, design.scale * p["coefficient"][:, k] / size, f"{unit} {per}"
+    for name, group in mean.groups.items():
+        yield f"{group.label} sd", design.scale * p[f"{name}_sd"], unit
+        for k, level in enumerate(group.levels.values()):
+            yield f"{group.label}: {level}", design.scale * p[name][:, k], f"{unit}, against an average {group.label}"
     for season, period in mean.periods.items():
         positions = np.linspace(0, period, _POINTS_OF_A_CYCLE, endpoint=False)
         own = np.array([harmonic.period == period for harmonic in mean.cycles.values()])
@@ -154,12 +148,13 @@ def summarised(draws: Array, level: float) -> dict[str, float]:
 
 def effects_table(design: Design, posterior: xr.Dataset, level: float) -> pd.DataFrame:
     """Return each effect's mean, sd, central interval of this ``level``, and unit."""
-    p = stacked(design, posterior, [*design.unknowns.priors, *design.unknowns.fixed])
+    p = stacked(design, posterior, [*design.unknowns.priors, *design.unknowns.fixed, *design.mean.groups])
     of_the_mean = list(_of_the_mean(design, p))
     of_the_process = chain(_of_space(design, p), _of_memory(design, p, posterior), _of_the_drift(design, p))
-    effects = chain(of_the_mean, _of_the_modeller(posterior), of_the_process)
+    of_the_family = [(name, p[name], "1") for name in design.family.parameters]
+    effects = chain(of_the_mean, _of_the_modeller(posterior), of_the_family, of_the_process)
     rows = [{"effect": name, **summarised(draws, level), "unit": unit} for name, draws, unit in effects]
     table = pd.DataFrame(rows).set_index("effect")
     table.attrs["of_the_mean"] = [effect[0] for effect in of_the_mean]
-    table.attrs["note"] = _SCALES.get(design.options.transform or design.options.family, "")
+    table.attrs["note"] = design.family.note()
     return table

@@ -44,7 +44,7 @@ def scored_values(design: Design) -> xr.DataArray:
     """Return the values (time, site) that the log likelihood scores. Its attributes say in what way."""
     panel = as_censored(design.panel, design.options.limits)
     censored = np.flatnonzero(panel.censored)
-    about = {"counts": int(design.counts is not None), "censored": hashlib.sha256(censored.tobytes()).hexdigest()}
+    about = {"counts": int(design.family.discrete), "censored": hashlib.sha256(censored.tobytes()).hexdigest()}
     about = about if len(censored) else {"counts": about["counts"]}
     coords = {"time": panel.times.to_numpy(), "site": panel.sites.to_numpy()}
     return xr.DataArray(as_reported(panel), coords, ("time", "site"), attrs=about)

@@ -33,9 +33,7 @@ def potential_draws(design: Design, posterior: xr.Dataset, values: Any) -> xr.Da
     slopes = np.array([expanded_force(values / scale, unit, reach) for unit in each])
     dims = ("chain", "draw", "anomaly")
     units = design.panel.units
-    name = (
-        design.panel.name if design.options.transform is None else f"{design.options.transform} of {design.panel.name}"
-    )
+    name = design.family.unit(design.panel.name)
     label = {"long_name": f"anomaly in {name}", "units": units if design.options.transform is None else ""}
     return xr.Dataset(
         {"potential": (dims, scale**2 * weights @ heights), "force": (dims, -scale * weights @ slopes)},

@@ -89,7 +89,7 @@ def described(design: Design, idata: xr.DataTree, problems: list[str], advice: l
     sizes = idata["posterior"].sizes
     n_later = len(design.values) - design.n_fitted_times
     name = "Gaussian process" if design.options.variant == "gp" else f"Hamiltonian model ({design.options.variant})"
-    name += {"poisson": " for Poisson counts", "binomial": " for binomial counts"}.get(design.options.family, "")
+    name += design.family.title()
     how = "sampled" if idata.attrs["method"] == "sample" else "by Laplace's approximation"
     tested = "answer" in idata.attrs
     return [

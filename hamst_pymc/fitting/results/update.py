@@ -22,7 +22,7 @@ from hamst_pymc.model.pointwise import log_jacobians, row_log_densities
 from hamst_pymc.model.priors.fields import StudentScales
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.process.process import require_finite
-from hamst_pymc.model.values.counts import with_usable_sizes
+from hamst_pymc.model.values.observations import with_usable_sizes
 from hamst_pymc.runtime.progress import stage
 from hamst_pymc.runtime.types import Array
 from hamst_pymc.sampling.adaptation import Adaptation
@@ -173,6 +173,9 @@ def _refit_problems(design: Design, posterior: xr.Dataset, old: xr.DataArray | N
     unused = has_data(design.panel).any(axis=0) & ~design.panel.sites.isin(design.data.sites)
     if unused.any():
         reasons.append(f"site {design.panel.sites[unused][0]} had no data in the fit, so its new values are not used")
+    for group in design.mean.groups.values():
+        if (group.is_new(design.mean.covariates.given[group.name]) & has_data(design.data)).any():
+            reasons.append(f"{group.label} has a new level, whose effect is not learned")
     name, shift = _largest_shift(design, posterior, new.sum("time").to_numpy().ravel())
     if shift > _LARGEST_SHIFT:
         reasons.append(f"the new data would move {name} by over {shift:.0f} of its sds")

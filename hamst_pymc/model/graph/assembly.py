@@ -63,18 +63,8 @@ def _add_parameters(design: Design, priors: Mapping[str, Prior], dims: Dims) -> 
     return variables
 
 
-def _add_counts(design: Design, y: pt.TensorVariable) -> None:
-    assert design.counts is not None
-    counts = design.counts.at(design.counted)
-    field = y[design.counted]
-    if counts.family == "poisson":
-        pm.Poisson("counts", counts.sizes * pt.exp(field), observed=counts.values)
-    else:
-        pm.Binomial("counts", counts.sizes.astype(int), logit_p=field, observed=counts.values)
-
-
 def _add_variables(design: Design, priors: Mapping[str, Prior], mean_inputs: Tensors, with_momentum: bool) -> None:
-    """Add the parameters, the values ``y``, any counts and any momentum ``x`` to the current model."""
+    """Add the parameters, the values ``y``, any data that depend on them and any momentum ``x`` to the open model."""
     model = pm.modelcontext(None)
     shape = design.values.shape
     dims = _add_coordinates(design, model)
@@ -85,16 +75,17 @@ def _add_variables(design: Design, priors: Mapping[str, Prior], mean_inputs: Ten
         p = with_added_mean(p, design.added_mean(p, design.positions, pt))
     mean = pt.broadcast_to(design.from_anomalies(0.0, p, pt), shape)
     inputs = design.process.select(p) | variables | mean_inputs
-    bounds = design.observed.intervals if design.censored.any() else None
+    bounds = design.family.intervals if design.censored.any() else None
     values = values_variable(design.process, inputs, mean, design.scale, bounds)
     specification = Specification(design, ("mean", *inputs), transforms)
-    if design.counts:
+    if design.missing.all():
         cells = add_variable(MISSING, flattened(values, shape), specification)
         y = pm.Deterministic("y", cells.reshape(shape), dims=dims["y"])
-        _add_counts(design, y)
     else:
         with ignoring(ImputationWarning):
             y = add_variable("y", values, specification, observed=design.values, dims=dims["y"])
+    if design.indirect.any():
+        design.family.at(design.indirect).register(y[design.indirect], p)
     if design.has_momentum and with_momentum:
         momentum = momentum_variable(design.process, design.process.select(p), mean, y, design.scale)
         add_variable("x", momentum, dims=dims["x"])

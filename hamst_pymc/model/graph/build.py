@@ -18,7 +18,7 @@ from hamst_pymc.runtime.quiet import log
 def build_model(
     panel: Panel,
     *,
-    transform: str | None = None,
+    transform: str | float | None = None,
     covariates: Sequence[str] | str | None = (),
     trend: bool = False,
     season: float | str | Sequence[float | str] | None = None,
@@ -29,10 +29,12 @@ def build_model(
     family: str = "gaussian",
     exposure: str | float | None = None,
     trials: str | int | None = None,
+    error: str | float | None = None,
     site_effects: bool = True,
     standardize: bool = True,
     smoothness: float | str | None = None,
     anisotropy: bool | None = None,
+    deformation: bool | None = None,
     site_geometry: bool | None = None,
     transport: bool | None = None,
     volatility: bool | None = None,
@@ -64,7 +66,9 @@ def build_model(
     panel : Panel
     variant : {"spatial", "paper"}
         The default adds spatially correlated noise to the paper's equations.
-    transform : {None, "sqrt", "log"}
+    transform : {None, "sqrt", "log", "learned"} or float
+        The scale on which the values are modelled. A number is a power of the values, and "learned" takes the power
+        from the data; see `Fit.choices`.
     covariates : list of str
         Covariates of the panel that enter the mean: numbers, categories, or a coordinate such as "lat".
     censored_below : float, optional
@@ -76,10 +80,16 @@ def build_model(
         Further terms of the mean, such as ``"s(temperature) + wind * landuse + (trend | site)"``. It may hold
         interactions, ``log``, ``sqrt``, ``exp``, ``I(x ** 2)``, a factor ``C(x)``, a penalised spline ``s(x)`` or
         ``s(x, k=20)``, and a slope that varies over space, ``(x | site)``. See `Fit.curve` and `Fit.slopes`.
-    family : {"gaussian", "poisson", "binomial"}
-        For counts, the model is that of their log rate or log odds, and ``tails`` and ``screen`` are off.
+        It may also hold a random effect for each level of a category, ``(1 | crew)``; a covariate's value so many steps
+        before, ``lag(x)`` or ``lag(x, 7)``; and a term whose coefficient is one, ``offset(log(area))``.
+    family : {"gaussian", "poisson", "negative_binomial", "binomial"}
+        For counts, the model is that of their log rate or log odds, and ``tails`` and ``screen`` are off. A negative
+        binomial count of mean μ has the variance μ + μ² / ``dispersion``. A count that was read as ``<5`` is at most 4.
     exposure, trials : str or float, default 1
-        The covariate, or the one number, that multiplies a Poisson rate, or that counts a binomial's trials.
+        The covariate, or the one number, that multiplies a rate, or that counts a binomial's trials.
+    error : str or float, optional
+        The covariate, or the one number, that gives the sd of each value's error, in the values' unit. Predictions
+        and `Fit.impute` are then of the values without their errors.
     trend : bool
         A linear trend, common to all sites.
     season : float, {"year", "week", "day"} or a list of these, optional
@@ -111,6 +121,8 @@ def build_model(
         Whether readings that lie wildly far from their neighbours are treated as gaps; see `Fit.wild_readings`.
     site_noise : bool
         Whether each site has its own nugget. ``stationary=False`` switches it on by default.
+    deformation : bool, default False
+        Whether each site is displaced, so that the noises' correlation may depart from distance.
     drift : bool or "regional", optional
         Whether the region and each site may change slowly, in a way that is no trend; see `Fit.drift`. The spatial
         variant has both by default from 120 times on, and the region's alone from 48, or from 20 with ``trend=True``.
@@ -143,7 +155,8 @@ def build_model(
     -------
     pymc.Model
         With ``y``, the transformed values, and the momentum ``x``, over (time, site) at the sites with data.
-        With a ``family``, ``y`` is the log rate or log odds, and ``counts`` is observed.
+        With a ``family``, ``y`` is the log rate or log odds, and ``counts`` is observed. With ``error``, the values
+        that have one are observed as ``readings``.
     """
     keywords = {name: value for name, value in locals().items() if name not in ("panel", "mean", "choices")}
     model = pm.Model.get_context(error_if_none=False)

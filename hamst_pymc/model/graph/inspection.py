@@ -117,17 +117,19 @@ class BuiltProcess:
         for rv in self.free.values():
             if not rv.dtype.startswith("float"):
                 return f"{rv.name} is discrete, so no gradient can move it. Marginalise it. Or else: {_OWN_PROCESS}"
-        for name, meaning in (("x", "the momentum x"), (MISSING, "a gap, a censored value or a count's rate in y")):
+        for name, meaning in (("x", "the momentum x"), (MISSING, "a cell of y that is not known exactly")):
             if name in self.read_by_additions:
                 return f"An addition depends on {meaning}, which the steps integrate out or rescale. {_OWN_PROCESS}"
         if self.named("x") in self.model.observed_RVs:
             return "The momentum x is observed, but the steps integrate it out. Leave it free, or use NUTS."
-        cells = ["y_observed"] if design.missing.any() and not design.counts else ["counts" if design.counts else "y"]
-        if self.named(cells[0]) not in self.model.observed_RVs or design.missing.any() != (MISSING in self.free):
+        exact = "y_observed" if design.missing.any() else "y"
+        is_observed = design.missing.all() or self.named(exact) in self.model.observed_RVs
+        if not is_observed or design.missing.any() != (MISSING in self.free):
             return "The cells of y that are observed have changed. Put the new data in a panel, and build it again."
-        counts = design.counts
-        if counts and not np.array_equal(np.asarray(self._observed("counts")), counts.values[design.counted]):
-            return "The counts have changed. Put the new ones in a panel, and build it again."
+        name = design.family.observed_name
+        readings = design.family.readings[design.indirect]
+        if len(readings) and not np.array_equal(np.asarray(self._observed(name)), readings):
+            return f"The {name} have changed. Put the new ones in a panel, and build it again."
         for name, value in self.replaced.items():
             if is_random(self.model, value):
                 return (
@@ -167,9 +169,9 @@ class BuiltProcess:
 
 def _connected(model: pm.Model, first: set[pt.TensorVariable]) -> set[pt.TensorVariable]:
     """Return the random variables and potentials that share a variable with the ``first`` ones, however indirectly."""
-    families = [{term} | parents(model, [term]) for term in [*model.basic_RVs, *model.potentials]]
+    cliques = [{term} | parents(model, [term]) for term in [*model.basic_RVs, *model.potentials]]
     found = set(first)
-    while more := set().union(*(family for family in families if family & found)) - found:
+    while more := set().union(*(clique for clique in cliques if clique & found)) - found:
         found |= more
     return found
 

@@ -10,11 +10,13 @@ from hamst_pymc.data.notes import listed
 from hamst_pymc.data.panel import Panel, has_data
 from hamst_pymc.data.readers.measurements import level_names
 from hamst_pymc.data.readers.names import USUAL_NAMES, plain_name
+from hamst_pymc.model.mean.factors import Lagged
 from hamst_pymc.model.mean.holes import guess_at
 from hamst_pymc.model.options import Options
 from hamst_pymc.numerics.geometry import on_sphere
 from hamst_pymc.runtime.types import Array
 
+_DIGITS = 6  # of a position on the calendar
 _MOST_HOLES = 0.5  # as a share of the cells that need the covariate
 
 
@@ -44,10 +46,21 @@ def is_derived(panel: Panel, name: str) -> bool:
     return position_axis(panel, name) is not None or part_of_time(panel, name) is not None
 
 
+def at_positions(values: Array, known: Array, wanted: Array) -> Array:
+    """Return the rows of ``values`` (time, site) at the ``wanted`` among their ``known`` positions, or else NaN."""
+    rows = pd.Index(known.round(_DIGITS)).get_indexer(wanted.round(_DIGITS))
+    return np.where(rows[:, None] >= 0, values[rows], np.nan)
+
+
 def covariate(panel: Panel, name: str) -> Array:
     """Return one covariate (time, site), which may be one of the coordinates or a part of the time."""
     if name in panel.covariates:
         return panel.covariates[name]
+    if isinstance(name, Lagged):
+        if name.source in panel.categories:
+            raise ValueError(f"The term {name} lags a category. Add the lagged category as a column of the table.")
+        positions = panel.calendar.positions(panel.times)
+        return at_positions(covariate(panel, name.source), positions, positions - name.steps)
     if (axis := position_axis(panel, name)) is not None:
         return np.broadcast_to(panel.coords[:, axis], panel.values.shape)
     if (part := part_of_time(panel, name)) is not None:
@@ -66,12 +79,14 @@ def changes_over_time(panel: Panel, name: str) -> bool:
     return bool((np.fmax.reduce(values) > np.fmin.reduce(values)).any())
 
 
-def as_codes(cells: object, name: str, levels: tuple[str, ...]) -> Array:
-    """Return the codes of a category's ``cells``, with NaN for empty ones."""
+def as_codes(cells: object, name: str, levels: tuple[str, ...], is_open: bool = False) -> Array:
+    """Return the codes of a category's ``cells``, with NaN for empty ones. If it ``is_open``, it takes new levels."""
     text = level_names(pd.Series(np.ravel(np.array(cells, dtype=object))), levels).fillna("")
     codes = pd.Index(levels).get_indexer(text).astype(float)
     unknown = (codes < 0) & (text != "")
-    if unknown.any():
+    if is_open:
+        codes[unknown] = len(levels) + pd.factorize(text[unknown])[0]
+    elif unknown.any():
         raise ValueError(f"Covariate {name!r} has no category {text[unknown].iloc[0]!r}. Choose from {listed(levels)}.")
     return np.where(codes < 0, np.nan, codes).reshape(np.shape(np.array(cells, dtype=object)))
 
@@ -130,7 +145,7 @@ class Covariates:
         for name in self.n_holes:
             self.holes |= np.isnan(self.given[name])
             is_category = name in panel.categories or any(
-                factor.categorical and name in factor.names for factor in options.terms.factors
+                factor.categorical and name in factor.names for factor in options.terms.variables
             )
             record, coords, rows = _beside(panel, name, fitted)
             points = on_sphere(coords) if panel.geographic else coords

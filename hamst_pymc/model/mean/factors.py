@@ -14,7 +14,7 @@ TREND = "trend"
 NAME = r"`[^`]*`|(?<![\w.])[^\W\d][\w.]*"  # of a column or a function
 LANGUAGE = (
     "A formula may hold the panel's names, trend, a * b, a:b, log(x), sqrt(x), exp(x), I(x ** 2), C(x), s(x), "
-    "s(x, k=20) and (x | site). Put an unusual name in backticks."
+    "s(x, k=20), lag(x), lag(x, 7), offset(x), (x | site) and (1 | group). Put an unusual name in backticks."
 )
 USUAL_KNOTS = 10
 FUNCTIONS: dict[str, Callable[..., Array]] = {"log": np.log, "sqrt": np.sqrt, "exp": np.exp, "I": np.positive}
@@ -29,8 +29,40 @@ _SYMBOLS = {ast.Add: "+", ast.UAdd: "+", ast.Sub: "-", ast.USub: "-", ast.Mult: 
 _FEWEST_KNOTS = 3
 _MOST_KNOTS = 50
 _MOST_NODES = 400
+_LONGEST_LAG = 10_000
 
 type Tree = str | float | tuple[Any, ...]  # a name, a number, or a function's name followed by its arguments
+
+
+class Lagged(str):
+    """The name of a covariate's value so many ``steps`` before. It is read from the covariate ``source``."""
+
+    source: str
+    steps: int
+
+    def __new__(cls, source: str, steps: int) -> "Lagged":
+        """Combine a lag of a lag into one."""
+        if isinstance(source, Lagged):
+            steps += source.steps
+            source = source.source
+        name = super().__new__(cls, f"lag({source})" if steps == 1 else f"lag({source}, {steps})")
+        name.source = source
+        name.steps = steps
+        return name
+
+    def __getnewargs__(self) -> tuple[str, int]:  # type: ignore[override]
+        return self.source, self.steps
+
+
+def source_of(name: str) -> str:
+    """Name the covariate that a variable is read from."""
+    return name.source if isinstance(name, Lagged) else name
+
+
+def _lagged(tree: Tree, steps: int) -> Tree:
+    if isinstance(tree, tuple):
+        return tree[0], *(_lagged(branch, steps) for branch in tree[1:])
+    return Lagged(tree, steps) if isinstance(tree, str) else tree
 
 
 @dataclass(frozen=True)
@@ -41,6 +73,7 @@ class Factor:
     tree: Tree | None
     categorical: bool = False
     knots: int = field(default=0, compare=False)
+    is_offset: bool = False
 
     @property
     def is_trend(self) -> bool:
@@ -99,6 +132,15 @@ class _Expression:
         """Name the function that a node calls with one plain argument, if it does."""
         return self.typed(node.func) if isinstance(node, ast.Call) and len(node.args) == 1 else None
 
+    def _steps(self, rest: list[ast.expr], named: list[ast.keyword]) -> int:
+        """Read a lag's further arguments."""
+        given = [self.tree(node) for node in (*rest, *(own.value for own in named))] or [1]
+        is_misnamed = any(self.names.get(str(own.arg)) != "k" for own in named)
+        steps = given[0]
+        if is_misnamed or given[1:] or isinstance(steps, str | tuple) or steps not in range(1, _LONGEST_LAG):
+            raise ValueError(f"In the term {self.text}, a lag must be a whole number of steps from 1, as in lag(x, 7).")
+        return int(steps)
+
     def tree(self, node: ast.expr) -> Tree:
         """Translate a node, or refuse it."""
         match node:
@@ -116,6 +158,8 @@ class _Expression:
                 return _SYMBOLS[type(operator)], 0.0, self.tree(operand)
             case ast.Call(args=[argument], keywords=[]) if self.callee(node) in FUNCTIONS:
                 return self.callee(node), self.tree(argument)
+            case ast.Call(func=function, args=[argument, *rest], keywords=named) if self.typed(function) == "lag":
+                return _lagged(self.tree(argument), self._steps(rest, named))
         raise ValueError(f"The term {self.text} is not allowed, because of {self.typed(node)}. {LANGUAGE}")
 
 
@@ -137,12 +181,12 @@ def read_factor(text: str) -> Factor:
             node = node.args[0]
             knots = int(given)
             label = expression.typed(node).replace("`", "")
-        elif outer == "C" and not keywords:
+        elif outer in ("C", "offset") and not keywords:
             node = node.args[0]
     tree = expression.tree(node)
     if not _names(tree):
         raise ValueError(f"The term {text} names no covariate. Drop it.")
-    return Factor(label, tree, outer == "C", knots)
+    return Factor(label, tree, outer == "C", knots, outer == "offset")
 
 
 def factor_before_format_4(component: Any) -> Factor:

@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache
 from itertools import combinations
 from math import comb, inf
 from typing import Any, NamedTuple
 
-from hamst_pymc.model.mean.factors import LANGUAGE, NAME, TREND, Factor, factor_before_format_4, read_factor
+from hamst_pymc.model.mean.factors import LANGUAGE, NAME, TREND, Factor, Lagged, factor_before_format_4, read_factor
 
 MOST_TERMS = 300
 _MOST_CHARACTERS = 20_000
@@ -16,7 +17,7 @@ _BRACKET = re.compile(r"`[^`]*`|[(){}]")
 
 
 class Formula(NamedTuple):
-    """Products of factors; the factors with a spline, each with its number of knots; and those with varying slopes."""
+    """A formula's terms. Each of its ``splines`` comes with a number of knots, and its ``slopes`` vary by site."""
 
     text: str
     response: str | None
@@ -24,6 +25,8 @@ class Formula(NamedTuple):
     splines: tuple[tuple[Factor, int], ...]
     slopes: tuple[Factor, ...]
     has_trend: bool
+    groups: tuple[Factor, ...] = ()  # categories whose levels have random effects
+    offsets: tuple[Factor, ...] = ()
 
     @property
     def factors(self) -> list[Factor]:
@@ -31,9 +34,14 @@ class Formula(NamedTuple):
         return list(dict.fromkeys(factor for product in self.products for factor in product))
 
     @property
+    def variables(self) -> list[Factor]:
+        """Those factors, the groups and the offsets."""
+        return [*self.factors, *self.groups, *self.offsets]
+
+    @property
     def names(self) -> list[str]:
         """The distinct covariates that the formula reads."""
-        return list(dict.fromkeys(name for factor in self.factors for name in factor.names))
+        return list(dict.fromkeys(name for factor in self.variables for name in factor.names))
 
 
 def _unreadable(text: str, cause: str) -> ValueError:
@@ -154,24 +162,47 @@ def parsed(text: str | None, covariates: tuple[str, ...], before_format_4: bool 
         raise ValueError(f"The formula {text!r} removes the intercept, which the model needs. Drop the 0 or the -1.")
     splines = dict[Factor, int]()
     slopes = list[Factor]()
+    groups = list[Factor]()
+    offsets = list[Factor]()
     for factors in filter(None, map(factors_in, model.common_terms)):
         if len(factors) > 1 and any(factor.knots for factor in factors):
             label = ":".join(factor.label for factor in factors)
             raise ValueError(f"The term {label} has a spline in an interaction. Add the spline as its own term.")
+        if any(factor.is_offset for factor in factors):
+            if len(factors) > 1:
+                raise ValueError(f"The formula {text!r} has an offset in an interaction. Add it as its own term.")
+            offsets += factors
+            continue
         splines |= {factor: factor.knots for factor in factors if factor.knots}
         products.append(factors)
     for term in model.group_terms:
-        factors, groups = factors_in(term.expr), factors_in(term.factor)
-        if [group.label for group in groups] != ["site"] or len(factors) > 1 or any(own.knots for own in factors):
-            varying, group = (":".join(factor.label for factor in own) or "1" for own in (factors, groups))
+        factors = factors_in(term.expr)
+        by = factors_in(term.factor)
+        is_plain = len(by) == 1 and len(factors) <= 1 and not any(own.knots or own.is_offset for own in (*factors, *by))
+        if is_plain and by[0].label == "site":
+            slopes += factors
+        elif is_plain and not factors and isinstance(by[0].tree, str) and not isinstance(by[0].tree, Lagged):
+            groups.append(replace(by[0], categorical=True))
+        else:
+            varying, group = (":".join(factor.label for factor in own) or "1" for own in (factors, by))
             raise ValueError(
-                f"The term ({varying} | {group}) is not allowed. One slope can vary by site, as in (wind | site)."
+                f"The term ({varying} | {group}) is not allowed. One slope can vary by site, as in (wind | site), and "
+                "the level can vary by one category, as in (1 | crew)."
             )
-        slopes += factors
     unique = {frozenset(product): product for product in [*products, *((factor,) for factor in slopes)]}
     _require_main_effects(unique)
     trend = unique.pop(frozenset([Factor(TREND, None)]), None)
     response = factors_in(model.response.term)[0].label if model.response else None
+    for factor in groups:
+        if any(own.tree == factor.tree for product in unique.values() if len(product) == 1 for own in product):
+            raise ValueError(f"The formula has both {factor.label} and (1 | {factor.label}). Keep one of them.")
     return Formula(
-        text, response, tuple(unique.values()), tuple(splines.items()), tuple(dict.fromkeys(slopes)), bool(trend)
+        text,
+        response,
+        tuple(unique.values()),
+        tuple(splines.items()),
+        tuple(dict.fromkeys(slopes)),
+        bool(trend),
+        tuple(dict.fromkeys(groups)),
+        tuple(offsets),
     )

@@ -11,6 +11,43 @@ from hamst_pymc.runtime.types import Array
 type Variables = Mapping[str | None, Array]
 
 _MOST_LEVELS = 50
+MOST_GROUPS = 300
+
+
+def _holes(factor: Factor, given: Variables) -> Array:
+    return np.any([np.isnan(given[name]) for name in factor.names], axis=0)
+
+
+def _require_values(factor: Factor, values: Array, variables: Variables) -> None:
+    bad = ~np.isfinite(values) & ~_holes(factor, variables)
+    if bad.any():
+        where = (f"{name} = {np.broadcast_to(variables[name], bad.shape)[bad][0]:g}" for name in factor.names)
+        raise ValueError(
+            f"The term {factor.label} has no value at {' and '.join(where)} ({bad.sum()} cells). "
+            "Correct those values, or change the term, as from log(x) to log(x + 1)."
+        )
+
+
+class Offset:
+    """A term whose coefficient is one."""
+
+    def __init__(self, factor: Factor, panel: Panel, variables: Variables) -> None:
+        self.factor = factor
+        for name in factor.names:
+            if name in panel.categories and name not in panel.covariates:
+                raise ValueError(f"The term {factor.label} needs numbers, but {name!r} is a category. Drop offset().")
+        values = self.values(variables)
+        self.range = np.nanmin(values), np.nanmax(values)
+
+    def values(self, variables: Variables, given: Variables | None = None) -> Array:
+        """Return the term (time, site). Where it is a guess, it stays within its fitted range."""
+        values = self.factor.values(variables)  # type: ignore[arg-type]
+        if given is not None:
+            values = np.where(
+                _holes(self.factor, given), np.fmin(np.fmax(values, self.range[0]), self.range[1]), values
+            )
+        _require_values(self.factor, values, variables)
+        return values
 
 
 class Predictor:
@@ -38,21 +75,14 @@ class Predictor:
             raise ValueError(f"The term {self.label} has {len(codes)} levels. Use it as a number, or in s().")
         self.levels = {code: panel.categories[texts[0]].levels[int(code)] if texts else f"{code:g}" for code in codes}
 
-    def _holes(self, given: Variables) -> Array:
-        return np.any([np.isnan(given[name]) for name in self.factor.names], axis=0)
-
     def values(self, variables: Variables, given: Variables | None = None) -> Array:
         """Return the factor itself. Where it is a guess, it stays within its fitted range."""
         values = variables[None] if self.factor.is_trend else self.factor.values(variables)  # type: ignore[arg-type]
         if given is not None:
-            values = np.where(self._holes(given), np.fmin(np.fmax(values, self.range[0]), self.range[1]), values)
-        bad = ~np.isfinite(values) & ~self._holes(variables)
-        if bad.any():
-            where = (f"{name} = {np.broadcast_to(variables[name], bad.shape)[bad][0]:g}" for name in self.factor.names)
-            raise ValueError(
-                f"The term {self.label} has no value at {' and '.join(where)} ({bad.sum()} cells). "
-                "Correct those values, or change the term, as from log(x) to log(x + 1)."
+            values = np.where(
+                _holes(self.factor, given), np.fmin(np.fmax(values, self.range[0]), self.range[1]), values
             )
+        _require_values(self.factor, values, variables)
         return values
 
     @property
@@ -108,3 +138,38 @@ class Spline:
         (values,) = self.predictor.columns(variables, given)
         inside = values.clip(*self._curves.x[[0, -1]])
         return self._curves(inside) + (values - inside)[..., None] * self._curves(inside, 1)
+
+
+class Group:
+    """A category whose levels are exchangeable. Each that the cells ``seen`` have gets a column."""
+
+    def __init__(self, factor: Factor, panel: Panel, variables: Variables, seen: Array) -> None:
+        self.label = factor.label
+        (self.name,) = factor.names
+        codes = np.unique(variables[self.name][seen])
+        codes = codes[~np.isnan(codes)]
+        if not 2 <= len(codes) <= MOST_GROUPS:
+            raise ValueError(
+                f"The term (1 | {self.label}) needs from 2 to {MOST_GROUPS} levels, and the data have {len(codes)}. "
+                "Drop it, or merge some levels."
+            )
+        is_text = self.name in panel.categories and self.name not in panel.covariates
+        self.levels = {
+            code: panel.categories[self.name].levels[int(code)] if is_text else f"{code:g}" for code in codes
+        }
+
+    def columns(self, variables: Variables) -> Array:
+        """Return each level's indicator (time, site, level). A new level has none."""
+        return 1.0 * (variables[self.name][..., None] == list(self.levels))
+
+    def is_new(self, codes: Array) -> Array:
+        """Say which ``codes`` are of a level that the fit did not see."""
+        return ~np.isin(codes, list(self.levels)) & ~np.isnan(codes)
+
+    def new_effects(self, codes: Array, rng: np.random.Generator) -> Array:
+        """Draw a standard normal for each new level among the ``codes`` (time, site), and give the others zero."""
+        effects = np.zeros(codes.shape)
+        is_new = self.is_new(codes)
+        levels, index = np.unique(codes[is_new], return_inverse=True)
+        effects[is_new] = rng.standard_normal(len(levels))[index]
+        return effects

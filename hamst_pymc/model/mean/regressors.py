@@ -11,9 +11,9 @@ import xarray as xr
 
 from hamst_pymc.data.panel import Panel, has_data
 from hamst_pymc.model.mean.covariates import Covariates, changes_over_time, is_derived, position_axis
-from hamst_pymc.model.mean.factors import TREND
+from hamst_pymc.model.mean.factors import TREND, source_of
 from hamst_pymc.model.mean.own_mean import UNIT, MeanFunction, cells_dataset
-from hamst_pymc.model.mean.predictors import Predictor, Spline, Variables
+from hamst_pymc.model.mean.predictors import Group, Offset, Predictor, Spline, Variables
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.numerics.geometry import continuous_longitudes
@@ -33,6 +33,7 @@ class Regressors(NamedTuple):
     columns: dict[str, Array]  # (time, site or 1, coefficient)
     loadings: dict[str, Array]  # (time,), for a parameter with a value at each site
     slopes: dict[str, Array]  # (time, site), for such a parameter whose covariate differs between the sites
+    offsets: dict[str, Array]  # (time, site), by label, in the unit of the transformed values
     own: MeanFunction | None = None  # a modeller's own mean
 
     @property
@@ -42,19 +43,20 @@ class Regressors(NamedTuple):
 
     def from_row(self, first: int) -> "Regressors":
         """Leave out the times before row ``first``."""
-        columns, loadings, slopes = ({name: values[first:] for name, values in kind.items()} for kind in self.arrays)
-        return Regressors(columns, loadings, slopes, self.own.from_row(first) if self.own else None)
+        later = [{name: values[first:] for name, values in kind.items()} for kind in self.arrays]
+        return Regressors._make([*later, self.own.from_row(first) if self.own else None])
 
     @property
     def arrays(self) -> tuple[dict[str, Array], ...]:
         """The regressors of the library's own terms."""
-        return self.columns, self.loadings, self.slopes
+        return self.columns, self.loadings, self.slopes, self.offsets
 
     def evaluate(self, p: Values, xp: ArrayModule = np) -> Tensor:
         """Return the standardised mean, which broadcasts to (time, site)."""
-        if self.own is None:
-            return self.linear(p, xp)
-        return self.linear(p, xp) + self.own(p, xp) * p[UNIT]
+        mean = self.linear(p, xp)
+        if self.offsets:
+            mean = mean + sum(self.offsets.values()) * p[UNIT]
+        return mean if self.own is None else mean + self.own(p, xp) * p[UNIT]
 
     def linear(self, p: Values, xp: ArrayModule = np) -> Tensor:
         """Return the library's own terms of the mean, which are linear in ``p``."""
@@ -107,8 +109,8 @@ def _check_names(panel: Panel, options: Options) -> None:
         raise ValueError(
             f"The formula's left side is {terms.response}, but the panel holds {panel.name}. Leave it out."
         )
-    for factor in terms.factors:
-        for name in factor.names:
+    for factor in terms.variables:
+        for name in map(source_of, factor.names):
             if name not in (*known, *options.covariates) and not is_derived(panel, name):
                 raise ValueError(
                     f"The formula's term {factor.label} names {name!r}, which the panel lacks. "
@@ -155,14 +157,21 @@ class Mean:
         for number, (factor, knots) in enumerate(terms.splines, 1):
             values = self.predictors[factor].columns(variables)[0][seen]
             self.splines[f"spline{number}"] = Spline(self.predictors[factor], values[~np.isnan(values)], knots)
+        self.groups = {f"group{k}": Group(factor, panel, variables, seen) for k, factor in enumerate(terms.groups, 1)}
+        self.offsets = [Offset(factor, panel, variables) for factor in terms.offsets]
         varying = [self.predictors[factor] for factor in terms.slopes if not factor.is_trend]
         self.slopes = {f"site_slope{number}": predictor for number, predictor in enumerate(varying, 1)}
         for own in varying:
             if own.levels or not any(changes_over_time(panel, name) for name in own.factor.names):
                 raise ValueError(f"The term ({own.label} | site) needs a number that changes over time. Drop '| site'.")
         self.fitted = self._expected(positions)
-        self.linear = [name for name in self.fitted.columns if name not in self.splines]
+        self.linear = [name for name in self.fitted.columns if name not in self.random]
         self._settle_collinear(seen)
+
+    @property
+    def random(self) -> list[str]:
+        """The terms with columns whose weights are random effects."""
+        return [*self.splines, *self.groups]
 
     def _count_coefficients(self) -> int:
         count = sum(prod(len(own.labels) for own in predictors) for predictors in self.products)
@@ -234,6 +243,11 @@ class Mean:
             return 0.0
         expected = self.fitted.evaluate(p)
         return sum((own.evaluate(p) - expected) ** 2 for own in self._at_guesses(positions)) / (_GUESSES - 1)
+
+    def new_level_variances(self, p: Values) -> Array | float:
+        """Return the variance (time, site) that the groups' levels add to the mean, where the fit did not see them."""
+        given = self.covariates.given
+        return sum((p[f"{name}_sd"] ** 2 * own.is_new(given[own.name]) for name, own in self.groups.items()), 0.0)
 
     def over(self, panel: Panel) -> "Mean":
         """Return the same mean, with the same scaling, at the times of another ``panel`` of these sites."""
@@ -323,8 +337,10 @@ class Mean:
             scaled = (product(*(own.columns(variables, given) for own in predictors)) for predictors in self.products)
             columns["coefficient"] = np.stack(list(map(prod, compress(chain(*scaled), self._kept))), axis=-1)
         columns |= {name: spline.columns(variables, given) for name, spline in self.splines.items()}
+        columns |= {name: group.columns(variables) for name, group in self.groups.items()}
+        offsets = {own.factor.label: own.values(variables, given) for own in self.offsets}
         slopes = {name: predictor.columns(variables, given)[0] for name, predictor in self.slopes.items()}
-        return Regressors(columns, loadings if self.options.site_effects else {}, slopes)
+        return Regressors(columns, loadings if self.options.site_effects else {}, slopes, offsets)
 
     def matrix(self, seen: Array, names: list[str]) -> Array:
         """Return the named columns (cell, column) at the cells ``seen``."""
@@ -370,5 +386,8 @@ class Mean:
             coefficients[0] += effects.mean()
         ends = np.cumsum([column.shape[-1] for column in self.fitted.columns.values()])
         estimates = dict(zip(self.fitted.columns, np.split(coefficients, ends[:-1]), strict=True))
+        for name in self.groups:  # whose indicators sum to the intercept's column
+            estimates["intercept"] += estimates[name].mean()
+            estimates[name] -= estimates[name].mean()
         estimates |= {name: np.zeros_like(effects) for name in self.fitted.by_site}
         return estimates | ({"site_effect": effects - effects.mean()} if self.options.site_effects else {})

@@ -4,7 +4,9 @@ from hamst_pymc.model.parts import (
     deformation,
     drift,
     dynamics,
+    family,
     geometry,
+    groups,
     local_range,
     mass,
     noise,
@@ -26,6 +28,7 @@ PARTS: tuple[type[Part], ...] = (
     potential.Potential,
     regression.Regression,
     splines.Splines,
+    groups.Groups,
     drift.Drift,
     mass.Mass,
     local_range.LocalRange,
@@ -37,4 +40,5 @@ PARTS: tuple[type[Part], ...] = (
     patterns.Patterns,
     volatility.Volatility,
     tails.Tails,
+    family.FamilyParameters,
 )

@@ -24,7 +24,7 @@ class Volatility(Part[Frame]):
     def __init__(self, frame: Frame) -> None:
         super().__init__(frame)
         self.columns = frame.mean.common_columns(frame.positions)
-        self.drivers = [*([] if frame.counts else ["level", "level squared"]), *frame.mean.harmonic_names[:2]]
+        self.drivers = [*([] if self.options.discrete else ["level", "level squared"]), *frame.mean.harmonic_names[:2]]
 
     def priors(self) -> dict[str, Prior | Array]:
         """Shrink toward a constant volatility."""
@@ -45,7 +45,7 @@ class Volatility(Part[Frame]):
         columns = self.columns if positions is frame.positions else frame.mean.common_columns(positions)
         harmonics = columns["season"][:, :2] if "season" in columns else None
         seasonal = {} if harmonics is None else {"log_heat": xp.dot(harmonics, p["volatility"][-harmonics.shape[1] :])}
-        if frame.counts:
+        if self.options.discrete:
             return seasonal
         offsets = (xp.dot(column, p[name] - frame.guess[name]) for name, column in columns.items())
         offset = sum(offsets, p.get("added_level", 0.0))

@@ -15,7 +15,7 @@ from hamst_pymc.numerics.autodiff.tape import Pullback
 from hamst_pymc.numerics.blocks import Block, signed_factors
 from hamst_pymc.numerics.geometry import distances
 from hamst_pymc.numerics.kernels.compiled import as_floats, run
-from hamst_pymc.numerics.kernels.evidence import BELOW
+from hamst_pymc.numerics.kernels.evidence import BELOW, EVIDENCE_SIZE, READING
 from hamst_pymc.numerics.kernels.feedback import Feedback, apply_feedback, pull_feedback
 from hamst_pymc.numerics.kernels.filter import reusable_history, up_to
 from hamst_pymc.numerics.kernels.innovations import draw_given, select_sites
@@ -225,7 +225,7 @@ class Process:
 
         Forecasts beyond one step start at row ``first``. A site's moments are those within its own block.
         A cell with a finite entry in ``bounds`` (time, site) adds the probability of its ``evidence``
-        (time, site, 4), which by default is that it lies below that bound.
+        (time, site, entry), which by default is that it lies below that bound.
         ``shifts`` (horizon, time from ``first``, site) is what an anomaly gains if its mean is forecast from that far.
         """
         factors = signed_factors(self.blocks)
@@ -239,9 +239,15 @@ class Process:
         sets = [(sign, count, sites) for (sign, sites), count in zip(factors, given, strict=True)]
         student_scales = ScaleLaw(*map(float, q.get("scale_law", ())))
         laws = stack_of(systems, sets, transports), self._padded_feedback(q, False), student_scales
+        if bounds is not None and evidence is not None:
+            is_reading = evidence[..., 0] == READING
+            anomalies = np.where(is_reading, bounds, anomalies)
+            bounds = np.where(is_reading, np.nan, bounds)
         values = as_floats(self.equations.padded(anomalies))
         limits = np.zeros((len(values), 0)) if bounds is None else as_floats(self.equations.padded(bounds, np, np.nan))
-        evidence = np.full((*limits.shape, 4), BELOW) if evidence is None else self.equations.padded(evidence)
+        evidence = (
+            np.full((*limits.shape, EVIDENCE_SIZE), BELOW) if evidence is None else self.equations.padded(evidence)
+        )
         shifts = np.zeros((horizon, *anomalies[first:].shape)) if shifts is None else as_floats(shifts)
         density, moments = run(predictive_laws, *laws, values, limits, as_floats(evidence), shifts, lead)
         return OneStepLaws(density[:, lead:], *np.moveaxis(moments, 2, 0))

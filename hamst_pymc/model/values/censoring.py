@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hamst_pymc.data.panel import Panel, sides
-from hamst_pymc.model.values.transforms import transformed
+from hamst_pymc.model.values.transforms import Transform, transformed
 from hamst_pymc.runtime.types import Array
 
 
@@ -49,7 +49,7 @@ def limits_in_force(panel: Panel) -> tuple[Array, Array]:
     return floors(1.0), floors(-1.0)
 
 
-def transformed_limits(panel: Panel, transform: str | None) -> Array:
+def transformed_limits(panel: Panel, transform: Transform) -> Array:
     """Return the censored cells' limits (time, site) on the model's scale, and NaN in every other cell."""
     limits = np.where(panel.censored, np.nan if panel.limits is None else panel.limits, np.nan)
     try:

@@ -1,54 +1,53 @@
-"""The observation layer: what the data say of each cell of the Gaussian field."""
+"""From a panel to its family, with the exposures, trials or errors that the options name."""
 
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 
-from hamst_pymc.data.panel import Panel, sides
+from hamst_pymc.data.panel import Panel, has_data
+from hamst_pymc.model.families import kind_of
+from hamst_pymc.model.families.base import Family
+from hamst_pymc.model.mean.covariates import covariate, interpolated, with_summed_size
 from hamst_pymc.model.options import Options
-from hamst_pymc.model.values.censoring import transformed_limits
-from hamst_pymc.model.values.counts import Counts
-from hamst_pymc.model.values.transforms import transformed
-from hamst_pymc.numerics.kernels.evidence import BINOMIAL, POISSON
-from hamst_pymc.runtime.types import Array
 
 
-class Observations:
-    """A cell is exact, a gap, or ``partial``: censored or counted. All arrays are (time, site), on the field's scale.
+def with_usable_sizes(panel: Panel, options: Options) -> Panel:
+    """Return ``panel`` with an exposure or trials in every cell. A count that lacks its own becomes a gap."""
+    panel = with_summed_size(panel, options)
+    name = options.size
+    if not isinstance(name, str) or name not in panel.covariates:
+        return panel
+    sizes = panel.covariates[name]
+    if np.isfinite(sizes).all():
+        return panel
+    filled = interpolated(sizes)
+    lacking = np.isnan(sizes) & has_data(panel)
+    bad = lacking if 2 * lacking.sum() > has_data(panel).sum() else ~np.isfinite(filled)
+    for row, column in np.argwhere(bad)[:1]:
+        raise ValueError(
+            f"Covariate {name!r} is missing or infinite at site {panel.sites[column]}, {panel.times[row]} "
+            f"({bad.sum()} cells). Each site needs its exposure or trials. Fill it in."
+        )
+    return replace(
+        panel,
+        values=np.where(lacking, np.nan, panel.values),
+        limits=None if panel.limits is None else np.where(lacking, np.nan, panel.limits),
+        covariates={**panel.covariates, name: filled},
+    )
 
-    A partial cell is an unknown of the sampler, like a gap, but has a likelihood.
-    """
 
-    def __init__(self, data: Panel, options: Options) -> None:
-        self.counts = Counts.of(data, options)
-        self.sides = sides(data)
-        self.censored = data.censored
-        self.bounds = transformed_limits(data, options.transform)
-        self.exact = np.ascontiguousarray(transformed(data, options.transform) * (np.nan if self.counts else 1.0))
-        self.counted = self.counts.seen if self.counts else np.zeros(self.exact.shape, dtype=bool)
-        self.partial = self.censored | self.counted
-        self.anchors = np.where(self.counted, 0.0, self.bounds)  # from which the filter measures a partial cell
-
-    @cached_property
-    def depth(self) -> float:
-        """A rough guess at how far beyond its bound a censored value lies."""
-        return float(np.nanstd(np.where(self.censored, self.bounds, self.exact)) * (0.25 + self.censored.mean()))
-
-    @cached_property
-    def stand_ins(self) -> Array:
-        """The exact values, with a rough one in each partial cell."""
-        if self.counts:
-            return self.counts.stand_ins()
-        return np.where(self.censored, self.bounds - self.sides * self.depth, self.exact)
-
-    @property
-    def intervals(self) -> Array:
-        """The least and the most (2, time, site) that each cell can be."""
-        return np.array([np.where(self.sides == side, self.bounds, side * np.inf) for side in (-1, 1)])
-
-    def evidence(self, scale: float) -> Array | None:
-        """Return the partial cells (time, site, 4) as the kernels take them, for a field in units of ``scale``."""
-        if not self.counts:
-            return np.repeat(self.sides[..., None], 4, axis=-1) if self.partial.any() else None
-        kind = POISSON if self.counts.family == "poisson" else BINOMIAL
-        return np.stack(np.broadcast_arrays(kind, self.counts.values, self.counts.sizes, scale), axis=-1)
+def family_of(panel: Panel, options: Options) -> Family:
+    """Return the data of a ``panel`` in the family that the ``options`` ask for, or raise if a cell is impossible."""
+    kind = kind_of(options)
+    panel = with_usable_sizes(panel, options)
+    size = getattr(options, kind.size_option)
+    if isinstance(size, str) and size in panel.categories:
+        raise ValueError(f"{kind.size_option}={size!r} names a category. Give a column of numbers.")
+    # Cells that are to be predicted have no readings, and so no errors.
+    if size is None or (options.error is not None and not has_data(panel).any()):
+        sizes = None
+    elif isinstance(size, str):
+        sizes = covariate(panel, size)
+    else:
+        sizes = np.full(panel.values.shape, float(size))
+    return kind.of(panel, sizes, options.transform)

@@ -9,6 +9,7 @@ import numpy as np
 
 from hamst_pymc.numerics.kernels import dense, one_step
 from hamst_pymc.numerics.kernels.compiled import kernel
+from hamst_pymc.numerics.kernels.evidence import EVIDENCE_SIZE, READING
 from hamst_pymc.numerics.kernels.feedback import Feedback, fill_inflow, volatility_at
 from hamst_pymc.numerics.kernels.one_step import DEPTH, NEWEST, QQ, ROWS, VALUE, WORK_DEPTH, Q
 from hamst_pymc.numerics.kernels.stack import Stack, layers, system_at
@@ -27,6 +28,16 @@ def _take(row: Array, sites: Array) -> Array:
     for i in range(len(sites)):
         taken[i] = row[sites[i]]
     return taken
+
+
+@kernel
+def _error_variances(evidence: Array, sites: Array) -> Array:
+    """Return the variance of each reading's known error at some ``sites``, or zero."""
+    variances = np.zeros(len(sites))
+    for i in range(len(sites) if len(evidence) else 0):
+        if evidence[sites[i], 0] == READING:
+            variances[i] = (evidence[sites[i], 2] / evidence[sites[i], 4]) ** 2
+    return variances
 
 
 @kernel
@@ -64,7 +75,8 @@ def _observe(
         state = layers(states, DEPTH, stack, f)
         system, sites = system_at(stack, f)
         sign = stack.signs[f]
-        a, b, c, d = one_step.observe(system, state, _take(row, sites), _work(buffer, stack.sizes[f]), update)
+        work = _work(buffer, stack.sizes[f])
+        a, b, c, d = one_step.observe(system, state, _take(row, sites), _error_variances(evidence, sites), work, update)
         constant = constant + sign * a
         length = length + sign * b
         count = count + sign * c
@@ -86,9 +98,10 @@ def _observe(
         system, sites = system_at(stack, f)
         work = _work(buffer, stack.sizes[f])
         if len(bounds):
-            own = np.empty((len(sites), 4))
-            for i in range(own.size):
-                own[i // 4, i % 4] = evidence[sites[i // 4], i % 4]
+            own = np.empty((len(sites), EVIDENCE_SIZE))
+            for i in range(len(sites)):
+                for k in range(EVIDENCE_SIZE):
+                    own[i, k] = evidence[sites[i], k]
             constant += stack.signs[f] * one_step.observe_partly(system, state, _take(bounds, sites), own, factor, work)
         one_step.turn(system, t, state, factor, work)
     return constant + exponent
@@ -136,7 +149,8 @@ def predictive_laws(
     Returns joint log densities (horizon, time), and `_record`'s moments (horizon, time, 3, site) of the rows
     asked for. Forecasts beyond one step start only at the first of those or later; the other entries are NaN.
     The steps from the first ``lead`` rows have no Student-t scale. ``bounds`` (time, site or 0) is finite in censored
-    and counted cells, whose ``evidence`` (time, site or 0, 4) is as for `weigh`.
+    and counted cells, whose ``evidence`` (time, site or 0, entry) is as for `weigh`. A reading with an error is among
+    the ``values``.
     """
     n_times, n_sites = values.shape
     horizon = len(shifts)

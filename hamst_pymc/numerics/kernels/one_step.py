@@ -78,8 +78,10 @@ def begin(system: System, state: Array) -> None:
 
 
 @leaf
-def observe(system: System, state: Array, row: Array, work: Array, update: bool) -> tuple[float, float, float, float]:
-    """Score ``row``'s finite cells and, if asked, condition the state on them.
+def observe(
+    system: System, state: Array, row: Array, noise: Array, work: Array, update: bool
+) -> tuple[float, float, float, float]:
+    """Score ``row``'s finite cells, whose errors have the variances ``noise``. If asked, condition the state on them.
 
     Returns their log density but for its quadratic form; that form; their number; and how many of that
     number the newest noise accounts for.
@@ -105,6 +107,8 @@ def observe(system: System, state: Array, row: Array, work: Array, update: bool)
             n_used = n_used + 1
     if n_used:
         dense.combine(precision, 1.0, state[QQ], 0.0, state[QQ])
+        for i in range(n_sites):
+            precision[i, i] += noise[i] * system.mass[i] ** 2
         constant -= dense.invert(precision, used) / 2
         dense.apply_transposed(weighted, 0, precision, errors, 0)
         newest = dense.inner(precision, state[NEWEST])
@@ -114,7 +118,8 @@ def observe(system: System, state: Array, row: Array, work: Array, update: bool)
         return constant, length, float(n_used), newest
     n_unseen = 0
     for i in range(n_sites):
-        if not used[0, i]:
+        rows[_UNSEEN, i] = not used[0, i] or noise[i] > 0.0
+        if rows[_UNSEEN, i]:
             rows[_LISTED, n_unseen] = i
             n_unseen += 1
     if n_used:
@@ -132,8 +137,7 @@ def observe(system: System, state: Array, row: Array, work: Array, update: bool)
             dense.combine(gain, 1.0, state[QQ], -1.0, product)
             dense.symmetrise(state[QQ], gain)
     for i in range(n_sites):
-        rows[_UNSEEN, i] = not used[0, i]
-        if used[0, i]:
+        if not rows[_UNSEEN, i]:
             rows[Q, i] = system.mass[i] * row[i]
     links, spread = state[QX], state[QQ]
     for i in range(size):
@@ -145,7 +149,7 @@ def observe(system: System, state: Array, row: Array, work: Array, update: bool)
 
 @leaf
 def observe_partly(system: System, state: Array, bounds: Array, evidence: Array, factor: float, work: Array) -> float:
-    """Return the log probability of the ``evidence`` (site, 4) where ``bounds`` is finite, and condition on it.
+    """Return the log probability of the ``evidence`` (site, entry) where ``bounds`` is finite, and condition on it.
 
     This is assumed-density filtering: the cells are taken in turn, each leaving a Gaussian with the right two moments.
     ``factor`` scales the covariances.

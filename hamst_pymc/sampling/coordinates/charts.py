@@ -136,7 +136,7 @@ class ScaleChart(Chart):
 
     def __init__(self, student_scales: StudentScales, design: Design) -> None:
         self.name, self.size = student_scales.name, student_scales.size
-        self.counts = np.append((~design.missing | design.counted)[1:].sum(axis=1), 0.0)
+        self.counts = np.append((~design.missing | design.indirect)[1:].sum(axis=1), 0.0)
         self.precisions = 0.3 * self.counts
         self.shifts = np.zeros(self.size)
         self.harmonics = design.mean.harmonics_at(design.positions)[:, :2]

@@ -37,7 +37,7 @@ class MovingFieldChart(FieldChart):
 
         # Each parameter's part of the regression, as terms (term, mode, coefficient) or as factors (term,).
         self._columns = {
-            f"{name}_modes" if name in design.mean.splines else name: np.stack(
+            f"{name}_modes" if name in design.mean.random else name: np.stack(
                 [in_modes(own) for own in np.moveaxis(columns, 2, 0)], axis=-1
             )
             for name, columns in regressors.columns.items()

@@ -1,4 +1,4 @@
-"""The gaps, the censored cells and the counted cells, as a function of standard normals."""
+"""The gaps, and the cells that the data reveal only in part, as a function of standard normals."""
 
 from typing import NamedTuple
 
@@ -36,8 +36,8 @@ class UnknownCells:
         self._tuned_masses = np.ones(len(design.fitted))
         self._unseen = design.missing & ~design.partial
         self._levels = np.zeros((len(design.values), 2))  # the squashed regional level and its square, when tuned
-        # A censored cell's bound, or the value around which a count's likelihood is expanded.
-        self._anchors = np.nan_to_num(design.stand_ins if design.counts else design.bounds)
+        # A censored cell's bound, or the value around which a cell's likelihood is expanded.
+        self._anchors = np.nan_to_num(design.family.expansion_points(design.stand_ins))
 
     def given_anomalies(self, p: Values, values: Tensor = None) -> Tensor:
         """Return the anomalies (time, site), with its anchor in a partial cell and zero in any other missing one."""
@@ -53,6 +53,7 @@ class UnknownCells:
         process = design.process
         self._tuned_masses = p.get("mass", self._tuned_masses)
         q = process.inputs(p)
+        sides = design.family.truncation
         if "volatility_by_level" in q:
             self._levels = np.tanh(anomalies.mean(axis=1) + q["level_offset"])[:, None] ** [1, 2]
         for block in design.blocks:
@@ -65,9 +66,9 @@ class UnknownCells:
             unseen = design.missing[:, sites] & own
             transport = process.transport_among(q, sites)
             mimic = autoregression(system, process.layout.median_step, anomalies[:, sites], transport)
-            gap_map = GapMap(*mimic, process.first_covariance(system), gaps, unseen, design.observed.sides[:, sites])
-            if design.counts:
-                self._approximate_counts(gap_map, p, sites)
+            gap_map = GapMap(*mimic, process.first_covariance(system), gaps, unseen, sides[:, sites])
+            if design.indirect.any():
+                self._approximate_likelihood(gap_map, p, sites)
             if not design.in_blocks and not design.censored.any() and gaps.mean() >= _STEERED_SHARE:
                 law = gap_map.pulls(self.given_anomalies(p)), gap_map.own_block, gap_map.weights
                 gap_map.steering = Steering(process, gaps, q, anomalies, *law)
@@ -75,19 +76,20 @@ class UnknownCells:
             self._stages.append(_Stage(sites, slice(start, start + len(rows)), (rows, sites[columns]), gap_map))
             start += len(rows)
 
-    def _approximate_counts(self, gap_map: GapMap, p: Values, sites: Array) -> None:
+    def _approximate_likelihood(self, gap_map: GapMap, p: Values, sites: Array) -> None:
         """Move the anchors to the cells' conditional mode by Newton's method, and expand the likelihood there."""
         design = self.design
-        assert design.counts is not None
-        counts = design.counts.at(np.s_[:, sites])
+        family = design.family.at(np.s_[:, sites])
+        n_steps = _NEWTON_STEPS if family.newton_step else 0
         anchors = self._anchors[:, sites]
         departures = self.given_anomalies(p)[:, sites]
-        for step in range(_NEWTON_STEPS + 1):
-            slopes, weights = counts.slope_and_weight(anchors)
-            gap_map.observe(design.scale * slopes * counts.seen, design.scale**2 * weights)
-            if step < _NEWTON_STEPS:
-                moves = (design.scale * (gap_map.unseen_mean(departures) - departures[gap_map.unseen])).clip(-1.5, 1.5)
-                anchors[gap_map.unseen] += moves * counts.seen[gap_map.unseen]
+        for step in range(n_steps + 1):
+            slopes, weights = family.slope_and_weight(anchors, p)
+            gap_map.observe(design.scale * slopes, design.scale**2 * weights)
+            if step < n_steps:
+                moves = design.scale * (gap_map.unseen_mean(departures) - departures[gap_map.unseen])
+                moves = moves.clip(-family.newton_step, family.newton_step)
+                anchors[gap_map.unseen] += moves * family.indirect[gap_map.unseen]
                 departures[gap_map.unseen] += moves / design.scale
         self._anchors[:, sites] = anchors
 
@@ -97,7 +99,7 @@ class UnknownCells:
         masses = q.get("mass", 1.0) / self._tuned_masses
         by_time = np.append(0.0, (feedback.log_volatility + self._levels @ feedback.by_level)[:-1] / 2)
         by_site = np.log(masses)
-        # A cell that its count pins keeps its own sd, whatever the volatility and the mass.
+        # A cell that its own likelihood pins keeps its own sd, whatever the volatility and the mass.
         return masses, [
             gap_map.prior_shares * by_time[rows] + (1 - gap_map.prior_shares) * by_site[columns]
             for _, _, (rows, columns), gap_map in self._stages

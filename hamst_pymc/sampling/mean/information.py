@@ -2,7 +2,7 @@
 
 This is generalised least squares by the augmented Kalman filter (de Jong, 1991). The filter runs on the anomalies and
 on each regressor alike, and the cross products of their whitened innovations are the information. Its state holds the
-values beside the momentum, so the gaps are integrated out. A censored or counted cell enters as a Gaussian
+values beside the momentum, so the gaps are integrated out. A partial cell enters as a Gaussian
 pseudo-observation, and the potential as its average covariance.
 """
 
@@ -22,6 +22,7 @@ from hamst_pymc.runtime.types import Array
 from hamst_pymc.sampling.mean.terms import LinearTerms
 
 _ROWS_AVERAGED = 40
+_JITTER = 1e-10
 _NEGLIGIBLE = 1e-5  # of the curves' largest singular value within a window
 
 
@@ -29,7 +30,7 @@ class Information(NamedTuple):
     """One block's log likelihood, in the amplitudes (site, curve) at its ``sites`` and then the shared entries."""
 
     sites: Array
-    root: Array  # (entry, rank), whose product with its transpose is minus the Hessian
+    root: Array  # (entry, entry), whose product with its transpose is minus the Hessian
     score: Array  # (entry,), the gradient at the given parameters
 
 
@@ -38,15 +39,14 @@ class Cells(NamedTuple):
 
     complete: Array  # with the unknown cells at typical values
     exact: Array  # NaN unless the value was measured
-    bounds: Array  # NaN unless it was censored or counted
-    evidence: Array | None  # (time, site, 4)
+    bounds: Array  # NaN unless the cell is partial
+    evidence: Array | None  # (time, site, entry)
 
     @classmethod
     def of(cls, design: Design, p: Values, complete: Array) -> "Cells":
         """Read the data of a ``design``."""
-        observed = design.observed
-        bounds = np.where(observed.partial, design.anomalies(observed.anchors, p), np.nan)
-        return cls(complete, design.anomalies(design.values, p), bounds, observed.evidence(design.scale))
+        bounds = design.anomalies(design.family.anchors, p)
+        return cls(complete, design.anomalies(design.values, p), bounds, design.family.evidence(p, design.scale))
 
 
 class _Filter:
@@ -167,10 +167,14 @@ def _cross_products(terms: LinearTerms, kalman: _Filter, sites: Array) -> Array:
 
 
 def _square_root(matrix: Array) -> Array:
-    """Return a root (entry, rank) of a positive semidefinite ``matrix``, by a pivoted Cholesky factorisation."""
+    """Return the Cholesky factor of a positive semidefinite ``matrix``, with a little added to its diagonal.
+
+    Pivots would need no such addition, but rounding would choose among them, and so change a seed's draws.
+    """
     scales = np.sqrt(matrix.diagonal().clip(0)) + 1e-150
-    factor, order, rank, _ = linalg.lapack.dpstrf(matrix / np.outer(scales, scales), tol=1e-11, lower=True)
-    return scales[:, None] * np.tril(factor[:, :rank])[np.argsort(order)]
+    scaled = matrix / np.outer(scales, scales)
+    np.fill_diagonal(scaled, 1 + _JITTER)
+    return scales[:, None] * np.linalg.cholesky(scaled)
 
 
 def block_information(terms: LinearTerms, q: Values, cells: Cells, block: Block) -> Information:

@@ -55,7 +55,7 @@ def changed_start(design: Design, keys: dict[str, str], point: Point, usual: Poi
     if MISSING in keys:
         # By default the gaps start at the mean, wherever that starts, or else beyond their bounds.
         p = values_at(design, keys, point)
-        lowest, highest = design.anomalies(design.observed.intervals, p)
+        lowest, highest = design.anomalies(design.family.intervals, p)
         expected = np.clip(0.0, lowest + START_BEYOND, highest - START_BEYOND)
         moved = (design.completed_anomalies(p) - expected)[design.gaps]
         if not np.allclose(moved, 0.0, atol=1e-6):
