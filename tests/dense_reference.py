@@ -27,7 +27,7 @@ def leapfrog(p, step):
     return step, p.beta**step, step * p.alpha, p.alpha ** (2 * step), 1.0, 1.0, 0.0
 
 
-def equations(y, coords, p, times=None, slope=np.zeros_like, inflow=None, volatility=None, steps=None):
+def equations(y, coords, p, times=None, slope=np.zeros_like, inflow=None, volatility=None, steps=None, common=None):
     """Yield (matrix on the stacked x, offset, covariance): each ``matrix @ x + offset`` is a zero-mean noise."""
     n_times, n = y.shape
     inflow, volatility = (
@@ -53,7 +53,8 @@ def equations(y, coords, p, times=None, slope=np.zeros_like, inflow=None, volati
         r = p.sigma2 / 4 * step**4 * inverse_mass @ k(old, old, p.eta, p.potential_kernel) @ inverse_mass + static_y
         r = spread_y * r + leak * inverse_mass @ static_x @ inverse_mass
         offset = new - carry * old - inflow[t - 1] + spread_y * step**2 * inverse_mass @ slope(old) / 2
-        yield -load * inverse_mass @ x_at(t - 1), offset, volatility[t - 1] * r
+        shared = 0.0 if common is None else common[t - 1] * inverse_mass @ np.ones((n, n)) @ inverse_mass
+        yield -load * inverse_mass @ x_at(t - 1), offset, volatility[t - 1] * r + shared
         omega = (
             p.alpha**2 * k(old, old, p.eta, p.potential_kernel)
             + p.alpha * (k(old, new, p.eta, p.potential_kernel) + k(new, old, p.eta, p.potential_kernel))

@@ -8,7 +8,7 @@ from hamst_pymc.model.options import BLOCK_SIZES, METHOD_OPTIONS, model_keywords
 from hamst_pymc.runtime.types import Keywords
 
 # The GP has no mass and no potential, and its parameters are others. The rest depend on its own size and method.
-_NOT_SHARED = ("variant", "mass", "c", "potential", "potential_kernel", "priors", *METHOD_OPTIONS)
+_NOT_SHARED = ("variant", "mass", "c", "potential", "potential_kernel", "regional_noise", "priors", *METHOD_OPTIONS)
 SHARED_WITH_GP = tuple(name for name in model_keywords() if name not in _NOT_SHARED)
 # These follow from the others and from the panel, so they are chosen afresh unless the user gave them.
 _BY_SIZE = (*BLOCK_SIZES, "transport_sources", "n_patterns", "sample_site_geometry", "nested_basis", "fine_grid")

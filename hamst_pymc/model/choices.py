@@ -19,6 +19,7 @@ from hamst_pymc.runtime.types import Array
 TIMES_FOR_DRIFT = 48
 TIMES_FOR_DRIFT_WITH_TREND = 20
 TIMES_FOR_SITE_DRIFT = 120
+TIMES_FOR_DEFORMATION = 1000
 TIMES_FOR_COMPOSITE = 100
 MAX_EXACT_SITES = 100
 MAX_EXACT_SITES_WITHOUT_POTENTIAL = 300
@@ -83,6 +84,24 @@ def _potential(options: Options, size: Size) -> Choice:
     return Choice("transient", "It is the paper's potential.")
 
 
+def _regional_noise(options: Options, size: Size) -> Choice:
+    if options.variant != "spatial":
+        return _off_outside_default(options)
+    if not (options.tails and options.transform):
+        return Choice(False, "It matters where undoing a transform would stretch the Student-t noise's tails.")
+    if not options.has_potential:
+        return Choice(False, "It would keep the filter from splitting, which makes a model with no potential quick.")
+    return Choice(True, "Undoing the transform would stretch a heavy tail that the region's own steps need not have.")
+
+
+def _deformation(options: Options, size: Size) -> Choice:
+    if options.variant != "spatial":
+        return _off_outside_default(options)
+    if size.times < TIMES_FOR_DEFORMATION:
+        return Choice(False, f"With under {TIMES_FOR_DEFORMATION:,} times, it shrinks to little, and only costs time.")
+    return Choice(True, f"With {TIMES_FOR_DEFORMATION:,} times or more, the data can show a departure from distance.")
+
+
 def _patterns(options: Options, size: Size) -> Choice:
     if options.n_patterns is not None:
         return Choice(options.n_patterns > 0, f"It follows n_patterns={options.n_patterns}.")
@@ -92,8 +111,8 @@ def _patterns(options: Options, size: Size) -> Choice:
 
 
 def _block_size(options: Options, size: Size) -> Choice:
-    most = MAX_EXACT_SITES if options.has_potential else MAX_EXACT_SITES_WITHOUT_POTENTIAL
-    model = "With a potential" if options.has_potential else "With no potential"
+    most = MAX_EXACT_SITES_WITHOUT_POTENTIAL if options.splits else MAX_EXACT_SITES
+    model = "With no potential" if options.splits else "With a potential or a regional noise"
     return Choice(BLOCK_SIZE if size.sites > most else None, f"{model}, the likelihood is exact up to {most} sites.")
 
 
@@ -142,6 +161,8 @@ _RULES: dict[str, Callable[[Options, Size], Choice]] = {
     "tails": _needs_exact_values,
     "screen": _needs_exact_values,
     "potential": _potential,
+    "regional_noise": _regional_noise,
+    "deformation": _deformation,
     "patterns": _patterns,
     "block_size": _block_size,
     "prediction_block_size": _prediction_block_size,

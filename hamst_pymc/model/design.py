@@ -68,7 +68,7 @@ class Design(Frame):
         # A site's cells after its ``last`` row act on nothing that was observed. The other missing ones are gaps.
         self.last = len(self.values) - 1 - (~self.missing | self.partial)[::-1].argmax(axis=0)
         # The split filter needs whole rows, and a few more gaps cost less than drawing the last row by itself.
-        if not options.has_potential or any(part.couples_sites for part in self.parts):
+        if options.splits or any(part.couples_sites for part in self.parts):
             self.last[:] = self.last.max()
         self.gaps = self.missing & (np.arange(len(self.values))[:, None] <= self.last)
 

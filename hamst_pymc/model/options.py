@@ -33,7 +33,7 @@ REVISION = 4
 OBSERVATION_OPTIONS = ("censored_below", "censored_above", "family", "exposure", "trials")
 METHOD_OPTIONS = ("dense_curvature", "composite", "joint_mean", "pilot")  # they change a fit, and not its model
 BLOCK_SIZES = ("block_size", "prediction_block_size")  # for which None is a choice, so "auto" leaves them open
-_FLAGS_BY_SIZE = ("fine_grid", "sample_site_geometry", "nested_basis", *METHOD_OPTIONS)
+_FLAGS_BY_SIZE = ("regional_noise", "fine_grid", "sample_site_geometry", "nested_basis", *METHOD_OPTIONS)
 _NO_KEYWORDS = ("tied_nugget", "revision", "reasons", "own_mean", "prefix", "added", "interventions")
 _MOST_HARMONICS = 200
 _CHOICES: dict[str, tuple[Any, ...]] = {
@@ -89,6 +89,7 @@ class Options:
     tails: bool | None = None
     volatility: bool | None = None
     prediction_block_size: int | str | None = "auto"
+    regional_noise: bool | None = None
     fine_grid: bool | None = None
     n_patterns: int | None = None
     transport_sources: int | None = None
@@ -131,7 +132,6 @@ class Options:
         spatial = self.variant == "spatial"
         defaults = {
             **dict.fromkeys(["anisotropy", "transport", "site_geometry", "volatility"], spatial),
-            "deformation": False,
             "site_noise": spatial or not self.stationary,
             "smoothness": "learned" if spatial else 0.5,
             "mass": {"spatial": "learned", "paper": "paper"}.get(self.variant, "constant"),
@@ -173,6 +173,8 @@ class Options:
             raise ValueError(
                 f"The paper's equations have no {added[0]}. Leave out {added[0]}=, or use variant='spatial'."
             )
+        if self.regional_noise and self.variant != "spatial":
+            raise ValueError(f"variant={self.variant!r} has no regional noise. Leave out regional_noise=.")
         if self.variant == "paper" and self.potential == "none":
             raise ValueError("The paper's equations have no noise without the potential. Use variant='spatial'.")
 
@@ -203,8 +205,13 @@ class Options:
         return FAMILIES[self.family].discrete
 
     @property
+    def splits(self) -> bool:
+        """Whether the model's filter splits into scalar ones."""
+        return not (self.has_potential or self.regional_noise)
+
+    @property
     def has_potential(self) -> bool:
-        """Whether the model has a potential. Without one, its filter splits into scalar ones."""
+        """Whether the model has a potential."""
         return self.variant != "gp" and self.potential != "none"
 
     @property

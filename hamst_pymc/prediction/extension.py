@@ -124,8 +124,7 @@ class Extension:
         here, there = (path.recent.given(inputs, known[0]) for inputs in (q, {**q, **own}))
         joined = {**q, **fields}
         joined |= {name: np.append(q[name], own[name]) for name in SITE_VALUED if name in own}
-        if "volatility_path" in here:
-            joined["volatility_path"] = here["volatility_path"][:n_rows]
+        joined |= {name: here[name][:n_rows] for name in ("volatility_path", "regional_path") if name in here}
         if "inflow_weights" in q:
             joined["inflow"] = np.hstack([here["inflow"], there["inflow"]])[: n_rows - 1]
         state = np.zeros((2, n_rows, len(self.located)))

@@ -128,7 +128,7 @@ class Target:
     def choose_precision(self, exact: State, metric: Metric) -> None:
         """Let the paths use single precision if that is quicker, and if it agrees with an ``exact`` state."""
         work = len(self.design.values) * sum(len(sites) ** 3 for _, sites in self.factors)
-        if work >= LEAST_WORK and self.design.options.has_potential:
+        if work >= LEAST_WORK and not self.design.options.splits:
             error = self(exact.position, np.float32)[1] - exact.gradient
             self.single_paths = bool(np.linalg.norm(metric.pull(error)) < _HARMLESS)
 

@@ -15,8 +15,8 @@ import hamst_pymc as hamst
 from hamst_pymc.fitting.results import storage
 from hamst_pymc.model import choices
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.options import Options
 from hamst_pymc.model.families import FAMILIES as KINDS
+from hamst_pymc.model.options import Options
 from hamst_pymc.numerics.kernels.evidence import weigh
 from hamst_pymc.prediction.count_regression import Overdispersed, count_regression
 

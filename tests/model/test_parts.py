@@ -37,6 +37,7 @@ ALONE = {name: {name: True} for name in SWITCHES if name != "screen"} | {
     "drift and mean": {"drift": True, "volatility": True, "season": 7, "trend": True, "covariates": ["wind", "elev"]},
     "spline": {"formula": "s(wind)"},
     "groups and errors": {"formula": "(1 | elev) + lag(wind) + offset(wind)", "error": 0.3, "drift": True},
+    "regional noise": {"regional_noise": True, "tails": True, "volatility": True},
     "regional drift": {"drift": True, "site_effects": False},
     "persistent scales": {"tails": True, "volatility": True, "season": 7, "trend": True},
 }
@@ -70,6 +71,8 @@ def test_a_misspelt_parameter_a_branch_on_one_and_an_unknown_latent_are_errors(m
 @pytest.mark.parametrize("variant", ["spatial", "gp"])
 @pytest.mark.parametrize("name", ALONE)
 def test_a_parts_gradient_graph_and_extension(name, variant):
+    if (name, variant) == ("regional noise", "gp"):
+        pytest.skip("the Gaussian process has none")
     panel = small_panel()
     panel = replace(panel, coords=panel.coords * [60, 40] + [150, 10], geographic=True)
     design = Design(panel, Options(variant=variant, **NONE | ALONE[name]))
@@ -99,7 +102,7 @@ def test_a_parts_gradient_graph_and_extension(name, variant):
 def test_transport_and_volatility_equal_a_dense_gaussian():
     times = np.cumsum(np.random.default_rng(0).uniform(0.4, 1.6, 7))
     options = {"transport": True, "volatility": True, "tails": True, "site_effects": False, "standardize": False}
-    design, p, y = at_random(simulated_panel(4, 7, times=times, level=0.0), **options)
+    design, p, y = at_random(simulated_panel(4, 7, times=times, level=0.0), regional_noise=True, **options)
     gaps = np.diff(design.positions)
     features = next(part.features for part in design.parts if isinstance(part, transport.Transport))
     inflow = np.minimum(gaps, gaps * np.exp(1 - gaps))[:, None] * (
@@ -110,7 +113,9 @@ def test_transport_and_volatility_equal_a_dense_gaussian():
     volatility = np.exp(p["volatility"] @ [level, level**2] + weights @ np.log(p["shock"]))
     params = hamst.Parameters(**{name: p[name] for name in hamst.Parameters.__dataclass_fields__ if name in p})
     steps = composed_steps(p["alpha"], p["beta"], gaps)
-    expected = dense_reference.log_marginal(y, design.points, params, inflow=inflow, volatility=volatility, steps=steps)
+    common = p["regional_variance"] * steps.spread_y * np.exp(p["volatility"] @ [level, level**2])[:-1]
+    given = {"inflow": inflow, "volatility": volatility, "steps": steps, "common": common}
+    expected = dense_reference.log_marginal(y, design.points, params, **given)
     process = design.process
     ours = process.log_likelihood(process.inputs(p), y, design.last)
     assert ours == pytest.approx(expected, rel=1e-9)
@@ -120,7 +125,10 @@ def test_transport_and_volatility_equal_a_dense_gaussian():
 @pytest.mark.parametrize("variant", ["spatial", "gp"])
 def test_with_transport_the_laws_across_gaps_are_those_of_one_gaussian(variant, block_size):
     options = {"variant": variant, "transport": True, "block_size": block_size}
-    design, p, y = at_random(simulated_panel(4, 7), **options | ({"potential": "none"} if variant == "spatial" else {}))
+    design, p, y = at_random(
+        simulated_panel(4, 7),
+        **options | ({"potential": "none", "regional_noise": True} if variant == "spatial" else {}),
+    )
     process, q = design.process, design.process.inputs(p) | {"inflow_limit": np.inf}
     program = Program(lambda values: (process.log_likelihood(q, values, design.last), {}), [(7, 4)])
     scores = [program.run([unit], np.float64)[1] for unit in np.eye(28)]

@@ -152,7 +152,7 @@ MODELS = {
     "paper": {"variant": "paper"},
     "persistent": {"potential": "persistent"},
     "gp": {"variant": "gp"},
-    "every part": every_part(True),
+    "every part": every_part(True) | {"regional_noise": True},
     "censored": {"censored": True, "transport": True},
     "poisson": {"family": "poisson", "exposure": 2.0},
     "negative binomial": {"family": "negative_binomial", "exposure": 2.0},

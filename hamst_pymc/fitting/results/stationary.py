@@ -60,7 +60,8 @@ def _linearised(design: Design, p: Values, anomalies: Array) -> Autoregression:
     def covariance(noise_y: Array, noise_x: Array) -> Array:
         return loadings @ block_diag(noise_y, system.spread_x[0] * noise_x) @ loadings.T
 
-    whole = covariance(system.noise_y + system.strength * within, system.noise_x + system.strength * omega)
+    noise_y = system.noise_y + system.strength * within + system.common[0]
+    whole = covariance(noise_y, system.noise_x + system.strength * omega)
     nugget = covariance(local.noise_y, local.noise_x)
     return Autoregression(step, nugget, whole - nugget)
 

@@ -171,7 +171,7 @@ def read(path: str | PathLike[str], given: Design | None = None) -> tuple[Design
     fitted = replace(fitted, values=np.where(late, np.nan, fitted.values), limits=limits)
     outliers = group["wild"].to_numpy()[:, has_data(fitted).any(axis=0)] > 0 if "wild" in group else None
     # A part that a file does not know of is off. Format 1 gave each site a nugget with stationary=False.
-    options = dict.fromkeys(SWITCHES, False) | {"site_noise": not options["stationary"]} | options
+    options = dict.fromkeys([*SWITCHES, "regional_noise"], False) | {"site_noise": not options["stationary"]} | options
     options = {"revision": version, "prediction_block_size": options["block_size"]} | options
     if version < 4:
         options["reasons"] = dict.fromkeys(options, "The file records no reason.")

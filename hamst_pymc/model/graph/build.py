@@ -121,8 +121,9 @@ def build_model(
         Whether readings that lie wildly far from their neighbours are treated as gaps; see `Fit.wild_readings`.
     site_noise : bool
         Whether each site has its own nugget. ``stationary=False`` switches it on by default.
-    deformation : bool, default False
-        Whether each site is displaced, so that the noises' correlation may depart from distance.
+    deformation : bool, optional
+        Whether each site is displaced, so that the noises' correlation may depart from distance. The spatial variant
+        has it by default from 1,000 times on.
     drift : bool or "regional", optional
         Whether the region and each site may change slowly, in a way that is no trend; see `Fit.drift`. The spatial
         variant has both by default from 120 times on, and the region's alone from 48, or from 20 with ``trend=True``.

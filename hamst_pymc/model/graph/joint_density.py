@@ -30,7 +30,8 @@ def log_joint_graph(system: System, values: Tensor, momentum: Tensor) -> Tensor:
     push = load * momentum[:-1] - spread_y * interval**2 / 2 * force[:-1]
     y_errors = s.mass * (values[1:] - carry * values[:-1] - s.inflow) - push
     noise_y = spread_y[..., None] * (s.strength * interval[..., None] ** 4 * within[:-1] + s.noise_y)
-    y_term = _gaussian(y_errors, volatility[:-1] * (noise_y + s.leak[:, None, None] * s.noise_x))
+    noise_y += s.leak[:, None, None] * s.noise_x + s.common[:, None, None]
+    y_term = _gaussian(y_errors, volatility[:-1] * noise_y)
     x_errors = momentum[1:] - decay * momentum[:-1] + spread_x * interval / 2 * (s.alpha * force[:-1] + force[1:])
     noise_x = spread_x[..., None] * (s.strength * interval[..., None] ** 2 * omega + s.noise_x)
     x_term = _gaussian(x_errors, volatility[1:] * noise_x)

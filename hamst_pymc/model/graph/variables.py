@@ -11,7 +11,7 @@ from pytensor.gradient import disconnected_grad
 from hamst_pymc.model.graph.joint_density import log_joint_graph
 from hamst_pymc.model.graph.specification import Specification, attach
 from hamst_pymc.model.process.equations import Values, at_sites
-from hamst_pymc.model.process.process import Process, require_finite
+from hamst_pymc.model.process.process import Process, require_finite, volatility_inputs
 from hamst_pymc.numerics.kernels.feedback import Feedback, feedback_graph
 from hamst_pymc.runtime.types import Array, Keywords, Tensor
 
@@ -26,7 +26,7 @@ def symbolic_inputs(process: Process, p: Values, anomalies: Tensor) -> Values:
     if not process.feeds_back(q):
         return q
     inflow, volatility = feedback_graph(Feedback(*map(pt.as_tensor, process.feedback(q))), anomalies, pt)
-    return q | {"volatility_path": volatility} | ({"inflow": inflow} if "inflow_weights" in q else {})
+    return q | volatility_inputs(q, volatility, pt) | ({"inflow": inflow} if "inflow_weights" in q else {})
 
 
 def _log_terms(process: Process, q: Values, anomalies: Tensor) -> tuple[Tensor, Tensor]:

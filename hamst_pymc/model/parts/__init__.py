@@ -12,6 +12,7 @@ from hamst_pymc.model.parts import (
     noise,
     patterns,
     potential,
+    regional_noise,
     regression,
     site_geometry,
     site_noise,
@@ -40,5 +41,6 @@ PARTS: tuple[type[Part], ...] = (
     patterns.Patterns,
     volatility.Volatility,
     tails.Tails,
+    regional_noise.RegionalNoise,
     family.FamilyParameters,
 )

@@ -123,5 +123,6 @@ class Unknowns:
         """Return the inverse-gamma variances that scale whole covariance matrices."""
         apart = [name for name in self.shares if name not in self.shared and self.fixed.get(name) != 0]
         apart += [name for name in self.shared if name in self.interventions]
+        apart += self.as_stated.keys() & {"regional_variance"}
         names = ["sigma2_y0", "sigma2_x0", *(["sigma2"] if not self.shares else [] if apart else ["noise"])]
         return {name: prior for name, prior in self.priors.items() if name in names and isinstance(prior, InverseGamma)}

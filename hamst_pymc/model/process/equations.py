@@ -25,7 +25,7 @@ Values = Mapping[str, Tensor]  # by name
 DISPLACEMENTS = ("displacement_east", "displacement_north")
 # Inputs whose last axis is the site.
 SITE_VALUED = ("mass", "site_sd", "site_length", "site_nugget", *DISPLACEMENTS, "inflow")
-DYNAMICS = ("alpha", "beta", "sigma2", "eta", "rho", "force_weights", "power")
+DYNAMICS = ("alpha", "beta", "sigma2", "eta", "rho", "force_weights", "power", "regional_variance")
 _NONE = np.zeros(0)
 
 
@@ -137,6 +137,11 @@ class Equations:
         arrays["inflow"] = self.padded(p["inflow"] if "inflow" in p else np.zeros((n_steps, n_sites)), xp)
         arrays |= {"force_weights": p.get("force_weights", _NONE), "mass": p.get("mass", np.ones(n_sites))}
         steps = self._steps(p, layout, xp)
+        arrays["common"] = np.zeros(n_steps + self.latent)
+        if "regional_variance" in p:
+            arrays["common"] = (
+                p["regional_variance"] * steps.spread_y * p.get("regional_path", np.ones(n_steps + 1))[:-1]
+            )
         if self.latent:
             return System(0.0, 0.0, 1.0, 1.0, 0.0, *steps, **arrays)
         strength = p.get("sigma2", 0.0) / 4

@@ -49,6 +49,14 @@ def require_finite(*draws: Array) -> None:
         )
 
 
+def volatility_inputs(q: Values, volatility: Tensor, xp: ArrayModule = np) -> Tensors:
+    """Return the ``volatility`` (time,), and the factor that takes the Student-t scales off the regional noise."""
+    inputs = {"volatility_path": volatility}
+    if "regional_variance" in q and "log_scale_path" in q:
+        inputs["regional_path"] = xp.exp(-q["log_scale_path"])
+    return inputs
+
+
 def _fed_back(_: type | None, feedback: Feedback, anomalies: Array) -> tuple[tuple[Array, Array], Pullback]:
     """Return the inflow and the volatility."""
     anomalies = as_floats(anomalies)
@@ -145,7 +153,7 @@ class Process:
         feedback = self.feedback(q)
         n_times = len(anomalies)
         inflow, volatility = call(_fed_back, [(n_times - 1, len(feedback.weights)), (n_times,)], feedback, anomalies)
-        return {**q, "inflow": inflow, "volatility_path": volatility}
+        return {**q, "inflow": inflow, **volatility_inputs(q, volatility)}
 
     def system(self, q: Values, sites: Array | None = None) -> System:
         """Return the system of some ``sites``, by default all, ready for the kernels."""

@@ -17,7 +17,7 @@ class Sums(NamedTuple):
     terms: Array
     values: Array
     scalars: Array
-    by_step: Array  # (7, time): the fields from the carry to the leak, which have one entry fewer, and the volatility
+    by_step: Array  # (8, time): the fields from `carry` to `common`, which are one shorter, and the volatility
     inflow: Array
     force_weights: Array
     mass: Array
@@ -25,7 +25,7 @@ class Sums(NamedTuple):
     @classmethod
     def zeros(cls, system: System, values: Array) -> "Sums":
         """Start a sum over all the sites of ``values`` (time, site)."""
-        by_time = np.zeros(len(values)), np.zeros(values.shape), np.zeros(N_SCALARS), np.zeros((7, len(values)))
+        by_time = np.zeros(len(values)), np.zeros(values.shape), np.zeros(N_SCALARS), np.zeros((8, len(values)))
         return cls._make(
             [*by_time, *(np.zeros(own.shape) for own in (system.inflow, system.force_weights, system.mass))]
         )
@@ -46,7 +46,7 @@ def add_gradient(sums: Sums, weight: float, sites: Array, d_values: Array, d: Sy
     """Add the gradient of one set of ``sites`` to the ``sums``, apart from that in their matrices."""
     for k, slope in enumerate((d.alpha, d.strength, d.eta)):
         sums.scalars[k] += weight * slope
-    for k, slopes in enumerate((d.carry, d.load, d.decay, d.spread_x, d.spread_y, d.leak, d.volatility)):
+    for k, slopes in enumerate((d.carry, d.load, d.decay, d.spread_x, d.spread_y, d.leak, d.common, d.volatility)):
         _add(sums.by_step[k], weight, slopes)
     _add(sums.force_weights, weight, d.force_weights)
     for i in range(len(sites)):
@@ -75,8 +75,8 @@ def add_block(
     matrices, pair_terms = covariances(table, sites)
     system = System(
         s.alpha, s.strength, s.eta, s.force_range, s.kernel, s.interval, s.carry, s.load, s.decay, s.spread_x,
-        s.spread_y, s.leak, s.volatility, _columns(s.inflow, sites), s.force_weights, _columns(s.mass.reshape((1, -1)),
-        sites)[0], matrices[0], matrices[1], matrices[2], matrices[3],
+        s.spread_y, s.leak, s.common, s.volatility, _columns(s.inflow, sites), s.force_weights,
+        _columns(s.mass.reshape((1, -1)), sites)[0], matrices[0], matrices[1], matrices[2], matrices[3],
     )  # fmt: skip
     terms, d_values, d = log_terms_and_gradient(system, _columns(values, sites), _columns(counted, sites), buffer)
     _add(sums.terms, weight, terms)

@@ -125,10 +125,11 @@ def _filter_steps(system: System, rows: Rows, history: Array, work: Array, terms
         precision, gain, updated = history[slot, 0], history[slot, 1], history[slot, 2]
         volatility, loading, decay = system.volatility[t], system.load[t], system.decay[t]
         spread, leak = volatility * system.spread_y[t], volatility * system.leak[t]
+        common = volatility * system.common[t]
         weight = spread * system.strength * system.interval[t] ** 4
         for j in range(0, scratch.size, lanes(scratch)):
             noise = weight * load(before, 0, j) + spread * load(noise_y, 0, j) + leak * load(noise_x, 0, j)
-            store(precision, 0, j, loading * loading * load(covariance, 0, j) + noise)
+            store(precision, 0, j, loading * loading * load(covariance, 0, j) + noise + common)
         dense.combine(errors[t : t + 1], 1.0, errors[t : t + 1], -loading, means[t : t + 1])
         terms[t + 1] = gaussian_term(precision, used[t + 1 : t + 2], errors, weighted, t)
         dense.apply_transposed(scratch, 0, covariance, weighted, t)

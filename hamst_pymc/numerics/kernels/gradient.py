@@ -51,7 +51,7 @@ def _smooth_steps(
 
     Leaves the gradient in ``noise_y``, ``noise_x`` and ``start_x`` first in ``work``. Fills ``by_cell`` with the
     scores, the pulls and two shares of the gradient in K's values, and ``by_step`` with that in the load, the decay,
-    the two spreads and the leak.
+    the two spreads, the leak and the common noise.
     """
     d_noise_y, d_noise_x, d_q, d_earlier_q, d_r = work[0], work[1], work[2], work[3], work[4]
     noise_y, noise_x, information, mixed, scratch = work[5], work[6], work[7], work[8], work[9]
@@ -76,7 +76,7 @@ def _smooth_steps(
         smooth_row(system, t, history, rows, scores, pulls)
         dense.multiply(mixed, decay**2, information, gain, False)
         dense.multiply(d_r, 1.0, gain.T, mixed, True)
-        by_load = by_decay = by_spread_x = by_spread_y = by_leak = zero(d_r)
+        by_load = by_decay = by_spread_x = by_spread_y = by_leak = by_common = zero(d_r)
         for j in range(0, len(d_r), lanes(d_r)):
             by_load += load(pulls, t, j) * load(rows.means, t, j)
             by_decay += load(scores, t + 1, j) * load(rows.means, t, j)
@@ -89,6 +89,7 @@ def _smooth_steps(
                 score = 0.5 * volatility * (entry(pulls, t, i) * load(pulls, t, j) - variance)
                 by_spread_y += score * load(noise_y, i, j)
                 by_leak += score * load(noise_x, i, j)
+                by_common += score
                 store(scratch, i, j, loading * loading * variance + carried)
                 store(d_r, i, j, score)
                 store(d_noise_y, i, j, load(d_noise_y, i, j) + spread_y * score)
@@ -96,6 +97,7 @@ def _smooth_steps(
         d_load[t], d_decay[t] = total(by_load), total(by_decay)
         d_spread_x[t] += total(by_spread_x)
         d_spread_y[t], d_leak[t] = total(by_spread_y), total(by_leak)
+        by_step[5, t] = total(by_common)
         for i in range(len(gain)):
             d_load[t] -= entry(gain, i, i)
         dense.symmetrise(information, scratch)
@@ -191,13 +193,15 @@ def log_terms_and_gradient(system: System, values: Array, counted: Array, buffer
     by_cell = dense.layers_like(history[0, 0], 4, n_times)
     scores = by_cell[0]
     pulls = by_cell[1]
-    by_step = np.zeros((5, n_times - 1))
+    by_step = np.zeros((6, n_times - 1))
     d_values = np.empty((n_times, n_sites))
     d_alpha, d_strength, d_eta = _smooth_steps(system, rows, history, work, by_cell, by_step)
     _covariance_score(d_start, 1.0, weighted, 0, d_start)
     d_load, d_decay, d_spread_x, d_spread_y, d_leak = by_step[0], by_step[1], by_step[2], by_step[3], by_step[4]
+    d_common = by_step[5]
     d_volatility = np.zeros(n_times)
-    for t in range(n_times - 1):  # the volatility multiplies the same covariances as the spreads and the leak
+    for t in range(n_times - 1):  # the volatility multiplies the same covariances as these coefficients
+        d_volatility[t] += system.common[t] * d_common[t] / system.volatility[t]
         d_volatility[t] += (system.spread_y[t] * d_spread_y[t] + system.leak[t] * d_leak[t]) / system.volatility[t]
         d_volatility[t + 1] += system.spread_x[t] * d_spread_x[t] / system.volatility[t + 1]
     for t in range(n_times):
@@ -207,7 +211,7 @@ def log_terms_and_gradient(system: System, values: Array, counted: Array, buffer
     by_force, d_carry, d_inflow, d_weights, d_mass = pulled
     gradient = System(
         d_alpha + by_force, d_strength, d_eta, 0.0, 0.0, np.zeros(n_times - 1), d_carry,
-        d_load, d_decay, d_spread_x, d_spread_y, d_leak, d_volatility, d_inflow, d_weights, d_mass,
+        d_load, d_decay, d_spread_x, d_spread_y, d_leak, d_common, d_volatility, d_inflow, d_weights, d_mass,
         dense.pad(work[0], n_sites, n_sites), dense.pad(work[1], n_sites, n_sites),
         dense.pad(d_start, n_sites, n_sites), dense.pad(work[2], n_sites, n_sites),
     )  # fmt: skip

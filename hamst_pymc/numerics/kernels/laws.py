@@ -120,14 +120,15 @@ def _advance(
         for i in range(stack.given[f], len(sites)):
             row[sites[i]] = state[ROWS, VALUE, i]
     fill_inflow(inflow, feedback, row, t)
-    volatility = volatility_at(feedback, row, t) * np.exp(persistence[0] + persistence[1] / 2) * mean_scale(law.dof)
+    volatility = volatility_at(feedback, row, t)
+    student_scale = np.exp(persistence[0] + persistence[1] / 2) * mean_scale(law.dof)
     pace = feedback.pace[t] if feedback.sources.shape[1] else 0.0
     for f in range(len(stack.signs)):
         state = layers(states, DEPTH, stack, f)
         system, sites = system_at(stack, f)
         transport = layers(stack.matrices, 5, stack, f)[4]
         work = _work(buffer, stack.sizes[f])
-        one_step.advance(system, t, state, volatility, _take(inflow, sites), pace, transport, work)
+        one_step.advance(system, t, state, volatility, student_scale, _take(inflow, sites), pace, transport, work)
 
 
 @kernel

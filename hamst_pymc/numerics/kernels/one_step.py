@@ -224,12 +224,25 @@ def turn(system: System, t: int, state: Array, factor: float, work: Array) -> No
 
 @leaf
 def advance(
-    system: System, t: int, state: Array, volatility: float, inflow: Array, pace: float, transport: Array, work: Array
+    system: System,
+    t: int,
+    state: Array,
+    volatility: float,
+    student_scale: float,
+    inflow: Array,
+    pace: float,
+    transport: Array,
+    work: Array,
 ) -> None:
-    """Give x its newest noise, and move q across step ``t``. ``transport`` (size, size) acts on q."""
+    """Give x its newest noise, and move q across step ``t``. ``transport`` (size, size) acts on q.
+
+    The expected ``student_scale`` multiplies every noise but the common one.
+    """
+    common = volatility * system.common[t]
+    volatility = volatility * student_scale
     rows = state[ROWS]
     carry = system.carry[t]
-    load = system.load[t]
+    loading = system.load[t]
     weights = system.force_weights
     n_unseen = int(rows[_UNSEEN].sum())
     if pace != 0.0 and n_unseen:
@@ -244,16 +257,18 @@ def advance(
         dense.transpose(work[2], work[0])
         dense.multiply_through(state[QQ], move, work[2], rows, _LISTED, n_unseen)
     dense.symmetrise(work[0], state[QX])
-    dense.combine(state[QQ], carry**2, state[QQ], 2 * carry * load, work[0])
-    dense.combine(state[QQ], 1.0, state[QQ], load**2, state[XX])
+    dense.combine(state[QQ], carry**2, state[QQ], 2 * carry * loading, work[0])
+    dense.combine(state[QQ], 1.0, state[QQ], loading**2, state[XX])
     dense.combine(state[XX], 1.0, state[XX], volatility, state[NEWEST])
-    dense.combine(state[QX], carry, state[QX], load, state[XX])
+    dense.combine(state[QX], carry, state[QX], loading, state[XX])
     fill_value_noise(work[0], system, t, 1.0, state[_K], system.noise_y, system.noise_x)
-    dense.combine(state[NEWEST], volatility * load**2, state[NEWEST], volatility, work[0])
-    dense.combine(state[QQ], 1.0, state[QQ], 1.0, state[NEWEST])
+    dense.combine(state[NEWEST], volatility * loading**2, state[NEWEST], volatility, work[0])
+    newest, spread = state[NEWEST], state[QQ]
+    for j in range(0, newest.size, lanes(newest)):
+        store(newest, 0, j, load(newest, 0, j) - student_scale * common)
+        store(spread, 0, j, load(spread, 0, j) + load(newest, 0, j) + common)
     for i in range(len(system.mass)):
         force = force_at(rows[VALUE, i], weights, system.force_range, 0.0, weights)[0]
-        push = (
-            system.mass[i] * inflow[i] + load * rows[_X, i] - system.spread_y[t] * system.interval[t] ** 2 / 2 * force
-        )
+        push = system.mass[i] * inflow[i] + loading * rows[_X, i]
+        push -= system.spread_y[t] * system.interval[t] ** 2 / 2 * force
         rows[Q, i] = system.carry[t] * rows[Q, i] + push

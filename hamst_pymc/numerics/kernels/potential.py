@@ -62,9 +62,11 @@ def fill_value_noise(
 ) -> None:
     """Set ``out = cov(e)`` for step ``t``, at this ``volatility``. ``within`` is K within row t."""
     spread, leak = volatility * system.spread_y[t], volatility * system.leak[t]
+    common = volatility * system.common[t]
     weight = spread * system.strength * system.interval[t] ** 4
     for j in range(0, out.size, lanes(out)):
-        store(out, 0, j, weight * load(within, 0, j) + spread * load(noise_y, 0, j) + leak * load(noise_x, 0, j))
+        noise = weight * load(within, 0, j) + spread * load(noise_y, 0, j) + leak * load(noise_x, 0, j)
+        store(out, 0, j, noise + common)
 
 
 @leaf

@@ -26,8 +26,10 @@ class _Start(NamedTuple):
 
 
 def can_split(system: System, counted: Array) -> bool:
-    """Say whether there is no potential, and each row of the cells that are ``counted`` is whole or empty."""
-    return system.strength == 0 and not len(system.force_weights) and bool((counted[1:] == counted[1:, :1]).all())
+    """Say whether there are only the two noises, and each row of the cells that are ``counted`` is whole or empty."""
+    if system.strength != 0 or len(system.force_weights) or system.common.any():
+        return False
+    return bool((counted[1:] == counted[1:, :1]).all())
 
 
 def _inverse(matrix: Array) -> tuple[Array, float]:
@@ -189,6 +191,7 @@ def split_filter(
         kernel=0.0,
         interval=np.zeros(n_times - 1),
         carry=np.vecdot(d_inflow, values[:-1]),
+        common=np.zeros(n_times - 1),
         inflow=d_inflow,
         force_weights=np.zeros(0),
         mass=seen.sum() / s.mass - np.einsum("ts,ts->s", pulls, changes),

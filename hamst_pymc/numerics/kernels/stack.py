@@ -58,5 +58,6 @@ def system_at(stack: Stack, f: int) -> tuple[System, Array]:
     where = slice(stack.starts[f], stack.starts[f + 1])
     return System(
         s.alpha, s.strength, s.eta, s.force_range, s.kernel, s.interval, s.carry, s.load, s.decay, s.spread_x,
-        s.spread_y, s.leak, s.volatility, s.inflow, s.force_weights, stack.mass[where], own[0], own[1], own[2], own[3],
+        s.spread_y, s.leak, s.common, s.volatility, s.inflow, s.force_weights, stack.mass[where],
+        own[0], own[1], own[2], own[3],
     ), stack.sites[where]  # fmt: skip

@@ -4,7 +4,7 @@ With values u, momentum x, masses M, persistent force f and step t from row t to
 
     M (u[t+1] - carry[t] u[t] - inflow[t]) = load[t] x[t] - spread_y[t] interval[t]² f(u[t]) / 2 + e
     x[t+1] = decay[t] x[t] - spread_x[t] interval[t] (alpha f(u[t]) + f(u[t+1])) / 2 + w
-    cov(e) = volatility[t] (spread_y[t] (strength interval[t]⁴ K(u[t], u[t]) + noise_y) + leak[t] noise_x)
+    cov(e) = volatility[t] (spread_y[t] (strength interval[t]⁴ K(u[t], u[t]) + noise_y) + leak[t] noise_x + common[t])
     cov(w) = volatility[t+1] spread_x[t] (strength interval[t]² Ω(u[t], u[t+1]) + noise_x)
 
 Multiplying the observation equation by M keeps the masses out of every matrix product. ``volatility[t]``
@@ -32,6 +32,7 @@ class System(NamedTuple):
     spread_x: Tensor  # (step,)
     spread_y: Tensor  # (step,)
     leak: Tensor  # (step,)
+    common: Tensor  # (step,), the variance of a noise that all sites share
     volatility: Tensor  # (time,)
     inflow: Tensor  # (step, site)
     force_weights: Tensor  # (basis,), empty without a persistent potential
@@ -58,5 +59,5 @@ def window(s: System, first: int, end: int, volatility: Array, inflow: Array, st
     return System(
         s.alpha, s.strength, s.eta, s.force_range, s.kernel, s.interval[first:end], s.carry[first:end],
         s.load[first:end], s.decay[first:end], s.spread_x[first:end], s.spread_y[first:end], s.leak[first:end],
-        volatility, inflow, s.force_weights, s.mass, s.noise_y, s.noise_x, s.start_y, start_x,
+        s.common[first:end], volatility, inflow, s.force_weights, s.mass, s.noise_y, s.noise_x, s.start_y, start_x,
     )  # fmt: skip

@@ -29,6 +29,7 @@ def autoregression(system: System, t: int, values: Array, transport: Array) -> t
     carry, load, decay = system.carry[t], system.load[t], system.decay[t]
     within, omega = average_force_covariances(system, values, _ROWS_AVERAGED)
     noise_y = system.spread_y[t] * (system.noise_y + system.strength * within) + system.leak[t] * system.noise_x
+    noise_y += system.common[t]
     covariance = noise_x = system.spread_x[t] * (system.noise_x + system.strength * omega)
     for _ in range(_RICCATI_STEPS):
         precision = np.linalg.inv(load**2 * covariance + noise_y)

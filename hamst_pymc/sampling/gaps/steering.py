@@ -63,6 +63,7 @@ class Steering:
         s = self.process.equations.system(q, self.process.layout)
         t = self.step
         covariance = s.noise_y + s.load[t] ** 2 * s.spread_x[t] * s.noise_x + s.strength * s.eta * self.force
+        covariance = covariance + s.common[t]
         root = solve_lower(cholesky(covariance / self.masses), np.eye(len(self.masses)))
         return root @ root.T
 

@@ -82,7 +82,7 @@ class _Filter:
         self.covariance = stepped(stepped(self.covariance).T)
         noise_y = s.spread_y[t] * (s.strength * s.interval[t] ** 4 * self.within + s.noise_y) + s.leak[t] * s.noise_x
         noise_x = s.spread_x[t] * (s.strength * s.interval[t] ** 2 * self.omega + s.noise_x)
-        self.covariance[:n_sites, :n_sites] += s.volatility[t] * noise_y / np.outer(s.mass, s.mass)
+        self.covariance[:n_sites, :n_sites] += s.volatility[t] * (noise_y + s.common[t]) / np.outer(s.mass, s.mass)
         self.covariance[n_sites:, n_sites:] += s.volatility[t + 1] * noise_x
 
     def readings(self, row: int, expected: Array) -> tuple[Array, Array]:
