@@ -32,6 +32,7 @@ MAX_PATTERNS = 8
 MAX_DENSE_PARAMETERS = 600
 MAX_TIMES_FOR_PILOT = 700
 MAX_SAMPLED_CELLS = 50_000  # at which sampling a panel in blocks takes about half an hour on two cores
+MOST_CENSORED_FOR_TAILS = 1 / 3
 FINE_GRID_SHARE = 0.035  # sea temperatures on a grid have 0.002 to 0.02, and dense stations 0.08 or more
 GIVEN = "It was given."
 _GEOMETRY = ("site_range", "site_anisotropy", "site_power", "site_axis_weight")
@@ -45,10 +46,11 @@ class Choice(NamedTuple):
 
 
 class Size(NamedTuple):
-    """The numbers of times, and of sites with data."""
+    """The numbers of times and of sites with data, and the share of the data that is censored."""
 
     times: int
     sites: int
+    censored: float = 0.0
 
 
 def _off_outside_default(options: Options) -> Choice:
@@ -74,6 +76,13 @@ def _needs_exact_values(options: Options, size: Size) -> Choice:
     if options.discrete:
         return Choice(False, "It reads the field's values, which counts do not reveal.")
     return Choice(True, "The values are measured, and not counted.")
+
+
+def _tails(options: Options, size: Size) -> Choice:
+    choice = _needs_exact_values(options, size)
+    if choice.value and size.censored > MOST_CENSORED_FOR_TAILS:
+        return Choice(False, f"{size.censored:.0%} of the values are censored, which hides how large each step is.")
+    return choice
 
 
 def _potential(options: Options, size: Size) -> Choice:
@@ -158,7 +167,7 @@ def _nested_basis(options: Options, size: Size) -> Choice:
 # In this order, since a rule may read the results of those before it.
 _RULES: dict[str, Callable[[Options, Size], Choice]] = {
     "drift": _drift,
-    "tails": _needs_exact_values,
+    "tails": _tails,
     "screen": _needs_exact_values,
     "potential": _potential,
     "regional_noise": _regional_noise,

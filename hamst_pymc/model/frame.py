@@ -50,9 +50,10 @@ class Frame(Setting):
         mean: Mean | None = None,
     ) -> None:
         require_panel(panel)
-        size = choices.Size(len(panel.times), int(has_data(panel).any(axis=0).sum()))
-        options = choices.for_size(options, size)
         floored = as_censored(with_usable_sizes(panel, options), options.limits)
+        seen = has_data(panel)
+        size = choices.Size(len(panel.times), int(seen.any(axis=0).sum()), floored.censored.sum() / max(seen.sum(), 1))
+        options = choices.for_size(options, size)
         if base is None:
             check_panel(floored, options.discrete)
         self.panel = with_summed_size(panel, options)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hamst_pymc.model.priors.distributions import Normal
+from hamst_pymc.model.priors.distributions import LogNormal, Normal
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.runtime.threads import Mapper
 from hamst_pymc.runtime.types import Array, Tensors
@@ -118,6 +118,9 @@ def _first_guesses(target: Target, given: Values) -> list[Array]:
     for name, guess in design.guess.items():
         if type(coordinates.priors.get(name)) is Normal:
             unconstrained[name] = guess
+    for name, value in design.family.first_guesses().items():
+        if type(coordinates.priors.get(name)) is LogNormal:
+            unconstrained[name] = np.log(np.asarray(value))
     variance = np.nanvar(design.departures(design.stand_ins, design.guess))
     for name, prior in ({} if coordinates.held else design.conjugate).items():
         count = design.values.shape[1] if name.endswith("0") else design.values.size

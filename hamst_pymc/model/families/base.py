@@ -39,6 +39,7 @@ class Family(ABC):
     discrete: ClassVar[bool] = False  # whether the data are counts, which have probabilities and never reveal z
     parameters: ClassVar[dict[str, Prior]] = {}  # its own, with their default priors
     observed_name: ClassVar[str] = "readings"  # of the indirect cells' variable in the PyMC model
+    has_own_nugget: ClassVar[bool] = False  # whether a parameter of its own sets how far each cell strays alone
     rival: ClassVar[str] = "pooled AR(1)"  # the simplest model that a fit must predict as well as
     newton_step: ClassVar[float] = 0.0  # the most that `expansion_points` may move at once; zero if they need not
 
@@ -158,6 +159,10 @@ class Family(ABC):
     @abstractmethod
     def stand_ins(self) -> Array:
         """Return the exact values of z, with a rough one in each partial cell."""
+
+    def first_guesses(self) -> dict[str, float]:
+        """Return rough values of the family's parameters, which are positive."""
+        return {}
 
     def field_scale(self, departures: Array, sd: float) -> float:
         """Guess the sd of z about its mean, given the stand-ins' ``departures`` (time, site) and their ``sd``."""

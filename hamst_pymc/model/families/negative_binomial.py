@@ -5,7 +5,8 @@ from typing import Any, ClassVar
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy.special import gammaln, xlogy
+from scipy import optimize
+from scipy.special import betaln, gammaln, xlogy
 
 from hamst_pymc.model.families.counts import Counts
 from hamst_pymc.model.families.rates import LARGEST_MEAN, Rates
@@ -21,6 +22,7 @@ class NegativeBinomial(Rates):
     """At a mean μ the variance is μ + μ² / ``dispersion``. That is PyMC's ``alpha``, and R's ``size``."""
 
     name = "negative binomial"
+    has_own_nugget = True
     parameters: ClassVar[dict[str, Prior]] = {DISPERSION: LogNormal(1.5, 2.0)}
 
     def _kernel(self, z: Tensor, p: Values) -> Tensor:
@@ -52,6 +54,17 @@ class NegativeBinomial(Rates):
     def overdispersed(self) -> Counts:
         """Return the counts as they are."""
         return self
+
+    def first_guesses(self) -> dict[str, float]:
+        """Take two counts in a row to share a mean. Given their sum, the first is then beta-binomial at any mean."""
+        pairs = np.array([self.rough_counts[1:], self.rough_counts[:-1]])
+        pairs = pairs[:, np.isfinite(pairs).all(axis=0)]
+
+        def cost(log_size: float) -> float:
+            size = np.exp(log_size)
+            return (log_size - 1) ** 2 / 8 - np.sum(betaln(*(pairs + size)) - betaln(size, size))
+
+        return {DISPERSION: np.exp(optimize.minimize_scalar(cost, bounds=(-4, 6), method="bounded").x)}
 
     def field_scale(self, departures: Array, sd: float) -> float:
         """Count only the variance that cells share, since the rest may be the gamma factors'."""

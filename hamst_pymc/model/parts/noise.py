@@ -2,6 +2,7 @@
 
 from typing import ClassVar
 
+from hamst_pymc.model.families import FAMILIES
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.parts.base import Part
 from hamst_pymc.model.priors.distributions import InverseGamma, LogNormal, Prior
@@ -41,6 +42,8 @@ MOMENTUM_FLOOR = tuple(
 _SHARES = {"sigma2": 2.0, "field_y": 3.0, "nugget_y": 2.0, "field_x": 3.0, "nugget_x": 2.0}
 # As a nugget nears zero, the data cease to inform the sites' factors on it. Chains mix slowly across that change.
 _WITH_SITE_NOISE = {"nugget_y": 4.0, "nugget_x": 4.0}
+# A large nugget would only take from the family's own dispersion.
+_BESIDE_THE_FAMILYS = {"nugget_y": 1.0, "nugget_x": 1.0}
 
 
 def shares(options: Options) -> dict[str, float]:
@@ -48,6 +51,8 @@ def shares(options: Options) -> dict[str, float]:
     if options.variant != "spatial":
         return {}
     weights = _SHARES | (_WITH_SITE_NOISE if options.site_noise and options.stationary else {})
+    if FAMILIES[options.family].has_own_nugget:
+        weights |= _BESIDE_THE_FAMILYS
     return {name: weight for name, weight in weights.items() if name != "sigma2" or options.potential != "none"}
 
 

@@ -139,9 +139,8 @@ class Equations:
         steps = self._steps(p, layout, xp)
         arrays["common"] = np.zeros(n_steps + self.latent)
         if "regional_variance" in p:
-            arrays["common"] = (
-                p["regional_variance"] * steps.spread_y * p.get("regional_path", np.ones(n_steps + 1))[:-1]
-            )
+            path = p.get("regional_path", np.ones(n_steps + 1))
+            arrays["common"] = p["regional_variance"] * steps.spread_y * path[:-1]
         if self.latent:
             return System(0.0, 0.0, 1.0, 1.0, 0.0, *steps, **arrays)
         strength = p.get("sigma2", 0.0) / 4
