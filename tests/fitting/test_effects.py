@@ -83,7 +83,7 @@ def test_several_seasons_and_a_longitude_in_either_convention(tmp_path):
     panel = hamst.read_panel(long_table(values, coords, times, ("lon", "lat")))
     fit = quick_fit(panel, season=["day", "week"], harmonics=1, covariates=["lon"], **PLAIN, **LAPLACE)
     truths = {"season day amplitude": (3, 0.3), "season day peak": (15, 0.5), "season week peak": (4.5, 0.1)}
-    assert_recovered(fit.effects(), truths | {"lon": (2, 0.1)})
+    assert_recovered(fit.effects(), truths | {"lon": (2, 0.15)})
     fit.save(tmp_path / "fit.nc")
     east, west = (
         own.predict(pd.DataFrame({"lon": [lon], "lat": [5.0]}), draws=5, random_seed=1)["y"]

@@ -54,12 +54,12 @@ def test_the_prior_is_an_ornstein_uhlenbeck_process_within_the_record_and_after_
 
 @pytest.mark.slow
 def test_a_swing_is_no_trend_and_a_trend_is_found(fit):
-    def claims(panel, drift):
+    def z_score(panel, drift):
         trend = quick_fit(panel, trend=True, **DRIFTING | {"drift": drift}).effects().loc["trend"]
-        return trend["lower"] * trend["upper"] > 0
+        return abs(trend["mean"]) / trend["sd"]
 
     wave = swinging(0.7 * np.sin(2 * np.pi * MONTHS / 132))
-    assert claims(wave, False) and not claims(wave, True) and claims(swinging(MONTHS / 120), True)
+    assert z_score(wave, True) < 1.2 < 1.6 < z_score(wave, False) and z_score(swinging(MONTHS / 120), True) > 3
     regional, truth = pooled(fit.drift().mean("site")), SWING[:240] - SWING[:240].mean()
     assert np.abs((regional.mean(axis=0) - truth) / regional.std(axis=0)).max() < 3.5 and regional.std(0).max() < 0.4
 
