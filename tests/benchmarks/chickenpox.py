@@ -11,7 +11,8 @@ import hamst_pymc as hamst
 from hamst_pymc.evaluation.scores import summed_scores
 
 HIDDEN = ["HEVES", "SZABOLCS", "VESZPREM", "ZALA"]
-MODELS = {"Poisson": {"family": "poisson"}, "square root": {"transform": "sqrt"}}
+FAMILIES = {"negative binomial": {"family": "negative_binomial"}, "Poisson": {"family": "poisson"}}
+MODELS = FAMILIES | {"square root": {"transform": "sqrt"}}
 
 
 def sites(panel, options):
@@ -32,7 +33,7 @@ def sites(panel, options):
 
 def forecasts(panel, options):
     train, rival = int((panel.times.year < 2013).sum()), "negative binomial regression"
-    table = hamst.backtest(panel, train=train, family="poisson", baseline=rival, **options)
+    table = hamst.backtest(panel, FAMILIES, train=train, family="poisson", baseline=rival, **options)
     print(table.filter(regex="model|^log_score|^crps|coverage").round(3).to_string(index=False), *table["problems"])
 
 

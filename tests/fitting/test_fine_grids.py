@@ -58,7 +58,9 @@ def test_it_is_the_mean_of_the_compact_and_the_scattered_blocks_likelihoods_and_
     assert min(np.ptp(COORDS[block.sites], axis=0).max() for block in scattered) >= 7
     p, anomalies = plain.unpack(position)
     first, second = (
-        replace(design.process, blocks=blocks).log_likelihood(design.process.inputs(p), anomalies, design.last)
+        replace(design.process, likelihood_blocks=blocks).log_likelihood(
+            design.process.inputs(p), anomalies, design.last
+        )
         for blocks in (compact, scattered)
     )
     assert composite(position)[0] - plain(position)[0] == pytest.approx((second - first) / 2)

@@ -17,6 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::hamst_pymc.ConvergenceWarning")
     [
         ("drift", (47, 8), (48, 8), (False, "regional")),
         ("drift", (119, 8), (120, 8), ("regional", True)),
+        ("deformation", (999, 8), (1000, 8), (False, True)),
         ("block_size", (50, 100), (50, 101), (None, 16)),
         ("prediction_block_size", (50, 100), (50, 101), (None, 16)),
         ("transport_sources", (50, 150), (50, 151), (150, 48)),

@@ -1,5 +1,6 @@
 """Counts. Geweke's test of each family is with the sampler's tests."""
 
+import warnings
 from dataclasses import replace
 
 import matplotlib.pyplot as plt
@@ -9,13 +10,25 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
-from support import assert_mean, interpreted, pooled, quick_fit, random_position, simulated_panel, small_panel
+from support import (
+    assert_mean,
+    field_table,
+    interpreted,
+    laplace_fit,
+    pooled,
+    quick_fit,
+    random_position,
+    simulated_panel,
+    small_panel,
+)
 
 import hamst_pymc as hamst
 from hamst_pymc.fitting.results import storage
+from hamst_pymc.fitting.results.advice import advice_for
 from hamst_pymc.model import choices
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.families import FAMILIES as KINDS
+from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.options import Options
 from hamst_pymc.numerics.kernels.evidence import weigh
 from hamst_pymc.prediction.count_regression import Overdispersed, count_regression
@@ -207,3 +220,68 @@ def test_an_impossible_count_or_option_is_named(value, options, message):
 @pytest.mark.parametrize(("asked", "resolved"), [(None, "regional"), (True, True)])
 def test_the_drift_of_counts_is_regional_unless_asked_for(asked, resolved):
     assert choices.for_size(Options(family="poisson", drift=asked), choices.Size(500, 8)).drift == resolved
+
+
+def overdispersed(size, n_times=60, seed=0):
+    """Counts with a mean of about 48, whose field has an sd of 0.4."""
+    panel = hamst.read_panel(field_table(range(n_times), 10), value="value")
+    means = np.exp(3.8 + 0.4 * (panel.values - 10))
+    rng = np.random.default_rng(seed)
+    counts = rng.poisson(means) if size is None else rng.negative_binomial(size, size / (size + means))
+    return replace(panel, values=1.0 * counts)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [0.2, 1.0, 10.0])
+def test_a_negative_binomial_finds_its_dispersion_and_forecasts_the_right_mean(size):
+    fit = laplace_fit(overdispersed(size), family="negative_binomial", draws=200)
+    found = fit.effects().loc["dispersion"]
+    assert abs(found["mean"] - size) < 3.5 * found["sd"] and found["lower"] > size / 2
+    assert fit.forecast(20, random_seed=1)["y"].mean() == pytest.approx(48, rel=0.35)
+    assert not any("simulates" in problem or "own data" in problem for problem in fit.problems)
+
+
+@pytest.mark.parametrize(("size", "advised"), [(0.2, True), (1.0, True), (None, False)])
+def test_a_poisson_model_that_needs_the_negative_binomial_says_so(size, advised):
+    panel = overdispersed(size)
+    assert any("negative_binomial" in own for own in advice_for(Frame(panel, Options(family="poisson")))) == advised
+    assert not advice_for(Frame(panel, Options(family="negative_binomial")))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
+def test_a_fit_says_that_it_cannot_cope_with_structural_zeros(family):
+    panel = overdispersed(10.0)
+    panel.values[np.random.default_rng(1).random(panel.values.shape) < 0.5] = 0.0
+    assert any("simulates" in problem for problem in laplace_fit(panel, family=family).problems)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
+def test_counts_that_were_published_as_under_five_are_censored(family, tmp_path):
+    table = field_table(range(64))
+    counts = np.random.default_rng(0).poisson(np.exp(1.5 + 0.5 * (table["value"] - 10)))
+    panel = hamst.read_panel(table.assign(value=np.where(counts < 5, "<5", counts)), value="value")
+    fit = laplace_fit(panel.isel(time=slice(60)), family=family, draws=200)
+    assert not any("simulates" in problem or "own data" in problem for problem in fit.problems)
+    assert 0.85 < fit.residuals().std() < 1.15
+    fit.update(panel, draws=50, random_seed=1).save(tmp_path / "fit.nc")
+    filled = pooled(hamst.load(tmp_path / "fit.nc").impute(random_seed=1)["y"])[:, panel.censored]
+    assert filled.max() == 4 and filled.mean() == pytest.approx(counts[counts < 5].mean(), abs=0.25)
+    options = {"family": family, "method": "laplace", "draws": 40, "cores": 1, "held_out_sites": ["s01"]}
+    with warnings.catch_warnings(action="ignore", category=hamst.ConvergenceWarning):
+        scores = hamst.backtest(panel, {"ours": {"variant": "gp"}}, random_seed=1, **options)
+    assert scores["log_score"].between(-2.5, -1).all() and scores["coverage"].min() > 0.88
+    quick_fit(hamst.build_model(panel.isel(time=slice(12)), family=family, variant="gp"), method="laplace")
+
+
+@pytest.mark.parametrize(("text", "most"), [("<5", 4), ("<=5", 5), ("≤5", 5), (">50", None), ("<0", None)])
+def test_the_most_that_a_censored_count_can_be(text, most):
+    table = field_table(range(12)).round({"value": 0}).astype({"value": object})
+    table.loc[33, "value"] = text
+    panel = hamst.read_panel(table, value="value")
+    if most is None:
+        with pytest.raises(ValueError, match="Site s01 at 4 has a count that is censored"):
+            hamst.fit(panel, family="poisson")
+    else:
+        assert Frame(panel, Options(family="poisson")).family.limits[4, 1] == most

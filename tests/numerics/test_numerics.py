@@ -51,7 +51,9 @@ def test_the_gradient_in_single_precision_is_that_in_double(n_sites):
         log_terms_and_gradient(system, values, counted, reusable_history(5, n_sites, kind))
         for kind in (np.float64, np.float32)
     )
-    for ours, theirs in zip([*rough[:2], *rough[2]], [*exact[:2], *exact[2]], strict=True):
+    np.testing.assert_allclose(rough[2].common, exact[2].common, rtol=0.01)  # a sum of n² terms that mostly cancel
+    rough, exact = ([*own[:2], *own[2]._replace(common=0.0)] for own in (rough, exact))
+    for ours, theirs in zip(rough, exact, strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-3 * np.abs(theirs).max(initial=0.0))
 
 

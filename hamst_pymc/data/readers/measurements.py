@@ -75,14 +75,15 @@ def read_values(
     above = np.zeros(len(limits), dtype=bool)
     if (censored := np.isfinite(limits)).any():
         above[censored] = as_text(column[censored]).str.contains("[>≥]")
-        column = column.where(np.isnan(limits))
-    numbers = as_numbers(column, rules.decimal, rules.na_values or ())
+    numbers = as_numbers(column.where(np.isnan(limits)), rules.decimal, rules.na_values or ())
+    if censored.any() and not (numbers % 1 > 0).any():  # a count lies strictly below its limit, so ≤5 is just over 5
+        limits = np.where(as_text(column).str.contains("<=|≤"), np.nextafter(limits, np.inf), limits)
     if np.isnan(numbers).all() and np.isnan(limits).all():
         raise ValueError(f"Column {name!r} has no values: everything is missing. Check the file and value=.")
     if rules.checks_codes:
         found = codes_among(numbers, numbers[:0] if like is None else like.values, rules.keep_values)
         refuse_codes(found, str(name), rules.na_values or ())
-    spelled = as_text(column[np.isnan(numbers)]).value_counts().drop("", errors="ignore")
+    spelled = as_text(column[np.isnan(numbers) & ~censored]).value_counts().drop("", errors="ignore")
     if len(spelled):
         notes.add("Read as missing: " + ", ".join(f"{cell} ({count})" for cell, count in spelled.items()) + ".")
     return np.where(_rejected(table, name, numbers, rules, notes), np.nan, numbers), limits, above

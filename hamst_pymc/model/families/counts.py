@@ -232,7 +232,10 @@ class Counts(Family):
         """Point to a wider family, or else to what none of these has."""
         if self.wider_family:
             return f"The counts may be too overdispersed for a log-normal rate; try family={self.wider_family!r}"
-        return "If some zeros mean that nothing could be counted, which no family here allows for, make those gaps"
+        return (
+            "Try transform='sqrt' and no family if the counts are large. If some zeros mean that nothing could be "
+            "counted, which no family here allows for, make them gaps"
+        )
 
     def attributes(self, cells: Panel, options: "Options") -> dict[str, Keywords]:
         """Name the counts and their rate."""

@@ -64,7 +64,7 @@ class Gaussian(Family):
 
     def draw(self, z: Array, p: Values, rng: np.random.Generator) -> Array:
         """Undo the transform."""
-        return restored(self._read(z, rng), self.transform)
+        return restored(z, self.transform)
 
     def predict(self, z: Array, p: Values, rng: np.random.Generator, as_reported: bool) -> dict[str, Array]:
         """Return the values ``y``."""

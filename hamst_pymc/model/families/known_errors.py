@@ -10,7 +10,7 @@ from hamst_pymc.data.panel import Panel
 from hamst_pymc.model.families.base import refuse_cells
 from hamst_pymc.model.families.gaussian import Gaussian
 from hamst_pymc.model.process.equations import Values
-from hamst_pymc.model.values.transforms import Transform, forward
+from hamst_pymc.model.values.transforms import Transform, forward, restored
 from hamst_pymc.numerics.kernels.dense import LOG_TWO_PI
 from hamst_pymc.numerics.kernels.evidence import READING
 from hamst_pymc.runtime.types import Array, Tensor
@@ -88,6 +88,12 @@ class KnownErrors(Gaussian):
 
     def _read(self, z: Array, rng: np.random.Generator) -> Array:
         return z + self.sizes * rng.standard_normal(z.shape)
+
+    def draw(self, z: Array, p: Values, rng: np.random.Generator) -> Array:
+        """Add the errors in the values' own unit. Under a transform, a reading is never negative."""
+        sds = restored(self.readings + self.sizes, self.transform) - restored(self.readings, self.transform)
+        values = restored(z, self.transform) + np.nan_to_num(sds) * rng.standard_normal(z.shape)
+        return values if self.transform is None else np.abs(values)
 
     def title(self) -> str:
         """Mention the errors."""
