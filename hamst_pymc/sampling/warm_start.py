@@ -62,14 +62,17 @@ def warm_start(
     arrived = False
     settled = False
     reached = -np.inf
-    for attempt in range(_MAX_ROUNDS * (2 if target.design.partial.any() else 1)):
+    n_rounds = _MAX_ROUNDS * (2 if target.design.partial.any() else 1)
+    n_whitenings = n_rounds if dense else 2
+    if brief:
+        n_whitenings = 1
+    for attempt in range(n_rounds):
         position = _retune(target, position, rng, mapper)
         if target.design.partial.any():
             tilt = _tilt(bound, position[: coordinates.size], tilt, normals)
             position = np.append(position[: coordinates.size], tilt + normals)
-        if not arrived and (
-            attempt < 2 or (dense and not brief)
-        ):  # a whitening that has led to a peak will serve again
+        # A whitening that has led to a peak will serve again, and on a long record so does the first.
+        if not arrived and attempt < n_whitenings:
             curvature = bound.leading_curvature(position)
         metric = bound.optimiser_metric(curvature, 1.0 if attempt else free)
         before = bound.state(position)
