@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hamst_pymc.model.pointwise import row_log_densities
 from hamst_pymc.model.priors.distributions import LogNormal, Normal
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.runtime.threads import Mapper
@@ -35,7 +36,7 @@ class WarmStart(NamedTuple):
     state: State
     metric: Metric
     distance: float  # from the exact mode, in posterior sds, by a Newton step
-    settled: bool  # whether the search among very many parameters ended because the forecasts no longer changed
+    settled: bool  # whether the search ended because the forecasts no longer changed
     mode_jump: ModeJump | None  # to a second mode that matters
 
 
@@ -57,7 +58,7 @@ def warm_start(
     position, *rivals = _scout(target, normals, given or {}, free, mapper)
     brief = dense and not for_chains and target.design.options.pilot is False
     bound = Bound.of(target, normals, rng, mapper, brief)
-    enough = 0.0 if dense else _SETTLED * target.design.values.size
+    enough = 0.0 if dense else _SETTLED * _n_informative(target)
     tilt = np.zeros(len(normals))
     arrived = False
     settled = False
@@ -80,11 +81,13 @@ def warm_start(
         position = state.position
         distance = float(np.abs(metric.pull(state.gradient)).max(initial=0.0))
         arrived = distance <= FLAT
-        gain = state.log_density - reached
-        reached = state.log_density
-        if settled := not dense and (gain < enough or (attempt > 0 and distance < NEAR)):
+        height = _height(target, state)
+        gain = height - reached
+        reached = height
+        settled = not dense and (gain < enough or (attempt > 0 and distance < NEAR))
+        if settled := settled or (target.design.family.discrete and gain < 0):
             break
-        if attempt and reached - before.log_density < 2.0 + 0.01 * coordinates.size:
+        if attempt and state.log_density - before.log_density < 2.0 + 0.01 * coordinates.size:
             break
     metric = bound.metric(bound.final_curvature(position) if dense else curvature)
     metric = metric._replace(centre=np.append(position[: coordinates.size], tilt))
@@ -95,16 +98,35 @@ def warm_start(
     return WarmStart(exact, metric, distance, settled, mode_jump)
 
 
-def _held_at_first(target: Target, given: Values) -> list[str]:
-    """Name the level and the season, which the first round of the search holds at their least-squares values.
+def _n_informative(target: Target) -> int:
+    """Count the cells, but for the zero counts, which say little."""
+    family = target.design.family
+    return int(family.readings.size - family.discrete * np.sum(family.readings == 0))
 
-    On a smooth grid they would move to fit a few times all but exactly, and lead the rest to a poor mode.
+
+def _height(target: Target, state: State) -> float:
+    """Return what the rounds are compared by: the bound, or for counts the log likelihood of their forecasts.
+
+    The field behind small counts is mostly the map's own guess, which each round then fits anew. The bound cannot tell
+    when that has begun to feed on itself, and to inflate the memory and the noise without end.
     """
-    design, coordinates = target.design, target.coordinates
-    if design.partial.any() or design.options.potential == "persistent":  # where least squares is no guide
-        return []
+    if not target.design.family.discrete:
+        return state.log_density
+    return float(row_log_densities(target.design, target.unpack(state.position)[0]).sum())
+
+
+def _held_at_first(target: Target, given: Values) -> list[str]:
+    """Name the parameters that the first round of the search holds at their first guesses.
+
+    On a smooth grid, the level and the season would move to fit a few times all but exactly, and lead the rest to a
+    poor mode. A family's dispersion would take up whatever the field does not yet explain.
+    """
+    design = target.design
+    names = list(design.family.parameters)
+    if not design.partial.any() and design.options.potential != "persistent":  # or least squares is no guide
+        names += ["intercept", "season"]
     chosen = {*given, *design.options.priors}
-    return [name for name in ("intercept", "season") if name in coordinates.slices and name not in chosen]
+    return [name for name in names if name in target.coordinates.slices and name not in chosen]
 
 
 def _tilt(bound: Bound, parameters: Array, tilt: Array, normals: Array) -> Array:

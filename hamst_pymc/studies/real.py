@@ -47,6 +47,8 @@ _MODELS: dict[str, Keywords] = {
     "site noise off": {"site_noise": False},
     "drift off": {"drift": False},
     "patterns off": {"patterns": False},
+    "regional noise off": {"regional_noise": False},
+    "deformed": {"deformation": True},
 }
 RIVALS = ["default", "no parts", "GP", "nonstationary GP"]
 ABLATIONS = ["default", *(name for name in _MODELS if name.endswith(" off")), "GP with parts"]
