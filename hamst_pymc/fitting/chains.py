@@ -39,6 +39,8 @@ DRAWS = 350  # of a chain, before its mixing is judged
 _USUAL_DRAWS = 500  # that a large panel needs in the end
 _MOST_ROUNDS = 5  # times those, for all rounds together
 _GROWTH = (0.2, 1.0)  # the least and the most that a round adds, as a share of the draws so far
+_MOST_THINNING = 4.0
+_THINNING_MARGIN = 2.0  # since the draws so far stay as correlated as they were
 _GRACE_SECONDS = 3.0  # for an executor's chains to hand in their draws after an interrupt
 
 
@@ -165,6 +167,12 @@ def _more_draws(mixing: Mixing, most: int) -> int:
     return min(int(np.ceil(so_far * np.clip(shortfall, *_GROWTH) / 10)) * 10, most - so_far)
 
 
+def _thinning(mixing: Mixing, most: int) -> float:
+    """Return the factor on each later draw's trajectories, if ``most`` draws would be too few but not hopelessly so."""
+    needed = mixing.n_draws * (1 + mixing.shortfall()) / most
+    return _THINNING_MARGIN * needed if 1 < needed <= _MOST_THINNING else 1.0
+
+
 def run_chains(
     design: Design, rng: np.random.Generator, executor: Executor | None, keywords: Keywords
 ) -> tuple[Groups, list[str]]:
@@ -205,6 +213,8 @@ def run_chains(
             if "trace" in keywords and not attempt:
                 log.warning("The chains need more draws, and your trace keeps only their last round. Set draws=.")
             plan = plan.after(learned)
+            if plan.extra_trajectories == extra:
+                plan = plan._replace(extra_trajectories=round((a_draw + extra) * _thinning(mixing, most)) - a_draw)
             tune = 0 if plan.tuned else keywords.get("tune", FitStep.default_tune_steps)
             settings |= {"draws": more, "tune": tune, "initvals": _last_draws(design, groups["posterior"])}
     return groups, sampling_problems(groups["sample_stats"], mixing.problems())

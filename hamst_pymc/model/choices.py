@@ -107,7 +107,7 @@ def _deformation(options: Options, size: Size) -> Choice:
     if options.variant != "spatial":
         return _off_outside_default(options)
     if size.times < TIMES_FOR_DEFORMATION:
-        return Choice(False, f"With under {TIMES_FOR_DEFORMATION:,} times, it shrinks to little, and only costs time.")
+        return Choice(False, f"With under {TIMES_FOR_DEFORMATION:,} times, its gain is small beside its cost.")
     return Choice(True, f"With {TIMES_FOR_DEFORMATION:,} times or more, the data can show a departure from distance.")
 
 

@@ -64,7 +64,7 @@ def zeros(seed, keywords):
     panel = simulated(1.0, seed, 14, 110, -0.95)[0]
     options = {"family": "negative_binomial", "covariates": "dose"} | keywords
     fit, seconds = timed(lambda: hamst.fit(panel, random_seed=1, progressbar=False, **options))
-    print(f"{np.mean(panel.values == 0):.0%} zeros, {seconds:.0f} s\n{fit}")
+    print(f"{np.mean(panel.values == 0):.0%} zeros, {seconds:.0f} s\n{fit}\n{fit.summary().nsmallest(6, 'ess_bulk')}")
 
 
 if __name__ == "__main__":

@@ -15,5 +15,11 @@ class Dynamics(Part[Frame]):
 
     def priors(self) -> dict[str, Prior | Array]:
         """Return the priors. Irregular times need positive memories."""
-        memory = TanhNormal(0.5, 1.5) if self.frame.data.calendar.regular else LogitNormal(0.0, 1.5)
-        return {"rho": memory} if self.options.variant == "gp" else {"alpha": LogitNormal(1.0, 1.0), "beta": memory}
+        regular = self.frame.data.calendar.regular
+        memory = TanhNormal(0.5, 1.5) if regular else LogitNormal(0.0, 1.5)
+        if self.options.variant == "gp":
+            return {"rho": memory}
+        if self.options.discrete and self.options.variant == "spatial":
+            # Counts can hardly tell the two memories apart, so the long one is left to the momentum.
+            memory = TanhNormal(0.0, 0.4) if regular else LogitNormal(-1.5, 0.5)
+        return {"alpha": LogitNormal(1.0, 1.0), "beta": memory}
