@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from support import long_table, small_panel
+from support import field_table, long_table, small_panel
 
 import hamst_pymc as hamst
 from hamst_pymc.cli import main
@@ -126,3 +126,23 @@ def test_demo(folder, capsys):
     forecasts, sites = capsys.readouterr().out.split("The held-out sites:")
     assert "ridge VAR" in forecasts and float(sites.splitlines()[2].split()[1]) < 0.35 and "neighbours" in sites
     assert (folder / "hamst_demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--family negative_binomial --formula lag(a)+(1|crew)+offset(log(b))",
+        "--transform 0.25 --error b --deformation",
+        "--transform learned --censored-below 9",
+    ],
+)
+def test_the_families_powers_and_terms_have_flags(flags, folder, capsys):
+    table = field_table(range(25), 5).round({"value": 0}).assign(crew=np.resize(["A", "B", "C"], 125))
+    table[table["time"] < 24].to_csv("data.csv", index=False)
+    table[table["time"] == 24].assign(crew="new").drop(columns="value").to_csv("next.csv", index=False)
+    assert main(["fit", "data.csv", "--value", "value", "-o", "fit.nc", *QUICK, *flags.split()]) == 0
+    capsys.readouterr()
+    covariates = ["--covariates", "next.csv"] if "formula" in flags else []
+    assert main(["forecast", "fit.nc", "--seed", "1", *covariates]) == 0
+    assert pd.read_csv(io.StringIO(capsys.readouterr().out))["median"].between(5, 18).all()

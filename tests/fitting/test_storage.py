@@ -160,6 +160,13 @@ def test_a_released_file_keeps_its_steps_its_formula_its_filled_covariate_and_it
     assert not design.mean.covariates.n_holes
 
 
+def test_a_released_file_of_counts_keeps_its_scale_and_its_probabilities():
+    fit = hamst.load(RELEASED / "format3_counts.nc")
+    stored = fit.idata["log_likelihood"]["y"]
+    fit.compute_log_likelihood()
+    np.testing.assert_allclose(fit.idata["log_likelihood"]["y"], stored, rtol=1e-7)
+
+
 @pytest.mark.parametrize("version", [2, 3])
 def test_a_released_file_of_an_updated_fit_goes_on_from_its_last_time(version):
     fit = hamst.load(RELEASED / f"format{version}_updated.nc")
