@@ -52,7 +52,8 @@ class Frame(Setting):
         require_panel(panel)
         floored = as_censored(with_usable_sizes(panel, options), options.limits)
         seen = has_data(panel)
-        size = choices.Size(len(panel.times), int(seen.any(axis=0).sum()), floored.censored.sum() / max(seen.sum(), 1))
+        censored_share = int(floored.censored.sum()) / max(int(seen.sum()), 1)
+        size = choices.Size(len(panel.times), int(seen.any(axis=0).sum()), censored_share)
         options = choices.for_size(options, size)
         if base is None:
             check_panel(floored, options.discrete)

@@ -1,7 +1,7 @@
 """Successes among a known number of trials."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pymc as pm
@@ -61,7 +61,7 @@ class Binomial(Counts):
     def _overdispersion(self, p: Values) -> Array:
         return -1 / np.maximum(self.sizes, 1.0)
 
-    def _distribution(self, z: pt.TensorVariable, p: Values) -> tuple[Any, Keywords]:
+    def _distribution(self, z: pt.TensorVariable, p: Values) -> tuple[type[pm.Discrete], Keywords]:
         return pm.Binomial, {"n": self.sizes.astype(int), "logit_p": z}
 
     def draw(self, z: Array, p: Values, rng: np.random.Generator) -> Array:

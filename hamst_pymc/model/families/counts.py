@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 import pymc as pm
@@ -75,7 +75,7 @@ class Counts(Family):
         """Estimate how far the counts' own field (time, site) lies from ``z``."""
 
     @abstractmethod
-    def _distribution(self, z: pt.TensorVariable, p: Values) -> tuple[Any, Keywords]:
+    def _distribution(self, z: pt.TensorVariable, p: Values) -> tuple[type[pm.Discrete], Keywords]:
         """Return PyMC's distribution and its parameters."""
 
     @classmethod

@@ -1,6 +1,6 @@
 """Negative binomial counts: Poisson ones whose rate has a gamma factor of its own in each cell."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pymc as pm
@@ -43,7 +43,7 @@ class NegativeBinomial(Rates):
     def _overdispersion(self, p: Values) -> float:
         return 1 / p[DISPERSION]
 
-    def _distribution(self, z: pt.TensorVariable, p: Values) -> tuple[Any, Keywords]:
+    def _distribution(self, z: pt.TensorVariable, p: Values) -> tuple[type[pm.Discrete], Keywords]:
         return pm.NegativeBinomial, {"mu": self.sizes * pt.exp(z), "alpha": p[DISPERSION]}
 
     def draw(self, z: Array, p: Values, rng: np.random.Generator) -> Array:

@@ -1,7 +1,5 @@
 """Poisson counts, whose variance given their rate equals their mean."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -33,7 +31,7 @@ class Poisson(Rates):
     def _overdispersion(self, p: Values) -> float:
         return 0.0
 
-    def _distribution(self, z: pt.TensorVariable, p: Values) -> tuple[Any, Keywords]:
+    def _distribution(self, z: pt.TensorVariable, p: Values) -> tuple[type[pm.Discrete], Keywords]:
         return pm.Poisson, {"mu": self.sizes * pt.exp(z)}
 
     def draw(self, z: Array, p: Values, rng: np.random.Generator) -> Array:
