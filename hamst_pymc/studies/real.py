@@ -39,7 +39,7 @@ _MODELS: dict[str, Keywords] = {
     "nonstationary": {"stationary": False},
     "GP": {"variant": "gp"},
     "nonstationary GP": {"variant": "gp", "stationary": False},
-    "GP with parts": {"variant": "gp", **every_part(True)},
+    "GP with parts": {"variant": "gp", **every_part(True), "deformation": False},
     "geometry off": {"smoothness": 0.5, "anisotropy": False, "site_geometry": False},
     "transport off": {"transport": False, "patterns": True},
     "volatility off": {"volatility": False},
