@@ -30,7 +30,7 @@ MODELS: dict[str, Keywords] = {
     "persistent": {"potential": "persistent"},
     "no-potential": {"potential": "none"},
     "gp": {"variant": "gp"},
-    "gp-with-parts": {"variant": "gp", **every_part(True)},
+    "gp-with-parts": {"variant": "gp", **every_part(True), "deformation": False},
     "nonstationary-gp": {"variant": "gp", "stationary": False},
 }
 SAMPLING = ("method", "draws", "tune", "chains", "cores")
