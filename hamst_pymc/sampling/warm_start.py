@@ -110,7 +110,7 @@ def _height(target: Target, state: State) -> float:
     The field behind small counts is mostly the map's own guess, which each round then fits anew. The bound cannot tell
     when that has begun to feed on itself, and to inflate the memory and the noise without end.
     """
-    if not target.design.family.discrete:
+    if target.coordinates.held or not target.design.family.discrete:  # an update holds the parameters
         return state.log_density
     return float(row_log_densities(target.design, target.unpack(state.position)[0]).sum())
 

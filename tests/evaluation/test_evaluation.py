@@ -48,8 +48,9 @@ def test_one_step_densities_are_exact_without_gaps_and_close_with_one():
 @pytest.mark.slow
 def test_log_likelihood_is_on_the_users_scale():
     panel = simulated_panel()
+    options = QUICK | {"regional_noise": True}  # which by default only a transform brings
     plain, logged, scaled = (
-        quick_fit(replace(panel, values=values), transform=transform, **QUICK).idata["log_likelihood"]["y"]
+        quick_fit(replace(panel, values=values), transform=transform, **options).idata["log_likelihood"]["y"]
         for values, transform in ((panel.values, None), (np.exp(panel.values), "log"), (10 * panel.values, None))
     )
     np.testing.assert_allclose(logged, plain - panel.values.sum(axis=1), atol=0.05)

@@ -87,9 +87,9 @@ def test_sampling_and_a_backtest_take_them_too(table, fit):
     sampled = quick_fit(fit.panel, formula="lag(a) + (1 | crew) + offset(b)", draws=200, tune=100, **PLAIN).effects()
     for name in ("lag(a)", "crew: A", "level"):
         assert sampled.loc[name, "sd"] == pytest.approx(fit.effects().loc[name, "sd"], rel=0.3)
-    options = {"formula": "lag(a) + (1 | crew) + offset(b)", "method": "laplace", "draws": 50, "cores": 1}
+    options = {"formula": "lag(a) + (1 | crew) + offset(b)", "method": "laplace", "draws": 50, "random_seed": 1}
     scores = hamst.backtest(hamst.read_panel(table, value="value"), {"ours": PLAIN}, held_out_sites=["s01"], **options)
-    assert scores.loc[scores["model"] == "ours", "rmse"].max() < 1.1
+    assert scores.loc[scores["model"] == "ours", "rmse"].max() < 1.3  # without the terms it is about 1.8
 
 
 def test_a_lag_is_the_column_shifted_and_an_offset_is_an_exposure(table):

@@ -40,6 +40,7 @@ def test_the_learned_power_is_the_one_that_made_the_data_in_any_unit(power, shif
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
 def test_compare_ranks_the_powers_and_a_learned_one_is_kept(tmp_path):
     panel = field(0.25, 100, 3.6)
     options = {"variant": "gp", "draws": 200}

@@ -110,7 +110,7 @@ def test_chunks_leave_each_places_distribution_unchanged(fitted, monkeypatch):
 def test_results_are_in_the_users_units(transform):
     panel, inverse = simulated_panel(), {"sqrt": np.square, "log": np.exp}[transform]
     plain, transformed = (
-        quick_fit(panel, method="laplace"),
+        quick_fit(panel, method="laplace", regional_noise=True),  # which by default only a transform brings
         quick_fit(replace(panel, values=inverse(panel.values)), transform=transform, method="laplace"),
     )
     np.testing.assert_allclose(

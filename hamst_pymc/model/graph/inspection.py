@@ -117,7 +117,7 @@ class BuiltProcess:
         for rv in self.free.values():
             if not rv.dtype.startswith("float"):
                 return f"{rv.name} is discrete, so no gradient can move it. Marginalise it. Or else: {_OWN_PROCESS}"
-        for name, meaning in (("x", "the momentum x"), (MISSING, "a cell of y that is not known exactly")):
+        for name, meaning in (("x", "the momentum x"), (MISSING, "a gap, or another unknown cell of y")):
             if name in self.read_by_additions:
                 return f"An addition depends on {meaning}, which the steps integrate out or rescale. {_OWN_PROCESS}"
         if self.named("x") in self.model.observed_RVs:
