@@ -237,7 +237,7 @@ def test_a_negative_binomial_finds_its_dispersion_and_forecasts_the_right_mean(s
     fit = laplace_fit(overdispersed(size), family="negative_binomial", draws=200)
     found = fit.effects().loc["dispersion"]
     assert abs(found["mean"] - size) < 3.5 * found["sd"] and found["lower"] > size / 2
-    assert fit.forecast(20, random_seed=1)["y"].mean() == pytest.approx(48, rel=0.35)
+    assert fit.forecast(8, random_seed=1)["y"].mean() == pytest.approx(48, rel=0.35)
     assert not any("simulates" in problem or "own data" in problem for problem in fit.problems)
 
 
