@@ -148,9 +148,9 @@ def score_fit(fold: Fold, name: str, fit: Fit, seed: int) -> pd.DataFrame:
     log_scores = None
     if family.indirect.any():
         fields = family.field_of(draws)
-        parameters = stacked(design, thinned(posterior_of_fit(fit), _SITE_DRAWS), family.parameters)
-        each = [{key: own[index] for key, own in parameters.items()} for index in range(len(fields))]
         if family.discrete:
+            parameters = stacked(design, thinned(posterior_of_fit(fit), _SITE_DRAWS), family.parameters)
+            each = [{key: own[index] for key, own in parameters.items()} for index in range(len(fields))]
             terms = [family.log_likelihood(z, p) for z, p in zip(fields, each, strict=True)]
             log_scores = scipy.special.logsumexp(terms, axis=0) - np.log(len(terms))
         else:  # the held-out readings have errors, which the filled values lack

@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from scipy import optimize
-from scipy.special import betaln, gammaln, xlogy
+from scipy.special import betaln, gammaln
 
 from hamst_pymc.model.families.counts import Counts
 from hamst_pymc.model.families.rates import LARGEST_MEAN, Rates
@@ -30,9 +30,6 @@ class NegativeBinomial(Rates):
         counts = self.readings
         ways = gammaln(counts + size) - gammaln(size) - counts * np.log(size)
         return ways + counts * z - (counts + size) * np.log(1 + self.sizes * np.exp(z) / size)
-
-    def _constant(self) -> Array:
-        return xlogy(self.readings, self.sizes) - gammaln(self.readings + 1)
 
     def _slope_and_weight(self, z: Array, p: Values) -> tuple[Array, Array]:
         size = p[DISPERSION]

@@ -3,7 +3,6 @@
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy.special import gammaln, xlogy
 
 from hamst_pymc.model.families.counts import Counts
 from hamst_pymc.model.families.negative_binomial import NegativeBinomial
@@ -20,9 +19,6 @@ class Poisson(Rates):
 
     def _kernel(self, z: Tensor, p: Values) -> Tensor:
         return self.readings * z - self.sizes * np.exp(z)
-
-    def _constant(self) -> Array:
-        return xlogy(self.readings, self.sizes) - gammaln(self.readings + 1)
 
     def _slope_and_weight(self, z: Array, p: Values) -> tuple[Array, Array]:
         expected = self.sizes * self.rates(z)

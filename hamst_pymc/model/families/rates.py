@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.special import gammaln, xlogy
 
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.model.families.counts import PRIOR_COUNT, Counts, softened_log_ratio
@@ -35,6 +36,9 @@ class Rates(Counts):
         total = np.nansum(pool.rough_counts) + PRIOR_COUNT
         exposure = np.sum(pool.sizes, where=np.isfinite(pool.readings))
         return np.log((self.rough_counts + PRIOR_COUNT) / (self.sizes + PRIOR_COUNT * exposure / total))
+
+    def _constant(self) -> Array:
+        return xlogy(self.readings, self.sizes) - gammaln(self.readings + 1)
 
     def _information(self, z: Array) -> Array:
         return self.sizes * self.rates(z)

@@ -18,6 +18,11 @@ def _holes(factor: Factor, given: Variables) -> Array:
     return np.any([np.isnan(given[name]) for name in factor.names], axis=0)
 
 
+def _clip_guesses(values: Array, guessed: Array, lowest: float, highest: float) -> Array:
+    # Unlike np.clip, fmax and fmin also give a value to a guess that has none, such as the log of a negative number.
+    return np.where(guessed, np.fmin(np.fmax(values, lowest), highest), values)
+
+
 def _require_values(factor: Factor, values: Array, variables: Variables) -> None:
     bad = ~np.isfinite(values) & ~_holes(factor, variables)
     if bad.any():
@@ -43,9 +48,7 @@ class Offset:
         """Return the term (time, site). Where it is a guess, it stays within its fitted range."""
         values = self.factor.values(variables)  # type: ignore[arg-type]
         if given is not None:
-            values = np.where(
-                _holes(self.factor, given), np.fmin(np.fmax(values, self.range[0]), self.range[1]), values
-            )
+            values = _clip_guesses(values, _holes(self.factor, given), *self.range)
         _require_values(self.factor, values, variables)
         return values
 
@@ -79,9 +82,7 @@ class Predictor:
         """Return the factor itself. Where it is a guess, it stays within its fitted range."""
         values = variables[None] if self.factor.is_trend else self.factor.values(variables)  # type: ignore[arg-type]
         if given is not None:
-            values = np.where(
-                _holes(self.factor, given), np.fmin(np.fmax(values, self.range[0]), self.range[1]), values
-            )
+            values = _clip_guesses(values, _holes(self.factor, given), *self.range)
         _require_values(self.factor, values, variables)
         return values
 
