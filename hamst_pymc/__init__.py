@@ -8,6 +8,7 @@ from hamst_pymc import plots
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.data.readers.read import read_panel
 from hamst_pymc.data.readers.sample import load_air_quality, load_sea_temperatures
+from hamst_pymc.data.readers.several import read_panels
 from hamst_pymc.distribution.process import HamiltonianProcess
 from hamst_pymc.evaluation.backtest import backtest
 from hamst_pymc.evaluation.compare import compare
@@ -53,6 +54,7 @@ __all__ = [
     "make_grid",
     "plots",
     "read_panel",
+    "read_panels",
     "recursive_stationarity",
     "sample_prior",
     "simulate",

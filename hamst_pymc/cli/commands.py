@@ -9,16 +9,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hamst_pymc.cli.by_variable import resolved
 from hamst_pymc.cli.flags import as_flags
-from hamst_pymc.cli.output import as_text, check_output, show, summarised, tidy, write_csv, write_netcdf
+from hamst_pymc.cli.output import as_text, check_output, joined, show, summarised, tidy, write_csv, write_netcdf
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.data.readers.read import read_panel
+from hamst_pymc.data.readers.several import read_panels
+from hamst_pymc.data.variables import Data
 from hamst_pymc.evaluation.backtest import backtest
 from hamst_pymc.fitting import api
 from hamst_pymc.fitting.checks.convergence import ConvergenceWarning
-from hamst_pymc.fitting.results.fit import Fit, load
+from hamst_pymc.fitting.results.fit import Fit, design_of_fit, load
 from hamst_pymc.model.options import OBSERVATION_OPTIONS, SWITCHES, every_part
 from hamst_pymc.prediction.grid import NETCDF_SUFFIXES, make_grid
+from hamst_pymc.prediction.variables import one_variable
 from hamst_pymc.runtime.quiet import ignoring
 from hamst_pymc.runtime.types import Keywords
 
@@ -79,12 +83,25 @@ def _reading(options: Namespace) -> Keywords:
     return {"where": {k: v[0] if len(v) == 1 else v for k, v in where.items()}, **given(options, *_READING)}
 
 
-def _read(options: Namespace) -> Panel:
+def _read(options: Namespace) -> Data:
     check_output(options.output, options.data, options.sites)
-    panel = read_panel(options.data, **_reading(options))
+    data: Data
+    if options.values is None and options.variable is None:
+        data = read_panel(options.data, **_reading(options))
+    else:
+        data = read_panels(options.data, options.values, variable=options.variable, **_reading(options))
     if not options.quiet:
-        print(panel, flush=True)
-    return panel
+        print(*([data] if isinstance(data, Panel) else data.values()), sep="\n", flush=True)
+    return data
+
+
+def _mean(options: Namespace, data: Data) -> Keywords:
+    """Return the keywords of the mean and the scale, each for all the variables or as a dict."""
+    variables = [] if isinstance(data, Panel) else list(data)
+    return {
+        name: settings if name == "trend" else resolved(settings, variables, name in ("covariates", "season"))
+        for name, settings in given(options, *_MEAN).items()
+    }
 
 
 def _report(fitted: Fit, with_parameters: bool) -> str:
@@ -95,6 +112,8 @@ def _report(fitted: Fit, with_parameters: bool) -> str:
     blocks.append(
         f"In your units, with 95% intervals:\n{as_text(shown.reset_index())}\n{effects.attrs['note']}".strip()
     )
+    if len(design_of_fit(fitted).members) > 1:
+        blocks.append(f"Links between the variables:\n{as_text(fitted.links().reset_index())}")
     outliers = fitted.wild_readings
     if len(outliers):
         blocks.append(f"Outliers, which count as gaps:\n{outliers.to_string(index=False, max_rows=20)}")
@@ -104,8 +123,9 @@ def _report(fitted: Fit, with_parameters: bool) -> str:
 
 def fit(options: Namespace) -> int:
     """Fit and save."""
-    keywords = given(options, *_MEAN, *_MODEL, *SAMPLING)
-    fitted = api.fit(_read(options), random_seed=options.seed, progressbar=shows_progress(options), **keywords)
+    data = _read(options)
+    keywords = _mean(options, data) | given(options, *_MODEL, *SAMPLING)
+    fitted = api.fit(data, random_seed=options.seed, progressbar=shows_progress(options), **keywords)
     fitted.save(options.output)
     if not options.quiet:
         print(f"\n{_report(fitted, options.parameters)}\nSaved {options.output}")
@@ -131,9 +151,17 @@ def _write(options: Namespace, method: Callable[..., xr.Dataset], other_input: A
     check_output(options.output, options.fit, other_input)
     fitted = load(options.fit)
     draws = method(fitted, random_seed=options.seed, draws=options.draws, progressbar=not options.quiet, **keywords)
-    summary = summarised(draws, options.level, options.above)
-    if method is Fit.impute:
-        summary["observed"] = ("time", "site"), ~np.isnan(fitted.panel.values), {"long_name": "whether it was observed"}
+    design = design_of_fit(fitted)
+    variables = [member.variable for member in design.members if member.variable]
+    above = resolved(options.above or [], variables, False)
+    summaries = []
+    for member in design.members:
+        threshold = above.get(member.variable) if isinstance(above, dict) else above
+        summaries.append(summarised(one_variable(draws, member.variable), options.level, threshold))
+        if method is Fit.impute:
+            observed = ~np.isnan(member.design.panel.values)
+            summaries[-1]["observed"] = ("time", "site"), observed, {"long_name": "whether it was observed"}
+    summary = joined(summaries, draws["variable"]) if variables else summaries[0]
     if options.output is not None and options.output.suffix.lower() in NETCDF_SUFFIXES:
         write_netcdf(summary, options.output)
     else:
@@ -164,18 +192,18 @@ def predict(options: Namespace) -> None:
 
 def compare(options: Namespace) -> None:
     """Print a backtest and its fits' problems, and write its whole table."""
-    panel = _read(options)
-    by_text = {str(site): site for site in panel.sites}
+    data = _read(options)
     with ignoring(ConvergenceWarning):  # each model's problems are printed below
         table = backtest(
-            panel,
+            data,
             {name: MODELS[name] for name in options.models},
-            held_out_sites=[by_text.get(site, site) for site in options.held_out_sites],
+            held_out_sites=options.held_out_sites,
             random_seed=options.seed,
             progressbar=shows_progress(options),
-            **given(options, "train", "horizons", "site_folds", *_MEAN, *_PARTS, *SAMPLING),
+            **_mean(options, data),
+            **given(options, "train", "horizons", "site_folds", *_PARTS, *SAMPLING),
         )
-    show(table[_SHOWN])
+    show(table[[name for name in ["variable", *_SHOWN] if name in table]])
     for name, problems in table.loc[table["problems"] != "", ["model", "problems"]].drop_duplicates().to_numpy():
         warnings.warn(f"The fit of {name}: {problems}", ConvergenceWarning, stacklevel=1)
     if options.output:

@@ -17,11 +17,12 @@ _PHRASES = {
     "patterns=True": "--patterns",
 }
 _KEYWORDS = (
-    "site|time|value|lon|lat|x|y|sites|covariates|axes|encoding|decimal|draws|tune|method|transform|mass|steps|train|"
+    "site|time|value|values|variable|lon|lat|x|y|sites|covariates|axes|encoding|decimal|draws|tune|method|transform|mass|steps|train|"
     "where|aggregate|freq|sheet|date_format|timezone|na_values|keep_values|detection_limit|censored_below|"
     "site_folds|held_out_sites|horizons|season|potential|header|weeks|min_coverage|"
     "censored_above|formula|family|exposure|trials|error|potential_kernel"
 )
+_BY_VARIABLE = ("season", "transform", "family")
 _TEXT = r"""'[^']*'|"[^"]*\""""
 _SETTING = re.compile(rf"(?<![\w'-])({_KEYWORDS})=({_TEXT}|[\[{{](?:{_TEXT}|\[[^]]*]|[^]}}])*[]}}]|-?\d+(?:\.\d+)?)?")
 
@@ -37,7 +38,7 @@ def _as_flag(match: re.Match[str]) -> str:
     if isinstance(value, dict):
         value = [f"{name}={one}" for name, own in value.items() for one in (own if isinstance(own, list) else [own])]
     words = [shlex.quote(str(one)) for one in (value if isinstance(value, list) else [value])]
-    return f"{flag} " + (f" {flag} " if match[1] in ("where", "site", "time", "season") else " ").join(words)
+    return f"{flag} " + (f" {flag} " if match[1] in ("where", "site", "time", *_BY_VARIABLE) else " ").join(words)
 
 
 def as_flags(message: str) -> str:

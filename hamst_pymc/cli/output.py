@@ -62,6 +62,15 @@ def summarised(draws: xr.Dataset, level: float, threshold: float | None) -> xr.D
     return xr.Dataset(variables, cell.coords, draws.attrs)
 
 
+def joined(summaries: list[xr.Dataset], variables: xr.DataArray) -> xr.Dataset:
+    """Stack the ``summaries`` of some ``variables``. A statistic that one of them lacks is missing there."""
+    summary = xr.concat(
+        summaries, "variable", data_vars="all", coords="minimal", compat="override", combine_attrs="drop_conflicts"
+    )
+    units = variables["units"].to_numpy()
+    return summary.assign_coords(variable=variables.to_numpy(), units=("variable", units))
+
+
 def tidy(summary: xr.Dataset) -> pd.DataFrame:
     """Return a row for each place and time; masked cells of a grid have none."""
     places = [dim for dim in summary["mean"].dims if dim != "time"]

@@ -1,11 +1,13 @@
 """The commands' arguments."""
 
 import argparse
+from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
 
 from hamst_pymc.cli import commands, demo, study
+from hamst_pymc.cli.by_variable import setting_of
 from hamst_pymc.data.reading import AGGREGATES, WEEKS
 from hamst_pymc.model.families import FAMILIES
 from hamst_pymc.model.options import SWITCHES
@@ -86,21 +88,36 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--irregular", action=argparse.BooleanOptionalAction, help="whether times are irregular")
 
 
+def _family(text: str) -> str:
+    if text not in FAMILIES:
+        raise argparse.ArgumentTypeError(f"invalid choice: {text!r} (choose from {', '.join(FAMILIES)})")
+    return text
+
+
+def _add_variables(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("several variables")
+    group.add_argument("--values", nargs="+", metavar="NAME", help="their columns, or their names in a long table")
+    group.add_argument("--variable", metavar="COLUMN", help="the column of a long table that names each row's")
+
+
 def _add_mean(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("mean and scale")
-    group.add_argument("--transform", type=_number_or_name, metavar="POWER", help="sqrt, log, learned, or a number")
-    group.add_argument("--covariates", nargs="+", metavar="COLUMN", help="columns or coordinates that enter the mean")
-    group.add_argument("--censored-below", type=float, metavar="LIMIT", help="such as 0, to model dry days")
-    group.add_argument("--censored-above", type=float, metavar="LIMIT", help="such as a sensor's maximum")
-    group.add_argument("--formula", metavar="TERMS", help="such as 's(wind) + (trend | site)'")
-    group.add_argument("--family", choices=list(FAMILIES), help="all but the first are for counts")
-    group.add_argument("--exposure", type=_number_or_name, metavar="COLUMN", help="what multiplies a rate")
-    group.add_argument("--trials", type=_number_or_name, metavar="COLUMN", help="of a binomial count; 1 by default")
-    group.add_argument("--error", type=_number_or_name, metavar="COLUMN", help="each value's known sd")
+    group = parser.add_argument_group("mean and scale", "Write VARIABLE=VALUE to give a value to one of the --values.")
+
+    def add(flag: str, convert: Callable[[str], Any], metavar: str, meaning: str) -> None:
+        group.add_argument(flag, type=setting_of(convert), action="append", metavar=metavar, help=meaning)
+
+    add("--transform", _number_or_name, "POWER", "sqrt, log, learned, or a number")
+    meaning = "columns or coordinates that enter the mean"
+    group.add_argument("--covariates", type=setting_of(), nargs="+", metavar="COLUMN", help=meaning)
+    add("--censored-below", float, "LIMIT", "such as 0, to model dry days")
+    add("--censored-above", float, "LIMIT", "such as a sensor's maximum")
+    add("--formula", str, "TERMS", "such as 's(wind) + (trend | site)'")
+    add("--family", _family, "FAMILY", f"{', '.join(FAMILIES)}; all but the first are for counts")
+    add("--exposure", _number_or_name, "COLUMN", "what multiplies a rate")
+    add("--trials", _number_or_name, "COLUMN", "of a binomial count; 1 by default")
+    add("--error", _number_or_name, "COLUMN", "each value's known sd")
     group.add_argument("--trend", action="store_true", help="add a linear trend")
-    group.add_argument(
-        "--season", type=_season, action=_Several, help="a period in steps, or year, week or day; repeat it for several"
-    )
+    add("--season", _season, "SEASON", "a period in steps, or year, week or day; repeat it for several")
 
 
 def _smoothness(text: str) -> float | str:
@@ -147,6 +164,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     sub = command("fit", commands.fit, "fit a panel and save the fit")
     _add_reading(sub)
+    _add_variables(sub)
     _add_mean(sub)
     _add_common(sub, "the NetCDF file to write", required=True)
     sub.add_argument("--variant", choices=["spatial", "paper", "gp"], help="the default model, the paper's, or the GP")
@@ -188,11 +206,13 @@ def build_parser() -> argparse.ArgumentParser:
             when.add_argument("--times", nargs="+", metavar="TIME", help="the times to predict")
         sub.add_argument("--draws", type=int, metavar="N", help="use only this many of the posterior's draws")
         sub.add_argument("--level", type=float, default=0.95, help="of the interval; 0.95 by default")
-        sub.add_argument("--above", type=float, metavar="VALUE", help="add the chance of exceeding this value")
+        meaning = "add the chance of exceeding this value; for one of several variables, write VARIABLE=VALUE"
+        sub.add_argument("--above", type=setting_of(float), action="append", metavar="VALUE", help=meaning)
         _add_common(sub, "the CSV file to write, or NetCDF if it ends in .nc; standard output by default")
 
     sub = command("compare", commands.compare, "backtest this model against Gaussian processes")
     _add_reading(sub)
+    _add_variables(sub)
     _add_mean(sub)
     sub.add_argument("--models", nargs="+", choices=list(commands.MODELS), default=["hamst", "gp"], help="to compare")
     _add_parts(sub)

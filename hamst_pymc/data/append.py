@@ -15,6 +15,10 @@ from hamst_pymc.runtime.types import Array
 _MOVED = 0.02  # of the network's width
 
 
+class NoNewValues(ValueError):
+    """The new rows add nothing to a panel."""
+
+
 def _columns(panel: Panel, later: Panel) -> NDArray[np.intp]:
     """Return the column of ``panel`` for each site of ``later``, or -1 for an unknown site without values."""
     unnamed = later.reading is not None and later.reading.columns["site"] == []
@@ -75,7 +79,7 @@ def appended(panel: Panel, later: Panel) -> Panel:
     # A site that had no values at all was perhaps hidden, and stays so up to the fit's end.
     is_new = np.vstack([~had & had.any(axis=0), np.ones((len(times), len(panel.sites)), dtype=bool)])
     if not (is_new & np.isfinite(np.fmax(values, limits))).any():
-        raise ValueError(
+        raise NoNewValues(
             f"The new rows have no value after the fit's last time, {panel.times[-1]}, and none in its gaps. "
             + " ".join([*(note for note in later.notes if "min_coverage" in note), "Check the file."])
         )

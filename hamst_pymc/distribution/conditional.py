@@ -12,6 +12,7 @@ from hamst_pymc.model.graph.specification import ProcessVariable, with_data
 from hamst_pymc.model.parts.base import Places
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.process.own import BY_SITE, BY_TIME, OwnProcess, as_axes, in_shape
+from hamst_pymc.numerics.blocks import Series
 from hamst_pymc.prediction.conditional import Conditional
 from hamst_pymc.prediction.extension import Extension, Where
 from hamst_pymc.runtime.types import Array, Keywords, Tensor
@@ -45,14 +46,15 @@ def _places(own: OwnProcess, places: Any, axes: ArrayLike | None) -> Places:
     coords = setting.coords[:0] if places is None else np.asarray(places, dtype=float)
     if coords.ndim != 2 or coords.shape[1] != setting.coords.shape[1] or not np.isfinite(coords).all():
         raise ValueError(f"places has shape {coords.shape}. Give it a row for each place, and the columns of coords.")
+    series = Series.of_one_variable(len(setting.coords) + np.arange(len(coords)))
     if places is None:
-        return Places(coords, setting.axes[:0])
+        return Places(coords, setting.axes[:0], series)
     if setting.geographic:
         check_degrees(coords)
     columns = as_axes(axes, len(coords))
     if columns.shape[1] != setting.axes.shape[1]:
         raise ValueError(f"The process has {setting.axes.shape[1]} axes. Give the new places as many, in axes=.")
-    return Places(coords, columns)
+    return Places(coords, columns, series)
 
 
 def _carried_over(own: OwnProcess, name: str, value: pt.TensorVariable, extended: list[bool]) -> pt.TensorVariable:

@@ -19,7 +19,7 @@ from hamst_pymc.model.graph.variables import Arguments, add_variable, summed, va
 from hamst_pymc.model.process.own import KEYWORDS, OwnProcess, own_process
 from hamst_pymc.model.process.parameters import Parameters
 from hamst_pymc.prediction.conditional import of_built_model, register
-from hamst_pymc.prediction.request import panel_request, sites_request
+from hamst_pymc.prediction.request import panel_requests, sites_requests
 from hamst_pymc.runtime.quiet import warn
 from hamst_pymc.runtime.types import Keywords, Tensor
 
@@ -144,7 +144,7 @@ class HamiltonianProcess:
         name : str
         given : TensorVariable
             A `HamiltonianProcess`, or the variable ``y`` of `Fit.model` or `build_model`. The result is on its
-            scale, so it is transformed if ``y`` is.
+            scale, so it is transformed if ``y`` is. With several variables, it has each one's sites in turn.
         steps : int, optional
             Draw this many later steps.
         times : sequence, optional
@@ -179,12 +179,12 @@ class HamiltonianProcess:
             if unknown := inputs.keys() - {"covariates" if places is None else "extrapolate"}:
                 raise TypeError(f"The model finds what these cells need by itself. Leave out {unknown.pop()}=.")
             if places is None:
-                request = panel_request(design, steps, inputs.get("covariates"), times)
+                requests = panel_requests(design, steps, inputs.get("covariates"), times)
             else:
                 extrapolate = inputs.get("extrapolate", False)
-                request = sites_request(design, places, steps, () if steps and times is None else times, extrapolate)
+                requests = sites_requests(design, places, steps, () if steps and times is None else times, extrapolate)
             process = next(own for own in built_processes(model.root) if own.variable == variable)
-            conditional = of_built_model(process, request)
+            conditional = of_built_model(process, requests)
         if dims is None and mask is None:
             full_name = model.name_for(name)
             labels = {f"{full_name}_variable": ["y", "x"]} if momentum else {}

@@ -3,23 +3,25 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hamst_pymc.data.panel import Panel
+from hamst_pymc.data.variables import Data
 from hamst_pymc.evaluation.fold_scores import reference_names, score_fit, score_references
-from hamst_pymc.evaluation.folds import Fold, space_folds, time_folds
+from hamst_pymc.evaluation.folds import Split, space_splits, time_splits
 from hamst_pymc.evaluation.scores import differences, mean_scores
 from hamst_pymc.fitting import run
 from hamst_pymc.fitting.checks.convergence import ConvergenceWarning
 from hamst_pymc.fitting.results.fit import Fit, design_of_fit
-from hamst_pymc.model.checks import require_panel
-from hamst_pymc.model.options import OBSERVATION_OPTIONS, Options, split_keywords
+from hamst_pymc.model.joint_design import panels_to_fit
+from hamst_pymc.model.options import OBSERVATION_OPTIONS, Options, model_keywords
+from hamst_pymc.model.variable_options import options_for
 from hamst_pymc.runtime.interrupts import Watch, await_all, checkpoint, watching
 from hamst_pymc.runtime.threads import one_blas_thread
-from hamst_pymc.runtime.types import Keywords, Label, Seed
+from hamst_pymc.runtime.types import Keywords, Label, PerVariable, Seed
 
 Model = Mapping[str, Any] | Callable[..., Fit]
 
@@ -28,14 +30,14 @@ _MEAN_OPTIONS = ("transform", "covariates", "trend", "season", "harmonics", "for
 
 
 def backtest(
-    panel: Panel,
+    panel: Data,
     models: Mapping[str, Model] | None = None,
     *,
     train: int | float | None = None,
     horizons: Sequence[int] = (1,),
     refit_every: int | None = None,
-    held_out_sites: Sequence[Label] = (),
-    site_folds: int | Sequence[Sequence[Label]] | None = None,
+    held_out_sites: PerVariable[Sequence[Label]] = (),
+    site_folds: PerVariable[int | Sequence[Sequence[Label]] | None] = None,
     baseline: str | None = None,
     executor: Executor | None = None,
     random_seed: Seed = None,
@@ -48,7 +50,8 @@ def backtest(
 
     Parameters
     ----------
-    panel : Panel
+    panel : Panel or dict of Panel
+        Several variables are fitted together, and each is scored by itself.
     models : dict, optional
         For each name, keywords of `fit` (``{"variant": "gp"}`` is `fit_gp`), or a function called like
         `fit`. By default, this library's default model and the stationary Gaussian process.
@@ -59,7 +62,8 @@ def backtest(
     refit_every : int, optional
         Refit after this many origins. By default each model is fitted once.
     held_out_sites : sequence, optional
-        Sites to predict over all times, from a separate fit without their values.
+        Sites to predict over all times, from a separate fit without their values. A dict by variable, here or in
+        ``site_folds``, hides only those variables.
     site_folds : int or sequence of sequences, optional
         Hold every site out once, in this many folds that each span the network, or in the folds listed. Each
         takes a fit, and standard errors are then over the sites.
@@ -78,31 +82,33 @@ def backtest(
     pandas.DataFrame
         A row for each ``task``, ``horizon`` and ``model``: ``n`` values scored, the ``log_score`` per value
         (higher is better), ``crps``, ``rmse``, ``mae``, and the 95% intervals' ``coverage``, ``width`` and
-        ``interval_score``; ``*_diff`` and ``*_diff_se`` against the baseline; and the fits' ``problems``.
+        ``interval_score``; ``*_diff`` and ``*_diff_se`` against the baseline; and the fits' ``problems``. A dict of
+        panels adds the column ``variable``. Its ridge VAR reads all the variables, and "ridge VAR alone" only one.
     """
-    require_panel(panel)
     models = dict(_DEFAULT_MODELS if models is None else models)
-    shared = Options(**{n: keywords[n] for n in (*_MEAN_OPTIONS, *OBSERVATION_OPTIONS) if n in keywords}, variant="gp")
-    if not models or models.keys() & {*reference_names(shared, False), *reference_names(shared, True)}:
+    shared = options_for(panel, _among(keywords, [*_MEAN_OPTIONS, *OBSERVATION_OPTIONS]) | {"variant": "gp"})
+    taken = {name for own in shared.each for at_sites in (False, True) for name in reference_names(own, at_sites)}
+    if not models or models.keys() & taken:
         raise ValueError("Give one or more models, under names that differ from those of the reference rows.")
     baseline = next(iter(models)) if baseline is None else baseline
-    folds = time_folds(panel, train, tuple(sorted(set(horizons))), refit_every)
-    if not (folds := folds + space_folds(panel, held_out_sites, site_folds)):
+    panels = list(panels_to_fit(panel, shared).values())
+    splits = time_splits(panels, shared, train, tuple(sorted(set(horizons))), refit_every)
+    splits += space_splits(panels, shared, held_out_sites, site_folds)
+    if not splits:
         raise ValueError("There is nothing to test. Give horizons=, held_out_sites= or site_folds=.")
-    references_of = [reference_names(shared, bool(fold.held_out)) for fold in folds]
+    references_of = [reference_names(fold.options, not fold.horizons) for split in splits for fold in split.folds]
     if baseline not in models and not all(baseline in names for names in references_of):
         raise ValueError(f"baseline={baseline!r} is not one of the models {list(models)}.")
-    folds = [fold._replace(options=shared) for fold in folds]
     keywords = {"progressbar": False, "store_momentum": False} | ({"cores": 1} if executor else {}) | keywords
     jobs = []
-    for fold, seed in zip(folds, np.random.default_rng(random_seed).integers(2**63, size=len(folds)), strict=True):
+    for split, seed in zip(splits, np.random.default_rng(random_seed).integers(2**63, size=len(splits)), strict=True):
         for name, model in models.items():
             function, own = (model, {}) if callable(model) else (run.fit_quietly, dict(model))
             if function is run.fit_quietly:  # fails before any fit starts
-                _require_same_events(shared, split_keywords(keywords | own)[0])
-            jobs.append((fold, name, function, keywords | own | {"random_seed": int(seed)}))
+                _require_same_events(shared, options_for(panel, _among(keywords | own, model_keywords())))
+            jobs.append((split, shared, name, function, keywords | own | {"random_seed": int(seed)}))
     with watching() as watch, one_blas_thread():
-        references = [table for fold in folds for table in score_references(fold)]
+        references = [table for split in splits for table in score_references(split)]
         checkpoint()
         if executor is None:
             results = [_score_model(*job, watch) for job in jobs]
@@ -112,17 +118,26 @@ def backtest(
             results = [future.result() for future in futures]
         checkpoint()
     problems = {name: "" for name in models} | {
-        job[1]: found for job, (_, found) in zip(jobs, results, strict=True) if found
+        job[2]: found for job, (_, found) in zip(jobs, results, strict=True) if found
     }
     if flawed := [name for name, found in problems.items() if found]:
         message = f"The fits of {flawed} failed a check; see the column 'problems'. {problems[flawed[0]]}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return _tabulate(pd.concat([table for table, _ in results] + references), baseline, problems, site_folds is None)
+    sums = pd.concat([table for table, _ in results] + references, ignore_index=True)
+    return _tabulate(sums, [own.variable or "" for own in shared.each], baseline, problems, site_folds is None)
+
+
+def _among(keywords: Keywords, names: list[str]) -> Keywords:
+    return {name: value for name, value in keywords.items() if name in names}
 
 
 def _require_same_events(shared: Options, own: Options) -> None:
-    for name in OBSERVATION_OPTIONS:
-        differs = own.discrete != shared.discrete if name == "family" else getattr(own, name) != getattr(shared, name)
+    if [each.variable for each in shared.each] != [each.variable for each in own.each]:
+        raise ValueError("Each model must fit the data that it is given, with all their variables in their order.")
+    for name, (first, second) in product(OBSERVATION_OPTIONS, zip(shared.each, own.each, strict=True)):
+        differs = (
+            first.discrete != second.discrete if name == "family" else getattr(first, name) != getattr(second, name)
+        )
         if differs:
             why = ", and a probability cannot be ranked against a density" if name == "family" else ""
             raise ValueError(
@@ -131,30 +146,34 @@ def _require_same_events(shared: Options, own: Options) -> None:
 
 
 def _score_model(
-    fold: Fold, name: str, function: Callable[..., Fit], keywords: Keywords, shared: Watch
+    split: Split, shared_options: Options, name: str, function: Callable[..., Fit], keywords: Keywords, shared: Watch
 ) -> tuple[pd.DataFrame, str]:
     with watching(shared) as watch:
         checkpoint()
-        fit = function(fold.training, **keywords)
+        fit = function(split.training, **keywords)
         watch.patient = False
         checkpoint()  # an interrupted fit returns its draws, which must not be scored as if whole
-        _require_same_events(fold.options, design_of_fit(fit).options)
-        return score_fit(fold, name, fit, keywords["random_seed"]), " ".join(fit.problems)
+        _require_same_events(shared_options, design_of_fit(fit).options)
+        return score_fit(split, name, fit, keywords["random_seed"]), " ".join(fit.problems)
 
 
-def _tabulate(sums: pd.DataFrame, baseline: str, problems: dict[str, str], sites_by_time: bool) -> pd.DataFrame:
+def _tabulate(
+    sums: pd.DataFrame, variables: list[str], baseline: str, problems: dict[str, str], sites_by_time: bool
+) -> pd.DataFrame:
     if sums.empty:
         raise ValueError(
             "The test part has no values at sites with training data. Lower train=, or choose other sites."
         )
     rows = []
-    for (task, horizon), group in sums.groupby(["task", "horizon"]):
+    in_order = pd.Categorical(sums.pop("variable"), variables)
+    for (variable, task, horizon), group in sums.groupby([in_order, "task", "horizon"], observed=True):
         tables = {name: table.set_index("row").iloc[:, 3:] for name, table in group.groupby("model", sort=False)}
         for name, table in tables.items():
             in_sequence = horizon if task == "forecast" or sites_by_time else None
             scores = mean_scores(table).to_dict() | differences(table, tables[baseline], in_sequence)
             rows.append(
                 {
+                    **({"variable": variable} if variable else {}),
                     "task": task,
                     "horizon": horizon,
                     "model": name,

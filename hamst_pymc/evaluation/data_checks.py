@@ -8,6 +8,7 @@ import scipy
 import xarray as xr
 
 from hamst_pymc.data.panel import Panel
+from hamst_pymc.model.checks import require_panel
 from hamst_pymc.numerics.geometry import distances, on_sphere
 
 _FEWEST_PAIRS = 5
@@ -32,6 +33,7 @@ def lagged_correlation(panel: Panel, max_lag: int = 10, n_bins: int = 5) -> xr.D
     xarray.DataArray (distance, lag)
         The first row is each site with itself. Distances are the bins' means, in km for degrees.
     """
+    require_panel(panel)
     if not 0 <= max_lag < len(panel.times) - 1 or n_bins < 1:
         raise ValueError(f"max_lag must lie between 0 and {len(panel.times) - 2}, and n_bins must be 1 or more.")
     panel = panel.isel(site=np.fmax.reduce(panel.values) > np.fmin.reduce(panel.values))
@@ -73,6 +75,7 @@ def stationarity(panel: Panel) -> pd.DataFrame:
         independent values from the common distribution stay under 95% of the time. Serial correlation
         makes the bound too strict, so read it as a guide.
     """
+    require_panel(panel)
     everything = panel.values[np.isfinite(panel.values)]
     rows = {}
     for site, column in zip(panel.sites, panel.values.T, strict=True):

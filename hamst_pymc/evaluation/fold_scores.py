@@ -6,19 +6,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy
+import xarray as xr
 
-from hamst_pymc.data.panel import Panel, has_data
+from hamst_pymc.data.variables import Data, naming
 from hamst_pymc.evaluation import references
-from hamst_pymc.evaluation.folds import Fold
+from hamst_pymc.evaluation.folds import Fold, Split
 from hamst_pymc.evaluation.scores import components, mixture_draws, summed_scores
-from hamst_pymc.fitting.results.fit import Fit, design_of_fit, posterior_of_fit
+from hamst_pymc.fitting.results.fit import Fit, design_of_fit, posterior_of_fit, variable_of_fit
+from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import stacked, thinned
 from hamst_pymc.model.families import kind_of
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.options import Options
+from hamst_pymc.model.values.copies import fitted_sites
 from hamst_pymc.model.values.transforms import Transform, forward, log_slopes
 from hamst_pymc.prediction.count_regression import forecast_counts
 from hamst_pymc.prediction.laws import Laws, rolling_laws
+from hamst_pymc.prediction.variables import one_variable
 from hamst_pymc.runtime.interrupts import checkpoint
 from hamst_pymc.runtime.types import Array
 
@@ -32,11 +36,13 @@ def reference_names(options: Options, at_sites: bool) -> tuple[str, ...]:
     """Name the references for held-out sites, or for forecasts."""
     if at_sites:
         return references.SITE_REFERENCES
-    return ("climatology", kind_of(options).rival) if options.discrete else references.FORECAST_REFERENCES
+    if options.discrete:
+        return "climatology", kind_of(options).rival
+    return (*references.FORECAST_REFERENCES, *([references.ALONE] if options.n_variables > 1 else []))
 
 
 def _score_forecasts(fold: Fold, name: str, forecast: Forecaster, transform: Transform) -> pd.DataFrame:
-    truth, limits, _ = fold.targets(has_data(fold.training).any(axis=0))
+    truth, limits, _ = fold.targets(fitted_sites(fold.training, fold.options))
     rows = []
     for horizon in fold.horizons:
         for row in range(fold.first + horizon - 1, min(len(truth), fold.first + fold.n_origins + horizon - 1)):
@@ -49,7 +55,7 @@ def _score_forecasts(fold: Fold, name: str, forecast: Forecaster, transform: Tra
 
 
 def _score_laws(fold: Fold, name: str, laws: Laws, options: Options) -> pd.DataFrame:
-    family = fold.family(has_data(fold.training).any(axis=0), options)
+    family = fold.family(fitted_sites(fold.training, fold.options), options)
     parameters = {key: own[components(len(own)), None] for key, own in laws.family_parameters.items()}
     rng = np.random.default_rng(0)
 
@@ -108,18 +114,36 @@ def _score_sites(fold: Fold, name: str, draws: Array, transform: Transform, log_
     )
 
 
-def score_references(fold: Fold) -> list[pd.DataFrame]:
-    """Score each reference that suits the fold."""
+def _forecast_references(fold: Fold, frame: Frame, others: list[Frame]) -> list[pd.DataFrame]:
+    options = frame.options
+    names = reference_names(options, False)
+    if options.discrete:
+        return [_score_count_regression(fold, name, frame) for name in names]
+    laws = {name: references.reference_laws(name, frame, fold.first, fold.horizons[-1], others) for name in names}
+    return [_score_laws(fold, name, own, options) for name, own in laws.items()]
+
+
+def score_references(split: Split) -> list[pd.DataFrame]:
+    """Score each reference that suits each variable's fold."""
+    frames = []
+    for fold in split.folds:
+        with naming(fold.options.variable):
+            trained = Frame(fold.training, fold.options)
+            frames.append(Frame(fold.panel, trained.options, None, trained) if fold.horizons else trained)
+    tables = []
+    for fold, frame in zip(split.folds, frames, strict=True):
+        if fold.horizons:
+            own = _forecast_references(fold, frame, [other for other in frames if other is not frame])
+        else:
+            own = _site_references(fold, frame) if fold.has_held_out_data else []
+        tables += [table.assign(variable=fold.options.variable or "") for table in own]
+    return tables
+
+
+def _site_references(fold: Fold, design: Frame) -> list[pd.DataFrame]:
     held_out = fold.panel.sites.isin(fold.held_out)
-    design = Frame(fold.training, fold.options)
     options = design.options
-    names = reference_names(options, bool(fold.held_out))
-    if not fold.held_out:
-        frame = Frame(fold.panel, design.options, None, design)
-        if options.discrete:
-            return [_score_count_regression(fold, name, frame) for name in names]
-        laws = {name: references.reference_laws(name, frame, fold.first, fold.horizons[-1]) for name in names}
-        return [_score_laws(fold, name, own, options) for name, own in laws.items()]
+    names = reference_names(options, True)
     tables = []
     places = fold.panel.coords[held_out]
     rng = np.random.default_rng(0)
@@ -134,22 +158,40 @@ def score_references(fold: Fold) -> list[pd.DataFrame]:
     return tables
 
 
-def score_fit(fold: Fold, name: str, fit: Fit, seed: int) -> pd.DataFrame:
-    """Score a fit of the fold's training data."""
+def score_fit(split: Split, name: str, fit: Fit, seed: int) -> pd.DataFrame:
+    """Score a fit of the training data, for each variable by itself."""
     design = design_of_fit(fit)
+    first = split.folds[0]
+    tables = []
+    if first.horizons:
+        laws = laws_of_fit(fit, split.whole, first.first, first.horizons[-1], _FORECAST_DRAWS, by_variable=True)
+        for number, (member, fold) in enumerate(zip(design.members, split.folds, strict=True)):
+            table = _score_laws(fold, name, laws.of_variable(design, number), member.design.options)
+            tables.append(table.assign(variable=member.variable or ""))
+        return pd.concat(tables)
+    filled = fit.impute(random_seed=seed, draws=_SITE_DRAWS, progressbar=False)
+    for member, fold in zip(design.members, split.folds, strict=True):
+        if fold.has_held_out_data:
+            own = variable_of_fit(fit, member.variable, _SITE_DRAWS)
+            table = _score_filled(fold, name, *own, one_variable(filled, member.variable), seed)
+            tables.append(table.assign(variable=member.variable or ""))
+    return pd.concat(tables) if tables else pd.DataFrame()
+
+
+def _score_filled(
+    fold: Fold, name: str, design: Design, posterior: xr.Dataset, filled: xr.Dataset, seed: int
+) -> pd.DataFrame:
+    """Score one variable's ``filled`` panel at its held-out sites."""
     options = design.options
-    if not fold.held_out:
-        laws = laws_of_fit(fit, fold.panel, fold.first, fold.horizons[-1], _FORECAST_DRAWS)
-        return _score_laws(fold, name, laws, options)
     held_out = fold.panel.sites.isin(fold.held_out)
     family = fold.family(held_out, options)
-    filled = fit.impute(random_seed=seed, draws=_SITE_DRAWS, progressbar=False).isel(site=held_out)
+    filled = filled.isel(site=held_out)
     draws = {str(key): own.to_numpy().reshape(-1, *own.shape[2:]) for key, own in filled.data_vars.items()}
     log_scores = None
     if family.indirect.any():
         fields = family.field_of(draws)
         if family.discrete:
-            parameters = stacked(design, thinned(posterior_of_fit(fit), _SITE_DRAWS), family.parameters)
+            parameters = stacked(design, posterior, family.parameters)
             each = [{key: own[index] for key, own in parameters.items()} for index in range(len(fields))]
             terms = [family.log_likelihood(z, p) for z, p in zip(fields, each, strict=True)]
             log_scores = scipy.special.logsumexp(terms, axis=0) - np.log(len(terms))
@@ -158,6 +200,6 @@ def score_fit(fold: Fold, name: str, fit: Fit, seed: int) -> pd.DataFrame:
     return _score_sites(fold, name, draws["y"], options.transform, log_scores)
 
 
-def laws_of_fit(fit: Fit, panel: Panel, first: int, horizon: int, draws: int | None) -> Laws:
-    """Return the `rolling_laws` of a longer ``panel``, from about so many of a fit's ``draws``."""
-    return rolling_laws(design_of_fit(fit), thinned(posterior_of_fit(fit), draws), panel, first, horizon)
+def laws_of_fit(fit: Fit, data: Data, first: int, horizon: int, draws: int | None, by_variable: bool = False) -> Laws:
+    """Return the `rolling_laws` of some longer ``data``, from about so many of a fit's ``draws``."""
+    return rolling_laws(design_of_fit(fit), thinned(posterior_of_fit(fit), draws), data, first, horizon, by_variable)

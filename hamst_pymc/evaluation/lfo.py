@@ -6,7 +6,8 @@ import numpy as np
 import xarray as xr
 from arviz_stats import SamplingWrapper
 
-from hamst_pymc.data.panel import Panel, has_data
+from hamst_pymc.data.panel import has_data
+from hamst_pymc.data.variables import Data, first_times, panel_of
 from hamst_pymc.evaluation.compare import require_terms_by_time
 from hamst_pymc.evaluation.fold_scores import laws_of_fit
 from hamst_pymc.fitting import api
@@ -49,17 +50,18 @@ class LFOWrapper(SamplingWrapper):
         self._keywords: Keywords = {"method": fit.idata.attrs["method"], "progressbar": False}
         self._keywords |= keywords
         self._keywords |= {"store_momentum": False, "random_seed": np.random.default_rng(random_seed)}
-        self._panel = design.panel
-        self._rows = np.flatnonzero(has_data(design.panel).any(axis=1))
+        self._data = design.source
+        self._rows = np.flatnonzero(has_data(design.data).any(axis=1))
+        self._times = design.data.times
         self._fits: dict[int, Fit] = {id(fit.idata): fit}
         self._original = dict(self._fits)
 
-    def sel_observations(self, idx: Any) -> tuple[Panel, Any]:
+    def sel_observations(self, idx: Any) -> tuple[Data, Any]:
         """Return the panel before the left-out times, and their rows."""
         rows = self._rows[np.atleast_1d(idx)]
-        return self._panel.isel(time=slice(rows.min())), rows
+        return first_times(self._data, rows.min()), rows
 
-    def sample(self, modified_observed_data: Panel) -> Fit:
+    def sample(self, modified_observed_data: Data) -> Fit:
         """Refit."""
         with watching(), options_like(self._fit, model_keywords()) as options:
             refit = api.fit(modified_observed_data, **options | self._keywords)
@@ -75,15 +77,17 @@ class LFOWrapper(SamplingWrapper):
         """Return the one-step log densities (chain, draw, time) of the left-out rows."""
         fit = self._fits[id(idata__i)]
         first = int(excluded_obs.min())
-        panel = self._panel.isel(time=slice(excluded_obs.max() + 1))
-        unseen = ~has_data(fit.panel).any(axis=0) & has_data(panel).any(axis=0)
-        if unseen.any():
-            raise ValueError(
-                f"Site {panel.sites[unseen][0]!r} starts after the training times, so it cannot be scored. "
-                "Raise min_observations, or leave the site out."
-            )
-        density = laws_of_fit(fit, panel, first, 1, None).log_density[:, 0, excluded_obs - first]
+        data = first_times(self._data, excluded_obs.max() + 1)
+        for member in design_of_fit(fit).members:
+            panel = panel_of(data, member.variable)
+            unseen = ~has_data(member.design.panel).any(axis=0) & has_data(panel).any(axis=0)
+            if unseen.any():
+                raise ValueError(
+                    f"Site {panel.sites[unseen][0]!r} starts after the training times, so it cannot be scored. "
+                    "Raise min_observations, or leave the site out."
+                )
+        density = laws_of_fit(fit, data, first, 1, None).log_density[:, 0, excluded_obs - first]
         sizes = idata__i["posterior"].sizes
         coords = {name: idata__i["posterior"][name].to_numpy() for name in ("chain", "draw")}
-        coords["time"] = panel.times[excluded_obs].to_numpy()
+        coords["time"] = self._times[excluded_obs].to_numpy()
         return xr.DataArray(density.reshape(sizes["chain"], sizes["draw"], -1), coords, list(coords))

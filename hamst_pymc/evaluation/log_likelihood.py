@@ -17,6 +17,8 @@ from hamst_pymc.runtime.types import Array
 
 SCORED = "scored_data"  # the group that holds the values behind the terms, by which `compare` knows them
 
+type Scored = dict[str, xr.DataArray]  # the values (time, site) of each measured variable
+
 
 def _observed_values(model: pm.Model, variable: ProcessVariable) -> Array | None:
     """Return the data (time, site) of a `HamiltonianProcess`, with NaN in gaps; None for a latent one."""
@@ -32,7 +34,7 @@ def _observed_values(model: pm.Model, variable: ProcessVariable) -> Array | None
 
 def _of_own_process(
     model: pm.Model, variable: ProcessVariable, values: Array, posterior: xr.Dataset
-) -> tuple[xr.DataArray, xr.DataArray]:
+) -> tuple[xr.DataArray, Scored]:
     """Return the terms (chain, draw, time) of a `HamiltonianProcess`, and its data."""
     own = variable.specification.origin
     assert isinstance(own, OwnProcess)
@@ -49,10 +51,10 @@ def _of_own_process(
         labels = own.first_time + own.setting.positions
     coords = {"chain": posterior["chain"], "draw": posterior["draw"], dim: xr.DataArray(list(labels)).to_numpy()[seen]}
     data = xr.DataArray(values, dims=(f"{variable.name}_time", f"{variable.name}_site"))
-    return xr.DataArray(terms, coords, list(coords)), data
+    return xr.DataArray(terms, coords, list(coords)), {variable.name: data}
 
 
-def _of_built_process(process: BuiltProcess, posterior: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
+def _of_built_process(process: BuiltProcess, posterior: xr.Dataset) -> tuple[xr.DataArray, Scored]:
     """Return the terms (chain, draw, time) of a built model's ``y``, in the user's units, and its data."""
     design = process.as_built
     derived = process.replaced.keys() - design.unknowns.names
@@ -66,9 +68,10 @@ def _of_built_process(process: BuiltProcess, posterior: xr.Dataset) -> tuple[xr.
     draws = xr.Dataset(coords={dim: posterior[dim] for dim in ("chain", "draw")})
     for name, values in at_draws(process.model, inputs, posterior).items():
         draws[name] = ("chain", "draw", *(f"{name}_{axis}" for axis in range(values.ndim - 2))), values
-    data = groups.scored_values(design).rename(
-        time=f"{process.variable.name}_time", site=f"{process.variable.name}_site"
-    )
+    data = {}
+    for member in design.members:
+        name = member.names.prefix + process.variable.name
+        data[name] = groups.scored_values(member.design).rename(time=f"{name}_time", site=f"{name}_site")
     return groups.log_likelihood(design, draws)["y"], data
 
 
@@ -114,5 +117,5 @@ def compute_log_likelihood(idata: xr.DataTree | Fit, model: pm.Model | None = No
     if len(terms) > 1:  # whose times may differ
         terms = {name: own.rename({own.dims[2]: f"{name}_time"}) for name, own in terms.items()}
     idata["log_likelihood"] = xr.Dataset(terms)
-    idata[SCORED] = xr.Dataset({name: own[1] for name, own in found.items()})
+    idata[SCORED] = xr.Dataset({name: values for _, data in found.values() for name, values in data.items()})
     return idata

@@ -1,5 +1,7 @@
 """Simple forecasts that any model should beat. But for the ridge VAR, they treat sites as independent."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy
 
@@ -15,11 +17,15 @@ from hamst_pymc.prediction.laws import Laws
 from hamst_pymc.runtime.types import Array
 
 FORECAST_REFERENCES = ("persistence", "climatology", "pooled AR(1)", "ridge VAR")
+ALONE = "ridge VAR alone"  # among several variables, the one that reads only its own
 SITE_REFERENCES = ("climatology", "mean of other sites", "inverse distance")
 
 
-def reference_laws(name: str, frame: Frame, first: int, horizon: int) -> Laws:
-    """Forecast as the model's `rolling_laws` does, around the least-squares mean of the ``frame``'s training base."""
+def reference_laws(name: str, frame: Frame, first: int, horizon: int, others: Sequence[Frame] = ()) -> Laws:
+    """Forecast as the model's `rolling_laws` does, around the least-squares mean of the ``frame``'s training base.
+
+    The ridge VAR also reads the last anomalies of any ``others``, which are further variables, on this one's scale.
+    """
     assert frame.base is not None
     data = frame.data
     transform = frame.options.transform
@@ -30,8 +36,10 @@ def reference_laws(name: str, frame: Frame, first: int, horizon: int) -> Laws:
     # They learn from a stand-in for each censored value, and are scored on its chance of lying beyond the bound.
     anomalies = frame.stand_ins - mean
     slopes = log_slopes(data.values, transform)[first:]
-    if name == "ridge VAR":
-        density, centres, spreads = ridge_laws(anomalies, first, horizon, bounds - mean, sides)
+    if name in ("ridge VAR", ALONE):
+        beside = [frame.scale * own.departures(own.stand_ins, own.guess) for own in others if name != ALONE]
+        every = np.hstack([anomalies, *beside])
+        density, centres, spreads = ridge_laws(every, first, horizon, bounds - mean, sides, slice(values.shape[1]))
         return Laws((density + slopes.sum(axis=1))[None], (centres + mean[first:])[None], spreads[None], transform)
 
     pooled = pooled_memory(anomalies[:first], positions[:first])

@@ -106,13 +106,18 @@ def _strengths(filled: Array, anomalies: Array, rho: float) -> tuple[float, floa
 
 
 def ridge_laws(
-    anomalies: Array, first: int, horizon: int, bounds: Array | None = None, sides: Array | None = None
+    anomalies: Array,
+    first: int,
+    horizon: int,
+    bounds: Array | None = None,
+    sides: Array | None = None,
+    scored: slice = slice(None),
 ) -> tuple[Array, Array, Array]:
     """Forecast the rows of ``anomalies`` (time, site; NaN where unseen) from ``first`` on, trained on those before.
 
     Returns joint log densities (horizon, time), and means and variances (horizon, time, site). Every step
     between rows counts alike, however long. A cell with a finite entry in ``bounds`` is scored as censored,
-    on the side that ``sides`` gives, or else below.
+    on the side that ``sides`` gives, or else below. The results are those of the ``scored`` sites.
     """
     before = anomalies[: first - 1]
     after = anomalies[1:first]
@@ -121,7 +126,8 @@ def ridge_laws(
     penalty, shrinkage = _strengths(filled[:first], anomalies[:first], rho)
     ((matrix, errors),) = _regressions(filled[:first], anomalies[:first], rho, np.array([penalty]))
     noise = _shrunk_covariance(errors, shrinkage)
-    test = anomalies[first:]
+    test = anomalies[first:, scored]
+    bounds, sides = (None if own is None else own[:, scored] for own in (bounds, sides))
     densities = np.full((horizon, len(test)), np.nan)
     means, variances = np.full((2, horizon, *test.shape), np.nan)
     expected = filled[first - 1 :]
@@ -129,11 +135,13 @@ def ridge_laws(
     for ahead in range(min(horizon, len(test))):
         expected = expected[:-1] @ matrix
         covariance = matrix.T @ covariance @ matrix + noise if ahead else noise
-        means[ahead, ahead:], variances[ahead, ahead:] = expected, np.diag(covariance)
-        tops = np.full(expected.shape, np.nan) if bounds is None else bounds[first + ahead :] - expected
-        errors = np.where(np.isfinite(tops), np.nan, test[ahead:] - expected)
-        densities[ahead, ahead:] = _log_densities(errors, covariance)
+        mean = expected[:, scored]
+        spread = covariance[scored, scored]
+        means[ahead, ahead:], variances[ahead, ahead:] = mean, np.diag(spread)
+        tops = np.full(mean.shape, np.nan) if bounds is None else bounds[first + ahead :] - mean
+        errors = np.where(np.isfinite(tops), np.nan, test[ahead:] - mean)
+        densities[ahead, ahead:] = _log_densities(errors, spread)
         for row in np.flatnonzero(np.isfinite(tops).any(axis=1)):
-            own = np.ones(len(covariance)) if sides is None else sides[first + ahead + row]
-            densities[ahead, ahead + row] += _log_chance(errors[row], tops[row], own, covariance)
+            own = np.ones(len(spread)) if sides is None else sides[first + ahead + row]
+            densities[ahead, ahead + row] += _log_chance(errors[row], tops[row], own, spread)
     return densities, means, variances

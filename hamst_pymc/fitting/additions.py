@@ -10,7 +10,7 @@ import xarray as xr
 from pymc.model.transform.conditioning import remove_value_transforms
 from pytensor.graph.traversal import ancestors
 
-from hamst_pymc.model.design import Design
+from hamst_pymc.model.base_design import BaseDesign
 from hamst_pymc.model.draws import as_points, in_model_names, repeated
 from hamst_pymc.model.graph.draws import at_draws
 from hamst_pymc.model.graph.function import GraphFunction
@@ -44,7 +44,7 @@ def _with_draws(model: pm.Model, posterior: xr.Dataset, draws: Mapping[str, Arra
     return posterior
 
 
-def with_added_variables(design: Design, posterior: xr.Dataset) -> xr.Dataset:
+def with_added_variables(design: BaseDesign, posterior: xr.Dataset) -> xr.Dataset:
     """Turn a modeller's unconstrained values into their variables, and add all else that their mean reads."""
     if (additions := design.additions) is None:
         return posterior
@@ -71,7 +71,7 @@ def with_added_variables(design: Design, posterior: xr.Dataset) -> xr.Dataset:
     return _with_draws(model, posterior.drop_vars([*additions.variables, *spare], errors="ignore"), draws)
 
 
-def with_deterministics(design: Design, model: pm.Model, posterior: xr.Dataset) -> xr.Dataset:
+def with_deterministics(design: BaseDesign, model: pm.Model, posterior: xr.Dataset) -> xr.Dataset:
     """Add each of a modeller's deterministics whose inputs the ``posterior`` holds."""
     draws = in_model_names(design, posterior)
     wanted = {}
@@ -87,7 +87,7 @@ def with_deterministics(design: Design, model: pm.Model, posterior: xr.Dataset) 
     return _with_draws(model, posterior, at_draws(model, wanted, draws))
 
 
-def added_log_prior(design: Design, posterior: xr.Dataset) -> dict[str, Array]:
+def added_log_prior(design: BaseDesign, posterior: xr.Dataset) -> dict[str, Array]:
     """Return the log prior (chain, draw) of a modeller's variables, and of those whose priors depend on them."""
     if (additions := design.additions) is None:
         return {}
@@ -98,7 +98,7 @@ def added_log_prior(design: Design, posterior: xr.Dataset) -> dict[str, Array]:
     return at_draws(model, densities, in_model_names(design, posterior))
 
 
-def added_data(design: Design, model: pm.Model, groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+def added_data(design: BaseDesign, model: pm.Model, groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
     """Add to the data ``groups`` a model's further observations, its ``pm.Data`` and whatever ``pm.do`` has set."""
     own = {model_name(name, design.options.prefix) for name in design.variable_names}
     constants: dict[str, pt.TensorVariable] = {variable.name: variable for variable in model.data_vars}
@@ -114,7 +114,7 @@ def added_data(design: Design, model: pm.Model, groups: dict[str, xr.Dataset]) -
     return groups
 
 
-def unconstrained_starts(design: Design, start: dict[str, Any]) -> dict[str, Any]:
+def unconstrained_starts(design: BaseDesign, start: dict[str, Any]) -> dict[str, Any]:
     """Return a chain's ``start``, whose names are the model's, under the sampler's names and on its scales."""
     own = {model_name(name, design.options.prefix): name for name in design.variable_names}
     additions = design.additions

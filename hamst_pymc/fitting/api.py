@@ -8,11 +8,11 @@ from typing import Any
 
 import pymc as pm
 
-from hamst_pymc.data.panel import Panel
+from hamst_pymc.data.variables import Data
 from hamst_pymc.fitting.like import SHARED_WITH_GP, options_like
 from hamst_pymc.fitting.results.fit import Fit, warn_of_problems
 from hamst_pymc.fitting.run import fit_quietly
-from hamst_pymc.runtime.types import Keywords, Seed
+from hamst_pymc.runtime.types import Keywords, PerVariable, Seed
 
 
 def _noting_keywords[**P](function: Callable[P, Fit]) -> Callable[P, Fit]:
@@ -27,33 +27,33 @@ def _noting_keywords[**P](function: Callable[P, Fit]) -> Callable[P, Fit]:
 
 
 def fit(
-    panel: Panel | pm.Model,
+    panel: Data | pm.Model,
     *,
-    transform: str | float | None = None,
-    covariates: Sequence[str] | str | None = (),
-    trend: bool = False,
-    season: float | str | Sequence[float | str] | None = None,
-    harmonics: int = 2,
-    censored_below: float | None = None,
-    censored_above: float | None = None,
-    formula: str | None = None,
-    family: str = "gaussian",
-    exposure: str | float | None = None,
-    trials: str | int | None = None,
-    error: str | float | None = None,
-    site_effects: bool = True,
-    standardize: bool = True,
+    transform: PerVariable[str | float | None] = None,
+    covariates: PerVariable[Sequence[str] | str | None] = (),
+    trend: PerVariable[bool] = False,
+    season: PerVariable[float | str | Sequence[float | str] | None] = None,
+    harmonics: PerVariable[int] = 2,
+    censored_below: PerVariable[float | None] = None,
+    censored_above: PerVariable[float | None] = None,
+    formula: PerVariable[str | None] = None,
+    family: PerVariable[str] = "gaussian",
+    exposure: PerVariable[str | float | None] = None,
+    trials: PerVariable[str | int | None] = None,
+    error: PerVariable[str | float | None] = None,
+    site_effects: PerVariable[bool] = True,
+    standardize: PerVariable[bool] = True,
     smoothness: float | str | None = None,
-    anisotropy: bool | None = None,
+    anisotropy: PerVariable[bool | None] = None,
     deformation: bool | None = None,
-    site_geometry: bool | None = None,
-    transport: bool | None = None,
-    volatility: bool | None = None,
+    site_geometry: PerVariable[bool | None] = None,
+    transport: PerVariable[bool | None] = None,
+    volatility: PerVariable[bool | None] = None,
     tails: bool | None = None,
-    screen: bool | None = None,
+    screen: PerVariable[bool | None] = None,
     site_noise: bool | None = None,
-    drift: bool | str | None = None,
-    patterns: bool | None = None,
+    drift: PerVariable[bool | str | None] = None,
+    patterns: PerVariable[bool | None] = None,
     axes: Sequence[str] | str | None = (),
     stationary: bool = True,
     block_size: int | str | None = "auto",
@@ -82,9 +82,10 @@ def fit(
 
     Parameters
     ----------
-    panel : Panel or pymc.Model
-        From `read_panel`; or a model from `build_model`, with anything that you have added to it. A model already
-        holds its options. The fit first checks its own fast density against that model's.
+    panel : Panel, dict of Panel or pymc.Model
+        From `read_panel`; or several variables, as from `read_panels`, for which each option may be a dict; or a model
+        from `build_model`, with anything that you have added to it. A model already holds its options. The fit first
+        checks its own fast density against that model's.
     method : {"auto", "sample", "laplace"}
         "sample" is exact, and "laplace" a quick approximation. "auto" samples, unless the panel has
         more than 100 sites and more than 50,000 cells.
@@ -117,34 +118,34 @@ def fit(
 
 @_noting_keywords
 def fit_gp(
-    panel: Panel,
+    panel: Data,
     *,
     like: Fit | None = None,
-    transform: str | float | None = None,
-    covariates: Sequence[str] | str | None = (),
-    trend: bool = False,
-    season: float | str | Sequence[float | str] | None = None,
-    harmonics: int = 2,
-    censored_below: float | None = None,
-    censored_above: float | None = None,
-    formula: str | None = None,
-    family: str = "gaussian",
-    exposure: str | float | None = None,
-    trials: str | int | None = None,
-    error: str | float | None = None,
-    site_effects: bool = True,
-    standardize: bool = True,
+    transform: PerVariable[str | float | None] = None,
+    covariates: PerVariable[Sequence[str] | str | None] = (),
+    trend: PerVariable[bool] = False,
+    season: PerVariable[float | str | Sequence[float | str] | None] = None,
+    harmonics: PerVariable[int] = 2,
+    censored_below: PerVariable[float | None] = None,
+    censored_above: PerVariable[float | None] = None,
+    formula: PerVariable[str | None] = None,
+    family: PerVariable[str] = "gaussian",
+    exposure: PerVariable[str | float | None] = None,
+    trials: PerVariable[str | int | None] = None,
+    error: PerVariable[str | float | None] = None,
+    site_effects: PerVariable[bool] = True,
+    standardize: PerVariable[bool] = True,
     smoothness: float | str | None = None,
-    anisotropy: bool | None = None,
+    anisotropy: PerVariable[bool | None] = None,
     deformation: bool | None = None,
-    site_geometry: bool | None = None,
-    transport: bool | None = None,
-    volatility: bool | None = None,
+    site_geometry: PerVariable[bool | None] = None,
+    transport: PerVariable[bool | None] = None,
+    volatility: PerVariable[bool | None] = None,
     tails: bool | None = None,
-    screen: bool | None = None,
+    screen: PerVariable[bool | None] = None,
     site_noise: bool | None = None,
-    drift: bool | str | None = None,
-    patterns: bool | None = None,
+    drift: PerVariable[bool | str | None] = None,
+    patterns: PerVariable[bool | None] = None,
     axes: Sequence[str] | str | None = (),
     stationary: bool = True,
     block_size: int | str | None = "auto",
@@ -166,7 +167,7 @@ def fit_gp(
 
     Parameters
     ----------
-    panel : Panel
+    panel : Panel or dict of Panel
     like : Fit, optional
         Take that fit's mean, transform, family, censoring and parts, so that the two differ only in their dynamics.
         Its priors and its method are not taken. Any other keyword overrides what it has.

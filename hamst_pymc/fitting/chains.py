@@ -16,7 +16,7 @@ from hamst_pymc.fitting.checks.convergence import Mixing, sampling_problems
 from hamst_pymc.fitting.fit_step import LEARNED, FitStep, Plan
 from hamst_pymc.fitting.pace import Pace
 from hamst_pymc.fitting.start import prepared
-from hamst_pymc.model.design import Design
+from hamst_pymc.model.base_design import BaseDesign
 from hamst_pymc.model.graph.assembly import stand_in_model
 from hamst_pymc.model.graph.interpreter import INTERPRETED, graph_lock
 from hamst_pymc.model.graph.pymc_internals import NO_DRAWS
@@ -135,7 +135,7 @@ def _join(parts: list[xr.Dataset], dim: str) -> xr.Dataset:
     return joined.assign_coords({dim: np.arange(joined.sizes[dim])})
 
 
-def _last_draws(design: Design, posterior: xr.Dataset) -> list[dict[str, Any]]:
+def _last_draws(design: BaseDesign, posterior: xr.Dataset) -> list[dict[str, Any]]:
     final = posterior.isel(draw=-1).drop_vars(design.unknowns.derived_names())
     return [
         {str(name): values.to_numpy()[chain] for name, values in final.data_vars.items()}
@@ -174,7 +174,7 @@ def _thinning(mixing: Mixing, most: int) -> float:
 
 
 def run_chains(
-    design: Design, rng: np.random.Generator, executor: Executor | None, keywords: Keywords
+    design: BaseDesign, rng: np.random.Generator, executor: Executor | None, keywords: Keywords
 ) -> tuple[Groups, list[str]]:
     """Return the sampler's groups, and the fit's problems.
 

@@ -17,6 +17,7 @@ from hamst_pymc.model.options import Options
 from hamst_pymc.model.pointwise import row_log_densities
 from hamst_pymc.numerics.kernels.blockwise import add_block
 from hamst_pymc.numerics.kernels.compiled import can_be_cached, is_compiled
+from hamst_pymc.numerics.kernels.scalar_filters import smooth
 from hamst_pymc.runtime.quiet import log
 from hamst_pymc.sampling.coordinates.vector import Coordinates
 
@@ -37,10 +38,10 @@ def compile_the_rest() -> None:
 
 
 @contextmanager
-def compiling_ahead(cores: int, quiet: bool) -> Iterator[None]:
+def compiling_ahead(options: Options, cores: int, quiet: bool) -> Iterator[None]:
     """If nothing is compiled yet, say so, and let a helper fill the cache while this process goes on."""
     helper = None
-    if not is_compiled(add_block):
+    if not is_compiled(smooth if options.splits else add_block):
         if not quiet:
             log.info("Compiling the kernels, once for this installation. That takes about half a minute.")
         if cores > 1 and sys.executable and can_be_cached(add_block):

@@ -9,7 +9,7 @@ from pymc.model.fgraph import fgraph_from_model, model_from_fgraph
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.traversal import ancestors
 
-from hamst_pymc.model.design import Design
+from hamst_pymc.model.base_design import BaseDesign
 from hamst_pymc.model.graph.inspection import BuiltProcess, built_processes, only_process
 from hamst_pymc.model.graph.interpreter import INTERPRETED, graph_lock
 from hamst_pymc.model.graph.specification import parents
@@ -21,12 +21,12 @@ _MOVE = 0.2  # of each unconstrained value, from one point to the next
 _TOLERANCE = 1e-7  # as a share of the log density
 
 
-def _fast_density(design: Design, keys: dict[str, str], point: Point) -> float:
+def _fast_density(design: BaseDesign, keys: dict[str, str], point: Point) -> float:
     """Return the log density as the sampler computes it, up to a constant and but for the random effects' priors."""
     unconstrained = {name: point[key][()] for name, key in keys.items()}
     p = values_at(design, keys, point)
     anomalies = design.completed_anomalies(p)
-    last = np.full(len(design.fitted), len(anomalies) - 1)
+    last = np.full(len(design.points), len(anomalies) - 1)
     total = design.process.log_likelihood(design.process.inputs(p), anomalies, last)
     total += sum(prior.evaluate(unconstrained[name])[1] for name, prior in design.unknowns.priors.items())
     if design.additions:
@@ -77,7 +77,7 @@ def _require_same_density(process: BuiltProcess) -> None:
         )
 
 
-def design_to_fit(model: pm.Model) -> Design:
+def design_to_fit(model: pm.Model) -> BaseDesign:
     """Return the design of a ``model``, with all that was added to it; or raise if a fit could not honour that."""
     process = only_process(model)
     if process.other_values is not None:

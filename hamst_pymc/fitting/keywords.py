@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from hamst_pymc.fitting.additions import unconstrained_starts
-from hamst_pymc.model.design import Design
+from hamst_pymc.model.base_design import BaseDesign
 from hamst_pymc.model.names import MISSING, is_added
 from hamst_pymc.model.options import model_keywords
 from hamst_pymc.runtime.quiet import log
@@ -55,7 +55,7 @@ def check_laplace_keywords(keywords: Mapping[str, Any], chosen: bool) -> None:
         log.warning(f"Laplace's method runs no chains, so it makes no use of {', '.join(unused)}.")
 
 
-def initial_values(design: Design, initvals: Any, chains: int) -> list[dict[str, Any]]:
+def initial_values(design: BaseDesign, initvals: Any, chains: int) -> list[dict[str, Any]]:
     """Return each chain's starting values by name, or raise if one would have no effect."""
     given: list[Any] = [initvals] * chains if initvals is None or isinstance(initvals, Mapping) else list(initvals)
     if len(given) != chains:

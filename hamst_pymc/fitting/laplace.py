@@ -17,15 +17,16 @@ from hamst_pymc.fitting.checks.approximation import (
 from hamst_pymc.fitting.checks.convergence import pareto_k
 from hamst_pymc.fitting.results.groups import log_likelihood
 from hamst_pymc.fitting.start import prepared
-from hamst_pymc.model.design import Design
+from hamst_pymc.model.base_design import BaseDesign
 from hamst_pymc.model.draws import as_dataset
 from hamst_pymc.model.graph.assembly import stand_in_model
 from hamst_pymc.model.graph.interpreter import initial_point
 from hamst_pymc.model.names import MISSING, is_added
 from hamst_pymc.model.process.process import require_finite
+from hamst_pymc.numerics.autodiff.program import Program
 from hamst_pymc.runtime.progress import stage
 from hamst_pymc.runtime.threads import in_threads, thread_mapper
-from hamst_pymc.runtime.types import Array, Keywords, Tensors
+from hamst_pymc.runtime.types import Array, Keywords, Tensor, Tensors
 from hamst_pymc.sampling.mean.conditional import ConditionalMean
 from hamst_pymc.sampling.mean.terms import LinearTerms
 from hamst_pymc.sampling.metric import Metric
@@ -80,6 +81,12 @@ def _proposals(target: Target, gaussian: _Gaussian, rngs: list[np.random.Generat
     in_tail = time_invariant[time_invariant >= len(metric.head)]
     directions = np.linalg.qr(metric.head[in_head].T)[0]
 
+    def unpacked(vector: Tensor) -> tuple[Tensor, Tensors]:
+        variables, _, log_prior, transient = coordinates.unpack(vector)
+        return log_prior - transient, {"variables": variables}
+
+    program = Program(unpacked, [(coordinates.size,)])
+
     def draw(rng: np.random.Generator) -> _Proposal:
         white = rng.standard_normal(target.size)
         position = metric.centre + metric.push(white)
@@ -89,10 +96,10 @@ def _proposals(target: Target, gaussian: _Gaussian, rngs: list[np.random.Generat
             log_chance = np.log(share) - mode_jump.log_det
         else:
             log_chance = np.log1p(-share)
-        variables, _, log_prior, transient = coordinates.unpack(position)
+        log_prior = program.run([position[: coordinates.size]], None)[0]
         marginal = np.append(white[: len(metric.head)] @ directions, white[in_tail])
-        log_ratio = log_prior - transient - log_chance + float(marginal @ marginal) / 2
-        return _Proposal(variables, position[coordinates.size :], side, log_ratio)
+        log_ratio = log_prior - log_chance + float(marginal @ marginal) / 2
+        return _Proposal(program.value("variables"), position[coordinates.size :], side, log_ratio)
 
     return in_threads(draw, rngs, cores, "Drawing")
 
@@ -131,7 +138,7 @@ def _unknown_cells(target: Target, variables: Tensors, normals: Array, rng: np.r
     return values
 
 
-def _as_posterior(design: Design, points: list[Tensors], chains: int) -> xr.Dataset:
+def _as_posterior(design: BaseDesign, points: list[Tensors], chains: int) -> xr.Dataset:
     """Label the ``points``, with the variables that follow from them."""
     complete = []
     for point in points:
@@ -140,7 +147,7 @@ def _as_posterior(design: Design, points: list[Tensors], chains: int) -> xr.Data
     return with_added_variables(design, as_dataset(design, complete, chains))
 
 
-def _importance_weights(design: Design, proposals: list[_Proposal], pointwise: xr.DataArray) -> xr.Dataset:
+def _importance_weights(design: BaseDesign, proposals: list[_Proposal], pointwise: xr.DataArray) -> xr.Dataset:
     """Return the sample statistics, from the ``pointwise`` log likelihood (chain, draw, time) of the ``proposals``."""
     log_weights = np.array([own.log_ratio for own in proposals]) + pointwise.to_numpy().sum(axis=2).ravel()
     k, threshold = pareto_k(log_weights if np.ptp(log_weights) > _ALIKE else 0 * log_weights)
@@ -157,10 +164,13 @@ def _problems(target: Target, start: WarmStart, gaussian: _Gaussian, stats: xr.D
     coordinates = target.coordinates
     problems = []
     if stats.attrs["rough"]:
-        effects = [name for name in design.mean.fitted.columns if name in coordinates.slices and name not in joint]
+        columns = [member.names.full(name) for member in design.members for name in member.design.mean.fitted.columns]
+        effects = [name for name in columns if name in coordinates.slices and name not in joint]
         flawed = [name for name in effects if gaussian.pilot_ess[coordinates.slices[name]].min() < _LEAST_PILOT_ESS]
         problems += approximation_problems(stats.attrs["pareto_k"], stats.attrs["score_loss"], flawed)
-    problems += censoring_problems(design.censored.sum() / has_data(design.data).sum())
+    problems += censoring_problems(
+        max(own.design.censored.sum() / has_data(own.design.data).sum() for own in design.members)
+    )
     if coordinates.dense_curvature and has_mirror_mode(target, start):
         problems.append(TWO_MODES)
     if start.distance > NEAR and not start.settled:
@@ -169,7 +179,7 @@ def _problems(target: Target, start: WarmStart, gaussian: _Gaussian, stats: xr.D
 
 
 def approximate(
-    design: Design, draws: int, chains: int, start_at: Keywords, rng: np.random.Generator, cores: int
+    design: BaseDesign, draws: int, chains: int, start_at: Keywords, rng: np.random.Generator, cores: int
 ) -> tuple[dict[str, xr.Dataset], list[str]]:
     """Return the groups of a Laplace fit, whose optimiser begins at the values ``start_at``, and its problems.
 
@@ -203,7 +213,7 @@ def approximate(
     return {"posterior": posterior, "sample_stats": stats, "log_likelihood": pointwise}, problems
 
 
-def _unconstrained(design: Design, values: dict[str, Any]) -> dict[str, Array]:
+def _unconstrained(design: BaseDesign, values: dict[str, Any]) -> dict[str, Array]:
     if not values:
         return {}
     model = stand_in_model(design, for_chains=True)

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from hamst_pymc.model.design import Design
+from hamst_pymc.model.base_design import BaseDesign
 from hamst_pymc.numerics.kernels.dense import padded_size
 from hamst_pymc.runtime.memory import require_memory
 
 _TRACE_COPIES = 3  # the chains' traces, their stack, and the result
 
 
-def require_fit_fits(design: Design, n_draws: int, workers: int, n_momenta: float) -> None:
+def require_fit_fits(design: BaseDesign, n_draws: int, workers: int, n_momenta: float) -> None:
     """Raise if the filters and the trace do not fit, for at most ``n_draws``, of which ``n_momenta`` keep x."""
     n_times, n_sites = design.values.shape
     widest = padded_size.py_func(max(len(block.sites) for block in design.blocks))  # type: ignore[attr-defined]

@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from hamst_pymc.data.panel import Panel
+from hamst_pymc.data.variables import Data, require_data
 from hamst_pymc.fitting import chains, laplace
 from hamst_pymc.fitting.additions import added_data, with_added_variables, with_deterministics
 from hamst_pymc.fitting.checks.answer import check_answer
@@ -21,29 +21,30 @@ from hamst_pymc.fitting.results import groups
 from hamst_pymc.fitting.results.fit import Fit
 from hamst_pymc.fitting.results.summary import data_notes
 from hamst_pymc.model import choices
-from hamst_pymc.model.checks import require_panel
-from hamst_pymc.model.design import Design
+from hamst_pymc.model.base_design import BaseDesign
 from hamst_pymc.model.draws import in_model_names
 from hamst_pymc.model.graph.build import build_model
+from hamst_pymc.model.joint_design import design_for
 from hamst_pymc.model.mean.own_mean import MeanCallable
-from hamst_pymc.model.options import METHOD_OPTIONS, Options, model_keywords
+from hamst_pymc.model.options import METHOD_OPTIONS, model_keywords
+from hamst_pymc.model.variable_options import options_for
 from hamst_pymc.runtime.interrupts import checkpoint, watching
 from hamst_pymc.runtime.progress import showing_progress
 from hamst_pymc.runtime.quiet import log
 from hamst_pymc.runtime.threads import default_cores, one_blas_thread
-from hamst_pymc.runtime.types import Keywords, Seed
+from hamst_pymc.runtime.types import Keywords, PerVariable, Seed
 from hamst_pymc.sampling.coordinates.vector import Coordinates
 
 _MAX_STORED_MOMENTUM = 20_000_000  # floats, unless the user asks
 
 
 def fit_quietly(
-    panel: Panel | pm.Model,
+    panel: Data | pm.Model,
     method: str = "auto",
     store_momentum: bool | int | None = None,
     executor: Executor | None = None,
     random_seed: Seed = None,
-    mean: MeanCallable | None = None,
+    mean: PerVariable[MeanCallable] | None = None,
     **keywords: Any,
 ) -> Fit:
     """Do the work of `fit`, for callers that report ``Fit.problems`` themselves."""
@@ -58,12 +59,14 @@ def fit_quietly(
     shown = keywords.get("progressbar", True) and not keywords.get("quiet") and not chains.uses_pymcs_bar(keywords)
     with watching(), one_blas_thread(), showing_progress(bool(shown)):
         design, model = specified(panel, mean, of_the_model)
-        with compiling_ahead(keywords.get("cores", default_cores()), bool(keywords.get("quiet"))):
+        with compiling_ahead(design.options, keywords.get("cores", default_cores()), bool(keywords.get("quiet"))):
             found, about = _fit(design, method, store_momentum, np.random.default_rng(random_seed), keywords)
         return _as_fit(design, model, found, about)
 
 
-def specified(source: Panel | pm.Model, mean: MeanCallable | None, options: Keywords) -> tuple[Design, pm.Model | None]:
+def specified(
+    source: Data | pm.Model, mean: PerVariable[MeanCallable] | None, options: Keywords
+) -> tuple[BaseDesign, pm.Model | None]:
     """Return the design to fit, and the PyMC model that carries it, if there is one yet."""
     if isinstance(source, pm.Model):
         of_the_method = {name: options.pop(name) for name in METHOD_OPTIONS if name in options}
@@ -71,16 +74,16 @@ def specified(source: Panel | pm.Model, mean: MeanCallable | None, options: Keyw
             raise TypeError(f"A model already holds its options. Pass {next(iter(options), 'mean')}= to build_model.")
         design = design_to_fit(source.root)
         return design.with_additions(design.options.changed(**of_the_method), design.additions), source.root
-    require_panel(source)
+    require_data(source)
     if mean is None:
-        return Design(source, Options(**options)), None
+        return design_for(source, options_for(source, options)), None
     outer = pm.Model.get_context(error_if_none=False)
     with pm.Model(model=None) if outer is None else modellers_part(outer.root) as model:
         build_model(source, mean=mean, **options)
     return design_to_fit(model), model
 
 
-def _choose_method(design: Design, asked: str) -> dict[str, choices.Choice]:
+def _choose_method(design: BaseDesign, asked: str) -> dict[str, choices.Choice]:
     """Return the choices of the method."""
     options = design.options
     made = {"method": choices.method(asked, design.values.size, design.in_blocks)}
@@ -98,14 +101,15 @@ def _choose_method(design: Design, asked: str) -> dict[str, choices.Choice]:
 
 
 def _fit(
-    design: Design, asked: str, store: int | None, rng: np.random.Generator, keywords: Keywords
+    design: BaseDesign, asked: str, store: int | None, rng: np.random.Generator, keywords: Keywords
 ) -> tuple[chains.Groups, dict[str, Any]]:
     """Return the groups of draws, under the library's own names, and the fit's attributes."""
     made = _choose_method(design, asked)
     method = made["method"].value
     likelihood = "exact" if design.exact else f"approximated in blocks of {design.block_size} sites"
     if not design.exact and "block_size" in design.options.reasons and not keywords.get("quiet"):
-        log.info(f"{len(design.fitted)} sites: the likelihood is {likelihood}; method={method!r}.")
+        columns = "sites" if len(design.members) == 1 else "series"
+        log.info(f"{len(design.points)} {columns}: the likelihood is {likelihood}; method={method!r}.")
     for note in () if keywords.get("quiet") else data_notes(design):
         log.warning(note)
     cores = keywords.get("cores", default_cores())
@@ -144,7 +148,7 @@ def _fit(
     return found, about | {"problems": json.dumps(problems), "choices": json.dumps(made)}
 
 
-def _as_fit(design: Design, model: pm.Model | None, found: chains.Groups, about: dict[str, Any]) -> Fit:
+def _as_fit(design: BaseDesign, model: pm.Model | None, found: chains.Groups, about: dict[str, Any]) -> Fit:
     """Gather the groups that were ``found``, the data and the log prior, under the names of the ``model``."""
     posterior = found["posterior"]
     data = groups.data_groups(design)
@@ -155,7 +159,9 @@ def _as_fit(design: Design, model: pm.Model | None, found: chains.Groups, about:
         data = added_data(design, model, data)
     named = {name: in_model_names(design, group) for name, group in found.items() if name.endswith("posterior")}
     idata = xr.DataTree.from_dict(found | named | data | {"log_prior": groups.log_prior(design, posterior)})
-    idata.attrs = about | {"centre": design.centre, "scale": design.scale, "distance_unit": design.space.unit}
+    idata.attrs = about | {"distance_unit": design.space.unit}
+    for member in design.members:
+        idata.attrs |= member.names.in_full({"centre": member.design.centre, "scale": member.design.scale})
     fitted = Fit(design, idata)
     if model is not None:
         fitted.model = model
@@ -163,7 +169,12 @@ def _as_fit(design: Design, model: pm.Model | None, found: chains.Groups, about:
 
 
 def _finish(
-    design: Design, found: chains.Groups, problems: list[str], store: int | None, rng: np.random.Generator, cores: int
+    design: BaseDesign,
+    found: chains.Groups,
+    problems: list[str],
+    store: int | None,
+    rng: np.random.Generator,
+    cores: int,
 ) -> None:
     """Add to ``found`` and ``problems`` what follows from the draws."""
     checkpoint()

@@ -28,6 +28,8 @@ _MAY_BE_ZERO = (
 
 def require_panel(panel: Panel) -> None:
     """Raise unless this is a panel."""
+    if isinstance(panel, dict) and panel and all(isinstance(own, Panel) for own in panel.values()):
+        raise TypeError(f"This takes one panel. Choose a variable, as with panels[{next(iter(panel))!r}].")
     if not isinstance(panel, Panel):
         raise TypeError(f"Expected a panel, not a {type(panel).__name__}. Call hamst.read_panel on it first.")
 

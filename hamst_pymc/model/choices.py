@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hamst_pymc.data.panel import Panel
-from hamst_pymc.model.options import BLOCK_SIZES, Options
+from hamst_pymc.model.options import BLOCK_SIZES, SHARED_OPTIONS, Options
 from hamst_pymc.model.values.power import learned_power
 from hamst_pymc.model.values.transforms import LEARNED
 from hamst_pymc.numerics.blocks import nearest
@@ -24,6 +24,7 @@ TIMES_FOR_COMPOSITE = 100
 MAX_EXACT_SITES = 100
 MAX_EXACT_SITES_WITHOUT_POTENTIAL = 300
 BLOCK_SIZE = 16
+SERIES_IN_A_BLOCK, FEWEST_SITES_IN_A_BLOCK = 24, 4
 MAX_SITES_AS_SOURCES = 150
 SOURCES = 48
 MAX_SITES_TO_SAMPLE_GEOMETRY = 200
@@ -46,11 +47,12 @@ class Choice(NamedTuple):
 
 
 class Size(NamedTuple):
-    """The numbers of times and of sites with data, and the share of the data that is censored."""
+    """The numbers of times and of series with data, the share that is censored, and the series at a usual site."""
 
     times: int
     sites: int
     censored: float = 0.0
+    at_a_site: float = 1.0
 
 
 def _off_outside_default(options: Options) -> Choice:
@@ -80,6 +82,8 @@ def _needs_exact_values(options: Options, size: Size) -> Choice:
 
 def _tails(options: Options, size: Size) -> Choice:
     choice = _needs_exact_values(options, size)
+    if choice.value and options.n_variables > 1:
+        return Choice(False, "One Student-t scale would have to serve all the variables.")
     if choice.value and size.censored > MOST_CENSORED_FOR_TAILS:
         return Choice(False, f"{size.censored:.0%} of the values are censored, which hides how large each step is.")
     return choice
@@ -90,12 +94,16 @@ def _potential(options: Options, size: Size) -> Choice:
         return Choice("transient", "The Gaussian process makes no use of it.")
     if options.variant == "spatial" and options.discrete and options.potential_kernel == "gaussian":
         return Choice("none", "It acts between the field's values, which counts do not reveal.")
+    if options.n_variables > 1 and options.potential_kernel == "gaussian":
+        return Choice("none", "It would keep the filter from splitting, which makes several variables quick.")
     return Choice("transient", "It is the paper's potential.")
 
 
 def _regional_noise(options: Options, size: Size) -> Choice:
     if options.variant != "spatial":
         return _off_outside_default(options)
+    if options.n_variables > 1:
+        return Choice(True, "Variables may move together over the whole region otherwise than they do locally.")
     if not (options.tails and options.transform):
         return Choice(False, "It matters where undoing a transform would stretch the Student-t noise's tails.")
     if not options.has_potential:
@@ -106,6 +114,8 @@ def _regional_noise(options: Options, size: Size) -> Choice:
 def _deformation(options: Options, size: Size) -> Choice:
     if options.variant != "spatial":
         return _off_outside_default(options)
+    if options.n_variables > 1:
+        return Choice(False, "Each variable's own displacement would part it from the others at its site.")
     if size.times < TIMES_FOR_DEFORMATION:
         return Choice(False, f"With under {TIMES_FOR_DEFORMATION:,} times, its gain is small beside its cost.")
     return Choice(True, f"With {TIMES_FOR_DEFORMATION:,} times or more, the data can show a departure from distance.")
@@ -119,15 +129,21 @@ def _patterns(options: Options, size: Size) -> Choice:
     return Choice(bool(options.transport), f"It follows transport={options.transport}.")
 
 
+def _sites_in_a_block(size: Size) -> int:
+    return int(np.clip(SERIES_IN_A_BLOCK / size.at_a_site, FEWEST_SITES_IN_A_BLOCK, BLOCK_SIZE))
+
+
 def _block_size(options: Options, size: Size) -> Choice:
     most = MAX_EXACT_SITES_WITHOUT_POTENTIAL if options.splits else MAX_EXACT_SITES
     model = "With no potential" if options.splits else "With a potential or a regional noise"
-    return Choice(BLOCK_SIZE if size.sites > most else None, f"{model}, the likelihood is exact up to {most} sites.")
+    reason = f"{model}, the likelihood is exact up to {most} {'sites' if options.n_variables == 1 else 'series'}."
+    return Choice(_sites_in_a_block(size) if size.sites > most else None, reason)
 
 
 def _prediction_block_size(options: Options, size: Size) -> Choice:
     if "block_size" in options.reasons and size.sites > MAX_EXACT_SITES:
-        return Choice(BLOCK_SIZE, f"Above {MAX_EXACT_SITES} sites, exact predictions for every draw would be slow.")
+        many = f"{MAX_EXACT_SITES} {'sites' if options.n_variables == 1 else 'series'}"
+        return Choice(_sites_in_a_block(size), f"Above {many}, exact predictions for every draw would be slow.")
     return Choice(options.block_size, "It follows block_size.")
 
 
@@ -192,6 +208,17 @@ def for_size(options: Options, size: Size) -> Options:
         if getattr(options, name) == ("auto" if name in BLOCK_SIZES else None):
             options = _with_choice(options, name, rule(options, size))
     return options
+
+
+def for_variables(options: Options, size: Size) -> Options:
+    """Make the choices that several variables share."""
+    options = for_size(options, size)
+    if options.linked_effects is not None:
+        return options
+    most = MAX_SITES_FOR_DENSE_BASIS
+    is_dense = size.sites <= most and not any(own.nested_basis for own in options.each)
+    reason = f"The link needs the spatial random effects' exact eigenvectors, which up to {most:,} series have."
+    return _with_choice(options, "linked_effects", Choice(is_dense, reason))
 
 
 def for_values(options: Options, panel: Panel, matrix: Callable[[], Array]) -> Options:
@@ -269,8 +296,15 @@ def joint_mean(options: Options) -> Choice:
 
 
 def of_model(options: Options) -> dict[str, Choice]:
-    """Return the choices of the model that resolved ``options`` hold."""
+    """Return the choices of the model that resolved ``options`` hold. One of several variables' is named after it."""
     names = [*_RULES, "fine_grid"]
     if "transform" in options.reasons and options.revision >= 4:
         names.insert(0, "transform")
-    return {name: Choice(getattr(options, name), options.reasons.get(name, GIVEN)) for name in names}
+    if options.by_variable:
+        names = [name for name in [*_RULES, "linked_effects"] if name in SHARED_OPTIONS]
+    elif options.n_variables > 1:
+        names = [name for name in names if name not in SHARED_OPTIONS]
+    made = {name: Choice(getattr(options, name), options.reasons.get(name, GIVEN)) for name in names}
+    for variable, own in options.by_variable.items():
+        made |= {f"{variable}::{name}": choice for name, choice in of_model(own).items()}
+    return made

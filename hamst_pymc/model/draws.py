@@ -5,14 +5,14 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 import xarray as xr
 
-from hamst_pymc.model.design import Design
+from hamst_pymc.model.base_design import BaseDesign, Member
 from hamst_pymc.model.graph.assembly import dimensions
 from hamst_pymc.model.names import MISSING, added_name, is_added, model_name
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.runtime.types import Array
 
 
-def with_own_modes(design: Design, posterior: xr.Dataset) -> xr.Dataset:
+def with_own_modes(design: BaseDesign, posterior: xr.Dataset) -> xr.Dataset:
     """Return ``posterior`` with its fields' modes in this machine's basis; the fields themselves are the truth."""
     for field in design.unknowns.fields:
         if field.name in design.unknowns.interventions:
@@ -26,11 +26,11 @@ def with_own_modes(design: Design, posterior: xr.Dataset) -> xr.Dataset:
     return posterior
 
 
-def in_own_names(design: Design, idata: xr.DataTree) -> xr.Dataset:
+def in_own_names(design: BaseDesign, idata: xr.DataTree) -> xr.Dataset:
     """Return the posterior of ``idata``, whose names are its model's, under the names that the library uses."""
     posterior = idata["posterior"].to_dataset()
     options = design.options
-    if not (options.prefix or options.added or options.own_mean):
+    if not (options.prefix or options.added or options.own_means):
         return posterior
     own = {model_name(name, options.prefix): name for name in [*design.variable_names, "x"]}
     posterior = posterior.rename({name: own.get(str(name), added_name(str(name))) for name in posterior.data_vars})
@@ -41,6 +41,21 @@ def in_own_names(design: Design, idata: xr.DataTree) -> xr.Dataset:
     return posterior
 
 
+def of_member(design: BaseDesign, member: Member, posterior: xr.Dataset) -> xr.Dataset:
+    """Return the part of a ``posterior`` that one variable has or shares, as its own design would name it."""
+    if len(design.members) == 1:
+        return posterior
+    names = member.own({str(name): str(name) for name in posterior.data_vars})
+    own = posterior[list(names.values())].rename({full: name for name, full in names.items()})
+    dims = {member.names.dim(dim): dim for dim in dimensions(member.design)[0]}
+    own = own.rename({full: dim for full, dim in dims.items() if full in own.dims and full != dim})
+    if member.design.missing.any():
+        columns = np.nonzero(design.missing)[1]
+        cells = (member.columns.start <= columns) & (columns < member.columns.stop)
+        own[MISSING] = posterior[MISSING][:, :, cells]
+    return own.assign_coords({name: posterior[name] for name in ("chain", "draw")})
+
+
 def repeated(values: Array, name: str, posterior: xr.Dataset) -> xr.Variable:
     """Return constant ``values`` as if each draw of ``posterior`` held them."""
     dims = ("chain", "draw", *(f"{name}_dim_{axis}" for axis in range(values.ndim)))
@@ -48,7 +63,7 @@ def repeated(values: Array, name: str, posterior: xr.Dataset) -> xr.Variable:
     return xr.Variable(dims, np.broadcast_to(values, shape), {"constant": 1})
 
 
-def in_model_names(design: Design, draws: xr.Dataset) -> xr.Dataset:
+def in_model_names(design: BaseDesign, draws: xr.Dataset) -> xr.Dataset:
     """Undo `in_own_names`."""
     draws = draws.drop_vars(
         [name for name in draws.data_vars if is_added(str(name)) and "constant" in draws[name].attrs]
@@ -66,7 +81,7 @@ def thinned(posterior: xr.Dataset, draws: int | None) -> xr.Dataset:
     return posterior.isel(draw=np.linspace(0, posterior.sizes["draw"] - 1, count).round().astype(int))
 
 
-def stacked(design: Design, posterior: xr.Dataset, names: Iterable[str]) -> dict[str, Array]:
+def stacked(design: BaseDesign, posterior: xr.Dataset, names: Iterable[str]) -> dict[str, Array]:
     """Return the named parameters (draw, ...) with the chains joined; a fixed one is repeated."""
     n_draws = posterior.sizes["chain"] * posterior.sizes["draw"]
     found = {}
@@ -78,7 +93,7 @@ def stacked(design: Design, posterior: xr.Dataset, names: Iterable[str]) -> dict
     return found
 
 
-def as_dataset(design: Design, points: Sequence[Values], chains: int) -> xr.Dataset:
+def as_dataset(design: BaseDesign, points: Sequence[Values], chains: int) -> xr.Dataset:
     """Undo ``as_points``, for so many ``chains``."""
     coords, dims = dimensions(design)
     for name in points[0].keys() - dims.keys():
@@ -98,7 +113,7 @@ def as_points(posterior: xr.Dataset, names: Iterable[str]) -> list[dict[str, Arr
     return [{name: array[index] for name, array in arrays.items()} for index in indices]
 
 
-def each_draw(design: Design, posterior: xr.Dataset) -> Iterator[Values]:
+def each_draw(design: BaseDesign, posterior: xr.Dataset) -> Iterator[Values]:
     """Yield every parameter, and the missing cells, of each draw."""
     names = [*design.unknowns.names, *([MISSING] if MISSING in posterior else [])]
     return map(design.parameters, as_points(posterior, names))

@@ -13,8 +13,10 @@ from hamst_pymc.model.mean.own_mean import UNIT
 from hamst_pymc.model.mean.regressors import Mean
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.process.equations import Values
-from hamst_pymc.model.setting import Setting
+from hamst_pymc.model.setting import UnitFreeSetting
+from hamst_pymc.model.space.positions import Space
 from hamst_pymc.model.values.censoring import as_censored
+from hamst_pymc.model.values.copies import originals
 from hamst_pymc.model.values.observations import family_of, with_usable_sizes
 from hamst_pymc.model.values.outliers import find_outliers
 from hamst_pymc.model.values.tobit import censored_moments, fit_tobit
@@ -26,8 +28,8 @@ _WILD_ERROR = 7.0  # a reading within so many of its known sds of the mean is no
 _LEAST_COUNTED_REACH = 3.0  # small counts hide how far the field moves
 
 
-class Frame(Setting):
-    """Sites without data play no part, so arrays are over the ``fitted`` sites. Distances are free of units.
+class Frame(UnitFreeSetting):
+    """Sites without data of their own play no part, so arrays are over the ``fitted`` sites.
 
     ``set_aside`` (time, site) marks readings to treat as gaps; by default they are found. They are ``outliers``,
     or else ``unexplained``: a covariate has a hole there, and the guess at it is too rough to leave a usable anomaly.
@@ -48,22 +50,26 @@ class Frame(Setting):
         set_aside: Array | None = None,
         base: "Frame | None" = None,
         mean: Mean | None = None,
+        space: Space | None = None,
     ) -> None:
         require_panel(panel)
         floored = as_censored(with_usable_sizes(panel, options), options.limits)
         seen = has_data(panel)
         censored_share = int(floored.censored.sum()) / max(int(seen.sum()), 1)
-        size = choices.Size(len(panel.times), int(seen.any(axis=0).sum()), censored_share)
+        self.originals: Array = base.originals if base else originals(panel, options)
+        self.fitted = np.flatnonzero(self.originals == np.arange(len(panel.sites)))
+        size = choices.Size(len(panel.times), len(self.fitted), censored_share)
         options = choices.for_size(options, size)
         if base is None:
             check_panel(floored, options.discrete)
+        if len(self.fitted) < 2:
+            raise ValueError("All the sites have the same values, so they hold one series. Check the column of sites.")
         self.panel = with_summed_size(panel, options)
         self.base = base
-        self.fitted: Array = base.fitted if base else np.flatnonzero(has_data(panel).any(axis=0))
         self.data = data = floored.isel(site=self.fitted)
         axes = base.axes if base else static_covariates(data, options.axes)
-        super().__init__(options, data.coords, data.geographic, axes, data.calendar.positions(data.times))
-        self.site_points = self.space.site_points(data.coords, axes)
+        positions = data.calendar.positions(data.times)
+        super().__init__(options, data.coords, data.geographic, axes, positions, base.space if base else space)
         self.mean: Mean = mean or (base.mean.over(data) if base else Mean(data, options))
         self.options = choices.for_values(options, data, partial(self.mean.matrix, has_data(data), self.mean.linear))
         self._take(family_of(data, self.options))
@@ -124,14 +130,6 @@ class Frame(Setting):
         around = anomalies[:, nearest(self.points, self.points, 5)[:, 1:]]
         contrasts = anomalies - np.nansum(around, axis=2) / np.maximum(np.isfinite(around).sum(axis=2), 1)
         return float(np.nansum(contrasts**2) / max(np.isfinite(contrasts).sum(), 1))
-
-    def points_of(self, coords: Array) -> Array:
-        """Return the points (site, axis) by which sites are grouped and their neighbours found."""
-        return self.space.points(coords)
-
-    def locate(self, coords: Array, axes: Array) -> Array:
-        """Return the points (site, axis) between which the equations measure distance."""
-        return self.space.located(coords, axes)
 
     @property
     def n_fitted_times(self) -> int:

@@ -33,8 +33,31 @@ REVISION = 4
 OBSERVATION_OPTIONS = ("censored_below", "censored_above", "family", "exposure", "trials")
 METHOD_OPTIONS = ("dense_curvature", "composite", "joint_mean", "pilot")  # they change a fit, and not its model
 BLOCK_SIZES = ("block_size", "prediction_block_size")  # for which None is a choice, so "auto" leaves them open
-_FLAGS_BY_SIZE = ("regional_noise", "fine_grid", "sample_site_geometry", "nested_basis", *METHOD_OPTIONS)
-_NO_KEYWORDS = ("tied_nugget", "revision", "reasons", "own_mean", "prefix", "added", "interventions")
+_FLAGS_BY_SIZE = (
+    "regional_noise",
+    "fine_grid",
+    "sample_site_geometry",
+    "nested_basis",
+    "linked_effects",
+    *METHOD_OPTIONS,
+)
+# Several variables are one process, so they cannot differ in these.
+SHARED_OPTIONS = (
+    *("variant", "potential", "potential_kernel", "tails", "regional_noise", "linked_effects"),
+    *("smoothness", "axes", "stationary", "deformation", "site_noise", *BLOCK_SIZES, *METHOD_OPTIONS),
+)
+_NO_KEYWORDS = (
+    "tied_nugget",
+    "revision",
+    "reasons",
+    "own_mean",
+    "prefix",
+    "added",
+    "interventions",
+    "variable",
+    "n_variables",
+    "by_variable",
+)
 _MOST_HARMONICS = 200
 _CHOICES: dict[str, tuple[Any, ...]] = {
     "variant": ("spatial", "paper", "gp"),
@@ -95,6 +118,7 @@ class Options:
     transport_sources: int | None = None
     sample_site_geometry: bool | None = None
     nested_basis: bool | None = None
+    linked_effects: bool | None = None
     dense_curvature: bool | None = None
     composite: bool | None = None
     joint_mean: bool | None = None
@@ -108,6 +132,9 @@ class Options:
     prefix: str = ""  # the name of the submodel that holds the library's variables
     added: tuple[str, ...] = ()  # the terms that a modeller has added to the log density
     interventions: Mapping[str, Array] = field(default_factory=dict)  # values that pm.do or pm.observe have set
+    variable: str | None = None  # the name under which this panel was given in a dict
+    n_variables: int = 1  # in the whole model
+    by_variable: Mapping[str, "Options"] = field(default_factory=dict)  # if there are several
 
     def __post_init__(self) -> None:
         for name, value in self._normalised().items():
@@ -116,6 +143,7 @@ class Options:
             object.__setattr__(self, "trend", True)
         self._check()
         self._check_observations()
+        self._check_variables()
 
     def changed(self, **changes: Any) -> "Options":
         """Return a copy with some options changed."""
@@ -178,6 +206,16 @@ class Options:
         if self.variant == "paper" and self.potential == "none":
             raise ValueError("The paper's equations have no noise without the potential. Use variant='spatial'.")
 
+    def _check_variables(self) -> None:
+        if self.n_variables == 1:
+            if self.linked_effects:
+                raise ValueError("linked_effects= links several variables, and there is one. Leave it out.")
+            return
+        if self.variant == "paper":
+            raise ValueError("The paper's equations are of one variable. Fit each by itself, or leave out variant=.")
+        if self.potential == "persistent":
+            raise ValueError("A persistent potential is of one variable. Fit each by itself, or use 'transient'.")
+
     def _check_observations(self) -> None:
         for name, example in (("censored_below", "0 for dry days"), ("censored_above", "a sensor's maximum")):
             limit = getattr(self, name)
@@ -200,6 +238,16 @@ class Options:
             )
 
     @property
+    def each(self) -> list["Options"]:
+        """The options of each variable."""
+        return list(self.by_variable.values()) or [self]
+
+    @property
+    def own_means(self) -> list[OwnMean]:
+        """The modeller's own mean of each variable that has one."""
+        return [own.own_mean for own in self.each if own.own_mean]
+
+    @property
     def discrete(self) -> bool:
         """Whether the data are counts, which have probabilities and never reveal the field."""
         return FAMILIES[self.family].discrete
@@ -207,7 +255,8 @@ class Options:
     @property
     def splits(self) -> bool:
         """Whether the model's filter splits into scalar ones."""
-        return not (self.has_potential or self.regional_noise)
+        has_common_noise = self.regional_noise and self.n_variables == 1  # among several, it is one more term
+        return not (self.has_potential or has_common_noise)
 
     @property
     def has_potential(self) -> bool:
@@ -256,10 +305,15 @@ def model_keywords() -> list[str]:
     return [option.name for option in fields(Options) if option.name not in _NO_KEYWORDS]
 
 
-def options_from(keywords: Mapping[str, Any]) -> Options:
-    """Return the options that a user has given as ``keywords``, or raise if one is unknown."""
+def require_known(keywords: Mapping[str, Any]) -> None:
+    """Raise unless all these ``keywords`` are options."""
     for name in keywords.keys() - set(model_keywords()):
         raise TypeError(f"The model has no option {name!r}. See hamst.build_model.")
+
+
+def options_from(keywords: Mapping[str, Any]) -> Options:
+    """Return the options that a user has given as ``keywords``, or raise if one is unknown."""
+    require_known(keywords)
     return Options(**keywords)
 
 
@@ -270,10 +324,3 @@ def every_part(on: bool) -> Keywords:
 
 def _is_count(value: Any) -> bool:
     return isinstance(value, int | np.integer) and int(value) >= 1
-
-
-def split_keywords(keywords: Mapping[str, Any]) -> tuple[Options, Keywords]:
-    """Separate a model's options from all other keywords."""
-    known = model_keywords()
-    options = Options(**{name: value for name, value in keywords.items() if name in known})
-    return options, {name: value for name, value in keywords.items() if name not in known}

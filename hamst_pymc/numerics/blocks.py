@@ -25,6 +25,22 @@ class Block(NamedTuple):
         return np.concatenate([self.neighbours, self.own])
 
 
+class Series(NamedTuple):
+    """Which variable, and which site, each series is. Both are numbers, of shape (series,)."""
+
+    variables: Array
+    places: Array
+
+    @classmethod
+    def of_one_variable(cls, places: Array) -> "Series":
+        """Return the series of a single variable at some ``places``."""
+        return cls(np.zeros(len(places), dtype=np.int64), places)
+
+    def by_variable(self) -> list[Array]:
+        """List the indices of each variable's series."""
+        return [np.flatnonzero(self.variables == variable) for variable in np.unique(self.variables)]
+
+
 def compact_groups(points: Array, size: int) -> list[Array]:
     """Split ``points`` (site, axis) into groups of ``size`` nearby sites; one group may be smaller."""
 
@@ -77,12 +93,17 @@ def choose_neighbours(group: Array, candidates: Array, count: int) -> Array:
     return np.sort(chosen)
 
 
-def ordered_blocks(points: Array, size: int) -> list[Block]:
-    """Divide ``points`` (site, axis) into blocks of ``size`` sites with up to as many neighbours."""
+def ordered_blocks(points: Array, size: int, series: Series | None = None) -> list[Block]:
+    """Divide ``points`` (series, axis) into blocks of ``size`` sites, with up to as many neighbours a variable."""
+    variables, places = series or Series.of_one_variable(np.arange(len(points)))
+    _, first_at_site, site = np.unique(places, return_index=True, return_inverse=True)
     blocks = []
     earlier = np.zeros(0, dtype=int)
-    for group in compact_groups(points, size):
-        blocks.append(Block(group, earlier[choose_neighbours(points[group], points[earlier], size)]))
+    for sites in compact_groups(points[first_at_site], size):
+        group = np.flatnonzero(np.isin(site, sites))
+        pools = [earlier[variables[earlier] == variable] for variable in np.unique(variables)]
+        neighbours = [pool[choose_neighbours(points[group], points[pool], size)] for pool in pools]
+        blocks.append(Block(group, np.concatenate(neighbours)))
         earlier = np.concatenate([earlier, group])
     return blocks
 

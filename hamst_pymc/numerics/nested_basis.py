@@ -44,6 +44,14 @@ class SparseBasis:
         return (values.reshape(-1, len(self)) @ self.matrix).reshape(*values.shape[:-1], self.shape[1])
 
 
+def side_by_side(bases: list["Array | SparseBasis"]) -> "Array | SparseBasis":
+    """Return the block-diagonal basis of several sets of sites."""
+    if not any(isinstance(basis, SparseBasis) for basis in bases):
+        return linalg.block_diag(*bases)
+    matrices = [basis.matrix if isinstance(basis, SparseBasis) else basis for basis in bases]
+    return SparseBasis(sparse.csr_array(sparse.block_diag(matrices)))
+
+
 def with_constant(basis: "Array | SparseBasis") -> "Array | SparseBasis":
     """Put the constant of unit length before the modes of a ``basis`` (site, mode)."""
     constant = np.full((len(basis), 1), len(basis) ** -0.5)

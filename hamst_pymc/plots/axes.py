@@ -9,6 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from hamst_pymc.data.panel import Panel, site_labels
+from hamst_pymc.fitting.results.fit import Fit, design_of_fit
+from hamst_pymc.model.base_design import Member
+from hamst_pymc.prediction.variables import one_variable
 from hamst_pymc.runtime.types import Keywords
 
 if TYPE_CHECKING:
@@ -103,6 +106,22 @@ def pick(variable: xr.DataArray, dim: str, label: Any) -> xr.DataArray:
     except (KeyError, ValueError, TypeError):
         labels = variable.indexes[dim].astype(str)
         raise ValueError(f"{label!r} is not one {dim} of these. Choose from {labels[0]} to {labels[-1]}.") from None
+
+
+def chosen_variable(fit: Fit, variable: str | None) -> Member:
+    """Select one of a fit's variables; by default the first."""
+    design = design_of_fit(fit)
+    return design.members[0] if variable is None else design.member(variable)
+
+
+def with_its_panel(draws: Any, data: Any, variable: str | None) -> tuple[Any, Any]:
+    """Select one variable's ``draws``, by default the first's, and its entry if the ``data`` are a dict."""
+    if isinstance(data, dict):
+        names = np.ravel(draws["variable"]).tolist() if "variable" in draws.coords else []
+        if (name := variable or next(iter(names), None)) not in data:
+            raise ValueError(f"These draws are of none of the variables {list(data)}. Pass their own panel.")
+        data = data[name]
+    return one_variable(draws, variable), data
 
 
 def pooled(variable: xr.DataArray) -> np.ndarray:

@@ -11,7 +11,18 @@ from hamst_pymc.fitting.results.fit import Fit, design_of_fit, posterior_of_fit
 from hamst_pymc.fitting.results.residuals import simulated_residuals
 from hamst_pymc.model.draws import thinned
 from hamst_pymc.numerics.geometry import distances
-from hamst_pymc.plots.axes import axes_or_new, label_sites, label_times, legend_above, pick, plain, pooled, several_axes
+from hamst_pymc.plots.axes import (
+    axes_or_new,
+    chosen_variable,
+    label_sites,
+    label_times,
+    legend_above,
+    pick,
+    plain,
+    pooled,
+    several_axes,
+)
+from hamst_pymc.prediction.variables import one_variable
 from hamst_pymc.runtime.types import Array, Label
 
 if TYPE_CHECKING:
@@ -23,7 +34,14 @@ _BINS = 8
 _MOST_SITES = 300  # whose pairs are compared
 
 
-def components(fit: Fit | xr.Dataset, site: Label = None, *, ax: Axes | None = None) -> Any:
+def _with_data[T: (xr.Dataset, xr.DataArray)](draws: T, variable: str | None) -> T:
+    """Select one variable's ``draws``, at the sites where it has data."""
+    return one_variable(draws, variable).dropna("site", how="all")
+
+
+def components(
+    fit: Fit | xr.Dataset, site: Label = None, *, variable: str | None = None, ax: Axes | None = None
+) -> Any:
     """Plot the parts of one site's series, each with its 95% band.
 
     Parameters
@@ -31,6 +49,8 @@ def components(fit: Fit | xr.Dataset, site: Label = None, *, ax: Axes | None = N
     fit : Fit, or the result of `Fit.components`
     site : label, optional
         By default the first.
+    variable : str, optional
+        Which of several; by default the first.
     ax : array of matplotlib.axes.Axes, optional
         One for the level with any trend, and one each for the season, the covariates and the anomaly, if present.
 
@@ -38,7 +58,7 @@ def components(fit: Fit | xr.Dataset, site: Label = None, *, ax: Axes | None = N
     -------
     array of matplotlib.axes.Axes
     """
-    draws = fit if isinstance(fit, xr.Dataset) else fit.components(draws=_DRAWS)
+    draws = _with_data(fit if isinstance(fit, xr.Dataset) else fit.components(draws=_DRAWS), variable)
     parts = {str(name): pick(draws[name], "site", site) for name in draws.data_vars}
     level = parts.pop("level")
     trend = parts.pop("trend")
@@ -54,7 +74,7 @@ def components(fit: Fit | xr.Dataset, site: Label = None, *, ax: Axes | None = N
     return axes
 
 
-def drift(fit: Fit, site: Label = None, *, ax: Axes | None = None) -> Any:
+def drift(fit: Fit, site: Label = None, *, variable: str | None = None, ax: Axes | None = None) -> Any:
     """Plot the trend, and the trend plus the drift, over the values that the two are to explain.
 
     Parameters
@@ -63,14 +83,16 @@ def drift(fit: Fit, site: Label = None, *, ax: Axes | None = None) -> Any:
         With a drift.
     site : label, optional
         By default, the mean over the sites.
+    variable : str, optional
+        Which of several; by default the first.
     ax : matplotlib.axes.Axes, optional
 
     Returns
     -------
     matplotlib.axes.Axes
     """
-    slow = fit.drift(draws=_DRAWS)
-    parts = fit.components(draws=_DRAWS)
+    slow = _with_data(fit.drift(draws=_DRAWS), variable)
+    parts = _with_data(fit.components(draws=_DRAWS), variable)
     ax = axes_or_new(ax)
     trend, wander, anomaly = (
         pooled(own.mean("site") if site is None else pick(own, "site", site))
@@ -98,7 +120,7 @@ def _correlations(errors: Array, bins: Array) -> Array:
     return products / counts.clip(1)
 
 
-def residuals(fit: Fit, *, ax: Axes | None = None) -> Any:
+def residuals(fit: Fit, *, variable: str | None = None, ax: Axes | None = None) -> Any:
     """Plot the standardised one-step residuals by time, by site and by distance.
 
     By time and by site, they should centre on 0 with an sd of 1. Their correlation by distance is no fault, since
@@ -107,14 +129,17 @@ def residuals(fit: Fit, *, ax: Axes | None = None) -> Any:
     Parameters
     ----------
     fit : Fit
+    variable : str, optional
+        Which of several; by default the first.
     ax : array of three matplotlib.axes.Axes, optional
 
     Returns
     -------
     array of matplotlib.axes.Axes
     """
-    design = design_of_fit(fit)
-    errors = fit.residuals()
+    member = chosen_variable(fit, variable)
+    design = member.design
+    errors = one_variable(fit.residuals(), variable).sel(site=design.data.sites)
     by_time, by_site, by_distance = axes = several_axes(ax, 1, 3, (11.0, 3.6), width_ratios=[3, 3, 2])
     by_time.plot(errors["time"], errors, ".", color="C0", alpha=0.3, markersize=2, rasterized=True)
     by_time.plot(errors["time"], errors.mean("site"), color="black", linewidth=0.7, label="mean over the sites")
@@ -134,7 +159,8 @@ def residuals(fit: Fit, *, ax: Axes | None = None) -> Any:
     bins = np.unique(np.searchsorted(edges, apart), return_inverse=True)[1]
     centres = np.bincount(bins, apart) / np.bincount(bins)
     posterior = posterior_of_fit(fit)
-    simulated = simulated_residuals(design, thinned(posterior, _REPLICATES), np.random.default_rng(0))
+    simulated = simulated_residuals(design_of_fit(fit), thinned(posterior, _REPLICATES), np.random.default_rng(0))
+    simulated = simulated[..., member.columns]
     expected = np.array([_correlations(own[:, some], bins) for own in simulated])
     band = expected.min(axis=0), expected.max(axis=0)
     by_distance.fill_between(centres, *band, alpha=0.3, linewidth=0, label=f"{len(expected)} simulations")

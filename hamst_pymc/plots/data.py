@@ -11,6 +11,7 @@ from scipy.special import ndtri
 
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.evaluation import data_checks
+from hamst_pymc.model.checks import require_panel
 from hamst_pymc.plots.axes import axes_or_new, label_sites, label_times, legend_above, plain
 
 if TYPE_CHECKING:
@@ -21,6 +22,7 @@ _MOST_POINTS = 2000
 
 def gaps(panel: Panel, *, ax: Axes | None = None) -> Any:
     """Show which cells (site, time) of ``panel`` are missing, and return the axes."""
+    require_panel(panel)
     ax = axes_or_new(ax)
     missing = np.isnan(panel.values)
     ax.pcolormesh(
@@ -47,6 +49,7 @@ def lagged_correlation(panel: Panel, max_lag: int = 10, n_bins: int = 4, *, ax: 
 
 def stationarity(panel: Panel, *, ax: Axes | None = None) -> Any:
     """Plot each site's distribution function against that of all values, and return the axes."""
+    require_panel(panel)
     ax = axes_or_new(ax, (5.0, 3.6))
     seen = np.isfinite(panel.values)
     for index, column in enumerate(np.flatnonzero(seen.any(axis=0))):
@@ -79,6 +82,7 @@ def recursive_stationarity(
 
 def quantiles(panel: Panel, *, by_site: bool = True, ax: Axes | None = None) -> Any:
     """Plot the values, less each site's mean if ``by_site``, against normal quantiles, and return the axes."""
+    require_panel(panel)
     values = panel.values[:, np.isfinite(panel.values).any(axis=0)]
     values = np.sort((values - by_site * np.nanmean(values, axis=0))[np.isfinite(values)])
     ranks = np.unique(np.linspace(0, len(values) - 1, _MOST_POINTS).round().astype(int))

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from hamst_pymc.fitting.results.fit import Fit, design_of_fit, posterior_of_fit
-from hamst_pymc.plots.axes import axes_or_new, label_of, label_times, legend_above, pick, plain, pooled
+from hamst_pymc.fitting.results.fit import Fit, variable_of_fit
+from hamst_pymc.plots.axes import axes_or_new, chosen_variable, label_of, label_times, legend_above, pick, plain, pooled
+from hamst_pymc.prediction.variables import one_variable
 from hamst_pymc.runtime.types import Label
 
 if TYPE_CHECKING:
@@ -57,7 +58,7 @@ def potential(
     return ax
 
 
-def phase(draws: xr.Dataset, site: Label = None, *, ax: Axes | None = None) -> Any:
+def phase(draws: xr.Dataset, site: Label = None, *, variable: str | None = None, ax: Axes | None = None) -> Any:
     """Plot one site's path through position and momentum, coloured by time.
 
     Parameters
@@ -66,12 +67,15 @@ def phase(draws: xr.Dataset, site: Label = None, *, ax: Axes | None = None) -> A
         From `simulate`, or from `Fit.impute` and its like, whose median is drawn.
     site : label, optional
         By default the first.
+    variable : str, optional
+        Which of several; by default the first.
     ax : matplotlib.axes.Axes, optional
 
     Returns
     -------
     matplotlib.axes.Axes
     """
+    draws = one_variable(draws, variable)
     from matplotlib import dates
 
     y, x = (pick(draws[name], "site", site) for name in "yx")
@@ -86,20 +90,21 @@ def phase(draws: xr.Dataset, site: Label = None, *, ax: Axes | None = None) -> A
     return ax
 
 
-def shares(fit: Fit, *, ax: Axes | None = None) -> Any:
+def shares(fit: Fit, *, variable: str | None = None, ax: Axes | None = None) -> Any:
     """Plot each source's share of the noise variance, with 95% intervals.
 
     Parameters
     ----------
     fit : Fit
+    variable : str, optional
+        Which of several; by default the first.
     ax : matplotlib.axes.Axes, optional
 
     Returns
     -------
     matplotlib.axes.Axes
     """
-    design = design_of_fit(fit)
-    posterior = posterior_of_fit(fit)
+    design, posterior = variable_of_fit(fit, chosen_variable(fit, variable).variable)
     p = {
         name: pooled(posterior[name]) for name in map(str, posterior.data_vars) if posterior[name].ndim == 2
     } | design.constants

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hamst_pymc.fitting.results.fit import Fit, design_of_fit
+from hamst_pymc.fitting.results.fit import Fit
 from hamst_pymc.model.mean.covariates import covariate
-from hamst_pymc.plots.axes import axes_or_new, label_of, legend_above, plain, pooled
+from hamst_pymc.plots.axes import axes_or_new, chosen_variable, label_of, legend_above, plain, pooled
 from hamst_pymc.plots.maps import planar, prediction_map
 from hamst_pymc.runtime.types import Seed
 
@@ -19,7 +20,7 @@ _DRAWS = 400
 _RUG = 200
 
 
-def curve(fit: Fit, name: str, *, ax: Axes | None = None) -> Any:
+def curve(fit: Fit, name: str, *, variable: str | None = None, ax: Axes | None = None) -> Any:
     """Plot a covariate's effect with its 95% band. Ticks along the foot mark quantiles of its fitted values.
 
     Parameters
@@ -27,18 +28,21 @@ def curve(fit: Fit, name: str, *, ax: Axes | None = None) -> Any:
     fit : Fit
     name : str
         As for `Fit.curve`.
+    variable : str, optional
+        Which of several; by default the first.
     ax : matplotlib.axes.Axes, optional
 
     Returns
     -------
     matplotlib.axes.Axes
     """
-    effect = fit.curve(name, draws=_DRAWS)
+    member = chosen_variable(fit, variable)
+    effect = fit.curve(name, variable=member.variable, draws=_DRAWS)
     ax = axes_or_new(ax, (5.0, 3.6))
     low, middle, high = np.quantile(pooled(effect), [0.025, 0.5, 0.975], axis=0)
     ax.fill_between(effect[name], low, high, alpha=0.25, linewidth=0, label="95% band")
     ax.plot(effect[name], middle, label="median")
-    ticks = np.nanquantile(covariate(design_of_fit(fit).data, name), np.linspace(0, 1, _RUG))
+    ticks = np.nanquantile(covariate(member.design.data, name), np.linspace(0, 1, _RUG))
     ax.plot(ticks, np.full(_RUG, 0.015), "|", color="black", alpha=0.3, transform=ax.get_xaxis_transform())
     ax.axhline(0.0, color="grey", linewidth=0.5)
     ax.set(xlabel=plain(name), ylabel=label_of(effect))
@@ -47,7 +51,13 @@ def curve(fit: Fit, name: str, *, ax: Axes | None = None) -> Any:
 
 
 def slopes(
-    fit: Fit, name: str = "trend", new_sites: Any = None, *, random_seed: Seed = 0, ax: Axes | None = None
+    fit: Fit,
+    name: str = "trend",
+    new_sites: Any = None,
+    *,
+    random_seed: Seed = 0,
+    variable: str | None = None,
+    ax: Axes | None = None,
 ) -> Any:
     """Map a slope that varies over space, by its posterior mean, and show how sure each site's is.
 
@@ -61,15 +71,19 @@ def slopes(
     new_sites : DataFrame or Dataset, optional
         Places or a grid to colour as well, as for `Fit.slopes`.
     random_seed : int, default 0
+    variable : str, optional
+        Which of several; by default the first.
     ax : matplotlib.axes.Axes, optional
 
     Returns
     -------
     matplotlib.axes.Axes
     """
-    own = fit.slopes(name)
-    data = design_of_fit(fit).data
-    shown = own if new_sites is None else fit.slopes(name, new_sites, random_seed=random_seed, draws=_DRAWS)
+    member = chosen_variable(fit, variable)
+    slopes_at = partial(fit.slopes, name, variable=member.variable)
+    own = slopes_at()
+    data = member.design.data
+    shown = own if new_sites is None else slopes_at(new_sites, random_seed=random_seed, draws=_DRAWS)
     ax = prediction_map(shown, ax=ax)
     draws = pooled(own)
     image = next(artist for artist in ax.collections if artist.colorbar)

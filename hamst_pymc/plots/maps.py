@@ -11,10 +11,11 @@ import xarray as xr
 
 from hamst_pymc.data.panel import Panel, site_labels
 from hamst_pymc.data.sources.arrays import position_names
-from hamst_pymc.fitting.results.fit import Fit, design_of_fit, posterior_of_fit
+from hamst_pymc.fitting.results.fit import Fit, variable_of_fit
+from hamst_pymc.model.checks import require_panel
 from hamst_pymc.model.values.transforms import has_mean
 from hamst_pymc.numerics.geometry import continuous_longitudes
-from hamst_pymc.plots.axes import axes_or_new, label_of, pick, plain, pooled, time_text
+from hamst_pymc.plots.axes import axes_or_new, chosen_variable, label_of, pick, plain, pooled, time_text, with_its_panel
 from hamst_pymc.plots.geography import figure_size, finish_map
 from hamst_pymc.runtime.types import Array, Keywords, Label
 
@@ -45,6 +46,7 @@ def sites(panel: Panel, *, time: Label = None, names: bool = False, ax: Axes | N
     -------
     matplotlib.axes.Axes
     """
+    require_panel(panel)
     values = panel.to_xarray()["value"]
     first, second = planar(panel.coords, panel.geographic)
     ax = axes_or_new(ax, figure_size(first, second, panel.geographic))
@@ -62,7 +64,7 @@ def sites(panel: Panel, *, time: Label = None, names: bool = False, ax: Axes | N
     return ax
 
 
-def transport(fit: Fit, site: Label = None, *, ax: Axes | None = None) -> Any:
+def transport(fit: Fit, site: Label = None, *, variable: str | None = None, ax: Axes | None = None) -> Any:
     """Map the transport that a fit has learned, by its posterior mean.
 
     Each arrow shows where the transport carries a pattern in one step. The colours show the weight of each
@@ -74,19 +76,20 @@ def transport(fit: Fit, site: Label = None, *, ax: Axes | None = None) -> Any:
         With ``transport=True``.
     site : label, optional
         By default the most central.
+    variable : str, optional
+        Which of several; by default the first.
     ax : matplotlib.axes.Axes, optional
 
     Returns
     -------
     matplotlib.axes.Axes
     """
-    design = design_of_fit(fit)
+    design, posterior = variable_of_fit(fit, chosen_variable(fit, variable).variable)
     if not design.options.transport:
         raise ValueError("This fit has no transport to show. Fit with transport=True.")
     data = design.data
     space = design.space
-    posterior = posterior_of_fit(fit)
-    site = None if site is None else site_labels(fit.panel.sites, [site])[0]
+    site = None if site is None else site_labels(design.panel.sites, [site])[0]
     if site is not None and site not in data.sites:
         raise ValueError(f"{site!r} is not a site with data. Choose from fit.panel.sites.")
     points = space.relative(data.coords)
@@ -167,7 +170,8 @@ def prediction_map(
     statistic: str | float | Callable[[Array], Array] | None = None,
     above: float | None = None,
     var: str = "y",
-    panel: Panel | None = None,
+    panel: Any = None,
+    variable: str | None = None,
     ax: Axes | None = None,
 ) -> Any:
     """Map any statistic of a prediction: as an image if the places form a grid, otherwise as dots.
@@ -184,14 +188,17 @@ def prediction_map(
     above : float, optional
         Map the chance of exceeding this value instead.
     var : {"y", "x", "rate"}
-    panel : Panel, optional
+    panel : Panel or dict of Panel, optional
         Its sites are marked. On a map of the mean or the median, their values at that time have the map's colours.
+    variable : str, optional
+        Which of several; by default the first.
     ax : matplotlib.axes.Axes, optional
 
     Returns
     -------
     matplotlib.axes.Axes
     """
+    draws, panel = with_its_panel(draws, panel, variable)
     chosen = pick(draws[var] if isinstance(draws, xr.Dataset) else draws, "time", time)
     if (found := position_names(chosen.coords.to_dataset(), {})) is None:
         raise ValueError("These draws have no positions. Pass the result of predict, impute or forecast.")

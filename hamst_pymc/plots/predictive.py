@@ -19,6 +19,7 @@ from hamst_pymc.plots.axes import (
     pooled,
     time_text,
     true_values,
+    with_its_panel,
 )
 from hamst_pymc.runtime.types import Label
 
@@ -36,6 +37,7 @@ def density(
     site: Label = None,
     var: str = "y",
     truth: Any = None,
+    variable: str | None = None,
     ax: Axes | None = None,
 ) -> Any:
     """Shade each predictive distribution by its density, across the sites or over time.
@@ -48,12 +50,15 @@ def density(
     var : {"y", "x"}
     truth : Panel, Dataset or array (time, site), optional
         Drawn on top.
+    variable : str, optional
+        Which of several; by default the first.
     ax : matplotlib.axes.Axes, optional
 
     Returns
     -------
     matplotlib.axes.Axes
     """
+    draws, truth = with_its_panel(draws, truth, variable)
     if time is not None and site is not None:
         raise ValueError("Give time= to plot across the sites, or site= to plot over time, but not both.")
     dim, label = ("time", time) if site is None else ("site", site)
@@ -86,6 +91,7 @@ def fan(
     truth: Any = None,
     history: int = 36,
     var: str = "y",
+    variable: str | None = None,
     ax: Axes | None = None,
 ) -> Any:
     """Plot the median and the 50%, 80% and 95% bands at one site.
@@ -100,12 +106,15 @@ def fan(
         Its values are drawn too, from ``history`` times before the first of ``draws``.
     history : int
     var : {"y", "x"}
+    variable : str, optional
+        Which of several; by default the first.
     ax : matplotlib.axes.Axes, optional
 
     Returns
     -------
     matplotlib.axes.Axes
     """
+    draws, truth = with_its_panel(draws, truth, variable)
     chosen = pick(draws[var] if isinstance(draws, xr.Dataset) else draws, "site", site)
     ax = axes_or_new(ax)
     if chosen.ndim != 3 or "time" not in chosen.dims:
@@ -137,7 +146,7 @@ def fan(
     return ax
 
 
-def pit(draws: xr.Dataset, truth: Any, *, bins: int = 10, ax: Axes | None = None) -> Any:
+def pit(draws: xr.Dataset, truth: Any, *, bins: int = 10, variable: str | None = None, ax: Axes | None = None) -> Any:
     """Plot where the true values fall in their predictive distributions; calibrated ones give a flat histogram.
 
     Parameters
@@ -146,12 +155,15 @@ def pit(draws: xr.Dataset, truth: Any, *, bins: int = 10, ax: Axes | None = None
         Cells that were observed in the fit, and so never vary, are left out.
     truth : Panel, Dataset or array (time, site)
     bins : int
+    variable : str, optional
+        Which of several; by default the first.
     ax : matplotlib.axes.Axes, optional
 
     Returns
     -------
     matplotlib.axes.Axes
     """
+    draws, truth = with_its_panel(draws, truth, variable)
     values = pooled(draws["y"])
     true = true_values(truth, draws["y"]).to_numpy()
     usable = np.isfinite(true) & (np.ptp(values, axis=0) > 0)

@@ -8,7 +8,7 @@ is linear in the places.
 import numpy as np
 from scipy.spatial import KDTree
 
-from hamst_pymc.numerics.blocks import Block, choose_neighbours, compact_groups, nearest
+from hamst_pymc.numerics.blocks import Block, Series, choose_neighbours, compact_groups, nearest
 from hamst_pymc.runtime.types import Array
 
 CHUNK = 32  # places drawn at once
@@ -18,6 +18,7 @@ _SEARCHED = 24  # nearest places of each, among which its chunk's neighbours are
 _SCREENED = 4  # earlier places for each fitted site, beyond which distant fitted sites add nothing
 _MOST_FITTED = 100
 _SURROUNDING, _MOST_SURROUNDING = 12, 64  # fitted sites that each place is conditioned on, and a whole chunk
+_FEWEST_SURROUNDING = 8  # of each variable
 
 
 def _nets(points: Array) -> list[Array]:
@@ -35,20 +36,27 @@ def _nets(points: Array) -> list[Array]:
 
 def _surrounded(places: Array, members: Array, around: Array) -> list[Array]:
     """Halve the group ``members`` until the fitted sites ``around`` (place, site) each part are few enough."""
-    if len(np.unique(around[members])) <= _MOST_SURROUNDING:
+    if len(members) == 1 or len(np.unique(around[members])) <= _MOST_SURROUNDING:
         return [members]
     halves = compact_groups(places[members], -(-len(members) // 2))
     return [part for half in halves for part in _surrounded(places, members[half], around)]
 
 
-def ordered_chunks(fitted: Array, places: Array, exact: bool) -> list[Block]:
+def _surrounding_sites(fitted: Array, places: Array, series: Series | None) -> Array:
+    """Return the nearest ``fitted`` sites (place, site) to each place, with some of every variable."""
+    pools = [np.arange(len(fitted))] if series is None else series.by_variable()
+    count = max(_SURROUNDING // len(pools), min(_FEWEST_SURROUNDING, _MOST_SURROUNDING // len(pools)), 1)
+    return np.hstack([pool[nearest(fitted[pool], places, count)] for pool in pools])
+
+
+def ordered_chunks(fitted: Array, places: Array, exact: bool, series: Series | None = None) -> list[Block]:
     """Divide ``places`` (place, axis) into chunks. Indices count the ``fitted`` sites first, then the places."""
     points = np.vstack([fitted, places])
     n_fitted = len(fitted)
     drawn = np.arange(len(points)) < n_fitted
     chunks = list[Block]()
     # Among many sites, a chunk's shared neighbours would leave most of its places without their own nearest ones.
-    around = np.zeros((len(places), 0), dtype=int) if exact else nearest(fitted, places, _SURROUNDING)
+    around = np.zeros((len(places), 0), dtype=int) if exact else _surrounding_sites(fitted, places, series)
     nets = [n_fitted + net for net in _nets(places)]
     for net in nets:
         reachable = np.append(np.flatnonzero(drawn), net)

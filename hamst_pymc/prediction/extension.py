@@ -1,13 +1,16 @@
 """One joint draw of a process at later times and new places, given its anomalies where it is known."""
 
+from dataclasses import replace
 from typing import NamedTuple, cast
 
 import numpy as np
 
+from hamst_pymc.model.names import is_added, unqualified
 from hamst_pymc.model.parts.base import Places
 from hamst_pymc.model.process.equations import SITE_VALUED, Values, at_sites
 from hamst_pymc.model.process.process import Process
 from hamst_pymc.model.setting import Setting
+from hamst_pymc.numerics.blocks import Series
 from hamst_pymc.prediction.chunks import ordered_chunks
 from hamst_pymc.prediction.paths import SharedNoise, paths_among, positions_passed
 from hamst_pymc.runtime.interrupts import checkpoint
@@ -15,6 +18,7 @@ from hamst_pymc.runtime.types import Array, Tensors
 
 _RECENT_ROWS = 60  # from which a process in blocks forecasts; the filter forgets far sooner
 _PARAMETERS_BY_TIME = ("added_level", "log_heat", "level_offset")
+_VOLATILITIES = ("volatility_path", "regional_path", "relative_sds")
 _INPUTS_BY_TIME = ("log_heat", "log_scale_path", "level_offset", "inflow_pace")
 
 
@@ -60,8 +64,11 @@ class Extension:
         if len(self.new):
             places = where.places
             self.at_places = [part.at_places(places) for part in process.parts]
-            self.chunks = ordered_chunks(setting.points, setting.points_of(places.coords), exact)
-            self.located = np.vstack([setting.located, setting.locate(places.coords, places.axes)])
+            layout = process.layout
+            self.chunks = ordered_chunks(setting.points, setting.points_of(places.coords), exact, layout.series)
+            located = np.vstack([setting.located, setting.locate(places.coords, places.axes)])
+            self.series = Series(*map(np.append, (layout.variables, layout.places), places.series))
+            self.layout = replace(layout, points=located, series=self.series)
 
     def _path(self, rows: Array) -> _Path:
         served = np.flatnonzero(np.isin(self.where.rows, rows))
@@ -107,7 +114,9 @@ class Extension:
 
     def _inputs(self, path: _Path, p: Values) -> Tensors:
         """Return the inputs along a ``path``, from the first row that is needed on."""
-        along = {name: p[name][path.rows] for name in _PARAMETERS_BY_TIME if name in p}
+        along = {
+            name: p[name][path.rows] for name in p if unqualified(name) in _PARAMETERS_BY_TIME and not is_added(name)
+        }
         if "shock" in p:  # the paths share their first later Student-t scale, their second, and so on
             along["shock"] = p["shock"][: len(path.rows)]
         q = path.whole.inputs({**p, **along})
@@ -121,17 +130,17 @@ class Extension:
         own: dict[str, Array] = {}
         for at_places in self.at_places:
             own |= at_places({**p, **own})
-        here, there = (path.recent.given(inputs, known[0]) for inputs in (q, {**q, **own}))
+        here, there = (path.recent.fed_back(inputs, known[0]) for inputs in (q, {**q, **own}))
         joined = {**q, **fields}
         joined |= {name: np.append(q[name], own[name]) for name in SITE_VALUED if name in own}
-        joined |= {name: here[name][:n_rows] for name in ("volatility_path", "regional_path") if name in here}
+        joined |= {name: here[name][:n_rows] for name in _VOLATILITIES if name in here}
         if "inflow_weights" in q:
             joined["inflow"] = np.hstack([here["inflow"], there["inflow"]])[: n_rows - 1]
-        state = np.zeros((2, n_rows, len(self.located)))
+        state = np.zeros((2, n_rows, len(self.layout.points)))
         state[..., : self.n_sites] = known[:, :n_rows]
         for chunk in self.chunks:
             checkpoint()
             local = at_sites(joined, chunk.sites)
-            sites = self.located[chunk.sites]
+            sites = self.layout.select(chunk.sites)
             state[..., chunk.own] = path.early.extend(local, sites, state[..., chunk.neighbours], rng)
         return state[..., self.n_sites :]

@@ -11,12 +11,12 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from hamst_pymc.data.notes import Notes
-from hamst_pymc.data.panel import AXES, Panel, axis_names, has_data
+from hamst_pymc.data.panel import AXES, axis_names, has_data
 from hamst_pymc.data.readers.names import find_column
 from hamst_pymc.data.sources.arrays import crs_of, position_names
 from hamst_pymc.data.sources.files import Opener
 from hamst_pymc.data.sources.netcdf import decoded_times, period_starts, unrotated
-from hamst_pymc.model.checks import require_panel
+from hamst_pymc.data.variables import Data, whole_network
 from hamst_pymc.numerics.geometry import continuous_longitudes, on_sphere
 from hamst_pymc.prediction.conventions import for_netcdf
 from hamst_pymc.runtime.memory import require_memory
@@ -52,13 +52,13 @@ def _box_axes(coords: Array, geographic: bool, size: int, step: float | None, ma
 
 
 def make_grid(
-    panel: Panel, size: int = 40, *, step: float | None = None, margin: float = 0.05, within: float | None = None
+    panel: Data, size: int = 40, *, step: float | None = None, margin: float = 0.05, within: float | None = None
 ) -> xr.Dataset:
     """Make a grid over a panel's sites, for `Fit.predict`.
 
     Parameters
     ----------
-    panel : Panel
+    panel : Panel or dict of Panel
     size : int, default 40
         The number of cells along the longer side.
     step : float, optional
@@ -74,7 +74,7 @@ def make_grid(
         With the axes ``lat`` and ``lon``, or ``northing`` and ``easting``, and a boolean ``mask`` of the cells
         to predict. Add any covariates as further variables. Round a pole, it spans every longitude.
     """
-    require_panel(panel)
+    panel = whole_network(panel)
     coords = panel.coords.copy()
     if panel.geographic:
         coords[:, 0] = continuous_longitudes(coords[:, 0], coords[:, 0])

@@ -8,6 +8,8 @@ import numpy as np
 import xarray as xr
 
 from hamst_pymc.data.panel import Panel
+from hamst_pymc.data.variables import Data, panel_of
+from hamst_pymc.model.base_design import BaseDesign
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import as_points, stacked
 from hamst_pymc.model.frame import Frame
@@ -29,6 +31,20 @@ class Laws(NamedTuple):
     scaled_part: Array | None = None  # like the variance: its part that a Student-t scale multiplies
     dof: Array | None = None  # (draw,), of that Student-t scale
     family_parameters: Mapping[str, Array] = MappingProxyType({})  # each (draw,)
+    by_variable: Array | None = None  # (draw, horizon, time, variable), the log density of each of several by itself
+
+    def of_variable(self, design: BaseDesign, number: int) -> "Laws":
+        """Keep the sites of one of a ``design``'s variables, and its own log density if that was asked for."""
+        member = design.members[number]
+        return Laws(
+            self.log_density if self.by_variable is None else self.by_variable[..., number],
+            self.mean[..., member.columns],
+            self.variance[..., member.columns],
+            member.design.options.transform,
+            None if self.scaled_part is None else self.scaled_part[..., member.columns],
+            self.dof,
+            member.own(self.family_parameters),
+        )
 
     @property
     def usual_parameters(self) -> dict[str, Array]:
@@ -41,42 +57,52 @@ class Laws(NamedTuple):
         return means.mean(axis=0), np.sqrt(self.variance[:, 0].mean(axis=0) + means.var(axis=0))
 
 
-def rolling_laws(design: Design, posterior: xr.Dataset, panel: Panel, first: int, horizon: int) -> Laws:
-    """Predict the rows of ``panel`` from ``first`` on, each from the rows 1 to ``horizon`` before it.
-
-    ``panel`` extends the fitted one in time; its sites without training data are left out. No
-    forecast starts before row ``first``, so the earliest entries at longer horizons are NaN.
-    """
+def _longer_frame(design: Design, panel: Panel, first: int) -> Frame:
+    """Return one variable's frame of a longer ``panel``. Only readings before any row that is scored are set aside."""
+    if panel is design.panel and first == 0:
+        return design
     set_aside = np.zeros((len(panel.times), len(design.fitted)), dtype=bool)
     known = min(len(set_aside) if first == 0 else first, len(design.set_aside))
     set_aside[:known] = design.set_aside[:known]
-    frame = (
-        design
-        if panel is design.panel and first == 0
-        else Frame(panel, design.options, set_aside, design.base or design)
-    )
-    guessed = frame.guess_variances[first:]
-    positions = frame.positions
-    regressors = frame.mean.fitted
-    standardised, limits = (np.array([frame.values, frame.family.anchors]) - design.centre) / design.scale
-    jacobians = (log_jacobians(frame) * ~set_aside).sum(axis=1)
-    process = design.process.at(positions)
+    return Frame(panel, design.options, set_aside, design.base or design)
+
+
+def rolling_laws(
+    design: BaseDesign, posterior: xr.Dataset, data: Data, first: int, horizon: int, by_variable: bool = False
+) -> Laws:
+    """Predict the rows of some ``data`` from ``first`` on, each from the rows 1 to ``horizon`` before it.
+
+    The ``data`` extend the fitted ones in time; their sites without training data are left out. No
+    forecast starts before row ``first``, so the earliest entries at longer horizons are NaN.
+    """
+    members = design.members
+    frames = [_longer_frame(own.design, panel_of(data, own.variable), first) for own in members]
+    family = design.family_of([frame.family for frame in frames])
+    guessed = np.hstack([frame.guess_variances[first:] for frame in frames])
+    standardised = (np.hstack([frame.values for frame in frames]) - design.centre) / design.scale
+    limits = (family.anchors - design.centre) / design.scale
+    jacobians = np.column_stack([(log_jacobians(frame) * ~frame.set_aside).sum(axis=1) for frame in frames])[first:]
+    process = design.process.at(frames[0].positions)
+    by_variable = by_variable and len(members) > 1
 
     def predict(variables: dict[str, Array]) -> tuple[Array, ...]:
-        drawn = design.parameters(variables)
-        regression = regressors.evaluate(drawn)
-        p, added = foreseen(design, drawn, positions, frame.rough_departures(drawn), first, horizon)
-        mean = regression + added.next_step
+        p, added = foreseen(design, design.parameters(variables), frames, first, horizon)
+        mean = added.next_step.copy()
+        new_levels = np.zeros(mean.shape)
+        for member, frame in zip(members, frames, strict=True):
+            mean[:, member.columns] += frame.mean.fitted.evaluate(member.own(p))
+            new_levels[:, member.columns] = frame.mean.new_level_variances(member.own(p))
         shifts = added.next_step[first:] - added.later
-        evidence = frame.family.evidence(p, design.scale)
+        evidence = family.evidence(p, design.scale)
         bounds = None if evidence is None else limits - mean
-        laws = process.one_step_laws(process.inputs(p), standardised - mean, first, horizon, bounds, shifts, evidence)
+        q = process.inputs(p)
+        laws = process.one_step_laws(q, standardised - mean, first, horizon, bounds, shifts, evidence, by_variable)
         require_finite(laws.log_density[0])
         centres = design.centre + design.scale * (laws.mean + mean[first:] - shifts)
-        new_levels = np.broadcast_to(frame.mean.new_level_variances(p), frame.values.shape)[first:]
-        variances = design.scale**2 * (laws.variance + added.variance + guessed + new_levels)
-        density = (laws.log_density + jacobians)[:, first:]
-        return density, centres, variances, design.scale**2 * laws.scaled_part
+        variances = design.scale**2 * (laws.variance + added.variance + guessed + new_levels[first:])
+        density = laws.log_density[:, first:] + jacobians.sum(axis=1)
+        marginals = laws.by_variable[:, first:] + (jacobians if by_variable else 0.0)
+        return density, centres, variances, design.scale**2 * laws.scaled_part, marginals
 
     points = as_points(posterior, design.unknowns.names)
     require_memory(
@@ -84,9 +110,11 @@ def rolling_laws(design: Design, posterior: xr.Dataset, panel: Panel, first: int
         f"Predicting {standardised[first:].size:,} cells from {len(points):,} draws",
         "Pass a smaller draws=, or use fewer times.",
     )
-    density, mean, variance, scaled_part = map(np.array, zip(*in_threads(predict, points), strict=True))
-    parameters = stacked(design, posterior, design.family.parameters)
-    laws = Laws(density, mean, variance, design.options.transform, family_parameters=parameters)
+    density, mean, variance, scaled_part, marginals = map(np.array, zip(*in_threads(predict, points), strict=True))
+    names = [member.names.full(name) for member in members for name in member.design.family.parameters]
+    laws = Laws(density, mean, variance, design.options.transform, family_parameters=stacked(design, posterior, names))
+    if by_variable:
+        laws = laws._replace(by_variable=marginals)
     if design.options.tails:
         return laws._replace(scaled_part=scaled_part, dof=stacked(design, posterior, ["dof"])["dof"])
     return laws

@@ -1,15 +1,19 @@
 """Where and when to predict, checked against the fit."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import KDTree
 
 from hamst_pymc.data.panel import Panel
 from hamst_pymc.data.readers.cells import as_numbers
 from hamst_pymc.data.readers.later import Labelled, asked_times, covariate_values, in_panels_system, labelled
 from hamst_pymc.data.readers.sites import read_places
+from hamst_pymc.data.variables import naming
+from hamst_pymc.model.base_design import BaseDesign, Member
 from hamst_pymc.model.checks import given_masses
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.mean.covariates import (
@@ -21,6 +25,7 @@ from hamst_pymc.model.mean.covariates import (
 )
 from hamst_pymc.model.mean.factors import Lagged
 from hamst_pymc.model.parts.base import Places
+from hamst_pymc.numerics.blocks import Series
 from hamst_pymc.numerics.geometry import distances
 from hamst_pymc.prediction.extension import Where
 from hamst_pymc.prediction.given_covariates import at_other_times, future_covariates, laid_out
@@ -30,6 +35,7 @@ from hamst_pymc.runtime.types import Array
 
 _FARTHEST = 5.0  # typical distances from the nearest fitted site
 _FARTHEST_IF_SWAPPED = 1.5
+_SAME_PLACE = 1e-6  # in typical distances
 _SHRUNK = 0.01  # new sites in a larger unit collapse to this share of the domain
 
 
@@ -117,30 +123,38 @@ def _cells(panel: Panel, times: pd.Index, **changes: Any) -> Panel:
     )
 
 
+def _fitted_columns(design: Design, sites: Array) -> Array:
+    """Return the column that holds each of some numbered ``sites``, or its original; -1 for any other."""
+    originals = np.append(design.originals, -1)[np.minimum(sites, len(design.originals))]
+    return pd.Index(design.fitted).get_indexer(originals)
+
+
 def panel_request(design: Design, steps: Any = None, covariates: Any = None, times: Any = None) -> Request:
     """Ask for the panel's own sites: at the fitted times, or at future ``steps``, or at any ``times``."""
     cells = design.panel
     if steps is not None or times is not None:
         cells = _cells(cells, _chosen_times(design, () if times is None else times, steps))
         cells = replace(cells, covariates=future_covariates(design.panel, design.options, cells, covariates))
-    columns = np.full(len(cells.sites), -1)
-    columns[design.fitted] = np.arange(len(design.fitted))
+    columns = _fitted_columns(design, np.arange(len(cells.sites)))
     empty = design.panel.isel(site=columns < 0)
     options = design.options
     masses = given_masses(options.mass, cells.sites)[columns < 0] if options.mass_rule == "given" else None
-    return _request(design, cells, columns, Places(empty.coords, static_covariates(empty, options.axes, False), masses))
+    series = Series.of_one_variable(np.flatnonzero(columns < 0))
+    places = Places(empty.coords, static_covariates(empty, options.axes, False), series, masses)
+    return _request(design, cells, columns, places)
 
 
 def _check_nearby(design: Design, coords: Array) -> None:
     space = design.space
-    fitted = space.relative(design.data.coords)
+    network = design.data.coords if design.options.n_variables == 1 else design.panel.coords
+    fitted = space.relative(network)
 
     def reach(points: Array) -> float:
         sample = space.relative(points[:: max(1, len(points) // 500)])
         return float(np.median(distances(sample, fitted).min(axis=1)))
 
-    low = design.data.coords.min(axis=0)
-    high = design.data.coords.max(axis=0)
+    low = network.min(axis=0)
+    high = network.max(axis=0)
     swappable = not space.geographic or np.abs(coords[:, 0]).max() <= 90
     outermost = np.linalg.norm(space.relative(coords) - fitted.mean(axis=0), axis=1).max()
     tiny = _SHRUNK * space.side
@@ -215,13 +229,69 @@ def sites_request(design: Design, new_sites: Any, steps: Any, times: Any, extrap
     masses = None
     if design.options.mass_rule == "given" and "mass" in table:
         masses = given_masses(_by_place(panel, table, "mass", places.of_row), places.names)
-    columns = np.full(len(places.names), -1)
-    return _request(
-        design,
-        replace(cells, covariates=covariates),
-        columns,
-        Places(places.coords, _axes(design, table, places), masses),
+    sites = _site_numbers(design, places.coords)
+    columns = _fitted_columns(design, sites)
+    every = Places(places.coords, _axes(design, table, places), Series.of_one_variable(sites), masses)
+    return _request(design, replace(cells, covariates=covariates), columns, every.select(columns < 0))
+
+
+def _site_numbers(design: Design, coords: Array) -> Array:
+    """Number new places after the panel's sites. Among several variables, a place that lies on a site is that site."""
+    panel = design.panel
+    numbers = len(panel.sites) + np.arange(len(coords))
+    if design.options.n_variables == 1:
+        return numbers
+    apart, sites = KDTree(design.space.relative(panel.coords)).query(design.space.relative(coords))
+    sites = np.where(apart < _SAME_PLACE, sites, numbers)
+    return np.where(pd.Index(sites).duplicated(), numbers, sites)
+
+
+def _own_covariates(design: BaseDesign, member: Member, given: Any) -> Any:
+    """Return one variable's part of the ``given`` covariates: its entry, or whatever is not just for the others."""
+    if not isinstance(given, Mapping) or member.variable is None:
+        return given
+    needed = {name for own in design.members for name in own.design.options.variables}
+    if given.keys() <= {own.variable for own in design.members} - needed:
+        return given.get(member.variable)
+    return {name: own for name, own in given.items() if name in member.design.options.variables or name not in needed}
+
+
+def for_each_variable(design: BaseDesign, request: Callable[[Member], Request]) -> list[Request]:
+    """Make each variable's ``request``."""
+    requests = []
+    for member in design.members:
+        with naming(member.variable):
+            requests.append(request(member))
+    return requests
+
+
+def panel_requests(design: BaseDesign, steps: Any = None, covariates: Any = None, times: Any = None) -> list[Request]:
+    """Make each variable's `panel_request`."""
+    return for_each_variable(
+        design, lambda member: panel_request(member.design, steps, _own_covariates(design, member, covariates), times)
     )
+
+
+def needed_at_places(design: BaseDesign) -> tuple[list[str], bool]:
+    """Name the columns that new places need, and say whether any of them changes over time."""
+    names = list(design.options.axes)
+    changing = False
+    for member in design.members:
+        panel = member.design.panel
+        own = [name for name in member.design.options.variables if not is_derived(panel, name)]
+        changing |= any(changes_over_time(panel, name) for name in own)
+        names += [*own, "mass"] if member.design.options.mass_rule == "given" else own
+    return names, changing
+
+
+def sites_requests(design: BaseDesign, new_sites: Any, steps: Any, times: Any, extrapolate: bool) -> list[Request]:
+    """Make each variable's `sites_request`."""
+    return for_each_variable(design, lambda member: sites_request(member.design, new_sites, steps, times, extrapolate))
+
+
+def replicate_requests(design: BaseDesign) -> list[Request]:
+    """Ask for a new panel of each variable."""
+    return [replace(request, replicate=True) for request in panel_requests(design)]
 
 
 def _by_place(panel: Panel, table: pd.DataFrame, name: str, place_of_row: Array) -> Array:

@@ -1,6 +1,6 @@
 """The names of the types that the whole package shares."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from types import ModuleType
 from typing import Any
 
@@ -16,5 +16,6 @@ type Tensors = dict[str, Tensor]  # by name
 type ArrayModule = ModuleType  # numpy or pytensor.tensor, whichever suits the tensors
 
 type Keywords = dict[str, Any]  # arguments, on their way to a function that checks them
+type PerVariable[T] = T | Mapping[str, T]  # an option that is one for all variables, or given for each
 type Label = Hashable  # of a column, a site or a time, as the user's table has it
 type Seed = int | np.random.Generator | np.random.SeedSequence | None

@@ -103,7 +103,9 @@ class Bound:
         """If ``brief``, the region's drift, which has more coordinates the longer the record is."""
         coordinates = self.target.coordinates
         moving = [chart for chart in coordinates.charts if isinstance(chart, MovingFieldChart) and self.brief]
-        return np.array([index for chart in moving for index in coordinates.indices[chart.name][: chart.n_leading]])
+        return np.array(
+            [index for chart in moving for index in coordinates.indices[chart.full_name][: chart.n_leading]]
+        )
 
     def optimiser_metric(self, curvature: Array, free: Array | float = 1.0) -> Metric:
         """Whiten by the leading ``curvature``. The gaps are held, as is any leading coordinate that is not ``free``."""
@@ -114,5 +116,5 @@ class Bound:
     def metric(self, curvature: Array) -> Metric:
         """Whiten the whole position, given the ``curvature`` in its first coordinates."""
         return from_curvature(
-            curvature, self.target.size - len(curvature), self.target.coordinates.slices.get("coefficient")
+            curvature, self.target.size - len(curvature), self.target.coordinates.entries("coefficient")
         )

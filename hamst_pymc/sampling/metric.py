@@ -52,7 +52,7 @@ def aligned_root(covariance: Array) -> Array:
     return sds[:, None] * matrix_power(covariance / np.outer(sds, sds), 0.5)
 
 
-def from_curvature(head: Array, n_others: int, linear: slice | None = None) -> Metric:
+def from_curvature(head: Array, n_others: int, linear: Array | None = None) -> Metric:
     """Whiten by minus the Hessian, letting no sd be wider than the priors. So many other coordinates are left alone.
 
     The rest may follow the ``linear`` coordinates however far: a covariate that is constant in time trades off
@@ -60,14 +60,17 @@ def from_curvature(head: Array, n_others: int, linear: slice | None = None) -> M
     """
     floor = _WIDEST**-2
     head = (head + head.T) / 2
-    if linear is None:
+    if linear is None or not len(linear):
         return Metric.of(matrix_power(head, -0.5, floor), np.ones(n_others))
     rest = np.delete(np.arange(len(head)), linear)
     block = np.ix_(rest, rest)
+    within = np.ix_(linear, linear)
+    across = np.ix_(rest, linear)
     root = np.zeros_like(head)
-    follows = -matrix_power(head[block], -1.0, _FLATTEST * floor) @ head[rest, linear]
-    root[linear, linear] = matrix_power(head[linear, linear] + head[linear, rest] @ follows, -0.5, _FLATTEST * floor)
-    root[block], root[rest, linear] = matrix_power(head[block], -0.5, floor), follows @ root[linear, linear]
+    follows = -matrix_power(head[block], -1.0, _FLATTEST * floor) @ head[across]
+    root[within] = matrix_power(head[within] + head[across].T @ follows, -0.5, _FLATTEST * floor)
+    root[block] = matrix_power(head[block], -0.5, floor)
+    root[across] = follows @ root[within]
     return Metric.of(root, np.ones(n_others))
 
 

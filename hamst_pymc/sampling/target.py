@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hamst_pymc.model.design import Design
+from hamst_pymc.model.base_design import BaseDesign
 from hamst_pymc.model.process.block_sums import BlockFilter, Totals
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.numerics.autodiff.program import Program
@@ -41,7 +41,7 @@ class Target:
     would set the variance and the broad patterns' memory to suit the tiny differences between neighbours.
     """
 
-    def __init__(self, design: Design, coordinates: Coordinates | None = None, composite: bool = False) -> None:
+    def __init__(self, design: BaseDesign, coordinates: Coordinates | None = None, composite: bool = False) -> None:
         self.design = design
         self.coordinates = coordinates or Coordinates(design)
         self.cells = UnknownCells(design)

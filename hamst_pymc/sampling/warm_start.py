@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hamst_pymc.model.names import unqualified
 from hamst_pymc.model.pointwise import row_log_densities
 from hamst_pymc.model.priors.distributions import LogNormal, Normal
 from hamst_pymc.model.process.equations import Values
@@ -100,8 +101,8 @@ def warm_start(
 
 def _n_informative(target: Target) -> int:
     """Count the cells, but for the zero counts, which say little."""
-    family = target.design.family
-    return int(family.readings.size - family.discrete * np.sum(family.readings == 0))
+    families = [member.design.family for member in target.design.members]
+    return int(sum(family.readings.size - family.discrete * np.sum(family.readings == 0) for family in families))
 
 
 def _height(target: Target, state: State) -> float:
@@ -121,12 +122,14 @@ def _held_at_first(target: Target, given: Values) -> list[str]:
     On a smooth grid, the level and the season would move to fit a few times all but exactly, and lead the rest to a
     poor mode. A family's dispersion would take up whatever the field does not yet explain.
     """
-    design = target.design
-    names = list(design.family.parameters)
-    if not design.partial.any() and design.options.potential != "persistent":  # or least squares is no guide
-        names += ["intercept", "season"]
-    chosen = {*given, *design.options.priors}
-    return [name for name in names if name in target.coordinates.slices and name not in chosen]
+    held = []
+    for member in target.design.members:
+        design = member.design
+        names = list(design.family.parameters)
+        if not design.partial.any() and design.options.potential != "persistent":  # or least squares is no guide
+            names += ["intercept", "season"]
+        held += [member.names.full(name) for name in names if name not in design.options.priors]
+    return [name for name in held if name in target.coordinates.slices and name not in given]
 
 
 def _tilt(bound: Bound, parameters: Array, tilt: Array, normals: Array) -> Array:
@@ -143,9 +146,10 @@ def _first_guesses(target: Target, given: Values) -> list[Array]:
     for name, guess in design.guess.items():
         if type(coordinates.priors.get(name)) is Normal:
             unconstrained[name] = guess
-    for name, value in design.family.first_guesses().items():
-        if type(coordinates.priors.get(name)) is LogNormal:
-            unconstrained[name] = np.log(np.asarray(value))
+    for member in design.members:
+        for name, value in member.names.in_full(member.design.family.first_guesses()).items():
+            if type(coordinates.priors.get(name)) is LogNormal:
+                unconstrained[name] = np.log(np.asarray(value))
     variance = np.nanvar(design.departures(design.stand_ins, design.guess))
     for name, prior in ({} if coordinates.held else design.conjugate).items():
         count = design.values.shape[1] if name.endswith("0") else design.values.size
@@ -153,7 +157,9 @@ def _first_guesses(target: Target, given: Values) -> list[Array]:
         # From a prior far below the data's scale, as the paper's are, the first steps would overshoot wildly.
         if guess > unconstrained[name] + _FAR_BELOW:
             unconstrained[name] = guess
-    starts: list[Tensors] = [{name: z for name, z in start.items() if name in unconstrained} for start in _STARTS]
+    starts: list[Tensors] = [
+        {name: start[unqualified(name)] for name in unconstrained if unqualified(name) in start} for start in _STARTS
+    ]
     starts = starts[:1] + [start for start in starts[1:] if start.keys() - given.keys()]
     if coordinates.additions:  # which may forbid the other starts, but not PyMC's own
         starts.append({name: coordinates.additions.start[name] for name in unconstrained})
@@ -189,10 +195,11 @@ def _retune(target: Target, position: Array, rng: np.random.Generator, mapper: M
     latent = slice(coordinates.n_global, coordinates.size)
     moves[1:, latent] = NUDGE * rng.choice([-1.0, 1.0], moves[1:, latent].shape)
     if coordinates.charts:
-        here, *nearby = mapper(target.probe, position + moves)
+        probes = list(mapper(target.probe, position + moves))
         for chart in coordinates.charts:
+            here, *nearby = ((chart.names.own(inputs), chart.names.own(slopes)) for inputs, slopes in probes)
             chart.retune(here, nearby, anomalies)
-    if coordinates.straightening:
-        coordinates.straightening.retune(position)
+    for straightening in coordinates.straightenings:
+        straightening.retune(position)
     target.retune(p, anomalies)
     return np.concatenate([coordinates.pack(unconstrained), position[coordinates.size :]])

@@ -24,9 +24,9 @@ def real_panel(name):
     return hamst.read_panel(DATA / f"{name}.csv")
 
 
-def beijing(variable, n_days=366):
-    """Return one variable of beijing_daily, from March 2015 on."""
-    rows = pd.read_csv(DATA / "beijing_daily.csv.gz").query("time >= '2015-03-01'")
+def beijing(variable, n_days=366, first="2015-03-01"):
+    """Return one variable of beijing_daily, by default from March 2015 on."""
+    rows = pd.read_csv(DATA / "beijing_daily.csv.gz").query("time >= @first")
     return hamst.read_panel(rows, value=variable).isel(time=slice(n_days))
 
 

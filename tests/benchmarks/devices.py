@@ -18,7 +18,7 @@ from networks import CASES
 from hamst_pymc.fitting.chains import run_chains
 from hamst_pymc.fitting.checks.convergence import Mixing
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.options import split_keywords
+from hamst_pymc.model.options import Options, model_keywords
 from hamst_pymc.model.parts import site_noise
 from hamst_pymc.numerics.rotation import Rotation
 from hamst_pymc.runtime.threads import one_blas_thread
@@ -32,7 +32,9 @@ TUNE, DRAWS = 100, 250
 WITHOUT = {
     "nothing": nullcontext,
     "splits": lambda: patch.object(vector, "Splits", lambda *_: None),
-    "straightening": lambda: patch.object(vector, "Straightening", lambda *_: None),
+    "straightening": lambda: patch.multiple(
+        vector.Straightening, to_pymc=lambda *_: 0.0, from_pymc=lambda _, values: values, retune=lambda *_: None
+    ),
     "warps": lambda: patch.object(variance_shares, "_MOST_WARP", 0.0),
     "visibility": lambda: patch.object(site_noise, "_nuggets_share", None),
     "retries": lambda: patch.object(adaptation, "_RETRIES", 0),
@@ -49,7 +51,8 @@ def chain(name, device, seed):
     moments, settings = [], {"chains": 1, "cores": 1, "tune": TUNE, "draws": DRAWS, "progressbar": False}
     settings["callback"] = lambda **_: moments.append(time.process_time())
     with WITHOUT[device](), one_blas_thread():
-        design = Design(CASES[name][0](), split_keywords(CASES[name][1])[0])
+        options = {key: value for key, value in CASES[name][1].items() if key in model_keywords()}
+        design = Design(CASES[name][0](), Options(**options))
         groups = run_chains(design, np.random.default_rng(seed), None, settings)[0]
     return groups["posterior"], moments[-1] - moments[-DRAWS], groups["sample_stats"]["n_steps"].sum()
 

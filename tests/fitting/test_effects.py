@@ -154,7 +154,7 @@ def test_every_arviz_call_of_the_manual_works(fitted, fitted_gp, panel):
 def test_signatures_spell_out_every_option_with_its_default(function):
     parameters, defaults = inspect.signature(function).parameters, {f.name: f.default for f in fields(Options)}
     by_size = {"fine_grid", "n_patterns", "transport_sources", "sample_site_geometry", "nested_basis"}
-    by_size |= {"prediction_block_size", "regional_noise"}
+    by_size |= {"prediction_block_size", "regional_noise", "linked_effects"}
     absent = (defaults.keys() - {*model_keywords()}) | by_size | {*METHOD_OPTIONS}  # go in **keywords
     if function is hamst.fit_gp:
         absent |= {"variant", "mass", "c", "potential", "potential_kernel"}

@@ -12,7 +12,7 @@ from support import PLAIN, field_table, laplace_fit, random_position, simulated_
 
 import hamst_pymc as hamst
 from hamst_pymc.fitting.checks.answer import _is_clearly_worse
-from hamst_pymc.fitting.results.stationary import half_life, local_share
+from hamst_pymc.fitting.results.stationary import half_lives, local_shares
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.options import Options
 from hamst_pymc.model.values.tobit import censored_moments, fit_tobit
@@ -33,11 +33,11 @@ def test_the_half_life_and_the_local_share_are_those_of_a_long_simulation(option
         q = long.inputs(p | changes) | {"inflow_limit": np.inf}
         return long.draw(q, np.zeros((100_000, 5)), np.full(5, -1), rng)[0]
 
-    values, life = simulated(), half_life(design, p)
+    values, life = simulated(), half_lives(design, p)[0]
     below, above = (np.mean(values[lag:] * values[:-lag]) / values.var() for lag in (int(life), int(life) + 1))
     assert life > 1.5 and below ** (1 - life % 1) * above ** (life % 1) == pytest.approx(0.5, abs=0.02)
     local = simulated(field_y=0.0, field_x=0.0, variance=1e-12).var() / values.var()
-    assert local_share(design, p, anomalies) == pytest.approx(local, rel=0.06)
+    assert local_shares(design, p, anomalies)[0] == pytest.approx(local, rel=0.06)
 
 
 @pytest.mark.slow

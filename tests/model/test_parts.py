@@ -90,7 +90,7 @@ def test_a_parts_gradient_graph_and_extension(name, variant):
     for symbolic, fast in zip(graph, design.system(p, anomalies), strict=True):
         np.testing.assert_allclose(symbolic, fast, rtol=1e-9, atol=1e-12)
 
-    same_places, inputs = Places(design.data.coords, np.zeros((5, 0))), process.inputs(p)
+    same_places, inputs = Places(design.data.coords, np.zeros((5, 0)), design.series), process.inputs(p)
     for part in design.parts:
         for key, value in part.at_places(same_places)(p).items():
             # The patterns' spline smooths a little.

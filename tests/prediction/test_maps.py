@@ -9,7 +9,7 @@ from support import assert_mean, pooled, quick_fit, simulated_panel
 
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.options import Options
-from hamst_pymc.numerics.blocks import Block
+from hamst_pymc.numerics.blocks import Block, Series
 from hamst_pymc.prediction.chunks import ordered_chunks
 from hamst_pymc.prediction.site_values import draw_site_values
 
@@ -78,8 +78,12 @@ def test_a_field_extends_to_new_sites_with_its_prior_covariance():
     )
     stretched, centring = points * np.exp([-0.5, 0.5]) / 2, np.eye(7) - np.where(np.arange(7) < 5, 0.2, 0.0)
     covariance = 1.5**2 * np.exp(-np.linalg.norm(stretched[:, None] - stretched, axis=-1)) + 0.4**2 * np.eye(7)
+    series = Series.of_one_variable(np.arange(7))
     modes = rng.multivariate_normal(np.zeros(5), covariance[:5, :5], 3000) @ design.unknowns.space.basis
     draws = np.array(
-        [draw_site_values(design, p | {"site_effect_modes": m}, points, chunks, rng)["site_effect"] for m in modes]
+        [
+            draw_site_values(design, p | {"site_effect_modes": m}, points, series, chunks, rng)["site_effect"]
+            for m in modes
+        ]
     )
     assert_mean(draws[:, :, None] * draws[:, None], centring @ covariance @ centring.T)

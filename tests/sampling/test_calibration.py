@@ -76,6 +76,20 @@ def tiny_model(censored=False, **options):
         )
 
 
+def tiny_joint_model(counted=False, **options):
+    """Two variables at partly different sites. With narrow priors, as above."""
+    first, second = tiny_panel(), tiny_panel(counted=counted)
+    second = replace(second, values=second.values[::-1].copy(), coords=second.coords + np.outer([0, 0, 1], [0.3, 0.2]))
+    priors = {"intercept": Normal(0, 0.2), "ridge": LogNormal(-1, 0.4), "beta": LogitNormal(-0.5, 0.5)}
+    priors |= {"noise": InverseGamma(12, 10), "regional_variance": LogNormal(-1.5, 0.4)}
+    priors |= dict.fromkeys(["site_effect_smooth_sd", "site_effect_rough_sd"], LogNormal(-1, 0.4))
+    priors |= dict.fromkeys(["lag", "regional_lag"], Normal(0, 0.25))
+    priors["link"] = Normal(0.6, 0.4)
+    options = every_part(False) | {"mass": "constant", "family": {"b": "poisson"} if counted else "gaussian"} | options
+    with interpreted():
+        return hamst.build_model({"a": first, "b": second}, standardize=False, priors=priors, **options)
+
+
 def statistics(step, point):
     anomalies = step.read(point)[1]
     hidden = np.tanh(np.append(anomalies[step.design.missing], point.get("x", [])))
@@ -89,6 +103,9 @@ def statistics(step, point):
     )
     family = step.design.family  # without these, a sampler that ignored its likelihood would pass
     readings = (family.readings - 1.5 * family.discrete)[family.indirect]
+    if len(step.design.members) > 1:
+        together = np.tanh([anomalies[:, 0] * anomalies[:, 3], np.roll(anomalies[:, 0], 1) * anomalies[:, 3]]).mean(1)
+        links = [*links, *(together * [point["link"][0], point["lag"][0]])]
     links = [*links, *np.tanh(anomalies[family.indirect] * readings)]
     if "dispersion" in step.keys:
         links.append(np.ravel(point[step.keys["dispersion"]])[0] * np.mean(readings < -1))
@@ -97,6 +114,9 @@ def statistics(step, point):
 
 def largest_z(model, momentum_step=None, steps=None):
     design, rng = design_of(model), np.random.default_rng(0)
+    families = [member.design.family for member in design.members]
+    sides, limits = (np.hstack([getattr(own, name) for own in families]) for name in ("sides", "limits"))
+    counted = np.hstack([np.full(own.sides.shape, own.discrete) for own in families])
     steps = steps or default_steps(model)
     steps = [momentum_step(model=model) if momentum_step and step.name == "momentum" else step for step in steps]
     collapsed = next(step for step in steps if step.name == "collapsed")
@@ -109,23 +129,28 @@ def largest_z(model, momentum_step=None, steps=None):
         rvs = [rv for rv in model.free_RVs if rv.name not in ("x", "y_unobserved")]
         transforms = [model.rvs_to_transforms[rv] for rv in rvs]
         forward = [rv if t is None else t.forward(rv, *rv.owner.inputs) for rv, t in zip(rvs, transforms, strict=True)]
-        prior = pm.draw(forward, SWEEPS * (6 if design.family.sides.any() else 1), random_seed=1)
+        prior = pm.draw(forward, SWEEPS * (6 if sides.any() else 1), random_seed=1)
+
+    def fresh_readings(member, values, p):
+        family, own = member.design.family, values[:, member.columns]
+        return family.draw(own, member.own(p), rng) if family.indirect.any() else own
 
     def with_fresh_data(point, tries=10_000):
         """Everything is conditional on the censored cells lying beyond their limits."""
         p = reader.read(point)[0]
         family = design.family
         for _ in range(tries):
-            anomalies, x = design.process.draw(design.process.inputs(p), np.zeros(observed.shape), np.full(3, -1), rng)
+            unknown = np.full(observed.shape[1], -1)
+            anomalies, x = design.process.draw(design.process.inputs(p), np.zeros(observed.shape), unknown, rng)
             values = design.from_anomalies(anomalies, p)
-            readings = family.draw(values, p, rng) if family.discrete else values
-            if not np.any(family.sides * (readings - family.limits) > 0):
+            readings = np.hstack([fresh_readings(member, values, p) for member in design.members])
+            if not np.any(sides * (np.where(counted, readings, values) - limits) > 0):
                 break
         else:
             return None
         design.values[observed] = values[observed]
-        redrawn = design.indirect & (family.sides == 0)
-        family.readings[redrawn] = (readings if family.discrete else family.draw(values, p, rng))[redrawn]
+        redrawn = design.indirect & (sides == 0)
+        family.readings[redrawn] = readings[redrawn]
         return point | {"y_unobserved": values[~observed]} | ({"x": x} if "x" in point else {})
 
     independent, chain = [], []
@@ -166,6 +191,11 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_the_sampler_leaves_the_joint_distribution_unchanged(name):
     assert largest_z(tiny_model(**MODELS[name])) < LIMIT
+
+
+@pytest.mark.parametrize("options", [{"volatility": True, "potential": "transient"}, {"counted": True}], ids=str)
+def test_so_it_does_for_several_variables(options):
+    assert largest_z(tiny_joint_model(**options)) < LIMIT
 
 
 def test_so_does_the_step_of_a_fit_whose_model_has_no_momentum():

@@ -111,6 +111,8 @@ def read_panel(
         whatever comes later in the same way.
     """
     options = {name: option for name, option in locals().items() if name not in ("source", "sites", "units")}
+    if isinstance(value, list | tuple):
+        raise TypeError(f"A panel holds one variable. For several, call hamst.read_panels(source, values={value!r}).")
     if isinstance(source, Panel):
         return source
     panel = read_through(source, sites, options, notes := Notes())

@@ -14,8 +14,9 @@ from hamst_pymc.data.readers.names import find_column, folded, plain_name, words
 from hamst_pymc.data.reading import Reading
 from hamst_pymc.runtime.types import Array, Label
 
+_UNITS = {"unit", "units", "uom"}
 _KINDS = {"parameter", "param", "parm", "pollutant", "element", "variable", "analyte", "constituent", "characteristic"}
-_KINDS |= {"determinand", "substance", "compound", "datatype", "unit", "units", "uom"}
+_KINDS |= {"determinand", "substance", "compound", "datatype", *_UNITS}
 _FILLERS = {"name", "code", "cd", "id", "of", "measure", "measurement", "result", "aqs", "desc", "description", "value"}
 _INSTRUMENTS = {"poc", "instrument", "sensor", "replicate", "rep", "duplicate", "method", "monitor", "lab", "source"}
 _SAME_UNITS = {
@@ -78,11 +79,19 @@ def spelling(kind: Label) -> str:
     return _SAME_UNITS.get(text := folded(kind).replace("μ", "u").replace("^", "").removesuffix(".0"), text)
 
 
+def _is_kind(name: Label) -> bool:
+    return bool(words(name) & _KINDS and words(name) <= _KINDS | _FILLERS)
+
+
+def quantity_columns(names: list[Label]) -> list[Label]:
+    """List the columns whose ``names`` say that they name each row's quantity."""
+    return [name for name in names if _is_kind(name) and not words(name) & {*_UNITS, "value"}]
+
+
 def one_kind(table: pd.DataFrame, reading: Reading) -> dict[str, list[str]]:
     """Return what any columns of quantities and units say. Raise if they differ among the rows, or from the record."""
     found, where, listed_by_user = {}, reading.where, set(map(plain_name, reading.where))
-    kinds = [name for name in table.columns if words(name) & _KINDS and words(name) <= _KINDS | _FILLERS]
-    for name in sorted(kinds, key=lambda name: bool(words(name) & {"unit", "units", "uom"})):
+    for name in sorted(filter(_is_kind, table.columns), key=lambda name: bool(words(name) & _UNITS)):
         cells = pd.Series(as_text(table[name])[~is_blank(table[name])].value_counts().index)
         measured = "value" in words(name) and numeric_share(table[name]) > 0.5
         if measured or cells.empty:
@@ -97,8 +106,8 @@ def one_kind(table: pd.DataFrame, reading: Reading) -> dict[str, list[str]]:
             )
         if not fitted and cells.map(spelling).nunique() > 1:
             raise ValueError(
-                f"Column {name!r} holds {listed(cells, 12)}, and one model takes one quantity in one unit. "
-                f"Choose one, as with {_choice(name, cells, where)}."
+                f"Column {name!r} holds {listed(cells, 12)}, and a panel holds one quantity in one unit. "
+                f"Read several with hamst.read_panels, or choose one, as with {_choice(name, cells, where)}."
             )
     return found
 

@@ -10,11 +10,12 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri, stdtrit
 
-from hamst_pymc.fitting.checks.replicates import REPLICATES, replicate_faults
+from hamst_pymc.fitting.checks.replicates import REPLICATES, replicate_faults, replicated_statistics
 from hamst_pymc.fitting.results.advice import advice_for
 from hamst_pymc.fitting.results.residuals import own_laws
+from hamst_pymc.model.base_design import BaseDesign
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.draws import stacked, thinned
+from hamst_pymc.model.draws import of_member, stacked, thinned
 from hamst_pymc.prediction.autoregression import OwnPast, pooled_memory
 from hamst_pymc.prediction.count_regression import forecast_counts
 from hamst_pymc.prediction.laws import Laws
@@ -162,10 +163,8 @@ def _remedy_for_replicates(design: Design) -> str:
     return design.family.remedy(design.options)
 
 
-def _one_step_faults(design: Design, posterior: xr.Dataset) -> tuple[str, list[str]]:
+def _one_step_faults(design: Design, posterior: xr.Dataset, laws: Laws) -> tuple[str, list[str]]:
     """Return a sentence on how the fit predicts each time from those before, and a clause for each fault in that."""
-    n_draws = posterior.sizes["chain"] * posterior.sizes["draw"]
-    laws = own_laws(design, thinned(posterior, int(np.clip(n_draws // _SHARE_OF_DRAWS, _FEWEST_DRAWS, _MOST_DRAWS))))
     our_quantiles, their_quantiles, used = _quantiles(design, laws)
     rival = f"a {design.family.rival}"
     if not used.any():
@@ -194,14 +193,20 @@ def _one_step_faults(design: Design, posterior: xr.Dataset) -> tuple[str, list[s
     return found, faults
 
 
-def check_answer(design: Design, posterior: xr.Dataset) -> tuple[str, list[str]]:
-    """Return a sentence on how the fit predicts its own data, and one for each problem with that."""
-    found, faults = _one_step_faults(design, posterior)
+def check_answer(design: BaseDesign, posterior: xr.Dataset) -> tuple[str, list[str]]:
+    """Return a sentence on how the fit predicts each variable's own data, and one for each problem with that."""
+    n_draws = posterior.sizes["chain"] * posterior.sizes["draw"]
+    laws = own_laws(design, thinned(posterior, int(np.clip(n_draws // _SHARE_OF_DRAWS, _FEWEST_DRAWS, _MOST_DRAWS))))
+    replicated = replicated_statistics(design, thinned(posterior, REPLICATES))
+    answers = []
     problems = []
-    if faults:
-        problems.append(f"The fit predicts its own data badly: {'; '.join(faults)}. {_remedy(design)}")
-    if unlike := replicate_faults(design, thinned(posterior, REPLICATES)):
-        problems.append(
-            f"Do not trust the fit's means, totals or extremes: {'; '.join(unlike)}. {_remedy_for_replicates(design)}."
-        )
-    return found, problems
+    for number, member in enumerate(design.members):
+        own = member.design
+        found, faults = _one_step_faults(own, of_member(design, member, posterior), laws.of_variable(design, number))
+        answers.append(member.says(found))
+        if faults:
+            problems.append(member.says(f"The fit predicts its own data badly: {'; '.join(faults)}. {_remedy(own)}"))
+        if unlike := replicate_faults(own, replicated[number]):
+            problem = f"Do not trust the fit's means, totals or extremes: {'; '.join(unlike)}."
+            problems.append(member.says(f"{problem} {_remedy_for_replicates(own)}."))
+    return "\n".join(answers), problems

@@ -43,19 +43,22 @@ def has_mirror_mode(target: Target, start: WarmStart) -> bool:
 
     Two sites lose correlation when their ranges differ, whichever is the longer.
     """
+    names = [member.names.full(_LOCAL_RANGES) for member in target.design.members]
+    return any(_has_mirror_mode(target, start, name) for name in names if name in target.coordinates.indices)
+
+
+def _has_mirror_mode(target: Target, start: WarmStart, name: str) -> bool:
     coordinates = target.coordinates
     position = start.state.position
     here = coordinates.unconstrained(position)
-    if _LOCAL_RANGES not in here:
-        return False
-    modes = here[_LOCAL_RANGES]
+    modes = here[name]
     size = coordinates.size
-    mirrored = target.state(np.append(coordinates.pack(here | {_LOCAL_RANGES: -modes}), position[size:]))
+    mirrored = target.state(np.append(coordinates.pack(here | {name: -modes}), position[size:]))
     if not np.isfinite(mirrored.log_density):
         return False
     gaps_held = start.metric.tail * (np.arange(len(start.metric.head), target.size) < size)
     peak = maximise(target, mirrored, Metric(start.metric.head, gaps_held), 60, target.coordinates.n_global)
-    other_side = coordinates.unconstrained(peak.position)[_LOCAL_RANGES] @ modes < 0
+    other_side = coordinates.unconstrained(peak.position)[name] @ modes < 0
     apart = np.abs(start.metric.whiten(peak.position) - start.metric.whiten(position)).max() > 1
     return bool(other_side and apart and peak.log_density > start.state.log_density - _RIVAL_DEPTH)
 

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import chdtri, ndtri
 
-from hamst_pymc.model.names import MISSING
+from hamst_pymc.model.names import MISSING, unqualified
 from hamst_pymc.model.parts import drift
 from hamst_pymc.model.priors.fields import StudentScales
 
@@ -86,6 +86,10 @@ def rhat_limit(count: int, chains: int) -> float:
     return round(float(np.clip(np.sqrt(1 + excess * halves / (halves - 1) / MIN_ESS), MAX_RHAT, MAX_GAP_RHAT)), 3)
 
 
+def _is_transient(name: str) -> bool:
+    return unqualified(name) in _TRANSIENT
+
+
 def _moving(variable: xr.DataArray) -> np.ndarray:
     values = variable.to_numpy().reshape(*variable.shape[:2], -1)
     return values[..., np.ptp(values, axis=(0, 1)) > 0]
@@ -97,16 +101,18 @@ class Mixing:
     def __init__(self, posterior: xr.Dataset) -> None:
         self.n_draws, self.n_chains = posterior.sizes["draw"], posterior.sizes["chain"]
         moving = {
-            str(name): _moving(variable) for name, variable in posterior.data_vars.items() if name not in _UNCHECKED
+            str(name): _moving(variable)
+            for name, variable in posterior.data_vars.items()
+            if unqualified(str(name)) not in _UNCHECKED
         }
         self._moving = {name: values for name, values in moving.items() if values.size}
         ends = {name: {str(dim).split("_")[-1] for dim in posterior[name].dims} for name in self._moving}
-        many = [name for name in self._moving if name not in _TRANSIENT and _MANY_ENTRIES & ends[name]]
+        many = [name for name in self._moving if not _is_transient(name) and _MANY_ENTRIES & ends[name]]
         limit = rhat_limit(sum(self._moving[name].shape[2] for name in many), self.n_chains)
-        self._limits = pd.Series({n: limit if n in many else MAX_RHAT for n in self._moving if n not in _TRANSIENT})
+        self._limits = pd.Series({n: limit if n in many else MAX_RHAT for n in self._moving if not _is_transient(n)})
 
     def _worst(self, statistic: Callable[[np.ndarray], float], transient: bool) -> pd.Series:
-        names = [name for name in self._moving if (name in _TRANSIENT) == transient]
+        names = [name for name in self._moving if _is_transient(name) == transient]
         return pd.Series([statistic(self._moving[name]) for name in names], names, dtype=float)
 
     @cached_property
@@ -154,7 +160,7 @@ class Mixing:
         if not (ess >= MIN_ESS).all():
             problems.append(f"bulk ESS is {ess.min():.0f} for {ess.idxmin()} (below {MIN_ESS})")
         for name, worst in transient[~(transient <= MAX_GAP_RHAT)].items():
-            problems.append(f"R-hat is {worst:.3f} for {_TRANSIENT[name]} (above {MAX_GAP_RHAT})")
+            problems.append(f"R-hat is {worst:.3f} for {_TRANSIENT[unqualified(name)]} (above {MAX_GAP_RHAT})")
         return problems
 
 

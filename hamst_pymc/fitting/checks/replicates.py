@@ -3,6 +3,8 @@
 import numpy as np
 import xarray as xr
 
+from hamst_pymc.data.panel import has_data
+from hamst_pymc.model.base_design import BaseDesign
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import as_points
 from hamst_pymc.model.values.censoring import as_reported, limits_in_force
@@ -19,25 +21,28 @@ def _statistics(values: Array) -> Array:
     return np.array([values.mean(), values.max(), values.min(), np.mean(values == 0)])
 
 
-def replicated_statistics(design: Design, posterior: xr.Dataset, cells: Array) -> Array:
-    """Return the mean, the extremes and the share of zeros (draw, 4) in the ``cells`` of simulated panels."""
+def _compared_cells(design: Design) -> Array:
+    return has_data(design.data) & ~design.set_aside
+
+
+def replicated_statistics(design: BaseDesign, posterior: xr.Dataset) -> Array:
+    """Return the mean, the extremes and the share of zeros (variable, draw, 4) of simulated panels."""
     rng = np.random.default_rng(0)
-    limits = limits_in_force(design.data)
-    found = []
+    limits = [limits_in_force(member.design.data) for member in design.members]
+    found: list[list[Array]] = [[] for _ in limits]
     for point in as_points(posterior, design.unknowns.names):
         p, anomalies = design.draw_fresh(design.parameters(point), rng)
-        with np.errstate(over="ignore"):
-            values = design.family.draw(design.from_anomalies(anomalies, p), p, rng).clip(*limits)
-        found.append(_statistics(values[cells]))
+        field = design.from_anomalies(anomalies, p)
+        for member, own_limits, statistics in zip(design.members, limits, found, strict=True):
+            with np.errstate(over="ignore"):
+                values = member.design.family.draw(field[:, member.columns], member.own(p), rng).clip(*own_limits)
+            statistics.append(_statistics(values[_compared_cells(member.design)]))
     return np.array(found)
 
 
-def replicate_faults(design: Design, posterior: xr.Dataset) -> list[str]:
-    """Return a clause for each statistic in which the data are clearly and materially unlike the replicates."""
-    reported = as_reported(design.data)
-    cells = np.isfinite(reported) & ~design.set_aside
-    values = reported[cells]
-    replicated = replicated_statistics(design, posterior, cells)
+def replicate_faults(design: Design, replicated: Array) -> list[str]:
+    """Return a clause for each statistic in which the data are clearly and materially unlike the ``replicated``."""
+    values = as_reported(design.data)[_compared_cells(design)]
     observed = _statistics(values)
     typical = np.median(replicated, axis=0)
     median = np.median(values)

@@ -5,7 +5,8 @@ import pandas as pd
 import xarray as xr
 
 from hamst_pymc.fitting.results.effects import summarised, unit_of_values
-from hamst_pymc.fitting.results.stationary import local_share
+from hamst_pymc.fitting.results.stationary import local_shares
+from hamst_pymc.model.base_design import BaseDesign
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import as_points, each_draw, stacked
 from hamst_pymc.model.names import MISSING
@@ -52,30 +53,39 @@ def component_draws(design: Design, posterior: xr.Dataset) -> xr.Dataset:
     return _labelled(design, posterior, parts | {"anomaly": anomaly})
 
 
-def variance_shares_table(design: Design, posterior: xr.Dataset, level: float) -> pd.DataFrame:
-    """Summarise each component's variance over the cells, as a share of the sum of those variances."""
-    variances = []
+def variance_shares_tables(design: BaseDesign, posterior: xr.Dataset, level: float) -> list[pd.DataFrame]:
+    """Summarise each component's variance over a variable's cells, as a share of the sum of those variances."""
+    variances: list[list[list[float]]] = [[] for _ in design.members]
     for p in each_draw(design, posterior):
-        parts = _parts_of_the_mean(design, {name: np.asarray(value)[None] for name, value in p.items()})
         anomalies = design.completed_anomalies(p)
-        local = local_share(design, p, anomalies)
-        of_the_mean = [*map(np.var, parts.values()), np.var(p.get("added_mean", 0.0))]
-        variances.append([*of_the_mean, (1 - local) * anomalies.var(), local * anomalies.var()])
-    shares = np.array(variances) / np.sum(variances, axis=1, keepdims=True)
-    return pd.DataFrame([summarised(own, level) for own in shares.T], pd.Index(_SOURCES, name="component"))
+        for member, local, rows in zip(design.members, local_shares(design, p, anomalies), variances, strict=True):
+            own = member.own(p)
+            parts = _parts_of_the_mean(member.design, {name: np.asarray(value)[None] for name, value in own.items()})
+            noise = anomalies[:, member.columns].var()
+            rows.append(
+                [*map(np.var, parts.values()), np.var(own.get("added_mean", 0.0)), (1 - local) * noise, local * noise]
+            )
+    shares = np.array(variances) / np.sum(variances, axis=2, keepdims=True)
+    index = pd.Index(_SOURCES, name="component")
+    return [pd.DataFrame([summarised(draws, level) for draws in own.T], index) for own in shares]
 
 
-def drift_draws(design: Design, posterior: xr.Dataset) -> xr.DataArray:
-    """Return the drift (chain, draw, time, site), in the unit of the transformed values."""
-    drift = next((part for part in design.parts if isinstance(part, Drift)), None)
-    if drift is None:
+def drift_draws(design: BaseDesign, posterior: xr.Dataset) -> list[xr.DataArray]:
+    """Return each variable's drift (chain, draw, time, site), in the unit of its transformed values, or else zero."""
+    if not any(own.drift for own in design.options.each):
         raise ValueError("This fit has no drift. Fit with drift=True.")
     points = as_points(posterior, design.unknowns.names)
     require_memory(
         2.0 * len(points) * design.values.size, f"{len(points):,} draws of the drift", "Pass a smaller draws=."
     )
-    values = np.array([drift.added_mean(design.parameters(point), design.positions, np) for point in points])
-    return _labelled(design, posterior, {"drift": design.scale * values})["drift"]
+    found = []
+    for member in design.members:
+        own = member.design
+        values = np.zeros(1)
+        for drift in (part for part in own.parts if isinstance(part, Drift)):
+            values = np.array([drift.added_mean(own.parameters(member.own(p)), own.positions, np) for p in points])
+        found.append(_labelled(own, posterior, {"drift": own.scale * values})["drift"])
+    return found
 
 
 def _labelled(design: Design, posterior: xr.Dataset, parts: dict[str, Array]) -> xr.Dataset:

@@ -5,10 +5,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hamst_pymc.data.panel import Panel
 from hamst_pymc.fitting.results.effects import per_unit_of, unit_of_values
+from hamst_pymc.model.base_design import BaseDesign, Member
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.draws import as_points, stacked
+from hamst_pymc.model.draws import as_points, of_member, stacked
 from hamst_pymc.model.mean.factors import TREND
+from hamst_pymc.numerics.blocks import Series
 from hamst_pymc.prediction.chunks import ordered_chunks
 from hamst_pymc.prediction.grid import Grid, opened_grid
 from hamst_pymc.prediction.request import bare_places
@@ -57,10 +60,37 @@ def curve_draws(design: Design, posterior: xr.Dataset, name: str, at: Any) -> xr
     return _labelled(posterior, np.asarray(curve), name, {name: at}, "effect", about)
 
 
+def _at_places(
+    whole: BaseDesign,
+    member: Member,
+    posterior: xr.Dataset,
+    field: str,
+    places: Panel,
+    axes: Array,
+    rng: np.random.Generator,
+) -> Array:
+    """Draw one variable's ``field`` (draw, place) at new ``places``, with their covariates that count as distance."""
+    points = np.vstack([whole.site_points, whole.space.site_points(places.coords, axes)])
+    count = len(places.sites)
+    variables, sites = whole.series
+    new = np.full(count, variables[member.columns.start]), sites.max() + 1 + np.arange(count)
+    series = Series(*map(np.append, whole.series, new))
+    chunks = ordered_chunks(whole.points, whole.points_of(places.coords), not whole.in_blocks, whole.series)
+    drawn = []
+    with watching(), one_blas_thread():
+        for point in as_points(posterior, whole.unknowns.names):
+            checkpoint()
+            drawn.append(draw_site_values(whole, whole.parameters(point), points, series, chunks, rng, field)[field])
+    return np.array(drawn)[:, -count:]
+
+
 def slope_draws(
-    design: Design, posterior: xr.Dataset, name: str, new_sites: Any, extrapolate: bool, rng: np.random.Generator
-) -> xr.DataArray:
-    """Return the common slope plus each place's own (chain, draw, site), or over a grid's axes."""
+    whole: BaseDesign, member: Member, joint: xr.Dataset, name: str, new_sites: Any, extrapolate: bool,
+    rng: np.random.Generator,
+) -> xr.DataArray:  # fmt: skip
+    """Return one variable's common slope plus each place's own (chain, draw, site), or over a grid's axes."""
+    design = member.design
+    posterior = of_member(whole, member, joint)
     mean = design.mean
     fields = {own.label: field for field, own in mean.slopes.items()}
     if "site_trend" in mean.fitted.loadings:
@@ -84,14 +114,7 @@ def slope_draws(
         if (opened := opened_grid(new_sites)) is not None:
             grid = Grid(opened, design.options.axes, False)
         data, axes = bare_places(design, grid.table if grid else new_sites, extrapolate)
-        points = np.vstack([design.site_points, design.space.site_points(data.coords, axes)])
-        chunks = ordered_chunks(design.points, design.points_of(data.coords), not design.in_blocks)
-        drawn = []
-        with watching(), one_blas_thread():
-            for point in as_points(posterior, design.unknowns.names):
-                checkpoint()
-                drawn.append(draw_site_values(design, design.parameters(point), points, chunks, rng, field)[field])
-        own = np.array(drawn)[:, len(design.fitted) :]
+        own = _at_places(whole, member, joint, field, data, axes, rng)
     about = {"long_name": TREND if name == TREND else f"slope of {name}", "units": f"{unit_of_values(design)} {per}"}
     coords = {key: labels for key, labels in data.labels().items() if key != "time"}
     slopes = _labelled(posterior, design.scale * (common[:, None] + own) / size, "site", coords, "slope", about)

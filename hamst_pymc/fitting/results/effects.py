@@ -3,15 +3,17 @@
 from collections.abc import Iterator
 from itertools import chain
 from math import prod
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hamst_pymc.fitting.results.stationary import half_life
+from hamst_pymc.fitting.results.stationary import half_lives
 from hamst_pymc.fitting.results.summary import added_names
+from hamst_pymc.model.base_design import BaseDesign
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.draws import each_draw, stacked, thinned
+from hamst_pymc.model.draws import each_draw, of_member, stacked, thinned
 from hamst_pymc.model.mean.predictors import Predictor
 from hamst_pymc.model.names import model_name
 from hamst_pymc.model.process.equations import Values
@@ -109,11 +111,9 @@ def _of_space(design: Design, p: Values) -> Iterator[Effect]:
         yield f"distance along {name}", weights, f"{unit} per unit of {name}"
 
 
-def _of_memory(design: Design, p: Values, posterior: xr.Dataset) -> Iterator[Effect]:
+def _of_memory(design: Design, p: Values, lives: Array) -> Iterator[Effect]:
     unit, length = design.panel.calendar.time_unit()
-    with one_blas_thread():
-        lives = [half_life(design, own) for own in each_draw(design, thinned(posterior, _LINEARISED_DRAWS))]
-    yield "half-life", length * np.array(lives), f"{unit}s"
+    yield "half-life", length * lives, f"{unit}s"
     kept = {"latent field": p["rho"]} if "rho" in p else {"position": p["beta"], "momentum": p["alpha"] ** 2}
     for name, share in kept.items():
         with np.errstate(divide="ignore"):
@@ -146,15 +146,34 @@ def summarised(draws: Array, level: float) -> dict[str, float]:
         return {"mean": draws.mean(), "sd": draws.std(), "lower": lower, "upper": upper}
 
 
-def effects_table(design: Design, posterior: xr.Dataset, level: float) -> pd.DataFrame:
+def over_variables_table(design: BaseDesign, tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """Join each variable's table under a first level of the index. That of a bare panel is left as it is."""
+    variables = [member.variable for member in design.members]
+    return tables[0] if variables == [None] else pd.concat(tables, keys=variables, names=["variable"])
+
+
+def effects_table(design: BaseDesign, posterior: xr.Dataset, level: float) -> pd.DataFrame:
     """Return each effect's mean, sd, central interval of this ``level``, and unit."""
+    with one_blas_thread():
+        lives = [half_lives(design, own) for own in each_draw(design, thinned(posterior, _LINEARISED_DRAWS))]
+    tables = []
+    of_the_mean: list[Any] = []
+    for member, own_lives in zip(design.members, np.transpose(lives), strict=True):
+        table, names = _own_effects(member.design, of_member(design, member, posterior), own_lives, level)
+        tables.append(table)
+        of_the_mean += names if member.variable is None else [(member.variable, name) for name in names]
+    table = over_variables_table(design, tables)
+    table.attrs["of_the_mean"] = of_the_mean
+    table.attrs["note"] = " ".join(own.says(note) for own in design.members if (note := own.design.family.note()))
+    return table
+
+
+def _own_effects(design: Design, posterior: xr.Dataset, lives: Array, level: float) -> tuple[pd.DataFrame, list[Any]]:
+    """Return one variable's table, and the names of its mean's effects."""
     p = stacked(design, posterior, [*design.unknowns.priors, *design.unknowns.fixed, *design.mean.groups])
     of_the_mean = list(_of_the_mean(design, p))
-    of_the_process = chain(_of_space(design, p), _of_memory(design, p, posterior), _of_the_drift(design, p))
+    of_the_process = chain(_of_space(design, p), _of_memory(design, p, lives), _of_the_drift(design, p))
     of_the_family = [(name, p[name], "1") for name in design.family.parameters]
     effects = chain(of_the_mean, _of_the_modeller(posterior), of_the_family, of_the_process)
     rows = [{"effect": name, **summarised(draws, level), "unit": unit} for name, draws, unit in effects]
-    table = pd.DataFrame(rows).set_index("effect")
-    table.attrs["of_the_mean"] = [effect[0] for effect in of_the_mean]
-    table.attrs["note"] = design.family.note()
-    return table
+    return pd.DataFrame(rows).set_index("effect"), [effect[0] for effect in of_the_mean]

@@ -2,7 +2,6 @@
 
 import json
 import warnings
-from dataclasses import replace
 from functools import cached_property
 from os import PathLike
 from typing import Any
@@ -13,31 +12,31 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from hamst_pymc.data.append import appended
-from hamst_pymc.data.panel import Panel, has_data
-from hamst_pymc.data.readers.later import later_rows
+from hamst_pymc.data.panel import has_data
 from hamst_pymc.fitting.checks.convergence import ConvergenceWarning
 from hamst_pymc.fitting.results import groups, storage
 from hamst_pymc.fitting.results.advice import advice_for
-from hamst_pymc.fitting.results.components import component_draws, drift_draws, variance_shares_table
+from hamst_pymc.fitting.results.components import component_draws, drift_draws, variance_shares_tables
 from hamst_pymc.fitting.results.curves import curve_draws, slope_draws
-from hamst_pymc.fitting.results.effects import effects_table
+from hamst_pymc.fitting.results.effects import effects_table, over_variables_table
+from hamst_pymc.fitting.results.links import links_table
+from hamst_pymc.fitting.results.new_rows import with_new_rows
 from hamst_pymc.fitting.results.potential import potential_draws
 from hamst_pymc.fitting.results.residuals import one_step_groups, standardised_residuals
 from hamst_pymc.fitting.results.summary import as_html, caveats, described, main_names, summary_table
 from hamst_pymc.fitting.results.update import REFIT, updated
 from hamst_pymc.model import choices
+from hamst_pymc.model.base_design import BaseDesign
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.draws import in_model_names, in_own_names, thinned
+from hamst_pymc.model.draws import in_model_names, in_own_names, of_member, thinned
 from hamst_pymc.model.graph.assembly import model_of
 from hamst_pymc.model.graph.inspection import only_process
-from hamst_pymc.model.mean.covariates import changes_over_time, is_derived, with_summed_size
 from hamst_pymc.model.names import is_added, model_name
 from hamst_pymc.model.values.censoring import as_censored, limits_in_force
-from hamst_pymc.prediction.given_covariates import refuse_unknown_names
 from hamst_pymc.prediction.grid import Grid, opened_grid
 from hamst_pymc.prediction.predictive import draw_cells
-from hamst_pymc.prediction.request import Request, panel_request, sites_request
+from hamst_pymc.prediction.request import Request, needed_at_places, panel_requests, replicate_requests, sites_requests
+from hamst_pymc.prediction.variables import over_variables
 from hamst_pymc.runtime.interrupts import watching
 from hamst_pymc.runtime.progress import showing_progress
 from hamst_pymc.runtime.threads import one_blas_thread
@@ -52,28 +51,31 @@ class Fit:
     user's units, and the standardised momentum ``x``, over (chain, draw, time, site). With a
     ``family``, ``y`` holds whole numbers, and ``rate`` is their mean for each unit of exposure or each trial.
 
+    A fit of a dict of panels gives results with the dimension ``variable`` before the time, over the sites of them all,
+    and tables with that as the first level of their index. Each draw is joint over the variables.
+
     Attributes
     ----------
     idata : xarray.DataTree
         The posterior, the sampler's statistics, the data, a log likelihood for each time, and the log prior.
     """
 
-    def __init__(self, design: Design, idata: xr.DataTree) -> None:
+    def __init__(self, design: BaseDesign, idata: xr.DataTree) -> None:
         self._design = design
         self.idata = idata
 
     @property
-    def panel(self) -> Panel:
-        """The data that were fitted."""
-        return self._design.panel
+    def panel(self) -> Any:
+        """The `Panel` that was fitted, or the dict of them, each over the times and the sites of them all."""
+        return self._design.source
 
     @cached_property
     def model(self) -> pm.Model:
         """The PyMC model."""
         design = self._design
-        if not (design.options.added or design.options.own_mean):
+        if not (design.options.added or design.options.own_means):
             return model_of(design)
-        if design.base is not None:
+        if design.is_updated:
             raise ValueError("Your model ends where the fitted times do. Take it from the fit before the update.")
         if design.additions is None:
             raise ValueError("Your additions are code, which a file does not hold. Pass hamst.load(path, model=model).")
@@ -106,7 +108,7 @@ class Fit:
     @cached_property
     def advice(self) -> list[str]:
         """Options that the data call for, such as a season or a transform; empty if they need none."""
-        advice = advice_for(self._design)
+        advice = [own.says(sentence) for own in self._design.members for sentence in advice_for(own.design)]
         if not advice and any("fit.advice" in problem for problem in self.problems):  # as a fit in an older file may
             return ["The data call for no other option. Fit again, and compare the fits with hamst.backtest."]
         return advice
@@ -114,17 +116,23 @@ class Fit:
     @property
     def wild_readings(self) -> pd.DataFrame:
         """The ``site``, ``time`` and ``value`` of each reading that was treated as a gap; see ``screen=``."""
-        data = self._design.data
-        rows, columns = np.nonzero(self._design.outliers)
-        return pd.DataFrame(
-            {"site": data.sites[columns], "time": data.times[rows], "value": data.values[rows, columns]}
-        )
+        tables = []
+        for member in self._design.members:
+            data = member.design.data
+            rows, columns = np.nonzero(member.design.outliers)
+            readings = {"site": data.sites[columns], "time": data.times[rows], "value": data.values[rows, columns]}
+            tables.append(
+                pd.DataFrame(readings if member.variable is None else {"variable": member.variable, **readings})
+            )
+        return pd.concat(tables, ignore_index=True)
 
     def _posterior(self, draws: int | None = None) -> xr.Dataset:
         return thinned(in_own_names(self._design, self.idata), draws)
 
-    def _draw(self, request: Request, random_seed: Seed, draws: int | None, progressbar: bool) -> xr.Dataset:
-        return draw_cells(self._design, self._posterior(draws), request, random_seed, progressbar)
+    def _draw(
+        self, requests: list[Request], random_seed: Seed, draws: int | None, progressbar: bool
+    ) -> list[xr.Dataset]:
+        return draw_cells(self._design, self._posterior(draws), requests, random_seed, progressbar)
 
     @property
     def var_names(self) -> list[str]:
@@ -165,7 +173,31 @@ class Fit:
         table.attrs["note"] = " ".join([table.attrs["note"], *caveats(self.idata)]).strip()
         return table
 
-    def curve(self, name: str, at: Any = None, *, draws: int | None = None) -> xr.DataArray:
+    def links(self, level: float = 0.95, *, standardize: bool = True) -> pd.DataFrame:
+        """Say how several variables move together, and which leads which.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            Of the central interval.
+        standardize : bool, default True
+            Whether an effect is in sds of the two variables' anomalies, or else in their transformed units.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The ``mean``, ``sd``, ``lower``, ``upper`` and ``unit``, indexed by ``link``, ``from`` and ``to``. The
+            "correlation" is that of what is new in one step at one site, and it is also given for the shared noise and
+            for the local noise alone. The "effect a step later" is that of an anomaly at all the sites, and the "local
+            effect" that of a site's departure from the others.
+        """
+        table = links_table(self._design, self._posterior(), level, standardize)
+        table.attrs["note"] = " ".join(caveats(self.idata))
+        return table
+
+    def curve(
+        self, name: str, at: Any = None, *, variable: str | None = None, draws: int | None = None
+    ) -> xr.DataArray:
         """Return a covariate's effect as a curve: the sum of all the terms that it enters.
 
         Parameters
@@ -174,6 +206,8 @@ class Fit:
             A numeric covariate of the fit. The others are held at their mean, or at their first level.
         at : sequence of float, optional
             Its values; by default, 100 across its fitted range.
+        variable : str, optional
+            Which of several.
         draws : int, optional
             Use only about this many of the posterior's draws.
 
@@ -182,13 +216,14 @@ class Fit:
         xarray.DataArray (chain, draw, name)
             In the unit of the transformed values. The curve averages zero over the fitted data.
         """
-        return curve_draws(self._design, self._posterior(draws), name, at)
+        return curve_draws(*variable_of_fit(self, variable, draws), name, at)
 
     def slopes(
         self,
         name: str,
         new_sites: Any = None,
         *,
+        variable: str | None = None,
         extrapolate: bool = False,
         random_seed: Seed = None,
         draws: int | None = None,
@@ -201,6 +236,8 @@ class Fit:
             What stands before the bar in one of the formula's terms ``(name | site)``, such as "trend".
         new_sites : DataFrame, Dataset or path, optional
             Places or a grid, as for `predict`, but with no covariates. By default, the sites with data.
+        variable : str, optional
+            Which of several.
         extrapolate, random_seed, draws
             As for `predict`.
 
@@ -210,7 +247,9 @@ class Fit:
             In the unit of the transformed values, per year or per unit of the covariate. A grid keeps its own axes.
         """
         rng = np.random.default_rng(random_seed)
-        return slope_draws(self._design, self._posterior(draws), name, new_sites, extrapolate, rng)
+        return slope_draws(
+            self._design, self._design.member(variable), self._posterior(draws), name, new_sites, extrapolate, rng
+        )
 
     def components(self, *, draws: int | None = None) -> xr.Dataset:
         """Split the fitted series into their parts.
@@ -227,7 +266,8 @@ class Fit:
             with data. They add up to the transformed values, and a part that the model lacks is zero. The anomaly
             includes any `drift`, and ``covariates`` any mean of your own.
         """
-        return component_draws(self._design, self._posterior(draws))
+        each = [component_draws(*variable_of_fit(self, member.variable, draws)) for member in self._design.members]
+        return over_variables(self._design, each)
 
     def variance_shares(self, level: float = 0.95, *, draws: int | None = 200) -> pd.DataFrame:
         """Say how much of the transformed values' variance, over all sites and times, each component holds.
@@ -247,7 +287,9 @@ class Fit:
             the model lacks has zero.
         """
         with one_blas_thread():
-            return variance_shares_table(self._design, self._posterior(draws), level)
+            return over_variables_table(
+                self._design, variance_shares_tables(self._design, self._posterior(draws), level)
+            )
 
     def drift(self, *, draws: int | None = None) -> xr.DataArray:
         """Return the drift: the slow change at each site that is no trend.
@@ -262,7 +304,7 @@ class Fit:
         xarray.DataArray (chain, draw, time, site)
             In the unit of the transformed values, at the sites with data. Its mean over them is the region's drift.
         """
-        return drift_draws(self._design, self._posterior(draws))
+        return over_variables(self._design, drift_draws(self._design, self._posterior(draws)))
 
     def residuals(self, *, draws: int | None = 50, random_seed: Seed = 0) -> xr.DataArray:
         """Return each transformed value's error in sds, when it is predicted from the times before it.
@@ -279,7 +321,8 @@ class Fit:
         xarray.DataArray (time, site)
             NaN where the value is missing or an outlier.
         """
-        return standardised_residuals(self._design, self._posterior(draws), np.random.default_rng(random_seed))
+        each = standardised_residuals(self._design, self._posterior(draws), np.random.default_rng(random_seed))
+        return over_variables(self._design, each)
 
     def one_step(self, *, draws: int | None = 400, random_seed: Seed = None) -> xr.DataTree:
         """Predict each observed value from the times before it, for ``az.plot_loo_pit(fit.one_step())``.
@@ -317,6 +360,7 @@ class Fit:
         new_rows : Panel, or whatever `read_panel` takes
             Later values at the fit's sites, or values for its gaps, with any covariates that change. They are read
             as the fitted data were. Positions may be left out, and rows that the fit already has may be left in.
+            Several variables take one source that holds them all, or a dict with a source for any of them.
         random_seed, draws, progressbar
             See `Fit`.
         **reading
@@ -332,13 +376,10 @@ class Fit:
         ConvergenceWarning
             If the new data have moved so far that a refit is due.
         """
-        options = self._design.options
         rng = np.random.default_rng(random_seed)
-        rows = with_summed_size(later_rows(self.panel, new_rows, reading), options)
-        refuse_unknown_names(self.panel, options, [*rows.covariates, *rows.categories])
-        panel = appended(self.panel, rows)
+        data = with_new_rows(self._design, new_rows, reading)
         with watching(), one_blas_thread(), showing_progress(progressbar):
-            later = Fit(*updated(self._design, self.idata, self._posterior(draws), panel, rng))
+            later = Fit(*updated(self._design, self.idata, self._posterior(draws), data, rng))
         if later.problems and later.problems[-1].startswith(REFIT):
             warnings.warn(later.problems[-1], ConvergenceWarning, stacklevel=2)
         return later
@@ -370,7 +411,8 @@ class Fit:
         xarray.Dataset
             ``y`` and ``x`` (chain, draw, time, site).
         """
-        return self._draw(panel_request(self._design, steps, covariates), random_seed, draws, progressbar)
+        requests = panel_requests(self._design, steps, covariates)
+        return over_variables(self._design, self._draw(requests, random_seed, draws, progressbar))
 
     def impute(self, *, random_seed: Seed = None, draws: int | None = None, progressbar: bool = True) -> xr.Dataset:
         """Draw the whole panel: observed values as they are, with gaps and empty sites filled.
@@ -380,7 +422,7 @@ class Fit:
         xarray.Dataset
             ``y`` and ``x`` (chain, draw, time, site).
         """
-        return self._draw(panel_request(self._design), random_seed, draws, progressbar)
+        return over_variables(self._design, self._draw(panel_requests(self._design), random_seed, draws, progressbar))
 
     def predict(
         self,
@@ -421,15 +463,10 @@ class Fit:
         design = self._design
         grid = None
         if (data := opened_grid(new_sites)) is not None:
-            names = [name for name in design.options.variables if not is_derived(self.panel, name)]
-            changing = any(changes_over_time(self.panel, name) for name in names)
-            names.extend(design.options.axes)
-            if design.options.mass_rule == "given":
-                names.append("mass")
-            grid = Grid(data, names, changing)
-        request = sites_request(design, new_sites if grid is None else grid.table, steps, times, extrapolate)
-        drawn = self._draw(request, random_seed, draws, progressbar)
-        return drawn if grid is None else grid.on_axes(drawn)
+            grid = Grid(data, *needed_at_places(design))
+        requests = sites_requests(design, new_sites if grid is None else grid.table, steps, times, extrapolate)
+        drawn = self._draw(requests, random_seed, draws, progressbar)
+        return over_variables(design, drawn if grid is None else [grid.on_axes(own) for own in drawn])
 
     def replicate(self, *, random_seed: Seed = None, draws: int | None = None, progressbar: bool = True) -> xr.Dataset:
         """Draw new panels from the fitted model, and keep them in ``idata`` for ArviZ's predictive checks.
@@ -441,13 +478,17 @@ class Fit:
         xarray.Dataset
             ``y`` and ``x`` (chain, draw, time, site).
         """
-        drawn = self._draw(replace(panel_request(self._design), replicate=True), random_seed, draws, progressbar)
-        floored = as_censored(self.panel, self._design.options.limits)
-        if floored.censored.any():
-            drawn["y"].values = drawn["y"].to_numpy().clip(*limits_in_force(floored))
-            self.idata["observed_data"]["y"] = groups.data_groups(self._design)["observed_data"]["y"]
-        self.idata["posterior_predictive"] = drawn[["y"]].where(has_data(self.panel))
-        return drawn
+        design = self._design
+        each = self._draw(replicate_requests(design), random_seed, draws, progressbar)
+        at_the_data = []
+        for member, drawn in zip(design.members, each, strict=True):
+            floored = as_censored(member.design.panel, member.design.options.limits)
+            if floored.censored.any():
+                drawn["y"].values = drawn["y"].to_numpy().clip(*limits_in_force(floored))
+                self.idata["observed_data"]["y"] = groups.data_groups(design)["observed_data"]["y"]
+            at_the_data.append(drawn[["y"]].where(has_data(floored)))
+        self.idata["posterior_predictive"] = over_variables(design, at_the_data)
+        return over_variables(design, each)
 
     def potential(self, values: Any = None) -> xr.Dataset:
         """Draw the persistent potential V and its force -V'.
@@ -462,7 +503,7 @@ class Fit:
         xarray.Dataset
             ``potential``, which is zero at zero, and ``force``, over (chain, draw, anomaly).
         """
-        return potential_draws(self._design, self._posterior(), values)
+        return potential_draws(self._design.members[0].design, self._posterior(), values)
 
     def compute_log_likelihood(self) -> None:
         """Put the log likelihood of each time (chain, draw, time) in ``idata``.
@@ -489,7 +530,7 @@ class Fit:
         return as_html(described(self._design, self.idata, self.problems, self.advice), self.effects())
 
 
-def design_of_fit(fit: Fit) -> Design:
+def design_of_fit(fit: Fit) -> BaseDesign:
     """Return a fit's design, for the rest of this package."""
     if not isinstance(fit, Fit):
         raise TypeError(f"Expected a fit from hamst.fit, fit_gp or load, not a {type(fit).__name__}.")
@@ -499,6 +540,13 @@ def design_of_fit(fit: Fit) -> Design:
 def posterior_of_fit(fit: Fit) -> xr.Dataset:
     """Return a fit's posterior under the library's own names, for the rest of this package."""
     return in_own_names(design_of_fit(fit), fit.idata)
+
+
+def variable_of_fit(fit: Fit, variable: str | None, draws: int | None = None) -> tuple[Design, xr.Dataset]:
+    """Return one variable's own design, and its part of about so many ``draws``, for the rest of this package."""
+    design = design_of_fit(fit)
+    member = design.member(variable)
+    return member.design, of_member(design, member, thinned(posterior_of_fit(fit), draws))
 
 
 def warn_of_problems(fit: Fit, stacklevel: int) -> None:

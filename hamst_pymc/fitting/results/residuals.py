@@ -4,8 +4,9 @@ import numpy as np
 import xarray as xr
 from scipy.special import chdtri
 
+from hamst_pymc.model.base_design import BaseDesign
 from hamst_pymc.model.design import Design
-from hamst_pymc.model.draws import as_points
+from hamst_pymc.model.draws import as_points, of_member
 from hamst_pymc.model.values.censoring import as_reported, limits_in_force
 from hamst_pymc.model.values.transforms import log_slopes
 from hamst_pymc.numerics.kernels.compiled import as_floats, run
@@ -18,39 +19,70 @@ from hamst_pymc.runtime.types import Array
 _SCALE_QUANTILES = (np.arange(16) + 0.5) / 16
 
 
-def own_laws(design: Design, posterior: xr.Dataset) -> Laws:
+def own_laws(design: BaseDesign, posterior: xr.Dataset) -> Laws:
     """Predict each row of the fitted data from the rows before it, with any outliers left out."""
-    return rolling_laws(design, posterior, design.panel, 0, 1)
+    return rolling_laws(design, posterior, design.source, 0, 1)
 
 
-def standardised_residuals(design: Design, posterior: xr.Dataset, rng: np.random.Generator) -> xr.DataArray:
-    """Return each transformed value's error (time, site) over the sd of its prediction."""
+def standardised_residuals(design: BaseDesign, posterior: xr.Dataset, rng: np.random.Generator) -> list[xr.DataArray]:
+    """Return each variable's transformed errors (time, site), over the sds of their predictions."""
     laws = own_laws(design, posterior)
-    errors = design.family.residuals(*laws.one_step_moments(), laws.usual_parameters, rng)
     about = {"long_name": "standardised one-step residual"}
-    return xr.DataArray(errors, design.data.labels(), ["time", "site"], "residual", about)
-
-
-def simulated_residuals(design: Design, posterior: xr.Dataset, rng: np.random.Generator) -> Array:
-    """Return such residuals (draw, time, site) of panels that the model itself makes, with the same gaps and limits."""
-    process = design.process
     found = []
-    limits = np.array(limits_in_force(design.data))
+    for number, member in enumerate(design.members):
+        own = laws.of_variable(design, number)
+        errors = member.design.family.residuals(*own.one_step_moments(), own.usual_parameters, rng)
+        found.append(xr.DataArray(errors, member.design.data.labels(), ["time", "site"], "residual", about))
+    return found
+
+
+def simulated_residuals(design: BaseDesign, posterior: xr.Dataset, rng: np.random.Generator) -> Array:
+    """Return such residuals (draw, time, series) of panels that the model makes, with the same gaps and limits."""
+    process = design.process
+    members = design.members
+    found = []
+    limits = [np.array(limits_in_force(member.design.data)) for member in members]
     for point in as_points(posterior, design.unknowns.names):
         p, anomalies = design.draw_fresh(design.parameters(point), rng)
-        family = design.family.replicated(design.from_anomalies(anomalies, p), p, limits, rng)
-        exact = design.anomalies(family.exact, p)
-        evidence = family.evidence(p, design.scale)
-        anchors = None if evidence is None else design.anomalies(family.anchors, p)
+        field = design.from_anomalies(anomalies, p)
+        families = [
+            member.design.family.replicated(field[:, member.columns], member.own(p), own_limits, rng)
+            for member, own_limits in zip(members, limits, strict=True)
+        ]
+        exact = design.anomalies(np.hstack([family.exact for family in families]), p)
+        anchors, evidence = design.partial_cells(p, design.family_of(families))
         laws = process.one_step_laws(process.inputs(p), exact, bounds=anchors, evidence=evidence)
         means = design.from_anomalies(laws.mean[0], p)
-        found.append(family.residuals(means, design.scale * np.sqrt(laws.variance[0]), p, rng))
+        sds = design.scale * np.sqrt(laws.variance[0])
+        errors = [
+            family.residuals(means[:, member.columns], sds[:, member.columns], member.own(p), rng)
+            for member, family in zip(members, families, strict=True)
+        ]
+        found.append(np.hstack(errors))
     return np.array(found)
 
 
-def one_step_groups(design: Design, posterior: xr.Dataset, rng: np.random.Generator) -> dict[str, xr.Dataset]:
-    """Return the observed cells, a draw of each given the earlier times, and its log density, as ArviZ's groups."""
+def one_step_groups(design: BaseDesign, posterior: xr.Dataset, rng: np.random.Generator) -> dict[str, xr.Dataset]:
+    """Return the observed cells, a draw of each given the earlier times, and its log density, as ArviZ's groups.
+
+    Several variables' cells follow one another, and have the coordinate ``variable``.
+    """
     laws = own_laws(design, posterior)
+    each = [
+        _one_step_groups(member.design, of_member(design, member, posterior), laws.of_variable(design, number), rng)
+        for number, member in enumerate(design.members)
+    ]
+    if design.members[0].variable is None:
+        return each[0]
+    counts = [groups["observed_data"].sizes["cell"] for groups in each]
+    names = np.repeat([str(member.variable) for member in design.members], counts)
+    cells = {"cell": np.arange(len(names)), "variable": ("cell", names)}
+    return {name: xr.concat([groups[name] for groups in each], "cell").assign_coords(cells) for name in each[0]}
+
+
+def _one_step_groups(
+    design: Design, posterior: xr.Dataset, laws: Laws, rng: np.random.Generator
+) -> dict[str, xr.Dataset]:
     data = design.data
     transform = design.options.transform
     seen = ~design.missing | design.partial
@@ -58,7 +90,7 @@ def one_step_groups(design: Design, posterior: xr.Dataset, rng: np.random.Genera
     partial = design.partial[seen]
     family = design.family.at(seen)
     parameters = {name: draws[:, None] for name, draws in laws.family_parameters.items()}
-    points = as_points(posterior, design.unknowns.priors.keys() & parameters.keys())
+    points = as_points(posterior, design.unknowns.priors.keys() & parameters.keys()) if partial.any() else []
     evidence = as_floats([family.at(partial).evidence(design.constants | point, 1.0) for point in points])
     means, variances = laws.mean[:, 0, seen], laws.variance[:, 0, seen]
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from hamst_pymc.model.design import Design
+from hamst_pymc.model.base_design import BaseDesign
 from hamst_pymc.model.parts.drift import HALF_LIVES, SDS
 from hamst_pymc.model.process.equations import Values, at_sites
 from hamst_pymc.numerics.blocks import spread_out
@@ -19,6 +19,7 @@ from hamst_pymc.numerics.kernels.potential import average_force_covariances
 from hamst_pymc.runtime.types import Array
 
 _MOST_SITES = 40  # which stand for a larger network
+_FEWEST_SITES = 6  # of each variable
 _ROWS_AVERAGED = 12
 _RECORDS = 4  # a half-life is followed for this many lengths of the record
 _LAGS_IN_A_DOUBLING = 4
@@ -30,12 +31,19 @@ class Autoregression(NamedTuple):
     step: Array
     local: Array
     shared: Array
+    variables: Array  # (series,), of the values
+
+    def trace(self, matrix: Array, variable: int) -> float:
+        """Sum the diagonal of a ``matrix`` over the state, at one variable's values."""
+        return float(matrix.diagonal()[: len(self.variables)] @ (self.variables == variable))
 
 
-def _linearised(design: Design, p: Values, anomalies: Array) -> Autoregression:
-    sites = np.arange(len(design.points))
-    if len(sites) > _MOST_SITES:
-        sites = np.sort(spread_out(design.points, _MOST_SITES)[0])
+def _linearised(design: BaseDesign, p: Values, anomalies: Array) -> Autoregression:
+    most = max(_MOST_SITES // len(design.members), _FEWEST_SITES)
+    pools = design.series.by_variable()
+    sites = np.sort(
+        np.concatenate([own if len(own) <= most else own[spread_out(design.points[own], most)[0]] for own in pools])
+    )
     process = design.process
     equations = design.equations
     identity = np.eye(len(sites))
@@ -63,7 +71,7 @@ def _linearised(design: Design, p: Values, anomalies: Array) -> Autoregression:
     noise_y = system.noise_y + system.strength * within + system.common[0]
     whole = covariance(noise_y, system.noise_x + system.strength * omega)
     nugget = covariance(local.noise_y, local.noise_x)
-    return Autoregression(step, nugget, whole - nugget)
+    return Autoregression(step, nugget, whole - nugget, design.series.variables[sites])
 
 
 def _accumulated(step: Array, noise: Array, n_steps: float) -> Array:
@@ -78,30 +86,38 @@ def _accumulated(step: Array, noise: Array, n_steps: float) -> Array:
     return covariance
 
 
-def _trace_of_values(matrix: Array) -> float:
-    return float(matrix.diagonal()[: len(matrix) // 2].sum())
+def local_shares(design: BaseDesign, p: Values, anomalies: Array) -> list[float]:
+    """Return the share of each variable's stationary variance of the anomalies that the nuggets cause."""
+    model = _linearised(design, p, anomalies)
+    local, shared = (_accumulated(model.step, own, np.ptp(design.positions) + 1) for own in (model.local, model.shared))
+    return [model.trace(local, k) / model.trace(local + shared, k) for k in range(len(design.members))]
 
 
-def local_share(design: Design, p: Values, anomalies: Array) -> float:
-    """Return the share of the anomalies' stationary variance that the nuggets cause."""
-    step, *noises = _linearised(design, p, anomalies)
-    local, shared = (_trace_of_values(_accumulated(step, noise, np.ptp(design.positions) + 1)) for noise in noises)
-    return local / (local + shared)
+def half_lives(design: BaseDesign, p: Values) -> list[float]:
+    """Return each variable's steps after which a departure from the regression has a correlation of a half with itself.
 
-
-def half_life(design: Design, p: Values) -> float:
-    """Return the steps after which a site's departure from the regression keeps a correlation of a half with itself.
-
-    The departure is the anomaly plus any drift. Between whole steps, the correlation falls geometrically.
+    The departure is a site's anomaly plus any drift.
     """
-    fitted_rows = slice(design.n_fitted_times)  # an update changes no parameter
+    fitted_rows = slice(design.members[0].design.n_fitted_times)  # an update changes no parameter
     anomalies = design.completed_anomalies(p)[fitted_rows]
     longest = _RECORDS * (np.ptp(design.positions[fitted_rows]) + 1)
-    step, local, shared = _linearised(design, p, anomalies)
-    lagged = _accumulated(step, local + shared, longest)
-    lagged *= np.mean(anomalies**2) / _trace_of_values(lagged)
-    drifts = [(p[sd] ** 2, p[life]) for sd, life in zip(SDS, HALF_LIVES, strict=True) if sd in p]
-    total = _trace_of_values(lagged) + sum(variance for variance, _ in drifts)
+    model = _linearised(design, p, anomalies)
+    covariance = _accumulated(model.step, model.local + model.shared, longest)
+    lives = []
+    for variable, member in enumerate(design.members):
+        own = member.own(p)
+        scaled = covariance * np.mean(anomalies[:, member.columns] ** 2) / model.trace(covariance, variable)
+        drifts = [(own[sd] ** 2, own[life]) for sd, life in zip(SDS, HALF_LIVES, strict=True) if sd in own]
+        lives.append(_half_life(model, variable, scaled, drifts, longest))
+    return lives
+
+
+def _half_life(
+    model: Autoregression, variable: int, lagged: Array, drifts: list[tuple[float, float]], longest: float
+) -> float:
+    """Follow a covariance and the ``drifts``' variances and half-lives. Between steps, the fall is geometric."""
+    step = model.step
+    total = model.trace(lagged, variable) + sum(variance for variance, _ in drifts)
     lag = 0
     stride = 1
     before = 1.0
@@ -111,7 +127,9 @@ def half_life(design: Design, p: Values) -> float:
             stride = 2 * stride
         lag = lag + stride
         lagged = step @ lagged
-        after = (_trace_of_values(lagged) + sum(variance * 0.5 ** (lag / life) for variance, life in drifts)) / total
+        after = (
+            model.trace(lagged, variable) + sum(variance * 0.5 ** (lag / life) for variance, life in drifts)
+        ) / total
         if after <= 0.5:
             return lag - stride * (1 - np.log(2 * before) / np.log(before / max(after, 1e-12)))
         if after > 2:  # it grows

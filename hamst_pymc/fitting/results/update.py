@@ -12,13 +12,15 @@ import numpy as np
 import xarray as xr
 
 from hamst_pymc.data.panel import Panel, has_data
+from hamst_pymc.data.variables import Data, panel_of
 from hamst_pymc.fitting.results.groups import data_groups
 from hamst_pymc.fitting.results.residuals import standardised_residuals
+from hamst_pymc.model.base_design import BaseDesign
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.draws import as_dataset, as_points, in_model_names, thinned
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.names import MISSING
-from hamst_pymc.model.pointwise import log_jacobians, row_log_densities
+from hamst_pymc.model.pointwise import row_log_densities, row_log_jacobians
 from hamst_pymc.model.priors.fields import StudentScales
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.process.process import require_finite
@@ -46,12 +48,17 @@ def _extended(design: Design, panel: Panel) -> Design:
     base = design.base or design
     frame = Frame(panel, design.options, None, base)
     np.copyto(frame.set_aside[: len(design.values)], design.set_aside, where=has_data(design.data))
-    longer = Design(panel, design.options, frame.set_aside, base, frame.mean)
-    return longer.with_additions(design.options, design.additions)
+    return Design(panel, design.options, frame.set_aside, base, frame.mean)
+
+
+def _from_row(design: Design, first: int) -> Design:
+    """Return the design of the rows from the ``first`` on."""
+    rows = with_usable_sizes(design.panel, design.options).isel(time=slice(first, None))
+    return Design(rows, design.options, design.set_aside[first:], design.base, design.mean.from_row(first))
 
 
 def _window_draws(
-    window: Design, points: list[dict[str, Array]], rng: np.random.Generator
+    window: BaseDesign, points: list[dict[str, Array]], rng: np.random.Generator
 ) -> Iterator[tuple[Values, Array]]:
     """Yield each point's parameters, with the window's Student-t scales, and its values with the gaps drawn."""
     coordinates = Coordinates(window, held=points[0])
@@ -72,26 +79,29 @@ def _window_draws(
         yield p, window.from_anomalies(anomalies, p)
 
 
-def _later_mean(design: Design, longer: Design, point: Values, rng: np.random.Generator) -> dict[str, Array]:
+def _later_mean(design: BaseDesign, longer: BaseDesign, point: Values, rng: np.random.Generator) -> dict[str, Array]:
     """Return the variables with which the parts' mean reaches the end of the ``longer`` design, given its data."""
     p = design.parameters(point)
     drawn = dict[str, Array]()
-    for part in longer.mean_parts:
-        drawn |= part.extended(p, longer.positions, rng, longer.rough_departures(p))
+    for member in longer.members:
+        own = member.own(p)
+        for part in member.design.mean_parts:
+            drawn |= member.names.in_full(
+                part.extended(own, longer.positions, rng, member.design.rough_departures(own))
+            )
     return drawn
 
 
 def _condition(
-    design: Design, posterior: xr.Dataset, panel: Panel, rng: np.random.Generator
-) -> tuple[Design, xr.Dataset, xr.Dataset]:
-    """Return the design of the longer ``panel``, its posterior, and each new time's log likelihood."""
-    longer = _extended(design, panel)
+    design: BaseDesign, posterior: xr.Dataset, data: Data, rng: np.random.Generator
+) -> tuple[BaseDesign, xr.Dataset, xr.Dataset]:
+    """Return the design of the longer ``data``, its posterior, and each new time's log likelihood."""
+    longer = design.remade(lambda member: _extended(member.design, panel_of(data, member.variable)))
     n_old = len(design.values)
     filled = np.flatnonzero((has_data(longer.data)[:n_old] != has_data(design.data)).any(axis=1))
     first = max(min([n_old, *filled[:1]]) - _REDRAWN - _LEAD_IN, 0)
     seam = first + _LEAD_IN if first else 0
-    rows = with_usable_sizes(panel, design.options).isel(time=slice(first, None))
-    window = Design(rows, design.options, longer.set_aside[first:], longer.base, longer.mean.from_row(first))
+    window = longer.remade(lambda member: _from_row(member.design, first))
     time_invariant = [name for name in design.unknowns.names if name != StudentScales.name]
     earlier = as_points(posterior, [name for name in (MISSING, StudentScales.name) if name in posterior])
     n_kept = int(design.missing[:seam].sum())
@@ -117,16 +127,16 @@ def _condition(
     kept = posterior.drop_dims(grown, errors="ignore")
     posterior = kept.assign(as_dataset(longer, drawn, len(sample["chain"])).assign_coords(sample).data_vars)
     seen = has_data(longer.data)[n_old:].any(axis=1)
-    terms = (np.array(densities) + log_jacobians(longer).sum(axis=1)[n_old:])[:, seen]
+    terms = (np.array(densities) + row_log_jacobians(longer)[n_old:])[:, seen]
     require_finite(terms)
     variables = {"y": ((*sample, "time"), terms.reshape(*map(len, sample.values()), seen.sum()))}
     return longer, posterior, xr.Dataset(variables, sample | {"time": longer.data.times[n_old:][seen].to_numpy()})
 
 
-def _largest_shift(design: Design, posterior: xr.Dataset, new: Array) -> tuple[str, float]:
+def _largest_shift(design: BaseDesign, posterior: xr.Dataset, new: Array) -> tuple[str, float]:
     """Estimate how far the ``new`` log likelihood (draw,) would move a parameter, in its posterior sds."""
     shifts = {"": 0.0}
-    growth = len(design.values) / design.n_fitted_times
+    growth = len(design.values) / design.members[0].design.n_fitted_times
     for name in design.unknowns.priors:
         ranks = posterior[name].to_numpy().reshape(len(new), -1).argsort(axis=0).argsort(axis=0)
         slopes = ((ranks - ranks.mean(axis=0)) / ranks.std(axis=0)).T @ (new - new.mean()) / len(new)
@@ -136,20 +146,23 @@ def _largest_shift(design: Design, posterior: xr.Dataset, new: Array) -> tuple[s
 
 
 def _scores_by_time(
-    design: Design, posterior: xr.Dataset, old: xr.DataArray, new: xr.DataArray, rows: Array
+    design: BaseDesign, posterior: xr.Dataset, old: xr.DataArray, new: xr.DataArray, rows: Array
 ) -> tuple[Array, Array]:
     """Return the score and the number of values (2, time) of the fitted times, and of the new ones in these ``rows``.
 
     A count's probability falls as its exposure grows, and a censored cell's is on another scale than a density, however
-    well either is predicted. Such panels are scored by their residuals instead.
+    well either is predicted. Such panels are scored by their residuals instead, as are variables in different units.
     """
-    counts, fitted_counts = (has_data(frame.data).sum(axis=1) for frame in (design, design.base or design))
-    if design.partial.any():
-        residuals = standardised_residuals(design, thinned(posterior, _RESIDUAL_DRAWS), np.random.default_rng(0))
-        scores = np.array([-(residuals**2).sum("site") / 2, residuals.count("site")])
-        fitted = scores[:, : design.n_fitted_times]
+    first = design.members[0].design
+    if design.partial.any() or len(design.members) > 1:
+        residuals = np.hstack(
+            standardised_residuals(design, thinned(posterior, _RESIDUAL_DRAWS), np.random.default_rng(0))
+        )
+        scores = np.array([-np.nansum(residuals**2, axis=1) / 2, np.isfinite(residuals).sum(axis=1)])
+        fitted = scores[:, : first.n_fitted_times]
         later = scores[:, rows]
         return fitted[:, fitted[1] > 0], later[:, later[1] > 0]
+    counts, fitted_counts = (has_data(frame.data).sum(axis=1) for frame in (first, first.base or first))
     before, after = (terms.mean(["chain", "draw"]).to_numpy() for terms in (old, new))
     return np.array([before, fitted_counts[fitted_counts > 0]]), np.array([after, counts[rows]])
 
@@ -167,15 +180,23 @@ def _is_surprising(fitted: Array, later: Array) -> bool:
     return False
 
 
-def _refit_problems(design: Design, posterior: xr.Dataset, old: xr.DataArray | None, new: xr.DataArray) -> list[str]:
-    """Return a sentence if the log likelihoods of the ``new`` times, beside the ``old`` ones, call for a refit."""
+def _unused_data(design: Design) -> list[str]:
+    """Return a clause for each kind of new data from which one variable cannot learn."""
     reasons = []
-    unused = has_data(design.panel).any(axis=0) & ~design.panel.sites.isin(design.data.sites)
+    unused = has_data(design.panel).any(axis=0) & (design.originals < 0)
     if unused.any():
         reasons.append(f"site {design.panel.sites[unused][0]} had no data in the fit, so its new values are not used")
     for group in design.mean.groups.values():
         if (group.is_new(design.mean.covariates.given[group.name]) & has_data(design.data)).any():
             reasons.append(f"{group.label} has a new level, whose effect is not learned")
+    return reasons
+
+
+def _refit_problems(
+    design: BaseDesign, posterior: xr.Dataset, old: xr.DataArray | None, new: xr.DataArray
+) -> list[str]:
+    """Return a sentence if the log likelihoods of the ``new`` times, beside the ``old`` ones, call for a refit."""
+    reasons = [member.says(reason) for member in design.members for reason in _unused_data(member.design)]
     name, shift = _largest_shift(design, posterior, new.sum("time").to_numpy().ravel())
     if shift > _LARGEST_SHIFT:
         reasons.append(f"the new data would move {name} by over {shift:.0f} of its sds")
@@ -187,10 +208,10 @@ def _refit_problems(design: Design, posterior: xr.Dataset, old: xr.DataArray | N
 
 
 def updated(
-    design: Design, idata: xr.DataTree, posterior: xr.Dataset, panel: Panel, rng: np.random.Generator
-) -> tuple[Design, xr.DataTree]:
-    """Return the design of the longer ``panel``, and ``idata`` conditioned on it, at the draws of ``posterior``."""
-    design, posterior, scores = _condition(design, posterior, panel, rng)
+    design: BaseDesign, idata: xr.DataTree, posterior: xr.Dataset, data: Data, rng: np.random.Generator
+) -> tuple[BaseDesign, xr.DataTree]:
+    """Return the design of the longer ``data``, and ``idata`` conditioned on it, at the draws of ``posterior``."""
+    design, posterior, scores = _condition(design, posterior, data, rng)
     kept = [name for name in _STILL_VALID if name in idata.children]
     groups = {name: idata[name].to_dataset().sel(draw=posterior["draw"]) for name in kept}
     if "new_log_likelihood" in groups:

@@ -62,6 +62,10 @@ class Family(ABC):
         joined: Keywords = {name: np.hstack([getattr(self, name), getattr(other, name)]) for name in _BY_CELL}
         return replace(self, **joined)
 
+    def reading(self, readings: Tensor) -> Self:
+        """Return the same cells with other ``readings``, which may be traced."""
+        return replace(self, readings=readings)
+
     def without(self, cells: Array) -> Self:
         """Turn the readings in some ``cells``, which are not censored, into gaps."""
         return replace(self, readings=np.where(cells, np.nan, self.readings))
@@ -138,11 +142,11 @@ class Family(ABC):
         """Return the z around which each partial cell's likelihood is first taken to be Gaussian."""
         return self.anchors
 
-    def register(self, z: pt.TensorVariable, p: Values) -> None:
-        """Add the cells to the current PyMC model, as the observed variable ``observed_name``."""
+    def register(self, name: str, z: pt.TensorVariable, p: Values) -> None:
+        """Add the cells to the current PyMC model, as an observed variable of this ``name``."""
         raise NotImplementedError
 
-    def evidence(self, p: Values, scale: float) -> Array | None:
+    def evidence(self, p: Values, scale: Array | float) -> Array | None:
         """Return any partial cells (time, site, entry) as `kernels/evidence.py` takes them, for z over ``scale``."""
         if not self.partial.any():
             return None

@@ -166,14 +166,14 @@ class Counts(Family):
         """Begin at the ``stand_ins``."""
         return stand_ins
 
-    def register(self, z: pt.TensorVariable, p: Values) -> None:
+    def register(self, name: str, z: pt.TensorVariable, p: Values) -> None:
         """Add the counts."""
         kind, parameters = self._distribution(z, p)
         if self.sides.any():
             lower = np.where(self.sides, self.limits, -1).astype(int)
-            pm.Censored(self.observed_name, kind.dist(**parameters), lower, None, observed=self.readings.astype(int))
+            pm.Censored(name, kind.dist(**parameters), lower, None, observed=self.readings.astype(int))
         else:
-            kind(self.observed_name, **parameters, observed=self.readings)
+            kind(name, **parameters, observed=self.readings)
 
     def _evidence(self, p: Values) -> tuple[Array | float, ...]:
         return np.where(self.sides, AT_MOST, COUNT), self.readings, self.sizes, self._overdispersion(p)

@@ -62,9 +62,9 @@ class KnownErrors(Gaussian):
         weights = np.where(self.indirect, self.sizes, np.inf) ** -2.0
         return weights * np.nan_to_num(self.readings - z), weights
 
-    def register(self, z: pt.TensorVariable, p: Values) -> None:
+    def register(self, name: str, z: pt.TensorVariable, p: Values) -> None:
         """Add the transformed readings."""
-        pm.Normal(self.observed_name, z, self.sizes, observed=self.readings)
+        pm.Normal(name, z, self.sizes, observed=self.readings)
 
     def _evidence(self, p: Values) -> tuple[Array | float, ...]:
         return np.where(self.indirect, READING, self.sides), 0.0, self.sizes, 0.0

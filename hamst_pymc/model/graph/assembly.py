@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.exceptions import ImputationWarning
 
-from hamst_pymc.model.design import Design, with_added_mean
+from hamst_pymc.model.base_design import BaseDesign
 from hamst_pymc.model.graph.interpreter import graph_lock
 from hamst_pymc.model.graph.specification import Specification
 from hamst_pymc.model.graph.variables import add_variable, flattened, momentum_variable, values_variable
@@ -21,20 +21,22 @@ from hamst_pymc.runtime.types import Tensors
 type Dims = dict[str, tuple[str, ...]]
 
 
-def dimensions(design: Design) -> tuple[dict[str, Any], Dims]:
+def dimensions(design: BaseDesign) -> tuple[dict[str, Any], Dims]:
     """Return the coordinates, and the dimensions of each variable that has any."""
     unknowns = design.unknowns
-    coords = {"time": design.data.times, "site": design.data.sites, **unknowns.coords}
+    columns = "site" if len(design.members) == 1 else "series"
+    coords = {"time": design.data.times, columns: design.data.sites, **unknowns.coords}
+    coords |= {member.names.dim("site"): member.design.data.sites for member in design.members}
     dims: Dims = {name: (dim,) for name, dim in unknowns.dims.items()}
     for field in unknowns.fields:
         dims |= {field.name: field.dims_of(0), field.modes: field.dims_of(1)}
         coords = {dim: np.arange(size) for dim, size in zip(field.dims_of(1), field.shape, strict=True)} | coords
     if unknowns.student_scales:
         dims[unknowns.student_scales.name] = ("time",)
-    return coords, dims | {"x": ("time", "site"), "y": ("time", "site")}
+    return coords, dims | dict.fromkeys("xy", ("time", columns))
 
 
-def _add_coordinates(design: Design, model: pm.Model) -> Dims:
+def _add_coordinates(design: BaseDesign, model: pm.Model) -> Dims:
     """Add the coordinates, and return each variable's dimensions. One whose name is taken gets the model's prefix."""
     coords, dims = dimensions(design)
     names = {}
@@ -46,14 +48,18 @@ def _add_coordinates(design: Design, model: pm.Model) -> Dims:
     return {name: tuple(names[dim] for dim in own) for name, own in dims.items()}
 
 
-def _add_parameters(design: Design, priors: Mapping[str, Prior], dims: Dims) -> Tensors:
+def _add_parameters(design: BaseDesign, priors: Mapping[str, Prior], dims: Dims) -> Tensors:
     """Add the random parameters and those that follow from them."""
     unknowns = design.unknowns
     # PyMC orders steps by their first variable, and a sweep's order is variance, collapsed, momentum.
     names = sorted(priors, key=lambda name: name not in design.conjugate)
     variables = {name: priors[name].register(name, unknowns.shape(name), dims.get(name)) for name in names}
-    for field in unknowns.fields:
-        variables[field.modes] = field.register(design.constants | variables, dims[field.modes])
+    if design.linked_effects:
+        variables |= design.linked_effects.register(design.constants | variables, dims)
+    for member in design.members:
+        for field in member.design.unknowns.fields:
+            if (name := member.names.full(field.modes)) not in variables:
+                variables[name] = field.register(name, member.own(design.constants | variables), dims[name])
     if student_scales := unknowns.student_scales:
         variables[student_scales.name] = student_scales.register(
             design.constants | variables, dims[student_scales.name]
@@ -63,16 +69,14 @@ def _add_parameters(design: Design, priors: Mapping[str, Prior], dims: Dims) -> 
     return variables
 
 
-def _add_variables(design: Design, priors: Mapping[str, Prior], mean_inputs: Tensors, with_momentum: bool) -> None:
+def _add_variables(design: BaseDesign, priors: Mapping[str, Prior], mean_inputs: Tensors, with_momentum: bool) -> None:
     """Add the parameters, the values ``y``, any data that depend on them and any momentum ``x`` to the open model."""
     model = pm.modelcontext(None)
     shape = design.values.shape
     dims = _add_coordinates(design, model)
     variables = _add_parameters(design, priors, dims)
     transforms = {name: type(model.rvs_to_transforms[rv]) for name, rv in variables.items() if rv in model.free_RVs}
-    p = design.constants | variables | mean_inputs
-    if design.mean_parts:
-        p = with_added_mean(p, design.added_mean(p, design.positions, pt))
+    p = design.with_added_means(design.constants | variables | mean_inputs, None, pt)
     mean = pt.broadcast_to(design.from_anomalies(0.0, p, pt), shape)
     inputs = design.process.select(p) | variables | mean_inputs
     bounds = design.family.intervals if design.censored.any() else None
@@ -84,14 +88,17 @@ def _add_variables(design: Design, priors: Mapping[str, Prior], mean_inputs: Ten
     else:
         with ignoring(ImputationWarning):
             y = add_variable("y", values, specification, observed=design.values, dims=dims["y"])
-    if design.indirect.any():
-        design.family.at(design.indirect).register(y[design.indirect], p)
+    for member in design.members:
+        family = member.design.family
+        if family.indirect.any():
+            name = member.names.full(family.observed_name)
+            family.at(family.indirect).register(name, y[:, member.columns][family.indirect], member.own(p))
     if design.has_momentum and with_momentum:
         momentum = momentum_variable(design.process, design.process.select(p), mean, y, design.scale)
         add_variable("x", momentum, dims=dims["x"])
 
 
-def add_design(design: Design, model: pm.Model) -> pm.Model:
+def add_design(design: BaseDesign, model: pm.Model) -> pm.Model:
     """Add a design's variables to ``model``, which holds any variables that a modeller's own mean reads."""
     mean_inputs = {name: model.root[model_name(name)] for name in design.unknowns.added}
     with graph_lock, model:
@@ -99,12 +106,12 @@ def add_design(design: Design, model: pm.Model) -> pm.Model:
     return model
 
 
-def model_of(design: Design) -> pm.Model:
+def model_of(design: BaseDesign) -> pm.Model:
     """Return a new PyMC model of a design to which nothing was added."""
     return add_design(design, pm.Model(name=design.options.prefix, model=None))
 
 
-def stand_in_model(design: Design, for_chains: bool = False) -> pm.Model:
+def stand_in_model(design: BaseDesign, for_chains: bool = False) -> pm.Model:
     """Return a model with a design's variables under the library's own names, and without the momentum.
 
     PyMC runs a fit's chains in it, and draws its predictions. Neither reads its priors, so a modeller's variables are

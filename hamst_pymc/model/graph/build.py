@@ -1,48 +1,70 @@
 """The PyMC model of a panel."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import pymc as pm
 
 from hamst_pymc.data.panel import Panel
-from hamst_pymc.model.design import Design
+from hamst_pymc.data.variables import Data, naming
 from hamst_pymc.model.graph.assembly import add_design, model_of
 from hamst_pymc.model.graph.mean_fit import own_mean
+from hamst_pymc.model.joint_design import design_for, panels_to_fit
 from hamst_pymc.model.mean.own_mean import MeanCallable
-from hamst_pymc.model.options import options_from
-from hamst_pymc.model.priors.given import hierarchical_priors
+from hamst_pymc.model.options import Options
+from hamst_pymc.model.priors.given import Hierarchical, hierarchical_priors
+from hamst_pymc.model.variable_options import by_variable, options_for, with_each
 from hamst_pymc.runtime.quiet import log
+from hamst_pymc.runtime.types import Keywords, PerVariable
+
+
+def _with_hierarchy(model: pm.Model, options: Options) -> Options:
+    """Mark the priors whose parameters are variables of the ``model``."""
+    return options.changed(priors={**options.priors, **hierarchical_priors(model, options.priors)})
+
+
+def _with_own_means(model: pm.Model, mean: PerVariable[MeanCallable], data: Data, options: Options) -> Options:
+    panels = panels_to_fit(data, options)
+    functions: Keywords = {"": mean} if isinstance(data, Panel) else by_variable("mean", mean, list(data))
+
+    def with_own_mean(own: Options) -> Options:
+        if (function := functions.get(own.variable or "")) is None:
+            return own
+        with naming(own.variable):
+            return own.changed(own_mean=own_mean(model, function, panels[own.variable], own))
+
+    return with_each(options, with_own_mean)
 
 
 def build_model(
-    panel: Panel,
+    panel: Data,
     *,
-    transform: str | float | None = None,
-    covariates: Sequence[str] | str | None = (),
-    trend: bool = False,
-    season: float | str | Sequence[float | str] | None = None,
-    harmonics: int = 2,
-    censored_below: float | None = None,
-    censored_above: float | None = None,
-    formula: str | None = None,
-    family: str = "gaussian",
-    exposure: str | float | None = None,
-    trials: str | int | None = None,
-    error: str | float | None = None,
-    site_effects: bool = True,
-    standardize: bool = True,
+    transform: PerVariable[str | float | None] = None,
+    covariates: PerVariable[Sequence[str] | str | None] = (),
+    trend: PerVariable[bool] = False,
+    season: PerVariable[float | str | Sequence[float | str] | None] = None,
+    harmonics: PerVariable[int] = 2,
+    censored_below: PerVariable[float | None] = None,
+    censored_above: PerVariable[float | None] = None,
+    formula: PerVariable[str | None] = None,
+    family: PerVariable[str] = "gaussian",
+    exposure: PerVariable[str | float | None] = None,
+    trials: PerVariable[str | int | None] = None,
+    error: PerVariable[str | float | None] = None,
+    site_effects: PerVariable[bool] = True,
+    standardize: PerVariable[bool] = True,
     smoothness: float | str | None = None,
-    anisotropy: bool | None = None,
+    anisotropy: PerVariable[bool | None] = None,
     deformation: bool | None = None,
-    site_geometry: bool | None = None,
-    transport: bool | None = None,
-    volatility: bool | None = None,
+    site_geometry: PerVariable[bool | None] = None,
+    transport: PerVariable[bool | None] = None,
+    volatility: PerVariable[bool | None] = None,
     tails: bool | None = None,
-    screen: bool | None = None,
+    screen: PerVariable[bool | None] = None,
     site_noise: bool | None = None,
-    drift: bool | str | None = None,
-    patterns: bool | None = None,
+    drift: PerVariable[bool | str | None] = None,
+    patterns: PerVariable[bool | None] = None,
     axes: Sequence[str] | str | None = (),
     stationary: bool = True,
     block_size: int | str | None = "auto",
@@ -52,7 +74,7 @@ def build_model(
     c: float = 1.0,
     potential: str | None = None,
     potential_kernel: str = "gaussian",
-    mean: MeanCallable | None = None,
+    mean: PerVariable[MeanCallable] | None = None,
     **choices: int | None,
 ) -> pm.Model:
     """Build the model of a panel as an ordinary PyMC model.
@@ -63,7 +85,9 @@ def build_model(
 
     Parameters
     ----------
-    panel : Panel
+    panel : Panel, or dict of Panel
+        A dict, such as `read_panels` gives, holds several variables, which are matched by position and time. Each
+        option is then one for all of them, or a dict by variable. A parameter of one is named like ``pm25::beta``.
     variant : {"spatial", "paper"}
         The default adds spatially correlated noise to the paper's equations.
     transform : {None, "sqrt", "log", "learned"} or float
@@ -136,7 +160,7 @@ def build_model(
         If False, the range varies over space too. That can fit better, and mixes worse.
     potential : {"transient", "persistent", "none"}
         "persistent" adds one potential for all time; "none" switches the potential off. The default is "transient",
-        or "none" for counts.
+        or "none" for counts and for several variables.
     potential_kernel : {"gaussian", "rational_quadratic", "matern52"}
         The potential's covariance function.
     block_size : "auto", None or int
@@ -157,23 +181,24 @@ def build_model(
     pymc.Model
         With ``y``, the transformed values, and the momentum ``x``, over (time, site) at the sites with data.
         With a ``family``, ``y`` is the log rate or log odds, and ``counts`` is observed. With ``error``, the values
-        that have one are observed as ``readings``.
+        that have one are observed as ``readings``. With several variables, ``y`` and ``x`` are over (time, series),
+        where a series is one variable at one site.
     """
     keywords = {name: value for name, value in locals().items() if name not in ("panel", "mean", "choices")}
     model = pm.Model.get_context(error_if_none=False)
     if model is None:
         model = pm.Model()
-    hierarchy = hierarchical_priors(model.root, priors or {})
-    options = options_from(keywords | choices | {"priors": {**(priors or {}), **hierarchy}})
+    options = options_for(panel, keywords | choices)
+    options = _with_hierarchy(model.root, with_each(options, partial(_with_hierarchy, model.root)))
     if mean is not None:
-        options = options.changed(own_mean=own_mean(model.root, mean, panel, options))
-    design = Design(panel, options)
+        options = _with_own_means(model.root, mean, panel, options)
+    design = design_for(panel, options)
     taken = [name for name in design.variable_names if model.name_for(name) in model.root.named_vars]
     if not taken:
         return add_design(design, model)
     clash = f"The open model already has a variable {taken[0]!r}, as the library's model does."
     remedy = "Rename it, or call build_model inside a named submodel: `with pm.Model('hamst'):`."
-    if hierarchy or mean is not None:
+    if mean is not None or any(isinstance(prior, Hierarchical) for prior in design.unknowns.priors.values()):
         raise ValueError(f"{clash} {remedy}")
     log.warning(f"{clash} So build_model returns a separate model. {remedy}")
     return model_of(design)

@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
-from hamst_pymc.model.design import Design
+from hamst_pymc.model.base_design import BaseDesign
 from hamst_pymc.model.graph.additions import Additions
 from hamst_pymc.model.graph.interpreter import evaluated, initial_point
 from hamst_pymc.model.graph.specification import ProcessVariable, is_random, parents, process_variables, with_data
@@ -34,7 +34,7 @@ class BuiltProcess:
         self.linked = linked
         self.inputs = variable.inputs
         origin = variable.specification.origin
-        assert isinstance(origin, Design)
+        assert isinstance(origin, BaseDesign)
         self.as_built = origin
         self.prefix = variable.name.removesuffix("y").removesuffix("::")
         self.own_names = {model_name(name, self.prefix): name for name in origin.variable_names}
@@ -78,7 +78,9 @@ class BuiltProcess:
         for name in unknowns.names:
             if not is_added(name) and self.inputs[name] is not self.free.get(name):
                 found[name] = self.inputs[name]
-        sources = dict.fromkeys(unknowns.shared, "noise") | {field.name: field.modes for field in unknowns.fields}
+        sources = {field.name: field.modes for field in unknowns.fields}
+        for member in self.as_built.members:
+            sources |= member.names.in_full(dict.fromkeys(member.design.unknowns.shared, member.names.full("noise")))
         for name, source in sources.items():
             renamed = f"do_{model_name(name, self.prefix)}" in self.model.named_vars
             detached = source in self.inputs and self.inputs[source] not in set(ancestors([self.inputs[name]]))
@@ -126,10 +128,12 @@ class BuiltProcess:
         is_observed = design.missing.all() or self.named(exact) in self.model.observed_RVs
         if not is_observed or design.missing.any() != (MISSING in self.free):
             return "The cells of y that are observed have changed. Put the new data in a panel, and build it again."
-        name = design.family.observed_name
-        readings = design.family.readings[design.indirect]
-        if len(readings) and not np.array_equal(np.asarray(self._observed(name)), readings):
-            return f"The {name} have changed. Put the new ones in a panel, and build it again."
+        for member in design.members:
+            family = member.design.family
+            name = member.names.full(family.observed_name)
+            readings = family.readings[family.indirect]
+            if len(readings) and not np.array_equal(np.asarray(self._observed(name)), readings):
+                return f"The {name} have changed. Put the new ones in a panel, and build it again."
         for name, value in self.replaced.items():
             if is_random(self.model, value):
                 return (
@@ -144,23 +148,20 @@ class BuiltProcess:
         return None
 
     @cached_property
-    def design(self) -> Design:
+    def design(self) -> BaseDesign:
         """The design with every change and addition, for a model that has no `refusal`."""
         design = self.as_built
         held = {name: evaluated(value) for name, value in self.replaced.items()}
         added = tuple(str(term.name) for term in self.added_terms)
-        options = design.options.changed(
-            interventions={**design.options.interventions, **held}, prefix=self.prefix, added=added
-        )
         if held:
-            design = Design(design.panel, options, design.set_aside, design.base, design.mean)
+            design = design.with_interventions({**design.options.interventions, **held})
         if self.other_values is not None:
             design = design.with_values(self.other_values)
         additions = None
-        own_mean = options.own_mean
-        if added or own_mean:
+        options = design.options.changed(prefix=self.prefix, added=added)
+        if added or options.own_means:
             mean_inputs = {name: value for name, value in self.inputs.items() if is_added(name)}
-            guess = own_mean.start if own_mean else None
+            guess = {name: start for own in options.own_means for name, start in own.start.items()}
             additions = Additions(self.model, self.added_terms, self.free, mean_inputs, self.initial_point, guess)
         elif not self.prefix:
             return design
@@ -178,7 +179,7 @@ def _connected(model: pm.Model, first: set[pt.TensorVariable]) -> set[pt.TensorV
 
 def built_processes(model: pm.Model) -> list[BuiltProcess]:
     """List the processes that `build_model` has put in a ``model``, or in the one that it was made from."""
-    variables = [own for own in process_variables(model) if isinstance(own.specification.origin, Design)]
+    variables = [own for own in process_variables(model) if isinstance(own.specification.origin, BaseDesign)]
     terms = [*model.basic_RVs, *model.potentials]
     processes = [BuiltProcess(model, variable, terms) for variable in variables]
     if len(processes) < 2:
@@ -192,7 +193,7 @@ def built_processes(model: pm.Model) -> list[BuiltProcess]:
     ]
 
 
-def design_of(model: pm.Model) -> Design:
+def design_of(model: pm.Model) -> BaseDesign:
     """Return the design of a ``model`` that holds one built process, or raise if the steps cannot sample it."""
     return only_process(model).design
 

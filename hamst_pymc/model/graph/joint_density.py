@@ -4,7 +4,7 @@ import pytensor.tensor as pt
 
 from hamst_pymc.numerics.kernels.dense import LOG_TWO_PI
 from hamst_pymc.numerics.kernels.force import expanded_force
-from hamst_pymc.numerics.kernels.potential import force_covariance
+from hamst_pymc.numerics.kernels.potential import force_covariance, same_variable
 from hamst_pymc.numerics.kernels.system import System
 from hamst_pymc.runtime.types import Tensor
 
@@ -22,8 +22,8 @@ def log_joint_graph(system: System, values: Tensor, momentum: Tensor) -> Tensor:
     force = expanded_force(values, s.force_weights, s.force_range, pt)
     interval, carry, load, decay = (column[:, None] for column in (s.interval, s.carry, s.load, s.decay))
     volatility = s.volatility[:, None, None]
-    within = force_covariance(values, values, s.eta, system.kernel, pt)
-    between = force_covariance(values[:-1], values[1:], s.eta, system.kernel, pt)
+    within = force_covariance(values, values, s.eta, system.kernel, pt) * same_variable(system)
+    between = force_covariance(values[:-1], values[1:], s.eta, system.kernel, pt) * same_variable(system)
     omega = s.alpha**2 * within[:-1] + s.alpha * (between + between.mT) + within[1:]
 
     spread_x, spread_y = s.spread_x[:, None], s.spread_y[:, None]

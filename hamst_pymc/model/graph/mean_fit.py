@@ -7,7 +7,7 @@ import pymc as pm
 import xarray as xr
 from scipy.optimize import minimize
 
-from hamst_pymc.data.panel import Panel, has_data
+from hamst_pymc.data.panel import Panel
 from hamst_pymc.model.checks import require_panel
 from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.graph.additions import Additions
@@ -17,6 +17,7 @@ from hamst_pymc.model.mean.covariates import covariate
 from hamst_pymc.model.mean.own_mean import MeanCallable, MeanFunction, OwnMean, called, cells_dataset, named_inputs
 from hamst_pymc.model.names import added_name, model_name, unconstrained_name
 from hamst_pymc.model.options import Options
+from hamst_pymc.model.values.copies import fitted_sites
 from hamst_pymc.numerics.autodiff.functions import call
 from hamst_pymc.numerics.autodiff.program import Program
 from hamst_pymc.numerics.autodiff.tape import Pullback
@@ -90,7 +91,7 @@ def own_mean(model: pm.Model, function: MeanCallable, panel: Panel, options: Opt
     require_panel(panel)
     if not callable(function):
         raise TypeError("mean= must be a function of the cells, such as lambda cells: slope * cells['dose'].values.")
-    data = panel.isel(site=has_data(panel).any(axis=0))
+    data = panel.isel(site=fitted_sites(panel, options))
     every = {name: covariate(data, name) for name in (*data.covariates, *data.categories)}
     cells = cells_dataset(data, every, data.categories)
     names = [variable.name for variable in named_inputs(called(function, cells), model.named_vars)]

@@ -77,14 +77,14 @@ def _numba_filter(op: KalmanFilter, **_: Any) -> Any:
     def kalman_filter(
         values: Array, counted: Array, alpha: Array, strength: Array, eta: Array, force_range: Array, kind: Array,
         interval: Array, carry: Array, load: Array, decay: Array, spread_x: Array, spread_y: Array, leak: Array,
-        common: Array, volatility: Array, inflow: Array, weights: Array, mass: Array, noise_y: Array, noise_x: Array,
-        start_y: Array, start_x: Array,
+        common: Array, volatility: Array, inflow: Array, weights: Array, mass: Array, variables: Array, noise_y: Array,
+        noise_x: Array, start_y: Array, start_x: Array,
     ) -> tuple[Array, ...]:  # fmt: skip
         system = System(
             alpha.item(), strength.item(), eta.item(), force_range.item(), kind.item(), interval.copy(), carry.copy(),
             load.copy(), decay.copy(), spread_x.copy(), spread_y.copy(), leak.copy(), common.copy(), volatility.copy(),
-            inflow.copy(), weights.copy(), mass.copy(), noise_y.copy(), noise_x.copy(), start_y.copy(),
-            start_x.copy(),
+            inflow.copy(), weights.copy(), mass.copy(), variables.copy(), noise_y.copy(), noise_x.copy(),
+            start_y.copy(), start_x.copy(),
         )  # fmt: skip
         history = np.empty(history_length(len(interval), len(mass)))
         terms, d_values, d = log_terms_and_gradient(system, values.copy(), counted.copy(), history)
@@ -92,8 +92,8 @@ def _numba_filter(op: KalmanFilter, **_: Any) -> Any:
         return (
             np.array(-np.inf if np.isnan(total) else total), terms, d_values, np.array(d.alpha), np.array(d.strength),
             np.array(d.eta), np.array(d.force_range), np.array(d.kernel), d.interval, d.carry, d.load, d.decay,
-            d.spread_x, d.spread_y, d.leak, d.common, d.volatility, d.inflow, d.force_weights, d.mass, d.noise_y,
-            d.noise_x, d.start_y, d.start_x,
+            d.spread_x, d.spread_y, d.leak, d.common, d.volatility, d.inflow, d.force_weights, d.mass,
+            d.variables, d.noise_y, d.noise_x, d.start_y, d.start_x,
         )  # fmt: skip
 
     return kalman_filter

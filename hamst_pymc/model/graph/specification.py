@@ -12,7 +12,7 @@ from pytensor.graph.traversal import ancestors
 from hamst_pymc.model.graph.interpreter import graph_lock
 
 if TYPE_CHECKING:
-    from hamst_pymc.model.design import Design
+    from hamst_pymc.model.base_design import BaseDesign
     from hamst_pymc.model.process.own import OwnProcess
 
 
@@ -20,11 +20,11 @@ if TYPE_CHECKING:
 class Specification:
     """All that is fixed about a process. It holds no variable of the model: those are the op's inputs.
 
-    ``origin`` is the `Design` of a built model, or the `OwnProcess` of a `HamiltonianProcess`. ``inputs`` names the
+    ``origin`` is the design of a built model, or the `OwnProcess` of a `HamiltonianProcess`. ``inputs`` names the
     op's last inputs. ``transforms`` gives the kind of transform that each of those had when it was built.
     """
 
-    origin: "Design | OwnProcess"
+    origin: "BaseDesign | OwnProcess"
     inputs: tuple[str, ...]
     transforms: dict[str, type] = field(default_factory=dict)
 

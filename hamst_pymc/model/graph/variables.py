@@ -25,8 +25,14 @@ def symbolic_inputs(process: Process, p: Values, anomalies: Tensor) -> Values:
     q = process.inputs(p, pt)
     if not process.feeds_back(q):
         return q
-    inflow, volatility = feedback_graph(Feedback(*map(pt.as_tensor, process.feedback(q))), anomalies, pt)
-    return q | volatility_inputs(q, volatility, pt) | ({"inflow": inflow} if "inflow_weights" in q else {})
+    feedback = Feedback(*map(pt.as_tensor, process.feedback(q)))._replace(variables=process.layout.variables)
+    inflow, logs = feedback_graph(feedback, anomalies, pt)
+    q |= volatility_inputs(q, logs, pt)
+    if "inflow_weights" in q:
+        q["inflow"] = inflow
+    if "relative_sds" in q:
+        q["inflow"] = process.equations.folded_inflow(q, process.layout, anomalies, pt)
+    return q
 
 
 def _log_terms(process: Process, q: Values, anomalies: Tensor) -> tuple[Tensor, Tensor]:
@@ -52,7 +58,7 @@ def summed(arguments: Arguments) -> Arguments:
 
 
 def values_variable(
-    process: Process, p: Values, mean: Tensor, scale: float = 1.0, bounds: Array | None = None
+    process: Process, p: Values, mean: Tensor, scale: Array | float = 1.0, bounds: Array | None = None
 ) -> Arguments:
     """Describe y (time, site), which is its ``mean`` of that shape plus ``scale`` times the anomalies.
 
@@ -61,12 +67,14 @@ def values_variable(
     its two ``bounds`` (2, time, site). The op takes all of ``p`` as inputs, also what only a prediction needs.
     """
     names = list(p)
+    every_cell = np.ones((len(process.positions), len(process.layout.points)), dtype=bool)
 
     def logp(value: Tensor, mean: Tensor, *parameters: Tensor) -> Tensor:
         anomalies = (value - mean) / scale
         q = symbolic_inputs(process, process.select(dict(zip(names, parameters, strict=True))), anomalies)
         total, by_time = _log_terms(process, q, anomalies)
-        terms = by_time + (total - disconnected_grad(total)) / len(process.positions) - value.shape[1] * np.log(scale)
+        terms = by_time + (total - disconnected_grad(total)) / len(process.positions)
+        terms += process.log_jacobians(q, every_cell, pt) - np.sum(np.log(scale) * every_cell[0])
         possible = ~pt.isinf(total)
         if bounds is not None:
             possible &= pt.all((bounds[0] <= value) & (value <= bounds[1]))
@@ -89,7 +97,7 @@ def values_variable(
     return _arguments([mean], p, logp, random, start, name)
 
 
-def momentum_variable(process: Process, p: Values, mean: Tensor, values: Tensor, scale: float) -> Arguments:
+def momentum_variable(process: Process, p: Values, mean: Tensor, values: Tensor, scale: Array | float) -> Arguments:
     """Describe x given y. There must be a single block."""
     names = list(p)
 

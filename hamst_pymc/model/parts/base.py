@@ -11,6 +11,7 @@ from hamst_pymc.model.priors.fields import Latent, Visibility
 from hamst_pymc.model.process.equations import Term, Values
 from hamst_pymc.model.setting import Setting
 from hamst_pymc.model.space.site_space import SiteSpace
+from hamst_pymc.numerics.blocks import Series
 from hamst_pymc.runtime.types import Array, ArrayModule, Tensor, Tensors
 
 
@@ -28,7 +29,15 @@ class Places(NamedTuple):
 
     coords: Array  # (place, 2)
     axes: Array  # (place, axis), the covariates that count as distance
+    series: Series  # the variable of each, and a number for its site that no other site has
     masses: Array | None = None  # (place,), if the user gave them
+
+    def select(self, chosen: Array) -> "Places":
+        """Keep some of the places."""
+        series = Series(self.series.variables[chosen], self.series.places[chosen])
+        return Places(
+            self.coords[chosen], self.axes[chosen], series, None if self.masses is None else self.masses[chosen]
+        )
 
 
 class Expected(NamedTuple):

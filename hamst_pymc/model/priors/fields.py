@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.space.site_space import SiteSpace
+from hamst_pymc.numerics.autodiff.functions import normal_log_density
 from hamst_pymc.numerics.kernels.force import frequencies
 from hamst_pymc.numerics.kernels.student_scales import ScaleLaw
 from hamst_pymc.runtime.types import Array, ArrayModule, Tensor
@@ -63,12 +64,19 @@ class Field:
         """Return the modes' prior covariance (mode, mode), given their space's ``smooth`` one."""
         return p[self.sds[0]] ** 2 * smooth + p[self.sds[1]] ** 2 * np.eye(self.basis.shape[1])
 
-    def register(self, p: Values, dims: tuple[str, ...]) -> pt.TensorVariable:
+    def log_density(self, p: Values, smooth: Tensor) -> Tensor:
+        """Return the log prior of the modes in ``p``, given any learned ``smooth`` covariance."""
+        if self.space is not None:
+            return normal_log_density(p[self.modes], self.covariance(p, smooth))
+        variances = self.variances(p)
+        return (p[self.modes] ** 2 / variances + np.log(2 * np.pi * variances)).sum() / -2
+
+    def register(self, name: str, p: Values, dims: tuple[str, ...]) -> pt.TensorVariable:
         """Add the modes to the current model."""
         if self.space is None:
-            return pm.Normal(self.modes, 0.0, pt.sqrt(self.variances(p)), dims=dims)
+            return pm.Normal(name, 0.0, pt.sqrt(self.variances(p)), dims=dims)
         covariance = self.covariance(p, self.space.mode_correlation(p, pt))
-        return pm.MvNormal(self.modes, np.zeros(self.basis.shape[1]), cov=covariance, dims=dims)
+        return pm.MvNormal(name, np.zeros(self.basis.shape[1]), cov=covariance, dims=dims)
 
     def value(self, modes: Tensor, xp: ArrayModule = np) -> Tensor:
         """Return the entries for ``modes`` (mode,) or (row, mode)."""

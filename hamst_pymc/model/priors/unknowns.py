@@ -2,11 +2,12 @@
 
 import difflib
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hamst_pymc.model.checks import check_range
-from hamst_pymc.model.frame import Frame
+from hamst_pymc.model.options import Options
 from hamst_pymc.model.parts.base import Part
 from hamst_pymc.model.priors.distributions import Dirichlet, InverseGamma, Logistic, LogNormal, Normal, Prior
 from hamst_pymc.model.priors.fields import Field, StudentScales, sd_names, site_field
@@ -14,6 +15,9 @@ from hamst_pymc.model.priors.given import UnsavedPrior, as_prior
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.model.space.site_space import GEOMETRY, SiteSpace
 from hamst_pymc.runtime.types import Array, ArrayModule, Tensors
+
+if TYPE_CHECKING:
+    from hamst_pymc.model.base_design import BaseDesign
 
 # Unless a part says otherwise, the sd of a site field has this prior, for its smooth part and for its nugget.
 _SITE_SPREAD = LogNormal(-2.0, 0.75)
@@ -24,11 +28,11 @@ class Unknowns:
     """Priors, fixed values and fields.
 
     The variances in ``shares`` are one ``noise`` times a Dirichlet vector, which keeps the scale
-    conjugate. One that has an entry in ``given`` leaves that group.
+    conjugate. One that has a prior in the ``options`` leaves that group.
     """
 
-    def __init__(self, frame: Frame, parts: list[Part], shares: Mapping[str, float]) -> None:
-        given = frame.options.priors
+    def __init__(self, frame: "BaseDesign", parts: list[Part], shares: Mapping[str, float], options: Options) -> None:
+        given = options.priors
         self.shares = shares
         self.shared = [name for name in shares if name not in given]
         over_sites = [field for part in parts for field in part.site_fields()]
@@ -54,7 +58,7 @@ class Unknowns:
         self.fixed = {name: self._sized(name, entry) for name, entry in known.items() if not isinstance(entry, Prior)}
         for name in given:
             self._check(name, frame.data.calendar.regular)
-        shapes = np.reshape([shape for part in parts for shape in part.site_shapes()], (-1, len(frame.fitted))).T
+        shapes = np.reshape([shape for part in parts for shape in part.site_shapes()], (-1, len(frame.points))).T
         learned = not self.priors.keys().isdisjoint(GEOMETRY)
         self.space = SiteSpace(frame, self.fixed, learned, shapes) if over_sites else None
         self.site_fields = [site_field(*field, self.space) for field in over_sites if self.space]
@@ -63,10 +67,10 @@ class Unknowns:
         self.student_scales = next((latent for latent in others if isinstance(latent, StudentScales)), None)
         if len(self.fields) + bool(self.student_scales) < len(self.site_fields) + len(others):
             raise TypeError("A part's latents must be fields, or the model's one set of shocks. Subclass Field.")
-        self.added = list(frame.options.own_mean.inputs) if frame.options.own_mean else []
+        self.added = list(dict.fromkeys(name for own in options.own_means for name in own.inputs))
         # An intervention comes last, so that it changes nothing else, such as the fields' basis.
         self.as_stated = self.priors | self.fixed
-        self.interventions = dict(frame.options.interventions)
+        self.interventions = dict(options.interventions)
         signed = self._signed | {field.name for field in self.fields if not field.positive}
         for name, value in self.interventions.items():
             check_range(name, [value], frame.data.calendar.regular, name in signed)

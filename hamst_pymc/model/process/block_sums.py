@@ -41,7 +41,7 @@ class BlockFilter:
         """Return the gradient of the total in the dynamics, the table and the values."""
         table = self.table
         plain = [slopes / np.where(slopes, own, 1.0) for slopes, own in zip(d[:4], table[2:6], strict=True)]
-        d_table = TermTable._make([*table[:2], *plain, table.plain, d.stretched, d.power[0], table.matern])
+        d_table = table._replace(**TermSlopes._make([*plain, *d[4:]])._asdict())
         return sums.as_system(), d_table, sums.values
 
     def summed(self, factors: list[Factor], mapper: Mapper) -> Totals:

@@ -21,7 +21,7 @@ from hamst_pymc.numerics.kernels.filter import reusable_history, up_to
 from hamst_pymc.numerics.kernels.innovations import draw_given, select_sites
 from hamst_pymc.numerics.kernels.laws import predictive_laws
 from hamst_pymc.numerics.kernels.momentum import momentum_from_normals
-from hamst_pymc.numerics.kernels.noise_terms import TermTable
+from hamst_pymc.numerics.kernels.noise_terms import TermSlopes, TermTable
 from hamst_pymc.numerics.kernels.stack import stack_of
 from hamst_pymc.numerics.kernels.student_scales import ScaleLaw
 from hamst_pymc.numerics.kernels.system import System, for_kernels
@@ -38,6 +38,7 @@ class OneStepLaws(NamedTuple):
     mean: Array  # (horizon, time from the first asked for, site)
     variance: Array  # the same
     scaled_part: Array  # the part of the variance that the last Student-t scale multiplies
+    by_variable: Array  # (horizon, time, variable), the log density of each variable by itself, if it was asked for
 
 
 def require_finite(*draws: Array) -> None:
@@ -49,26 +50,32 @@ def require_finite(*draws: Array) -> None:
         )
 
 
-def volatility_inputs(q: Values, volatility: Tensor, xp: ArrayModule = np) -> Tensors:
-    """Return the ``volatility`` (time,), and the factor that takes the Student-t scales off the regional noise."""
-    inputs = {"volatility_path": volatility}
-    if "regional_variance" in q and "log_scale_path" in q:
+def volatility_inputs(q: Values, logs: Tensor, xp: ArrayModule = np) -> Tensors:
+    """Return the equations' inputs that follow from the log volatilities (time, variable)."""
+    shared = logs.mean(axis=1)
+    inputs = {"volatility_path": xp.exp(shared)}
+    if "regional_variance" in q and "log_scale_path" in q:  # the Student-t scales leave the regional noise alone
         inputs["regional_path"] = xp.exp(-q["log_scale_path"])
+    if "log_heat" in q and q["log_heat"].ndim == 2:
+        inputs["relative_sds"] = xp.exp((logs - shared[:, None]) / 2)
     return inputs
 
 
+def _by_variable(values: Tensor) -> Tensor:
+    """Give one variable's ``values`` (time,) the axis that several have."""
+    return values if values.ndim == 2 else values[:, None]
+
+
 def _fed_back(_: type | None, feedback: Feedback, anomalies: Array) -> tuple[tuple[Array, Array], Pullback]:
-    """Return the inflow and the volatility."""
+    """Return the inflow and the log volatilities."""
     anomalies = as_floats(anomalies)
-    inflow, volatility = run(apply_feedback, feedback, anomalies)
 
-    def pull(d_inflow: Array, d_volatility: Array) -> tuple[Feedback, Array]:
-        d_log_volatility = d_volatility * volatility
+    def pull(d_inflow: Array, d_logs: Array) -> tuple[Feedback, Array]:
         d_anomalies = np.zeros(anomalies.shape)
-        weights, by_level, offset = run(pull_feedback, feedback, anomalies, d_inflow, d_log_volatility, d_anomalies)
-        return Feedback(None, weights, None, None, d_log_volatility, by_level, offset), d_anomalies
+        weights, by_level, offset = run(pull_feedback, feedback, anomalies, d_inflow, d_logs, d_anomalies)
+        return Feedback(None, weights, None, None, d_logs, by_level, offset, None), d_anomalies
 
-    return (inflow, volatility), pull
+    return run(apply_feedback, feedback, anomalies), pull
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,27 +119,34 @@ class Process:
     def layout_of(self, sites: Array) -> Layout:
         """Return the layout of some ``sites``."""
         if (key := sites.tobytes()) not in self._layouts:
-            self._layouts[key] = replace(self.layout, points=self.layout.points[sites])
+            self._layouts[key] = self.layout.select(sites)
         return self._layouts[key]
 
     def feedback(self, q: Values, student_scales: bool = True) -> Feedback:
         """Return how each row acts on the next step, with or without the ``student_scales``."""
         none = self._no_feedback
+        log_volatility = _by_variable(q.get("log_heat", none.log_volatility))
+        if student_scales and "log_scale_path" in q:
+            log_volatility = log_volatility + q["log_scale_path"][:, None]
         return Feedback(
             q.get("inflow_sources", none.sources),
             q.get("inflow_weights", none.weights),
             q.get("inflow_pace", none.pace),
             q.get("inflow_limit", none.limit),
-            q.get("log_heat", none.log_volatility) + (q.get("log_scale_path", 0.0) if student_scales else 0.0),
-            q.get("volatility_by_level", none.by_level),
-            q.get("level_offset", none.offset),
+            log_volatility,
+            q.get("volatility_by_level", none.by_level).reshape(none.by_level.shape),
+            _by_variable(q.get("level_offset", none.offset)),
+            none.variables,
         )
 
     @cached_property
     def _no_feedback(self) -> Feedback:
         weights = np.zeros((len(self.layout.points), 0))
-        rows = np.zeros(len(self.positions))
-        return Feedback(weights.astype(np.int64), weights, rows[1:], 0.0, rows, np.zeros(2), rows)
+        variables = self.layout.variables
+        pace = np.zeros(len(self.positions) - 1)
+        rows = np.zeros((len(self.positions), variables.max() + 1))
+        by_level = np.zeros((variables.max() + 1, 2))
+        return Feedback(weights.astype(np.int64), weights, pace, 0.0, rows, by_level, rows, variables)
 
     def _padded_feedback(self, q: Values, student_scales: bool = True) -> Feedback:
         feedback = self.feedback(q, student_scales)
@@ -146,14 +160,28 @@ class Process:
         """Whether the inflow or the volatility can differ from zero and one."""
         return not _FED_BACK.isdisjoint(q)
 
-    def given(self, q: Values, anomalies: Array) -> Values:
+    def fed_back(self, q: Values, anomalies: Array) -> Values:
         """Add to ``q`` the inflow and the volatility that follow from complete ``anomalies`` (time, site)."""
         if not self.feeds_back(q):
             return q
         feedback = self.feedback(q)
-        n_times = len(anomalies)
-        inflow, volatility = call(_fed_back, [(n_times - 1, len(feedback.weights)), (n_times,)], feedback, anomalies)
-        return {**q, "inflow": inflow, **volatility_inputs(q, volatility)}
+        shapes = [(len(anomalies) - 1, len(feedback.weights)), feedback.offset.shape]
+        inflow, logs = call(_fed_back, shapes, feedback, anomalies)
+        return {**q, "inflow": inflow, **volatility_inputs(q, logs)}
+
+    def given(self, q: Values, anomalies: Array) -> Values:
+        """Do what `fed_back` does, with any relative sds folded into the inflow, as the filter takes them."""
+        q = self.fed_back(q, anomalies)
+        if "relative_sds" not in q:
+            return q
+        return {**q, "inflow": self.equations.folded_inflow(q, self.layout, anomalies)}
+
+    def log_jacobians(self, q: Values, counted: Array, xp: ArrayModule = np) -> Tensor:
+        """Return what any relative sds add to the log density (time,) of the ``counted`` cells (time, site)."""
+        if "relative_sds" not in q:
+            return np.zeros(len(counted))
+        counts = 1.0 * counted[1:] @ (self.layout.variables[:, None] == np.unique(self.layout.variables))
+        return xp.concatenate([np.zeros(1), -(counts * xp.log(q["relative_sds"][:-1])).sum(axis=1)])
 
     def system(self, q: Values, sites: Array | None = None) -> System:
         """Return the system of some ``sites``, by default all, ready for the kernels."""
@@ -166,24 +194,25 @@ class Process:
         return system.start_x + system.noise_y if self.equations.latent else system.start_y
 
     def transport_among(self, q: Values, sites: Array) -> Array:
-        """Return the transport (site, site) within ``sites``, where the nearest of them stands in for any other."""
+        """Return the transport (site, site) within ``sites``. The nearest of its variable stands in for any other."""
         key = sites.tobytes()
         feedback = self.feedback(q)
         if key not in self._nearest:
             used, inverse = np.unique(feedback.sources[sites], return_inverse=True)
             apart = distances(self.layout.points[used], self.layout.points[sites]) - (used[:, None] == sites)
-            self._nearest[key] = len(sites) * np.arange(len(sites))[:, None] + apart.argmin(axis=1)[inverse]
-        cells = np.bincount(self._nearest[key].ravel(), feedback.weights[sites].ravel(), len(sites) ** 2)
-        return cells.reshape(len(sites), -1)
+            apart[self.layout.variables[used, None] != self.layout.variables[sites]] = np.inf
+            columns = np.where(np.isinf(apart).all(axis=1), len(sites), apart.argmin(axis=1))  # the last is dropped
+            self._nearest[key] = (len(sites) + 1) * np.arange(len(sites))[:, None] + columns[inverse]
+        cells = np.bincount(self._nearest[key].ravel(), feedback.weights[sites].ravel(), len(sites) * (len(sites) + 1))
+        return cells.reshape(len(sites), -1)[:, :-1]
 
     def _block_filter(
         self, precision: type | None, dynamics: System, table: TermTable, values: Array, counted: Array
     ) -> BlockFilter:
-        table = TermTable._make([*table[:2], *map(as_floats, table[2:8]), float(table.power), table.matern])
+        table = table._replace(**{name: as_floats(getattr(table, name)) for name in TermSlopes._fields})
         return BlockFilter(self.equations, for_kernels(dynamics), table, as_floats(values), counted, precision)
 
     def _filter_inputs(self, q: Values, anomalies: Tensor, counted: Array) -> tuple[System, TermTable, Tensor, Array]:
-        q = self.given(q, anomalies)
         equations = self.equations
         layout = self.layout
         padded = equations.padded(anomalies), equations.padded(counted).astype(bool)
@@ -192,8 +221,10 @@ class Process:
 
     def log_terms(self, q: Values, anomalies: Array, counted: Array) -> Array:
         """Return log p(a time's ``counted`` cells of complete ``anomalies`` | the earlier ones), of shape (time,)."""
+        q = self.given(q, anomalies)
         blocks = self._block_filter(None, *self._filter_inputs(q, anomalies, counted))
-        return self.equations.unpadded(replace(blocks, by_time=True).summed(self.factors, map)[0].terms)
+        terms = replace(blocks, by_time=True).summed(self.factors, map)[0].terms
+        return self.equations.unpadded(terms) + self.log_jacobians(q, counted)
 
     def log_likelihood(
         self, q: Values, anomalies: Tensor, last: Array, summed: Callable[[BlockFilter], Totals] | None = None
@@ -208,7 +239,10 @@ class Process:
             sums, d_table = summed(blocks) if summed else blocks.summed(self.factors, map)
             return (self.equations.unpadded(sums.terms).sum(),), lambda _: (*blocks.slopes(sums, d_table), None)
 
-        return call(filtered, [()], *self._filter_inputs(q, anomalies, up_to(last, len(anomalies))))[0]
+        q = self.given(q, anomalies)
+        counted = up_to(last, len(anomalies))
+        (total,) = call(filtered, [()], *self._filter_inputs(q, anomalies, counted))
+        return total + self.log_jacobians(q, counted).sum()
 
     def row_log_densities(
         self, q: Values, anomalies: Array, bounds: Array | None = None, evidence: Array | None = None
@@ -228,6 +262,7 @@ class Process:
         bounds: Array | None = None,
         shifts: Array | None = None,
         evidence: Array | None = None,
+        by_variable: bool = False,
     ) -> OneStepLaws:
         """Predict each row of ``anomalies`` (time, site; NaN where unseen) from the observed cells before it.
 
@@ -257,8 +292,10 @@ class Process:
             np.full((*limits.shape, EVIDENCE_SIZE), BELOW) if evidence is None else self.equations.padded(evidence)
         )
         shifts = np.zeros((horizon, *anomalies[first:].shape)) if shifts is None else as_floats(shifts)
-        density, moments = run(predictive_laws, *laws, values, limits, as_floats(evidence), shifts, lead)
-        return OneStepLaws(density[:, lead:], *np.moveaxis(moments, 2, 0))
+        n_scored = int(self.layout.variables.max()) + 1 if by_variable else 0
+        data = values, limits, as_floats(evidence), shifts
+        density, moments, marginals = run(predictive_laws, *laws, *data, lead, n_scored)
+        return OneStepLaws._make([density[:, lead:], *np.moveaxis(moments, 2, 0), marginals[:, lead:]])
 
     def draw(
         self, q: Values, anomalies: Array, last: Array, rng: np.random.Generator, momentum: Array | None = None
@@ -313,16 +350,17 @@ class Process:
         normals[first:] = rng.standard_normal(normals[first:].shape)
         run(draw_onward, stack_of(ordered, sets), self._padded_feedback(q), state, known, normals)
 
-    def extend(self, q: Values, points: Array, known: Array, rng: np.random.Generator) -> Array:
-        """Draw anomalies and momentum (2, time, new) at the last of ``points``, given those ``known`` at the first.
+    def extend(self, q: Values, layout: Layout, known: Array, rng: np.random.Generator) -> Array:
+        """Draw anomalies and momentum (2, time, new) at a ``layout``'s last sites, given those ``known`` at the first.
 
-        The site-valued entries of ``q`` are over ``points`` (site, axis), and it has any inflow and volatility.
+        The site-valued entries of ``q`` are over those sites, and it has what `fed_back` adds.
         """
-        system = for_kernels(self.equations.system(q, replace(self.layout, points=points)))
+        layout = replace(layout, intervals=self.layout.intervals)
+        system = for_kernels(self.equations.system(q, layout))
         _, n_times, n_known = known.shape
         lead = int(self.equations.latent)
-        state = np.zeros((2, n_times + lead, len(points)))
+        state = np.zeros((2, n_times + lead, len(layout.points)))
         # A Gaussian process has one more row of momentum, past the end, on which nothing here depends.
         state[0, lead:, :n_known], state[1, :n_times, :n_known] = known
-        draw_given(system, state[0], state[1], n_known, rng)
+        draw_given(system, state[0], state[1], n_known, rng, self.equations.own_steps(q, layout))
         return np.stack([state[0, lead:, n_known:], state[1, :n_times, n_known:]])

@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from hamst_pymc.model.frame import Frame
 from hamst_pymc.model.process.equations import Values
+from hamst_pymc.model.setting import UnitFreeSetting
 from hamst_pymc.model.space.stretch import Stretch
 from hamst_pymc.numerics.correlation import Shape, stretched_lengths
 from hamst_pymc.numerics.geometry import distances
@@ -19,7 +19,7 @@ GEOMETRY = ("site_range", "site_anisotropy", "site_axis_weight", "site_power")
 _TIED = 1e-7  # eigenvalues that are closer count as equal
 
 
-def site_stretch(frame: Frame) -> Stretch:
+def site_stretch(frame: UnitFreeSetting) -> Stretch:
     """Return the linear map of space for the fields over the sites."""
     return Stretch("site_", frame.site_points.shape[1] - len(frame.options.axes), frame.site_points.shape[1])
 
@@ -65,7 +65,7 @@ class SiteSpace:
     each of some ``shapes`` (site, shape).
     """
 
-    def __init__(self, frame: Frame, fixed: Values, learned: bool, shapes: Array) -> None:
+    def __init__(self, frame: UnitFreeSetting, fixed: Values, learned: bool, shapes: Array) -> None:
         self.points = frame.site_points
         self.stretch = site_stretch(frame)
         self.learned = learned

@@ -9,6 +9,7 @@ from hamst_pymc.model.families import kind_of
 from hamst_pymc.model.families.base import Family
 from hamst_pymc.model.mean.covariates import covariate, interpolated, with_summed_size
 from hamst_pymc.model.options import Options
+from hamst_pymc.runtime.quiet import log
 
 
 def with_usable_sizes(panel: Panel, options: Options) -> Panel:
@@ -34,6 +35,23 @@ def with_usable_sizes(panel: Panel, options: Options) -> Panel:
         limits=None if panel.limits is None else np.where(lacking, np.nan, panel.limits),
         covariates={**panel.covariates, name: filled},
     )
+
+
+def with_size_everywhere(panel: Panel, options: Options) -> Panel:
+    """Give the median exposure or trials to each site that has neither those nor counts, as another variable's may."""
+    panel = with_summed_size(panel, options)
+    name = options.size
+    if not isinstance(name, str) or name not in panel.covariates:
+        return panel
+    sizes = panel.covariates[name]
+    lacking = np.isnan(sizes).all(axis=0) & ~has_data(panel).any(axis=0)
+    if not lacking.any() or lacking.all():
+        return panel
+    usual = np.nanquantile(sizes, 0.5, method="lower")
+    note = f"{lacking.sum()} sites have no {name!r}, so their counts are predicted for the median of {usual:g}."
+    log.warning(note)
+    covariates = {**panel.covariates, name: np.where(lacking, usual, sizes)}
+    return replace(panel, covariates=covariates, notes=(*panel.notes, note))
 
 
 def family_of(panel: Panel, options: Options) -> Family:

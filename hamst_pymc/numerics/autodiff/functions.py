@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import lapack
 
-from hamst_pymc.numerics.autodiff.tape import Call, Differentiable
+from hamst_pymc.numerics.autodiff.tape import Call, Differentiable, Pullback
 from hamst_pymc.numerics.autodiff.traced import Traced
 from hamst_pymc.numerics.kernels import replay
 from hamst_pymc.numerics.kernels.compiled import as_floats, run
-from hamst_pymc.runtime.types import Array, Tensor
+from hamst_pymc.runtime.types import Array, ArrayModule, Tensor
 
 
 def _first_traced(entries: tuple[Tensor, ...]) -> Traced | None:
@@ -60,6 +60,31 @@ def solve_lower(factor: Tensor, rights: Tensor) -> Tensor:
         return lapack.dtrtrs(factor, rights.T, lower=True)[0].T
     starts = traced.slot_of(factor).start, traced.slot_of(rights).start
     return traced.result(replay.SOLVE, rights.shape, *starts, len(factor))
+
+
+def congruent(basis: Array, matrix: Tensor, xp: ArrayModule = np) -> Tensor:
+    """Return ``basis.T @ matrix @ basis``. On a tape, BLAS takes both products."""
+    if xp is not np:
+        return xp.dot(xp.dot(basis.T, matrix), basis)
+    shape = (basis.shape[1],) * 2
+    return linear_map(lambda own: basis.T @ own @ basis, lambda slopes: basis @ slopes @ basis.T, shape, matrix)
+
+
+def _normal_log_density(_: type | None, values: Array, covariance: Array) -> tuple[tuple[float], Pullback]:
+    factor = cholesky(covariance)
+    weighted = lapack.dpotrs(factor, values, lower=True)[0]
+
+    def pull(slope: float) -> tuple[Array, Array]:
+        lower = lapack.dpotri(factor, lower=True)[0]
+        precision = lower + np.tril(lower, -1).T
+        return -slope * weighted, slope / 2 * (np.outer(weighted, weighted) - precision)
+
+    return (-(values @ weighted + len(values) * np.log(2 * np.pi)) / 2 - np.log(factor.diagonal()).sum(),), pull
+
+
+def normal_log_density(values: Tensor, covariance: Tensor) -> Tensor:
+    """Return the log density of ``values`` (entry,) with mean zero, or NaN if the ``covariance`` is singular."""
+    return call(_normal_log_density, [()], values, covariance)[0]
 
 
 def recurrence(rates: Tensor, inputs: Tensor) -> Tensor:

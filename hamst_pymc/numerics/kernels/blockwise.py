@@ -32,7 +32,7 @@ class Sums(NamedTuple):
 
     def as_system(self) -> System:
         """Return the gradient in the system, but for its matrices."""
-        return System._make([*self.scalars, 0.0, *self.by_step[:-1, :-1], self.by_step[-1], *self[4:], *[0.0] * 4])
+        return System._make([*self.scalars, 0.0, *self.by_step[:-1, :-1], self.by_step[-1], *self[4:], *[0.0] * 5])
 
 
 @leaf
@@ -76,7 +76,8 @@ def add_block(
     system = System(
         s.alpha, s.strength, s.eta, s.force_range, s.kernel, s.interval, s.carry, s.load, s.decay, s.spread_x,
         s.spread_y, s.leak, s.common, s.volatility, _columns(s.inflow, sites), s.force_weights,
-        _columns(s.mass.reshape((1, -1)), sites)[0], matrices[0], matrices[1], matrices[2], matrices[3],
+        _columns(s.mass.reshape((1, -1)), sites)[0], _columns(s.variables.reshape((1, -1)), sites)[0],
+        matrices[0], matrices[1], matrices[2], matrices[3],
     )  # fmt: skip
     terms, d_values, d = log_terms_and_gradient(system, _columns(values, sites), _columns(counted, sites), buffer)
     _add(sums.terms, weight, terms)

@@ -13,7 +13,7 @@ from hamst_pymc.numerics.kernels.filter import (
     shape_history,
 )
 from hamst_pymc.numerics.kernels.force import force_at
-from hamst_pymc.numerics.kernels.potential import pull_covariance
+from hamst_pymc.numerics.kernels.potential import keep_within_variables, pull_covariance
 from hamst_pymc.numerics.kernels.simd import entry, lanes, load, store, total, zero
 from hamst_pymc.numerics.kernels.system import System
 from hamst_pymc.runtime.types import Array
@@ -110,6 +110,9 @@ def _smooth_steps(
             for j in range(0, d_r.size, lanes(d_r)):
                 now = in_r * load(d_r, 0, j) + in_q * load(d_q, 0, j)
                 store(scratch, 0, j, now + in_earlier_q * load(d_earlier_q, 0, j))
+            keep_within_variables(scratch, system)
+            keep_within_variables(d_r, system)
+            keep_within_variables(d_q, system)
             twice = 2 * alpha * spread_x * square
             probes = (d_r, d_q)
             own, own_eta, of_r, of_q = pull_covariance(scratch, probes, rows.values, t, t, system, 1.0, slopes)
@@ -212,7 +215,7 @@ def log_terms_and_gradient(system: System, values: Array, counted: Array, buffer
     gradient = System(
         d_alpha + by_force, d_strength, d_eta, 0.0, 0.0, np.zeros(n_times - 1), d_carry,
         d_load, d_decay, d_spread_x, d_spread_y, d_leak, d_common, d_volatility, d_inflow, d_weights, d_mass,
-        dense.pad(work[0], n_sites, n_sites), dense.pad(work[1], n_sites, n_sites),
+        np.zeros(n_sites), dense.pad(work[0], n_sites, n_sites), dense.pad(work[1], n_sites, n_sites),
         dense.pad(d_start, n_sites, n_sites), dense.pad(work[2], n_sites, n_sites),
     )  # fmt: skip
     return terms, d_values, gradient

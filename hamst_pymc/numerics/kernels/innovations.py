@@ -1,14 +1,28 @@
 """One forward pass over the equations' noises: it measures those that are known and draws the rest."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from hamst_pymc.numerics.kernels import dense
-from hamst_pymc.numerics.kernels.compiled import kernel, leaf, run
+from hamst_pymc.numerics.kernels.compiled import as_floats, kernel, leaf, run
 from hamst_pymc.numerics.kernels.force import fill_forces
 from hamst_pymc.numerics.kernels.potential import add_momentum_noise, fill_covariance, fill_value_noise
 from hamst_pymc.numerics.kernels.simd import is_finite
 from hamst_pymc.numerics.kernels.system import MATRICES, System
 from hamst_pymc.runtime.types import Array
+
+
+class OwnSteps(NamedTuple):
+    """How each site's step differs from the system's, among several variables. Both are (step, site)."""
+
+    relative_sds: Array
+    carry: Array  # which adds to the system's
+
+    @classmethod
+    def usual(cls, system: System) -> "OwnSteps":
+        """Return steps that do not differ."""
+        return cls(np.ones(system.inflow.shape), np.zeros(system.inflow.shape))
 
 
 @leaf
@@ -27,13 +41,16 @@ def _settle(covariance: Array, target: Array, t: int, work: Array, known: int, n
 
 
 @kernel
-def run_forward(system: System, values: Array, momentum: Array, known: Array, normals: Array, measure: bool) -> Array:
+def run_forward(
+    system: System, own: OwnSteps, values: Array, momentum: Array, known: Array, normals: Array, measure: bool
+) -> Array:
     """Draw, in place, every value and momentum that is not known, exactly and forward in time.
 
     ``values`` and ``momentum`` are (time, site). ``known`` (time, 2) counts the leading sites whose value, and
     whose momentum, is known; ``normals`` is (time, 2, site). If ``measure``, returns the log determinant and
     squared Mahalanobis length (time, 2, 2) of each equation, which are its log density's parts when every
-    site is known; otherwise equations that are all known cost nothing.
+    site is known; otherwise equations that are all known cost nothing. The Jacobian of the sites' ``own``
+    steps is not measured.
     """
     n_times, n_sites = values.shape
     size = dense.padded_size(n_sites)
@@ -67,12 +84,13 @@ def run_forward(system: System, values: Array, momentum: Array, known: Array, no
             fill_value_noise(covariance, system, t, system.volatility[t], before, noise_y, noise_x)
             for i in range(n_sites):
                 push = system.load[t] * momentum[t, i] - system.spread_y[t] * interval**2 / 2 * forces[t, i]
-                work[0, i] = system.mass[i] * (system.carry[t] * values[t, i] + system.inflow[t, i]) + push
-                scaled[0, i] = system.mass[i] * values[t + 1, i]
+                mass = system.mass[i] / own.relative_sds[t, i]
+                work[0, i] = mass * ((system.carry[t] + own.carry[t, i]) * values[t, i] + system.inflow[t, i]) + push
+                scaled[0, i] = mass * values[t + 1, i]
             _settle(covariance, scaled, 0, work, n_values, normals[t + 1, 0], parts[t + 1, 0])
             parts[t + 1, 0, 0] -= 2 * log_mass
             for i in range(n_values, n_sites):
-                padded[t + 1, i] = values[t + 1, i] = scaled[0, i] / system.mass[i]
+                padded[t + 1, i] = values[t + 1, i] = scaled[0, i] * own.relative_sds[t, i] / system.mass[i]
         if n_momenta < enough:
             fill_covariance(after, padded, t + 1, t + 1, system)
             fill_covariance(between, padded, t, t + 1, system)
@@ -91,7 +109,8 @@ def measure_noises(system: System, values: Array, momentum: Array) -> Array:
     """Return the log determinant and squared length (time, equation, 2) of every noise vector."""
     n_times, n_sites = values.shape
     known = np.full((n_times, 2), n_sites)
-    return run(run_forward, system, values, momentum, known, np.zeros((n_times, 2, n_sites)), True)
+    normals = np.zeros((n_times, 2, n_sites))
+    return run(run_forward, system, OwnSteps.usual(system), values, momentum, known, normals, True)
 
 
 def log_joint(system: System, values: Array, momentum: Array) -> float:
@@ -102,14 +121,18 @@ def log_joint(system: System, values: Array, momentum: Array) -> float:
 def select_sites(system: System, sites: Array) -> System:
     """Restrict a system to ``sites``, in that order."""
     matrices = {name: getattr(system, name)[np.ix_(sites, sites)] for name in MATRICES}
-    return system._replace(mass=system.mass[sites], inflow=system.inflow.take(sites, axis=1), **matrices)
+    inflow = system.inflow.take(sites, axis=1)
+    return system._replace(mass=system.mass[sites], variables=system.variables[sites], inflow=inflow, **matrices)
 
 
-def draw_given(system: System, values: Array, momentum: Array, given: int, rng: np.random.Generator) -> None:
+def draw_given(
+    system: System, values: Array, momentum: Array, given: int, rng: np.random.Generator, own: OwnSteps | None = None
+) -> None:
     """Draw, in place, the whole ``values`` and ``momentum`` (time, site) of all but the first ``given`` sites."""
     normals = np.zeros((len(values), 2, values.shape[1]))
     normals[..., given:] = rng.standard_normal(normals[..., given:].shape)
-    run(run_forward, system, values, momentum, np.full((len(values), 2), given), normals, False)
+    own = OwnSteps.usual(system) if own is None else OwnSteps(*map(as_floats, own))
+    run(run_forward, system, own, values, momentum, np.full((len(values), 2), given), normals, False)
 
 
 def draw_process(system: System, rng: np.random.Generator) -> tuple[Array, Array]:

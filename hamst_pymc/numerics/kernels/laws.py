@@ -10,7 +10,7 @@ import numpy as np
 from hamst_pymc.numerics.kernels import dense, one_step
 from hamst_pymc.numerics.kernels.compiled import kernel
 from hamst_pymc.numerics.kernels.evidence import EVIDENCE_SIZE, READING
-from hamst_pymc.numerics.kernels.feedback import Feedback, fill_inflow, volatility_at
+from hamst_pymc.numerics.kernels.feedback import Feedback, fill_inflow, regional_mean, volatility_at
 from hamst_pymc.numerics.kernels.one_step import DEPTH, NEWEST, QQ, ROWS, VALUE, WORK_DEPTH, Q
 from hamst_pymc.numerics.kernels.stack import Stack, layers, system_at
 from hamst_pymc.numerics.kernels.student_scales import ScaleLaw, integrate_scale, mean_scale
@@ -120,7 +120,8 @@ def _advance(
         for i in range(stack.given[f], len(sites)):
             row[sites[i]] = state[ROWS, VALUE, i]
     fill_inflow(inflow, feedback, row, t)
-    volatility = volatility_at(feedback, row, t)
+    relative_sds = np.ones(len(row))
+    volatility = volatility_at(feedback, row, t, relative_sds)
     student_scale = np.exp(persistence[0] + persistence[1] / 2) * mean_scale(law.dof)
     pace = feedback.pace[t] if feedback.sources.shape[1] else 0.0
     for f in range(len(stack.signs)):
@@ -128,7 +129,25 @@ def _advance(
         system, sites = system_at(stack, f)
         transport = layers(stack.matrices, 5, stack, f)[4]
         work = _work(buffer, stack.sizes[f])
-        one_step.advance(system, t, state, volatility, student_scale, _take(inflow, sites), pace, transport, work)
+        own_inflow = _take(inflow, sites)
+        own_sds = _take(relative_sds, sites if len(feedback.by_level) > 1 else sites[:0])
+        one_step.advance(system, t, state, volatility, student_scale, own_inflow, own_sds, pace, transport, work)
+
+
+@kernel
+def _score_each_variable(
+    stack: Stack, variables: Array, law: ScaleLaw, t: int, states: Array, persistence: Array, row: Array, bounds: Array,
+    evidence: Array, buffer: Array, out: Array,
+) -> None:  # fmt: skip
+    """Set ``out`` (variable,) to the log density of each variable's own cells in a ``row``."""
+    for variable in range(len(out)):
+        own_row = row.copy()
+        own_bounds = bounds.copy()
+        for i in range(len(row)):
+            if variables[i] != variable:
+                own_row[i] = np.nan
+                own_bounds[i : i + 1] = np.nan
+        out[variable] = _observe(stack, law, t, states, persistence, own_row, own_bounds, evidence, buffer, False)
 
 
 @kernel
@@ -141,7 +160,8 @@ def predictive_laws(
     evidence: Array,
     shifts: Array,
     lead: int,
-) -> tuple[Array, Array]:
+    n_scored: int,
+) -> tuple[Array, Array, Array]:
     """Predict each row of ``values`` (time, site; NaN where unseen) from one or more rows before.
 
     ``shifts`` (horizon, time from the first asked for, site) is what a row's values gain when their mean is
@@ -151,7 +171,8 @@ def predictive_laws(
     asked for. Forecasts beyond one step start only at the first of those or later; the other entries are NaN.
     The steps from the first ``lead`` rows have no Student-t scale. ``bounds`` (time, site or 0) is finite in censored
     and counted cells, whose ``evidence`` (time, site or 0, entry) is as for `weigh`. A reading with an error is among
-    the ``values``.
+    the ``values``. Lastly it returns the log densities (horizon, time, variable) of the first ``n_scored`` variables,
+    each by itself.
     """
     n_times, n_sites = values.shape
     horizon = len(shifts)
@@ -159,7 +180,9 @@ def predictive_laws(
     f = feedback
     row = np.empty(n_sites)
     tops = np.empty(bounds.shape[1])
-    foreseen = Feedback(f.sources, f.weights, f.pace, f.limit, f.log_volatility, f.by_level, f.offset.copy())
+    foreseen = Feedback(
+        f.sources, f.weights, f.pace, f.limit, f.log_volatility, f.by_level, f.offset.copy(), f.variables
+    )
     flat = dense.zeros(1, DEPTH * stack.corners[-1])
     flat_branch = dense.zeros(1, DEPTH * stack.corners[-1])
     states = flat[0]
@@ -168,6 +191,7 @@ def predictive_laws(
     buffer = dense.zeros(1, WORK_DEPTH * stack.sizes.max() ** 2)[0]
     unseen = np.full(n_sites, np.nan)
     densities = np.full((horizon, n_times), np.nan)
+    marginals = np.full((horizon, n_times, n_scored), np.nan)
     moments = np.full((horizon, n_times - first, 3, n_sites), np.nan)
     for k in range(len(stack.signs)):
         one_step.begin(system_at(stack, k)[0], layers(states, DEPTH, stack, k))
@@ -177,13 +201,18 @@ def predictive_laws(
             _advance(stack, feedback, now, t - 1, states, persistence, buffer)
         if t >= first:
             _record(stack, states, moments[0, t - first])
+            _score_each_variable(
+                stack, f.variables, now, t, states, persistence, values[t], bounds[t], evidence[t], buffer,
+                marginals[0, t],
+            )  # fmt: skip
         if t >= first and horizon > 1:
             dense.combine(flat_branch, 1.0, flat, 0.0, flat)
             later = persistence.copy()
             for ahead in range(1, min(horizon, n_times - t)):
                 _observe(stack, law, t + ahead - 1, branch, later, unseen, unseen[:0], evidence[t], buffer, True)
-                shift = shifts[ahead - 1, t + ahead - 1 - first].sum() / n_sites
-                foreseen.offset[t + ahead - 1] = feedback.offset[t + ahead - 1] - shift
+                for variable in range(len(f.by_level)):
+                    shift = regional_mean(f, shifts[ahead - 1, t + ahead - 1 - first], variable)
+                    foreseen.offset[t + ahead - 1, variable] = f.offset[t + ahead - 1, variable] - shift
                 _advance(stack, foreseen, law, t + ahead - 1, branch, later, buffer)
                 _record(stack, branch, moments[ahead, t + ahead - first])
                 for i in range(n_sites):
@@ -194,5 +223,9 @@ def predictive_laws(
                 densities[ahead, then] = _observe(
                     stack, law, then, branch, later, row, tops, evidence[then], buffer, False
                 )
+                _score_each_variable(
+                    stack, f.variables, law, then, branch, later, row, tops, evidence[then], buffer,
+                    marginals[ahead, then],
+                )  # fmt: skip
         densities[0, t] = _observe(stack, now, t, states, persistence, values[t], bounds[t], evidence[t], buffer, True)
-    return densities, moments
+    return densities, moments, marginals

@@ -11,7 +11,12 @@ from hamst_pymc.numerics.kernels import dense
 from hamst_pymc.numerics.kernels.compiled import leaf
 from hamst_pymc.numerics.kernels.evidence import weigh
 from hamst_pymc.numerics.kernels.force import force_at
-from hamst_pymc.numerics.kernels.potential import add_momentum_noise, fill_covariance, fill_value_noise
+from hamst_pymc.numerics.kernels.potential import (
+    add_momentum_noise,
+    fill_covariance,
+    fill_value_noise,
+    keep_within_variables,
+)
 from hamst_pymc.numerics.kernels.simd import (
     entry,
     exp_negative,
@@ -66,6 +71,7 @@ def _average_covariance(out: Array, first: Array, second: Array, shared: float, 
                 change = _expected_gaussian(difference, variance, eta * rates[k])
                 change -= _expected_gaussian(difference, zero(out), eta * rates[k])
                 store(out, i, j, load(out, i, j) + change / (rates[k] * len(rates)))
+    keep_within_variables(out, system)
 
 
 @leaf
@@ -223,6 +229,17 @@ def turn(system: System, t: int, state: Array, factor: float, work: Array) -> No
 
 
 @leaf
+def _rescale(state: Array, factors: Array, power: float) -> None:
+    """Multiply each site's q by its factor to this ``power`` in the covariances, or do nothing with no ``factors``."""
+    for i in range(len(factors)):
+        factor = factors[i] ** power
+        for j in range(len(factors)):
+            state[QX, i, j] *= factor
+            state[QQ, i, j] *= factor
+            state[QQ, j, i] *= factor
+
+
+@leaf
 def advance(
     system: System,
     t: int,
@@ -230,13 +247,15 @@ def advance(
     volatility: float,
     student_scale: float,
     inflow: Array,
+    relative_sds: Array,
     pace: float,
     transport: Array,
     work: Array,
 ) -> None:
     """Give x its newest noise, and move q across step ``t``. ``transport`` (size, size) acts on q.
 
-    The expected ``student_scale`` multiplies every noise but the common one.
+    The expected ``student_scale`` multiplies every noise but the common one. The ``relative_sds`` (site,) multiply the
+    step of q, and are empty if there is one variable.
     """
     common = volatility * system.common[t]
     volatility = volatility * student_scale
@@ -256,6 +275,7 @@ def advance(
         dense.multiply_through(work[0], move, state[QQ], rows, _LISTED, n_unseen)
         dense.transpose(work[2], work[0])
         dense.multiply_through(state[QQ], move, work[2], rows, _LISTED, n_unseen)
+    _rescale(state, relative_sds, -1.0)
     dense.symmetrise(work[0], state[QX])
     dense.combine(state[QQ], carry**2, state[QQ], 2 * carry * loading, work[0])
     dense.combine(state[QQ], 1.0, state[QQ], loading**2, state[XX])
@@ -267,8 +287,13 @@ def advance(
     for j in range(0, newest.size, lanes(newest)):
         store(newest, 0, j, load(newest, 0, j) - student_scale * common)
         store(spread, 0, j, load(spread, 0, j) + load(newest, 0, j) + common)
+    _rescale(state, relative_sds, 1.0)
+    for i in range(len(relative_sds)):
+        for j in range(len(relative_sds)):
+            newest[i, j] *= relative_sds[i] * relative_sds[j]
     for i in range(len(system.mass)):
         force = force_at(rows[VALUE, i], weights, system.force_range, 0.0, weights)[0]
-        push = system.mass[i] * inflow[i] + loading * rows[_X, i]
-        push -= system.spread_y[t] * system.interval[t] ** 2 / 2 * force
-        rows[Q, i] = system.carry[t] * rows[Q, i] + push
+        push = loading * rows[_X, i] - system.spread_y[t] * system.interval[t] ** 2 / 2 * force
+        if len(relative_sds):
+            push *= relative_sds[i]
+        rows[Q, i] = system.carry[t] * rows[Q, i] + system.mass[i] * inflow[i] + push

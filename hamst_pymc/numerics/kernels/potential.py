@@ -38,6 +38,26 @@ def _heavy_tailed(kind: float, scaled: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @leaf
+def keep_within_variables(matrix: Array, system: System) -> None:
+    """Set to zero each entry of a ``matrix`` (site, site) that lies between two variables."""
+    variables = system.variables
+    differences = 0.0
+    for i in range(len(variables)):
+        differences += abs(variables[i] - variables[0])
+    if differences == 0.0:
+        return
+    for i in range(len(variables)):
+        for j in range(len(variables)):
+            if variables[i] != variables[j]:
+                matrix[i, j] = 0.0
+
+
+def same_variable(system: System) -> Array:
+    """Say whether each pair (site, site) is of one variable."""
+    return system.variables[:, None] == system.variables
+
+
+@leaf
 def fill_covariance(out: Array, values: Array, first: int, second: int, system: System) -> None:
     """Set ``out = K(values[first], values[second])``; leave it if the potential is switched off."""
     if system.strength == 0.0:
@@ -54,6 +74,7 @@ def fill_covariance(out: Array, values: Array, first: int, second: int, system: 
                 store(out, i, j, 2.0 * eta * _heavy_tailed(system.kernel, scaled)[0])
     if first == second:
         mirror(out)
+    keep_within_variables(out, system)
 
 
 @leaf
@@ -141,4 +162,5 @@ def average_force_covariances(system: System, values: Array, n_rows: int) -> tup
     rows = np.unique(np.linspace(0, len(values) - 2, n_rows).astype(int))
     within = force_covariance(values[rows], values[rows], system.eta, system.kernel).mean(axis=0)
     between = force_covariance(values[rows], values[rows + 1], system.eta, system.kernel).mean(axis=0)
-    return within, (1 + system.alpha**2) * within + system.alpha * (between + between.T)
+    omega = (1 + system.alpha**2) * within + system.alpha * (between + between.T)
+    return within * same_variable(system), omega * same_variable(system)

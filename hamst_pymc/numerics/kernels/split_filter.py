@@ -195,6 +195,7 @@ def split_filter(
         inflow=d_inflow,
         force_weights=np.zeros(0),
         mass=seen.sum() / s.mass - np.einsum("ts,ts->s", pulls, changes),
+        variables=np.zeros(n_sites),
         start_y=(np.outer(first_pull, first_pull) - first_precision) / 2,
         **_step_gradients(s, shares, variances, moments),
         **_matrix_gradients(s, basis, variances, moments),

@@ -11,7 +11,7 @@ from hamst_pymc.runtime.types import Array
 
 
 class Stack(NamedTuple):
-    """Set f has the entries ``starts[f]`` to ``starts[f + 1]`` of ``sites`` and ``mass``."""
+    """Set f has the entries ``starts[f]`` to ``starts[f + 1]`` of ``sites``, ``mass`` and ``variables``."""
 
     shared: System  # of which only the scalars and the steps' coefficients count
     signs: Array  # (set,), of its log likelihood
@@ -19,6 +19,7 @@ class Stack(NamedTuple):
     starts: Array  # (set + 1,)
     sites: Array
     mass: Array
+    variables: Array
     sizes: Array  # (set,), padded
     corners: Array  # (set + 1,), the sums of the squared sizes
     matrices: Array  # for each set, the four of its system and its transport among its own sites
@@ -38,9 +39,9 @@ def stack_of(
     signs, given, sites = zip(*sets, strict=True)
     starts = np.append(0, np.cumsum(counts))
     mass = np.concatenate([system.mass for system in systems])
-    return Stack(
-        systems[0], np.array(signs), np.array(given), starts, np.concatenate(sites), mass, sizes, corners, matrices
-    )
+    variables = np.concatenate([system.variables for system in systems])
+    by_site = np.concatenate(sites), mass, variables
+    return Stack(systems[0], np.array(signs), np.array(given), starts, *by_site, sizes, corners, matrices)
 
 
 @kernel
@@ -59,5 +60,5 @@ def system_at(stack: Stack, f: int) -> tuple[System, Array]:
     return System(
         s.alpha, s.strength, s.eta, s.force_range, s.kernel, s.interval, s.carry, s.load, s.decay, s.spread_x,
         s.spread_y, s.leak, s.common, s.volatility, s.inflow, s.force_weights, stack.mass[where],
-        own[0], own[1], own[2], own[3],
+        stack.variables[where], own[0], own[1], own[2], own[3],
     ), stack.sites[where]  # fmt: skip

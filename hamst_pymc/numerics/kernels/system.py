@@ -9,6 +9,9 @@ With values u, momentum x, masses M, persistent force f and step t from row t to
 
 Multiplying the observation equation by M keeps the masses out of every matrix product. ``volatility[t]``
 scales the two noises that first show in row t + 1.
+
+With several variables, a "site" of the kernels is a *series*: one variable at one site. K and Ω are then zero between
+variables, and each variable's own volatility multiplies the right side of the first equation by a *relative sd*.
 """
 
 from typing import NamedTuple
@@ -37,6 +40,7 @@ class System(NamedTuple):
     inflow: Tensor  # (step, site)
     force_weights: Tensor  # (basis,), empty without a persistent potential
     mass: Tensor  # (site,)
+    variables: Tensor  # (site,), the number of each one's variable
     noise_y: Tensor  # (site, site)
     noise_x: Tensor  # (site, site)
     start_y: Tensor  # (site, site), covariance of u[0]
@@ -59,5 +63,6 @@ def window(s: System, first: int, end: int, volatility: Array, inflow: Array, st
     return System(
         s.alpha, s.strength, s.eta, s.force_range, s.kernel, s.interval[first:end], s.carry[first:end],
         s.load[first:end], s.decay[first:end], s.spread_x[first:end], s.spread_y[first:end], s.leak[first:end],
-        s.common[first:end], volatility, inflow, s.force_weights, s.mass, s.noise_y, s.noise_x, s.start_y, start_x,
+        s.common[first:end], volatility, inflow, s.force_weights, s.mass, s.variables, s.noise_y, s.noise_x,
+        s.start_y, start_x,
     )  # fmt: skip

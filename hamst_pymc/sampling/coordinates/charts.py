@@ -6,14 +6,19 @@ is taken to be exp(shift × entry - precision × entry² / 2). A chart changes h
 what it converges to.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.special import gammaln
 
+from hamst_pymc.model.base_design import BaseDesign
 from hamst_pymc.model.design import Design
+from hamst_pymc.model.names import Namespace
 from hamst_pymc.model.priors.fields import Field, StudentScales, Visibility, neighbouring_modes
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.numerics.autodiff.functions import cholesky, recurrence, solve_lower
 from hamst_pymc.numerics.kernels.dense import LOG_TWO_PI
+from hamst_pymc.numerics.kernels.feedback import levels
 from hamst_pymc.numerics.rotation import Rotation
 from hamst_pymc.runtime.types import Array, Tensor
 
@@ -26,8 +31,14 @@ class Chart:
 
     name: str
     size: int
+    names = Namespace()  # of its measured variable, whose own names its methods take
     time_invariant = True  # or else it has an entry for each time
     n_leading = 0  # coordinates that are so correlated with the parameters that the metric must be dense in them
+
+    @property
+    def full_name(self) -> str:
+        """What the whole model calls the variable."""
+        return self.names.full(self.name)
 
     def unpack(self, p: Values, white: Tensor) -> tuple[Tensor, Tensor]:
         """Return the variable, and the log prior of ``white``."""
@@ -41,7 +52,7 @@ class Chart:
         """Return PyMC's unconstrained value."""
         return value
 
-    def retune(self, here: Probe, nearby: list[Probe], anomalies: Array) -> None:
+    def retune(self, here: Probe, nearby: Sequence[Probe], anomalies: Array) -> None:
         """Fit the Gaussian likelihood to the gradients at one position and at some ``nearby`` ones."""
         raise NotImplementedError
 
@@ -82,12 +93,12 @@ class FieldChart(Chart):
         sds = (precisions + 1 / self.field.variances(p)) ** -0.5
         return unconstrained / sds - sds * shifts
 
-    def retune(self, here: Probe, nearby: list[Probe], anomalies: Array) -> None:
+    def retune(self, here: Probe, nearby: Sequence[Probe], anomalies: Array) -> None:
         """Fit the Gaussian likelihood."""
         others = np.array([p[self.name] for p, _ in nearby])
         self._measure(here[0][self.name], others, here, nearby, neighbouring_modes(self.size))
 
-    def _measure(self, modes: Array, others: Array, here: Probe, nearby: list[Probe], pool: Array) -> None:
+    def _measure(self, modes: Array, others: Array, here: Probe, nearby: Sequence[Probe], pool: Array) -> None:
         """Compare the gradients at ``modes`` and at the ``others``. They are noisy, so each ``pool`` gets one value."""
         slopes = here[1][self.name]
         moves = others - modes
@@ -134,12 +145,15 @@ class ScaleChart(Chart):
 
     time_invariant = False
 
-    def __init__(self, student_scales: StudentScales, design: Design) -> None:
+    def __init__(self, student_scales: StudentScales, design: BaseDesign) -> None:
         self.name, self.size = student_scales.name, student_scales.size
         self.counts = np.append((~design.missing | design.indirect)[1:].sum(axis=1), 0.0)
         self.precisions = 0.3 * self.counts
         self.shifts = np.zeros(self.size)
-        self.harmonics = design.mean.harmonics_at(design.positions)[:, :2]
+        self.process = design.process
+        self.harmonics = max(
+            (own.design.mean.harmonics_at(design.positions)[:, :2] for own in design.members), key=np.size
+        )
         self.n_leading = min(4 + self.harmonics.shape[1], self.size)
         self._rotation = Rotation()
 
@@ -169,7 +183,7 @@ class ScaleChart(Chart):
         """Return the scales' logs, which are what PyMC holds."""
         return np.log(value)
 
-    def retune(self, here: Probe, nearby: list[Probe], anomalies: Array) -> None:
+    def retune(self, here: Probe, nearby: Sequence[Probe], anomalies: Array) -> None:
         """Fit the Gaussian likelihood, whose precision grows with the values seen, and the rotation."""
         volatility = here[0]["log_scale_path"]
         slopes = here[1]["log_scale_path"]
@@ -178,7 +192,7 @@ class ScaleChart(Chart):
         curvature = (moves * np.array([slopes - d["log_scale_path"] for _, d in nearby])).sum()
         self.precisions = np.clip(np.nan_to_num(curvature / (self.counts * moves**2).sum()), 0.1, 0.6) * self.counts
         self.shifts = self.precisions * volatility + slopes
-        level = np.tanh(anomalies.mean(axis=1) + here[0].get("level_offset", 0.0))
+        level = levels(self.process.feedback(here[0]), anomalies).mean(axis=1)
         totals = self.precisions + law.dof / 2
         columns = []
         kept = 1 - self.precisions / totals

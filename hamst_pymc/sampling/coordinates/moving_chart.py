@@ -1,5 +1,6 @@
 """Coordinates for a field that moves slowly over time, and adds to the mean."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -100,7 +101,7 @@ class MovingFieldChart(FieldChart):
         """Undo ``unpack``."""
         return self._widened(super().pack(p, unconstrained), -1).T.ravel()
 
-    def retune(self, here: Probe, nearby: list[Probe], anomalies: Array) -> None:
+    def retune(self, here: Probe, nearby: Sequence[Probe], anomalies: Array) -> None:
         """Fit the Gaussian likelihood, and the map for the gaps."""
         total, *others = (p[self.name] + self._regression(p) for p, _ in (here, *nearby))
         by_term = neighbouring_modes(self.n_leading) // 2

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from hamst_pymc.model import choices
-from hamst_pymc.model.design import Design
+from hamst_pymc.model.base_design import BaseDesign
+from hamst_pymc.model.names import unqualified
 from hamst_pymc.model.priors.distributions import LogNormal
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.runtime.types import Array, Tensor, Tensors
@@ -18,19 +19,22 @@ from hamst_pymc.sampling.coordinates.variance_shares import Straightening
 _LEAST_SPACING = 0.01
 
 
-def _charts(design: Design, held: Values) -> list[Chart]:
+def _charts(design: BaseDesign, held: Values) -> list[Chart]:
     """Return a chart for each vector that is not ``held``, with the time-invariant ones first."""
-    unknowns = design.unknowns
     charts = list[Chart]()
-    for field in unknowns.fields:
-        kind = MovingFieldChart if field.curves is not None else CorrelatedFieldChart if field.space else FieldChart
-        if field.modes not in held:
-            charts.append(kind(field, design))
-    for chart in charts:
-        if isinstance(chart, MovingFieldChart):
-            chart.mask(charts)
-    if unknowns.student_scales:
-        charts.append(ScaleChart(unknowns.student_scales, design))
+    for member in design.members:
+        own = list[Chart]()
+        for field in member.design.unknowns.fields:
+            kind = MovingFieldChart if field.curves is not None else CorrelatedFieldChart if field.space else FieldChart
+            if member.names.full(field.modes) not in held:
+                own.append(kind(field, member.design))
+        for chart in own:
+            chart.names = member.names
+            if isinstance(chart, MovingFieldChart):
+                chart.mask(own)
+        charts += own
+    if design.unknowns.student_scales:
+        charts.append(ScaleChart(design.unknowns.student_scales, design))
     return sorted(charts, key=lambda chart: not chart.time_invariant)
 
 
@@ -51,7 +55,7 @@ class Coordinates:
     are ``held`` at some values, only the Student-t scales are left.
     """
 
-    def __init__(self, design: Design, held: Values | None = None) -> None:
+    def __init__(self, design: BaseDesign, held: Values | None = None) -> None:
         self.design = design
         unknowns = design.unknowns
         self.held = held or {}
@@ -60,7 +64,6 @@ class Coordinates:
         self.priors = {name: prior for name, prior in unknowns.priors.items() if name not in self.held}
         if additions:
             self.priors |= additions.priors
-        self.space = unknowns.space if unknowns.space and unknowns.space.learned and not self.held else None
         self.centres = {name: prior.centre(unknowns.shape(name)) for name, prior in self.priors.items()}
         ends = np.cumsum([0, *(centre.size for centre in self.centres.values())]).tolist()
         self.slices = {name: slice(ends[index], ends[index + 1]) for index, name in enumerate(self.centres)}
@@ -70,7 +73,7 @@ class Coordinates:
         self.indices: dict[str, Array] = {}
         for chart in self.charts:
             rest = chart.size - chart.n_leading
-            self.indices[chart.name] = np.r_[lead : lead + chart.n_leading, self.size : self.size + rest]
+            self.indices[chart.full_name] = np.r_[lead : lead + chart.n_leading, self.size : self.size + rest]
             lead = lead + chart.n_leading
             self.size = self.size + rest
         plain = {name for name, prior in self.priors.items() if isinstance(prior, LogNormal)}
@@ -79,20 +82,32 @@ class Coordinates:
         )
         smooth, rough = ([self.slices[pair[side]].start for pair in pairs] for side in (0, 1))
         self.splits = Splits(smooth, rough) if pairs else None
-        self.straightening = None
-        if {"noise", "shares"} <= self.centres.keys():
-            nearest = KDTree(design.points).query(design.points, [2])[0]
-            spacing = max(float(np.median(nearest)), _LEAST_SPACING)
-            self.straightening = Straightening(self.slices, self.n_global, unknowns.shared, spacing)
+        self.straightenings = []
+        for member in design.members:
+            slices = member.own(self.slices)
+            if {"noise", "shares"} <= slices.keys():
+                points = member.design.points
+                spacing = max(float(np.median(KDTree(points).query(points, [2])[0])), _LEAST_SPACING)
+                self.straightenings.append(Straightening(slices, self.n_global, member.design.unknowns.shared, spacing))
 
     @property
     def dense_curvature(self) -> bool:
         """Whether the Hessian is measured in all the time-invariant coordinates, and not in the leading ones alone."""
         return bool(choices.dense_curvature(self.design.options, self.n_time_invariant).value)
 
+    def entries(self, name: str) -> Array:
+        """Return the indices of the parameter of this ``name`` in every measured variable that has it."""
+        own = [np.arange(self.n_global)[where] for full, where in self.slices.items() if unqualified(full) == name]
+        return np.concatenate([np.zeros(0, dtype=int), *own])
+
     def _shared(self, variables: Values) -> Tensors:
         p = {**self.design.constants, **variables}
-        return p | self.design.unknowns.variances(p) | ({SMOOTH: self.space.mode_correlation(p)} if self.space else {})
+        p |= self.design.unknowns.variances(p)
+        for member in self.design.members:
+            space = member.design.unknowns.space
+            if space and space.learned and not self.held:
+                p[member.names.full(SMOOTH)] = space.mode_correlation(member.own(p))
+        return p
 
     def _evaluate(self, unconstrained: Values) -> tuple[Tensors, Tensor]:
         found = {name: prior.evaluate(unconstrained[name]) for name, prior in self.priors.items()}
@@ -103,19 +118,23 @@ class Coordinates:
         head = vector[: self.n_global].copy()
         if self.splits:
             self.splits.to_pymc(head)
-        log_jacobian = self.straightening.to_pymc(head) if self.straightening else 0.0
+        log_jacobian = sum(straightening.to_pymc(head) for straightening in self.straightenings)
         unconstrained = {name: head[own].reshape(self.centres[name].shape)[()] for name, own in self.slices.items()}
         variables, total = self._evaluate(unconstrained)
         variables = {**(held or self.held), **variables}
         transient = 0.0
         shared = self._shared(variables)
         for chart in self.charts:
-            value, density = chart.unpack(shared, vector[self.indices[chart.name]])
+            name = chart.full_name
+            value, density = chart.unpack(chart.names.own(shared), vector[self.indices[name]])
             # On a tape, the gradient in this copy leaves out the chart's own density.
-            variables[chart.name] = shared[chart.name] = value = value + 0.0
-            unconstrained[chart.name] = chart.unconstrained(value)
+            variables[name] = shared[name] = value = value + 0.0
+            unconstrained[name] = chart.unconstrained(value)
             total = total + density
             transient = transient if chart.time_invariant else transient + density
+        if (linked := self.design.linked_effects) and not self.held:
+            smooth = [shared.get(member.names.full(SMOOTH)) for member in self.design.members]
+            total = total + linked.log_ratio(shared, smooth)
         if self.additions:
             added, mean_inputs = self.additions.evaluate(unconstrained)
             total = total + added
@@ -129,15 +148,17 @@ class Coordinates:
         shared = self._shared({**self.held, **variables})
         for name in self.centres:
             vector[self.slices[name]] = np.ravel(unconstrained[name])
-        if self.straightening:
-            vector[: self.n_global] = self.straightening.from_pymc(vector[: self.n_global])
+        for straightening in self.straightenings:
+            vector[: self.n_global] = straightening.from_pymc(vector[: self.n_global])
         if self.splits:
             self.splits.from_pymc(vector)
         for chart in self.charts:
-            if chart.name in unconstrained:
-                vector[self.indices[chart.name]] = chart.pack(shared, unconstrained[chart.name])
+            name = chart.full_name
+            own = chart.names.own(shared)
+            if name in unconstrained:
+                vector[self.indices[name]] = chart.pack(own, unconstrained[name])
             if chart.time_invariant:
-                shared[chart.name] = chart.unpack(shared, vector[self.indices[chart.name]])[0]
+                shared[name] = chart.unpack(own, vector[self.indices[name]])[0]
         return vector
 
     def unconstrained(self, vector: Array) -> dict[str, Array]:

@@ -14,7 +14,7 @@ from hamst_pymc.numerics.autodiff.functions import call, cholesky, solve_lower
 from hamst_pymc.numerics.autodiff.tape import Pullback
 from hamst_pymc.numerics.kernels.compiled import as_floats, run
 from hamst_pymc.numerics.kernels.gap_blocks import block_product, block_roots, pull_roots
-from hamst_pymc.numerics.kernels.potential import force_covariance
+from hamst_pymc.numerics.kernels.potential import force_covariance, same_variable
 from hamst_pymc.runtime.types import Array, Tensor
 
 _ROWS_AVERAGED = 40
@@ -41,9 +41,8 @@ class Steering:
         self.step = process.layout.median_step
         self.masses = np.outer(system.mass, system.mass)
         # The potential enters as its usual covariance, for each unit of strength and of η.
-        self.force = (
-            force_covariance(rows, rows, system.eta, system.kernel).mean(axis=0) * (1 + system.alpha**2) / system.eta
-        )
+        within = force_covariance(rows, rows, system.eta, system.kernel).mean(axis=0) * same_variable(system)
+        self.force = within * (1 + system.alpha**2) / system.eta
         precision = self._precision(q)
         covariance = np.linalg.inv(precision)
         share = len(covariance) / np.vdot(covariance, own_block)  # of a cell's precision that its own step gives

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hamst_pymc.model.design import Design
+from hamst_pymc.model.base_design import BaseDesign
 from hamst_pymc.model.process.equations import Values
+from hamst_pymc.numerics.kernels.feedback import levels, log_volatilities
 from hamst_pymc.runtime.types import Array, Tensor
 from hamst_pymc.sampling.gaps.gap_map import GapMap, autoregression
 from hamst_pymc.sampling.gaps.steering import Steering
@@ -29,13 +30,13 @@ class UnknownCells:
     Otherwise the gaps of a site that has many would pin its mass, and those of a time its Student-t scale.
     """
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: BaseDesign) -> None:
         self.design = design
         self.size = int(design.gaps.sum())
         self._stages = list[_Stage]()
-        self._tuned_masses = np.ones(len(design.fitted))
+        self._tuned_masses = np.ones(len(design.points))
         self._unseen = design.missing & ~design.partial
-        self._levels = np.zeros((len(design.values), 2))  # the squashed regional level and its square, when tuned
+        self._levels = np.zeros((len(design.values), len(design.members)))  # the squashed regional levels, when tuned
         # A censored cell's bound, or the value around which a cell's likelihood is expanded.
         self._anchors = np.nan_to_num(design.family.expansion_points(design.stand_ins))
 
@@ -51,11 +52,11 @@ class UnknownCells:
         start = 0
         self._stages = []
         process = design.process
-        self._tuned_masses = p.get("mass", self._tuned_masses)
         q = process.inputs(p)
+        self._tuned_masses = q.get("mass", self._tuned_masses)
         sides = design.family.truncation
         if "volatility_by_level" in q:
-            self._levels = np.tanh(anomalies.mean(axis=1) + q["level_offset"])[:, None] ** [1, 2]
+            self._levels = levels(process.feedback(q), anomalies)
         for block in design.blocks:
             sites = block.sites
             own = np.arange(len(sites)) >= len(block.neighbours)
@@ -83,25 +84,27 @@ class UnknownCells:
         n_steps = _NEWTON_STEPS if family.newton_step else 0
         anchors = self._anchors[:, sites]
         departures = self.given_anomalies(p)[:, sites]
+        scales = np.broadcast_to(design.scale, design.values.shape)[:, sites]
         for step in range(n_steps + 1):
             slopes, weights = family.slope_and_weight(anchors, p)
-            gap_map.observe(design.scale * slopes, design.scale**2 * weights)
+            gap_map.observe(scales * slopes, scales**2 * weights)
             if step < n_steps:
-                moves = design.scale * (gap_map.unseen_mean(departures) - departures[gap_map.unseen])
+                moves = scales[gap_map.unseen] * (gap_map.unseen_mean(departures) - departures[gap_map.unseen])
                 moves = moves.clip(-family.newton_step, family.newton_step)
                 anchors[gap_map.unseen] += moves * family.indirect[gap_map.unseen]
-                departures[gap_map.unseen] += moves / design.scale
+                departures[gap_map.unseen] += moves / scales[gap_map.unseen]
         self._anchors[:, sites] = anchors
 
     def _scales(self, q: Values) -> tuple[Tensor, list[Tensor]]:
         """Return the masses (site,) over those that the maps were tuned to, and each stage's log sds (gap,)."""
         feedback = self.design.process.feedback(q)
         masses = q.get("mass", 1.0) / self._tuned_masses
-        by_time = np.append(0.0, (feedback.log_volatility + self._levels @ feedback.by_level)[:-1] / 2)
+        by_time = np.pad(log_volatilities(feedback, self._levels)[:-1] / 2, ((1, 0), (0, 0)))
+        variables = self.design.series.variables
         by_site = np.log(masses)
         # A cell that its own likelihood pins keeps its own sd, whatever the volatility and the mass.
         return masses, [
-            gap_map.prior_shares * by_time[rows] + (1 - gap_map.prior_shares) * by_site[columns]
+            gap_map.prior_shares * by_time[rows, variables[columns]] + (1 - gap_map.prior_shares) * by_site[columns]
             for _, _, (rows, columns), gap_map in self._stages
         ]
 

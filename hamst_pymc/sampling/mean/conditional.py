@@ -9,8 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hamst_pymc.model.design import Design
-from hamst_pymc.model.mean.own_mean import UNIT
+from hamst_pymc.model.base_design import BaseDesign
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.numerics.conjugate_gradients import conjugate_gradients
 from hamst_pymc.runtime.threads import Mapper, in_threads
@@ -61,11 +60,13 @@ class ConditionalMean:
     A modeller's own mean is not linear. It enters as the few columns that span its values at some ``draws``.
     """
 
-    def __init__(self, design: Design, p: Values, anomalies: Array, draws: Sequence[Values], mapper: Mapper) -> None:
+    def __init__(
+        self, design: BaseDesign, p: Values, anomalies: Array, draws: Sequence[Values], mapper: Mapper
+    ) -> None:
         self.design = design
         self.centre = p
         self._own_columns = np.zeros((design.values.size, 0))
-        if design.mean.fitted.own:
+        if design.options.own_means:
             changes = np.column_stack([self._own_change(draw) for draw in draws[:_OWN_MEAN_COLUMNS]])
             self._own_columns = np.linalg.qr(changes)[0]
         self.terms = terms = LinearTerms(design, self._own_columns.reshape(*design.values.shape, -1))
@@ -78,9 +79,11 @@ class ConditionalMean:
         self._prepare_preconditioner(_Priors([terms.prior(p)]).diagonal()[:, 0])
 
     def _own_change(self, p: Values) -> Array:
-        own = self.design.mean.fitted.own
-        assert own is not None
-        return ((own(p) - own(self.centre)) * self.centre[UNIT]).ravel()
+        change = np.zeros(self.design.values.shape)
+        for member in self.design.members:
+            if own := member.design.mean.fitted.own:
+                change[:, member.columns] = (own(p) - own(self.centre)) / member.design.scale
+        return change.ravel()
 
     def _gathered(self, by_block: Sequence[Array]) -> Array:
         """Sum each block's vectors into vectors (entry, draw)."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from hamst_pymc.model.design import Design
+from hamst_pymc.model.base_design import BaseDesign
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.numerics.blocks import Block
 from hamst_pymc.numerics.kernels.compiled import as_floats, run
@@ -39,20 +39,19 @@ class Cells(NamedTuple):
 
     complete: Array  # with the unknown cells at typical values
     exact: Array  # NaN unless the value was measured
-    bounds: Array  # NaN unless the cell is partial
+    bounds: Array | None  # NaN unless the cell is partial
     evidence: Array | None  # (time, site, entry)
 
     @classmethod
-    def of(cls, design: Design, p: Values, complete: Array) -> "Cells":
+    def of(cls, design: BaseDesign, p: Values, complete: Array) -> "Cells":
         """Read the data of a ``design``."""
-        bounds = design.anomalies(design.family.anchors, p)
-        return cls(complete, design.anomalies(design.values, p), bounds, design.family.evidence(p, design.scale))
+        return cls(complete, design.anomalies(design.values, p), *design.partial_cells(p))
 
 
 class _Filter:
     """The ``covariance`` of one block's values and momenta, and their ``means`` (state, column) for some columns."""
 
-    def __init__(self, design: Design, q: Values, cells: Cells, block: Block) -> None:
+    def __init__(self, design: BaseDesign, q: Values, cells: Cells, block: Block) -> None:
         process = design.process
         sites = block.sites
         self.n_given = len(block.neighbours)
@@ -60,6 +59,10 @@ class _Filter:
         self.system = system = process.system(q, sites)
         self.transport = process.transport_among(q, sites)
         self.pace = design.equations.padded(process.feedback(q).pace)
+        own_steps = design.equations.own_steps(q, process.layout)
+        self.masses = system.mass / (
+            np.ones(system.inflow.shape) if own_steps is None else own_steps.relative_sds[:, sites]
+        )
         self.within, self.omega = average_force_covariances(system, self.cells.complete, _ROWS_AVERAGED)
         self.lead = int(design.equations.latent)
         self.covariance = linalg.block_diag(system.start_y, system.start_x)
@@ -73,7 +76,7 @@ class _Filter:
             return
         n_sites = len(s.mass)
         carry = s.carry[t] * np.eye(n_sites) + self.pace[t] * self.transport
-        load = (s.load[t] / s.mass)[:, None]
+        load = (s.load[t] / self.masses[t])[:, None]
 
         def stepped(state: Array) -> Array:
             return np.vstack([carry @ state[:n_sites] + load * state[n_sites:], s.decay[t] * state[n_sites:]])
@@ -82,15 +85,18 @@ class _Filter:
         self.covariance = stepped(stepped(self.covariance).T)
         noise_y = s.spread_y[t] * (s.strength * s.interval[t] ** 4 * self.within + s.noise_y) + s.leak[t] * s.noise_x
         noise_x = s.spread_x[t] * (s.strength * s.interval[t] ** 2 * self.omega + s.noise_x)
-        self.covariance[:n_sites, :n_sites] += s.volatility[t] * (noise_y + s.common[t]) / np.outer(s.mass, s.mass)
+        masses = np.outer(self.masses[t], self.masses[t])
+        self.covariance[:n_sites, :n_sites] += s.volatility[t] * (noise_y + s.common[t]) / masses
         self.covariance[n_sites:, n_sites:] += s.volatility[t + 1] * noise_x
 
     def readings(self, row: int, expected: Array) -> tuple[Array, Array]:
         """Return a row's readings and their variances (site,), given the anomalies that were ``expected``."""
         readings = self.cells.exact[row].copy()
         variances = np.zeros(len(readings))
+        if self.cells.bounds is None or self.cells.evidence is None:
+            return readings, variances
         partial = np.flatnonzero(np.isfinite(self.cells.bounds[row]))
-        if self.cells.evidence is None or not len(partial):
+        if not len(partial):
             return readings, variances
         exact = np.flatnonzero(np.isfinite(readings))
         across = self.covariance[np.ix_(exact, partial)]

@@ -4,17 +4,19 @@ A term that varies by site is a curve over time, times an amplitude at each site
 amplitudes' spatial modes. Any other term is a column (time, site), with one entry that all the sites share.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
+from hamst_pymc.model.base_design import BaseDesign, Member
 from hamst_pymc.model.design import Design
 from hamst_pymc.model.priors.distributions import Normal
 from hamst_pymc.model.priors.fields import Field
 from hamst_pymc.model.process.equations import Values
-from hamst_pymc.numerics.nested_basis import with_constant
-from hamst_pymc.runtime.types import Array
+from hamst_pymc.numerics.nested_basis import side_by_side, with_constant
+from hamst_pymc.runtime.types import Array, Tensor
 
 
 class Prior(NamedTuple):
@@ -25,70 +27,110 @@ class Prior(NamedTuple):
     dense: list[tuple[Array, Array]]  # some entries, and the inverse of the Cholesky factor of their covariance
 
 
+class _Columns(NamedTuple):
+    """Shared columns (time, site or 1, entry) at some ``series``. They are zero at all the others."""
+
+    values: Array
+    series: slice
+
+    def at(self, row: int, sites: Array) -> Array:
+        """Return one ``row`` (site, entry) at any ``sites``."""
+        inside = (self.series.start <= sites) & (sites < self.series.stop)
+        return self.values[row, (sites - self.series.start) % self.values.shape[1]] * inside[:, None]
+
+
+def _whitening(covariance: Array) -> Array:
+    return lapack.dtrtri(np.linalg.cholesky(covariance), lower=True)[0]
+
+
+def _basis_of(design: Design) -> Tensor:
+    space = design.unknowns.space
+    return with_constant(space.basis if space else np.zeros((len(design.fitted), 0)))
+
+
 class LinearTerms:
-    """Lays out the modes (curve, mode), and then the shared entries. The first mode is the constant.
+    """Lays out the modes (curve, mode), and then the shared entries. Each variable's first mode is its constant.
 
     ``curves`` (time, curve) are the same at all sites, and the ``slopes`` (time, site, curve) after them are not.
-    ``columns`` are (time, site or 1, entry), and end with any ``further`` ones that belong to no variable.
+    The shared columns end with any ``further`` ones (time, site, entry) that belong to no variable of the model.
     """
 
-    def __init__(self, design: Design, further: Array | None = None) -> None:
+    def __init__(self, design: BaseDesign, further: Array | None = None) -> None:
         self.design = design
         n_times, n_sites = design.values.shape
-        regressors = design.mean.fitted
-        fields = {field.name: field for field in design.unknowns.fields}
-        space = design.unknowns.space
-        self.basis = with_constant(space.basis if space else np.zeros((n_sites, 0)))
-        n_modes = self.basis.shape[1]
+        bases = [_basis_of(member.design) for member in design.members]
+        self.basis = side_by_side(bases)
+        ends = np.cumsum([0, *(basis.shape[1] for basis in bases)])
+        modes = [np.arange(first, last) for first, last in pairwise(ends)]
 
-        self.fields: list[Field] = []
         self.entries: dict[str, Array] = {}  # of each variable, in its shape
-        curves: list[Array] = []
-        columns = {name: values for name, values in regressors.columns.items() if name in design.unknowns.priors}
-        for field in fields.values():
-            first = len(curves) * n_modes
-            if field.curves is not None and field.shape[1] > 1:
-                self.entries[field.modes] = first + np.arange(np.prod(field.shape)).reshape(field.shape)
-                curves.extend(field.curves.T)
-            elif field.curves is not None:
-                columns[field.modes] = field.curves[:, None] / np.sqrt(n_sites)
-            elif field.name in regressors.loadings:
-                self.entries[field.modes] = first + np.arange(1, n_modes)
-                curves.append(regressors.loadings[field.name])
-            elif field.name in regressors.columns:
-                columns[field.modes] = regressors.columns[field.name]
-            elif field.name not in regressors.slopes:
-                continue
-            self.fields.append(field)
-        for index, name in enumerate(regressors.slopes, len(curves)):
-            self.entries[fields[name].modes] = index * n_modes + np.arange(1, n_modes)
-        self.curves = np.reshape(curves, (-1, n_times)).T
-        self.slopes = np.moveaxis(np.reshape([*regressors.slopes.values()], (-1, n_times, n_sites)), 0, 2)
-        self.n_curves = len(curves) + len(regressors.slopes)
+        self._fields: dict[str, tuple[Member, Field]] = {}
+        self._curves: list[Array] = []
+        self._columns: dict[str, _Columns] = {}
+        for member, own_modes in zip(design.members, modes, strict=True):
+            self._add(member, own_modes)
+        self.curves = np.reshape(self._curves, (-1, n_times)).T
+        slopes: list[Array] = []
+        for member, own_modes in zip(design.members, modes, strict=True):
+            for name, values in member.design.mean.fitted.slopes.items():
+                first = (len(self._curves) + len(slopes)) * ends[-1]
+                self.entries[member.names.full(f"{name}_modes")] = first + own_modes[1:]
+                slopes.append(np.zeros((n_times, n_sites)))
+                slopes[-1][:, member.columns] = values
+        self.slopes = np.moveaxis(np.reshape(slopes, (-1, n_times, n_sites)), 0, 2)
+        self.n_curves = len(self._curves) + len(slopes)
 
-        self.first_shared = self.size = self.n_curves * n_modes
-        shapes = {field.modes: field.shape for field in self.fields}
-        for name, values in columns.items():
-            shape = shapes[name] if name in shapes else design.unknowns.shape(name)
+        self.first_shared = self.size = int(self.n_curves * ends[-1])
+        for name, (values, _) in self._columns.items():
+            shape = self._fields[name][1].shape if name in self._fields else design.unknowns.shape(name)
             self.entries[name] = self.size + np.arange(values.shape[2]).reshape(shape)
             self.size += values.shape[2]
-        self.columns = [*columns.values()]
         if further is not None:
-            self.columns.append(further)
+            self._columns["further"] = _Columns(further, slice(0, n_sites))
             self.size += further.shape[2]
 
         # A variable with another prior, or one that a modeller's terms read, is held at its value in each draw.
         read = design.additions.reads if design.additions else set()
         normal = {name for name, prior in design.unknowns.priors.items() if type(prior) is Normal}
-        self.drawn = [name for name in self.entries if name not in read and (name in normal or name in shapes)]
+        linked = design.linked_effects
+        for names in map(linked.modes, linked.effects) if linked else ():
+            read = read.union(names) if read.intersection(names) else read
+        self.drawn = [name for name in self.entries if name not in read and (name in normal or name in self._fields)]
         self.free = np.zeros(self.size, dtype=bool)
         for name in self.drawn:
             self.free[self.entries[name]] = True
 
+    def _first_entry(self, curve: Array) -> int:
+        """Return where a ``curve``'s modes begin. Variables that have the same curve share it."""
+        index = next((k for k, own in enumerate(self._curves) if np.array_equal(own, curve) and own.any()), None)
+        if index is None:
+            index = len(self._curves)
+            self._curves.append(curve)
+        return index * self.basis.shape[1]
+
+    def _add(self, member: Member, modes: Array) -> None:
+        """Take in one variable's curves, whose amplitudes have these ``modes``, and its columns."""
+        unknowns = member.design.unknowns
+        regressors = member.design.mean.fitted
+        columns = {name: values for name, values in regressors.columns.items() if name in unknowns.priors}
+        for field in unknowns.fields:
+            name = member.names.full(field.modes)
+            if field.curves is not None and field.shape[1] > 1:
+                self.entries[name] = np.array([self._first_entry(curve) + modes for curve in field.curves.T])
+            elif field.curves is not None:
+                columns[field.modes] = field.curves[:, None] / np.sqrt(len(field.basis))
+            elif field.name in regressors.loadings:
+                self.entries[name] = self._first_entry(regressors.loadings[field.name]) + modes[1:]
+            elif field.name in regressors.columns:
+                columns[field.modes] = regressors.columns[field.name]
+            elif field.name not in regressors.slopes:
+                continue
+            self._fields[name] = member, field
+        self._columns |= {member.names.full(name): _Columns(own, member.columns) for name, own in columns.items()}
+
     def shared_columns(self, row: int, sites: Array) -> Array:
         """Return the columns (site, entry) of one ``row``, at some ``sites``."""
-        pieces = [columns[row, sites % columns.shape[1]] for columns in self.columns]
-        return np.hstack([np.zeros((len(sites), 0)), *pieces])
+        return np.hstack([np.zeros((len(sites), 0)), *(own.at(row, sites) for own in self._columns.values())])
 
     def vector(self, p: Values) -> Array:
         """Return the vector (entry,) of the parameters ``p``, with zeros for any further columns."""
@@ -109,15 +151,23 @@ class LinearTerms:
             if isinstance(normal := unknowns.priors.get(name), Normal):
                 prior.mean[self.entries[name]] = normal.mu
                 prior.precisions[self.entries[name]] = normal.sigma**-2
-        smooth = unknowns.space.mode_correlation(p) if unknowns.space and unknowns.space.learned else None
-        for field in self.fields:
-            if field.modes not in self.drawn:
-                continue
+        left = [name for name in self.drawn if name in self._fields]
+        if linked := self.design.linked_effects:
+            for effect, covariance in linked.covariances(p).items():
+                names = [name for name in linked.modes(effect) if name in left]
+                if names:
+                    prior.dense.append((np.concatenate([self.entries[name] for name in names]), _whitening(covariance)))
+                    left = [name for name in left if name not in names]
+        smooth: dict[Member, Array] = {}
+        for name in left:
+            member, field = self._fields[name]
+            own = member.own(p)
             if field.space:
-                root = np.linalg.cholesky(field.covariance(p, smooth))
-                prior.dense.append((self.entries[field.modes], lapack.dtrtri(root, lower=True)[0]))
+                if member not in smooth:
+                    smooth[member] = field.space.mode_correlation(own)
+                prior.dense.append((self.entries[name], _whitening(field.covariance(own, smooth[member]))))
             else:
-                prior.precisions[self.entries[field.modes]] = 1 / field.variances(p)
+                prior.precisions[self.entries[name]] = 1 / field.variances(own)
         return prior
 
     def at_sites(self, vectors: Array) -> tuple[Array, Array]:

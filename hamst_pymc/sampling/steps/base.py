@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.step_methods.compound import Competence, CompoundStep
 
-from hamst_pymc.model.design import Design
+from hamst_pymc.model.base_design import BaseDesign
 from hamst_pymc.model.graph.inspection import BuiltProcess, built_processes
 from hamst_pymc.model.graph.pymc_internals import Step, get_value_vars_from_user_vars, model_being_assigned
 from hamst_pymc.model.names import MISSING
@@ -28,7 +28,7 @@ _GIVEN_TO_EVERY_STEP = ("initial_point", "compile_kwargs", "blocked")
 class Assignment(NamedTuple):
     """A design, and for each of its free variables, by the sampler's name, its key in a point and its step's name."""
 
-    design: Design
+    design: BaseDesign
     keys: dict[str, str]
     steps: dict[str, str]
 

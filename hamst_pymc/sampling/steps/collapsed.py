@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pymc as pm
 
-from hamst_pymc.model.design import Design
+from hamst_pymc.model.base_design import BaseDesign
 from hamst_pymc.model.graph.pymc_internals import StepMethodState, claim_nuts_keywords, dataclass_state
 from hamst_pymc.model.names import MISSING
 from hamst_pymc.runtime.threads import one_blas_thread
@@ -21,7 +21,7 @@ _LONG_PATH = 3.0  # for the curved ridge between the nuggets and the fields
 _ROUNDING = 1e-11  # a point this close to the last path's end is that end, whose density is known
 
 
-def usual_path_length(design: Design) -> float:
+def usual_path_length(design: BaseDesign) -> float:
     """Return how far a draw travels by default."""
     return _LONG_PATH if design.options.site_noise and not design.equations.latent else QUARTER_TURN
 

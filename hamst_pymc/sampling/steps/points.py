@@ -3,7 +3,7 @@
 import numpy as np
 import pymc as pm
 
-from hamst_pymc.model.design import Design
+from hamst_pymc.model.base_design import BaseDesign
 from hamst_pymc.model.graph.assembly import dimensions
 from hamst_pymc.model.graph.interpreter import graph_lock
 from hamst_pymc.model.graph.pymc_internals import FunctionTrace
@@ -19,7 +19,7 @@ def point_keys(model: pm.Model) -> dict[str, str]:
     return {rv.name: model.rvs_to_values[rv].name for rv in model.free_RVs}
 
 
-def values_at(design: Design, keys: dict[str, str], point: Point) -> Tensors:
+def values_at(design: BaseDesign, keys: dict[str, str], point: Point) -> Tensors:
     """Return every variable and parameter at ``point``."""
     variables = {name: point[key][()] for name, key in keys.items()}
     if design.additions and design.unknowns.added:
@@ -31,7 +31,7 @@ def values_at(design: Design, keys: dict[str, str], point: Point) -> Tensors:
     return design.parameters(variables)
 
 
-def quick_trace(design: Design, model: pm.Model, names: list[str]) -> FunctionTrace:
+def quick_trace(design: BaseDesign, model: pm.Model, names: list[str]) -> FunctionTrace:
     """Return an empty trace of the named variables of a design's stand-in ``model``, which is filled from NumPy."""
     keys = point_keys(model)
 
@@ -48,7 +48,7 @@ def quick_trace(design: Design, model: pm.Model, names: list[str]) -> FunctionTr
     return FunctionTrace.of(model, evaluate, shapes)
 
 
-def changed_start(design: Design, keys: dict[str, str], point: Point, usual: Point) -> dict[str, Array]:
+def changed_start(design: BaseDesign, keys: dict[str, str], point: Point, usual: Point) -> dict[str, Array]:
     """Return the unconstrained values, by name, in which a chain's first ``point`` is not PyMC's ``usual`` one."""
     given = {name: point[key] for name, key in keys.items() if name not in ("x", MISSING)}
     given = {name: z for name, z in given.items() if keys[name] not in usual or not np.allclose(z, usual[keys[name]])}
