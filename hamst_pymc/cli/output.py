@@ -67,8 +67,10 @@ def joined(summaries: list[xr.Dataset], variables: xr.DataArray) -> xr.Dataset:
     summary = xr.concat(
         summaries, "variable", data_vars="all", coords="minimal", compat="override", combine_attrs="drop_conflicts"
     )
-    units = variables["units"].to_numpy()
-    return summary.assign_coords(variable=variables.to_numpy(), units=("variable", units))
+    summary.coords["variable"] = variables.to_numpy()
+    if "units" in variables.coords:
+        summary.coords["units"] = "variable", variables["units"].to_numpy()
+    return summary
 
 
 def tidy(summary: xr.Dataset) -> pd.DataFrame:

@@ -75,15 +75,13 @@ def _drift(options: Options, size: Size) -> Choice:
 def _needs_exact_values(options: Options, size: Size) -> Choice:
     if options.variant != "spatial":
         return _off_outside_default(options)
-    if options.discrete:
+    if any(own.discrete for own in options.each):
         return Choice(False, "It reads the field's values, which counts do not reveal.")
     return Choice(True, "The values are measured, and not counted.")
 
 
 def _tails(options: Options, size: Size) -> Choice:
     choice = _needs_exact_values(options, size)
-    if choice.value and options.n_variables > 1:
-        return Choice(False, "One Student-t scale would have to serve all the variables.")
     if choice.value and size.censored > MOST_CENSORED_FOR_TAILS:
         return Choice(False, f"{size.censored:.0%} of the values are censored, which hides how large each step is.")
     return choice

@@ -49,7 +49,7 @@ def of_member(design: BaseDesign, member: Member, posterior: xr.Dataset) -> xr.D
     own = posterior[list(names.values())].rename({full: name for name, full in names.items()})
     dims = {member.names.dim(dim): dim for dim in dimensions(member.design)[0]}
     own = own.rename({full: dim for full, dim in dims.items() if full in own.dims and full != dim})
-    if member.design.missing.any():
+    if member.design.missing.any() and MISSING in posterior:  # draws of the prior have no gaps
         columns = np.nonzero(design.missing)[1]
         cells = (member.columns.start <= columns) & (columns < member.columns.stop)
         own[MISSING] = posterior[MISSING][:, :, cells]

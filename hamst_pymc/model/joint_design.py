@@ -152,12 +152,15 @@ def design_for(data: Data, options: Options) -> BaseDesign:
     panels = panels_to_fit(data, options)
     if not options.by_variable:
         return Design(panels[options.variable], options)
+    most_censored = 0.0
     for variable, own in options.by_variable.items():
         with naming(variable):
-            check_panel(as_censored(panels[variable], own.limits), own.discrete)
+            limited = as_censored(panels[variable], own.limits)
+            check_panel(limited, own.discrete)
+        most_censored = max(most_censored, limited.censored.sum() / has_data(limited).sum())
     each = list(panels.values())
     seen = np.array([fitted_sites(panel, own) for panel, own in zip(each, options.each, strict=True)])
-    size = choices.Size(len(each[0].times), int(seen.sum()), at_a_site=seen.sum() / seen.any(axis=0).sum())
+    size = choices.Size(len(each[0].times), int(seen.sum()), most_censored, seen.sum() / seen.any(axis=0).sum())
     options = choices.for_variables(options, size)
     shared = {name: getattr(options, name) for name in SHARED_OPTIONS}
     space = shared_space(each, options)

@@ -58,7 +58,7 @@ def one_variable[T: (xr.Dataset, xr.DataArray)](result: T, variable: str | None)
         if variable is not None:
             raise ValueError("These draws are of one variable. Leave out variable=.")
         return result
-    names = np.ravel(result["variable"]).tolist()
+    names: list[str] = np.ravel(result["variable"]).tolist()
     if variable not in (None, *names):
         raise ValueError(f"These draws have the variables {names}. Choose one of them for variable=.")
     if "variable" in result.dims:

@@ -1,7 +1,7 @@
 """Several variables in one model: python variables.py CASE[,CASE ...] [KEYWORD=VALUE ...]
 
-The cases gaps, sites, next_day, unrelated and three are on beijing_daily. The cases null, lag, count and six are
-simulated, and the first three of those take simulations=.
+The cases gaps, sites, next_day, next_day_2014, unrelated and three are on beijing_daily. The cases null, lag, count and
+six are simulated, and the first three of those take simulations=.
 """
 
 import sys
@@ -59,15 +59,15 @@ def filling(split):
     return pd.DataFrame(rows | {"pm10 times the day's ratio": ratio_rule(pm25, pm10, hidden)}).T
 
 
-def next_day_scores(others):
-    table = hamst.backtest({"pm25": beijing("pm25", 731), **others}, {"hamst": {}}, train=366, **BEIJING)
+def next_day_scores(others, first="2015-03-01"):
+    table = hamst.backtest({"pm25": beijing("pm25", 731, first), **others}, {"hamst": {}}, train=366, **BEIJING)
     chosen = table[(table["variable"] == "pm25") & table["model"].str.contains("hamst|ridge")]
     return chosen.set_index("model")[["log_score", "crps", "crps_diff", "crps_diff_se", "mae", "coverage"]]
 
 
-def next_day():
-    others = {name: beijing(name, 731) for name in ("no2", "wspm")}
-    return pd.concat({"with no2 and wspm": next_day_scores(others), "alone": next_day_scores({})})
+def next_day(first):
+    others = {name: beijing(name, 731, first) for name in ("no2", "wspm")}
+    return pd.concat({"with no2 and wspm": next_day_scores(others, first), "alone": next_day_scores({}, first)})
 
 
 def unrelated():
@@ -138,7 +138,8 @@ def simulations(case):
 
 CASES = {name: partial(filling, name) for name in ("gaps", "sites")}
 CASES |= {name: partial(simulations, name) for name in ("null", "lag", "count")}
-CASES |= {"next_day": next_day, "unrelated": unrelated, "three": three, "six": six}
+CASES |= {"next_day": partial(next_day, "2015-03-01"), "next_day_2014": partial(next_day, "2013-03-01")}
+CASES |= {"unrelated": unrelated, "three": three, "six": six}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

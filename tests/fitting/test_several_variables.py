@@ -169,6 +169,7 @@ def test_a_dict_of_one_panel_is_that_panels_fit():
         named.links()
 
 
+@pytest.mark.slow
 def test_a_sampled_fit_of_a_count_beside_a_measurement():
     counts = np.random.default_rng(0).poisson(2 * np.exp((VALUES["b"][:20] - 250) / 60)).astype(float)
     panels = as_panels({"PM2.5 (µg/m³)": VALUES["a"][:20], "cases": counts}, COORDS, people=2.0)
@@ -178,6 +179,12 @@ def test_a_sampled_fit_of_a_count_beside_a_measurement():
     assert not (forecast["y"].sel(variable="cases") % 1).any() and np.isfinite(forecast["rate"]).all()
     assert fit.idata["posterior"]["x"].shape == (2, 40, 20, 14) and "PM2.5_(µg_m³)::beta" in fit.var_names
     assert hamst.sample_prior(panels, 3, family={"cases": "poisson"}, **PLAIN)["prior_predictive"]["y"].shape[2] == 2
+
+
+def test_the_prior_has_the_gaps_of_each_variable():
+    drawn = hamst.sample_prior(with_gaps(), 3, random_seed=0, **PLAIN)["prior_predictive"]["y"]
+    for name, panel in with_gaps().items():
+        np.testing.assert_array_equal(np.isnan(drawn.sel(variable=name)[0, 0]), np.isnan(panel.values))
 
 
 @pytest.mark.parametrize(

@@ -32,6 +32,8 @@ _BY_VARIANCE = {
 LINKS = (COMMON, *_BY_VARIANCE.values(), SITE_LINK)
 _REGIONAL = Term("noise_y", ("regional_variance",), "gaussian")
 _COMMON_SD, _OWN_SD = 0.7, 0.5  # for two variables
+# With a free link, one variable's field could hand its place to another's, and the posterior would have a second mode.
+_NARROWER = {"field_y_link": 0.2, "field_x_link": 0.2}
 
 
 def mixing_of(name: str, p: Values, count: int, xp: ArrayModule = np) -> Tensor:
@@ -65,7 +67,8 @@ class Links(Part["BaseDesign"]):
         if self.frame.linked_effects:
             names.append(SITE_LINK)
         shrinkage = (len(self.frame.members) - 1) ** -0.25
-        return {COMMON: Normal(0.0, shrinkage * _COMMON_SD), **dict.fromkeys(names, Normal(0.0, shrinkage * _OWN_SD))}
+        sds = {COMMON: _COMMON_SD} | {name: _NARROWER.get(name, _OWN_SD) for name in names}
+        return {name: Normal(0.0, shrinkage * sd) for name, sd in sds.items()}
 
     def labels(self) -> dict[str, tuple[str, list[str]]]:
         """Name the pairs."""

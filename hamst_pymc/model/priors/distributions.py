@@ -180,6 +180,12 @@ class TanhNormal(LogitNormal):
     low = -1.0
 
 
+class UpperLogitNormal(LogitNormal):
+    """``z`` is normal, and the value is its logistic function, squeezed into (1/2, 1)."""
+
+    low = 0.5
+
+
 class PowerNormal(LogitNormal):
     """``z`` is normal, and the value is twice its logistic function, in (0, 2)."""
 

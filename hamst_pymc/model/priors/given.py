@@ -24,6 +24,7 @@ from hamst_pymc.model.priors.distributions import (
     Prior,
     ShiftedLogNormal,
     TanhNormal,
+    UpperLogitNormal,
 )
 from hamst_pymc.numerics.autodiff.functions import call
 from hamst_pymc.numerics.autodiff.tape import Pullback
@@ -31,7 +32,17 @@ from hamst_pymc.runtime.types import Array, Tensor
 
 _BUILT_IN: dict[str, Any] = {
     kind.__name__: kind
-    for kind in (Normal, LogNormal, ShiftedLogNormal, LogitNormal, TanhNormal, PowerNormal, Logistic, InverseGamma)
+    for kind in (
+        Normal,
+        LogNormal,
+        ShiftedLogNormal,
+        LogitNormal,
+        UpperLogitNormal,
+        TanhNormal,
+        PowerNormal,
+        Logistic,
+        InverseGamma,
+    )
 }
 
 _BOUNDED_BY_PARAMETERS = ("Uniform", "TruncatedNormal", "Triangular", "Pareto", "Interpolated")

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from hamst_pymc.model import choices
 from hamst_pymc.model.base_design import BaseDesign
 from hamst_pymc.model.names import unqualified
-from hamst_pymc.model.priors.distributions import LogNormal
+from hamst_pymc.model.priors.distributions import LogNormal, UpperLogitNormal
 from hamst_pymc.model.process.equations import Values
 from hamst_pymc.runtime.types import Array, Tensor, Tensors
 from hamst_pymc.sampling.coordinates.charts import SMOOTH, Chart, CorrelatedFieldChart, FieldChart, ScaleChart
@@ -84,7 +84,9 @@ class Coordinates:
         self.splits = Splits(smooth, rough) if pairs else None
         self.straightenings = []
         for member in design.members:
-            slices = member.own(self.slices)
+            slices = dict(member.own(self.slices))
+            if isinstance(self.priors.get("alpha"), UpperLogitNormal):
+                del slices["alpha"]  # the weights would read its coordinate as a logit, and bend a straight ridge
             if {"noise", "shares"} <= slices.keys():
                 points = member.design.points
                 spacing = max(float(np.median(KDTree(points).query(points, [2])[0])), _LEAST_SPACING)
