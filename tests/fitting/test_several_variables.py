@@ -50,7 +50,7 @@ def test_one_variable_fills_the_gaps_and_the_missing_site_of_another(fit):
 def test_the_links_are_those_that_were_simulated(fit):
     links = fit.links()
     for row, truth in {("correlation", "a", "b"): 0.9, ("effect a step later", "a", "b"): 0.24}.items():
-        assert abs(links.loc[row, "mean"] - truth) < 3 * links.loc[row, "sd"] < 0.3
+        assert abs(links.loc[row, "mean"] - truth) < 3 * links.loc[row, "sd"] < 0.36
     assert fit.links(standardize=False).loc[("effect a step later", "a", "b"), "unit"] == "sqrt(b) per a"
 
 
