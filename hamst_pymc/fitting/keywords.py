@@ -4,6 +4,8 @@ import difflib
 from collections.abc import Mapping
 from typing import Any
 
+from pymc.backends.base import BaseTrace
+
 from hamst_pymc.fitting.additions import unconstrained_starts
 from hamst_pymc.model.base_design import BaseDesign
 from hamst_pymc.model.names import MISSING, is_added
@@ -38,6 +40,11 @@ def check_keywords(keywords: Mapping[str, Any]) -> None:
     for name, least in {"draws": 1, "chains": 1, "cores": 1, "tune": 0}.items():
         if keywords.get(name, least) < least:
             raise ValueError(f"{name}={keywords[name]} must be at least {least}.")
+    if not isinstance(keywords.get("trace"), BaseTrace | None):
+        raise TypeError(
+            f"trace= cannot be a {type(keywords['trace']).__name__}, since a fit samples in rounds and keeps them in "
+            "memory. Leave it out, and store the result with fit.save(path) or fit.idata.to_zarr(path)."
+        )
     collapsed = keywords.get("collapsed", {})
     CollapsedStep.refuse_unknown(collapsed)
     if "target_accept" in collapsed and "target_accept" in keywords:

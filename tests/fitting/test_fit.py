@@ -5,6 +5,7 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
+from pymc.backends.zarr import ZarrTrace
 from support import PLAIN, SPATIAL, interpreted, long_table, quick_fit, simulated_panel
 
 import hamst_pymc as hamst
@@ -55,6 +56,12 @@ def test_a_users_trace_is_said_to_lack_the_earlier_rounds(panel, monkeypatch, ca
     fit = quick_fit(panel, draws=None, chains=1, trace=trace, variant="gp")
     assert fit.idata["posterior"].sizes["draw"] == 50
     assert caplog.text.count("your trace keeps only their last round") == 1
+
+
+def test_a_zarr_trace_is_refused_with_the_remedy(panel):
+    trace = object.__new__(ZarrTrace)  # its constructor needs the package zarr
+    with pytest.raises(TypeError, match=r"cannot be a ZarrTrace.*fit\.save"):
+        hamst.fit(panel, trace=trace)
 
 
 def test_an_interrupted_fit_keeps_its_draws(panel):
