@@ -19,8 +19,9 @@ from hamst_pymc.data.variables import Data
 from hamst_pymc.evaluation.backtest import backtest
 from hamst_pymc.fitting import api
 from hamst_pymc.fitting.checks.convergence import ConvergenceWarning
+from hamst_pymc.fitting.like import GP_LIKE_DEFAULT
 from hamst_pymc.fitting.results.fit import Fit, design_of_fit, load
-from hamst_pymc.model.options import OBSERVATION_OPTIONS, SWITCHES, every_part
+from hamst_pymc.model.options import OBSERVATION_OPTIONS, SWITCHES
 from hamst_pymc.prediction.grid import NETCDF_SUFFIXES, make_grid
 from hamst_pymc.prediction.variables import one_variable
 from hamst_pymc.runtime.quiet import ignoring
@@ -34,7 +35,7 @@ MODELS: dict[str, Keywords] = {
     "persistent": {"potential": "persistent"},
     "no-potential": {"potential": "none"},
     "gp": {"variant": "gp"},
-    "gp-with-parts": {"variant": "gp", **every_part(True), "deformation": False},
+    "gp-with-parts": GP_LIKE_DEFAULT,
     "nonstationary-gp": {"variant": "gp", "stationary": False},
 }
 SAMPLING = ("method", "draws", "tune", "chains", "cores")

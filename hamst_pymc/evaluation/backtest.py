@@ -53,8 +53,8 @@ def backtest(
     panel : Panel or dict of Panel
         Several variables are fitted together, and each is scored by itself.
     models : dict, optional
-        For each name, keywords of `fit` (``{"variant": "gp"}`` is `fit_gp`), or a function called like
-        `fit`. By default, this library's default model and the stationary Gaussian process.
+        For each name, keywords of `fit`, or a function called like `fit`. By default, this library's default model
+        and the plain Gaussian process, ``{"variant": "gp"}``. Add ``"like": "default"`` to give that the same parts.
     train : int or float, default 0.75
         The number of training times, or their share.
     horizons : sequence of int

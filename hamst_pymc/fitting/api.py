@@ -120,7 +120,7 @@ def fit(
 def fit_gp(
     panel: Data,
     *,
-    like: Fit | None = None,
+    like: Fit | str | None = None,
     transform: PerVariable[str | float | None] = None,
     covariates: PerVariable[Sequence[str] | str | None] = (),
     trend: PerVariable[bool] = False,
@@ -168,9 +168,10 @@ def fit_gp(
     Parameters
     ----------
     panel : Panel or dict of Panel
-    like : Fit, optional
+    like : Fit or "default", optional
         Take that fit's mean, transform, family, censoring and parts, so that the two differ only in their dynamics.
-        Its priors and its method are not taken. Any other keyword overrides what it has.
+        Its priors and its method are not taken. Any other keyword overrides what it has. "default" needs no fit,
+        and takes the parts that `fit` would choose for this panel.
     stationary : bool, default True
         If False, the variance, the range and the noise vary over space.
     **keywords
@@ -184,9 +185,9 @@ def fit_gp(
         raise TypeError("fit_gp takes no variant=. Use hamst.fit for the Hamiltonian variants.")
     written = keywords.pop("written")
     given = _given(fit_gp, locals(), written) | {"variant": "gp"}
-    given.pop("like", None)
-    if like is None:
+    if not isinstance(like, Fit):
         return _fit_and_warn(given, 4)
+    del given["like"]
     with options_like(like, SHARED_WITH_GP) as shared:
         return _fit_and_warn(shared | given, 4)
 

@@ -1,13 +1,17 @@
-"""Fitting again with the options of an earlier fit."""
+"""Fitting with the options of an earlier fit, or with the parts of the default model."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
+from hamst_pymc.data.variables import Data
 from hamst_pymc.fitting.results.fit import Fit, design_of_fit
-from hamst_pymc.model.options import BLOCK_SIZES, METHOD_OPTIONS, SHARED_OPTIONS, model_keywords
-from hamst_pymc.model.variable_options import as_keywords
+from hamst_pymc.model.joint_design import design_for
+from hamst_pymc.model.options import BLOCK_SIZES, METHOD_OPTIONS, SHARED_OPTIONS, SWITCHES, model_keywords
+from hamst_pymc.model.variable_options import as_keywords, options_for
 from hamst_pymc.runtime.types import Keywords
 
+DEFAULT = "default"
+GP_LIKE_DEFAULT: Keywords = {"variant": "gp", "like": DEFAULT}
 # The GP has no mass and no potential, and its parameters are others. The rest depend on its own size and method.
 _NOT_SHARED = ("variant", "mass", "c", "potential", "potential_kernel", "regional_noise", "priors", *METHOD_OPTIONS)
 SHARED_WITH_GP = tuple(name for name in model_keywords() if name not in _NOT_SHARED)
@@ -36,3 +40,10 @@ def options_like(fit: Fit, names: Iterable[str]) -> Iterator[Keywords]:
     means = {own.variable: own.own_mean.function for own in options.each if own.own_mean}
     with design.additions.model if design.additions else fit.model:
         yield keywords | {"mean": means if options.by_variable else options.own_means[0].function}
+
+
+def with_parts_of_default(data: Data, keywords: Keywords) -> Keywords:
+    """Add to a model's ``keywords`` the parts that the default model would have for these ``data``."""
+    shared = {name: value for name, value in keywords.items() if name in SHARED_WITH_GP}
+    default = design_for(data, options_for(data, shared))
+    return keywords | as_keywords(default.options, [*SWITCHES, "smoothness"])

@@ -16,6 +16,7 @@ from hamst_pymc.fitting.checks.answer import check_answer
 from hamst_pymc.fitting.first_run import compiling_ahead
 from hamst_pymc.fitting.given_model import design_to_fit, modellers_part
 from hamst_pymc.fitting.keywords import check_keywords, check_laplace_keywords, initial_values
+from hamst_pymc.fitting.like import DEFAULT, with_parts_of_default
 from hamst_pymc.fitting.memory import require_fit_fits
 from hamst_pymc.fitting.results import groups
 from hamst_pymc.fitting.results.fit import Fit
@@ -45,6 +46,7 @@ def fit_quietly(
     executor: Executor | None = None,
     random_seed: Seed = None,
     mean: PerVariable[MeanCallable] | None = None,
+    like: str | None = None,
     **keywords: Any,
 ) -> Fit:
     """Do the work of `fit`, for callers that report ``Fit.problems`` themselves."""
@@ -56,6 +58,11 @@ def fit_quietly(
         raise ValueError(f"method={method!r} is unknown. Choose 'auto', 'sample' or 'laplace'.")
     if store_momentum is not None and not (isinstance(store_momentum, int | np.integer) and store_momentum >= 0):
         raise ValueError(f"store_momentum={store_momentum!r} must be True, False, or k to keep every k-th draw.")
+    if like is not None:
+        if like != DEFAULT or of_the_model.get("variant") != "gp" or isinstance(panel, pm.Model):
+            raise ValueError(f"like= takes {DEFAULT!r} with variant='gp'. To follow a fit, call fit_gp(like=fit).")
+        require_data(panel)
+        of_the_model = with_parts_of_default(panel, of_the_model)
     shown = keywords.get("progressbar", True) and not keywords.get("quiet") and not chains.uses_pymcs_bar(keywords)
     with watching(), one_blas_thread(), showing_progress(bool(shown)):
         design, model = specified(panel, mean, of_the_model)
@@ -182,7 +189,7 @@ def _finish(
         found["log_likelihood"] = groups.log_likelihood(design, found["posterior"], cores)
     if store:
         momentum = groups.momentum(design, found["posterior"].isel(draw=slice(None, None, int(store))), rng, cores)
-        failed = momentum["x"].isnull().any(["time", "site"])
+        failed = momentum["x"].isnull().any(momentum["x"].dims[2:])
         if store == 1:
             found["sample_stats"]["momentum_failed"] = failed
         if failed.any():

@@ -13,6 +13,7 @@ from hamst_pymc.data.readers.read import read_panel
 from hamst_pymc.evaluation.backtest import backtest
 from hamst_pymc.evaluation.fold_scores import laws_of_fit
 from hamst_pymc.evaluation.scores import mixture_draws, score_draws, summed_scores
+from hamst_pymc.fitting.like import GP_LIKE_DEFAULT
 from hamst_pymc.fitting.run import fit_quietly
 from hamst_pymc.model.options import every_part
 from hamst_pymc.runtime.types import Keywords
@@ -31,15 +32,17 @@ SPLITS: dict[str, tuple[int, int, Keywords]] = {
 }
 ALASKA_HELD_OUT = ["BETHEL_AIRPORT", "FAIRBANKS_INTL_AP", "MCGRATH_AP", "NORTH_POLE"]
 OZONE_HELD_OUT = [f"NY{number:02}" for number in (8, 11, 12, 14, 18, 21, 24, 28)]
-_MODELS: dict[str, Keywords] = {
+MODELS: dict[str, Keywords] = {
     "default": {},
     "no parts": every_part(False),
     "potential off": {"potential": "none"},
+    "momentum off": {"priors": {"alpha": 0.0}},
+    "masses off": {"mass": "constant"},
     "persistent": {"potential": "persistent"},
     "nonstationary": {"stationary": False},
     "GP": {"variant": "gp"},
     "nonstationary GP": {"variant": "gp", "stationary": False},
-    "GP with parts": {"variant": "gp", **every_part(True), "deformation": False},
+    "GP with parts": GP_LIKE_DEFAULT,
     "geometry off": {"smoothness": 0.5, "anisotropy": False, "site_geometry": False},
     "transport off": {"transport": False, "patterns": True},
     "volatility off": {"volatility": False},
@@ -50,8 +53,8 @@ _MODELS: dict[str, Keywords] = {
     "regional noise off": {"regional_noise": False},
     "deformed": {"deformation": True},
 }
-RIVALS = ["default", "no parts", "GP", "nonstationary GP"]
-ABLATIONS = ["default", *(name for name in _MODELS if name.endswith(" off")), "GP with parts"]
+RIVALS = ["default", "GP with parts", "no parts", "GP", "nonstationary GP"]
+ABLATIONS = ["default", *(name for name in MODELS if name.endswith(" off")), "GP with parts"]
 _SEASONS = ["December to February", "March to May", "June to August", "September to November"]
 _STEPS = 6
 
@@ -75,7 +78,7 @@ def forecast_table(
         train, total, options = SPLITS[name]
         train, total = (3 * train // 4, train) if training else (train, total)
         panel = read_panel(folder / f"{name}.csv").isel(time=slice(total))
-        table = backtest(panel, chosen(_MODELS, only or RIVALS), train=train, **options, **keywords)
+        table = backtest(panel, chosen(MODELS, only or RIVALS), train=train, **options, **keywords)
         tables.append(table.assign(panel=name, flagged=table["problems"] != ""))
     scores = ["log_score", "log_score_diff", "log_score_diff_se", "crps", "crps_diff_se", "rmse", "coverage", "width"]
     return pd.concat(tables)[["panel", "horizon", "model", *scores, "flagged"]]
@@ -87,7 +90,7 @@ def season_table(folder: Path, only: list[str] | None = None, **keywords: Any) -
     panel = read_panel(folder / "alaska_monthly.csv")
     rows = {}
     seasons = np.array(_SEASONS)[panel.times[train:].month % 12 // 3]
-    for name, model in chosen(_MODELS, only or RIVALS[:2]).items():
+    for name, model in chosen(MODELS, only or ["default", "no parts"]).items():
         fit = fit_quietly(panel.isel(time=slice(train)), random_seed=1, **options, **model, **keywords)
         laws = laws_of_fit(fit, panel, train, 1, 200)
         truth = panel.values[train:, has_data(fit.panel).any(axis=0)]
@@ -108,14 +111,14 @@ def site_table(folder: Path, executor: Executor, only: list[str] | None = None, 
         ),
         "ny_ozone": (ozone, OZONE_HELD_OUT, {"transform": "sqrt", "covariates": ["cMAXTMP", "WDSP", "RH"]}),
     }
-    models = chosen(_MODELS, only or ["default", "GP"])
+    models = chosen(MODELS, only or ["default", "GP with parts", "GP"])
     tables = []
     for name, (panel, sites, options) in splits.items():
         table = backtest(
             panel, models, horizons=(), held_out_sites=sites, executor=executor, random_seed=1, **options, **keywords
         )
         tables.append(table.assign(panel=name, flagged=table["problems"] != ""))
-    scores = ["rmse", "mae", "crps", "crps_diff_se", "coverage", "width"]
+    scores = ["rmse", "rmse_diff_se", "mae", "crps", "crps_diff_se", "coverage", "width"]
     return pd.concat(tables)[["panel", "model", "n", *scores, "flagged"]]
 
 

@@ -9,6 +9,7 @@ from scipy.special import logsumexp
 
 from hamst_pymc.evaluation.fold_scores import laws_of_fit
 from hamst_pymc.evaluation.scores import score_draws
+from hamst_pymc.fitting.like import GP_LIKE_DEFAULT
 from hamst_pymc.fitting.run import fit_quietly
 from hamst_pymc.runtime.types import Keywords
 from hamst_pymc.studies.generators import three_gps, two_gqns
@@ -24,6 +25,7 @@ def study_models(name: str) -> dict[str, Keywords]:
         "paper, estimated ridge": {"variant": "paper", "c": STUDIES[name].c},
         "default": {},
         "persistent": {"potential": "persistent"},
+        "GP with parts": GP_LIKE_DEFAULT,
         "GP": {"variant": "gp"},
         "nonstationary GP": {"variant": "gp", "stationary": False},
     }

@@ -1,4 +1,4 @@
-"""Five folds of sites in each panel's first 90 times, against the GP: python new_places.py [PANEL ...]"""
+"""Five folds of sites in each panel's first 90 times, against the like GP: python new_places.py [PANEL ...]"""
 
 import sys
 import warnings
@@ -7,7 +7,9 @@ from concurrent.futures import ProcessPoolExecutor
 from common import real_panel
 
 import hamst_pymc as hamst
-from hamst_pymc.studies.real import SPLITS
+from hamst_pymc.studies.real import MODELS, SPLITS
+
+RIVALS = {name: MODELS[name] for name in ("default", "GP with parts")}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", hamst.ConvergenceWarning)
@@ -17,5 +19,6 @@ if __name__ == "__main__":
         options |= {"method": "laplace", "draws": 100, "random_seed": 1, "quiet": True}
         with ProcessPoolExecutor() as executor:
             panel = real_panel(name).isel(time=slice(90))
-            table = hamst.backtest(panel, horizons=(), site_folds=5, executor=executor, **options).set_index("model")
-        print(name, table.loc[["hamst", "gp", "inverse distance"], ["crps", "crps_diff_se", "coverage"]], flush=True)
+            table = hamst.backtest(panel, RIVALS, horizons=(), site_folds=5, executor=executor, **options)
+        rows = table.set_index("model").loc[[*RIVALS, "inverse distance"]]
+        print(name, rows[["crps", "crps_diff_se", "coverage"]], flush=True)

@@ -1,30 +1,48 @@
-"""The default beside patterns=False after a short record: python short_records.py [FIRST_ROW]
+"""How well the intervals cover after 40 months: python short_records.py
 
-Each fit sees 22, 40 or 60 times, and forecasts the 30 that follow one step ahead.
+The sample sea temperatures are one record of 54 months. The cells of sst_full that lie nearest to their 36 sites give
+seven more. Each fit sees 40 months, and forecasts the other 14.
 """
 
-import sys
 import warnings
 
-from common import real_panel
+import numpy as np
+import pandas as pd
+from common import whole_grid
 
 import hamst_pymc as hamst
 
-PANELS = {"sst40": {}, "noaa_tmax": {}, "alaska_monthly": {"season": "year"}}
-MODELS = {"without": {"patterns": False}, "default": {}}
+TRAIN, MONTHS = 40, 54
+KEYWORDS = {"season": "year", "method": "laplace", "draws": 100, "random_seed": 1, "progressbar": False}
+
+
+def records():
+    sample, grid = hamst.load_sea_temperatures(), whole_grid()
+    yield "sample", sample
+    nearest = np.linalg.norm(grid.coords - sample.coords[:, None], axis=-1).argmin(axis=1)
+    for first in range(0, len(grid.times) - MONTHS + 1, MONTHS):
+        record = grid.isel(time=slice(first, first + MONTHS), site=np.unique(nearest))
+        yield f"{record.times[0]:%Y-%m}", record
+
+
+def swing(panel):
+    """Return the largest change of the regional anomaly over three test months, over the largest in training."""
+    regional = panel.values.mean(axis=1)
+    angles = 2 * np.pi * np.outer(np.arange(MONTHS), [1, 2]) / 12
+    season = np.column_stack([np.ones(MONTHS), np.cos(angles), np.sin(angles)])
+    anomaly = regional - season @ np.linalg.lstsq(season[:TRAIN], regional[:TRAIN])[0]
+    changes = np.abs(anomaly[3:] - anomaly[:-3])
+    return changes[TRAIN - 3 :].max() / changes[: TRAIN - 3].max()
+
+
+def coverage(panel):
+    table = hamst.backtest(panel, {"default": {}}, train=TRAIN, horizons=(1, 3), **KEYWORDS)
+    covered = table.set_index(["model", "horizon"]).loc[["default", "pooled AR(1)"], "coverage"]
+    return {f"{model}, {steps}": share for (model, steps), share in covered.items()} | {"swing": swing(panel)}
+
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", hamst.ConvergenceWarning)
-    first = int(sys.argv[1]) if sys.argv[1:] else 0
-    for name, options in PANELS.items():
-        for train in (22, 40, 60):
-            panel = real_panel(name).isel(time=slice(first, first + train + 30))
-            table = hamst.backtest(
-                panel, MODELS, train=train, method="laplace", draws=100, quiet=True, random_seed=1, **options
-            )
-            ours = table.set_index("model").loc["default"]
-            print(
-                f"{name}, {train} times: log score {ours['log_score_diff']:+.3f} ± {ours['log_score_diff_se']:.3f}, "
-                f"CRPS {ours['crps_diff'] / ours['crps']:+.1%} ± {ours['crps_diff_se'] / ours['crps']:.1%}",
-                flush=True,
-            )
+    table = pd.DataFrame({name: coverage(panel) for name, panel in records()}).T
+    table.loc["mean of sst_full"] = table.drop("sample").mean()
+    print(table.round(3).to_string())

@@ -106,6 +106,16 @@ def test_the_fair_gp_has_the_same_mean_and_parts(dosed, caplog):
     assert table.index[-1] == "no mean" and "approximate" in table.attrs["note"] and "approximate" in caplog.text
 
 
+def test_a_gp_like_the_default_needs_no_fit():
+    panel = dose_panel(50)
+    options = {"transport": False, "pilot": False, **LAPLACE}
+    followed = hamst.fit_gp(panel, like=hamst.fit(panel, **options), **options).idata["posterior"]
+    posterior = hamst.fit_gp(panel, like="default", **options).idata["posterior"]
+    assert {"rho", "dof", "drift_sd"} <= set(posterior) and posterior.equals(followed)
+    with pytest.raises(ValueError, match="like= takes 'default'"):
+        hamst.fit_gp(panel, like="mine")
+
+
 def test_a_keyword_at_its_default_overrides_like():
     panel = dose_panel(30)
     fit = hamst.fit(panel, trend=True, covariates=["dose"], **SIMPLE, **LAPLACE)
