@@ -29,7 +29,7 @@ def plain_model(panel, collapsed):
         anomalies = (design.values - design.centre) / design.scale - design.mean.fitted.evaluate(p, pt)
         system = design.equations.system(p, design.process.layout, pt)
         if collapsed:
-            pm.Potential("y", log_marginal(system, anomalies))
+            pm.Potential("y", log_marginal(system, anomalies)[0])
         else:
             pm.Potential("y and x", log_joint_graph(system, anomalies, pm.Flat("x", shape=design.values.shape)))
     return model

@@ -99,6 +99,45 @@ def _numba_filter(op: KalmanFilter, **_: Any) -> Any:
     return kalman_filter
 
 
+class TermsOfTotal(Op):
+    """Returns some terms (time,) as they are, each with an equal share of the gradient of their total.
+
+    ``disconnected_grad`` cannot do this, since nutpie rewrites a graph before it takes the gradient, which removes it.
+    """
+
+    __props__ = ()
+
+    def make_node(self, terms: Tensor, total: Tensor) -> Apply:
+        """Build the node."""
+        terms = pt.as_tensor(terms)
+        return Apply(self, [terms, pt.as_tensor(total)], [terms.type()])
+
+    def perform(self, node: Apply, inputs: list[Tensor], outputs: list[list[Tensor]]) -> None:
+        """Copy the terms."""
+        outputs[0][0] = inputs[0].copy()
+
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        """Keep the shape of the terms."""
+        return [arguments[-1][0]]
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        """Connect the total alone."""
+        return [[False], [True]]
+
+    def pullback(self, inputs: list[Tensor], outputs: list[Tensor], cotangents: list[Tensor]) -> list[Tensor]:
+        """Pass the mean of the cotangents to the total."""
+        return [DisconnectedType()(), cotangents[0].mean()]
+
+
+@register_funcify_default_op_cache_key(TermsOfTotal)
+def _numba_terms(op: TermsOfTotal, **_: Any) -> Any:
+    @numba_njit
+    def terms_of_total(terms: Array, total: Array) -> Array:
+        return terms.copy()
+
+    return terms_of_total
+
+
 def log_marginal(system: System, values: Tensor) -> list[pt.TensorVariable]:
     """Return the symbolic log density of complete ``values`` (time, site), and its term for each time."""
     values = pt.as_tensor(values)

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.gradient import disconnected_grad
 
 from hamst_pymc.model.graph.joint_density import log_joint_graph
 from hamst_pymc.model.graph.specification import Specification, attach
@@ -36,8 +35,9 @@ def symbolic_inputs(process: Process, p: Values, anomalies: Tensor) -> Values:
 
 
 def _log_terms(process: Process, q: Values, anomalies: Tensor) -> tuple[Tensor, Tensor]:
-    """Return log p(anomalies), and its term for each time (time,), which has no gradient."""
-    from hamst_pymc.model.graph.ops import log_marginal  # brings in PyTensor's Numba back end, which a fit never needs
+    """Return log p(anomalies), and its term for each time (time,), which has an equal share of its gradient."""
+    # This brings in PyTensor's Numba back end, which a fit never needs.
+    from hamst_pymc.model.graph.ops import TermsOfTotal, log_marginal
 
     padded = process.equations.padded(anomalies, pt)
     total = 0.0
@@ -47,8 +47,8 @@ def _log_terms(process: Process, q: Values, anomalies: Tensor) -> tuple[Tensor, 
         system = process.equations.system(q if whole else at_sites(q, sites), process.layout_of(sites), pt)
         density, terms = log_marginal(system, padded if whole else padded[:, sites])
         total += pt.switch(pt.isinf(density), -np.inf, sign * density)
-        by_time += sign * disconnected_grad(terms)
-    return total, process.equations.unpadded(by_time)
+        by_time += sign * terms
+    return total, TermsOfTotal()(process.equations.unpadded(by_time), total)
 
 
 def summed(arguments: Arguments) -> Arguments:
@@ -73,8 +73,7 @@ def values_variable(
         anomalies = (value - mean) / scale
         q = symbolic_inputs(process, process.select(dict(zip(names, parameters, strict=True))), anomalies)
         total, by_time = _log_terms(process, q, anomalies)
-        terms = by_time + (total - disconnected_grad(total)) / len(process.positions)
-        terms += process.log_jacobians(q, every_cell, pt) - np.sum(np.log(scale) * every_cell[0])
+        terms = by_time + process.log_jacobians(q, every_cell, pt) - np.sum(np.log(scale) * every_cell[0])
         possible = ~pt.isinf(total)
         if bounds is not None:
             possible &= pt.all((bounds[0] <= value) & (value <= bounds[1]))
