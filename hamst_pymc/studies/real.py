@@ -54,7 +54,8 @@ MODELS: dict[str, Keywords] = {
     "deformed": {"deformation": True},
 }
 RIVALS = ["default", "GP with parts", "no parts", "GP", "nonstationary GP"]
-ABLATIONS = ["default", *(name for name in MODELS if name.endswith(" off")), "GP with parts"]
+_PARTS = ("geometry", "transport", "volatility", "tails", "site noise", "drift", "patterns")
+ABLATIONS = ["default", *(f"{part} off" for part in _PARTS)]
 _SEASONS = ["December to February", "March to May", "June to August", "September to November"]
 _STEPS = 6
 
@@ -101,7 +102,7 @@ def season_table(folder: Path, only: list[str] | None = None, **keywords: Any) -
 
 
 def site_table(folder: Path, executor: Executor, only: list[str] | None = None, **keywords: Any) -> pd.DataFrame:
-    """Score predictions at the held-out sites of the two standard site splits."""
+    """Score predictions at the held-out sites of the two standard site splits. Standard errors are over sites."""
     alaska, ozone = (read_panel(folder / f"{name}.csv") for name in ("alaska_annual", "ny_ozone"))
     splits: dict[str, tuple[Panel, list[str], Keywords]] = {
         "alaska_annual": (
@@ -115,7 +116,7 @@ def site_table(folder: Path, executor: Executor, only: list[str] | None = None, 
     tables = []
     for name, (panel, sites, options) in splits.items():
         table = backtest(
-            panel, models, horizons=(), held_out_sites=sites, executor=executor, random_seed=1, **options, **keywords
+            panel, models, horizons=(), site_folds=[sites], executor=executor, random_seed=1, **options, **keywords
         )
         tables.append(table.assign(panel=name, flagged=table["problems"] != ""))
     scores = ["rmse", "rmse_diff_se", "mae", "crps", "crps_diff_se", "coverage", "width"]

@@ -66,8 +66,8 @@ def test_held_out_sites_are_predicted_about_as_well_as_published(data_folder, ex
         .set_index(["model", "panel"])
         .loc["default"]
     )
-    assert table.loc["ny_ozone", "n"] == 488 and table.loc["ny_ozone", "rmse"] < 6.46  # spTimer's AR model
-    assert table.loc["alaska_annual", "rmse"] < 0.56 and 0.91 < table.loc["alaska_annual", "coverage"] < 0.99
+    assert table.loc["ny_ozone", "n"] == 488 and table.loc["ny_ozone", "rmse"] < 6.36  # the best published
+    assert table.loc["alaska_annual", "rmse"] < 0.56 and 0.91 < table.loc["alaska_annual", "coverage"] < 0.98
 
 
 @pytest.mark.slow
