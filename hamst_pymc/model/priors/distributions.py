@@ -147,8 +147,8 @@ class LogitNormal(Normal):
         return self.low + (self.high - self.low) * expit(z)
 
     def _unlink(self, value: Array) -> tuple[Array, Tensor]:
-        above = value - self.low
-        below = self.high - value
+        # Under a very wide prior, a draw can round to its bound, where the density would be NaN.
+        above, below = (np.where(own == 0, np.finfo(float).eps, own) for own in (value - self.low, self.high - value))
         return np.log(above / below), above * below / (self.high - self.low)
 
     def register(self, name: str, shape: tuple[int, ...], dims: tuple[str, ...] | None) -> pt.TensorVariable:
