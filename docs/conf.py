@@ -3,12 +3,17 @@
 from importlib.metadata import version as installed_version
 
 project, release, root_doc = "hamst_pymc", installed_version("hamst_pymc"), "docs/index"
-include_patterns = ["README.md", "docs/*.md", "notebooks/*.ipynb", "notebooks/README.md"]
+include_patterns = ["README.md", "docs/*.md", "docs/guides/*.md", "notebooks/*.ipynb", "notebooks/README.md"]
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx.ext.mathjax", "sphinx-mathjax-offline"]
 
 # The pages are written for GitHub, so its equations and anchors must mean the same here.
 myst_enable_extensions, myst_fence_as_directive, myst_heading_anchors = ["dollarmath"], ["math"], 3
-nb_execution_mode = "off"  # the notebooks are stored with the figures of a full run
+
+# The build runs the guides, so that their output cannot go stale. The lessons are stored with that of a full run.
+nb_execution_mode = "force"
+nb_execution_excludepatterns = ["*.ipynb"]
+nb_execution_in_temp = nb_execution_raise_on_error = nb_merge_streams = True
+nb_execution_timeout = 900
 
 default_role, autodoc_typehints, autodoc_member_order = "code", "none", "bysource"
 napoleon_use_param = napoleon_use_rtype = False

@@ -88,22 +88,6 @@ def write_downloads(folder):
     rows.assign(well=wells)[["well", "lon", "lat"]].drop_duplicates().to_csv(folder / "wells.csv", index=False)
 
 
-def write_stations(folder):
-    """Made-up files with the names and columns that the README and the recipes read."""
-    rng = np.random.default_rng(0)
-    places = pd.DataFrame({"site": list("ABCDEF"), "lon": rng.uniform(-79, -73, 6), "lat": rng.uniform(41, 44, 6)})
-    for name, times, level in (
-        ("ozone", pd.date_range("2006-07-25", periods=14), 60),
-        ("alaska", np.arange(1991, 2011), 0),
-        ("monthly", pd.date_range("2018-01-01", periods=31, freq="MS"), 0),
-    ):
-        table = places.merge(pd.DataFrame({"time": times}), how="cross")
-        table = table.assign(value=level + 5 * rng.normal(size=len(table)), elev=100 * table["lat"])
-        latest = (table["time"] == times[-1]) & (name == "monthly")
-        table[~latest].to_csv(folder / f"{name}.csv", index=False)
-    table[latest].to_csv(folder / "latest.csv", index=False)
-
-
 def station_rows(times, n_sites=5, lon=None, lat=None, sd=1.0):
     """A long table of an autoregression round 20, at sites near 11 E, 51 N."""
     rng = np.random.default_rng(0)

@@ -7,19 +7,15 @@ import sys
 from importlib.util import find_spec
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import nbclient
 import nbformat
 import pytest
-from providers import write_downloads, write_stations
+from providers import write_downloads
 
 import hamst_pymc as hamst
-from hamst_pymc.fitting import chains
-from hamst_pymc.sampling import pilot
-from hamst_pymc.sampling.steps.base import DesignStep
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), ROOT / "notebooks" / "README.md"]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")), ROOT / "notebooks" / "README.md"]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 NUMBER = r"-?\d+\.\d+"
 LAYERS = [
@@ -38,11 +34,6 @@ LAYERS = [
 ]
 
 
-def examples(page):
-    """Return each block of code, with any output that the page shows right after it."""
-    return re.findall(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", page.read_text(encoding="utf-8"), re.DOTALL)
-
-
 def assert_shown(printed, shown):
     """Draws differ between processors, so the words must be the same, and the decimals near."""
     assert re.sub(NUMBER, "#", printed).split() == re.sub(NUMBER, "#", shown).split()
@@ -51,32 +42,21 @@ def assert_shown(printed, shown):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings(
-    "ignore::hamst_pymc.ConvergenceWarning",
-    "ignore:Estimated shape parameter",
-    "ignore:LFO-CV",
-    "ignore::FutureWarning:arviz_stats",
-)
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
-def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
+def test_the_readmes_example_prints_what_it_shows(capsys):
+    text = (ROOT / "README.md").read_text(encoding="utf-8")
+    example, shown = re.search(r"```python\n(.*?)```\s*```text\n(.*?)```", text, re.DOTALL).groups()
+    exec(example, {})
+    assert_shown(capsys.readouterr().out, shown)
+
+
+def test_the_options_for_providers_files_read_them(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    if page.name == "data.md":
-        write_downloads(tmp_path)
-    if page.name == "recipes.md":
-        write_stations(tmp_path)
-    monkeypatch.setattr(chains, "DRAWS", 28)  # ArviZ plots 50 predictive draws
-    monkeypatch.setattr(chains, "_MOST_ROUNDS", 1)
-    monkeypatch.setattr(DesignStep, "default_tune_steps", 20)
-    if page.name != "README.md":
-        monkeypatch.setattr(pilot, "_MOST_GRADIENTS", 60)
-    namespace = {}
-    for example, shown in examples(page):
-        exec(example, namespace)
-        printed = capsys.readouterr().out
-        if shown:
-            assert_shown(printed, shown)
-    plt.close("all")
-    assert namespace["hamst"] is hamst
+    write_downloads(tmp_path)
+    section = (ROOT / "docs" / "data.md").read_text(encoding="utf-8").split("## Providers' files")[1].split("##")[0]
+    sources = ["epa_daily.csv", "ghcn/*.csv", "openaq.csv.gz", "era5.nc", "laboratory.xlsx"]
+    for source, options in zip(sources, re.findall(r"\| `([^`]*)` \|$", section, re.M), strict=True):
+        panel = hamst.read_panel(source, **eval(f"dict({options})"))
+        assert len(panel.sites) >= 3 and panel.calendar.regular
 
 
 @pytest.mark.slow

@@ -24,7 +24,6 @@ OSTIA = {
     "18x20": (290, 20, 0, 18),
     "indian": (62, 10, 4, 10),
     "date-line": (212, 12, 3, 12),
-    "18x80": (230, 80, 0, 18),
 }
 # The first month in sst_full, and the bounds of the longitudes and the latitudes.
 PACIFIC = {
