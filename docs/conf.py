@@ -21,3 +21,4 @@ napoleon_use_ivar = True
 
 html_theme, html_title, html_show_copyright = "furo", f"hamst_pymc {release}", False
 html_extra_path = ["site/index.html"]
+html_static_path, html_css_files = ["site/manual.css"], ["manual.css"]

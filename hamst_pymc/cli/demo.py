@@ -50,6 +50,7 @@ def run(options: Namespace) -> None:
         table = backtest(panel, {"hamst": lambda *_, **__: fitted}, train=first, season="year", random_seed=seed)
     print("\nForecasts of each held-out month from the month before, in °C, with 95% intervals:")
     show(table[["model", "n", "rmse", "crps", "coverage", "width"]])
+    print("These months hold a faster cooling than any that was fitted, so the intervals cover less than they should.")
     filled = fitted.impute(random_seed=seed, draws=2 * _DRAWS, progressbar=False)
     print("\nThe held-out sites:")
     show(_site_scores(filled["y"][..., new], whole.values[:first], np.flatnonzero(new)))
