@@ -87,8 +87,8 @@ def fit(
         from `build_model`, with anything that you have added to it. A model already holds its options. The fit first
         checks its own fast density against that model's.
     method : {"auto", "sample", "laplace"}
-        "sample" is exact, and "laplace" a quick approximation. "auto" samples, unless the panel has
-        more than 100 sites and more than 50,000 cells.
+        "sample" is exact, and "laplace" a quick approximation. "auto" samples, unless the panel is very large;
+        see `Fit.choices`.
     store_momentum : bool or int, optional
         Whether to keep ``x`` in the posterior; a number k keeps every k-th draw, in the group
         ``momentum``. By default it is kept by a sampled, exact fit, if it takes under 160 MB.

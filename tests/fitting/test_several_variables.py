@@ -216,8 +216,9 @@ def test_sites_that_repeat_one_series_are_fitted_once():
     np.testing.assert_array_equal(fit.impute(draws=2, **SILENT)["y"][0, 0, :, :5], copied.values[:, :5])
 
 
-def test_a_saved_fit_of_format_4_opens():
-    fit = hamst.load(TESTS / "saved" / "format4_variables.nc")
+@pytest.mark.parametrize("name", ["format4_variables.nc", "format4_variables_default.nc"])
+def test_a_saved_fit_of_format_4_opens(name):
+    fit = hamst.load(TESTS / "saved" / name)
     stored = fit.idata["log_likelihood"]["y"].copy()
     fit.compute_log_likelihood()
     np.testing.assert_allclose(fit.idata["log_likelihood"]["y"], stored, atol=1e-6)

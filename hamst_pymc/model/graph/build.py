@@ -147,10 +147,10 @@ def build_model(
         Whether each site has its own nugget. ``stationary=False`` switches it on by default.
     deformation : bool, optional
         Whether each site is displaced, so that the noises' correlation may depart from distance. The spatial variant
-        has it by default from 1,000 times on.
+        has it by default on a long record; see `Fit.choices`.
     drift : bool or "regional", optional
         Whether the region and each site may change slowly, in a way that is no trend; see `Fit.drift`. The spatial
-        variant has both by default from 120 times on, and the region's alone from 48, or from 20 with ``trend=True``.
+        variant has both by default on a long record, and the region's alone on a shorter one; see `Fit.choices`.
     patterns : bool, optional
         Whether the data's broadest patterns have their own memory, and drive one another. The spatial variant has
         them by default, unless ``transport=False``.
@@ -164,8 +164,8 @@ def build_model(
     potential_kernel : {"gaussian", "rational_quadratic", "matern52"}
         The potential's covariance function.
     block_size : "auto", None or int
-        Sites in a block of the many-site approximation; None is exact. "auto" is exact up to 100 sites, or up to
-        300 with no potential.
+        Sites in a block of the many-site approximation; None is exact. "auto" is exact unless there are many
+        sites; see `Fit.choices`.
     priors : dict, optional
         For any parameter, a distribution such as ``pm.Beta.dist(2, 2)``, or a number that fixes it.
         Inside ``with pm.Model():``, its parameters may be variables of that model.
