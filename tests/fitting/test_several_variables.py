@@ -114,6 +114,7 @@ def test_every_plot_takes_a_variable(fit):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_an_update_of_one_variable_informs_the_other_and_can_be_saved(fit, tmp_path):
     rows = as_table({name: own[60:] for name, own in VALUES.items()}, COORDS, np.arange(60, 64), wind=WIND[60:])
     rows = rows[~rows["site"].isin(["s02", "s05"])]
@@ -133,6 +134,7 @@ def test_an_update_of_one_variable_informs_the_other_and_can_be_saved(fit, tmp_p
         both.update(rows)
 
 
+@pytest.mark.slow
 def test_compare_ranks_a_joint_fit_against_the_separate_fits(fit):
     panels = with_gaps()
     separate = {"a": quick_fit(panels["a"], **QUICK), "b": quick_fit(panels["b"].isel(site=np.arange(8) != 5), **QUICK)}
@@ -148,6 +150,7 @@ def test_compare_ranks_a_joint_fit_against_the_separate_fits(fit):
         hamst.compare({"joint": fit, "twice": [separate["a"], separate["a"]]})
 
 
+@pytest.mark.slow
 def test_a_backtest_scores_each_variable():
     options = {"models": {"hamst": PLAIN}, "held_out_sites": {"a": ["s03"]}, "horizons": (1, 2), "random_seed": 0}
     table = (
@@ -226,6 +229,7 @@ def test_a_saved_fit_of_format_4_opens(name):
 
 
 @pytest.mark.filterwarnings("ignore:x reaches")
+@pytest.mark.slow
 def test_the_command_line(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     table = as_table({name: own[:20] for name, own in VALUES.items()}, COORDS)
