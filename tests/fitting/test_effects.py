@@ -41,6 +41,7 @@ def awkward():
     return quick_fit(hamst.read_panel(table, units="ppb"), **PLAIN | {"anisotropy": True}, potential="none", **options)
 
 
+@pytest.mark.slow
 def test_laplace_holds_both_modes_when_beta_and_alpha_can_swap_roles(awkward):
     alpha = awkward.idata["posterior"]["alpha"]
     assert 0.05 < (alpha < 0.6).mean() < 0.6 and ((alpha > 0.6) & (alpha < 0.75)).mean() < 0.05

@@ -242,6 +242,7 @@ def test_laplace_warns_if_the_data_cannot_tell_which_local_ranges_are_the_longer
     assert any("second mode" in problem for problem in fit.problems) == flagged
 
 
+@pytest.mark.slow
 def test_laplace_lets_a_static_covariate_trade_off_against_the_sites_levels():
     rng, n_sites, n_times = np.random.default_rng(0), 15, 200
     heights, levels = rng.normal(size=(2, n_sites))

@@ -74,6 +74,7 @@ def test_a_problem_never_points_to_empty_advice(fitted):
     assert older.advice and not fitted.advice
 
 
+@pytest.mark.slow
 def test_more_exposure_calls_for_no_refit_but_another_rate_does():
     rng, table = np.random.default_rng(1), field_table(range(30), 6)
     table["people"] = rng.uniform(0.5, 1.5, len(table))

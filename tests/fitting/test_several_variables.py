@@ -54,6 +54,7 @@ def test_the_links_are_those_that_were_simulated(fit):
     assert fit.links(standardize=False).loc[("effect a step later", "a", "b"), "unit"] == "sqrt(b) per a"
 
 
+@pytest.mark.slow
 def test_forecasts_and_maps_are_joint_over_the_variables(fit):
     grid = hamst.make_grid(fit.panel, 3).assign(wind=lambda own: 0.0 * own["mask"].expand_dims(time=[60]))
     forecast = fit.forecast(1, covariates={"wind": [0.0]}, **SILENT)
@@ -69,6 +70,7 @@ def test_a_place_on_one_of_the_sites_is_that_site(fit):
     np.testing.assert_allclose(draws.sel(variable="b")[0, 0, :, 1], VALUES["b"][:60, 2], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_each_result_names_its_variable(fit):
     assert fit.effects().loc[("a", "wind"), "unit"] == "a per unit of wind"
     np.testing.assert_allclose(fit.variance_shares(draws=10)["mean"].groupby("variable").sum(), 1.0)

@@ -36,6 +36,7 @@ def test_with_no_potential_the_likelihood_is_exact_up_to_300_sites(options):
     assert choices.for_size(Options(block_size=None, **options), choices.Size(50, 300)).prediction_block_size is None
 
 
+@pytest.mark.slow
 def test_choices_are_shown_and_saved_whatever_the_rules_become(tmp_path, monkeypatch):
     fit = laplace_fit(field_table(range(50), 6), tails=False)
     assert fit.choices.loc["drift", "value"] == "regional" and "120 times" in fit.choices.loc["drift", "reason"]

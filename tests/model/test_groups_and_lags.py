@@ -44,6 +44,7 @@ def test_the_effects_are_found(fit):
     np.testing.assert_allclose(sum(parts.values())[0, 0, 1:], fit.panel.values[1:])
 
 
+@pytest.mark.slow
 def test_a_forecast_takes_a_lag_from_the_fitted_rows_and_then_from_what_is_given(fit):
     def forecast(steps, **given):
         return mean_of(fit.forecast(steps, covariates={"crew": "C", "b": 1.0} | given, random_seed=1))
@@ -71,6 +72,7 @@ def test_a_new_level_is_drawn_from_its_prior_once_for_all_its_cells(fit):
     )
 
 
+@pytest.mark.slow
 def test_new_places_updates_and_files_have_them_all(fit, table, tmp_path):
     place = pd.DataFrame({"x": 50.0, "y": 50.0, "time": [38, 39], "b": 1.0, "crew": "new"})
     low, high = (mean_of(fit.predict(place.assign(a=[a, 1.5]), times=[39], random_seed=1)) for a in (1.1, 1.9))

@@ -94,6 +94,7 @@ def test_a_prediction_does_not_depend_on_which_other_times_are_asked_for(model):
     assert alone.std() < 2
 
 
+@pytest.mark.slow
 def test_nearby_times_on_different_paths_move_together_at_sites_and_at_new_places():
     fit = laplace_fit(field_table(TIMES, 4), draws=200, block_size=2, **PLAIN)
     times, place = list(TIMES[-1] + np.array([3.0, 3.2, 20.6])), field_table([0], 1)[["x", "y"]]

@@ -102,6 +102,7 @@ def test_gaps_are_integrated_out_and_each_variable_is_scored_by_itself():
         assert laws.by_variable[0, 4, variable] == pytest.approx(expected, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_forecasts_and_new_series_have_the_dense_conditional_moments():
     """The new series are "b" at a site of the others, and "a" and "b" together at a new place."""
     design = joint_design(three_panels(), **SIMPLE)

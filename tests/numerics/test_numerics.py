@@ -43,6 +43,7 @@ def test_inverse_of_a_subset_equals_numpy(precision, error, size, seed):
 
 
 @pytest.mark.parametrize("n_sites", [3, 16, 17, 24, 41, dense.LAPACK_SIZE + 1])
+@pytest.mark.slow
 def test_the_gradient_in_single_precision_is_that_in_double(n_sites):
     rng = np.random.default_rng(0)
     system, values = system_for(SPATIAL, rng.random((n_sites, 2)), 5, None), rng.normal(size=(5, n_sites))

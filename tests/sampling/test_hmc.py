@@ -112,6 +112,7 @@ def funnel(z):
     return -(z[0] ** 2 + white**2) / 2 - z[0], np.array([white**2 - z[0] - 1, -(white**2) / z[1]])
 
 
+@pytest.mark.slow
 def test_retries_leave_a_funnel_unchanged():
     rng, metric, ends, retried = np.random.default_rng(0), Metric.of(np.eye(2), np.ones(0)), [], 0
     for log_sd, white in rng.normal(size=(6000, 2)):
@@ -135,6 +136,7 @@ def test_only_retries_get_a_chain_out_of_a_funnels_neck(retries, moves):
     assert (np.mean([report.acceptance_rate for report in reports]) > 0.3) == moves
 
 
+@pytest.mark.slow
 def test_jumps_give_two_modes_their_shares_even_if_their_map_is_rough():
     peaks, sds, weights = (
         np.array([[-3.0, 0.0], [3.0, 2.0]]),

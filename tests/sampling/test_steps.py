@@ -159,6 +159,7 @@ def test_the_warm_started_density_has_its_gradient_and_its_inverse(model):
     np.testing.assert_allclose(coordinates.pack(coordinates.unconstrained(position)), position[: coordinates.size])
 
 
+@pytest.mark.slow
 def test_paths_use_single_precision_only_where_it_is_accurate(model, monkeypatch):
     monkeypatch.setattr("hamst_pymc.sampling.target.LEAST_WORK", 0)
     target, start = hamst.CollapsedStep(model=model).shared
