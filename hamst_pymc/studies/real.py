@@ -54,8 +54,7 @@ MODELS: dict[str, Keywords] = {
     "deformed": {"deformation": True},
 }
 RIVALS = ["default", "GP with parts", "no parts", "GP", "nonstationary GP"]
-_PARTS = ("geometry", "transport", "volatility", "tails", "site noise", "drift", "patterns")
-ABLATIONS = ["default", *(f"{part} off" for part in _PARTS)]
+ABLATIONS = ["default", *(name for name in MODELS if name.endswith(" off")), "GP with parts"]
 _SEASONS = ["December to February", "March to May", "June to August", "September to November"]
 _STEPS = 6
 
